@@ -1,0 +1,1 @@
+"""Controller for stacked intelligent metasurfaces: sensing with certified covert communication."""

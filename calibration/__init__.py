@@ -1,0 +1,1 @@
+"""Cell tables, the over-the-air fit of the stack, channel sounding and the calibration file."""

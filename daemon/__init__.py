@@ -1,0 +1,1 @@
+"""The config, the safety rule, the control loop, logs and the command line."""

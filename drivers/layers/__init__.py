@@ -1,0 +1,1 @@
+"""Layer controllers on serial ports."""

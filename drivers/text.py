@@ -1,0 +1,56 @@
+"""Reading files that people saved, whatever their editor did to them."""
+
+import codecs
+from pathlib import Path
+
+from ..model import InputError
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, max_bytes: int) -> bytes:
+    """Return a file's content, or raise an InputError that names the file and the cause."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(max_bytes + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+    if len(data) > max_bytes:
+        raise InputError(f"{path}: larger than the limit of {max_bytes} bytes")
+    return data
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    if data[:2].count(0) == 1:  # an ASCII character in UTF-16 with no mark
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
+def read_text(path: Path, max_bytes: int, fallback: str | None = None) -> str:
+    """Return a text file with LF line ends and no byte-order mark.
+
+    A legacy code page cannot be recognised, so it is refused unless the caller, to whom only
+    the ASCII characters matter, names a `fallback`.
+    """
+    data = read_bytes(path, max_bytes)
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if fallback is None:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{path}: line {line} is not valid {encoding.upper()} "
+                f"(byte 0x{data[error.start]:02x}); save the file as UTF-8"
+            ) from error
+        text = data.decode(fallback, errors="replace")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,0 +1,17 @@
+"""Array types."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+Complex = NDArray[np.complex128]
+Real = NDArray[np.float64]
+States = NDArray[np.uint16]
+
+
+def frozen(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
+    """Return a read-only copy in C order, so that what was certified cannot change afterwards."""
+    array = np.array(values, dtype=dtype, order="C")
+    array.flags.writeable = False
+    return array

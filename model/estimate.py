@@ -1,0 +1,149 @@
+"""Channel estimates with the balls that hold the true channels."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .arrays import Complex, Real, frozen
+from .errors import InputError
+from .geometry import Convention
+from .limits import MAX_AMPLITUDE, MAX_USERS, MAX_WARDENS, MIN_AMPLITUDE
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """K users and Q targets, each target also a warden. `make_estimate` checks and builds one.
+
+    h, a: (K, M) and (Q, M). User k receives h_kᴴ·G·x and warden q receives a_qᴴ·G·x.
+    A: (Q, M, M) round-trip channels, or None for point targets, whose A = a·aᴴ is never formed.
+    alpha: (Q,) scattering coefficients. With b = B·u, target q is read as α_q·bᴴ·A_q·G·x.
+    h_radius, a_radius, A_radius: absolute bounds on the errors' norms (Frobenius for A).
+    reciprocal: `A` came from real hardware, whose echo is α·bᵀ·A·G·x. Point targets need no such case.
+    """
+
+    h: Complex
+    a: Complex
+    A: Complex | None
+    alpha: Complex
+    h_radius: Real
+    a_radius: Real
+    A_radius: Real
+    reciprocal: bool = False
+
+    @property
+    def users(self) -> int:
+        return len(self.h)
+
+    @property
+    def wardens(self) -> int:
+        return len(self.a)
+
+    def echo_channels(self, b: Complex) -> Complex:
+        """(Q, N, M): v such that target j, seen through row n of b (N, M), is read as α_j·v[j, n]ᴴ·G·x."""
+        if self.A is None:
+            return (self.a.conj() @ b.T)[:, :, None] * self.a[:, None, :]
+        return ((b if self.reciprocal else b.conj()) @ self.A).conj()
+
+    def widened(self, drift: float = 0.0, error_tx: float = 0.0, error_rx: float = 0.0) -> "Estimate":
+        """The estimate with radii that also cover the channels' movement and an inexact stack.
+
+        drift: how far a channel may move, relative to its norm, while the estimate is acted on.
+        error_tx, error_rx: the stack's ρ. They act on the moved channel, so they come second.
+        """
+        if not (drift or error_tx or error_rx):
+            return self
+
+        def grown(radius: Real, norm: Real, moved: float, error: float) -> Real:
+            radius = radius + moved * norm
+            return frozen(radius + error * (norm + radius), np.float64)
+
+        a_norm = _norms(self.a)
+        A_norm = a_norm**2 if self.A is None else _norms(self.A)
+        return replace(
+            self,
+            h_radius=grown(self.h_radius, _norms(self.h), drift, error_tx),
+            a_radius=grown(self.a_radius, a_norm, drift, error_tx),
+            A_radius=grown(self.A_radius, A_norm, 2 * drift, error_tx + error_rx + error_tx * error_rx),
+        )
+
+
+def make_estimate(
+    h: ArrayLike,
+    a: ArrayLike,
+    *,
+    A: ArrayLike | None = None,
+    alpha: ArrayLike | None = None,
+    h_radius: ArrayLike | None = None,
+    a_radius: ArrayLike | None = None,
+    A_radius: ArrayLike | None = None,
+    csi_error: float = 1e-3,
+    convention: Convention = "paper",
+) -> Estimate:
+    """Check a radio's arrays and fill in what it left out, or raise an InputError.
+
+    `csi_error` is the radius, relative to the norm, where none is given. In the physical convention
+    the rows of h and a are channels c with y = cᵀ·G·x, and a point target's A is c·cᵀ.
+    """
+    users, targets = _rows("h", h, MAX_USERS, "users"), _rows("a", a, MAX_WARDENS, "targets")
+    count, atoms = targets.shape
+    if users.shape[1] != atoms:
+        raise InputError(f"h has {users.shape[1]} atoms in a row, but a has {atoms}")
+    echoes = None if A is None else _shaped("A", A, (count, atoms, atoms), MAX_AMPLITUDE**2)
+    a_norm = _norms(targets)
+    a_ball = _radii("a_radius", a_radius, csi_error * a_norm)
+    # An all-zero row is how a failed measurement looks, and it would lift that warden's constraint.
+    if (a_norm + a_ball < MIN_AMPLITUDE).any():
+        raise InputError(f"a is zero for warden {np.argmin(a_norm + a_ball) + 1}, with no radius around it")
+    A_default = 2 * a_ball * a_norm + a_ball**2 if echoes is None else csi_error * _norms(echoes)
+    physical = convention == "physical"
+    return Estimate(
+        h=frozen(users.conj(), np.complex128) if physical else users,
+        a=frozen(targets.conj(), np.complex128) if physical else targets,
+        A=echoes,
+        alpha=_shaped("alpha", np.ones(count) if alpha is None else alpha, (count,)),
+        h_radius=_radii("h_radius", h_radius, csi_error * _norms(users)),
+        a_radius=a_ball,
+        A_radius=_radii("A_radius", A_radius, A_default, MAX_AMPLITUDE**2),
+        reciprocal=physical and echoes is not None,
+    )
+
+
+def _norms(array: Complex) -> Real:
+    return np.sqrt((array.real**2 + array.imag**2).sum(axis=tuple(range(1, array.ndim))))
+
+
+def _numbers(name: str, values: ArrayLike, limit: float = MAX_AMPLITUDE) -> Complex:
+    try:
+        array = frozen(values, np.complex128)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} is not an array of numbers") from error
+    if not np.abs(array).max(initial=0) <= limit:
+        problem = f"values above {limit:g}" if np.isfinite(array).all() else "non-finite values"
+        raise InputError(f"{name} has {problem}")
+    return array
+
+
+def _rows(name: str, values: ArrayLike, limit: int, noun: str) -> Complex:
+    array = _numbers(name, values)
+    if array.ndim != 2:
+        raise InputError(f"{name} has shape {array.shape}, expected ({noun}, atoms)")
+    if len(array) > limit:
+        raise InputError(f"{name} has {len(array)} {noun}, over the limit of {limit}")
+    return array
+
+
+def _shaped(name: str, values: ArrayLike, shape: tuple[int, ...], limit: float = MAX_AMPLITUDE) -> Complex:
+    array = _numbers(name, values, limit)
+    if array.shape != shape:
+        raise InputError(f"{name} has shape {array.shape}, expected {shape}")
+    return array
+
+
+def _radii(name: str, values: ArrayLike | None, default: Real, limit: float = MAX_AMPLITUDE) -> Real:
+    if values is None:
+        return frozen(default, np.float64)
+    array = _shaped(name, values, default.shape, limit)
+    if array.imag.any() or (array.real < 0).any():
+        raise InputError(f"{name} must be real and not negative")
+    return frozen(array.real, np.float64)

@@ -1,0 +1,1 @@
+"""The real-time alternating optimisation, the SDP methods of the paper and its baselines."""
