@@ -1,1 +1,39 @@
-"""Controller for stacked intelligent metasurfaces: sensing with certified covert communication."""
+"""Controller for stacked intelligent metasurfaces: sensing with certified covert communication.
+
+The names in `__all__` are the library's stable interface. They load on first use, because the
+command line must set up BLAS before numpy is imported.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from .model import Beams, Geometry, Plan, Service, certify, ideal_stack, make_estimate
+    from .model.scenes import random_scene
+    from .optimizer.methods import solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Beams",
+    "Geometry",
+    "InputError",
+    "Plan",
+    "RunError",
+    "Service",
+    "certify",
+    "ideal_stack",
+    "make_estimate",
+    "random_scene",
+    "solve",
+]
+
+_HOMES = {"random_scene": ".model.scenes", "solve": ".optimizer.methods"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES.get(name, ".model"), __name__), name)

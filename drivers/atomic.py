@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from ..model import RunError
+from ..errors import RunError
 
 
 @contextmanager

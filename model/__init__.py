@@ -1,8 +1,8 @@
 """The stack, the channels, plans and the certificate that judges them. No I/O."""
 
+from ..errors import InputError, RunError
 from .arrays import Complex, Real, States
 from .certificate import Certificate, certify
-from .errors import InputError, RunError
 from .estimate import Estimate, make_estimate
 from .geometry import Convention, Geometry
 from .plan import Plan

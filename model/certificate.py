@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..errors import InputError
 from .arrays import Complex, Real
 from .detection import dep_bound, dep_exact
-from .errors import InputError
 from .estimate import Estimate
 from .service import Beams, Service
 from .stack import Pattern

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..errors import InputError
 from .arrays import Complex, Real, frozen
-from .errors import InputError
 from .geometry import Convention
 from .limits import MAX_AMPLITUDE, MAX_USERS, MAX_WARDENS, MIN_AMPLITUDE
 

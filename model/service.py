@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ..errors import InputError
 from .arrays import Complex, Real, frozen
 from .detection import max_excess_ratio
-from .errors import InputError
 
 
 def watts(dbm: float) -> float:

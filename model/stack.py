@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..errors import InputError
 from .arrays import Complex, States, frozen
-from .errors import InputError
 from .geometry import Geometry
 
 

@@ -1,0 +1,98 @@
+"""Turning TOML tables into dataclasses, with errors that say what is allowed."""
+
+import difflib
+import json
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Rule:
+    """`read` returns the value as the program wants it, or None if it is not `allowed`."""
+
+    allowed: str
+    read: Callable[[Any], Any]
+
+
+def key(default: T, rule: Rule, *, live: bool = False) -> T:
+    """A config key. Only a `live` one takes effect on a reload."""
+    return field(default=default, metadata={"rule": rule, "live": live})
+
+
+def integer(low: int, high: int) -> Rule:
+    def read(value: Any) -> int | None:
+        valid = type(value) in (int, float) and low <= value <= high and value == int(value)
+        return int(value) if valid else None
+
+    return Rule(f"an integer from {low} to {high}", read)
+
+
+def number(low: float, high: float) -> Rule:
+    return Rule(
+        f"a number from {low:g} to {high:g}",
+        lambda value: float(value) if type(value) in (int, float) and low <= value <= high else None,
+    )
+
+
+def choice(*options: str) -> Rule:
+    return Rule(" or ".join(map(spell, options)), lambda value: value if value in options else None)
+
+
+def several(rule: Rule, description: str, length: int | None = None, *, or_one: bool = False) -> Rule:
+    def read(value: Any) -> Any:
+        if not isinstance(value, list):
+            return rule.read(value) if or_one else None
+        items = tuple(map(rule.read, value))
+        return items if items and None not in items and length in (None, len(items)) else None
+
+    return Rule(f"{description}, each {rule.allowed}", read)
+
+
+def _text(value: Any) -> str | None:
+    return value.strip() if isinstance(value, str) and value.strip() and value.isprintable() else None
+
+
+FLAG = Rule("true or false", lambda value: value if isinstance(value, bool) else None)
+TEXT = Rule("text in quotes", _text)
+PATH = Rule("a path in quotes", lambda value: Path(text) if (text := _text(value)) else None)
+
+
+def spell(value: Any) -> str:
+    """A value as TOML writes it."""
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(spell, value))}]"
+    if isinstance(value, float):
+        return short if float(short := f"{value:g}") == value else repr(value)
+    return json.dumps(value, default=str, ensure_ascii=False)
+
+
+def suggestion(name: str, known: Iterable[str], homes: Mapping[str, str]) -> str:
+    """What an unknown key may have meant. `homes` gives the section of every key."""
+    known = list(known)
+    if name in homes:
+        return f"it belongs in {homes[name]}"
+    for word in difflib.get_close_matches(name.lower(), known, n=1):
+        return f"did you mean {word}?"
+    for word in difflib.get_close_matches(name.lower(), homes, n=1, cutoff=0.75):
+        return f"did you mean {word} in {homes[word]}?"
+    return f"known here: {', '.join(known)}"
+
+
+def read_table(
+    section: Any, table: Mapping[str, Any], folder: Path, homes: Mapping[str, str]
+) -> tuple[dict[str, Any], list[str]]:
+    """Return the valid values for a dataclass, and a complaint about each of the others."""
+    rules: dict[str, Rule] = {item.name: item.metadata["rule"] for item in fields(section)}
+    values, complaints = {}, []
+    for name, given in table.items():
+        if name not in rules:
+            complaints.append(f"{name} is not a key; {suggestion(name, rules, homes)}")
+        elif (value := rules[name].read(given)) is None:
+            complaints.append(f"{name} = {spell(given)[:120]} is not allowed: expected {rules[name].allowed}")
+        else:
+            values[name] = folder / value if isinstance(value, Path) else value
+    return values, complaints
