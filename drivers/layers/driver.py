@@ -1,0 +1,88 @@
+"""What a driver for one kind of board has to do, and the timing rules that all drivers share."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+
+from ...model import States
+from .port import LinkError, Port
+from .spec import LayerSpec
+
+# What a board and a USB bridge may add to the time on the wire before a request is sent again.
+_TURNAROUND_S = 0.02
+
+
+class Silent(LinkError):
+    """No usable answer came in time."""
+
+
+class Driver(ABC):
+    """Speaks to one board over an open port. Any method may raise LinkError.
+
+    Only `latch` may change the pattern. `latch` and `poll` return a monotonic time at or after which
+    the board was seen to have the right one.
+    """
+
+    def __init__(self, spec: LayerSpec, port: Port) -> None:
+        self.spec = spec
+        self.port = port
+        self.retries = 0
+        self.round_trip_ms: float | None = None
+        self.heard_at = 0.0
+
+    @abstractmethod
+    def identify(self) -> str:
+        """Start afresh: forget every pattern, ask who is there, and describe it."""
+
+    @abstractmethod
+    def mismatch(self) -> str:
+        """How the board just identified differs from the spec; empty if it is the right one."""
+
+    @abstractmethod
+    def stage(self, codes: States) -> Iterator[None]:
+        """Prepare codes (M,), in the board's order. Yield wherever a poll may come in between."""
+
+    @abstractmethod
+    def latch(self) -> float:
+        """Put the staged pattern on the atoms and verify it."""
+
+    @abstractmethod
+    def poll(self, urgent: Callable[[], bool]) -> float | None:
+        """Verify the board, and the latched pattern if any. May give up with None once `urgent()`."""
+
+    def listen(self, deadline: float) -> None:
+        """Wait between requests, so that an unplugged port is noticed at once."""
+        self.port.read(deadline)
+
+    def attempts(self, wire_bytes: int) -> Iterator[float]:
+        """Yield the deadline of each attempt at one exchange, and raise Silent when time is up.
+
+        The first attempt always gets its full time, and one that we slept through does not count:
+        a stall of this process is not the board's fault.
+        """
+        patience_s = wire_bytes * self.spec.byte_s + _TURNAROUND_S
+        deadline = time.monotonic() + patience_s
+        give_up = self.heard_at + self.spec.link_timeout_ms / 1e3
+        excused = False
+        while True:
+            yield deadline
+            now = time.monotonic()
+            if now > deadline + _TURNAROUND_S and not excused:
+                excused, give_up = True, max(give_up, now + patience_s)
+            if now >= give_up:
+                raise Silent(
+                    f"silent for {(now - self.heard_at) * 1e3:.0f} ms, "
+                    f"over link_timeout_ms = {self.spec.link_timeout_ms:g}"
+                )
+            self.retries += 1
+            deadline = min(now + patience_s, give_up)
+
+    def heard(self, sent_at: float) -> None:
+        self.heard_at = time.monotonic()
+        self.round_trip_ms = (self.heard_at - sent_at) * 1e3
+
+    def wrong_serial(self, serial_number: int) -> str:
+        expected = self.spec.serial_number
+        if expected in (None, serial_number):
+            return ""
+        return f"its serial number is {serial_number}, but serial_number = {expected}"

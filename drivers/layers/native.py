@@ -1,0 +1,127 @@
+"""The host's side of the native protocol."""
+
+import secrets
+import time
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from ...model import States
+from . import frames
+from .driver import Driver
+from .frames import Frame, Kind, Result
+from .port import LinkError, Port
+from .spec import LayerSpec
+
+_REPLY_BYTES = 22
+
+
+class Identity(NamedTuple):
+    version: int
+    layer: int
+    boot: int
+    atoms_x: int
+    atoms_z: int
+    states: int
+    serial_number: int
+
+
+class NativeDriver(Driver):
+    def __init__(self, spec: LayerSpec, port: Port) -> None:
+        super().__init__(spec, port)
+        self.identity = Identity(0, 0, 0, 0, 0, 0, 0)
+        self._deframer = frames.Deframer()
+        # Random, so that an answer meant for our predecessor does not match.
+        self._seq = secrets.randbits(16)
+        self._salt = secrets.randbits(32)
+        self._staged = 0
+        self._latched: int | None = None
+
+    def identify(self) -> str:
+        self._staged, self._latched = 0, None
+        body, _ = self._exchange(Kind.HELLO, b"")
+        if body[:1] != bytes([frames.VERSION]) or len(body) != frames.IDENTITY.size:
+            version = body[0] if body else "unknown"
+            raise LinkError(f"speaks protocol version {version}, but isaccd speaks {frames.VERSION}")
+        board = self.identity = Identity(*frames.IDENTITY.unpack(body))
+        return (
+            f"layer {board.layer}, {board.atoms_x}×{board.atoms_z} atoms, {board.states} states, "
+            f"serial number {board.serial_number}, boot {board.boot}"
+        )
+
+    def mismatch(self) -> str:
+        board, spec = self.identity, self.spec
+        if board.layer != spec.layer:
+            return f"it is layer {board.layer}; are two cables or ports swapped?"
+        if (board.atoms_x, board.atoms_z) != tuple(spec.atoms):
+            return f"it has {board.atoms_x}×{board.atoms_z} atoms, but atoms = {list(spec.atoms)}"
+        # Only with a measured table can a subset of the codes be right, and its highest code
+        # need not be the board's. Code 1 of 4 ideal phases is another phase than code 1 of 8.
+        if board.states < spec.states or (board.states > spec.states and not spec.calibrated):
+            return f"it has {board.states} states, but phase_bits or the calibration has {spec.states}"
+        return self.wrong_serial(board.serial_number)
+
+    def stage(self, codes: States) -> Iterator[None]:
+        packed = frames.pack(codes, self.identity.states)
+        self._staged = 0
+        while not self._staged:  # 0 is what a board reports before its first latch
+            self._salt = (self._salt + 1) & 0xFFFFFFFF
+            self._staged = frames.digest(self._salt, packed)
+        for offset in range(0, len(packed), frames.CHUNK_BYTES):
+            chunk = packed[offset : offset + frames.CHUNK_BYTES]
+            self._command(Kind.STAGE, frames.OFFSET.pack(offset) + chunk)
+            yield
+        self._command(Kind.SEAL, frames.SEAL.pack(self._salt, self._staged))
+
+    def latch(self) -> float:
+        self._latched = self._staged
+        return self._command(Kind.LATCH, frames.DIGEST.pack(self._staged))
+
+    def poll(self, urgent: Callable[[], bool]) -> float | None:
+        try:
+            return self._command(Kind.POLL, b"", urgent)
+        except _Overtaken:
+            return None
+
+    def _command(self, kind: Kind, body: bytes, urgent: Callable[[], bool] = bool) -> float:
+        reply, sent_at = self._exchange(kind, body, urgent)
+        if len(reply) != frames.STATUS.size:
+            raise LinkError(f"answered {kind.name} with a status of {len(reply)} bytes")
+        result, layer, boot, latched = frames.STATUS.unpack(reply)
+        if layer != self.identity.layer:
+            raise LinkError(f"now answers as layer {layer}; are two cables swapped?")
+        if result == Result.NOT_GREETED or boot != self.identity.boot:
+            raise LinkError(f"rebooted (boot {self.identity.boot}, now {boot}) and lost its pattern")
+        if result == Result.WRONG_DIGEST:
+            raise LinkError(f"refused {kind.name}: it has not staged the pattern that was sent")
+        if result != Result.OK:
+            raise LinkError(f"refused {kind.name} with result {result}")
+        if self._latched not in (None, latched):
+            raise LinkError("has another pattern than the one latched")
+        return sent_at
+
+    def _exchange(self, kind: Kind, body: bytes, urgent: Callable[[], bool] = bool) -> tuple[bytes, float]:
+        """The reply's body, and when the very attempt that it answers was sent."""
+        expected = Kind.IDENTITY if kind == Kind.HELLO else Kind.STATUS
+        sent: dict[int, float] = {}
+        for deadline in self.attempts(len(body) + 8 + _REPLY_BYTES):
+            self._seq = (self._seq + 1) & 0xFFFF
+            sent[self._seq] = time.monotonic()
+            self.port.write(frames.encode(Frame(kind, self._seq, body)))
+            for reply in self._replies(deadline, urgent):
+                if reply.kind == expected and reply.seq in sent:
+                    self.heard(sent[reply.seq])
+                    return reply.body, sent[reply.seq]
+        raise AssertionError("attempts end by raising")
+
+    def _replies(self, deadline: float, urgent: Callable[[], bool]) -> Iterator[Frame]:
+        late = False
+        while not late:
+            if urgent():
+                raise _Overtaken
+            # Decided before the read, so that what arrived during a stall of ours is still seen.
+            late = time.monotonic() >= deadline
+            yield from self._deframer.feed(self.port.read(deadline))
+
+
+class _Overtaken(Exception):
+    """A latch is waiting. The poll's answer will be passed over by its sequence number."""

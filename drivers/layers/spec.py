@@ -1,0 +1,72 @@
+"""What the config says about one layer's controller."""
+
+from dataclasses import dataclass
+
+from ...model import InputError, States
+
+DRIVERS = ("native", "open-source-ris", "simulated")
+
+
+@dataclass(frozen=True)
+class LayerSpec:
+    """One layer and the link to its board.
+
+    layer: counted from 1, nearest the antennas first.
+    atoms: along x and along z. states: how many codes the board must accept.
+    calibrated: the codes come from a measured table, so the board may have more than `states`.
+    link_timeout_ms: how long after its last answer a board counts as lost.
+    boot_wait_s: how long a board may stay deaf before its port is closed and opened again.
+    mirror_x, mirror_z: the board is mounted so that its elements run against that axis.
+    serial_number: what the board must report; None accepts any.
+    """
+
+    layer: int
+    driver: str = "simulated"
+    port: str = ""
+    atoms: tuple[int, int] = (5, 5)
+    states: int = 8
+    baud: int = 115200
+    poll_ms: float = 50.0
+    link_timeout_ms: float = 150.0
+    boot_wait_s: float = 4.0
+    mirror_x: bool = False
+    mirror_z: bool = False
+    serial_number: int | None = None
+    calibrated: bool = False
+
+    def __post_init__(self) -> None:
+        if problem := self._problem():
+            raise InputError(f"layer {self.layer}: {problem}")
+
+    def _problem(self) -> str:
+        if self.driver not in DRIVERS:
+            return f"driver = {self.driver!r} is not one of {', '.join(DRIVERS)}"
+        if self.driver != "simulated" and not self.port:
+            return f"driver = {self.driver!r} needs a port, such as /dev/serial/by-id/…"
+        if self.driver == "open-source-ris" and (tuple(self.atoms) != (16, 16) or self.states > 2):
+            return (
+                f"an Open Source RIS has 16×16 atoms of 2 states, but the surface has "
+                f"{self.atoms[0]}×{self.atoms[1]} of {self.states}: set atoms = [16, 16] and phase_bits = 1"
+            )
+        # The longest request and its answer take 80 bytes, and must fit between two polls.
+        least_ms = self.poll_ms + 80 * self.byte_s * 1e3
+        if self.link_timeout_ms <= least_ms:
+            return (
+                f"link_timeout_ms = {self.link_timeout_ms:g} must be over {least_ms:.0f} "
+                f"at poll_ms = {self.poll_ms:g} and baud = {self.baud}"
+            )
+        return ""
+
+    @property
+    def atom_count(self) -> int:
+        return self.atoms[0] * self.atoms[1]
+
+    @property
+    def byte_s(self) -> float:
+        """How long one byte takes on an 8N1 line."""
+        return 10 / self.baud
+
+    def mounted(self, codes: States) -> States:
+        """(M,): codes in the order of the atoms, put in the order of the board's elements."""
+        rows = codes.reshape(self.atoms[1], self.atoms[0])
+        return rows[:: -1 if self.mirror_z else 1, :: -1 if self.mirror_x else 1].ravel()
