@@ -1,0 +1,131 @@
+"""Between the named fields of a message or file and the model's estimates and plans."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...model import Convention, Estimate, Geometry, InputError, Plan, make_estimate
+from .values import Fields, Unreadable, shown
+
+_VECTORS = ("alpha", "h_radius", "a_radius", "A_radius")
+ESTIMATE_FIELDS = ("h", "a", "A", *_VECTORS)
+_CERTIFICATE_FIELDS = ("sensing_sinr_db", "rate", "dep", "dep_exact", "dep_margin")
+
+
+@dataclass(frozen=True)
+class EstimateFormat:
+    """What the config says about estimates. `csi_error` is the relative radius where none is given."""
+
+    geometry: Geometry
+    csi_error: float = 1e-3
+
+
+def estimate_from_fields(fields: Mapping[str, Any], format: EstimateFormat, flat: bool = False) -> Estimate:
+    """Build an estimate, or raise an InputError that names the field and the cause.
+
+    Axes of size 1 may be added or left out. With `flat`, arrays carry no shape and are cut into rows.
+    """
+    geometry = format.geometry
+    h, a = _channels(fields, "h", geometry, flat), _channels(fields, "a", geometry, flat)
+    vectors = {name: _vector(fields, name) for name in _VECTORS if fields.get(name) is not None}
+    A = _echoes(fields, len(a), geometry.atom_count, flat)
+    return make_estimate(h, a, A=A, **vectors, csi_error=format.csi_error, convention=geometry.convention)
+
+
+def plan_fields(plan: Plan, convention: Convention) -> Fields:
+    """What a radio needs of a plan. Beams that failed the certificate never leave: they become a hold."""
+    if not plan.covert and plan.beams.w.any():
+        plan = plan.held(plan.reason)
+    beams = plan.beams
+    fields = {
+        "covert": plan.covert,
+        "reason": plan.reason,
+        "w": beams.w,
+        "R0": beams.R0,
+        # A reciprocal stack passes the echo through Bᵀ, where the model has Bᴴ.
+        "u": beams.u.conj() if convention == "physical" else beams.u,
+        "certificate": {name: getattr(plan.certificate, name).tolist() for name in _CERTIFICATE_FIELDS},
+    }
+    if plan.pattern.states is not None:
+        fields["states"] = plan.pattern.states
+    return fields
+
+
+def numbers(fields: Mapping[str, Any], name: str) -> NDArray[Any]:
+    """A field as an array of numbers, or an InputError."""
+    value = fields.get(name)
+    if value is None:
+        raise InputError(f"{name} is missing")
+    if isinstance(value, Unreadable):
+        raise InputError(f"{name} {value.problem}")
+    if not isinstance(value, np.ndarray) and not _only_numbers(value):
+        raise InputError(f"{name} is {shown(value)}, expected an array of numbers")
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths") from None
+    if array.dtype.kind not in "iufc":
+        raise InputError(f"{name} holds values of type {array.dtype.name}, expected numbers")
+    return array if array is value or array.dtype.kind == "c" else array.astype(np.float64)
+
+
+def _only_numbers(value: Any) -> bool:
+    """Checked before numpy sees a list: it would pad every entry to the longest text among them."""
+    if isinstance(value, list | tuple):
+        return all(map(_only_numbers, value))
+    return isinstance(value, int | float | complex | np.number | np.ndarray) and not isinstance(value, bool)
+
+
+def _long_axes(array: NDArray[Any]) -> tuple[int, ...]:
+    return tuple(size for size in array.shape if size != 1)
+
+
+def _channels(fields: Mapping[str, Any], name: str, geometry: Geometry, flat: bool) -> NDArray[Any]:
+    array, atoms = numbers(fields, name), geometry.atom_count
+    if array.size == 0:
+        return np.zeros((0, atoms))
+    if array.dtype.kind in "iu":
+        raise InputError(f"{name} holds integers: scale raw I/Q samples to complex amplitude gains")
+    axes = _long_axes(array)
+    if flat and array.ndim == 1:
+        if array.dtype.kind != "c":  # interleaved I and Q would pass for twice as many rows
+            raise InputError(f"{name} is a real vector, expected complex samples")
+        if array.size % atoms:
+            raise InputError(f"{name} has {array.size} samples, expected a multiple of {atoms} atoms")
+    elif not ((len(axes) <= 2 and axes[-1:] == (atoms,)) or (atoms == 1 and len(axes) <= 1)):
+        rows = "users" if name == "h" else "targets"
+        cause = _cause(array, geometry)
+        raise InputError(f"{name} has shape {array.shape}, expected ({rows}, {atoms}): {cause}")
+    return array.reshape(-1, atoms)
+
+
+def _cause(array: NDArray[Any], geometry: Geometry) -> str:
+    axes, (along_x, along_z) = _long_axes(array), geometry.atoms
+    if array.dtype.kind != "c" and axes[-2:] in ((geometry.atom_count, 2), (2 * geometry.atom_count,)):
+        return "it looks transposed, or like pairs of I and Q, which must be sent as complex numbers"
+    if len(axes) == 2 and axes[0] == geometry.atom_count:
+        return "it looks transposed; give one row for each"
+    if axes[-2:] in ((along_z, along_x), (along_x, along_z)):
+        return "it looks like a grid of atoms; flatten each grid with x running fastest"
+    return f"the config has [surface] atoms = [{along_x}, {along_z}]"
+
+
+def _vector(fields: Mapping[str, Any], name: str) -> NDArray[Any]:
+    array = numbers(fields, name)
+    return array.reshape(-1) if array.size == 0 or len(_long_axes(array)) <= 1 else array
+
+
+def _echoes(fields: Mapping[str, Any], targets: int, atoms: int, flat: bool) -> NDArray[Any] | None:
+    if fields.get("A") is None:
+        return None
+    array, shape = numbers(fields, "A"), (targets, atoms, atoms)
+    if array.size == 0:  # how MATLAB says "none"
+        return None
+    axes = _long_axes(array)
+    if axes == tuple(size for size in shape if size != 1) or (flat and axes == (targets * atoms**2,)):
+        return array.reshape(shape)
+    cause = ": the targets must be its first axis" if axes == (atoms, atoms, targets) else ""
+    raise InputError(f"A has shape {array.shape}, expected {shape}{cause}")

@@ -1,0 +1,115 @@
+"""Sorting what a radio sent: the newest valid estimate, acknowledgements and rejections. No I/O."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ...model import Estimate, InputError
+from .values import VERSION, Fields, shown, whole_number
+
+OTHER_TYPES = ("sounding",)
+# Two readings of one instant differ by this much once they have passed through both of our clocks.
+_CLOCK_NOISE_S = 2e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """A valid estimate, not yet widened, with its message. Times are monotonic."""
+
+    seq: int
+    estimate: Estimate
+    measured_at: float
+    arrived_at: float
+    fields: Fields
+
+
+@dataclass(frozen=True)
+class Rejection:
+    """`cause` is a fixed word for counting. docs/radio.md lists them."""
+
+    cause: str
+    detail: str
+
+
+@dataclass
+class Inbox:
+    """What one drain found. Each of the `warnings` comes once in a link's life."""
+
+    measurement: Measurement | None = None
+    superseded: int = 0
+    acks: list[int] = field(default_factory=list)
+    rejections: list[Rejection] = field(default_factory=list)
+    others: list[Fields] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Candidate(NamedTuple):
+    """An estimate whose arrays are not checked yet. `stamp` is its `time` on the monotonic clock."""
+
+    seq: int
+    stamp: float | None
+    fields: Fields
+
+
+def sort_message(fields: Fields, clock_offset_s: float, inbox: Inbox) -> Candidate | None:
+    """Put a message where it belongs, or return it if it is an estimate. The offset is wall − monotonic."""
+    version, kind = fields.get("v"), fields.get("type")
+    if isinstance(kind, bytes):
+        kind = fields["type"] = kind.decode("latin-1")
+    if type(version) not in (int, float) or version != VERSION:
+        inbox.rejections.append(Rejection("version", f"v is {shown(version)}, expected {VERSION}"))
+    elif not isinstance(kind, str) or kind not in ("csi", "ack", *OTHER_TYPES):
+        inbox.rejections.append(Rejection("type", f"type is {shown(kind)}, expected 'csi' or 'ack'"))
+    elif kind == "csi":
+        return Candidate(whole_number(fields, "seq"), _stamp(fields, clock_offset_s), fields)
+    elif kind == "ack":
+        inbox.acks.append(whole_number(fields, "seq"))
+    else:
+        inbox.others.append(fields)
+    return None
+
+
+def _stamp(fields: Fields, clock_offset_s: float) -> float | None:
+    seconds = fields.get("time")
+    if seconds is None:
+        return None
+    if type(seconds) not in (int, float) or not math.isfinite(seconds):
+        raise InputError(f"time is {shown(seconds)}, expected Unix seconds")
+    return seconds - clock_offset_s
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """A batch of messages arrived between `earliest` and `latest`, on the monotonic clock."""
+
+    earliest: float
+    latest: float
+    max_age_s: float
+    tolerance_s: float
+
+    def measured_at(self, candidate: Candidate) -> float:
+        """With no believable stamp the earliest arrival counts, so that doubt only shortens a lease."""
+        stamp = candidate.stamp
+        return self.earliest if stamp is None or stamp > self.latest else stamp
+
+    def objection(self, candidate: Candidate, in_use: Measurement | None) -> Rejection | None:
+        """Why the estimate's time rules it out, if it does."""
+        seq, stamp, _ = candidate
+        if stamp is not None and stamp > self.latest + self.tolerance_s:
+            return Rejection(
+                "future",
+                f"estimate {seq} has a time {stamp - self.latest:.4g} s in the future, over "
+                f"clock_tolerance_ms = {self.tolerance_s * 1e3:g}; send Unix seconds from a shared clock",
+            )
+        age_s = self.latest - self.measured_at(candidate)
+        if age_s >= self.max_age_s:
+            source = "waited in a queue for up to" if stamp is None else "has a time that lies back"
+            lease = f"lease_ms = {self.max_age_s * 1e3:g}"
+            return Rejection("stale", f"estimate {seq} is stale: it {source} {age_s:.4g} s, over {lease}")
+        if stamp is not None and in_use is not None:
+            # A higher seq shows that a small step back is only jitter.
+            slack_s = _CLOCK_NOISE_S + (self.tolerance_s if seq > in_use.seq else 0.0)
+            if stamp < in_use.measured_at - slack_s:
+                lag = f"{(in_use.measured_at - stamp) * 1e3:.1f} ms"
+                return Rejection("out_of_order", f"estimate {seq} was measured {lag} before {in_use.seq}")
+        return None

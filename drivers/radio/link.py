@@ -1,0 +1,170 @@
+"""The daemon's end of the link to the radio."""
+
+import math
+import time
+from contextlib import ExitStack
+
+import numpy as np
+import zmq
+
+from ...model import InputError
+from . import msgpack_codec, pmt_codec
+from .curve import Keys, load_keys
+from .fields import EstimateFormat, estimate_from_fields
+from .inbox import Arrival, Candidate, Inbox, Measurement, Rejection, sort_message
+from .settings import LinkSettings
+from .sockets import Channel
+from .values import VERSION, Fields
+
+__all__ = ["Inbox", "LinkSettings", "Measurement", "RadioLink", "Rejection"]
+
+_READ_BUDGET_S = 0.01
+_CHECK_BUDGET_S = 0.005
+# Estimates behind the newest valid one are checked only to name their faults, so they get less time.
+_REPORT_BUDGET_S = 0.001
+_LATE_WAKE_S = 0.01
+_FLUSH_S = 0.1
+_SUBSCRIPTION_BYTES = 4096
+_C32_WARNING = (
+    "the radio sends c32 vectors, whose real and imaginary parts GNU Radio 3.10.0 to 3.10.4 swap unnoticed; "
+    "c64 vectors are safe in every version"
+)
+
+
+class RadioLink:
+    """Estimates and acknowledgements in, plans out. Use it from one thread."""
+
+    def __init__(self, settings: LinkSettings, format: EstimateFormat) -> None:
+        self._settings, self._format = settings, format
+        self._flat = settings.format == "gnuradio"
+        self._codec = pmt_codec if self._flat else msgpack_codec
+        self._in_use: Measurement | None = None
+        self._empty_at = time.monotonic()
+        self._flush_until = -math.inf
+        self._warned = False
+        keys = load_keys(settings)
+        with ExitStack() as stack:
+            context = zmq.Context()
+            stack.callback(context.term)
+            if keys:
+                _admit_only(keys, context, stack)
+            self._plans = Channel(context, "plans", settings, keys, _SUBSCRIPTION_BYTES)
+            stack.callback(self._plans.close, linger_ms=300)
+            limit = settings.message_limit(format.geometry.atom_count)
+            self._csi = Channel(context, "csi", settings, keys, limit)
+            stack.callback(self._csi.close)
+            self._opened = stack.pop_all()
+
+    def wait(self, timeout_s: float, wake_fd: int | None = None) -> None:
+        """Return when a message waits, `wake_fd` is readable or the time, rounded up to 1 ms, is over."""
+        started = time.monotonic()
+        if self._csi.socket.get(zmq.EVENTS):
+            return
+        sources = [self._csi.socket] if wake_fd is None else [self._csi.socket, wake_fd]
+        zmq.zmq_poll([(source, zmq.POLLIN) for source in sources], math.ceil(max(timeout_s, 0) * 1e3))
+        now = time.monotonic()
+        # Had we been stopped meanwhile, a message could be as old as the wait.
+        self._empty_at = now if now - started < timeout_s + _LATE_WAKE_S else started
+
+    def drain(self, max_age_s: float) -> Inbox:
+        """Read what has arrived, for a bounded time. What a flood leaves over is read by the next call."""
+        inbox, earliest = Inbox(), self._empty_at
+        candidates = self._read(inbox)
+        now = time.monotonic()
+        if earliest < self._flush_until:
+            inbox.superseded = sum(candidate.stamp is None for candidate in candidates)
+            candidates = [candidate for candidate in candidates if candidate.stamp is not None]
+        if candidates:
+            tolerance_s = self._settings.clock_tolerance_ms / 1e3
+            self._choose(candidates, Arrival(earliest, now, max_age_s, tolerance_s), inbox)
+        inbox.rejections += self._csi.tend() + self._plans.tend()
+        return inbox
+
+    def discard(self) -> int:
+        """Drop the backlog after a stall of ours, and return how many estimates of it we saw.
+
+        Most of a backlog waits in the kernel and in the sender. A new connection drops that too. A bound
+        socket cannot make one, so for a moment it takes only estimates that say when they were measured.
+        """
+        count = len(self._read(Inbox()))
+        if self._csi.bound:
+            self._flush_until = time.monotonic() + _FLUSH_S
+        else:
+            self._csi.reopen()
+            self._empty_at = time.monotonic()
+        return count
+
+    def publish(self, fields: Fields) -> None:
+        """Send a message, whose arrays are numpy arrays. A PUB socket never blocks."""
+        self._plans.socket.send(self._codec.encode({"v": VERSION, **fields}))
+
+    def close(self) -> None:
+        """Give the last message 0.3 s to leave."""
+        self._opened.close()
+
+    def _read(self, inbox: Inbox) -> list[Candidate]:
+        socket, candidates, frames = self._csi.socket, [], 0
+        clock_offset_s = time.time() - time.monotonic()
+        deadline = time.monotonic() + _READ_BUDGET_S
+        while (now := time.monotonic()) < deadline:
+            # A queue that was full has more behind it, which ZeroMQ needs a moment to bring.
+            if not socket.get(zmq.EVENTS) and not (frames >= self._csi.queue_length and socket.poll(1)):
+                self._empty_at = now
+                break
+            frame = socket.recv(copy=False)
+            frames += 1
+            if frame.more:  # a topic
+                continue
+            try:
+                if candidate := sort_message(self._codec.decode(frame.buffer), clock_offset_s, inbox):
+                    candidates.append(candidate)
+            except InputError as error:
+                inbox.rejections.append(Rejection("malformed", str(error)))
+        return candidates
+
+    def _choose(self, candidates: list[Candidate], arrival: Arrival, inbox: Inbox) -> None:
+        candidates.sort(
+            key=lambda candidate: arrival.earliest if candidate.stamp is None else candidate.stamp
+        )
+        deadline = math.inf
+        while candidates and time.monotonic() < deadline:
+            verdict = self._judge(candidates.pop(), arrival)
+            if isinstance(verdict, Rejection):
+                inbox.rejections.append(verdict)
+                deadline = min(deadline, time.monotonic() + _CHECK_BUDGET_S)
+            elif inbox.measurement is None:
+                inbox.measurement = verdict
+                deadline = time.monotonic() + _REPORT_BUDGET_S
+            else:
+                inbox.superseded += 1
+        inbox.superseded += len(candidates)
+        if inbox.measurement is not None:
+            self._in_use = inbox.measurement
+            if self._flat and not self._warned and _has_c32(inbox.measurement.fields):
+                self._warned = True
+                inbox.warnings.append(_C32_WARNING)
+
+    def _judge(self, candidate: Candidate, arrival: Arrival) -> Measurement | Rejection:
+        if objection := arrival.objection(candidate, self._in_use):
+            return objection
+        try:
+            estimate = estimate_from_fields(candidate.fields, self._format, self._flat)
+        except InputError as error:
+            return Rejection("invalid", f"estimate {candidate.seq}: {error}")
+        return Measurement(
+            candidate.seq, estimate, arrival.measured_at(candidate), arrival.latest, candidate.fields
+        )
+
+
+def _has_c32(fields: Fields) -> bool:
+    return any(isinstance(value, np.ndarray) and value.dtype == ">c8" for value in fields.values())
+
+
+def _admit_only(keys: Keys, context: zmq.Context, stack: ExitStack) -> None:
+    """With no authenticator, a CURVE server admits anyone who knows its public key."""
+    from zmq.auth.thread import ThreadAuthenticator  # brings asyncio, which a plain start can do without
+
+    authenticator = ThreadAuthenticator(context)
+    authenticator.configure_curve_callback("isaccd", keys)
+    authenticator.start()
+    stack.callback(authenticator.stop)

@@ -1,0 +1,146 @@
+"""Messages as msgpack maps. Array maps are read here, because msgpack-numpy's decoder can unpickle."""
+
+import math
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from ...model import InputError
+from .values import MAX_DEPTH, MAX_VALUES, Fields, Unreadable, shown
+
+_MAX_LENGTH = 4096
+_MAX_AXES = 16
+_KINDS = ("c8", "c16", "f2", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")
+_DTYPES = {order + kind: np.dtype(order + kind) for order in "<>" for kind in _KINDS}
+# A name that gives no byte order is read as little-endian, whatever this machine is.
+_DTYPES |= {name: _DTYPES[f"<{kind}"] for kind in _KINDS for name in (kind, np.dtype(kind).name)}
+_DTYPES |= {f"|{kind}": np.dtype(kind) for kind in ("i1", "u1")}
+
+
+def encode(fields: Fields) -> bytes:
+    return msgpack.Packer(default=_packable).pack(fields)
+
+
+def decode(frame: bytes | memoryview) -> Fields:
+    """Return the frame's map with its arrays as numpy arrays, or raise an InputError."""
+    builder = _Builder()
+    try:
+        message = msgpack.unpackb(
+            frame,
+            object_pairs_hook=builder.map,
+            list_hook=builder.counted,
+            strict_map_key=False,
+            unicode_errors="surrogateescape",  # old packers send samples as str
+            timestamp=1,
+            max_array_len=_MAX_LENGTH,
+            max_map_len=_MAX_LENGTH,
+        )
+    except InputError:
+        raise
+    except msgpack.StackError:
+        raise InputError(f"nested deeper than the limit of {MAX_DEPTH}") from None
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise InputError(f"not msgpack ({_problem(error)}){_hint(frame)}") from None
+    if not isinstance(message, dict):
+        raise InputError(f"expected a msgpack map, got {type(message).__name__}")
+    if builder.containers > MAX_DEPTH:
+        _check_depth(message)
+    return message
+
+
+class _Builder:
+    """msgpack's hooks, which see each container as it is completed."""
+
+    def __init__(self) -> None:
+        self.containers = self.values = 0
+
+    def counted(self, items: list[Any]) -> list[Any]:
+        self.containers += 1
+        self.values += len(items)
+        if self.values > MAX_VALUES:
+            raise InputError(f"over the limit of {MAX_VALUES} values outside arrays")
+        return items
+
+    def map(self, pairs: Any) -> Any:
+        fields = {}
+        for key, value in self.counted(list(pairs)):
+            if type(key) is str:
+                fields[key] = value
+            elif type(key) is bytes:
+                fields[key.decode("latin-1")] = value
+        if "data" not in fields or "v" in fields:
+            return fields
+        if "dtype" in fields or "nd" in fields:
+            return _array(fields)
+        return _complex(fields["data"]) if fields.get("complex") is True else fields
+
+
+def _array(fields: Fields) -> Any:
+    name, data = _text(fields.get("dtype", fields.get("type"))), fields["data"]
+    dtype = _DTYPES.get(name) if type(name) is str else None
+    if dtype is None:
+        return Unreadable(f"has dtype {shown(name)}, expected a type of number such as '<c16' or '<c8'")
+    scalar = fields.get("nd") is False
+    shape = [] if scalar else fields.get("shape")
+    if not _is_shape(shape):
+        return Unreadable(f"has shape {shown(shape)}, expected a short list of sizes")
+    assert shape is not None
+    if type(data) is str:
+        data = data.encode("utf-8", "surrogateescape")
+    if type(data) is not bytes:
+        return Unreadable(f"has data of type {type(data).__name__}, expected bin")
+    needed = math.prod(shape) * dtype.itemsize
+    if len(data) != needed:
+        return Unreadable(f"has {len(data)} bytes, but shape {shown(shape)} of {name} needs {needed}")
+    try:
+        array = np.frombuffer(data, dtype).reshape(shape)
+    except ValueError:  # no samples, but axes whose product overflows
+        return Unreadable(f"has the impossible shape {shown(shape)}")
+    return array.item() if scalar else array
+
+
+def _is_shape(shape: Any) -> bool:
+    short = type(shape) is list and len(shape) <= _MAX_AXES
+    return short and all(type(size) is int and 0 <= size < 2**31 for size in shape)
+
+
+def _complex(text: Any) -> complex | Unreadable:
+    try:
+        return complex(_text(text))
+    except (TypeError, ValueError):
+        return Unreadable(f"is {shown(text)}, expected a complex number")
+
+
+def _text(value: Any) -> Any:
+    return value.decode("latin-1") if type(value) is bytes else value
+
+
+def _check_depth(message: Fields) -> None:
+    level: list[Any] = [message]
+    for _ in range(MAX_DEPTH):
+        members = (item.values() if isinstance(item, dict) else item for item in level)
+        level = [value for values in members for value in values if isinstance(value, dict | list)]
+    if level:
+        raise InputError(f"nested deeper than the limit of {MAX_DEPTH}")
+
+
+def _problem(error: Exception) -> str:
+    return "bytes follow its first value" if isinstance(error, msgpack.ExtraData) else str(error) or "bad tag"
+
+
+def _hint(frame: bytes | memoryview) -> str:
+    start = bytes(frame[:2])
+    if start in (b"\x09\x07", b"\x07\x09"):
+        return '; it looks like a GNU Radio PMT: set [radio] format = "gnuradio"'
+    if start in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"):
+        return "; it looks like a pickle, which is never read: use msgpack in place of send_pyobj"
+    return "; it looks like JSON" if start == b'{"' else ""
+
+
+def _packable(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return {"dtype": value.dtype.str, "shape": value.shape, "data": value.tobytes()}
+    if isinstance(value, np.bool_ | np.integer | np.floating):
+        return value.item()
+    raise TypeError(f"cannot send a {type(value).__name__}")

@@ -1,0 +1,41 @@
+"""What a decoded message may hold, in either format."""
+
+import reprlib
+from dataclasses import dataclass
+from typing import Any
+
+from ...model import InputError
+
+VERSION = 1
+MAX_DEPTH = 16
+# Samples in arrays do not count. One byte can decode to a hundred, so this is what bounds memory.
+MAX_VALUES = 65536
+
+Fields = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """Stands in for a broken array, which is an error only if its field is one that we use."""
+
+    problem: str
+
+
+class _Short(reprlib.Repr):
+    def repr_bytes(self, value: bytes, _level: int) -> str:
+        return repr(value[:30])
+
+
+def shown(value: Any) -> str:
+    """A sender's value, short and with its control characters escaped."""
+    return _Short().repr(value)[:80]
+
+
+def whole_number(fields: Fields, name: str) -> int:
+    """A counter. MATLAB and JavaScript send those as floats."""
+    value = fields.get(name)
+    if type(value) is float and value.is_integer():
+        value = int(value)
+    if type(value) is not int or not -(2**63) <= value < 2**64:
+        raise InputError(f"{name} is {'missing' if value is None else shown(value)}, expected an integer")
+    return value
