@@ -1,0 +1,83 @@
+"""What a cell does to a wave for each value of its control."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model import Complex, Geometry, InputError, Real, States
+from ..model.limits import MAX_STATES
+
+_MAX_CODE = 65535
+
+
+@dataclass(frozen=True, eq=False)
+class CellTable:
+    """The measured states of one layer, by ascending control value.
+
+    controls: (S,) in the lab's own unit. codes: (S,), what the layer's controller is sent.
+    responses: (1, S) if all atoms are alike, otherwise (M, S).
+    """
+
+    controls: Real
+    codes: States
+    responses: Complex
+
+    def __post_init__(self) -> None:
+        count = len(self.controls)
+        if not 2 <= count <= MAX_STATES:
+            raise InputError(f"a cell table needs 2 to {MAX_STATES} control values, and this one has {count}")
+        if len(set(self.codes.tolist())) != count:
+            raise InputError("two control values have the same code")
+        level = np.abs(self.responses).max()
+        if not 1e-6 <= level <= 1e3:
+            raise InputError(f"the strongest response has a magnitude of {level:.3g}, which no cell has")
+        if np.abs(self.responses - self.responses[:, :1]).max() <= 1e-6 * level:
+            raise InputError("every control value has the same response; is this the right S-parameter?")
+
+    @property
+    def mean_response(self) -> Complex:
+        return self.responses.mean(axis=0)
+
+    @property
+    def coverage_deg(self) -> float:
+        """A full turn less the widest gap between the states' phases."""
+        phases = np.sort(np.angle(self.mean_response, deg=True))
+        return float(360 - np.diff(phases, append=phases[0] + 360).max())
+
+
+def board_codes(controls: Real, rule: str | float = "auto") -> States:
+    """The code for each of the ascending control values.
+
+    "rank" counts them from 0, and a number is the control's step per code. "auto" takes whole numbers
+    as codes already, and ranks anything else.
+    """
+    whole = (controls == np.round(controls)).all() and 0 <= controls.min() <= controls.max() <= _MAX_CODE
+    if rule == "rank" or (rule == "auto" and not whole):
+        return np.arange(len(controls), dtype=np.uint16)
+    step = 1.0 if rule == "auto" else float(rule)
+    codes = np.round(controls / step)
+    wrong = (np.abs(controls / step - codes) > 0.1) | (codes < 0) | (codes > _MAX_CODE)
+    if wrong.any():
+        raise InputError(
+            f"control {controls[wrong][0]:g} is not a code from 0 to {_MAX_CODE} in steps of {step:g}"
+        )
+    return codes.astype(np.uint16)
+
+
+def stack_table(tables: Sequence[CellTable], geometry: Geometry) -> tuple[Complex, States]:
+    """A stack's `table` and `codes`, from one table for all layers or from one for each."""
+    if len(tables) not in (1, geometry.layers):
+        raise InputError(f"it has cell tables for {len(tables)} layers, but layers = {geometry.layers}")
+    count = max(len(table.controls) for table in tables)
+    responses = np.empty((geometry.layers, geometry.atom_count, count), np.complex128)
+    codes = np.empty((geometry.layers, count), np.uint16)
+    for layer in range(geometry.layers):
+        table = tables[layer % len(tables)]
+        if len(table.responses) not in (1, geometry.atom_count):
+            raise InputError(
+                f"it has cell tables for {len(table.responses)} atoms, but atoms = {list(geometry.atoms)}"
+            )
+        repeated = np.arange(count) % len(table.controls)
+        responses[layer], codes[layer] = table.responses[:, repeated], table.codes[repeated]
+    return responses, codes
