@@ -1,1 +1,5 @@
-"""The real-time alternating optimisation."""
+"""The real-time method: robust alternating optimisation on a time budget."""
+
+from .solver import RealtimeSolver, warm_up
+
+__all__ = ["RealtimeSolver", "warm_up"]
