@@ -1,0 +1,152 @@
+"""The transmit problem's S-procedure LMIs, reduced exactly and written as real linear maps.
+
+With G = basis·triangle only a channel's r ≤ Nt coordinates in `basis` matter, so a user's or warden's
+LMI has size r + 1 and a sensing LMI Q·r + 1 (Proposition 1). The latter is block diagonal but for its
+last row and column, so it holds exactly when Q blocks of size r + 1 do, which share out its corner.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...model import Beams, Complex, Estimate, Pattern, Plan, Real, Service
+from .bisection import disturbances, echo_weights, joint_radius
+from .conic import LmiPoint, coordinates, hermitian, positive_part, solve_lmis
+
+
+@dataclass(frozen=True)
+class Robust:
+    """Σ_j y_jᴴ·triangle·S_j·triangleᴴ·y_j ≥ noise + margin·scale, for all y within `radius` of `centres`.
+
+    centres: (J, r). weights: (J, K + 1), which make each S_j of W_1 … W_K and R0.
+    scale: the size of the constraint's terms, in watts. has_margin: whether the margin applies.
+    """
+
+    centres: Complex
+    radius: float
+    weights: Real
+    noise: float
+    scale: float
+    has_margin: bool
+
+
+def service_weights(users: int, service: Service, slack: float) -> tuple[Real, Real]:
+    """How W_1 … W_K and R0 enter each user's constraint (K, K + 1) and every warden's (K + 1,)."""
+    needed = service.min_sinrs(users) * (1 + slack)
+    for_users = np.where(np.eye(users, users + 1), 1.0, -needed[:, None])
+    return for_users, np.append(-np.ones(users), service.max_excess_ratio * (1 - slack))
+
+
+def service_constraints(
+    estimate: Estimate, pattern: Pattern, service: Service, slack: float, scales: Real, has_margin: bool
+) -> list[Robust]:
+    """The users' constraints, then the wardens', with one of `scales` for each."""
+    for_users, for_wardens = service_weights(estimate.users, service, slack)
+    weights = np.vstack([for_users, np.tile(for_wardens, (estimate.wardens, 1))])
+    noise = np.repeat([service.user_noise_w, service.warden_noise_w], [estimate.users, estimate.wardens])
+    centres = np.vstack([estimate.h, estimate.a]) @ pattern.basis.conj()
+    radii = np.concatenate([estimate.h_radius, estimate.a_radius])
+    # Noise enters each constraint just as the mask does.
+    return [
+        Robust(
+            centres[i, None], radii[i], weights[i, None], -weights[i, -1] * noise[i], scales[i], has_margin
+        )
+        for i in range(len(centres))
+    ]
+
+
+def sensing_constraints(plan: Plan, level: float) -> list[Robust]:
+    estimate, pattern, u = plan.estimate, plan.pattern, plan.beams.u
+    b = u / np.linalg.norm(u, axis=1, keepdims=True) @ pattern.B.T
+    centres = estimate.echo_channels(b) @ pattern.basis.conj()
+    return [
+        Robust(
+            centres[:, q],
+            joint_radius(estimate) * float(np.linalg.norm(b[q])),
+            np.outer(echo_weights(estimate, q, level), np.ones(estimate.users + 1)),
+            plan.service.echo_noise_w,
+            scale,
+            has_margin=True,
+        )
+        for q, scale in enumerate(disturbances(plan))
+    ]
+
+
+class TransmitProgram:
+    """The variables are X_1 … X_K+1, a factor τ on all noise, the margin, and the LMIs' multipliers.
+
+    Covariance b is sizes[b]·frame·X_b·frameᴴ/τ, where the caller picks `frame` (Nt, Nt) and `sizes`
+    so that each X_b is of order one.
+    """
+
+    def __init__(
+        self, constraints: list[Robust], pattern: Pattern, power_w: float, frame: Complex, sizes: Real
+    ) -> None:
+        self.frame, self.sizes, self.power_w = frame, sizes, power_w
+        self.noise_column = len(sizes) * frame.size
+        self.margin_column = self.noise_column + 1
+        self.length = self.margin_column + 1 + sum(len(each.centres) for each in constraints)
+        self.pencils: list[Real] = []
+        self.balances: list[float] = []
+        power = self.on_matrices(np.multiply.outer(sizes, frame.conj().T @ frame) / power_w)
+        self.rows = [self.column(self.noise_column) - power]
+        for constraint in constraints:
+            self._add(constraint, pattern.triangle @ frame)
+
+    def column(self, index: int) -> Real:
+        return np.eye(1, self.length, index)[0]
+
+    def on_matrices(self, factors: Complex) -> Real:
+        """The row that gives Σ tr(factors[b]·X_b), for the first len(factors) matrices."""
+        row = coordinates(factors).ravel()
+        return np.pad(row, (0, self.length - len(row)))
+
+    def _add(self, constraint: Robust, gain: Complex) -> None:
+        """Block j is J·S_j·Jᴴ + diag(μ·I, −its share of the corner), where J stacks ε·gain on c_jᴴ·gain."""
+        first = self.margin_column + 1 + len(self.pencils)
+        blocks, rank = constraint.centres.shape
+        nominal, error = constraint.centres.conj() @ gain, constraint.radius * gain
+        # A congruence by this ratio brings μ and the blocks' two parts to the same size.
+        balance = float(np.clip(np.linalg.norm(error, 2) / (np.linalg.norm(nominal) + 1e-300), 1e-6, 1))
+        shares = [self.column(first + j) for j in range(1, blocks)]
+        needed = balance * self.column(first) + constraint.has_margin * self.column(self.margin_column)
+        needed[self.noise_column] = constraint.noise / constraint.scale
+        basis = hermitian(np.eye(self.frame.size))
+        for centre, weights, share in zip(
+            nominal, constraint.weights, [needed - sum(shares), *shares], strict=True
+        ):
+            lift = np.vstack([error / np.sqrt(balance), centre])
+            mapped = coordinates(lift @ basis @ lift.conj().T).T
+            pencil = np.zeros((len(mapped), self.length))
+            pencil[:, : self.noise_column] = np.kron(weights * self.sizes / constraint.scale, mapped)
+            pencil[np.arange(rank) * (rank + 2), first] = 1
+            pencil[-1] -= share
+            self.pencils.append(pencil)
+            self.balances.append(balance)
+        self.rows.append(self.column(first))
+
+    def solve(self, penalty: Real, unit: Real) -> LmiPoint | None:
+        """Maximise the margin less penalty·x, with unit·x = 1."""
+        cost = penalty - self.column(self.margin_column)
+        return solve_lmis(cost, unit, np.array(self.rows), self.pencils, len(self.sizes), len(self.frame))
+
+    def covariances(self, point: LmiPoint) -> Complex:
+        """(K + 1, Nt, Nt): W_1 … W_K and R0, within the power budget."""
+        parts = hermitian(point.x[: self.noise_column].reshape(len(self.sizes), -1))
+        parts = self.frame @ np.array([positive_part(part) for part in parts]) @ self.frame.conj().T
+        parts *= self.sizes[:, None, None]
+        spent = parts.trace(axis1=1, axis2=2).real.sum() / self.power_w
+        return parts / max(point.x[self.noise_column], spent * (1 + 1e-9), 1e-300)
+
+
+def recover_beams(covariances: Complex, channels: Complex, u: Complex) -> Beams:
+    """w = W·g/√(gᴴ·W·g) for each user's effective channel g, with the rest of W added to R0.
+
+    For a W of rank one this is its eigenvector. For any other it keeps the total covariance and each
+    user's nominal SINR, and can only help covertness.
+    """
+    w = np.einsum("kij,kj->ki", covariances[:-1], channels)
+    received = (channels.conj() * w).real.sum(axis=1)
+    w /= np.sqrt(np.where(received > 0, received, np.inf))[:, None]
+    mask = positive_part(covariances.sum(axis=0) - w.T @ w.conj())
+    return Beams(w, (mask + mask.conj().T) / 2, u)

@@ -1,0 +1,90 @@
+"""The parent's end of the worker's process: start it, talk to it against a deadline, kill it."""
+
+import contextlib
+import os
+import selectors
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from .wire import take_message
+
+_ONE_THREAD = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS")
+_LONGEST_WAIT_S = 3600.0
+
+
+class Process:
+    """A fresh interpreter. Unlike multiprocessing's, it never imports the caller's main script."""
+
+    def __init__(self, low_priority: bool) -> None:
+        search_path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
+        lifeline, held = os.pipe()
+        self._lifeline = os.fdopen(held, "wb")
+        try:
+            self._child: Any = subprocess.Popen(
+                [sys.executable, "-P", "-m", f"{__package__}.child", str(lifeline)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+                bufsize=0,
+                pass_fds=[lifeline],
+                process_group=0,  # Ctrl-C is for the parent to act on
+                env=os.environ | dict.fromkeys(_ONE_THREAD, "1") | {"PYTHONPATH": search_path},
+            )
+        finally:
+            os.close(lifeline)
+        os.set_blocking(self._child.stdin.fileno(), False)
+        if low_priority:
+            with contextlib.suppress(OSError):
+                os.setpriority(os.PRIO_PROCESS, self._child.pid, 19)
+
+    @property
+    def pid(self) -> int:
+        return self._child.pid
+
+    def alive(self) -> bool:
+        return self._child.poll() is None
+
+    def exchange(self, request: bytes, deadline: float) -> Iterator[tuple[Any, ...]]:
+        """Send a request and yield answers until the monotonic `deadline` or the process's death."""
+        unsent, received = memoryview(request), bytearray()
+        with selectors.DefaultSelector() as selector:
+            selector.register(self._child.stdin, selectors.EVENT_WRITE)
+            selector.register(self._child.stdout, selectors.EVENT_READ)
+            while (left_s := deadline - time.monotonic()) > 0:
+                for key, _ in selector.select(min(left_s, _LONGEST_WAIT_S)):
+                    if key.events == selectors.EVENT_WRITE:
+                        try:
+                            unsent = unsent[os.write(key.fd, unsent) :]
+                        except BrokenPipeError:
+                            unsent = unsent[:0]
+                        if not unsent:
+                            selector.unregister(key.fileobj)
+                    elif chunk := os.read(key.fd, 1 << 20):
+                        received += chunk
+                    else:
+                        yield ("failed", self._cause_of_death())
+                        return
+                while (message := take_message(received)) is not None:
+                    yield message
+
+    def _cause_of_death(self) -> str:
+        status = self._child.wait()
+        return (
+            f"its process was ended by signal {-status}"
+            if status < 0
+            else f"its process exited with {status}"
+        )
+
+    def kill(self) -> None:
+        """Safe from any thread."""
+        self._child.kill()
+
+    def close(self) -> None:
+        """Not while an exchange is under way."""
+        self._child.kill()
+        self._child.wait()
+        for pipe in (self._child.stdin, self._child.stdout, self._lifeline):
+            pipe.close()
