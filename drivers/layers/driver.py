@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
 from ...model import States
+from .identity import Identity
 from .port import LinkError, Port
 from .spec import LayerSpec
 
@@ -31,12 +32,8 @@ class Driver(ABC):
         self.heard_at = 0.0
 
     @abstractmethod
-    def identify(self) -> str:
-        """Start afresh: forget every pattern, ask who is there, and describe it."""
-
-    @abstractmethod
-    def mismatch(self) -> str:
-        """How the board just identified differs from the spec; empty if it is the right one."""
+    def identify(self) -> Identity:
+        """Start afresh: forget every pattern, and ask who is there."""
 
     @abstractmethod
     def stage(self, codes: States) -> Iterator[None]:
@@ -54,13 +51,16 @@ class Driver(ABC):
         """Wait between requests, so that an unplugged port is noticed at once."""
         self.port.read(deadline)
 
+    def patience_s(self, wire_bytes: int) -> float:
+        return wire_bytes * self.spec.byte_s + _TURNAROUND_S
+
     def attempts(self, wire_bytes: int) -> Iterator[float]:
         """Yield the deadline of each attempt at one exchange, and raise Silent when time is up.
 
         The first attempt always gets its full time, and one that we slept through does not count:
         a stall of this process is not the board's fault.
         """
-        patience_s = wire_bytes * self.spec.byte_s + _TURNAROUND_S
+        patience_s = self.patience_s(wire_bytes)
         deadline = time.monotonic() + patience_s
         give_up = self.heard_at + self.spec.link_timeout_ms / 1e3
         excused = False
@@ -80,9 +80,3 @@ class Driver(ABC):
     def heard(self, sent_at: float) -> None:
         self.heard_at = time.monotonic()
         self.round_trip_ms = (self.heard_at - sent_at) * 1e3
-
-    def wrong_serial(self, serial_number: int) -> str:
-        expected = self.spec.serial_number
-        if expected in (None, serial_number):
-            return ""
-        return f"its serial number is {serial_number}, but serial_number = {expected}"

@@ -125,8 +125,9 @@ class LayerLink:
 
     def _greet(self) -> None:
         self._driver.heard_at = time.monotonic()
-        self._identity = self._driver.identify()
-        if mismatch := self._driver.mismatch():
+        identity = self._driver.identify()
+        self._identity = str(identity)
+        if mismatch := identity.mismatch(self.spec):
             raise LinkError(f"is not the expected board: {mismatch}")
         self._staged = self._latched = None
         self._poll_due = time.monotonic() + self.spec.poll_ms / 1e3

@@ -3,32 +3,22 @@
 import secrets
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 from ...model import States
 from . import frames
 from .driver import Driver
 from .frames import Frame, Kind, Result
+from .identity import Identity
 from .port import LinkError, Port
 from .spec import LayerSpec
 
 _REPLY_BYTES = 22
 
 
-class Identity(NamedTuple):
-    version: int
-    layer: int
-    boot: int
-    atoms_x: int
-    atoms_z: int
-    states: int
-    serial_number: int
-
-
 class NativeDriver(Driver):
     def __init__(self, spec: LayerSpec, port: Port) -> None:
         super().__init__(spec, port)
-        self.identity = Identity(0, 0, 0, 0, 0, 0, 0)
+        self._identity = Identity((0, 0), 0, 0)
         self._deframer = frames.Deframer()
         # Random, so that an answer meant for our predecessor does not match.
         self._seq = secrets.randbits(16)
@@ -36,32 +26,18 @@ class NativeDriver(Driver):
         self._staged = 0
         self._latched: int | None = None
 
-    def identify(self) -> str:
+    def identify(self) -> Identity:
         self._staged, self._latched = 0, None
         body, _ = self._exchange(Kind.HELLO, b"")
         if body[:1] != bytes([frames.VERSION]) or len(body) != frames.IDENTITY.size:
             version = body[0] if body else "unknown"
             raise LinkError(f"speaks protocol version {version}, but isaccd speaks {frames.VERSION}")
-        board = self.identity = Identity(*frames.IDENTITY.unpack(body))
-        return (
-            f"layer {board.layer}, {board.atoms_x}×{board.atoms_z} atoms, {board.states} states, "
-            f"serial number {board.serial_number}, boot {board.boot}"
-        )
-
-    def mismatch(self) -> str:
-        board, spec = self.identity, self.spec
-        if board.layer != spec.layer:
-            return f"it is layer {board.layer}; are two cables or ports swapped?"
-        if (board.atoms_x, board.atoms_z) != tuple(spec.atoms):
-            return f"it has {board.atoms_x}×{board.atoms_z} atoms, but atoms = {list(spec.atoms)}"
-        # Only with a measured table can a subset of the codes be right, and its highest code
-        # need not be the board's. Code 1 of 4 ideal phases is another phase than code 1 of 8.
-        if board.states < spec.states or (board.states > spec.states and not spec.calibrated):
-            return f"it has {board.states} states, but phase_bits or the calibration has {spec.states}"
-        return self.wrong_serial(board.serial_number)
+        _, layer, boot, atoms_x, atoms_z, states, serial_number = frames.IDENTITY.unpack(body)
+        self._identity = Identity((atoms_x, atoms_z), states, serial_number, layer, boot)
+        return self._identity
 
     def stage(self, codes: States) -> Iterator[None]:
-        packed = frames.pack(codes, self.identity.states)
+        packed = frames.pack(codes, self._identity.states)
         self._staged = 0
         while not self._staged:  # 0 is what a board reports before its first latch
             self._salt = (self._salt + 1) & 0xFFFFFFFF
@@ -87,10 +63,10 @@ class NativeDriver(Driver):
         if len(reply) != frames.STATUS.size:
             raise LinkError(f"answered {kind.name} with a status of {len(reply)} bytes")
         result, layer, boot, latched = frames.STATUS.unpack(reply)
-        if layer != self.identity.layer:
+        if layer != self._identity.layer:
             raise LinkError(f"now answers as layer {layer}; are two cables swapped?")
-        if result == Result.NOT_GREETED or boot != self.identity.boot:
-            raise LinkError(f"rebooted (boot {self.identity.boot}, now {boot}) and lost its pattern")
+        if result == Result.NOT_GREETED or boot != self._identity.boot:
+            raise LinkError(f"rebooted (boot {self._identity.boot}, now {boot}) and lost its pattern")
         if result == Result.WRONG_DIGEST:
             raise LinkError(f"refused {kind.name}: it has not staged the pattern that was sent")
         if result != Result.OK:

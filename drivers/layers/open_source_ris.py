@@ -4,6 +4,7 @@ The protocol has no checksum, no sequence numbers and no staging. So every write
 a late reply is flushed out before the next question, and `stage` only remembers.
 """
 
+import itertools
 import re
 import time
 from collections.abc import Callable, Iterator
@@ -11,6 +12,7 @@ from collections.abc import Callable, Iterator
 from ...model import States
 from . import frames
 from .driver import Driver
+from .identity import Identity
 from .port import LinkError, Port
 from .spec import LayerSpec
 
@@ -18,6 +20,9 @@ _OK = re.compile(rb"#OK")
 _PATTERN = re.compile(rb"#0X([0-9A-F]{64})")
 _SERIAL = re.compile(rb"#SerNo: *(\d{1,9})")
 _BANNER = re.compile(rb"Open Source RIS|Firmware version|Row count|Column count|#READY!")
+# Harmless questions that flush out late replies. They alternate, because their own replies can be late too.
+_FENCES = ((b"?SerialNo\n", _SERIAL), (b"?Vext\n", re.compile(rb"#[0-9.]+ V")))
+_EXCHANGE_BYTES = 80
 _MAX_LINE_BYTES = 128
 # One misread digit looks just like a changed pattern, and one miswritten digit is acknowledged.
 _READS = 3
@@ -27,23 +32,20 @@ _WRITES = 4
 class OpenSourceRisDriver(Driver):
     def __init__(self, spec: LayerSpec, port: Port) -> None:
         super().__init__(spec, port)
-        self._serial_number = 0
+        self._fences = itertools.cycle(_FENCES)
         self._staged = b""
         self._latched: bytes | None = None
         self._rest = b""
         self._greeted = False
         self._in_step = False
 
-    def identify(self) -> str:
+    def identify(self) -> Identity:
         self._staged, self._latched, self._greeted, self._in_step = b"", None, False, False
         first = second = -1
         while first < 0 or first != second:  # a digit may be corrupt
             first, second = second, int(self._exchange(b"?SerialNo\n", _SERIAL)[0][1])
-        self._serial_number, self._greeted = second, True
-        return f"Open Source RIS, 16×16 atoms, 2 states, serial number {second}"
-
-    def mismatch(self) -> str:
-        return self.wrong_serial(self._serial_number)
+        self._greeted = True
+        return Identity((16, 16), 2, second)
 
     def stage(self, codes: States) -> Iterator[None]:
         self._staged = frames.pack(codes, 2).hex().upper().encode()
@@ -78,9 +80,12 @@ class OpenSourceRisDriver(Driver):
     def _exchange(self, command: bytes, expected: re.Pattern[bytes]) -> tuple[re.Match[bytes], float]:
         """The reply, and a time before which it cannot have been given."""
         started = time.monotonic()
-        for attempt, deadline in enumerate(self.attempts(100)):
-            if not (self._in_step or self._resynchronise(deadline)):
-                continue
+        fence = next(self._fences)
+        for attempt, deadline in enumerate(self.attempts(_EXCHANGE_BYTES)):
+            if not self._in_step:
+                if not self._resynchronise(fence, deadline):
+                    continue
+                deadline = time.monotonic() + self.patience_s(_EXCHANGE_BYTES)
             sent_at = time.monotonic()
             reply = self._ask(command, expected, deadline)
             # After a retry this may be the reply to an earlier attempt, with another one to come.
@@ -90,9 +95,11 @@ class OpenSourceRisDriver(Driver):
                 return reply, started
         raise AssertionError("attempts end by raising")
 
-    def _resynchronise(self, deadline: float) -> bool:
-        """CR drops half a frame, which LF would run. Late replies come before the reply to this."""
-        return self._ask(b"\r?SerialNo\n", _SERIAL, deadline) is not None
+    def _resynchronise(self, fence: tuple[bytes, re.Pattern[bytes]], deadline: float) -> bool:
+        """CR drops half a frame, which LF would run. Late replies come before the fence's reply."""
+        self.port.write(b"\r")
+        self._lines(time.monotonic() + 0.001)
+        return self._ask(*fence, deadline) is not None
 
     def _ask(self, command: bytes, expected: re.Pattern[bytes], deadline: float) -> re.Match[bytes] | None:
         self._lines(0.0)

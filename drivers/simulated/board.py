@@ -19,7 +19,7 @@ import numpy as np
 
 from ...model import States
 from ..layers.spec import LayerSpec
-from .board_firmware import NativeFirmware, OpenSourceRisFirmware
+from .board_firmware import Firmware, NativeFirmware, OpenSourceRisFirmware
 from .board_line import Line, Noise
 
 Cause = Literal["latch", "reset", "outside"]
@@ -47,6 +47,7 @@ class SimulatedBoard:
         spec: LayerSpec,
         port: str | Path | None = None,
         on_change: Callable[[Change], None] | None = None,
+        firmware: type[Firmware] | None = None,
     ) -> None:
         self.spec = spec
         self._folder = None if port else tempfile.TemporaryDirectory(prefix="isaccd-")
@@ -57,7 +58,7 @@ class SimulatedBoard:
         self.on_step: Callable[[str], None] | None = None
         self.deaf_after_open_s: float | None = None
         self.opens = 0
-        kind = OpenSourceRisFirmware if spec.driver == "open-source-ris" else NativeFirmware
+        kind = firmware or (OpenSourceRisFirmware if spec.driver == "open-source-ris" else NativeFirmware)
         self._firmware = kind(spec, self._latch, self._step)
         self._inbound, self._outbound = (
             Line(spec.byte_s, 2 * spec.layer),
@@ -120,6 +121,10 @@ class SimulatedBoard:
         with self._lock:
             for line, chosen in ((self._inbound, inbound), (self._outbound, outbound)):
                 line.noise, line.rate = noise if chosen else None, rate
+
+    def delay_replies(self, seconds: float) -> None:
+        """Hold each reply back, as an FTDI bridge does for 16 ms."""
+        self._outbound.latency_s = seconds
 
     def overwrite(self, codes: States) -> None:
         """Set the elements behind the host's back, as Bluetooth can."""

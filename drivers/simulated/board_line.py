@@ -17,6 +17,7 @@ class Line:
         self._free_at = 0.0
         self.noise: Noise | None = None
         self.rate = 0.0
+        self.latency_s = 0.0
 
     @property
     def next_due(self) -> float:
@@ -29,7 +30,7 @@ class Line:
         for piece in [bytes([byte]) for byte in data] if dripping else [self._damaged(data)]:
             gap_s = _DRIP_S if dripping and self._hit() else 0.0
             self._free_at = max(self._free_at, now) + len(piece) * self._byte_s + gap_s
-            self._queue.append((self._free_at, piece))
+            self._queue.append((self._free_at + self.latency_s, piece))
 
     def take(self, now: float) -> bytes | None:
         """The next bytes that have come out at the far end."""
