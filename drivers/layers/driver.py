@@ -51,6 +51,10 @@ class Driver(ABC):
         """Wait between requests, so that an unplugged port is noticed at once."""
         self.port.read(deadline)
 
+    @property
+    def give_up_at(self) -> float:
+        return self.heard_at + self.spec.link_timeout_ms / 1e3
+
     def patience_s(self, wire_bytes: int) -> float:
         return wire_bytes * self.spec.byte_s + _TURNAROUND_S
 
@@ -62,7 +66,7 @@ class Driver(ABC):
         """
         patience_s = self.patience_s(wire_bytes)
         deadline = time.monotonic() + patience_s
-        give_up = self.heard_at + self.spec.link_timeout_ms / 1e3
+        give_up = self.give_up_at
         excused = False
         while True:
             yield deadline

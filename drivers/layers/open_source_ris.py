@@ -107,10 +107,12 @@ class OpenSourceRisDriver(Driver):
         self.port.write(command)
         late = False
         while not late:
-            late = time.monotonic() >= deadline
+            late, before = time.monotonic() >= deadline, self._rest
             for line in self._lines(deadline):
                 if reply := expected.fullmatch(line):
                     return reply
+            if self._rest != before:  # the board is still talking, and would not hear a retry
+                deadline = max(deadline, min(time.monotonic() + self.patience_s(0), self.give_up_at))
         return None
 
     def _lines(self, deadline: float) -> list[bytes]:

@@ -19,7 +19,7 @@ import numpy as np
 
 from ...model import States
 from ..layers.spec import LayerSpec
-from .board_firmware import Firmware, NativeFirmware, OpenSourceRisFirmware
+from .board_firmware import TWINS, Firmware
 from .board_line import Line, Noise
 
 Cause = Literal["latch", "reset", "outside"]
@@ -58,7 +58,7 @@ class SimulatedBoard:
         self.on_step: Callable[[str], None] | None = None
         self.deaf_after_open_s: float | None = None
         self.opens = 0
-        kind = firmware or (OpenSourceRisFirmware if spec.driver == "open-source-ris" else NativeFirmware)
+        kind = firmware or TWINS[spec.driver]
         self._firmware = kind(spec, self._latch, self._step)
         self._inbound, self._outbound = (
             Line(spec.byte_s, 2 * spec.layer),
@@ -159,7 +159,7 @@ class SimulatedBoard:
     def _show(self, codes: States, cause: Cause) -> None:
         grid = codes.reshape(self.spec.atoms[::-1])
         axes = [axis for axis, mirrored in enumerate((self.spec.mirror_z, self.spec.mirror_x)) if mirrored]
-        self.codes = np.flip(grid, axes).flatten()
+        self.codes = np.flip(grid, tuple(axes)).flatten()
         change = Change(time.monotonic(), self.codes, cause)
         self.history.append(change)
         if self.on_change:

@@ -144,3 +144,10 @@ class OpenSourceRisFirmware(Firmware):
             return b"#SerNo: %3d\n" % self.serial_number
         self.wants_reset |= command == b"!Reset"
         return b"#09.14 V\n" if command == b"?Vext" else b""
+
+
+TWINS: dict[str, type[Firmware]] = {
+    "native": NativeFirmware,
+    "open-source-ris": OpenSourceRisFirmware,
+    "simulated": NativeFirmware,
+}

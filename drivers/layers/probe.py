@@ -1,0 +1,56 @@
+"""Finding out what is behind a serial port, and trying it, with no daemon running."""
+
+import os
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from serial.tools import list_ports
+
+from ...model import States
+from .driver import Driver, Silent
+from .identity import Identity
+from .port import LinkError, Port
+from .registry import DRIVERS
+from .spec import LayerSpec
+
+
+def find_ports(by_id: Path = Path("/dev/serial/by-id")) -> list[str]:
+    """USB serial ports, under their stable names where udev has made some."""
+    stable = {os.path.realpath(link): str(link) for link in by_id.glob("*")}
+    return sorted(stable.get(port.device, port.device) for port in list_ports.comports() if port.vid)
+
+
+def identify(port: Port, drivers: Sequence[str], baud: int, wait_s: float) -> tuple[Driver, Identity]:
+    """Ask in each protocol by turns until one is answered. A board may be deaf after its port was opened."""
+    # Size and number play no part in a handshake, and this size suits every driver.
+    timeout_ms = 150 + 2e6 / baud
+    specs = [LayerSpec(1, name, port.path, (16, 16), 2, baud, link_timeout_ms=timeout_ms) for name in drivers]
+    deadline = time.monotonic() + wait_s
+    while True:
+        for spec in specs:
+            driver = DRIVERS[spec.driver](spec, port)
+            driver.heard_at = time.monotonic()
+            with suppress(Silent):
+                return driver, driver.identify()
+        if time.monotonic() > deadline:
+            raise LinkError(f"gave no answer within {wait_s:g} s as {' or '.join(drivers)} at {baud} baud")
+
+
+def round_trips_ms(driver: Driver, count: int = 20) -> list[float]:
+    """How long each of some polls took, retries included."""
+    times = []
+    for _ in range(count):
+        driver.heard_at = started = time.monotonic()
+        driver.poll(lambda: False)
+        times.append((time.monotonic() - started) * 1e3)
+    return times
+
+
+def show(driver: Driver, codes: States) -> None:
+    """Stage, latch and verify codes (M,), given in the board's order."""
+    driver.heard_at = time.monotonic()
+    for _ in driver.stage(codes):
+        pass
+    driver.latch()
