@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model import Convention, Estimate, Geometry, InputError, Plan, make_estimate
+from ...model.tracks import TRACK_FIELDS, track_channels
 from .values import Fields, Unreadable, shown
 
 _VECTORS = ("alpha", "h_radius", "a_radius", "A_radius")
-ESTIMATE_FIELDS = ("h", "a", "A", *_VECTORS)
+ESTIMATE_FIELDS = ("h", "a", "A", *_VECTORS, *TRACK_FIELDS)
 _CERTIFICATE_FIELDS = ("sensing_sinr_db", "rate", "dep", "dep_exact", "dep_margin")
 
 
@@ -29,8 +30,16 @@ def estimate_from_fields(fields: Mapping[str, Any], format: EstimateFormat, flat
     Axes of size 1 may be added or left out. With `flat`, arrays carry no shape and are cut into rows.
     """
     geometry = format.geometry
-    h, a = _channels(fields, "h", geometry, flat), _channels(fields, "a", geometry, flat)
+    h = _channels(fields, "h", geometry, flat)
     vectors = {name: _vector(fields, name) for name in _VECTORS if fields.get(name) is not None}
+    tracks = {name: _vector(fields, name) for name in TRACK_FIELDS if fields.get(name) is not None}
+    if tracks and fields.get("a") is None:
+        a = np.zeros((0, geometry.atom_count))
+    else:
+        a = _channels(fields, "a", geometry, flat)
+    if tracked := track_channels(geometry, tracks):
+        radii = _row_radii(a, vectors.get("a_radius"), format.csi_error)
+        a, vectors["a_radius"] = np.vstack([a, tracked[0]]), np.concatenate([radii, tracked[1]])
     A = _echoes(fields, len(a), geometry.atom_count, flat)
     return make_estimate(h, a, A=A, **vectors, csi_error=format.csi_error, convention=geometry.convention)
 
@@ -116,6 +125,16 @@ def _cause(array: NDArray[Any], geometry: Geometry) -> str:
 def _vector(fields: Mapping[str, Any], name: str) -> NDArray[Any]:
     array = numbers(fields, name)
     return array.reshape(-1) if array.size == 0 or len(_long_axes(array)) <= 1 else array
+
+
+def _row_radii(a: NDArray[Any], given: NDArray[Any] | None, csi_error: float) -> NDArray[Any]:
+    """The radii of the rows of `a`, to which those of the tracks are appended."""
+    if given is None:
+        with np.errstate(all="ignore"):  # wild values are refused later, by name
+            return csi_error * np.linalg.norm(a.astype(np.complex128), axis=1)
+    if given.shape != (len(a),):
+        raise InputError(f"a_radius has shape {given.shape}, expected ({len(a)},): tracks bring their own")
+    return given
 
 
 def _echoes(fields: Mapping[str, Any], targets: int, atoms: int, flat: bool) -> NDArray[Any] | None:

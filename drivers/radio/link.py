@@ -32,10 +32,10 @@ _C32_WARNING = (
 
 
 class RadioLink:
-    """Estimates and acknowledgements in, plans out. Use it from one thread."""
+    """Estimates and acknowledgements in, plans out. Use it from one thread; `format` may be replaced."""
 
     def __init__(self, settings: LinkSettings, format: EstimateFormat) -> None:
-        self._settings, self._format = settings, format
+        self._settings, self.format = settings, format
         self._flat = settings.format == "gnuradio"
         self._codec = pmt_codec if self._flat else msgpack_codec
         self._in_use: Measurement | None = None
@@ -148,7 +148,7 @@ class RadioLink:
         if objection := arrival.objection(candidate, self._in_use):
             return objection
         try:
-            estimate = estimate_from_fields(candidate.fields, self._format, self._flat)
+            estimate = estimate_from_fields(candidate.fields, self.format, self._flat)
         except InputError as error:
             return Rejection("invalid", f"estimate {candidate.seq}: {error}")
         return Measurement(
