@@ -112,7 +112,7 @@ class RadioLink:
                 self._empty_at = now
                 break
             frame = socket.recv(copy=False)
-            frames += 1
+            frames, self._csi.heard_at = frames + 1, now
             if frame.more:  # a topic
                 continue
             try:

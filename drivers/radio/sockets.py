@@ -1,6 +1,7 @@
 """Opening ZeroMQ sockets, and the ways around that library's traps."""
 
 import errno
+import math
 import socket as plain_socket
 import time
 from pathlib import Path
@@ -16,6 +17,7 @@ from .settings import LinkSettings
 _QUEUE_BYTES = 2**27
 # ZeroMQ announces a retry right after an ordinary disconnection, and none after a protocol error.
 _RETRY_WAIT_S = 0.05
+_SILENCE_S = 2.3
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _WATCHED = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _REFUSALS
 
@@ -40,6 +42,7 @@ class Channel:
         self.monitor = self.socket.get_monitor_socket(_WATCHED)
         self._dropped_at: float | None = None
         self._greeted = False
+        self.heard_at = math.inf
         self._set_options()
         try:
             self._attach()
@@ -53,11 +56,15 @@ class Channel:
         socket.rcvhwm = self.queue_length
         socket.reconnect_ivl = 50
         socket.ipv6 = self._endpoint.startswith("tcp://[")
-        socket.heartbeat_ivl, socket.heartbeat_timeout = 500, 1500
+        socket.handshake_ivl = 2000
+        socket.tcp_keepalive = socket.tcp_keepalive_idle = socket.tcp_keepalive_intvl = 1
+        socket.tcp_keepalive_cnt = 3
         if self._kind == zmq.SUB:
             socket.subscribe(b"")
         if self._kind == zmq.PUB:
             socket.immediate = True  # or plans would queue up for a radio that is away
+            # Not on the estimate socket: libzmq 4.3 aborts when a heartbeat meets a full receive queue.
+            socket.heartbeat_ivl, socket.heartbeat_timeout = 500, 2000
         if self._keys:
             socket.curve_secretkey = self._keys.secret
             socket.curve_server = True
@@ -99,6 +106,8 @@ class Channel:
             detail = f"a frame over the limit of {self._limit} bytes (max_message_mb) broke the connection"
             found = [Rejection("too_large", f"{detail}; reconnecting") if self._greeted else self._refusal()]
             self.reopen()
+        elif not self.bound and time.monotonic() - self.heard_at > _SILENCE_S:
+            self.reopen()  # once per silence: a tunnel can be dead while TCP's probes are still answered
         return found
 
     def _refusal(self) -> Rejection:

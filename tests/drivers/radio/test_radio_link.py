@@ -1,11 +1,13 @@
 import os
+import select
+import socket
 import time
 
 import msgpack
 import numpy as np
 import pytest
 import zmq
-from radio_peer import SCENE, Peer, ack, array, collect, estimate
+from radio_peer import SCENE, Peer, ack, array, collect, estimate, free_endpoints
 
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.link import LinkSettings, RadioLink
@@ -153,7 +155,7 @@ def test_the_last_message_leaves_before_the_link_closes(connect):
 
 
 def test_closing_does_not_hang_on_a_radio_that_reads_nothing(connect):
-    link, peer = connect(prepare=lambda socket: socket.set(zmq.RCVHWM, 1))
+    link, peer = connect(prepare=lambda each: each.set(zmq.RCVHWM, 1))
     peer.hear(link, {"seq": 1})
     for _ in range(2000):
         link.publish({"padding": bytes(50_000)})
@@ -175,3 +177,31 @@ def test_binding_deletes_no_file(tmp_path):
     with pytest.raises(InputError, match="no socket"):
         RadioLink(LinkSettings(csi=f"ipc://{tmp_path}/c", plans=f"ipc://{tmp_path}/notes"), FORMAT)
     assert (tmp_path / "notes").read_text() == "mine"
+
+
+def test_a_radio_that_dies_while_our_queue_is_full_does_not_abort_us(connect):
+    link, peer = connect()
+    for seq in range(500):
+        peer.csi.send(estimate(seq))
+    time.sleep(0.1)
+    peer.close()
+    time.sleep(1.1)  # long enough for heartbeats, with which libzmq would fail an assertion here
+    assert link.drain(60).measurement is not None
+
+
+def test_a_link_that_died_without_a_word_is_dialled_again(closed_later, monkeypatch):
+    monkeypatch.setattr("isaccd.drivers.radio.sockets._SILENCE_S", 0.2)
+    csi, plans = free_endpoints()
+    peer = closed_later(Peer(LinkSettings(csi, plans)))
+    tunnel = closed_later(socket.create_server(("127.0.0.1", 0)))
+    link = closed_later(RadioLink(LinkSettings(f"tcp://127.0.0.1:{tunnel.getsockname()[1]}", plans), FORMAT))
+    near = closed_later(tunnel.accept()[0])
+    far = closed_later(socket.create_connection(("127.0.0.1", int(csi.rpartition(":")[2]))))
+
+    def forward():
+        peer.csi.send(estimate())
+        for end in select.select([near, far], [], [], 0)[0]:
+            (far if end is near else near).sendall(end.recv(65536))
+
+    collect(link, lambda inbox: inbox.measurement, meanwhile=forward)
+    assert not collect(link, lambda _: select.select([tunnel], [], [], 0)[0]).rejections
