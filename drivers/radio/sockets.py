@@ -18,7 +18,12 @@ _QUEUE_BYTES = 2**27
 # ZeroMQ announces a retry right after an ordinary disconnection, and none after a protocol error.
 _RETRY_WAIT_S = 0.05
 _SILENCE_S = 2.3
-_REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+_REFUSALS = (
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
+_PEERS = {zmq.SUB: "PUB", zmq.PULL: "PUSH", zmq.PUB: "SUB"}
 _WATCHED = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _REFUSALS
 
 
@@ -111,10 +116,9 @@ class Channel:
         return found
 
     def _refusal(self) -> Rejection:
-        needs = "the CURVE key in radio_key" if self._keys else "no CURVE key"
-        return Rejection(
-            "handshake", f"a peer on {self._key} ({self._endpoint}) was refused; it needs {needs}"
-        )
+        key = "the CURVE key in radio_key" if self._keys else "no CURVE key"
+        needs = f"it needs a {_PEERS[self._kind]} socket with {key}"
+        return Rejection("handshake", f"a peer on {self._key} ({self._endpoint}) failed to connect; {needs}")
 
     def close(self, linger_ms: int = 0) -> None:
         # A monitor that is left on with no reader would block ZeroMQ's I/O thread.

@@ -36,7 +36,7 @@ def collect(link, done, max_age_s=60.0, meanwhile=lambda: None):
     """Drain a link until `done(all that came so far)`, and return that as one inbox."""
     total, deadline = link.drain(max_age_s), time.monotonic() + 20
     while not done(total):
-        assert time.monotonic() < deadline, total
+        assert time.monotonic() < deadline, total.rejections[-3:]
         meanwhile()
         link.wait(0.01)
         inbox = link.drain(max_age_s)

@@ -205,3 +205,10 @@ def test_a_link_that_died_without_a_word_is_dialled_again(closed_later, monkeypa
 
     collect(link, lambda inbox: inbox.measurement, meanwhile=forward)
     assert not collect(link, lambda _: select.select([tunnel], [], [], 0)[0]).rejections
+
+
+def test_a_radio_with_the_wrong_type_of_socket_is_named(closed_later):
+    endpoints = free_endpoints()
+    closed_later(Peer(LinkSettings(*endpoints, csi_socket="pull")))
+    link = closed_later(RadioLink(LinkSettings(*endpoints), FORMAT))
+    assert "needs a PUB socket" in collect(link, lambda inbox: inbox.rejections).rejections[0].detail
