@@ -17,7 +17,7 @@ from .start import matched_plan, random_pattern
 from .transmit import transmit_step
 
 MAX_ITERATIONS = 60
-_CONVERGED_DB = 0.02  # gain of one iteration
+_CONVERGED_DB = 0.01  # gain of one iteration
 _MAX_SWEEPS = 3
 _SWEEP_CONVERGED_DB = 0.5
 _RANDOM_STARTS = 8

@@ -24,6 +24,7 @@ _CLARABEL = {
     "tol_gap_rel": 1e-5,
     "tol_feas": 1e-6,
     "max_iter": 60,
+    "equilibrate_enable": False,  # it blows up the zero rows of a G that lacks full rank
     "iterative_refinement_enable": False,
     "input_sparse_dropzeros": True,
     "direct_solve_method": "faer",
@@ -167,7 +168,7 @@ def _cut_problem(size: int, rows: int, unit_diagonal: bool) -> tuple[Any, ...]:
 
 
 def solve_cuts(cuts: list[Cut], penalty: Complex, unit_diagonal: bool) -> tuple[Complex, float] | None:
-    """Maximise margin − tr(penalty·X) over X ⪰ 0 of unit diagonal, or else of unit trace. Return X, margin."""
+    """The X ⪰ 0, of unit diagonal or else unit trace, and the margin that maximise margin − tr(penalty·X)."""
     size = len(penalty)
     cuts = [_off_diagonal(cut) for cut in cuts] if unit_diagonal else cuts
     rows = max(8, 1 << (len(cuts) - 1).bit_length())  # few shapes to compile; spare rows say 0 ≥ −1
