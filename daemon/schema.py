@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -58,7 +59,9 @@ def _text(value: Any) -> str | None:
 
 FLAG = Rule("true or false", lambda value: value if isinstance(value, bool) else None)
 TEXT = Rule("text in quotes", _text)
-PATH = Rule("a path in quotes", lambda value: Path(text) if (text := _text(value)) else None)
+PATH = Rule(
+    "a path in quotes", lambda value: Path(os.path.expanduser(text)) if (text := _text(value)) else None
+)
 
 
 def spell(value: Any) -> str:

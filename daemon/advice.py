@@ -1,0 +1,60 @@
+"""What an operator should know about a config that is valid."""
+
+import numpy as np
+
+from ..drivers.radio.settings import is_local
+from ..model import Complex, Stack
+from .config import Config
+
+
+def config_warnings(config: Config) -> list[str]:
+    """Settings under which the certificate may not describe what happens on air."""
+    radio, found = config.radio, []
+    if radio.secret_key is None and not (is_local(radio.csi) and is_local(radio.plans)):
+        found.append(
+            "[radio] allow_insecure = true: anyone on the network can steer covert beams or see when "
+            "they are on; `isaccd keys` makes CURVE keys"
+        )
+    if all(layer.driver == "simulated" for layer in config.layers):
+        return found
+    if config.uncertainty.drift_per_s == 0:
+        found.append(
+            "[uncertainty] drift_per_s = 0 with real layers: the margins assume that nobody moves during "
+            "a lease; a walker at 1 m/s and 32 m needs about 0.1"
+        )
+    if config.radio.channel_convention == "paper":
+        found.append(
+            '[radio] channel_convention = "paper" with real layers: radios and VNAs see exp(-jkr), and '
+            'with the wrong sign no margin holds; set "physical" unless the radio converts'
+        )
+    if config.calibration is None:
+        found.append(
+            "no calibration with real layers: the margins rest on the ideal model; "
+            "run `isaccd calibrate stack` and set [surface] calibration"
+        )
+    elif config.calibration.fit is None:
+        found.append(
+            "the calibration has no over-the-air fit: the margins rest on the ideal model of the stack; "
+            "run `isaccd calibrate stack`"
+        )
+    return found
+
+
+def passivity_note(stack: Stack) -> str | None:
+    """Say so if a layer of the model creates power, as the paper's does at a quarter-wave gap."""
+    gain = max(map(_spectral_norm, {id(omega): omega for omega in stack.between}.values()), default=0.0)
+    if gain <= 1.005:
+        return None
+    return (
+        f"the model is not passive: propagation between layers has a gain of up to {gain:.2f}, "
+        "so sensing SINRs are optimistic; measured matrices replace it"
+    )
+
+
+def _spectral_norm(matrix: Complex) -> float:
+    """By power iteration: a full SVD of a large layer takes seconds."""
+    vector = np.random.default_rng(0).standard_normal(len(matrix)).astype(np.complex128)
+    for _ in range(40):
+        vector = (matrix @ vector).conj() @ matrix
+        vector = vector.conj() / (np.linalg.norm(vector) or 1.0)
+    return float(np.linalg.norm(matrix @ vector))

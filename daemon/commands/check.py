@@ -1,0 +1,39 @@
+"""`isaccd check`: validate a config and print what is in force. The output is itself a valid config."""
+
+import argparse
+
+from ...drivers.radio.curve import load_keys
+from ...optimizer.methods import check_size
+from ..advice import config_warnings, passivity_note
+from ..config import load_config
+from ..printable import printable
+from . import add_config_argument
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config_argument(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    config = load_config(args.config)
+    stack = config.stack()
+    load_keys(config.link_settings())
+    check_size(config.control.method, stack, 1, max(config.service.min_wardens, 1))
+    remarks = [f"{config.source} is valid"]
+    if stack.table is None:
+        remarks.append("note: phase_bits = 0 gives continuous phases, which only `solve` accepts")
+    else:
+        drivers = [spec.driver for spec in config.layer_specs(stack)]
+        remarks.append(f"layers, from the antennas outwards: {', '.join(drivers)}")
+    remarks.append(f"calibration: {config.calibration.summary() if config.calibration else 'none'}")
+    remarks.append(
+        f"radii grow by {config.uncertainty.drift_per_s * config.lease_s:.3g} of a channel's norm "
+        f"for drift and by {stack.model_error_tx:.3g} for model error"
+    )
+    remarks.append(f"covert streams may add {config.make_service().max_excess_ratio:.3%} to a warden's power")
+    if note := passivity_note(stack):
+        remarks.append(f"note: {note}")
+    remarks += [f"warning: {warning}" for warning in config_warnings(config)]
+    print(config.as_toml())
+    print("\n".join(f"# {printable(remark)}" for remark in remarks))
+    return 0

@@ -1,0 +1,186 @@
+"""The config in force, and the model's objects that follow from it."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..calibration.file import Calibration, load_calibration
+from ..drivers.layers.spec import LayerSpec
+from ..drivers.radio.fields import EstimateFormat
+from ..drivers.radio.settings import LinkSettings
+from ..errors import InputError
+from ..model import Estimate, Geometry, Service, Stack, ideal_stack, watts
+from .config_file import read_config, read_config_text
+from .schema import spell
+from .sections import (
+    SECTIONS,
+    ControlKeys,
+    DaemonKeys,
+    LayerKeys,
+    MetricsKeys,
+    RadioKeys,
+    RecorderKeys,
+    ServiceKeys,
+    SurfaceKeys,
+    UncertaintyKeys,
+)
+
+
+@dataclass(frozen=True)
+class Config:
+    """`calibration` is the content of the file that `surface.calibration` names."""
+
+    surface: SurfaceKeys = field(default_factory=SurfaceKeys)
+    radio: RadioKeys = field(default_factory=RadioKeys)
+    service: ServiceKeys = field(default_factory=ServiceKeys)
+    uncertainty: UncertaintyKeys = field(default_factory=UncertaintyKeys)
+    control: ControlKeys = field(default_factory=ControlKeys)
+    daemon: DaemonKeys = field(default_factory=DaemonKeys)
+    metrics: MetricsKeys = field(default_factory=MetricsKeys)
+    recorder: RecorderKeys = field(default_factory=RecorderKeys)
+    layer: tuple[LayerKeys, ...] = ()
+    source: str = "the default config"
+    calibration: Calibration | None = None
+
+    @property
+    def lease_s(self) -> float:
+        return self.control.lease_ms / 1000
+
+    @property
+    def layers(self) -> tuple[LayerKeys, ...]:
+        return self.layer or (LayerKeys(driver="simulated"),) * self.surface.layers
+
+    def geometry(self) -> Geometry:
+        surface, spacing = self.surface, self.surface.atom_spacing_wl
+        return Geometry(
+            layers=surface.layers,
+            atoms=surface.atoms,
+            carrier_hz=surface.carrier_hz,
+            tx_antennas=self.radio.tx_antennas,
+            rx_antennas=self.radio.rx_antennas,
+            atom_spacing_wl=spacing if isinstance(spacing, tuple) else (spacing, spacing),
+            atom_area_wl2=surface.atom_area_wl2,
+            layer_gap_wl=surface.layer_gap_wl,
+            feed_gap_wl=surface.feed_gap_wl or surface.layer_gap_wl,
+            antenna_spacing_wl=self.radio.antenna_spacing_wl,
+            convention=self.radio.channel_convention,
+        )
+
+    def stack(self) -> Stack:
+        bits = self.surface.phase_bits
+        per_layer = [layer.phase_bits or bits for layer in self.layers] if bits else 0
+        if self.calibration is None:
+            return ideal_stack(self.geometry(), per_layer, self.uncertainty.model_error)
+        try:
+            return self.calibration.stack(self.geometry(), per_layer, self.uncertainty.model_error)
+        except InputError as error:
+            raise InputError(f"{self.source}: calibration {self.surface.calibration}: {error}") from error
+
+    def make_service(self) -> Service:
+        radio = self.radio
+        user, warden, echo = (
+            watts(radio.noise_dbm if level is None else level)
+            for level in (radio.user_noise_dbm, radio.warden_noise_dbm, radio.echo_noise_dbm)
+        )
+        return Service(
+            max_power_w=watts(radio.max_power_dbm),
+            user_noise_w=user,
+            warden_noise_w=warden,
+            echo_noise_w=echo,
+            min_rate=self.service.min_rate,
+            covertness=self.service.covertness,
+            warden_samples=self.service.warden_samples,
+        )
+
+    def widen(self, estimate: Estimate, stack: Stack) -> Estimate:
+        """The estimate as it is certified: with one lease's drift and the stack's error in its radii."""
+        drift = self.uncertainty.drift_per_s * self.lease_s
+        return estimate.widened(drift, stack.model_error_tx, stack.model_error_rx)
+
+    def estimate_format(self) -> EstimateFormat:
+        return EstimateFormat(self.geometry(), self.uncertainty.csi_error)
+
+    def link_settings(self) -> LinkSettings:
+        try:
+            return LinkSettings(**_shared_keys(self.radio, LinkSettings))
+        except InputError as error:
+            raise InputError(f"{self.source}: {error}") from error
+
+    def layer_specs(self, stack: Stack | None = None) -> list[LayerSpec]:
+        stack = stack or self.stack()
+        if stack.table is None:
+            raise InputError(
+                f"{self.source}: [surface] phase_bits = 0 (continuous phases) is for `solve` only: "
+                "layers need an integer from 1 to 12"
+            )
+        highest = np.full(len(self.layers), stack.table.shape[2] - 1)
+        if stack.codes is not None:
+            highest = stack.codes.max(axis=1)
+        shared = _shared_keys(self.control, LayerSpec) | {
+            "atoms": self.surface.atoms,
+            "calibrated": bool(self.calibration and self.calibration.cells),
+        }
+        try:
+            return [
+                LayerSpec(layer=i + 1, states=int(highest[i]) + 1, **shared, **_shared_keys(keys, LayerSpec))
+                for i, keys in enumerate(self.layers)
+            ]
+        except InputError as error:
+            raise InputError(f"{self.source}: {error}") from error
+
+    def tables(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Each TOML heading with the keys that have a value."""
+        sections = [(f"[{name}]", getattr(self, name)) for name in SECTIONS]
+        for heading, keys in sections + [("[[layer]]", layer) for layer in self.layer]:
+            yield heading, {name: value for name, value in asdict(keys).items() if value is not None}
+
+    def as_toml(self) -> str:
+        """Everything in force, as text that `parse_config` reads back to the same config."""
+        return "\n".join(
+            heading + "\n" + "".join(f"{name} = {spell(value)}\n" for name, value in values.items())
+            for heading, values in self.tables()
+            if values
+        )
+
+    def reloaded(self, new: "Config") -> tuple["Config", list[str], list[str]]:
+        """Take the live keys from `new`. Also return the changes made, and the keys that need a restart."""
+        sections, changes = {}, []
+        waiting = ["[[layer]]"] if new.layer != self.layer else []
+        for name in SECTIONS:
+            section = getattr(self, name)
+            for item in fields(section):
+                before, after = getattr(section, item.name), getattr(getattr(new, name), item.name)
+                if before != after and item.metadata["live"]:
+                    section = replace(section, **{item.name: after})
+                    changes.append(f"[{name}] {item.name}: {spell(before)} -> {spell(after)}")
+                elif before != after:
+                    waiting.append(f"[{name}] {item.name}")
+            sections[name] = section
+        return replace(self, calibration=new.calibration, **sections), changes, waiting
+
+
+def _shared_keys(section: Any, target: Any) -> dict[str, Any]:
+    """The section's values for those fields of the dataclass `target` that have the same name."""
+    values = ((item.name, getattr(section, item.name, None)) for item in fields(target))
+    return {name: value for name, value in values if value is not None}
+
+
+def parse_config(text: str, source: str, folder: Path = Path()) -> Config:
+    """Read TOML text, with relative paths counted from `folder`. No calibration file is opened."""
+    return Config(source=source, **read_config(text, source, folder))
+
+
+def load_config(path: Path | None, open_calibration: bool = True) -> Config:
+    """Read a config file and the calibration that it names. With no file: the paper's system."""
+    if path is None:
+        return Config()
+    config = parse_config(read_config_text(path), str(path), path.absolute().parent)
+    if config.surface.calibration is None or not open_calibration:
+        return config
+    try:
+        return replace(config, calibration=load_calibration(config.surface.calibration))
+    except InputError as error:
+        raise InputError(f"{path}: [surface] calibration: {error}") from error

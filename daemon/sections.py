@@ -1,0 +1,133 @@
+"""Every config key with its default and its allowed values. docs/config.md says what they mean."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from ..drivers.layers.spec import DRIVERS
+from ..model import Convention
+from ..model.limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, MAX_WARDENS
+from .schema import FLAG, PATH, TEXT, choice, integer, key, number, several
+from .state_dir import DEFAULT_PLANS
+
+_DBM = number(-250, 100)
+_WAVELENGTHS = number(0.01, 1000)
+
+
+@dataclass(frozen=True)
+class SurfaceKeys:
+    layers: int = key(3, integer(1, MAX_LAYERS))
+    atoms: tuple[int, int] = key((5, 5), several(integer(1, MAX_ATOMS), "[along x, along z]", 2))
+    carrier_hz: float = key(10e9, number(1e6, 1e13))
+    phase_bits: int = key(3, integer(0, 12))
+    calibration: Path | None = key(None, PATH, live=True)
+    atom_spacing_wl: float | tuple[float, float] = key(
+        0.5, several(_WAVELENGTHS, "one value or [along x, along z]", 2, or_one=True)
+    )
+    atom_area_wl2: float = key(0.25, number(1e-4, 100))
+    layer_gap_wl: float = key(0.25, _WAVELENGTHS)
+    feed_gap_wl: float | None = key(None, _WAVELENGTHS)
+    settle_ms: float = key(1.0, number(0, 10_000), live=True)
+
+
+@dataclass(frozen=True)
+class RadioKeys:
+    tx_antennas: int = key(6, integer(1, MAX_ANTENNAS))
+    rx_antennas: int = key(6, integer(1, MAX_ANTENNAS))
+    antenna_spacing_wl: float = key(0.5, _WAVELENGTHS)
+    max_power_dbm: float = key(30.0, number(-100, 100), live=True)
+    noise_dbm: float = key(-114.0, _DBM, live=True)
+    user_noise_dbm: float | None = key(None, _DBM, live=True)
+    warden_noise_dbm: float | None = key(None, _DBM, live=True)
+    echo_noise_dbm: float | None = key(None, _DBM, live=True)
+    channel_convention: Convention = key("paper", choice("paper", "physical"))
+    csi: str = key("tcp://127.0.0.1:5555", TEXT)
+    plans: str = key(DEFAULT_PLANS, TEXT)
+    format: Literal["msgpack", "gnuradio"] = key("msgpack", choice("msgpack", "gnuradio"))
+    csi_socket: Literal["sub", "pull"] = key("sub", choice("sub", "pull"))
+    csi_bind: bool = key(False, FLAG)
+    plans_bind: bool = key(True, FLAG)
+    secret_key: Path | None = key(None, PATH)
+    radio_key: Path | None = key(None, PATH)
+    allow_insecure: bool = key(False, FLAG)
+    clock_tolerance_ms: float = key(10.0, number(0, 1000))
+    max_message_mb: float | None = key(None, number(0.01, 2048))
+
+
+@dataclass(frozen=True)
+class ServiceKeys:
+    min_rate: float | tuple[float, ...] = key(
+        0.1, several(number(0, 40), "one value or a list with one per user", or_one=True), live=True
+    )
+    covertness: float = key(0.1, number(1e-6, 0.999), live=True)
+    warden_samples: int = key(1000, integer(1, 10**9), live=True)
+    min_wardens: int = key(1, integer(0, MAX_WARDENS), live=True)
+
+
+@dataclass(frozen=True)
+class UncertaintyKeys:
+    csi_error: float = key(1e-3, number(0, 1), live=True)
+    drift_per_s: float = key(0.0, number(0, 1000), live=True)
+    model_error: float = key(0.0, number(0, 1), live=True)
+
+
+@dataclass(frozen=True)
+class ControlKeys:
+    method: str = key("realtime", choice("realtime", "paper-lc", "paper-lmi"), live=True)
+    budget_ms: float = key(100.0, number(1, 86_400_000), live=True)
+    search_budget_s: float = key(600.0, number(0.1, 86_400), live=True)
+    lease_ms: float = key(500.0, number(10, 600_000), live=True)
+    guard_ms: float = key(2.0, number(0, 10_000), live=True)
+    expiry_guard_ms: float = key(20.0, number(0, 10_000), live=True)
+    min_gain_db: float = key(0.5, number(0.01, 1000), live=True)
+    search_interval_ms: float = key(250.0, number(0, 86_400_000), live=True)
+    handover_interval_s: float = key(1.0, number(0, 86_400), live=True)
+    sensing_only_after_s: float = key(3.0, number(0, 86_400), live=True)
+    poll_ms: float = key(50.0, number(5, 100))
+    link_timeout_ms: float = key(150.0, number(20, 10_000))
+    observe_only: bool = key(False, FLAG)
+
+
+@dataclass(frozen=True)
+class DaemonKeys:
+    state_dir: Path | None = key(None, PATH)
+    log_level: str = key("info", choice("debug", "info", "warning", "error"), live=True)
+    summary_interval_s: float = key(60.0, number(1, 86_400), live=True)
+    headroom_warning: float = key(1.05, number(0, 100), live=True)
+
+
+@dataclass(frozen=True)
+class MetricsKeys:
+    port: int | None = key(None, integer(1, 65535))
+    address: str = key("127.0.0.1", TEXT)
+
+
+@dataclass(frozen=True)
+class RecorderKeys:
+    directory: Path | None = key(None, PATH)
+    file_mb: float = key(64.0, number(0.01, 10_000))
+    max_mb: float = key(1024.0, number(0.02, 10_000_000))
+
+
+@dataclass(frozen=True)
+class LayerKeys:
+    driver: str = key("native", choice(*DRIVERS))
+    port: str | None = key(None, TEXT)
+    baud: int = key(115200, integer(1200, 12_000_000))
+    phase_bits: int | None = key(None, integer(1, 12))
+    boot_wait_s: float = key(4.0, number(0, 60))
+    mirror_x: bool = key(False, FLAG)
+    mirror_z: bool = key(False, FLAG)
+    serial_number: int | None = key(None, integer(0, 2**32 - 1))
+
+
+SECTIONS = {
+    "surface": SurfaceKeys,
+    "radio": RadioKeys,
+    "service": ServiceKeys,
+    "uncertainty": UncertaintyKeys,
+    "control": ControlKeys,
+    "daemon": DaemonKeys,
+    "metrics": MetricsKeys,
+    "recorder": RecorderKeys,
+}
