@@ -1,0 +1,99 @@
+"""`isaccd replay`: certify a recording again, or run its estimates under another config or method."""
+
+import argparse
+import json
+import statistics
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from ...errors import InputError
+from ...optimizer.methods import METHODS
+from ..config import load_config
+from ..printable import printable
+from ..recording.reader import Recording, add_recording_arguments
+from ..recording.replay import audit, rerun
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_recording_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    other = parser.add_argument_group("to solve the recorded estimates again and compare")
+    other.add_argument("--config", type=Path, metavar="F", help="in place of the recorded config")
+    other.add_argument("--method", choices=METHODS)
+    other.add_argument("--budget-ms", type=float, metavar="N")
+    other.add_argument(
+        "--samples", type=int, metavar="N", help="how many, evenly spread; 0 is all (100; paper methods 3)"
+    )
+
+
+def main(args: argparse.Namespace) -> int:
+    recording = Recording(args.recording, args.since, args.until)
+    comparing = any(value is not None for value in (args.config, args.method, args.budget_ms, args.samples))
+    status = (_compare if comparing else _certify)(recording, args)
+    for problem in recording.damage:
+        print(f"isaccd: warning: {printable(problem)}", file=sys.stderr)
+    return status
+
+
+def _certify(recording: Recording, args: argparse.Namespace) -> int:
+    found = audit(recording)
+    if not (found.estimates or found.holds or found.certified or found.failed or found.unchecked):
+        raise InputError(
+            "\n".join([f"{recording.path}: has no estimate or plan to replay", *recording.damage])
+        )
+    if args.json:
+        print(json.dumps(asdict(found) | {"damage": recording.damage}))
+    else:
+        print(f"{found.estimates} estimates, {found.holds} holds")
+        print(f"{found.certified} covert plans certified again, {found.failed} failed")
+        if found.unchecked:
+            print(f"{found.unchecked} could not be checked: their estimate or config was not recorded")
+        if found.least_dep_margin is not None:
+            print(f"least DEP margin {found.least_dep_margin:+.5f}")
+        for failure in found.failures:
+            print(printable(failure))
+    return 3 if found.failed else 0
+
+
+def _compare(recording: Recording, args: argparse.Namespace) -> int:
+    if (args.samples or 0) < 0 or (args.budget_ms is not None and not 0 < args.budget_ms < 1e9):
+        raise InputError("--samples must not be negative, and --budget-ms must be above 0")
+    other = args.config and load_config(args.config)
+    overrides = {name: getattr(args, name) for name in ("method", "budget_ms") if getattr(args, name)}
+    slow = (args.method or (other and other.control.method) or "realtime") != "realtime"
+    samples = args.samples if args.samples is not None else 3 if slow else 100
+    rows = []
+    for row in rerun(recording, other, overrides, samples):
+        rows.append(row)
+        if not args.json:
+            before = _outcome(row["recorded_covert"], row["recorded_sinr_db"])
+            after = _outcome(row["covert"], row["sinr_db"])
+            print(f"{row['time']}  recorded {before}  now {after}  {row['reason']}".rstrip(), flush=True)
+    if not rows:
+        raise InputError(f"{recording.path}: has no estimate to replay")
+    summary = _summary(rows)
+    if args.json:
+        print(json.dumps(summary | {"rows": rows}))
+        return 0
+    print(f"{len(rows)} estimates: {summary['recorded_covert']} were covert, {summary['covert']} are now")
+    if (gain := summary["median_gain_db"]) is not None:
+        print(f"worst sensing SINR where both are: {gain:+.2f} dB in the median")
+    return 0
+
+
+def _outcome(covert: bool | None, sinr_db: float | None) -> str:
+    words = "no plan" if covert is None else "covert" if covert else "hold"
+    return f"{words if sinr_db is None else f'{sinr_db:.2f} dB':>9}"
+
+
+def _summary(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    pairs = ((row["sinr_db"], row["recorded_sinr_db"]) for row in rows)
+    gains = [now - then for now, then in pairs if now is not None and then is not None]
+    return {
+        "estimates": len(rows),
+        "recorded_covert": sum(bool(row["recorded_covert"]) for row in rows),
+        "covert": sum(row["covert"] for row in rows),
+        "median_gain_db": statistics.median(gains) if gains else None,
+    }

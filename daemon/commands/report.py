@@ -1,0 +1,34 @@
+"""`isaccd report`: a recording as one HTML page."""
+
+import argparse
+import math
+from pathlib import Path
+
+from ...drivers.atomic import atomic_write
+from ...errors import InputError
+from ..printable import printable
+from ..recording.page import render
+from ..recording.reader import Recording, add_recording_arguments, moment
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_recording_arguments(parser)
+    parser.add_argument("--out", type=Path, default=Path("report.html"), help="default: report.html")
+    parser.add_argument(
+        "--at",
+        type=moment,
+        default=math.inf,
+        metavar="TIME",
+        help="draw the last covert plan up to this time",
+    )
+
+
+def main(args: argparse.Namespace) -> int:
+    if args.out.suffix == ".rec":
+        raise InputError(f"--out {args.out} names a recording; give an .html file")
+    page = render(Recording(args.recording, args.since, args.until), args.at)
+    out = args.out / "report.html" if args.out.is_dir() else args.out
+    with atomic_write(out) as file:
+        file.write(page.encode())
+    print(printable(f"wrote {out}"))
+    return 0

@@ -1,0 +1,1 @@
+"""Recording the daemon's work, and replaying and plotting it afterwards."""

@@ -1,0 +1,133 @@
+"""The report's pictures."""
+
+from datetime import UTC
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+
+from ...model import Complex, Geometry, Plan, Real
+from .timeline import Timeline
+
+_PANELS = (
+    ("dep_margin", "DEP margin", "warden"),
+    ("rate", "rate (bit/s/Hz)", "user"),
+    ("sensing_sinr_db", "sensing SINR (dB)", "target"),
+    ("time_ms", "time (ms)", ""),
+)
+_TIMES = ("estimate to plan", "solve")
+_BUCKETS = 1500
+_DAY_S = 86400
+_RANGE_DB = 50
+
+
+def _thinned(points: Real) -> Real:
+    """The lowest and highest point of each stretch and its first gap, so that no dip is lost."""
+    if len(points) <= 3 * _BUCKETS:
+        return points
+    kept = []
+    for part in np.array_split(points, _BUCKETS):
+        gaps = np.isnan(part[:, 1])
+        low, high = np.where(gaps, np.inf, part[:, 1]).argmin(), np.where(gaps, -np.inf, part[:, 1]).argmax()
+        kept.append(part[sorted({int(low), int(high), int(gaps.argmax()) if gaps.any() else int(low)})])
+    return np.concatenate(kept)
+
+
+def over_time(timeline: Timeline) -> Figure:
+    figure = Figure(figsize=(11, 7.5), layout="constrained")
+    panels: Any = figure.subplots(len(_PANELS), sharex=True)
+    for axes, (quantity, label, noun) in zip(panels, _PANELS, strict=True):
+        for (name, index), values in timeline.series.items():
+            if name == quantity:
+                times, curve = _thinned(np.frombuffer(values).reshape(-1, 2)).T
+                party = f"{noun} {index + 1}" if noun else _TIMES[index]
+                axes.plot(times / _DAY_S, curve, linewidth=0.9, marker="." * (len(curve) < 100), label=party)
+        _mark_holds(axes, timeline, labelled=quantity == "dep_margin")
+        axes.set_ylabel(label)
+        axes.grid(alpha=0.25)
+        if quantity != "sensing_sinr_db":
+            axes.set_ylim(0, axes.get_ylim()[1] * 1.1)
+        if labels := axes.get_legend_handles_labels()[1]:
+            columns = 1 + len(labels) // 8
+            axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9, ncols=columns)
+    locator = dates.AutoDateLocator(tz=UTC)
+    panels[-1].xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator, tz=UTC))
+    panels[-1].set(
+        xlim=(timeline.start / _DAY_S, max(timeline.end, timeline.start + 1) / _DAY_S), xlabel="UTC"
+    )
+    return figure
+
+
+def _mark_holds(axes: Any, timeline: Timeline, labelled: bool) -> None:
+    for routine, colour, label in ((True, "0.55", "handover"), (False, "tab:red", "other hold")):
+        spans = [
+            (span.start / _DAY_S, (span.end - span.start) / _DAY_S)
+            for span in timeline.holds
+            if (span.cause == "handover") == routine
+        ]
+        if spans:
+            # The edge keeps a hold of a few milliseconds visible; thousands of handovers must stay faint.
+            height = 0.04 if routine and len(spans) > 200 else 1
+            style = {"color": colour, "alpha": 0.25, "linewidth": 0.6, "label": label if labelled else None}
+            axes.broken_barh(spans, (0, height), transform=axes.get_xaxis_transform(), **style)
+
+
+def phase_maps(plan: Plan, geometry: Geometry) -> Figure:
+    columns = min(geometry.layers, 4)
+    rows = -(-geometry.layers // columns)
+    figure = Figure(figsize=(11, 0.5 + 2.7 * rows), layout="constrained")
+    images = []
+    for index, layer in enumerate(plan.pattern.coefficients):
+        axes = figure.add_subplot(rows, columns, index + 1)
+        degrees = np.round(np.angle(layer, deg=True), 6).reshape(geometry.atoms[::-1]) % 360
+        images.append(axes.imshow(degrees, origin="lower", cmap="twilight", vmin=0, vmax=360))
+        axes.set(title=f"layer {index + 1}", xlabel="atom along x", ylabel="atom along z")
+        axes.locator_params(integer=True)
+    figure.colorbar(images[0], ax=figure.axes, label="phase (degrees)", ticks=[0, 90, 180, 270, 360])
+    return figure
+
+
+def _far_field(geometry: Geometry, cosines: Real, fields: Complex) -> Complex:
+    """(N, uz, ux): what each direction receives of the fields (N, M) on the outermost layer."""
+    count_x = geometry.atoms[0]
+    along_x = geometry.steering(cosines, np.zeros_like(cosines))[:, :count_x].conj()
+    along_z = geometry.steering(np.zeros_like(cosines), cosines)[:, ::count_x].conj()
+    return along_z @ fields.reshape(-1, *geometry.atoms[::-1]) @ along_x.T
+
+
+def beam_patterns(plan: Plan, geometry: Geometry) -> Figure:
+    """An estimate has no directions, so each party is drawn where its channel's strongest path points."""
+    cosines = np.linspace(-1, 1, 241)
+    visible = np.hypot(*np.meshgrid(cosines, cosines)) <= 1
+    powers, axes_of_mask = np.linalg.eigh(plan.beams.R0)
+    sources = {
+        "mask and radar signal": axes_of_mask * np.sqrt(powers.clip(0)),
+        "covert streams": plan.beams.w.T,
+    }
+    gains = [
+        (np.abs(_far_field(geometry, cosines, (plan.pattern.G @ beams).T)) ** 2).sum(axis=0)
+        for beams in sources.values()
+    ]
+    peak = max(*(gain[visible].max() for gain in gains), 1e-300)
+    figure = Figure(figsize=(11, 4.9), layout="constrained")
+    images = []
+    for axes, title, gain in zip(figure.subplots(1, 2), sources, gains, strict=True):
+        level = np.where(visible, 10 * np.log10(np.maximum(gain / peak, 1e-30)), np.nan)
+        images.append(axes.imshow(level, origin="lower", extent=(-1, 1, -1, 1), vmin=-_RANGE_DB, vmax=0))
+        axes.add_patch(Circle((0, 0), 1, fill=False, color="0.4"))
+        for channels, marker, colour, noun in (
+            (plan.estimate.h, "o", "white", "user"),
+            (plan.estimate.a, "X", "red", "warden"),
+        ):
+            for number, match in enumerate(np.abs(_far_field(geometry, cosines, channels)) * visible, 1):
+                row, column = np.unravel_index(match.argmax(), match.shape)
+                place, label = (cosines[column], cosines[row]), noun if number == 1 else None
+                axes.plot(*place, marker, color=colour, markeredgecolor="black", markersize=8, label=label)
+                axes.annotate(number, place, (5, 5), textcoords="offset points", color=colour, weight="bold")
+        axes.set(title=title, xlabel="direction cosine along x", ylabel="direction cosine along z")
+        if axes.get_legend_handles_labels()[1]:
+            axes.legend(loc="upper left", fontsize=9)
+    figure.colorbar(images[0], ax=figure.axes, label="dB below the strongest direction")
+    return figure

@@ -1,0 +1,109 @@
+"""The report: one HTML page that loads nothing else and runs no script."""
+
+import base64
+import io
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from html import escape
+
+from matplotlib.figure import Figure
+
+from ..printable import printable
+from .figures import beam_patterns, over_time, phase_maps
+from .reader import Recording, stamp
+from .timeline import Timeline
+
+_MAX_ROWS = 300
+_HEAD = """<!doctype html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>isaccd report</title>
+<style>
+body { font: 15px/1.45 system-ui, sans-serif; color: #222 }
+body { max-width: 1100px; margin: 1.5em auto; padding: 0 1em }
+img { width: 100% }
+table { border-collapse: collapse }
+th, td { text-align: left; vertical-align: top; padding: .2em 1.4em .2em 0; border-bottom: 1px solid #e3e3e3 }
+td:first-child { white-space: nowrap }
+td:last-child { overflow-wrap: anywhere }
+pre { background: #f5f5f5; padding: 1em; overflow-x: auto }
+</style></head><body>
+"""
+
+
+def _tag(name: str, text: object) -> str:
+    return f"<{name}>{escape(printable(str(text)))}</{name}>"
+
+
+def _table(headings: Sequence[str], rows: Sequence[Iterable[object]]) -> str:
+    lines = ["".join(_tag("th", heading) for heading in headings)]
+    lines += ["".join(_tag("td", cell) for cell in row) for row in rows[:_MAX_ROWS]]
+    more = len(rows) - _MAX_ROWS
+    note = _tag("p", f"{more} more; narrow the time with --since and --until.") if more > 0 else ""
+    return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>{note}"
+
+
+def _image(figure: Figure, description: str) -> str:
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=130)
+    return (
+        f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+    )
+
+
+def _holds(timeline: Timeline) -> list[str]:
+    counts, seconds = Counter(span.cause for span in timeline.holds), dict[str, float]()
+    for span in timeline.holds:
+        seconds[span.cause] = seconds.get(span.cause, 0.0) + span.end - span.start
+    totals = [(cause, count, f"{seconds[cause]:.3f}") for cause, count in counts.most_common()]
+    events = timeline.events + [
+        (span.start, f"held for {span.end - span.start:.3f} s, {span.reason}")
+        for span in timeline.holds
+        if span.cause != "handover"
+    ]
+    return [
+        _tag("h2", "Holds and events"),
+        _table(("cause", "holds", "seconds"), totals),
+        "<br>",
+        _table(("time", "what happened"), [(stamp(time), text) for time, text in sorted(events)]),
+    ]
+
+
+def _pattern(timeline: Timeline) -> list[str]:
+    item = timeline.shown
+    if item is None or item.setting is None or item.estimate is None:
+        return [_tag("p", "There is no covert plan whose pattern and beams could be drawn.")]
+    plan, geometry = item.setting.plan(item.record, item.estimate), item.setting.stack.geometry
+    return [
+        _tag("h2", f"Plan {item.record['seq']} at {stamp(item.record['time'])}"),
+        _image(beam_patterns(plan, geometry), "Beam patterns with the users and wardens"),
+        _image(phase_maps(plan, geometry), "The phase of each atom on each layer"),
+    ]
+
+
+def render(recording: Recording, at: float = math.inf) -> str:
+    timeline = Timeline(recording, at)
+    parts = [
+        _tag("h1", "isaccd report"),
+        _tag(
+            "p",
+            f"{recording.path.absolute().name}: {stamp(timeline.start)} to {stamp(timeline.end)}. "
+            f"{timeline.covert_plans} covert plans; covert streams were allowed "
+            f"{timeline.covert_share:.1%} of the time. All figures are the certificate's worst cases.",
+        ),
+        *(_tag("p", f"Warning: {problem}") for problem in recording.damage[:10]),
+        _image(over_time(timeline), "DEP margins, rates, sensing SINR and latency over time, with the holds"),
+        *_pattern(timeline),
+        *_holds(timeline),
+    ]
+    if timeline.setting is not None:
+        config = timeline.setting.config
+        parts += [
+            _tag("h2", "Config at the end"),
+            _tag("p", f"Calibration: {config.calibration.summary() if config.calibration else 'none'}"),
+            f"<pre>{escape(config.as_toml())}</pre>",
+        ]
+    return _HEAD + "\n".join(parts) + "\n</body></html>\n"

@@ -1,0 +1,74 @@
+"""Turning the loop's events into records. Nothing here waits for the disk."""
+
+import time
+from dataclasses import asdict
+from typing import Any
+
+from ... import __version__
+from ...drivers.layers.events import Confirmed, Connected, LayerEvent, Lost
+from ...drivers.radio.link import Measurement
+from ...model.tracks import TRACK_FIELDS
+from ..config import Config
+from .records import Record, frame
+from .writer import Writer
+
+_RADII = ("h_radius", "a_radius", "A_radius")
+
+
+class Recorder:
+    def __init__(self, config: Config) -> None:
+        self._writer = Writer(config.recorder)
+        self._pending: list[Record] = []
+        self._tickets: dict[int, int] = {}
+        self._estimates = self._configs = 0
+        self.config(config)
+
+    def config(self, config: Config) -> None:
+        self._configs += 1
+        calibration = config.calibration and config.calibration.to_bytes()
+        self._add(
+            "config", id=self._configs, version=__version__, toml=config.as_toml(), calibration=calibration
+        )
+
+    def estimate(self, measurement: Measurement) -> None:
+        self._estimates += 1
+        fields = measurement.fields
+        given = [name for name in _RADII if fields.get(name) is not None]
+        if any(name in fields for name in TRACK_FIELDS):
+            given.append("a_radius")
+        self._add(
+            "estimate",
+            id=self._estimates,
+            seq=measurement.seq,
+            age_s=time.monotonic() - measurement.measured_at,
+            given=given,
+            **vars(measurement.estimate),
+        )
+
+    def plan(self, fields: dict[str, Any], solve_ms: float | None, latency_ms: float | None) -> None:
+        """A covert plan always belongs to the newest estimate and config."""
+        links = {"estimate": self._estimates, "config": self._configs}
+        self._pending.append(fields | links | {"solve_ms": solve_ms, "latency_ms": latency_ms})
+
+    def layer(self, event: LayerEvent) -> None:
+        if isinstance(event, Connected | Lost):
+            self._add("layer", event=type(event).__name__.lower(), **asdict(event))
+        elif isinstance(event, Confirmed) and self._tickets.get(event.layer) != event.ticket:
+            self._tickets[event.layer] = event.ticket
+            self._add("layer", event="latched", layer=event.layer)
+
+    def flush(self) -> None:
+        """The loop calls this once its plan is out, so encoding adds nothing to the latency."""
+        for record in self._pending:
+            self._writer.put(record["type"], frame(record))
+        self._pending.clear()
+
+    def status(self) -> dict[str, Any]:
+        return self._writer.status()
+
+    def close(self) -> None:
+        self.flush()
+        self._writer.close()
+
+    def _add(self, kind: str, **fields: Any) -> None:
+        self._pending.append({"type": kind, "time": time.time(), **fields})

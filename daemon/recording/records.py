@@ -1,0 +1,87 @@
+"""The recording format, version 1. docs/recording.md specifies it."""
+
+import struct
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import msgpack
+import numpy as np
+
+from ...errors import InputError
+
+Record = dict[str, Any]
+
+VERSION = 1
+MAGIC = b"isaccd-recording\n"
+HEADER = MAGIC + struct.pack("<I", VERSION)
+PATTERN = "isaccd-*.rec"
+
+_FRAME = struct.Struct("<II")  # the body's length and its CRC-32
+_ARRAY = 1  # the msgpack extension type
+_DTYPES = ("<c16", "<f8", "<u2")
+
+
+def frame(record: Record) -> bytes:
+    body = msgpack.Packer(default=_pack_array).pack(record)
+    return _FRAME.pack(len(body), zlib.crc32(body)) + body
+
+
+def _pack_array(array: np.ndarray) -> msgpack.ExtType:
+    dtype = _DTYPES["cfu".index(array.dtype.kind)]
+    data = array.astype(dtype, copy=False).tobytes()
+    return msgpack.ExtType(_ARRAY, msgpack.Packer().pack([dtype, array.shape, data]))
+
+
+def _unpack_array(code: int, packed: bytes) -> np.ndarray:
+    dtype, shape, data = msgpack.unpackb(packed)
+    if code != _ARRAY or dtype not in _DTYPES:
+        raise ValueError("not an array")
+    return np.frombuffer(data, dtype).reshape(shape)
+
+
+def files_of(path: Path) -> list[Path]:
+    """A recording is a folder of files, oldest first by name, or any one of them."""
+    files = sorted(path.glob(PATTERN)) if path.is_dir() else [path]
+    if not files:
+        raise InputError(f"{path}: has no recording files ({PATTERN})")
+    return files
+
+
+def read_file(path: Path, damaged: Callable[[str], None]) -> Iterator[Record]:
+    """Yield a file's records. Whatever cannot be read is described to `damaged` and passed over."""
+    try:
+        with path.open("rb") as file:
+            header = file.read(len(HEADER))
+            if len(header) < len(HEADER) and HEADER.startswith(header):
+                damaged(f"{path}: ends before its first record")
+            elif not header.startswith(MAGIC):
+                raise InputError(f"{path}: not an isaccd recording")
+            elif header != HEADER:
+                version = int.from_bytes(header[len(MAGIC) :], "little")
+                raise InputError(f"{path}: a recording of version {version}; this isaccd reads {VERSION}")
+            else:
+                yield from _records(file, lambda problem: damaged(f"{path}: {problem}"))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+
+
+def _records(file: BinaryIO, damaged: Callable[[str], None]) -> Iterator[Record]:
+    start, size = file.tell(), file.seek(0, 2)
+    file.seek(start)
+    while head := file.read(_FRAME.size):
+        length, checksum = _FRAME.unpack(head.ljust(_FRAME.size, b"\xff"))
+        if not 0 < length <= size - file.tell():
+            damaged(f"cut short at byte {start}, as after a kill; its last {size - start} bytes are left out")
+            return
+        body = file.read(length)
+        try:
+            record = msgpack.unpackb(body, ext_hook=_unpack_array) if zlib.crc32(body) == checksum else None
+        except (ValueError, TypeError, msgpack.UnpackException):
+            record = None
+        if not isinstance(record, dict) or not isinstance(record.get("time"), float):
+            damaged(f"the record at byte {start} is damaged and left out")
+            record = {"type": "gap", "time": 0.0}
+        yield record
+        start = file.tell()

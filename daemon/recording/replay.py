@@ -1,0 +1,137 @@
+"""Certifying a recording again, and running its estimates under another config."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...optimizer.methods import solve
+from ..config import Config
+from .reader import Item, Recording, Setting, stamp
+from .records import Record
+
+_MAX_FAILURES = 20
+# The two times that are compared were read a moment apart, each from two clocks.
+_LEASE_TOLERANCE_S = 0.005
+
+
+@dataclass
+class Audit:
+    """unchecked: covert plans whose estimate or config the recording has lost."""
+
+    estimates: int = 0
+    holds: int = 0
+    certified: int = 0
+    failed: int = 0
+    unchecked: int = 0
+    least_dep_margin: float | None = None
+    failures: list[str] = field(default_factory=list)
+
+
+def audit(recording: Recording) -> Audit:
+    """Run the certificate on every covert plan, with the estimate, config and calibration of its time."""
+    found, counted = Audit(), None
+    for item in recording:
+        record = item.record
+        if record["type"] == "estimate" and record["time"] != counted:  # a new file repeats the last one
+            found.estimates, counted = found.estimates + 1, record["time"]
+        elif record["type"] != "plan":
+            continue
+        elif not record["covert"]:
+            found.holds += 1
+        elif item.setting is None or item.estimate is None:
+            found.unchecked += 1
+        elif fault := _fault(record, item.estimate, item.setting):
+            found.failed += 1
+            if len(found.failures) < _MAX_FAILURES:
+                found.failures.append(f"plan {record['seq']} at {stamp(record['time'])}: {fault}")
+        else:
+            found.certified += 1
+            margins = [*record["certificate"]["dep_margin"], found.least_dep_margin]
+            found.least_dep_margin = min((each for each in margins if each is not None), default=None)
+    return found
+
+
+def _fault(record: Record, estimate: Record, setting: Setting) -> str:
+    try:
+        plan = setting.plan(record, estimate)
+    except InputError as error:
+        return str(error)
+    if not plan.covert:
+        return plan.reason
+    for name, claimed in record["certificate"].items():
+        if not np.allclose(getattr(plan.certificate, name), claimed, rtol=1e-6, atol=1e-6):
+            return f"it claimed {name} = {claimed}, but has {getattr(plan.certificate, name).tolist()}"
+    if estimate["age_s"] + record["valid_for_s"] > setting.config.lease_s + _LEASE_TOLERANCE_S:
+        return f"it outlasted the lease of its estimate, lease_ms = {setting.config.control.lease_ms:g}"
+    return ""
+
+
+def _answered(recording: Recording) -> Iterator[tuple[Item, Record | None]]:
+    """Each estimate with its first covert plan, or else with the hold that answered it, if any did."""
+    current: Item | None = None
+    answer: Record | None = None
+    for item in recording:
+        record = item.record
+        if record["type"] == "estimate" and (current is None or record["time"] != current.record["time"]):
+            if current is not None:
+                yield current, answer
+            current, answer = item, None
+        elif record["type"] == "plan" and not (answer and answer["covert"]):
+            own = current and item.estimate and item.estimate["time"] == current.record["time"]
+            answer = record if own and (record["covert"] or record["solve_ms"] is not None) else answer
+    if current is not None:
+        yield current, answer
+
+
+def rerun(
+    recording: Recording, other: Config | None, overrides: dict[str, Any], samples: int
+) -> Iterator[dict[str, Any]]:
+    """Solve evenly spread estimates cold, and yield each result beside the recorded one.
+
+    With no `other` config, each estimate gets the one of its time. `overrides` are keys of [control].
+    """
+    total = sum(1 for _ in _answered(recording))
+    chosen = set(np.linspace(0, total - 1, min(samples or total, total)).round().astype(int).tolist())
+    fixed = other and Setting(other)
+    for index, (item, answer) in enumerate(_answered(recording)):
+        if index in chosen and item.setting is not None:
+            yield _compare(item.record, answer, item.setting, fixed or item.setting, overrides)
+
+
+def _compare(
+    record: Record, answer: Record | None, then: Setting, now: Setting, overrides: dict[str, Any]
+) -> dict[str, Any]:
+    for name, read in _MUST_MATCH.items():
+        if read(then.config) != read(now.config):
+            raise InputError(
+                f"{now.config.source} has {name} = {read(now.config)}, "
+                f"but the estimates were recorded with {read(then.config)}"
+            )
+    control, estimate = replace(now.config.control, **overrides), now.estimate(record)
+    paper_budget = control.method != "realtime" and "budget_ms" not in overrides
+    budget_ms = control.search_budget_s * 1000 if paper_budget else control.budget_ms
+    solution = solve(estimate, now.stack, now.service, control.method, budget_ms)
+    plan = solution.plan
+    if estimate.wardens < now.config.service.min_wardens:
+        plan = plan.held(f"the estimate has {estimate.wardens} wardens, under min_wardens")
+    was_covert = answer and answer["covert"]
+    recorded_db = answer["certificate"]["sensing_sinr_db"] if answer and was_covert else []
+    return {
+        "time": stamp(record["time"]),
+        "csi_seq": record["seq"],
+        "recorded_covert": was_covert,
+        "recorded_sinr_db": min(recorded_db, default=None),
+        "covert": plan.covert,
+        "sinr_db": plan.certificate.worst_sinr_db if plan.covert else None,
+        "solve_ms": solution.solve_ms,
+        "reason": plan.reason,
+    }
+
+
+_MUST_MATCH: dict[str, Callable[[Config], object]] = {
+    "atoms": lambda config: list(config.surface.atoms),
+    "channel_convention": lambda config: config.radio.channel_convention,
+}

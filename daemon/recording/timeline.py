@@ -1,0 +1,99 @@
+"""What a report shows of a recording, gathered in one pass."""
+
+import math
+from array import array
+from collections import defaultdict
+from dataclasses import dataclass
+
+from ...errors import InputError
+from .reader import Item, Recording, Setting
+from .records import Record
+
+
+@dataclass
+class Span:
+    """A time with no covert streams, for one cause."""
+
+    start: float
+    end: float
+    reason: str
+
+    @property
+    def cause(self) -> str:
+        return self.reason.partition(":")[0]
+
+
+class Timeline:
+    """series: (quantity, index) to times and values, interleaved. A NaN breaks a curve at a hold.
+    shown: the last covert plan up to the time `at`, whose pattern and beams are drawn.
+    """
+
+    def __init__(self, recording: Recording, at: float = math.inf) -> None:
+        self.series: dict[tuple[str, int], array[float]] = defaultdict(lambda: array("d"))
+        self.holds: list[Span] = []
+        self.events: list[tuple[float, str]] = []
+        self.shown: Item | None = None
+        self.setting: Setting | None = None
+        self.start, self.end = math.inf, -math.inf
+        self.covert_plans = 0
+        self._expires_at: float | None = None
+        for item in recording:
+            self._add(item, at)
+        if self.start > self.end:
+            raise InputError("\n".join([f"{recording.path}: has no plan to report on", *recording.damage]))
+
+    @property
+    def covert_share(self) -> float:
+        held_s = sum(span.end - span.start for span in self.holds)
+        return max(0.0, 1 - held_s / (self.end - self.start)) if self.end > self.start else 0.0
+
+    def _add(self, item: Item, at: float) -> None:
+        record = item.record
+        if item.setting is not None and item.setting is not self.setting:
+            if self.setting is not None:
+                _, changes, others = self.setting.config.reloaded(item.setting.config)
+                self.events.append(
+                    (record["time"], f"config: {'; '.join(changes + others) or 'calibration'}")
+                )
+            self.setting = item.setting
+        if record["type"] == "layer" and record["event"] != "latched":
+            detail = record.get("reason") or f"layer {record['layer']} connected: {record['identity']}"
+            self.events.append((record["time"], detail))
+        elif record["type"] == "plan":
+            self._add_plan(record)
+            if record["covert"] and item.setting and item.estimate and record["time"] <= at:
+                self.shown = item
+        if record["type"] != "config" and self.start <= self.end:
+            self._advance(record["time"])
+
+    def _advance(self, now: float) -> None:
+        if self._expires_at is not None and now > self._expires_at + 0.05:
+            self._begin_hold(self._expires_at, "lapsed: the lease ran out, and no later plan is recorded")
+        self.end = max(self.end, now)
+        if self._expires_at is None and self.holds:
+            self.holds[-1].end = max(self.holds[-1].end, now)
+
+    def _add_plan(self, record: Record) -> None:
+        now = record["time"]
+        self.start = min(self.start, now)
+        self._advance(now)
+        if record["covert"]:
+            self._expires_at = now + record["valid_for_s"]
+            self.covert_plans += 1
+            for name in ("dep_margin", "rate", "sensing_sinr_db"):
+                for index, value in enumerate(record["certificate"][name]):
+                    self.series[name, index].extend((now, value))
+        else:
+            self._begin_hold(now, record["reason"])
+        for index, name in enumerate(("latency_ms", "solve_ms")):
+            if record[name] is not None:
+                self.series["time_ms", index].extend((now, record[name]))
+
+    def _begin_hold(self, now: float, reason: str) -> None:
+        span = Span(now, now, reason)
+        if self._expires_at is not None:
+            for values in self.series.values():
+                values.extend((now, math.nan))
+        if self._expires_at is not None or not self.holds or self.holds[-1].cause != span.cause:
+            self.holds.append(span)
+        self._expires_at = None
