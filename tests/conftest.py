@@ -25,3 +25,19 @@ def outside_data():
     if not folder.is_dir():
         pytest.skip("the outside data folder is absent")
     return folder
+
+
+@pytest.fixture
+def make_daemon(tmp_path):
+    """Makes the real daemon, not yet started, from config sections. It is killed after the test."""
+    from running import RunningDaemon
+
+    made = []
+
+    def make(**sections):
+        made.append(RunningDaemon(tmp_path, **sections))
+        return made[-1]
+
+    yield make
+    for daemon in made:
+        daemon.close()

@@ -1,0 +1,102 @@
+"""`isaccd status`: ask the running daemon."""
+
+import argparse
+import json
+import math
+import time
+from collections import deque
+from pathlib import Path
+
+from ...errors import RunError
+from ..control_socket import Message, NoDaemonError, request
+from . import add_config_argument
+
+_WATCH_INTERVAL_S = 0.5
+_HISTORY = 40
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config_argument(parser)
+    parser.add_argument("--json", action="store_true", help="one JSON object; with --watch, one per line")
+    parser.add_argument("--watch", action="store_true", help="a live view with recent history, until Ctrl-C")
+    parser.add_argument(
+        "--wait",
+        nargs="?",
+        type=float,
+        const=math.inf,
+        metavar="SECONDS",
+        help="first wait until covert service is up, also for a daemon to start; exit 1 after SECONDS",
+    )
+
+
+def main(args: argparse.Namespace) -> int:
+    status = _ask(args.config) if args.wait is None else _wait(args.config, args.wait)
+    if args.watch:
+        try:
+            (_stream if args.json else _watch)(args.config)
+        except KeyboardInterrupt:
+            return 0
+    if args.json:
+        print(json.dumps(status))
+    else:
+        from rich.console import Console
+
+        from ..screen import screen
+
+        Console().print(screen(status))
+    return 0
+
+
+def _ask(config: Path | None) -> Message:
+    return request(config, {"command": "status"})
+
+
+def _wait(config: Path | None, limit_s: float) -> Message:
+    deadline = time.monotonic() + limit_s
+    while True:
+        try:
+            status = _ask(config)
+            if status["covert"]:
+                return status
+            reason = status["reason"]
+        except NoDaemonError as error:
+            reason = str(error)
+        if not time.monotonic() < deadline:
+            raise RunError(f"no covert service after {limit_s:g} s: {reason}")
+        time.sleep(0.05)
+
+
+def _sample(config: Path | None) -> Message:
+    """A view that is being watched outlives a restart of the daemon."""
+    try:
+        return _ask(config)
+    except RunError as error:
+        return {"state": "unreachable", "covert": False, "cause": "unreachable", "reason": str(error)}
+
+
+def _stream(config: Path | None) -> None:
+    while True:
+        print(json.dumps(_sample(config)), flush=True)
+        time.sleep(_WATCH_INTERVAL_S)
+
+
+def _watch(config: Path | None) -> None:
+    from rich.console import Group
+    from rich.live import Live
+
+    from ..screen import history, screen
+
+    samples: deque[Message] = deque(maxlen=_HISTORY)
+    changes: deque[str] = deque(maxlen=_HISTORY)
+    with Live(auto_refresh=False) as live:
+        while True:
+            status = _sample(config)
+            if not samples or status["cause"] != samples[-1]["cause"]:
+                changes.append(f"{time.strftime('%H:%M:%S')} {status['state']} {status['reason']}")
+            samples.append(status)
+            view = Group(screen(status), history(samples, changes))
+            if live.console.is_terminal:
+                live.update(view, refresh=True)
+            else:
+                live.console.print(view, "")
+            time.sleep(_WATCH_INTERVAL_S)

@@ -1,0 +1,248 @@
+"""The control loop. It reads, lets the safety rule decide, and writes."""
+
+import secrets
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+import structlog
+
+from ..drivers.layers.bank import LayerBank
+from ..drivers.radio.link import RadioLink
+from ..errors import InputError
+from ..model import Pattern, Plan
+from .intake import Accepted, Intake
+from .mailbox import Mailbox
+from .monitor import Monitor
+from .outbox import Outbox
+from .planner import Planner
+from .safety import Cause, Connect, Hold, Latch, Safety, Stage, Step
+from .search import PatternSearch, SecondOpinion
+from .setup import Setup
+
+log = structlog.get_logger()
+
+_TICK_S = 0.01
+# Most gaps are closed sooner by a new pattern, and are not worth a second process.
+_SECOND_OPINION_AFTER_S = 0.3
+
+
+class Controller:
+    """With no `bank` it only observes: patterns are taken as latched, and no plan leaves."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        link: RadioLink,
+        bank: LayerBank | None,
+        mailbox: Mailbox,
+        monitor: Monitor,
+        inherited_lease_s: float,
+    ) -> None:
+        self.setup = setup
+        # A random first number keeps an acknowledgement meant for a predecessor from matching.
+        first_seq = 2**20 + secrets.randbelow(2**30)
+        self.safety = Safety(setup.stack.shape[0], setup.rules, first_seq, inherited_lease_s)
+        self.outbox = Outbox(link, setup.stack.geometry.convention)
+        self.search = PatternSearch(lambda *found: mailbox.post(partial(self._consider, *found)))
+        self._second_opinion = SecondOpinion(lambda plan: mailbox.post(partial(self._try_beams, plan)))
+        self._link, self._bank, self._mailbox, self._monitor = link, bank, mailbox, monitor
+        self._intake = Intake(link, monitor)
+        self._planner = Planner(setup)
+        self._newest: Accepted | None = None
+        self._served: Plan | None = None  # the fast path's answer, while nothing else is in the way
+        self._decided_at = 0.0
+        if bank is None:
+            self.safety.vetoes[Cause.OBSERVING] = "observe_only is set: nothing is latched or sent"
+
+    def run(self, stopping: Callable[[], bool], tick: Callable[[float], None]) -> None:
+        """Loop until `stopping()`. However it ends, the radio is left with a hold."""
+        detail = "the daemon failed"
+        try:
+            while not stopping():
+                self._step()
+                now = time.monotonic()
+                tick(now)
+                due_at = min(
+                    self.safety.next_deadline(self._decided_at), self.outbox.repeat_at, now + _TICK_S
+                )
+                self._link.wait(max(due_at - time.monotonic(), 0.0), self._mailbox.fd)
+            detail = "the daemon was told to stop"
+        finally:
+            self._hold(Hold(Cause.STOPPING, detail))
+            self.search.close()
+            self._second_opinion.close()
+
+    def use(self, setup: Setup) -> None:
+        """Take a reloaded config. The plan on air is replaced within this same step."""
+        if setup.stack is not self.setup.stack:
+            self.safety.model_replaced()
+            self.safety.vetoes.pop(Cause.MODEL, None)
+        same_radii = setup.config.uncertainty.csi_error == self.setup.config.uncertainty.csi_error
+        self.setup, self.safety.rules = setup, setup.rules
+        self._link.format = setup.config.estimate_format()
+        self._planner.use(setup)
+        self.search.cancel()
+        previous, self._newest, self._served, self.search.newest = self._newest, None, None, None
+        self.safety.estimate_withdrawn()
+        if previous is not None and same_radii:
+            with suppress(InputError):  # the next estimate of this kind is rejected with the reason
+                self._accept(Accepted.of(previous.measurement, setup, self.safety.latched))
+
+    def set_operator_hold(self, detail: str | None) -> None:
+        """Lifting it also forgets a failed comparison with the model, until the radio reports another."""
+        if detail is None:
+            self.safety.vetoes.pop(Cause.OPERATOR, None)
+            self.safety.vetoes.pop(Cause.MODEL, None)
+        else:
+            self.safety.vetoes[Cause.OPERATOR] = detail
+
+    def _step(self) -> None:
+        self._mailbox.deliver()
+        self._read_layers()
+        accepted, acks = self._intake.read(self.setup, self.safety.latched)
+        for seq in acks:
+            self.safety.acknowledged(seq, time.monotonic())
+        if accepted is not None:
+            self._monitor.estimate(accepted.measurement)
+            self._accept(accepted)
+        self._decided_at = time.monotonic()
+        self._drive_layers()
+        self._publish()
+        self._drive_layers()
+        if time.monotonic() >= self.outbox.repeat_at and self._still_true():
+            self.outbox.repeat()
+        self._start_background_work()
+
+    def _read_layers(self) -> None:
+        if self._bank is not None:
+            for event in self._bank.events():
+                self.safety.layer_reported(event)
+                self._monitor.layer(event, self._bank)
+
+    def _drive_layers(self) -> None:
+        if self._bank is None:
+            return
+        for action in self.safety.advance(time.monotonic()):
+            match action:
+                case Connect(layer):
+                    self._bank.connect(layer)
+                case Stage(ticket, pattern):
+                    assert pattern.states is not None
+                    self._bank.stage(ticket, self.setup.stack.board_codes(pattern.states))
+                case Latch(ticket):
+                    self._bank.latch(ticket)
+
+    def _accept(self, accepted: Accepted) -> None:
+        self._newest, self.search.newest = accepted, accepted.estimate
+        self.safety.estimate_arrived(accepted.measurement.measured_at, accepted.estimate.wardens)
+        # A failed comparison holds until one passes: an estimate with no report proves nothing.
+        if (report := accepted.report) is None:
+            return
+        self._monitor.report = report
+        if report.passed:
+            self.safety.vetoes.pop(Cause.MODEL, None)
+        else:
+            self.safety.vetoes.setdefault(Cause.MODEL, report.reason)
+
+    @property
+    def _pattern(self) -> Pattern | None:
+        return self.safety.wanted if self._bank is None else self.safety.latched
+
+    def _publish(self) -> None:
+        now = time.monotonic()
+        obstacle = self.safety.obstacle(now)
+        if obstacle is not None:
+            self._hold(obstacle)
+        if self._bank is None:
+            obstacle = self.safety.estimate_obstacle(now)
+        newest, pattern, served = self._newest, self._pattern, self._served
+        if obstacle is not None or newest is None or pattern is None:
+            self._served = None
+        elif served is None or served.estimate is not newest.estimate or served.pattern is not pattern:
+            self._serve(newest, pattern, now)
+
+    def _serve(self, newest: Accepted, pattern: Pattern, started_at: float) -> None:
+        plan = self._served = self._planner.serve(newest.estimate, pattern, started_at)
+        self._read_layers()  # a layer may have been lost during the solve
+        now = time.monotonic()
+        solve_ms = (now - started_at) * 1000
+        if self._bank is None:
+            self._monitor.observed(plan, newest.measurement, solve_ms)
+        elif (expires_at := self.safety.admit(plan, now)) is not None:
+            self.outbox.send_covert(self.safety.seq, newest.measurement.seq, plan, expires_at)
+            self._sent(plan, newest, solve_ms)
+            self._second_opinion.settled()
+        elif obstacle := self.safety.obstacle(now):
+            self._served = None
+            self._hold(obstacle)
+        else:
+            self._send_hold(Hold(Cause.INFEASIBLE, plan.reason), plan, newest, solve_ms)
+
+    def _still_true(self) -> bool:
+        return self.outbox.hold is not None or self.safety.obstacle(time.monotonic()) is None
+
+    def _hold(self, hold: Hold) -> None:
+        last, newest, pattern = self._planner.last, self._newest, self.safety.latched
+        if hold != self.outbox.hold:  # this one is urgent, so nothing is solved for it
+            self._send_hold(hold, last and last.held(str(hold)))
+        elif newest is None or pattern is None or self.safety.step is Step.MUTING:
+            return
+        elif last is None or last.estimate is not newest.estimate or last.pattern is not pattern:
+            self._send_hold(hold, self._planner.hold(newest.estimate, pattern, str(hold)), newest)
+
+    def _send_hold(
+        self, hold: Hold, plan: Plan | None, newest: Accepted | None = None, solve_ms: float | None = None
+    ) -> None:
+        self.safety.hold(time.monotonic())
+        csi_seq = self.outbox.fields.get("csi_seq") if newest is None else newest.measurement.seq
+        self.outbox.send_hold(self.safety.seq, csi_seq, plan, hold)
+        self._sent(plan, newest, solve_ms)
+
+    def _sent(self, plan: Plan | None, newest: Accepted | None, solve_ms: float | None) -> None:
+        if plan is not None:
+            self._planner.sent(plan)
+        self._monitor.published(self.outbox, plan, newest and newest.measurement, solve_ms)
+
+    def _start_background_work(self) -> None:
+        now, served, safety = time.monotonic(), self._served, self.safety
+        if safety.wanted is None:
+            self.search.start_if_due(self.setup, None, True, now)
+        elif served is not None and served.pattern is safety.wanted:
+            infeasible_s = self._planner.infeasible_for_s(now)
+            hurry = not served.covert and infeasible_s < self.setup.config.control.sensing_only_after_s
+            self.search.start_if_due(self.setup, served, hurry, now)
+            if not served.covert and infeasible_s >= _SECOND_OPINION_AFTER_S:
+                self._second_opinion.ask_if_due(served, now)
+
+    def _consider(self, setup: Setup, found: Plan) -> None:
+        """Hand over to a pattern that the search found, if that is worth a hold."""
+        served, safety = self._served, self.safety
+        if setup is not self.setup:
+            return
+        if safety.wanted is None:
+            why, gain_db = "first pattern", None
+        elif served is None or served.pattern is not safety.wanted:
+            return
+        elif np.array_equal(found.pattern.coefficients, served.pattern.coefficients):
+            if found.covert and not served.covert:
+                self._try_beams(Plan(found.estimate, served.pattern, found.beams, setup.service))
+            return
+        elif found.covert and not served.covert:
+            why, gain_db = "restores covert service", None
+        else:
+            why = "better sensing"
+            gain_db = found.certificate.worst_sinr_db - served.certificate.worst_sinr_db
+            comparable = found.covert or (not served.covert and self._planner.sensing_only)
+            if not comparable or gain_db < setup.config.control.min_gain_db:
+                return
+        safety.wanted = found.pattern
+        self._planner.hint = found if found.covert else None
+        self.search.handed_over(setup, time.monotonic())
+        self._monitor.handover(why, gain_db)
+
+    def _try_beams(self, plan: Plan) -> None:
+        if self._served is not None and not self._served.covert and plan.pattern is self._served.pattern:
+            self._planner.hint, self._served = plan, None

@@ -1,0 +1,254 @@
+"""The daemon as a process: start, signals, requests from the operator, reloads and exit."""
+
+import gc
+import os
+import signal
+import sys
+import threading
+import time
+from concurrent.futures import Future, wait
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Protocol, TypeVar
+
+import structlog
+
+from .. import __version__
+from ..drivers.layers.bank import LayerBank
+from ..drivers.radio.curve import load_keys
+from ..drivers.radio.link import RadioLink
+from ..errors import InputError, RunError
+from ..optimizer.realtime import warm_up
+from .advice import config_warnings, passivity_note
+from .config import Config, load_config
+from .control_socket import ControlServer, Message
+from .controller import Controller
+from .heartbeat import Heartbeat
+from .logs import LogWriter
+from .mailbox import Background, Mailbox
+from .monitor import Monitor
+from .notify import Notifier
+from .recording.recorder import Recorder
+from .reloading import prepare_reload
+from .safety import Cause
+from .setup import Setup
+from .state_dir import StateDir, default_folder
+from .status import snapshot
+
+log = structlog.get_logger()
+
+_COMPILING = "loading the solver's kernels; the first start compiles them, which takes up to 30 s"
+# The search and the layers' threads then yield the interpreter to the loop in well under a millisecond.
+_SWITCH_INTERVAL_S = 2e-4
+
+
+class _HasClose(Protocol):
+    def close(self) -> object: ...
+
+
+Closable = TypeVar("Closable", bound=_HasClose)
+
+
+class Daemon:
+    def __init__(self, path: Path | None, observe_only: bool, logs: LogWriter) -> None:
+        self._path, self._observe_only, self._logs = path, observe_only, logs
+        self._mailbox, self._notifier = Mailbox(), Notifier()
+        self._reloads = Background("reload")
+        self._operator = threading.Lock()  # one hold, resume or reload at a time
+        self._ready = threading.Event()
+        self._stop = False
+        self._config_state: Message = {"reload_error": "", "needs_restart": []}
+
+    def run(self) -> None:
+        self._handle_signals()
+        setup = Setup.of(self._load())
+        config = setup.config
+        specs, settings = config.layer_specs(setup.stack), config.link_settings()
+        load_keys(settings)
+        self._logs.level = config.daemon.log_level
+        with ExitStack() as opened:
+
+            def keep(resource: Closable) -> Closable:
+                opened.callback(resource.close)
+                return resource
+
+            keep(self._notifier)
+            self._state = keep(StateDir(config.daemon.state_dir or default_folder(config.radio.plans)))
+            self._longest_lease_s = config.lease_s
+            self._state.announce(self._path, max(config.lease_s, self._state.inherited_lease_s))
+            keep(ControlServer(self._state.folder, self._answer))
+            self._introduce(setup)
+            recorder = keep(Recorder(config)) if config.recorder.directory else None
+            if config.metrics.port is not None:
+                from .metrics import MetricsServer
+
+                keep(MetricsServer(config.metrics, self._status))
+            if not self._warm_up():
+                return
+            self._bank = None if config.control.observe_only else keep(LayerBank(specs, self._mailbox.wake))
+            link = keep(RadioLink(settings, config.estimate_format()))
+            self._monitor = Monitor(config.daemon, recorder)
+            self._controller = Controller(
+                setup, link, self._bank, self._mailbox, self._monitor, self._state.inherited_lease_s
+            )
+            self._serve()
+
+    def _serve(self) -> None:
+        self._heartbeat = Heartbeat(self._monitor, self._snapshot, self._notifier)
+        self._inherited_until: float | None = time.monotonic() + self._state.inherited_lease_s
+        with self._operator:
+            self._controller.set_operator_hold(self._state.operator_hold)
+            self._ready.set()
+        sys.setswitchinterval(_SWITCH_INTERVAL_S)
+        gc.freeze()  # a full collection over numba's objects would stall the loop for 100 ms
+        radio = self._controller.setup.config.radio
+        log.info("ready", csi=radio.csi, plans=radio.plans, state_dir=str(self._state.folder))
+        self._notifier.ready()
+        try:
+            self._controller.run(lambda: self._stop, self._tick)
+        finally:
+            self._notifier.stopping()
+            self._monitor.flush()
+            self._heartbeat.summarise()
+
+    def _tick(self, now: float) -> None:
+        self._notifier.feed(now)
+        self._monitor.tick(now)
+        self._heartbeat.tick(now)
+        if self._inherited_until is not None and now > self._inherited_until:
+            self._inherited_until = None
+            self._reloads.submit(self._forget_inherited_lease)
+
+    def _forget_inherited_lease(self) -> None:
+        with self._operator, suppress(RunError):  # if it fails, a successor only waits longer than it must
+            self._state.announce(self._path, self._longest_lease_s)
+
+    def _load(self) -> Config:
+        config = load_config(self._path)
+        if self._observe_only:
+            return replace(config, control=replace(config.control, observe_only=True))
+        return config
+
+    def _handle_signals(self) -> None:
+        def stop(*_: object) -> None:
+            self._stop = True
+            self._mailbox.wake()
+
+        signal.signal(signal.SIGTERM, stop)
+        signal.signal(signal.SIGINT, stop)
+        # A handler interrupts the loop anywhere, so it takes no lock and only posts.
+        signal.signal(
+            signal.SIGHUP, lambda *_: self._mailbox.post(partial(self._reloads.submit, self._hangup))
+        )
+
+    def _introduce(self, setup: Setup) -> None:
+        config = setup.config
+        log.info("starting", version=__version__, pid=os.getpid(), config=config.source)
+        for heading, values in config.tables():
+            if values:
+                log.info("config", section=heading.strip("[]"), **values)
+        if config.calibration is not None:
+            log.info("calibration", detail=config.calibration.summary())
+        if note := passivity_note(setup.stack):
+            log.info("model", detail=note)
+        for warning in config_warnings(config):
+            log.warning("config_warning", detail=warning)
+
+    def _warm_up(self) -> bool:
+        """In a thread, so that a signal need not wait for the compiler. False if one came."""
+        log.info("compiling", detail=_COMPILING)
+        self._notifier.status(_COMPILING)
+        done: Future[None] = Future()
+
+        def work() -> None:
+            try:
+                done.set_result(warm_up())
+            except Exception as error:
+                done.set_exception(error)
+
+        threading.Thread(target=work, name="compiler", daemon=True).start()
+        while not wait([done], timeout=0.05).done:
+            if self._stop:
+                return False
+        done.result()
+        return True
+
+    # What follows runs in other threads, and reaches the loop through the mailbox.
+
+    def _answer(self, request: Message) -> Message:
+        match request.get("command"):
+            case "status":
+                return self._status()
+            case "hold":
+                note = str(request.get("reason") or "held by `isaccd hold`")[:200]
+                self._set_operator_hold(f"{note}, since {time.strftime('%Y-%m-%dT%H:%M:%SZ', time.gmtime())}")
+                return self._status()
+            case "resume":
+                self._set_operator_hold(None)
+                return self._status()
+            case "reload":
+                return self._reload()
+        raise InputError("the command must be status, hold, resume or reload")
+
+    def _status(self) -> Message:
+        identity = {"version": __version__, "pid": os.getpid(), "config": str(self._path or "")}
+        if not self._ready.is_set():
+            reason = f"{Cause.STARTING}: {_COMPILING}"
+            return identity | {"state": "starting", "covert": False, "cause": "starting", "reason": reason}
+        return identity | self._mailbox.ask(self._snapshot) | self._config_state
+
+    def _snapshot(self) -> Message:
+        return snapshot(self._controller, self._monitor, self._bank)
+
+    def _set_operator_hold(self, detail: str | None) -> None:
+        """A hold acts before it is saved and ends only after that is, so a bad disk errs to safety."""
+        with self._operator:
+            running = self._ready.is_set()
+            if detail is None:
+                self._state.save_operator_hold(None)
+            if running:
+                self._mailbox.post(partial(self._controller.set_operator_hold, detail))
+            if detail is not None:
+                try:
+                    self._state.save_operator_hold(detail)
+                except RunError as error:
+                    raise RunError(f"the hold will not survive a restart: {error}") from error
+
+    def _hangup(self) -> None:
+        with suppress(InputError, RunError):  # it has been logged
+            self._reload()
+
+    def _reload(self) -> Message:
+        self._ready.wait()
+        with self._operator:
+            self._notifier.reloading()
+            try:
+                return self._apply_reload()
+            except (InputError, RunError) as error:
+                self._config_state = self._config_state | {"reload_error": str(error)}
+                log.error("reload_refused", detail=f"{error}; the old config stays in force")
+                raise
+            finally:
+                self._notifier.ready()
+
+    def _apply_reload(self) -> Message:
+        setup, changes, waiting = prepare_reload(self._controller.setup, self._load())
+        if setup.config.lease_s > self._longest_lease_s:
+            self._state.announce(self._path, max(setup.config.lease_s, self._state.inherited_lease_s))
+            self._longest_lease_s = setup.config.lease_s
+
+        def switch() -> None:
+            self._logs.level = setup.config.daemon.log_level
+            self._monitor.reconfigured(setup.config)
+            self._controller.use(setup)
+            log.info("reloaded", changes=changes)
+
+        self._mailbox.ask(switch, timeout_s=None)
+        self._config_state = {"reload_error": "", "needs_restart": waiting}
+        if waiting:
+            log.warning("restart_needed", keys=waiting, detail="these keep their old values until a restart")
+        for warning in config_warnings(setup.config):
+            log.warning("config_warning", detail=warning)
+        return {"changes": changes, "needs_restart": waiting}

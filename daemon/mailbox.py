@@ -1,0 +1,73 @@
+"""How other threads reach the control loop, which alone touches the daemon's state."""
+
+import os
+import queue
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import TypeVar
+
+import structlog
+
+T = TypeVar("T")
+log = structlog.get_logger()
+
+
+class Mailbox:
+    """`post` and `wake` are safe in any thread and in a signal handler. `fd` is readable after either."""
+
+    def __init__(self) -> None:
+        self.fd = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        self._calls: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
+
+    def wake(self) -> None:
+        os.eventfd_write(self.fd, 1)
+
+    def post(self, call: Callable[[], object]) -> None:
+        self._calls.put(call)
+        self.wake()
+
+    def ask(self, call: Callable[[], T], timeout_s: float | None = 0.7) -> T:
+        """Have the loop run `call`. After a TimeoutError it still does so, if it ever comes back."""
+        answer: Future[T] = Future()
+
+        def run() -> None:
+            try:
+                answer.set_result(call())
+            except Exception as error:
+                answer.set_exception(error)
+                raise
+
+        self.post(run)
+        return answer.result(timeout_s)
+
+    def deliver(self) -> None:
+        with suppress(BlockingIOError):
+            os.eventfd_read(self.fd)
+        for _ in range(self._calls.qsize()):
+            self._calls.get()()
+
+
+class Background:
+    """Runs jobs one after another beside the loop. A job that fails is logged and costs only itself."""
+
+    def __init__(self, name: str) -> None:
+        self._jobs: queue.Queue[Callable[[], object]] = queue.Queue()
+        threading.Thread(target=self._work, name=name, daemon=True).start()
+
+    @property
+    def idle(self) -> bool:
+        return not self._jobs.unfinished_tasks
+
+    def submit(self, job: Callable[[], object]) -> None:
+        self._jobs.put(job)
+
+    def _work(self) -> None:
+        while True:
+            try:
+                self._jobs.get()()
+            except Exception:
+                log.exception("job_failed", job=threading.current_thread().name)
+            finally:
+                self._jobs.task_done()

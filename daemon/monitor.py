@@ -1,0 +1,178 @@
+"""What the loop reports: it is counted, logged at a bounded rate, and passed to the recorder."""
+
+import math
+import time
+from collections import Counter, deque
+from typing import Any
+
+import structlog
+
+from ..calibration.monitor import ModelCheck
+from ..drivers.layers.bank import LayerBank
+from ..drivers.layers.events import Connected, LayerEvent, Lost
+from ..drivers.radio.link import Inbox, Measurement
+from ..model import Plan
+from .config import Config
+from .outbox import Outbox
+from .plan_log import Entry, PlanLog
+from .recording.recorder import Recorder
+from .safety import Cause, Hold
+from .sections import DaemonKeys
+
+log = structlog.get_logger()
+
+_ROUTINE = (Cause.STARTING, Cause.STOPPING, Cause.HANDOVER, Cause.OPERATOR, Cause.OBSERVING)
+_REJECTION_INTERVAL_S = 5.0
+_STATE_LINES_PER_S = 20
+_WINDOW = 1000
+
+
+class Monitor:
+    """plan: the newest plan or hold that has arrays.
+    hold, since: the state (None while covert streams are on) and when its cause began.
+    solve_ms, latency_ms, arrivals: the last thousand of each.
+    """
+
+    def __init__(self, keys: DaemonKeys, recorder: Recorder | None) -> None:
+        self.keys = keys
+        self.recorder = recorder
+        self.counts: Counter[str] = Counter()
+        self.rejections: Counter[str] = Counter()
+        self.holds: Counter[str] = Counter()
+        self.solve_ms: deque[float] = deque(maxlen=_WINDOW)
+        self.latency_ms: deque[float] = deque(maxlen=_WINDOW)
+        self.arrivals: deque[float] = deque(maxlen=_WINDOW)
+        self.plan: Plan | None = None
+        self.measurement: Measurement | None = None
+        self.report: ModelCheck | None = None
+        self.hold: Hold | None = Hold(Cause.STARTING, "")
+        self.started_at = self.since = self._held_at = time.monotonic()
+        self._covert_s = 0.0
+        self._plan_log = PlanLog()
+        self._timed: Measurement | None = None
+        self._unlogged_state: dict[str, Any] | None = None
+        self._state_lines: deque[float] = deque([-math.inf], maxlen=_STATE_LINES_PER_S)
+        self._unlogged_rejections: dict[str, tuple[int, str]] = {}
+        self._rejection_logged_at: dict[str, float] = {}
+
+    def covert_s(self, now: float) -> float:
+        return self._covert_s + (now - self.since if self.hold is None else 0.0)
+
+    def reconfigured(self, config: Config) -> None:
+        self.keys, self.report = config.daemon, None
+        if self.recorder:
+            self.recorder.config(config)
+
+    def inbox(self, inbox: Inbox) -> None:
+        self.counts["superseded"] += inbox.superseded
+        for rejection in inbox.rejections:
+            self.rejected(rejection.cause, rejection.detail)
+        for warning in inbox.warnings:
+            log.warning("radio", detail=warning)
+
+    def rejected(self, cause: str, detail: str) -> None:
+        self.rejections[cause] += 1
+        count, _ = self._unlogged_rejections.get(cause, (0, ""))
+        self._unlogged_rejections[cause] = count + 1, detail
+
+    def stalled(self, gap_s: float, dropped: int) -> None:
+        self.counts["stalls"] += 1
+        log.warning("stall", stalled_ms=gap_s * 1000, dropped=dropped, detail="the backlog was dropped")
+
+    def estimate(self, measurement: Measurement) -> None:
+        self.counts["estimates"] += 1
+        self.measurement = measurement
+        self.arrivals.append(measurement.arrived_at)
+        if self.recorder:
+            self.recorder.estimate(measurement)
+
+    def layer(self, event: LayerEvent, bank: LayerBank) -> None:
+        if isinstance(event, Lost):
+            traffic = bank.recent_traffic(event.layer)
+            detail = f"{event.reason}: covert streams held; reconnecting"
+            log.error("layer_lost", layer=event.layer, detail=detail, traffic=traffic)
+        elif isinstance(event, Connected):
+            log.info("layer_connected", layer=event.layer, identity=event.identity)
+        if self.recorder:
+            self.recorder.layer(event)
+
+    def handover(self, why: str, gain_db: float | None) -> None:
+        self.counts["handovers"] += 1
+        log.info("handover", why=why, **({} if gain_db is None else {"gain_db": gain_db}))
+
+    def observed(self, plan: Plan, measurement: Measurement, solve_ms: float) -> None:
+        self._solved(Entry(plan, None, measurement.seq, solve_ms, sent=False), measurement)
+
+    def published(
+        self, outbox: Outbox, plan: Plan | None, measurement: Measurement | None, solve_ms: float | None
+    ) -> None:
+        """`solve_ms` is None for a hold that no solve led to."""
+        self.counts["plans"] += 1
+        self.plan = plan
+        latency_ms = None
+        if plan is not None and measurement is not None and solve_ms is not None:
+            entry = Entry(plan, outbox.fields["seq"], measurement.seq, solve_ms, sent=True)
+            latency_ms = self._solved(entry, measurement)
+        self._enter(outbox.hold, outbox.fields["seq"])
+        if self.recorder:
+            self.recorder.plan(outbox.fields, solve_ms, latency_ms)
+
+    def tick(self, now: float) -> None:
+        self._log_state(now)
+        self._plan_log.tick(now, self.keys.headroom_warning)
+        for cause in list(self._unlogged_rejections):
+            if now - self._rejection_logged_at.get(cause, -math.inf) >= _REJECTION_INTERVAL_S:
+                self._log_rejections(cause, now)
+        if self.recorder:
+            self.recorder.flush()
+
+    def flush(self) -> None:
+        """Log all that is still waiting for its turn."""
+        now = time.monotonic()
+        self._plan_log.flush(now, self.keys.headroom_warning)
+        for cause in list(self._unlogged_rejections):
+            self._log_rejections(cause, now)
+        self._log_state(math.inf)
+
+    def _solved(self, entry: Entry, measurement: Measurement) -> float | None:
+        self.plan = entry.plan
+        self._plan_log.add(entry)
+        self.solve_ms.append(entry.solve_ms)
+        if measurement is self._timed:  # solved again, for a new pattern or config
+            return None
+        self._timed = measurement
+        self.latency_ms.append((time.monotonic() - measurement.arrived_at) * 1000)
+        return self.latency_ms[-1]
+
+    def _enter(self, hold: Hold | None, seq: int) -> None:
+        before, self.hold, now = self.hold, hold, time.monotonic()
+        if (before and before.cause) != (hold and hold.cause):
+            if before is None:
+                self._covert_s, self._held_at = self._covert_s + now - self.since, now
+            if hold is not None:
+                self.holds[str(hold.cause)] += 1
+            self.since = now
+        elif hold is None or hold == before or hold.cause is Cause.INFEASIBLE:  # its figures always move
+            return
+        self._unlogged_state = {"state": "hold" if hold else "covert", "seq": seq}
+        if hold is None:
+            self._unlogged_state["held_ms"] = (now - self._held_at) * 1000
+        else:
+            self._unlogged_state |= {"cause": str(hold.cause), "reason": str(hold)}
+        self._log_state(now)
+
+    def _log_state(self, now: float) -> None:
+        """A state that flaps must not flood the journal, but the one it ends in is always logged."""
+        if self._unlogged_state is None:
+            return
+        if len(self._state_lines) == _STATE_LINES_PER_S and now - self._state_lines[0] < 1:
+            return
+        self._state_lines.append(now)
+        routine = self.hold is None or self.hold.cause in _ROUTINE
+        (log.info if routine else log.warning)("state", **self._unlogged_state)
+        self._unlogged_state = None
+
+    def _log_rejections(self, cause: str, now: float) -> None:
+        count, detail = self._unlogged_rejections.pop(cause)
+        self._rejection_logged_at[cause] = now
+        log.warning("rejected", cause=cause, detail=detail, count=count, total=self.rejections[cause])

@@ -1,0 +1,103 @@
+"""The `plan` line: at most about one a second, with the worst case since the line before."""
+
+import math
+from typing import Any, NamedTuple
+
+import structlog
+
+from ..model import Plan
+from ..model.headroom import error_headroom
+
+log = structlog.get_logger()
+
+_INTERVAL_S = 1.0
+_WARNING_INTERVAL_S = 60.0
+
+
+class Entry(NamedTuple):
+    """`sent` is false for a plan that was only observed."""
+
+    plan: Plan
+    seq: int | None
+    csi_seq: int
+    solve_ms: float
+    sent: bool
+
+
+def certificate_fields(plan: Plan) -> dict[str, Any]:
+    """The names that the log, the status and the metrics share."""
+    certificate = plan.certificate
+    return {
+        "dep_margin": certificate.dep_margin.tolist(),
+        "dep_exact": certificate.dep_exact.tolist(),
+        "error_headroom": error_headroom(plan).tolist() if plan.covert else [],
+        "sensing_sinr_db": certificate.sensing_sinr_db.tolist(),
+        "rate": certificate.rate.tolist(),
+    }
+
+
+class PlanLog:
+    """Each line describes one real plan: of those since the last line, the one with the least margin.
+
+    Its `dep_margin` is the least that each warden had, which may come from different plans.
+    """
+
+    def __init__(self) -> None:
+        self._logged_at = self._warned_at = -math.inf
+        self._short_of_headroom = False
+        self._worst: Entry | None = None
+        self._margins: list[float] = []
+        self._count = 0
+
+    def add(self, entry: Entry) -> None:
+        margins = entry.plan.certificate.dep_margin.tolist()
+        self._count += 1
+        if self._worst is None or _urgency(entry) >= _urgency(self._worst):
+            self._worst = entry
+            if len(margins) != len(self._margins):
+                self._margins = margins
+        if len(margins) == len(self._margins):
+            self._margins = list(map(min, margins, self._margins))
+
+    def tick(self, now: float, headroom_warning: float) -> None:
+        if now - self._logged_at >= _INTERVAL_S:
+            self.flush(now, headroom_warning)
+
+    def flush(self, now: float, headroom_warning: float) -> None:
+        if self._worst is None:
+            return
+        plan, seq, csi_seq, solve_ms, sent = self._worst
+        fields = certificate_fields(plan) | {"dep_margin": self._margins}
+        log.info(
+            "plan",
+            covert=plan.covert and sent,
+            **({} if sent else {"feasible": plan.covert}),
+            **fields,
+            solve_ms=solve_ms,
+            plans=self._count,
+            seq=seq,
+            csi_seq=csi_seq,
+        )
+        self._logged_at, self._worst, self._margins, self._count = now, None, [], 0
+        if headroom := fields["error_headroom"]:
+            self._watch_headroom(headroom, headroom_warning, now)
+
+    def _watch_headroom(self, headroom: list[float], limit: float, now: float) -> None:
+        short = min(headroom) < limit
+        if short and not self._short_of_headroom and now - self._warned_at >= _WARNING_INTERVAL_S:
+            self._warned_at, self._short_of_headroom = now, True
+            log.warning(
+                "headroom",
+                detail=f"warden {headroom.index(min(headroom)) + 1} could detect the streams if its channel "
+                f"error were {min(headroom):.3f} times its radius, under headroom_warning = {limit:g}; "
+                "widen the radii if they are not sure",
+                error_headroom=headroom,
+            )
+        elif self._short_of_headroom and not short:
+            self._short_of_headroom = False
+            log.info("headroom_restored", error_headroom=headroom)
+
+
+def _urgency(entry: Entry) -> tuple[bool, float]:
+    plan = entry.plan
+    return plan.covert, -float(plan.certificate.dep_margin.min(initial=1.0)) if plan.covert else 0.0

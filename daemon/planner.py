@@ -1,0 +1,71 @@
+"""The fast path: beams for a given pattern, and what a hold goes on sending."""
+
+import structlog
+
+from ..model import Complex, Estimate, Pattern, Plan
+from ..optimizer.realtime import RealtimeSolver
+from .setup import Setup
+
+log = structlog.get_logger()
+
+
+class Planner:
+    """last: the plan, or hold, that the radio was last given.
+    hint: a covert plan from a search or an SDP, to start the next solve on its pattern from.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        self.last: Plan | None = None
+        self.hint: Plan | None = None
+        self._start: Plan | None = None
+        self._mask: Complex | None = None
+        self._infeasible_since: float | None = None
+        self.use(setup)
+
+    def use(self, setup: Setup) -> None:
+        self._setup = setup
+        self._solver = RealtimeSolver(setup.stack, setup.service)
+        if self._mask is not None and self._mask.trace().real > setup.service.max_power_w:
+            self._mask = None  # the new power limit outranks an unchanged mask
+
+    @property
+    def sensing_only(self) -> bool:
+        """Whether there is no mask to keep, so that holds are free to serve the radar."""
+        return self._mask is None
+
+    def infeasible_for_s(self, now: float) -> float:
+        return 0.0 if self._infeasible_since is None else now - self._infeasible_since
+
+    def serve(self, estimate: Estimate, pattern: Pattern, now: float) -> Plan:
+        """A covert plan, or else a hold whose reason says who is in the way."""
+        hint = self.hint if self.hint is not None and self.hint.pattern is pattern else None
+        plan = self._solver.beams(estimate, pattern, self._setup.fast_budget_ms, hint or self._start).plan
+        if not plan.covert and hint is not None and _same_parties(hint.estimate, estimate):
+            as_found = Plan(estimate, pattern, hint.beams, self._setup.service)
+            plan = as_found if as_found.covert else plan
+        if plan.covert:
+            self._start, self._infeasible_since = plan, None
+            self.hint = None if hint else self.hint
+            return plan
+        if self._infeasible_since is None:
+            self._infeasible_since = now
+        if (
+            self._mask is not None
+            and self.infeasible_for_s(now) >= self._setup.config.control.sensing_only_after_s
+        ):
+            self._mask = None
+            log.info("sensing_only", infeasible_for_s=self.infeasible_for_s(now))
+        return plan if self._mask is None else self.hold(estimate, pattern, plan.reason)
+
+    def hold(self, estimate: Estimate, pattern: Pattern, reason: str) -> Plan:
+        """The last covert plan's R0 goes on unscaled: a warden would notice any change of its level."""
+        return self._solver.hold(estimate, pattern, reason, self._mask)
+
+    def sent(self, plan: Plan) -> None:
+        self.last = plan
+        if plan.covert:
+            self._mask = plan.beams.R0
+
+
+def _same_parties(one: Estimate, other: Estimate) -> bool:
+    return (one.users, one.wardens) == (other.users, other.wardens)

@@ -1,0 +1,233 @@
+"""The safety rule, as a state machine with no I/O and no clock of its own.
+
+Covert streams are on air only under a plan that was certified for the pattern now latched on every
+layer, from an estimate younger than the lease. The loop reports what happened, publishes covert
+plans only through `admit`, and touches the layers only as `advance` says.
+"""
+
+import math
+from dataclasses import dataclass
+from enum import Enum, StrEnum, auto
+
+from ..drivers.layers.events import Confirmed, Connected, LayerEvent, Lost, Staged
+from ..model import Pattern, Plan
+
+
+class Cause(StrEnum):
+    """The fixed word that begins the reason of a hold. docs/holds.md explains each."""
+
+    STARTING = "starting"
+    STOPPING = "stopping"
+    OPERATOR = "operator"
+    OBSERVING = "observing"
+    LAYER = "layer"
+    HANDOVER = "handover"
+    STALE = "stale"
+    WARDENS = "wardens"
+    MODEL = "model"
+    INFEASIBLE = "infeasible"
+
+
+@dataclass(frozen=True)
+class Hold:
+    cause: Cause
+    detail: str
+
+    def __str__(self) -> str:
+        return f"{self.cause}: {self.detail}"
+
+
+@dataclass(frozen=True)
+class Rules:
+    lease_s: float
+    guard_s: float
+    expiry_guard_s: float
+    settle_s: float
+    link_timeout_s: float
+    min_wardens: int
+
+
+@dataclass(frozen=True)
+class Connect:
+    layer: int
+
+
+@dataclass(frozen=True)
+class Stage:
+    ticket: int
+    pattern: Pattern
+
+
+@dataclass(frozen=True)
+class Latch:
+    ticket: int
+
+
+class Step(Enum):
+    """The steps of a handover. Staging changes nothing on air, so the old pattern is served meanwhile."""
+
+    IDLE = auto()
+    STAGING = auto()
+    MUTING = auto()
+    LATCHING = auto()
+    SETTLING = auto()
+
+
+class Safety:
+    """Times are seconds on one monotonic clock. Layers count from 1.
+
+    latched: the pattern that every layer has confirmed and that has settled, if there is one.
+    wanted: the pattern to hand over to, and to restore after a layer was lost.
+    vetoes: holds that are imposed from outside, by cause.
+    """
+
+    def __init__(self, layers: int, rules: Rules, first_seq: int, inherited_lease_s: float) -> None:
+        self.rules = rules
+        self.latched: Pattern | None = None
+        self.wanted: Pattern | None = None
+        self.vetoes: dict[Cause, str] = {}
+        self.step = Step.IDLE
+        self.seq = first_seq
+        self.faults: dict[int, str] = {}
+        self._layers = frozenset(range(1, layers + 1))
+        self._unconnected = set(self._layers)
+        self._connecting: set[int] = set()
+        self._estimate: tuple[float, int] | None = None  # when it was measured, and its wardens
+        self._ticket = self._latched_ticket = 0
+        self._incoming: Pattern | None = None
+        self._awaited: set[int] = set()
+        self._confirmed_at: dict[int, float] = {}
+        self._settled_at = -math.inf
+        self._inherited_lease_s: float | None = inherited_lease_s
+        self._leased_until = -math.inf
+        self._first_hold_seq: int | None = None  # of the unbroken run of holds now on air
+        self._acknowledged_at = math.inf
+
+    # What happened
+
+    def estimate_arrived(self, measured_at: float, wardens: int) -> None:
+        self._estimate = measured_at, wardens
+
+    def estimate_withdrawn(self) -> None:
+        self._estimate = None
+
+    def acknowledged(self, seq: int, now: float) -> None:
+        if self._first_hold_seq is not None and self._first_hold_seq <= seq <= self.seq:
+            self._acknowledged_at = min(self._acknowledged_at, now)
+
+    def layer_reported(self, event: LayerEvent) -> None:
+        match event:
+            case Lost(layer=layer):
+                self.faults[layer] = event.reason
+                self._unconnected.add(layer)
+                self.latched, self.step = None, Step.IDLE
+            case Connected(layer=layer):
+                self.faults.pop(layer, None)
+                self._unconnected.discard(layer)
+                self._connecting.discard(layer)
+            case Staged() if self.step is Step.STAGING and event.ticket == self._ticket:
+                self._awaited.discard(event.layer)
+            case Confirmed() if event.ticket == self._latched_ticket:
+                self._confirmed_at[event.layer] = event.at
+                if self.step is Step.LATCHING and event.layer in self._awaited:
+                    self._awaited.discard(event.layer)
+                    self._settled_at = max(self._settled_at, event.done + self.rules.settle_s)
+
+    def model_replaced(self) -> None:
+        """The same states now mean other responses, so no known pattern may be relied on."""
+        self.latched, self.wanted, self.step = None, None, Step.IDLE
+
+    # What may be published
+
+    def obstacle(self, now: float) -> Hold | None:
+        """Why no covert plan may be on air now, whatever its beams."""
+        for cause in Cause if self.vetoes else ():
+            if cause in self.vetoes:
+                return Hold(cause, self.vetoes[cause])
+        if self.faults:
+            return Hold(Cause.LAYER, self.faults[min(self.faults)])
+        if self._unconnected:
+            return Hold(Cause.STARTING, "waiting for the radio to fall quiet and for the layers to answer")
+        if self.step not in (Step.IDLE, Step.STAGING):
+            return Hold(Cause.HANDOVER, "latching a pattern")
+        if self.latched is None and self.wanted is not None:
+            return Hold(Cause.HANDOVER, "latching a pattern")
+        if unusable := self.estimate_obstacle(now):
+            return unusable
+        if self.latched is None:
+            return Hold(Cause.STARTING, "searching for a first pattern")
+        for layer, at in self._confirmed_at.items():
+            if now - at > self.rules.link_timeout_s:
+                limit = f"link_timeout_ms = {self.rules.link_timeout_s * 1000:g}"
+                return Hold(Cause.LAYER, f"layer {layer} has not confirmed its pattern within {limit}")
+        return None
+
+    def estimate_obstacle(self, now: float) -> Hold | None:
+        if self._estimate is None:
+            return Hold(Cause.STARTING, "no estimate yet")
+        measured_at, wardens = self._estimate
+        if now >= measured_at + self.rules.lease_s:
+            return Hold(Cause.STALE, f"no estimate younger than lease_ms = {self.rules.lease_s * 1000:g}")
+        if wardens < self.rules.min_wardens:
+            needed = self.rules.min_wardens
+            return Hold(Cause.WARDENS, f"the estimate has {wardens} wardens, under min_wardens = {needed}")
+        return None
+
+    def admit(self, plan: Plan, now: float) -> float | None:
+        """Let a plan for the newest estimate go on air as number `seq`, and return when it expires."""
+        if self.obstacle(now) or self._estimate is None:
+            return None
+        if not plan.covert or plan.pattern is not self.latched:
+            return None
+        expires_at = self._estimate[0] + self.rules.lease_s
+        self.seq += 1
+        self._leased_until = max(self._leased_until, expires_at)
+        self._first_hold_seq, self._acknowledged_at = None, math.inf
+        return expires_at
+
+    def hold(self, now: float) -> None:
+        """A hold goes on air as number `seq`."""
+        self.seq += 1
+        if self._first_hold_seq is None:
+            self._first_hold_seq = self.seq
+        if self._inherited_lease_s is not None:  # a predecessor may have promised a whole lease just now
+            self._leased_until = now + max(self._inherited_lease_s, self.rules.lease_s)
+            self._inherited_lease_s = None
+
+    @property
+    def quiet_at(self) -> float:
+        """From when on no covert stream can be on air."""
+        if self._first_hold_seq is None:
+            return math.inf
+        return min(self._acknowledged_at + self.rules.guard_s, self._leased_until + self.rules.expiry_guard_s)
+
+    # What may be done to the layers
+
+    def advance(self, now: float) -> list[Connect | Stage | Latch]:
+        if self._unconnected:
+            due = sorted(self._unconnected - self._connecting) if now >= self.quiet_at else []
+            self._connecting.update(due)
+            return [Connect(layer) for layer in due]
+        if self.step is Step.IDLE and self.wanted is not None and self.wanted is not self.latched:
+            self._ticket += 1
+            self._incoming, self._awaited, self.step = self.wanted, set(self._layers), Step.STAGING
+            return [Stage(self._ticket, self.wanted)]
+        if self.step is Step.STAGING and not self._awaited:
+            self.step = Step.MUTING
+        if self.step is Step.MUTING and now >= self.quiet_at:
+            self.latched, self._latched_ticket = None, self._ticket
+            self._awaited, self.step = set(self._layers), Step.LATCHING
+            return [Latch(self._ticket)]
+        if self.step is Step.LATCHING and not self._awaited:
+            self.step = Step.SETTLING
+        if self.step is Step.SETTLING and now >= self._settled_at:
+            self.latched, self.step = self._incoming, Step.IDLE
+        return []
+
+    def next_deadline(self, now: float) -> float:
+        """The next time at which a decision can change with no event."""
+        times = [self.quiet_at, self._settled_at]
+        times += [at + self.rules.link_timeout_s for at in self._confirmed_at.values()]
+        if self._estimate is not None:
+            times.append(self._estimate[0] + self.rules.lease_s)
+        return min((time for time in times if time > now), default=math.inf)

@@ -1,0 +1,136 @@
+"""The status screen. Every cell is a `Text`, so that nothing a board or radio says is read as markup."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from .printable import printable
+
+Status = dict[str, Any]
+
+_BARS = "▁▂▃▄▅▆▇█"
+_RECENT_CHANGES = 4
+
+
+def _text(value: object, style: str = "") -> Text:
+    return Text(printable(str(value)), style)
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.1f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
+    table = Table(box=None, pad_edge=False, show_header=any(headings), header_style="bold")
+    for heading in headings:
+        table.add_column(heading, overflow="fold")
+    for row in rows:
+        table.add_row(*(cell if isinstance(cell, Text) else _text(cell) for cell in row))
+    return table
+
+
+def _headline(status: Status) -> Text:
+    line = _text(status["state"].upper(), "bold green" if status["covert"] else "bold red")
+    if "state_for_s" in status:
+        line = Text.assemble(line, f" for {_duration(status['state_for_s'])}")
+    return Text.assemble(line, _text(f"  {status['reason']}") if status["reason"] else "")
+
+
+def _wardens(status: Status) -> Table:
+    headroom = [f"×{factor:.2f}" for factor in status["error_headroom"]] or ["-"] * len(status["dep_margin"])
+    rows = zip(status["dep_margin"], status["dep_exact"], headroom, status["sensing_sinr_db"], strict=True)
+    return _table(
+        ("warden", "DEP margin", "exact DEP", "error headroom", "sensing SINR"),
+        (
+            (q, f"{margin:+.5f}", f"{exact:.4f}", factor, f"{sinr:.1f} dB")
+            for q, (margin, exact, factor, sinr) in enumerate(rows, 1)
+        ),
+    )
+
+
+def _layers(status: Status) -> Table:
+    def row(link: Status) -> tuple[object, ...]:
+        up = link["state"] == "connected"
+        trip = f"{link['round_trip_ms']:.1f} ms" if up and link["round_trip_ms"] else "-"
+        place = "simulated" if link["driver"] == "simulated" else f"{link['driver']} {link['port']}"
+        state = _text(link["state"], "green" if up else "red")
+        return link["layer"], state, trip, link["retries"], link["losses"], place
+
+    return _table(("layer", "link", "round trip", "retries", "losses", "board"), map(row, status["layers"]))
+
+
+def _counts(counts: dict[str, int]) -> str:
+    return ", ".join(f"{name} {count}" for name, count in counts.items()) or "none"
+
+
+def _facts(status: Status) -> Iterable[tuple[str, object]]:
+    if status["rate"]:
+        rates = "  ".join(f"{rate:.4f}" for rate in status["rate"])
+        yield "user rates", f"{rates} bit/s/Hz (min_rate {status['min_rate']})"
+    if status["estimate_age_ms"] is None:
+        yield "estimates", "none yet"
+    else:
+        age = f"newest {status['estimate_age_ms']:.0f} ms old (lease {status['lease_ms']:g} ms)"
+        yield "estimates", f"{status['estimate_rate_hz']:.1f} Hz, {age}, {status['estimates']} in all"
+    yield "rejected", _counts(status["rejected"])
+    for name, field in (("solve", "solve_ms"), ("latency", "latency_ms")):
+        if status[field] is not None:
+            yield name, f"median {status[f'{field}_median']:.2f} ms, p99 {status[f'{field}_p99']:.2f} ms"
+    last = f", last {status['search_ms']:.0f} ms ({status['search_stop']})" if status["search_stop"] else ""
+    yield "search", f"{status['method']}{last}, {status['handovers']} handovers"
+    yield "holds", _counts(status["holds"])
+    yield "calibration", status["calibration"] or "none (the ideal model)"
+    if status["model_residual"] is not None:
+        yield "residual", f"{status['model_residual']:.3g} of {status['model_residual_limit']:.3g} allowed"
+    if recorder := status["recorder"]:
+        yield "recorder", f"{recorder['error'] or recorder['file']}, {recorder['dropped']} records dropped"
+    if status["reload_error"]:
+        yield "reload", _text(f"refused: {status['reload_error']}", "red")
+    if status["needs_restart"]:
+        yield "restart for", _text(", ".join(status["needs_restart"]), "yellow")
+    share = status["covert_s"] / status["uptime_s"]
+    uptime = f"up {_duration(status['uptime_s'])}, covert {share:.1%} of it"
+    yield "daemon", f"isaccd {status['version']}, pid {status['pid']}, {uptime}"
+
+
+def screen(status: Status) -> RenderableType:
+    if status["state"] in ("starting", "unreachable"):
+        return _headline(status)
+    parts: list[RenderableType] = [_headline(status)]
+    if status["dep_margin"]:
+        parts.append(_wardens(status))
+    parts.append(_table(("", ""), ((_text(name, "bold"), value) for name, value in _facts(status))))
+    if status["layers"]:
+        parts.append(_layers(status))
+    return Group(*parts)
+
+
+def _sparkline(values: Sequence[float | None], unit: str) -> str:
+    known = [value for value in values if value is not None]
+    if not known:
+        return ""
+    low, span = min(known), (max(known) - min(known)) or 1.0
+    bars = "".join(" " if value is None else _BARS[round((value - low) / span * 7)] for value in values)
+    return f"{bars} {low:.3g} to {max(known):.3g}{unit}"
+
+
+def history(samples: Sequence[Status], changes: Sequence[str]) -> RenderableType:
+    """Recent samples, oldest first, and the last changes of state."""
+
+    def least(field: str) -> list[float | None]:
+        return [min(sample[field], default=None) if sample.get("covert") else None for sample in samples]
+
+    marks = (_text("█", "green") if sample.get("covert") else _text("░", "red") for sample in samples)
+    rows = [
+        ("covert", Text.assemble(*marks)),
+        ("least SINR", _sparkline(least("sensing_sinr_db"), " dB")),
+        ("least margin", _sparkline(least("dep_margin"), "")),
+        ("latency", _sparkline([sample.get("latency_ms") for sample in samples], " ms")),
+    ]
+    table = _table(("", ""), ((_text(name, "bold"), value) for name, value in rows))
+    return Group(table, *(_text(change, "dim") for change in list(changes)[-_RECENT_CHANGES:]))

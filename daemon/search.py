@@ -1,0 +1,161 @@
+"""The work beside the fast path: the search for a better pattern, and the SDP's second opinion."""
+
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import structlog
+
+from ..errors import InputError
+from ..model import Estimate, Plan
+from ..optimizer.methods import check_size
+from ..optimizer.paper.worker import Worker
+from ..optimizer.realtime import RealtimeSolver
+from ..optimizer.solution import Solution, Stop
+from .mailbox import Background
+from .setup import Setup
+
+log = structlog.get_logger()
+
+# After a failure, so that a solver that cannot start is not started again in a tight loop.
+_RETRY_S = 2.0
+_SECOND_OPINION_INTERVAL_S = 5.0
+_SECOND_OPINION_BUDGET_S = 60.0
+
+
+class PatternSearch:
+    """Searches in a thread and passes each result to `propose`, solved again for the newest estimate.
+
+    newest: the estimate that the loop last accepted.
+    """
+
+    def __init__(self, propose: Callable[[Setup, Plan], None]) -> None:
+        self.newest: Estimate | None = None
+        self.last: Solution | None = None
+        self._propose = propose
+        self._background = Background("search")
+        self._worker = Worker()
+        self._solver: tuple[Setup, RealtimeSolver] | None = None
+        self._searched: Estimate | None = None
+        self._ended_at = self._retry_at = self._next_handover_at = -math.inf
+        self._refusal = ""
+
+    def handed_over(self, setup: Setup, now: float) -> None:
+        self._next_handover_at = now + setup.config.control.handover_interval_s
+
+    def start_if_due(self, setup: Setup, incumbent: Plan | None, hurry: bool, now: float) -> None:
+        """With `hurry`, covert service is down and the search does not pause."""
+        estimate = self.newest
+        if estimate is None or estimate is self._searched or not self._background.idle:
+            return
+        rested_at = self._ended_at + setup.config.control.search_interval_ms / 1000
+        if now >= self._retry_at and (hurry or now >= max(rested_at, self._next_handover_at)):
+            self._searched = estimate
+            self._background.submit(partial(self._search, setup, estimate, incumbent))
+
+    def cancel(self) -> None:
+        self._worker.cancel()
+
+    def close(self) -> None:
+        self._retry_at = math.inf
+        self._worker.close()
+
+    def _search(self, setup: Setup, estimate: Estimate, incumbent: Plan | None) -> None:
+        control = setup.config.control
+        failed = True
+        try:
+            if control.method == "realtime":
+                self.last = self._realtime(setup).solve(estimate, control.budget_ms, incumbent)
+                self._offer(setup, self.last.plan)
+            elif incumbent is None:
+                self._offer(setup, self._first_plan(setup, estimate))
+            elif not self._search_by_paper(setup, estimate, incumbent):
+                return
+            failed = False
+        finally:
+            self._ended_at = time.monotonic()
+            if failed:
+                self._retry_at = max(self._retry_at, self._ended_at + _RETRY_S)
+
+    def _first_plan(self, setup: Setup, estimate: Estimate) -> Plan:
+        """Random phases, so that the fast path can serve while a paper method takes its minutes."""
+        assert setup.stack.table is not None
+        states = np.random.default_rng(0).integers(setup.stack.table.shape[2], size=setup.stack.shape)
+        return self._realtime(setup).beams(estimate, setup.stack.pattern(states), setup.fast_budget_ms).plan
+
+    def _search_by_paper(self, setup: Setup, estimate: Estimate, incumbent: Plan) -> bool:
+        control = setup.config.control
+        try:
+            check_size(control.method, setup.stack, estimate.users, estimate.wardens)
+        except InputError as error:
+            if str(error) != self._refusal:
+                self._refusal = str(error)
+                log.error("search_refused", method=control.method, detail=self._refusal)
+            return False
+
+        def improved(plan: Plan) -> None:
+            if time.monotonic() >= self._next_handover_at:
+                self._offer(setup, plan)
+
+        found = self.last = self._worker.search(
+            control.method, estimate, setup.stack, setup.service, control.search_budget_s, incumbent, improved
+        )
+        (log.warning if found.stop is Stop.FAILED else log.info)(
+            "search",
+            method=control.method,
+            stop=str(found.stop),
+            search_s=found.solve_ms / 1000,
+            worst_sinr_db=found.plan.certificate.worst_sinr_db,
+            detail=self._worker.failure or found.plan.reason,
+        )
+        if found.plan.covert:
+            time.sleep(max(0.0, self._next_handover_at - time.monotonic()))
+            self._offer(setup, found.plan)
+        return found.stop is not Stop.FAILED
+
+    def _offer(self, setup: Setup, found: Plan) -> None:
+        estimate = self.newest
+        if estimate is None or found.pattern.states is None:
+            return
+        if found.estimate is not estimate:
+            found = self._realtime(setup).beams(estimate, found.pattern, setup.fast_budget_ms, found).plan
+        self._propose(setup, found)
+
+    def _realtime(self, setup: Setup) -> RealtimeSolver:
+        if self._solver is None or self._solver[0] is not setup:
+            self._solver = setup, RealtimeSolver(setup.stack, setup.service)
+        return self._solver[1]
+
+
+class SecondOpinion:
+    """When the real-time solver finds no covert beams, the transmit SDP finds them or rules them out."""
+
+    def __init__(self, found: Callable[[Plan], None]) -> None:
+        self._found = found
+        self._background = Background("second opinion")
+        self._worker = Worker()
+        self._due_at = -math.inf
+        self._said = ""
+
+    def ask_if_due(self, hold: Plan, now: float) -> None:
+        if now >= self._due_at and self._background.idle:
+            self._due_at = now + _SECOND_OPINION_INTERVAL_S
+            self._background.submit(partial(self._ask, hold))
+
+    def settled(self) -> None:
+        """Covert service is back, so the next verdict is news even if it is the same."""
+        self._said = ""
+
+    def close(self) -> None:
+        self._due_at = math.inf
+        self._worker.close()
+
+    def _ask(self, hold: Plan) -> None:
+        verdict = self._worker.transmit(hold.estimate, hold.pattern, hold.service, _SECOND_OPINION_BUDGET_S)
+        if verdict.outcome != self._said:
+            self._said = verdict.outcome
+            log.info("transmit_sdp", outcome=str(verdict.outcome), detail=verdict.detail)
+        if verdict.plan is not None and verdict.plan.covert:
+            self._found(Plan(hold.estimate, hold.pattern, verdict.plan.beams, hold.service))

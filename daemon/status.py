@@ -1,0 +1,72 @@
+"""One snapshot of the daemon, from which the status screen, the metrics and the summary line are made."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ..drivers.layers.bank import LayerBank
+from .controller import Controller
+from .monitor import Monitor
+from .plan_log import certificate_fields
+
+_RATE_WINDOW_S = 5.0
+_NO_PLAN = ("dep_margin", "dep_exact", "error_headroom", "sensing_sinr_db", "rate")
+
+
+def snapshot(controller: Controller, monitor: Monitor, bank: LayerBank | None) -> dict[str, Any]:
+    """Call it from the loop. docs/operating.md describes the fields."""
+    now, setup, hold = time.monotonic(), controller.setup, monitor.hold
+    config, measurement, search = setup.config, monitor.measurement, controller.search.last
+    return {
+        "state": "hold" if hold else "covert",
+        "covert": hold is None,
+        "cause": str(hold.cause) if hold else "",
+        "reason": str(hold or ""),
+        "state_for_s": now - monitor.since,
+        "radio_quiet": now >= controller.safety.quiet_at,
+        "uptime_s": now - monitor.started_at,
+        "covert_s": monitor.covert_s(now),
+        "seq": controller.outbox.fields.get("seq"),
+        "csi_seq": controller.outbox.fields.get("csi_seq"),
+        **(certificate_fields(monitor.plan) if monitor.plan else {name: [] for name in _NO_PLAN}),
+        "min_dep": 1 - setup.service.covertness,
+        "min_rate": config.service.min_rate,
+        "lease_ms": config.control.lease_ms,
+        "estimate_age_ms": measurement and (now - measurement.measured_at) * 1000,
+        "estimate_rate_hz": _rate_hz(monitor.arrivals, now),
+        **{
+            name: monitor.counts[name] for name in ("estimates", "superseded", "plans", "handovers", "stalls")
+        },
+        "rejected": dict(monitor.rejections),
+        "holds": dict(monitor.holds),
+        **_spread("solve_ms", monitor.solve_ms),
+        **_spread("latency_ms", monitor.latency_ms),
+        "method": config.control.method,
+        "search_ms": search and search.solve_ms,
+        "search_stop": search and str(search.stop),
+        "calibration": config.calibration and config.calibration.summary(),
+        "model_error": setup.stack.model_error_tx,
+        "model_residual": monitor.report and monitor.report.residual,
+        "model_residual_limit": monitor.report and monitor.report.allowed,
+        "layers": [asdict(link) for link in bank.links()] if bank else [],
+        "recorder": monitor.recorder and monitor.recorder.status(),
+    }
+
+
+def _spread(name: str, samples: Sequence[float]) -> dict[str, float | None]:
+    if not samples:
+        return dict.fromkeys((name, f"{name}_median", f"{name}_p99"))
+    ordered = np.sort(np.fromiter(samples, np.float64))
+    median, p99 = (float(ordered[int(share * len(ordered))]) for share in (0.5, 0.99))
+    return {name: samples[-1], f"{name}_median": median, f"{name}_p99": p99}
+
+
+def _rate_hz(arrivals: Sequence[float], now: float) -> float:
+    recent = [at for at in arrivals if at > now - _RATE_WINDOW_S]
+    if len(recent) < 2:
+        return 0.0
+    # Silence since the last one counts as soon as it is longer than the usual gap.
+    return min((len(recent) - 1) / (recent[-1] - recent[0]), len(recent) / (now - recent[0]))
