@@ -1,0 +1,97 @@
+"""`isaccd solve`: a cold solve for each estimate file."""
+
+import os
+import sys
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+from pathlib import Path
+
+from ...drivers.estimate_files import read_estimate
+from ...drivers.plan_files import WRITERS, write_plan
+from ...model import InputError, RunError, Stack
+from ...optimizer import methods
+from ...optimizer.solution import Solution
+from ..config import Config, load_config
+from ..printable import printable
+from . import add_config_argument
+from .arguments import positive
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="estimates: .npz, .mat or JSON")
+    parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="gets one plan per file")
+    add_config_argument(parser)
+    parser.add_argument("--method", choices=methods.METHODS, help="default: the config's")
+    parser.add_argument(
+        "--budget-ms",
+        type=positive,
+        metavar="N",
+        help="per file; default: the config's budget_ms, or its search_budget_s for a paper method",
+    )
+    parser.add_argument("--format", choices=WRITERS, default="npz", help="of the plans (default: npz)")
+
+
+def main(args: Namespace) -> int:
+    config = load_config(args.config)
+    stack, control = config.stack(), config.control
+    method = args.method or control.method
+    budget_ms = args.budget_ms or (
+        control.budget_ms if method == "realtime" else control.search_budget_s * 1e3
+    )
+    if args.out.exists() and not args.out.is_dir():
+        raise InputError(f"--out {args.out} is a file, expected a folder")
+    inputs = filter(None, [*args.files, args.config, config.surface.calibration])
+    taken = {_identity(path): f"the input {path}" for path in inputs}
+    statuses = set()
+    for path in dict.fromkeys(args.files):
+        target = args.out / f"{path.stem}.{args.format}"
+        try:
+            if owner := taken.get(_identity(target)):
+                raise InputError(f"{path}: its plan would overwrite {owner}; rename it or use another --out")
+            solution = _solve(path, config, stack, method, budget_ms)
+            details = {"solve_ms": solution.solve_ms, "method": method, "stop": solution.stop.value}
+            write_plan(target, solution.plan, stack.geometry.convention, **details)
+        except (InputError, RunError) as error:
+            print(f"isaccd: {printable(str(error))}", file=sys.stderr)
+            statuses.add(2 if isinstance(error, InputError) else 1)
+            continue
+        taken[_identity(target)] = f"{target}, just written for {path}"
+        print(printable(f"{path} -> {target}: {_verdict(solution)}"), flush=True)
+        statuses.add(0 if solution.plan.covert else 3)
+    return next(status for status in (2, 1, 3, 0) if status in statuses)
+
+
+def _identity(path: Path) -> tuple[int, int] | str:
+    """The same for two names of one file, be they links or differ in case."""
+    try:
+        status = path.stat()
+    except OSError:
+        return os.path.realpath(path)
+    return status.st_dev, status.st_ino
+
+
+def _solve(path: Path, config: Config, stack: Stack, method: str, budget_ms: float) -> Solution:
+    estimate = config.widen(read_estimate(path, config.estimate_format()), stack)
+    service, least = config.make_service(), config.service.min_wardens
+    try:
+        service.min_rates(estimate.users)
+        solution = methods.solve(estimate, stack, service, method, budget_ms)
+    except (InputError, RunError) as error:
+        raise type(error)(f"{path}: {error}") from error
+    if estimate.wardens < least:
+        reason = f"the estimate has {estimate.wardens} of the min_wardens = {least} wardens"
+        return replace(solution, plan=solution.plan.held(reason))
+    return solution
+
+
+def _verdict(solution: Solution) -> str:
+    plan, effort = solution.plan, f"{solution.solve_ms:.0f} ms, {solution.stop.value}"
+    if not plan.covert:
+        return f"hold ({effort}): {plan.reason}"
+    certificate, parts = plan.certificate, [f"covert ({effort})"]
+    if plan.estimate.wardens:
+        parts += [f"sensing SINR {certificate.worst_sinr_db:.2f} dB"]
+        parts += ["DEP margins " + " ".join(f"{margin:+.4f}" for margin in certificate.dep_margin)]
+    if plan.estimate.users:
+        parts += [f"lowest rate {certificate.rate.min():.3f} bit/s/Hz"]
+    return ", ".join(parts)
