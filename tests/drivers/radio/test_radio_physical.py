@@ -64,7 +64,7 @@ def inward(field, states):
 
 
 def on_air(plan, echoes):
-    """The true rates, DEP bounds and sensing SINRs in dB. Columns are unit-power sources, the users' first."""
+    """True rates, DEP bounds and sensing SINRs in dB. Columns are unit-power sources, the users' first."""
     powers, axes = np.linalg.eigh(plan["R0"])
     field = outward(np.hstack([plan["w"].T, axes * np.sqrt(np.abs(powers))]), plan["states"])
     noise = SERVICE.user_noise_w

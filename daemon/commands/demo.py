@@ -1,0 +1,43 @@
+"""`isaccd demo`: the real daemon against simulated boards and a simulated radio."""
+
+import signal
+import sys
+from argparse import ArgumentParser, Namespace
+
+import numpy as np
+
+from ...model import RunError
+from ..demo.bench import Bench
+from ..demo.summary import describe, run
+from .arguments import positive, seed
+
+_SECONDS = 10.0
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--seconds", type=positive, metavar="N", help=f"from readiness (default: {_SECONDS:g})"
+    )
+    parser.add_argument("--seed", type=seed, default=0, metavar="N", help="picks the scene (default: 0)")
+    parser.add_argument("--log-format", choices=("text", "json"), help="of the daemon's log")
+
+
+def main(args: Namespace) -> int:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the bench is cleared away
+    with Bench({"radio": {"channel_convention": "physical"}}, seed=args.seed) as bench:
+        world, config = bench.radio.world, bench.config
+        print(
+            f"{world.users} users and {world.wardens} wardens walk at {world.speed_m_s:g} m/s; "
+            f"estimates at {bench.radio.rate_hz:g} Hz, lease_ms = {config.control.lease_ms:g}, "
+            f"drift_per_s = {config.uncertainty.drift_per_s:g}. All hardware is simulated.",
+            flush=True,
+        )
+        bench.start_daemon(args.log_format, show_log=True)
+        summary = run(bench, args.seconds or _SECONDS, args.seed)
+    print(f"\n{describe(summary, config.service.covertness, float(np.max(config.service.min_rate)))}")
+    sys.stdout.flush()
+    if summary.violations:
+        raise RunError("covert streams were on air in breach of their certificate")
+    if not summary.covert_plans:
+        raise RunError("covert streams never came on; the log says why, or the run was too short")
+    return 0

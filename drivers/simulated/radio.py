@@ -1,0 +1,188 @@
+"""A radio on real sockets that measures a simulated world, follows plans, and can be made to misbehave."""
+
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+import zmq
+
+from ...model import RunError
+from ..radio.msgpack_codec import decode, encode
+from ..radio.values import VERSION, Fields
+from .transmitter import Airing, Sent, Transmitter
+from .world import World, make_world
+
+_REMEMBERED = 2048
+_TURN_S = 0.02
+
+
+class SimulatedRadio:
+    """Binds a PUB at `csi` and connects a SUB to `plans`. Any thread may use it and set its attributes.
+
+    Hooks, which run on the radio's thread:
+        on_estimate: each gets an estimate's fields before they go out, and may change them.
+        on_plan: each gets (fields, received_at) for every copy of every plan, and may return a reply.
+        on_airing: each gets every stretch of covert streams once it has ended.
+    Faults: `acknowledge` off; `deaf`, which drops plans; `silent`, which sends no estimates;
+        `clock_offset_s`; and the methods restart, flood and jump.
+    sent: the latest estimates by seq. latencies_s: from sending an estimate to its first plan.
+    """
+
+    def __init__(
+        self,
+        csi: str,
+        plans: str,
+        world: World,
+        rate_hz: float = 50.0,
+        csi_error: float = 1e-3,
+        seed: int = 0,
+    ) -> None:
+        self.csi, self.plans, self.world, self.rate_hz, self.csi_error = csi, plans, world, rate_hz, csi_error
+        self.on_estimate: list[Callable[[Fields], None]] = []
+        self.on_plan: list[Callable[[Fields, float], Fields | None]] = []
+        self.on_airing: list[Callable[[Airing], None]] = []
+        self.acknowledge, self.deaf, self.silent, self.clock_offset_s = True, False, False, 0.0
+        self.sent: dict[int, Sent] = {}
+        self.estimates = 0
+        self.latencies_s: deque[float] = deque(maxlen=2**18)
+        self._transmitter = Transmitter()
+        self._rng = np.random.default_rng(seed)
+        self._orders: deque[Callable[[], None]] = deque()
+        self._closing = threading.Event()
+        self._failure: BaseException | None = None
+        self._seq, self._answered = 0, -1
+        self._open()
+        self._thread = threading.Thread(target=self._run, name="radio", daemon=True)
+        self._thread.start()
+
+    @property
+    def plan(self) -> Fields | None:
+        """The newest plan that was acted on."""
+        return self._transmitter.plan
+
+    def covert_on(self) -> bool:
+        """Whether covert streams are on air now. Raises what has ended the radio's thread, if anything."""
+        self.check()
+        airing = self._transmitter.airing
+        return airing is not None and time.monotonic() < airing.end
+
+    def check(self) -> None:
+        if self._failure is not None:
+            raise RunError(f"the simulated radio failed: {self._failure!r}") from self._failure
+
+    def send(self, message: Fields | bytes) -> None:
+        """Put any message on the estimate socket."""
+        self._orders.append(lambda: self._send(message))
+
+    def restart(self, down_s: float = 0.0) -> None:
+        """Go off air, close the sockets, forget everything, and come back counting from 0."""
+        self._orders.append(lambda: self._restart(down_s))
+
+    def flood(self, count: int, junk: bool = True) -> None:
+        """Send `count` copies of a fresh estimate at once, every other one cut short if `junk`."""
+        self._orders.append(lambda: self._flood(count, junk))
+
+    def jump(self, seed: int | None = None) -> None:
+        """Put everyone somewhere else. Plans are judged in the world that their estimate came from."""
+        old = self.world
+        seed = int(self._rng.integers(2**31)) if seed is None else seed
+        self.world = make_world(old.geometry, seed, old.users, old.wardens, old.speed_m_s, time.monotonic())
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join()
+
+    def _open(self) -> None:
+        self._context = zmq.Context()
+        self._out, self._in = self._context.socket(zmq.PUB), self._context.socket(zmq.SUB)
+        self._out.sndhwm = 100_000  # a flood has to reach the daemon
+        self._in.reconnect_ivl = 50
+        self._in.subscribe(b"")
+        try:
+            self._out.bind(self.csi)
+            self._in.connect(self.plans)
+        except zmq.ZMQError as error:
+            self._context.destroy(linger=0)
+            raise RunError(f"the simulated radio cannot open its sockets: {error}") from error
+
+    def _run(self) -> None:
+        try:
+            due = time.monotonic()
+            while not self._closing.is_set():
+                due = self._turn(due)
+        except BaseException as error:
+            self._failure = error
+        finally:
+            self._context.destroy(linger=0)
+            self._ended(self._transmitter.mute(time.monotonic()))
+
+    def _turn(self, due: float) -> float:
+        """Do what is waiting, and return when the next estimate is due."""
+        if self._in.poll(math.ceil(min(max(due - time.monotonic(), 0), _TURN_S) * 1e3)):
+            self._receive()
+        self._ended(self._transmitter.expire(time.monotonic()))
+        while self._orders:
+            self._orders.popleft()()
+        if (now := time.monotonic()) < due:
+            return due
+        if not self.silent:
+            self._send(self._measure())
+        return max(due + 1 / self.rate_hz, now)
+
+    def _measure(self) -> bytes:
+        wall, now, world = time.time(), time.monotonic(), self.world
+        fields = {"v": VERSION, "type": "csi", "seq": self._seq, "time": wall + self.clock_offset_s}
+        fields |= world.measure(now, self.csi_error, self._rng)
+        for hook in self.on_estimate:
+            hook(fields)
+        frame = encode(fields)
+        self.sent[self._seq] = Sent(now, time.monotonic(), fields, world)
+        self.sent.pop(self._seq - _REMEMBERED, None)
+        self._seq += 1
+        self.estimates += 1
+        return frame
+
+    def _receive(self) -> None:
+        """The hooks see every plan, but only the newest is acted on."""
+        batch = []
+        while self._in.poll(0):
+            batch.append((decode(self._in.recv()), time.monotonic()))
+        if batch and not self.deaf:
+            self._follow(batch[-1][0])
+        for plan, received_at in batch:
+            sent = self.sent.get(plan.get("csi_seq", -1))
+            if sent is not None and plan["csi_seq"] > self._answered:
+                self._answered = plan["csi_seq"]
+                self.latencies_s.append(received_at - sent.sent_at)
+            for hook in self.on_plan:
+                if (reply := hook(plan, received_at)) is not None:
+                    self._send(reply)
+
+    def _follow(self, plan: Fields) -> None:
+        ended = self._transmitter.follow(plan, self.sent.get(plan.get("csi_seq", -1)), time.monotonic())
+        if self.acknowledge:
+            self._send({"type": "ack", "seq": plan["seq"]})
+        self._ended(ended)
+
+    def _ended(self, airing: Airing | None) -> None:
+        if airing is not None:
+            for hook in self.on_airing:
+                hook(airing)
+
+    def _send(self, message: Fields | bytes) -> None:
+        self._out.send(message if isinstance(message, bytes) else encode({"v": VERSION, **message}))
+
+    def _restart(self, down_s: float) -> None:
+        self._ended(self._transmitter.mute(time.monotonic()))
+        self._context.destroy(linger=0)
+        self._transmitter, self.sent, self._seq, self._answered = Transmitter(), {}, 0, -1
+        self._closing.wait(down_s)
+        self._open()
+
+    def _flood(self, count: int, junk: bool) -> None:
+        frame = self._measure()
+        for index in range(count):
+            self._send(frame[: index % len(frame)] if junk and index % 2 else frame)

@@ -1,0 +1,73 @@
+"""The radio's side of the safety rule, and the samples that it sends. No I/O."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model import Complex
+from ...model.scenes import complex_normal
+from ..radio.values import Fields
+from .world import World
+
+
+class Sent(NamedTuple):
+    """An estimate as it went out, with the world that it describes. Times are monotonic."""
+
+    measured_at: float
+    sent_at: float
+    fields: Fields
+    world: World
+
+
+@dataclass(frozen=True, eq=False)
+class Airing:
+    """Covert streams were on air under `plan` from `start` to `end`.
+
+    mask_after: the R0 that went on alone at `end`; None if another covert plan followed at once.
+    """
+
+    start: float
+    end: float
+    plan: Fields
+    sent: Sent
+    mask_after: Complex | None = None
+
+
+class Transmitter:
+    """Follows plans. Each method returns the airing that it has ended, if any."""
+
+    def __init__(self) -> None:
+        self.plan: Fields | None = None
+        self.mask: Complex | None = None
+        # Its `end` is that of the lease, which a real radio enforces however late its software runs.
+        self.airing: Airing | None = None
+
+    def follow(self, plan: Fields, sent: Sent | None, now: float) -> Airing | None:
+        """Act on a plan, made from the estimate `sent`. A repeat changes nothing."""
+        ended = self.expire(now)
+        if self.plan is not None and plan["seq"] == self.plan["seq"]:
+            return ended
+        self.plan, self.mask = plan, plan.get("R0", self.mask)
+        before, self.airing = self.airing, None
+        if plan["covert"] and sent is not None and (end := sent.measured_at + plan["valid_for_s"]) > now:
+            self.airing = Airing(now, end, plan, sent)
+        if before is None:
+            return ended
+        return replace(before, end=now, mask_after=None if self.airing else self.mask)
+
+    def expire(self, now: float) -> Airing | None:
+        return self.mute(now) if self.airing is not None and self.airing.end <= now else None
+
+    def mute(self, now: float) -> Airing | None:
+        before, self.airing = self.airing, None
+        return None if before is None else replace(before, end=min(now, before.end), mask_after=self.mask)
+
+
+def samples(w: Complex | None, R0: Complex, count: int, rng: np.random.Generator) -> Complex:
+    """(count, Nt): x = Σ w_k·s_k + x0 with Gaussian symbols and fresh noise x0; with no `w`, x0 alone."""
+    powers, axes = np.linalg.eigh(R0)
+    weights = (axes * np.sqrt(np.maximum(powers, 0))).T
+    if w is not None:
+        weights = np.vstack([weights, w])
+    return complex_normal(rng, count, len(weights)) @ weights
