@@ -1,0 +1,181 @@
+#!/usr/bin/python3
+"""A GNU Radio flowgraph that feeds isaccd and transmits its plans. Run it with GNU Radio's Python.
+
+    estimator ──────────────────────────────────> ZMQ PUB message sink
+    ZMQ SUB message source ──> precoder ── acks ──┘
+    K symbol streams ────────> precoder ──> Nt antenna streams
+
+The daemon needs `format = "gnuradio"`. For real hardware, replace `measure` and the last sink.
+"""
+
+import argparse
+import os
+import signal
+import threading
+import time
+
+import numpy as np
+import pmt
+from gnuradio import blocks, gr, zeromq
+
+ANTENNAS = 6
+USERS = [(0.2, -0.5), (0.7, -0.3), (0.5, -0.7)]  # direction cosines along x and z
+WARDENS = [(-0.3, -0.4), (0.1, -0.1)]
+OUT, PLANS = pmt.intern("out"), pmt.intern("plans")
+
+
+def measure() -> tuple[np.ndarray, np.ndarray]:
+    """h (K, M) and a (Q, M): here, line-of-sight channels of a 5×5 surface."""
+    z, x = np.divmod(np.arange(25), 5)
+    rows = np.array([3e-5 * np.exp(1j * np.pi * (ux * x + uz * z)) for ux, uz in USERS + WARDENS])
+    return rows[: len(USERS)], rows[len(USERS) :]
+
+
+def secret_noise(*shape: int) -> np.ndarray:
+    """CN(0, 1) samples from the kernel's random source. A warden can replay a seeded noise source."""
+    bits = np.frombuffer(os.urandom(16 * int(np.prod(shape))), np.uint64).reshape(2, *shape)
+    size, turn = ((bits >> np.uint64(11)) + 1) / 2.0**53
+    return np.sqrt(-np.log(size)) * np.exp(2j * np.pi * turn)
+
+
+def message(**fields: object) -> object:
+    """A PMT dict. Arrays go as c64 vectors, since GNU Radio 3.10.0 to 3.10.4 garble c32 ones."""
+    result = pmt.make_dict()
+    for name, value in {"v": 1, **fields}.items():
+        if isinstance(value, np.ndarray):
+            item = pmt.init_c64vector(value.size, value.astype(complex).ravel().tolist())
+        else:
+            item = pmt.to_pmt(value)
+        result = pmt.dict_add(result, pmt.intern(name), item)
+    return result
+
+
+class Estimator(gr.basic_block):
+    """Publishes estimates, and remembers when each was measured."""
+
+    def __init__(self) -> None:
+        super().__init__("estimator", None, None)
+        self.message_port_register_out(OUT)
+        self.measured_at: dict[int, float] = {}
+        # No plan for an earlier run of this program can then name one of our estimates.
+        self.seq = int.from_bytes(os.urandom(4), "big")
+
+    def publish(self) -> None:
+        self.seq += 1
+        self.measured_at[self.seq], now = time.monotonic(), time.time()
+        self.measured_at.pop(self.seq - 1000, None)
+        h, a = measure()
+        self.message_port_pub(OUT, message(type="csi", seq=self.seq, time=now, h=h, a=a))
+
+
+class Symbols(gr.sync_block):
+    """Stands in for one user's encrypted, Gaussian-shaped symbols of unit power."""
+
+    def __init__(self) -> None:
+        super().__init__("symbols", None, [np.complex64])
+
+    def work(self, _inputs: list, outputs: list) -> int:
+        outputs[0][:] = secret_noise(len(outputs[0]))
+        return len(outputs[0])
+
+
+class Precoder(gr.sync_block):
+    """x = Σ w_k·s_k + x0, with the covert streams s_k only while the newest plan's lease lasts.
+
+    `latency_s` bounds the time from this block to the antennas. Streams stop that much before a lease
+    ends, and a hold is acknowledged that much after their last sample.
+    """
+
+    def __init__(self, estimator: Estimator, sample_rate: float, latency_s: float) -> None:
+        super().__init__("precoder", [np.complex64] * len(USERS), [np.complex64] * ANTENNAS)
+        self.estimator, self.sample_rate, self.latency_s = estimator, sample_rate, latency_s
+        self.w, self.mask_root = np.zeros((len(USERS), ANTENNAS)), np.zeros((ANTENNAS, ANTENNAS))
+        self.seq, self.reason, self.on_air, self.ack_due = None, "", False, False
+        self.lease_end = self.quiet_at = 0.0
+        self.message_port_register_out(OUT)
+        self.message_port_register_in(PLANS)
+        self.set_msg_handler(PLANS, self.follow)
+
+    def follow(self, received: object) -> None:
+        """GNU Radio calls this on the thread that runs `work`, so there is nothing to lock."""
+        plan = pmt.to_python(received)
+        if not isinstance(plan, dict) or (plan.get("v"), plan.get("type")) != (1, "plan"):
+            return
+        self.ack_due = not plan["covert"]
+        if plan["seq"] == self.seq:  # a repeat never extends a lease
+            return
+        self.seq, self.reason, self.lease_end = plan["seq"], plan["reason"] or "the lease ended", 0.0
+        if "R0" in plan:  # otherwise the last mask goes on, unscaled
+            powers, axes = np.linalg.eigh(np.reshape(plan["R0"], (ANTENNAS, ANTENNAS)))
+            self.mask_root = axes * np.sqrt(np.maximum(powers, 0))
+        measured_at = self.estimator.measured_at.get(plan.get("csi_seq"))
+        if plan["covert"] and measured_at is not None:
+            self.w = np.reshape(plan["w"], (len(USERS), ANTENNAS))
+            self.lease_end = measured_at + plan["valid_for_s"]
+
+    def work(self, inputs: list, outputs: list) -> int:
+        count = len(outputs[0])
+        x = self.mask_root @ secret_noise(ANTENNAS, count)
+        now = time.monotonic()
+        covert = int(np.clip((self.lease_end - self.latency_s - now) * self.sample_rate, 0, count))
+        if covert:
+            x[:, :covert] += self.w.T @ np.array([stream[:covert] for stream in inputs])
+            self.quiet_at = now + self.latency_s + covert / self.sample_rate
+        for output, row in zip(outputs, x, strict=True):
+            output[:] = row
+        if self.ack_due and now >= self.quiet_at:
+            self.ack_due = False
+            self.message_port_pub(OUT, message(type="ack", seq=self.seq))
+        if self.on_air != bool(covert):
+            self.on_air = bool(covert)
+            print("covert streams on" if covert else f"covert streams off: {self.reason}", flush=True)
+        return count
+
+
+class Radio(gr.top_block):
+    def __init__(self, args: argparse.Namespace) -> None:
+        super().__init__("isaccd radio")
+        # Python blocks must stay referenced, or GNU Radio calls into freed objects.
+        self.estimator = Estimator()
+        self.precoder = Precoder(self.estimator, args.sample_rate, args.latency_ms / 1e3)
+        self.sources = [Symbols() for _ in USERS]
+        to_daemon, from_daemon = zeromq.pub_msg_sink(args.csi, 100), zeromq.sub_msg_source(args.plans, 100)
+        self.msg_connect(self.estimator, "out", to_daemon, "in")
+        self.msg_connect(self.precoder, "out", to_daemon, "in")
+        self.msg_connect(from_daemon, "out", self.precoder, "plans")
+
+        size = gr.sizeof_gr_complex
+        for k, source in enumerate(self.sources):
+            throttle = blocks.throttle(size, args.sample_rate)  # an SDR sink sets the pace by itself
+            self.connect(source, throttle, (self.precoder, k))
+        antennas = blocks.streams_to_vector(size, ANTENNAS)
+        for n in range(ANTENNAS):
+            self.connect((self.precoder, n), (antennas, n))
+        size *= ANTENNAS
+        self.connect(antennas, blocks.file_sink(size, args.record) if args.record else blocks.null_sink(size))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--csi", default="tcp://127.0.0.1:5555", help="bound, for estimates")
+    parser.add_argument("--plans", default="tcp://127.0.0.1:5556", help="connected to, for plans")
+    parser.add_argument("--rate-hz", type=float, default=20, help="estimates a second")
+    parser.add_argument("--sample-rate", type=float, default=50e3)
+    parser.add_argument("--latency-ms", type=float, default=10, help="from the precoder to the antennas")
+    parser.add_argument("--record", metavar="FILE", help="gets the antennas' samples, interleaved complex64")
+    args = parser.parse_args()
+
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    radio = Radio(args)
+    radio.start(256)  # short calls to `work` keep the reaction to a hold quick
+    while not stop.is_set():
+        radio.estimator.publish()
+        time.sleep(1 / args.rate_hz)
+    radio.stop()
+    radio.wait()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,177 @@
+"""Both example radios, run as their users run them."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from radio_peer import collect, free_endpoints
+from waiting import wait_for
+
+from isaccd.daemon.cli import main
+from isaccd.daemon.demo.process import DaemonProcess
+from isaccd.drivers.radio.fields import EstimateFormat
+from isaccd.drivers.radio.link import LinkSettings, RadioLink
+from isaccd.model import Geometry
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+COMMANDS = {
+    "msgpack": [sys.executable, EXAMPLES / "radio.py"],
+    "gnuradio": ["/usr/bin/python3", EXAMPLES / "gnuradio_radio.py"],
+}
+BOTH = pytest.mark.parametrize("format", COMMANDS)
+# The mask is on the first two antennas and the covert streams on the next three.
+R0 = np.pad([[2, 1j], [-1j, 1]], (0, 4))
+W = np.array([[0, 0, 1, 1j, 0, 0], [0, 0, 0, 0.5, 0, 0], [0, 0, 0, 0, 2, 0]])
+
+
+def need_gnuradio():
+    if subprocess.run("/usr/bin/python3 -c 'import gnuradio'", shell=True, capture_output=True).returncode:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("GNU Radio is not installed")
+
+
+class Rig:
+    def __init__(self, folder, parts):
+        self.folder, self.parts = folder, parts
+        self.csi, self.plans = free_endpoints()
+
+    def start_radio(self, format, *options):
+        if format == "gnuradio":
+            need_gnuradio()
+        command = [*COMMANDS[format], "--csi", self.csi, "--plans", self.plans, *options]
+        with (self.folder / "said").open("w") as said:
+            self.radio = subprocess.Popen(command, stdout=said, env=os.environ | {"HOME": str(self.folder)})
+        self.parts.callback(self.radio.wait)
+        self.parts.callback(self.radio.kill)
+
+    def start_daemon(self, radio_keys):
+        config = self.folder / "isaccd.toml"
+        config.write_text(
+            f'daemon.state_dir = "state"\n[radio]\ncsi = "{self.csi}"\nplans = "{self.plans}"\n{radio_keys}'
+        )
+        daemon = DaemonProcess(config, self.folder / "log")
+        self.parts.callback(daemon.stop)
+        daemon.wait_ready()
+        return daemon
+
+    def link(self, format):
+        link = RadioLink(LinkSettings(self.csi, self.plans, format), EstimateFormat(Geometry()))
+        return self.parts.enter_context(closing(link))
+
+    def says(self, words):
+        assert self.radio.poll() is None
+        return words in "".join((self.folder / "said").read_text().splitlines()[-1:])
+
+
+@pytest.fixture
+def rig(tmp_path):
+    with ExitStack() as parts:
+        yield Rig(tmp_path, parts)
+
+
+@BOTH
+def test_the_daemon_serves_it_and_it_mutes_when_the_daemon_dies(rig, format):
+    keys, options = f'format = "{format}"\n', []
+    if format == "msgpack":
+        main(["keys", str(rig.folder)])
+        keys += 'secret_key = "daemon.key_secret"\nradio_key = "radio.key"'
+        options = ["--keys", rig.folder, "--tracks"]
+    rig.start_radio(format, *options)
+    daemon = rig.start_daemon(keys)
+    wait_for(lambda: rig.says("covert streams on"), 60)
+    daemon.process.kill()
+    wait_for(lambda: rig.says("covert streams off"))
+
+
+def plan(seq, csi_seq, valid_for_s=60.0):
+    fields = {"type": "plan", "seq": seq, "csi_seq": csi_seq, "valid_for_s": valid_for_s}
+    return fields | {"covert": True, "reason": "", "w": W, "R0": R0}
+
+
+def hold(seq):
+    return {"type": "plan", "seq": seq, "valid_for_s": 0.0, "covert": False, "reason": "a test"}
+
+
+@BOTH
+def test_it_keeps_its_side_of_the_safety_rule(rig, format):
+    link = rig.link(format)
+    rig.start_radio(format)
+
+    def repeat(message, until):
+        collect(link, until, meanwhile=lambda: link.publish(message))
+
+    csi_seq = collect(link, lambda inbox: inbox.measurement).measurement.seq
+    repeat(plan(1, csi_seq), lambda _: rig.says("streams on"))
+    repeat(hold(2**40), lambda inbox: 2**40 in inbox.acks and rig.says("off: a test"))
+    for late in (plan(3, csi_seq - 5000), plan(4, csi_seq, valid_for_s=0.3)):
+        end = time.monotonic() + 0.3
+        repeat(late, lambda _, end=end: time.monotonic() > end)
+    assert (rig.folder / "said").read_text().count("streams on") == 1
+
+    csi_seq = collect(link, lambda inbox: inbox.measurement).measurement.seq
+    repeat(plan(5, csi_seq), lambda _: rig.says("streams on"))
+    repeat(plan(6, csi_seq, valid_for_s=1.0), lambda _: rig.says("off: the lease ended"))
+
+
+def test_the_flowgraphs_samples_follow_the_plan_and_keep_the_mask_under_a_hold(rig):
+    link, record = rig.link("gnuradio"), rig.folder / "samples"
+    rig.start_radio("gnuradio", "--record", record)
+    inbox = collect(link, lambda inbox: inbox.measurement)
+    assert not inbox.rejections and not inbox.warnings
+    for message, words in ((plan(1, inbox.measurement.seq), "streams on"), (hold(2), "streams off")):
+        collect(
+            link, lambda _, words=words: rig.says(words), meanwhile=lambda sent=message: link.publish(sent)
+        )
+        enough = record.stat().st_size + 25_000 * 6 * 8
+        wait_for(lambda enough=enough: record.stat().st_size > enough)
+    rig.radio.send_signal(signal.SIGINT)
+    assert rig.radio.wait(20) == 0
+
+    x = np.fromfile(record, np.complex64).reshape(-1, 6)
+    covert = np.flatnonzero(x[:, 4])
+    on, off = x[covert], x[covert[-1] + 1 :]
+    assert on.T @ on.conj() / len(on) == pytest.approx(R0 + W.T @ W.conj(), abs=0.2)
+    assert off.T @ off.conj() / len(off) == pytest.approx(R0, abs=0.12)
+    assert len(np.unique(off[:, 0])) > 0.999 * len(off)  # the mask does not repeat
+
+
+STOCK_SENDER = """
+import sys, time, numpy as np, pmt
+from gnuradio import gr, zeromq
+top, sink = gr.top_block(), zeromq.push_msg_sink(sys.argv[1])
+top.msg_connect(zeromq.sub_msg_source(sys.argv[2]), "out", sink, "in")
+top.start()
+h = (np.arange(50) + 2j).astype(np.complex64)
+meta = pmt.to_pmt({"v": 1, "type": "csi", "seq": 2**31, "h": h, "a": h[:25], "h_radius": [0.5, 1.0]})
+while True:
+    sink.to_basic_block()._post(pmt.intern("in"), pmt.cons(meta, pmt.init_u8vector(3, [1, 2, 3])))
+    time.sleep(0.02)
+"""
+
+
+def test_stock_blocks_send_c32_pdus_and_echo_our_dicts_unchanged(rig):
+    need_gnuradio()
+    command = ["/usr/bin/python3", "-c", STOCK_SENDER, rig.csi, rig.plans]
+    settings = LinkSettings(rig.csi, rig.plans, "gnuradio", csi_socket="pull")
+    with (
+        closing(RadioLink(settings, EstimateFormat(Geometry()))) as link,
+        subprocess.Popen(command, env=os.environ | {"HOME": str(rig.folder)}) as sender,
+    ):
+        message = {"type": "sounding", "w": W, "none": W[:0], "states": np.uint16([7]), "inner": {"x": [0.5]}}
+        try:
+            inbox = collect(
+                link, lambda got: got.measurement and got.others, 60, lambda: link.publish(message)
+            )
+        finally:
+            sender.kill()
+    estimate, echo = inbox.measurement.estimate, inbox.others[0]
+    assert np.array_equal(estimate.h, np.arange(50).reshape(2, 25) + 2j)
+    assert (inbox.measurement.seq, estimate.h_radius.tolist()) == (2**31, [0.5, 1])
+    assert len(inbox.warnings) == 1 and "3.10.4" in inbox.warnings[0]
+    assert np.array_equal(echo["w"], W.ravel()) and (echo["none"].size, echo["states"].tolist()) == (0, [7])
+    assert echo["inner"]["x"].tolist() == [0.5]
