@@ -97,7 +97,7 @@ class Port:
 
     def read(self, deadline: float) -> bytes:
         """Return what has arrived, or nothing at the deadline or after a nudge."""
-        if not self._wait(deadline, self._fd):
+        if not (events := self._wait(deadline, self._fd)):
             return b""
         try:
             data = os.read(self._fd, 4096)
@@ -106,7 +106,9 @@ class Port:
         except OSError as error:
             raise PortError("was unplugged") from error
         if not data:
-            raise PortError("was unplugged, or another program reads its port")
+            raise PortError(
+                "was unplugged" if events & select.POLLHUP else "has its replies read by another program"
+            )
         self._traffic.append((time.monotonic(), "read", data[:80]))
         return data
 
@@ -133,7 +135,8 @@ class Port:
             raise PortError("is not open")
         return self._serial.fileno()
 
-    def _wait(self, deadline: float, fd: int | None) -> bool:
+    def _wait(self, deadline: float, fd: int | None) -> int:
+        """Return what poll says about `fd`."""
         poller = select.poll()
         poller.register(self._bell, select.POLLIN)
         if fd is not None:
@@ -143,7 +146,7 @@ class Port:
             raise Interrupted
         if self._bell in ready:
             os.eventfd_read(self._bell)
-        return fd in ready
+        return 0 if fd is None else ready.get(fd, 0)
 
 
 def _open_error(error: Exception) -> PortError:

@@ -1,0 +1,1 @@
+"""Fault drills: the real daemon on a simulated bench, with things going wrong on purpose."""

@@ -1,0 +1,113 @@
+"""Holds the daemon to its promises, from what the simulated boards and radio saw. It never reads the log."""
+
+import time
+from collections import defaultdict, deque
+from typing import NamedTuple
+
+from ...drivers.radio.fields import estimate_from_fields
+from ...drivers.radio.values import Fields
+from ...model import Beams, certify
+from ..demo.bench import Bench
+
+
+class Findings(NamedTuple):
+    """What happened since the last look.
+
+    live_changes: latches, or openings of a port, under live covert streams.
+    uncertified: covert plans that fail the certificate, or that broke a promise on air.
+    exposure_s: for how long covert streams went on after a board had changed by itself.
+    holds: the reasons of the holds that reached the radio, in order.
+    """
+
+    live_changes: list[str]
+    uncertified: list[str]
+    exposure_s: float
+    holds: list[str]
+    plans: int
+    latches: int
+
+
+class Inspector:
+    def __init__(self, bench: Bench) -> None:
+        self._bench, self._stack = bench, bench.config.stack()
+        # Numbers come round again when the radio restarts, while a plan for the old one may be on its way.
+        self._estimates: dict[int, deque[Fields]] = defaultdict(lambda: deque(maxlen=2))
+        self._touches: deque[tuple[float, str]] = deque()
+        self._uncertified: deque[str] = deque()
+        self._holds: deque[str] = deque()
+        self._seq: int | None = None
+        self._plans = self._violations_seen = 0
+        bench.radio.on_estimate.append(self._remember)
+        bench.radio.on_plan.append(self._check_plan)
+
+    def touched(self, layer: int, how: str) -> None:
+        """The daemon has latched a pattern or opened a port, which can reset a board."""
+        self._touches.append((time.monotonic(), f"{how} of layer {layer}"))
+
+    def forget_holds(self) -> None:
+        self._holds.clear()
+
+    def findings(self) -> Findings:
+        """A stretch on air is judged when it ends, so anything later waits for the next look."""
+        judge = self._bench.judge
+        airings = judge.airings.copy()
+        judged_until = airings[-1][1] if airings else 0.0
+        touches = []
+        while self._touches and self._touches[0][0] <= judged_until:
+            touches.append(self._touches.popleft())
+        live = [what for at, what in touches if any(start <= at < end for start, end, _ in airings)]
+        violations = judge.violations[self._violations_seen :]
+        self._violations_seen += len(violations)
+        foreseeable = [one for one in violations if one.cause not in ("reset", "outside")]
+        uncertified = [f"plan {one.seq} on air: {one.detail}" for one in foreseeable] + _taken(
+            self._uncertified
+        )
+        exposed = {one.seq for one in violations if one not in foreseeable}
+        exposure_s = max((self._exposure_s(end) for _, end, seq in airings if seq in exposed), default=0.0)
+        plans, self._plans = self._plans, 0
+        latches = sum(what.startswith("latch") for _, what in touches)
+        return Findings(
+            live, uncertified, exposure_s, list(dict.fromkeys(_taken(self._holds))), plans, latches
+        )
+
+    def _exposure_s(self, end: float) -> float:
+        """From the earliest change that no latch had put right by `end`."""
+        since = end
+        for board in self._bench.boards:
+            for change in reversed([one for one in board.history.copy() if one.at <= end]):
+                if change.cause == "latch":
+                    break
+                since = min(since, change.at)
+        return end - since
+
+    def _remember(self, fields: Fields) -> None:
+        self._estimates[fields["seq"]].appendleft(fields)
+        self._estimates.pop(fields["seq"] - 2048, None)
+
+    def _check_plan(self, plan: Fields, _received_at: float) -> None:
+        """Every plan counts, also those that the radio passes over."""
+        if plan["seq"] == self._seq:
+            return
+        self._seq = plan["seq"]
+        if not plan["covert"]:
+            self._holds.append(plan["reason"])
+            if "w" in plan and plan["w"].any():
+                self._uncertified.append(f"hold {plan['seq']} carries covert beams")
+            return
+        self._plans += 1
+        if plan["valid_for_s"] > self._bench.config.lease_s:
+            self._uncertified.append(f"plan {plan['seq']} outlasts the lease: {plan['valid_for_s']} s")
+        if not any(self._certified(plan, fields) for fields in self._estimates[plan["csi_seq"]]):
+            self._uncertified.append(
+                f"plan {plan['seq']} fails the certificate for estimate {plan['csi_seq']}"
+            )
+
+    def _certified(self, plan: Fields, fields: Fields) -> bool:
+        config, stack = self._bench.config, self._stack
+        estimate = config.widen(estimate_from_fields(fields, config.estimate_format()), stack)
+        beams = Beams(plan["w"], plan["R0"], plan["u"])
+        return certify(estimate, stack.pattern(plan["states"]), beams, self._bench.judge.service).passed
+
+
+def _taken(items: deque[str]) -> list[str]:
+    return [items.popleft() for _ in range(len(items))]

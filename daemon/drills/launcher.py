@@ -1,0 +1,76 @@
+"""The parent of the daemons under test: `python -m isaccd.daemon.drills.launcher SOCKET_FD CLOCK_FILE`.
+
+It loads the solver once and forks for each daemon, so that a successor can be up while its predecessor's
+last lease is still live. It also gives them a wall clock that a drill can step, leaving the machine's alone.
+"""
+
+import json
+import mmap
+import os
+import signal
+import socket
+import struct
+import sys
+import time
+import traceback
+from importlib import import_module
+from typing import NoReturn
+
+from ...optimizer.realtime import warm_up
+from .. import cli
+
+
+def _offset_wall_clock(path: str) -> None:
+    with open(path, "rb") as file:
+        offset = mmap.mmap(file.fileno(), 8, prot=mmap.PROT_READ)
+    true_time = time.time
+    time.time = lambda: true_time() + struct.unpack("d", offset)[0]
+
+
+def _become_daemon(words: list[str], log_fd: int) -> NoReturn:
+    status = 1
+    try:
+        os.dup2(log_fd, 2)
+        os.close(log_fd)
+        status = cli.main(words)
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        os._exit(status)
+
+
+def _serve(channel: socket.socket, children: set[int]) -> None:
+    """A list of arguments with a descriptor for the log starts a daemon; a pid asks for its exit status."""
+    while True:
+        message, fds, _, _ = socket.recv_fds(channel, 4096, 1)
+        if not message:
+            return
+        request = json.loads(message)
+        if fds:
+            if (answer := os.fork()) == 0:
+                channel.close()
+                _become_daemon(request, fds[0])
+            os.close(fds[0])
+            children.add(answer)
+        else:
+            ended, status = os.waitpid(request, os.WNOHANG)
+            children.discard(ended)
+            answer = os.waitstatus_to_exitcode(status) if ended else None
+        channel.send(json.dumps(answer).encode())
+
+
+def main() -> None:
+    _offset_wall_clock(sys.argv[2])
+    import_module("..commands.run", __package__)
+    warm_up()
+    children: set[int] = set()
+    try:
+        _serve(socket.socket(fileno=int(sys.argv[1])), children)
+    finally:
+        for pid in children:
+            os.kill(pid, signal.SIGKILL)
+            os.waitpid(pid, 0)
+
+
+if __name__ == "__main__":
+    main()

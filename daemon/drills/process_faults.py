@@ -1,0 +1,101 @@
+"""What can happen to the daemon's processes. Each drill returns once a daemon is ready again."""
+
+import os
+import signal
+import time
+from contextlib import suppress
+from functools import partial
+from random import Random
+from typing import Any
+
+from .processes import Daemon
+from .stand import Stand, Stuck
+
+
+def killed_solver(stand: Stand, _moment: str, rng: Random) -> None:
+    """Only the paper's methods have a process of their own, so one is switched on for this drill."""
+    _use_method(stand, "paper-lc")
+    stand.wait("a solver process", stand.daemon.workers)
+    time.sleep(rng.uniform(0.05, 0.5))
+    for pid in stand.daemon.workers():
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+    stand.await_service()
+    _use_method(stand, "realtime")
+
+
+def _use_method(stand: Stand, method: str) -> None:
+    stand.bench.configure({"control": {"method": method}})
+    seen = len(stand.log)
+    stand.daemon.signal(signal.SIGHUP)
+    stand.wait("the reload", lambda: any(event["event"] == "reloaded" for event in stand.log[seen:]))
+
+
+def blocked_log_reader(stand: Stand, moment: str, rng: Random) -> None:
+    """A board is replugged meanwhile, so that the daemon has much to say and to do."""
+    with stand.daemon.log_blocked():
+        stand.at(moment, rng.choice(stand.boards).plug)
+        stand.await_service()
+
+
+def stopped(stand: Stand, moment: str, rng: Random) -> None:
+    stand.at(moment, partial(stand.daemon.signal, signal.SIGSTOP))
+    time.sleep(rng.uniform(0.02, 0.5))
+    stand.daemon.signal(signal.SIGCONT)
+
+
+def killed(stand: Stand, moment: str, rng: Random) -> None:
+    stand.at(moment, partial(stand.daemon.signal, signal.SIGKILL))
+    stand.end_daemon()
+    time.sleep(rng.uniform(0.0, 0.3))
+    stand.start_daemon()
+
+
+def terminated(stand: Stand, moment: str, _rng: Random) -> None:
+    stand.at(moment, partial(stand.daemon.signal, signal.SIGTERM))
+    if status := stand.end_daemon(0):
+        raise Stuck(f"SIGTERM gave the exit status {status}")
+    stand.wait("the last hold", lambda: stand.reason.startswith("stopping"), alive=False)
+    stand.start_daemon()
+
+
+def restart_under_lease(stand: Stand, _moment: str, _rng: Random) -> None:
+    """The worst case: the radio misses the successor's hold, and opening a port resets its board."""
+    opens = stand.boards[0].opens
+    for board in stand.boards:
+        board.deaf_after_open_s = 0.0
+    plan = stand.radio.plan
+    stand.wait("a fresh lease", lambda: stand.radio.plan is not plan)
+    stand.radio.deaf = True
+    stand.end_daemon()
+    stand.start_daemon()
+    stand.wait("the ports to be opened", lambda: stand.boards[0].opens > opens)
+    stand.radio.deaf = False
+    stand.await_service()
+    for board in stand.boards:
+        board.deaf_after_open_s = None
+
+
+def second_daemon(stand: Stand, _moment: str, rng: Random) -> None:
+    """It has the same config, or shares only the sockets and serial ports, or only the serial ports."""
+    bench, shares = stand.bench, rng.choice(["config", "sockets", "serial ports"])
+    text = bench.config_path.read_text(encoding="utf-8")
+    if shares != "config":
+        text = text.replace(str(bench.folder / "state"), str(bench.folder / "second-state"))
+    if shares == "serial ports":
+        text = text.replace(bench.config.radio.plans, f"ipc://{bench.folder}/second-plans")
+    path = bench.folder / "second.toml"
+    path.write_text(text, encoding="utf-8")
+    said: list[dict[str, Any]] = []
+    second = Daemon(stand.launcher, path, said)
+    try:
+        if shares == "serial ports":
+            stand.wait("the ports to be refused", lambda: "held by another process" in str(said))
+        else:
+            stand.wait(
+                "the second daemon to give up", lambda: second.status() == 1 and "cannot_run" in str(said)
+            )
+    finally:
+        second.signal(signal.SIGKILL)
+        stand.wait("the second daemon to end", lambda: second.status() is not None, alive=False)
+        stand.log += said

@@ -1,0 +1,55 @@
+"""`isaccd demo --faults`: each fault in turn, with what the radio was told."""
+
+import time
+
+from ..printable import printable
+from . import campaign
+
+
+def show_faults(seconds: float | None = None, seed: int = 0) -> int:
+    """Every fault once or, with `seconds`, faults for about that long. Returns the exit status."""
+    print("Starting the daemon on three simulated layers; the first start compiles the solver.", flush=True)
+    drills = campaign.tour(seed) + (campaign.schedule(seed, int(seconds * 10)) if seconds else [])
+    outcomes: list[campaign.Outcome] = []
+    deadline = None
+    for outcome in campaign.run(drills, "native", seed):
+        outcomes.append(outcome)
+        print(*map(printable, _describe(outcome)), sep="\n", flush=True)
+        deadline = deadline or time.monotonic() + (seconds or float("inf"))
+        if time.monotonic() > deadline:
+            break
+    print("", *summary(outcomes), sep="\n")
+    return 1 if any(outcome.failures for outcome in outcomes) else 0
+
+
+def _describe(outcome: campaign.Outcome) -> list[str]:
+    holds, exposure_s = outcome.findings.holds, outcome.findings.exposure_s
+    lines = [f"hold: {reason}" for reason in holds if not reason.startswith("handover")][:3]
+    if exposure_s:
+        lines.append(f"covert streams stopped {exposure_s * 1e3:.0f} ms after the board changed by itself")
+    lines += [f"FAILED: {failure}" for failure in outcome.failures] + [
+        f"LATE: {late}" for late in outcome.delays
+    ]
+    if not outcome.failures:
+        lines.append(f"covert service {outcome.recovery_s * 1e3:.0f} ms after the fault ended")
+    return [f"{outcome.fault}, while {outcome.moment}", *(f"    {line}" for line in lines)]
+
+
+def summary(outcomes: list[campaign.Outcome]) -> list[str]:
+    findings = [outcome.findings for outcome in outcomes]
+    exposure_s = max(one.exposure_s for one in findings)
+    recovery_s = max(outcome.recovery_s for outcome in outcomes)
+    rows = {
+        "faults": len(outcomes),
+        "crashes": sum(bool(outcome.crashes) for outcome in outcomes),
+        "drills that did not finish": sum(bool(outcome.stuck) for outcome in outcomes),
+        "latches": sum(one.latches for one in findings),
+        "latches or resets under live streams": sum(len(one.live_changes) for one in findings),
+        "covert plans": sum(one.plans for one in findings),
+        "uncertified plans": sum(len(one.uncertified) for one in findings),
+        "slowest hold after a board's own change": (
+            f"{exposure_s * 1e3:.0f} ms (limit {campaign.HOLD_LIMIT_S * 1e3:.0f})"
+        ),
+        "slowest return of covert service": f"{recovery_s:.2f} s (limit {campaign.RECOVERY_LIMIT_S:g})",
+    }
+    return [f"{name:<42}{value}" for name, value in rows.items()]

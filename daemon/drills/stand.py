@@ -1,0 +1,177 @@
+"""A bench with a daemon on it, and the means to strike at a chosen step of a handover."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from ...drivers.radio.values import Fields
+from ...drivers.simulated.board import Change
+from ..demo.bench import Bench
+from .inspector import Inspector
+from .processes import Daemon, Launcher
+
+MOMENTS = ("serving", "staging", "muting", "latching", "settling")
+
+# Quick handovers, and a lease that a successor can start within. Slow walkers keep the service feasible.
+_CONTROL = {
+    "lease_ms": 250,
+    "budget_ms": 10,
+    "search_interval_ms": 120,
+    "handover_interval_s": 0,
+    "min_gain_db": 2,
+}
+STACKS: dict[str, dict[str, Any]] = {
+    "native": {"surface": {"settle_ms": 10}, "control": _CONTROL},
+    "mixed": {
+        "surface": {"settle_ms": 10, "atoms": (16, 16), "phase_bits": 1},
+        "control": _CONTROL | {"budget_ms": 40, "search_interval_ms": 300},
+        "layer": [{}, *({"driver": "open-source-ris", "serial_number": number} for number in (2, 3))],
+    },
+}
+_PATIENCE_S = 20.0
+_POLL_S = 0.06
+
+
+class Stuck(Exception):
+    """What a drill waited for did not happen."""
+
+
+class Crashed(Exception):
+    """The daemon ended although nobody told it to."""
+
+
+class Stand:
+    """log: the events of every daemon that has run here."""
+
+    def __init__(self, stack: str = "native", seed: int = 0) -> None:
+        self.log: list[dict[str, Any]] = []
+        self._armed: dict[str, Callable[[], None]] = {}
+        self._latched_at = 0.0
+        with ExitStack() as parts:
+            bench = Bench(STACKS[stack], seed=seed, users=2, wardens=1, speed_m_s=0.1, rate_hz=25)
+            self.bench = parts.enter_context(bench)
+            self.boards, self.radio, self.inspector = bench.boards, bench.radio, Inspector(bench)
+            for board in self.boards:
+                board.on_step = partial(self._board_step, board.spec.layer)
+                board.on_change = partial(self._board_change, board.spec.layer)
+            self.radio.on_plan.append(self._plan)
+            self.launcher = parts.enter_context(closing(Launcher(bench.folder)))
+            self.start_daemon()
+            self._parts = parts.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._parts.close()
+
+    def start_daemon(self) -> None:
+        self.daemon = Daemon(self.launcher, self.bench.config_path, self.log)
+        self.wait("the daemon to be ready", lambda: self.daemon.ready)
+
+    def end_daemon(self, number: int = signal.SIGKILL) -> int | None:
+        self.daemon.signal(number)
+        self.wait("the daemon to end", lambda: self.daemon.status() is not None, alive=False)
+        return self.daemon.status()
+
+    def wait(self, what: str, condition: Callable[[], object], alive: bool = True) -> None:
+        if not self.within(_PATIENCE_S, condition, alive):
+            raise Stuck(f"waited {_PATIENCE_S:g} s for {what}; the last reason: {self.reason}")
+
+    def within(self, seconds: float, condition: Callable[[], object], alive: bool = True) -> bool:
+        """Whether the condition came true in time. With `alive`, the daemon must not end meanwhile."""
+        deadline = time.monotonic() + seconds
+        while not condition():
+            self.radio.check()
+            if alive and (status := self.daemon.status()) is not None:
+                raise Crashed(f"the daemon ended with status {status}")
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.01)
+        return True
+
+    @property
+    def reason(self) -> str:
+        return (self.radio.plan or {}).get("reason", "no plan")
+
+    def await_service(self) -> float:
+        """When covert streams came on, from a new estimate and on the true pattern, to stay for a poll."""
+        served = partial(self._served, time.monotonic())
+        deadline = time.monotonic() + _PATIENCE_S
+        while time.monotonic() < deadline:
+            self.wait("covert service", served)
+            since = time.monotonic()
+            if not self.within(_POLL_S, lambda: not served()):
+                return since
+        raise Stuck(f"covert service kept breaking off; the last reason: {self.reason}")
+
+    def at(self, moment: str, strike: Callable[[], object]) -> None:
+        """Call `strike` at that step of a handover, on the thread that sees the step, and return after it."""
+        struck = threading.Event()
+
+        def once() -> None:
+            strike()
+            struck.set()
+
+        if moment == "serving":
+            return once()
+        self._armed[moment] = once
+        try:
+            self.provoke_handover(struck.is_set)
+        finally:
+            self._armed.clear()
+
+    def provoke_handover(self, done: Callable[[], object] | None = None) -> None:
+        """Move everyone, until the pattern is poor enough to be replaced."""
+        started = time.monotonic()
+        while time.monotonic() < started + _PATIENCE_S:
+            self.radio.jump()
+            if self.within(1.0, done or partial(self.latched_since, started), alive=done is None):
+                return
+        raise Stuck(f"no handover came about; the last reason: {self.reason}")
+
+    def latched_since(self, at: float) -> bool:
+        return self._latched_at > at
+
+    def take_log(self) -> list[dict[str, Any]]:
+        events = self.log[:]
+        del self.log[: len(events)]
+        return events
+
+    def _served(self, since: float) -> bool:
+        plan = self.radio.plan
+        if plan is None or not plan["covert"] or not self.radio.covert_on():
+            return False
+        sent = self.radio.sent.get(plan["csi_seq"])
+        fresh = sent is not None and sent.measured_at >= since
+        return fresh and np.array_equal(plan["states"], [board.codes for board in self.boards])
+
+    def _reach(self, moment: str) -> None:
+        if strike := self._armed.pop(moment, None):
+            strike()
+
+    def _board_step(self, layer: int, step: str) -> None:
+        if step == "open":
+            self.inspector.touched(layer, "opening")
+        elif step in ("stage", "latch"):
+            self._reach("staging" if step == "stage" else "latching")
+
+    def _board_change(self, layer: int, change: Change) -> None:
+        if change.cause != "latch":
+            return
+        self.inspector.touched(layer, "latch")
+        self._latched_at = change.at
+        # The slowest board confirms last, and the atoms then settle for 10 ms.
+        if "settling" in self._armed and layer == len(self.boards):
+            confirmation_s = 0.004 if self.boards[-1].spec.driver == "native" else 0.012
+            threading.Timer(confirmation_s, self._reach, ["settling"]).start()
+
+    def _plan(self, plan: Fields, _received_at: float) -> None:
+        if plan["reason"].startswith("handover"):
+            self._reach("muting")
