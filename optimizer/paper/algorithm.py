@@ -16,7 +16,7 @@ from .rounding import nearest_states, relaxed
 from .start import matched_plan, random_pattern
 from .transmit import transmit_step
 
-MAX_ITERATIONS = 60
+MAX_ITERATIONS = 50
 _CONVERGED_DB = 0.01  # gain of one iteration
 _MAX_SWEEPS = 3
 _SWEEP_CONVERGED_DB = 0.5

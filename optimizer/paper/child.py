@@ -16,7 +16,7 @@ from typing import Any
 from .wire import encode, take_message
 
 
-def _die_with_parent(lifeline: int) -> None:
+def die_with_parent(lifeline: int) -> None:
     """The kernel sends SIGIO when the pipe closes. Its default action ends us even inside a solver."""
     signal.signal(signal.SIGIO, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGIO])
@@ -45,7 +45,7 @@ def _serve(request: tuple[Any, ...], send: Callable[..., None]) -> None:
 
 
 def main() -> None:
-    _die_with_parent(int(sys.argv[1]))
+    die_with_parent(int(sys.argv[1]))
     with contextlib.suppress(OSError):  # if memory runs out after all, the kernel is to pick us
         Path("/proc/self/oom_score_adj").write_text("1000")
     answers = os.fdopen(os.dup(1), "wb")

@@ -29,7 +29,7 @@ def solve_with_cuts(
     start: Complex,
     penalty: Complex,
     unit_diagonal: bool,
-    tolerance: float = SLACK / 2,
+    tolerance: float,
 ) -> tuple[Complex, float] | None:
     """`solve_cuts` for robust constraints, of which `separate` gives the deepest cuts at a point."""
     cuts, solved = separate(start), None

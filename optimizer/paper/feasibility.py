@@ -56,15 +56,16 @@ def _margin_program(estimate: Estimate, pattern: Pattern, service: Service) -> T
     """Scaled so that the channels, their errors in the null space and the noise are all of order one."""
     channels = np.vstack([estimate.h, estimate.a]).conj() @ pattern.G
     radii = np.concatenate([estimate.h_radius, estimate.a_radius])
+    ratios = np.append(service.min_sinrs(estimate.users), [service.max_excess_ratio] * estimate.wardens)
     noise_w = np.repeat([service.user_noise_w, service.warden_noise_w], [estimate.users, estimate.wardens])
+    floor_w = noise_w * np.maximum(ratios, 1)
     gains = channels.conj()[:, :, None] * channels[:, None, :]
     gains += np.multiply.outer(radii**2, pattern.G.conj().T @ pattern.G)
-    strengths = gains.trace(axis1=1, axis2=2).real + noise_w / service.max_power_w
-    unit_w = (noise_w / strengths)[: estimate.users].max()
+    strengths = gains.trace(axis1=1, axis2=2).real + floor_w / service.max_power_w
+    unit_w = (floor_w / strengths)[: estimate.users].max()
     eigenvalues, axes = np.linalg.eigh(np.tensordot(1 / strengths, gains, 1))
     frame = axes / np.sqrt(np.maximum(eigenvalues, 1e-14) + unit_w / service.max_power_w)
-    received_w = unit_w * (frame.conj().T @ gains @ frame).trace(axis1=1, axis2=2).real + noise_w
-    ratios = np.append(service.min_sinrs(estimate.users), [service.max_excess_ratio] * estimate.wardens)
+    received_w = unit_w * (frame.conj().T @ gains @ frame).trace(axis1=1, axis2=2).real + floor_w
     scales = received_w * np.clip(ratios, 1e-3, 1)
     constraints = service_constraints(estimate, pattern, service, 0.0, scales, has_margin=True)
     sizes = np.full(estimate.users + 1, unit_w)

@@ -10,7 +10,8 @@ from .conic import Cut
 from .cuts import SLACK, solve_with_cuts
 from .layer import LayerConstraints
 
-_SCA_STEPS = 4
+_SCA_STEPS = 8
+_LARGEST_PENALTY = 100.0
 
 
 class PhaseBlock:
@@ -26,46 +27,55 @@ class PhaseBlock:
 
         def attempt(level: float) -> Trial | None:
             nonlocal best
-            constraints = LayerConstraints(best, self._stack, layer)
-            for tries in range(_SCA_STEPS):
-                solved = solve_layer(constraints, level, self._penalties[layer], self._sensing_lmi)
-                if solved is None:
-                    return None
-                candidate = self._recover(best, layer, solved[0])
-                if candidate.covert:
-                    top = ceiling(level, solved[1], disturbances(best).max() / plan.service.echo_noise_w)
-                    if objective(candidate) > objective(best) * (1 - SLACK):
-                        best = better(best, candidate)
-                        if not tries:
-                            self._penalties[layer] = max(self._penalties[layer] / 2, PENALTY)
-                        return Trial(objective(candidate), top)
-                self._penalties[layer] = min(self._penalties[layer] * PENALTY_GROWTH, 1e3)
-            return None
+            found = self._rank_one(best, layer, level)
+            if found is None:
+                return None
+            top = ceiling(level, found[1], disturbances(best).max() / plan.service.echo_noise_w)
+            best = better(best, found[0])
+            return Trial(objective(found[0]), top)
 
         bisect(attempt, plan.certificate.sensing_sinr.min(), tolerance_db=0.1, trials=3)
         return best
 
-    def _recover(self, plan: Plan, layer: int, phi: Complex) -> Plan:
-        coefficients = plan.pattern.coefficients.copy()
-        coefficients[layer] *= np.exp(1j * np.angle(np.linalg.eigh(phi)[1][:, -1]))
-        return replace(plan, pattern=self._stack.continuous(coefficients))
+    def _rank_one(self, plan: Plan, layer: int, level: float) -> tuple[Plan, float] | None:
+        """SCA on the rank penalty, until the certificate accepts the recovered phases. Adds the margin."""
+        constraints = LayerConstraints(plan, self._stack, layer)
+        penalty = max(self._penalties[layer] / 2, PENALTY)
+        present = dominant = np.ones(self._stack.shape[1], complex)
+        for _ in range(_SCA_STEPS):
+            solved = solve_layer(constraints, level, dominant, penalty, self._sensing_lmi)
+            if solved is None:
+                break
+            dominant = np.linalg.eigh(solved[0])[1][:, -1]
+            coefficients = plan.pattern.coefficients.copy()
+            coefficients[layer] *= np.exp(1j * np.angle(dominant))
+            candidate = replace(plan, pattern=self._stack.continuous(coefficients))
+            if objective(candidate) > objective(plan) * (1 - SLACK):
+                self._penalties[layer] = penalty
+                return candidate, solved[1]
+            if candidate.covert:  # too far for the linearised echoes
+                dominant = present
+            penalty *= PENALTY_GROWTH
+            if penalty > _LARGEST_PENALTY:
+                break
+        return None
 
 
 def solve_layer(
     constraints: LayerConstraints,
     level: float,
+    dominant: Complex,
     penalty: float,
     sensing_lmi: bool,
     tolerance: float = SLACK / 2,
 ) -> tuple[Complex, float] | None:
-    """One SDP around the layer's present phases. Return Φ and the sensing margin at `level`."""
+    """One SDP, with the rank penalty linearised at `dominant`. Return Φ and the sensing margin at `level`."""
 
     def separate(phi: Complex) -> list[Cut]:
-        sensing = (
-            constraints.sensing_lmi_cuts(phi, level) if sensing_lmi else constraints.norm_bound_cuts(level)
-        )
-        return constraints.service_cuts(phi) + sensing
+        if sensing_lmi:
+            return constraints.service_cuts(phi) + constraints.sensing_lmi_cuts(phi, level)
+        return constraints.service_cuts(phi) + constraints.norm_bound_cuts(level)
 
-    ones = np.ones_like(constraints.after)
-    off_axis = np.eye(len(ones)) - ones / len(ones)
-    return solve_with_cuts(separate, ones, penalty * off_axis, unit_diagonal=True, tolerance=tolerance)
+    along = np.outer(dominant, dominant.conj()) / np.vdot(dominant, dominant).real
+    off_axis = np.eye(len(along)) - along
+    return solve_with_cuts(separate, len(along) * along, penalty * off_axis, True, tolerance)

@@ -43,7 +43,9 @@ def _improve(plan: Plan, target: int) -> Plan:
     return best
 
 
-def solve_receive(plan: Plan, target: int, level: float, penalty: float) -> tuple[Complex, float] | None:
+def solve_receive(
+    plan: Plan, target: int, level: float, penalty: float, tolerance: float = 1e-3
+) -> tuple[Complex, float] | None:
     """One SDP around the target's beam in `plan`. Return U and the sensing margin at `level`."""
     estimate, pattern, beams = plan.estimate, plan.pattern, plan.beams
     # Reciprocal hardware reads bᵀ·A, which is the same problem for the conjugates of B and U.
@@ -65,4 +67,6 @@ def solve_receive(plan: Plan, target: int, level: float, penalty: float) -> tupl
 
     v = beams.u[target] / np.linalg.norm(beams.u[target])
     current = np.outer(v, v.conj())
-    return solve_with_cuts(separate, current, penalty * (np.eye(len(v)) - current), unit_diagonal=False)
+    return solve_with_cuts(
+        separate, current, penalty * (np.eye(len(v)) - current), unit_diagonal=False, tolerance=tolerance
+    )
