@@ -10,8 +10,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import structlog
-
 from ..errors import InputError, RunError
 from .state_dir import candidate_folders, known_daemons
 
@@ -86,6 +84,8 @@ class ControlServer:
         except TimeoutError:
             return {"error": "the daemon's control loop does not answer; covert streams end with their lease"}
         except Exception as error:
+            import structlog  # the client's end has to start quickly
+
             structlog.get_logger().exception("request_failed")
             return {"error": f"the daemon failed to answer: {error!r}"}
 

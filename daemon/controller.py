@@ -98,6 +98,7 @@ class Controller:
             self.safety.vetoes.pop(Cause.MODEL, None)
         else:
             self.safety.vetoes[Cause.OPERATOR] = detail
+            self._hold(Hold(Cause.OPERATOR, detail))
 
     def _step(self) -> None:
         self._mailbox.deliver()
@@ -154,11 +155,11 @@ class Controller:
     def _publish(self) -> None:
         now = time.monotonic()
         obstacle = self.safety.obstacle(now)
+        newest, pattern, served = self._newest, self._pattern, self._served
         if obstacle is not None:
             self._hold(obstacle)
         if self._bank is None:
             obstacle = self.safety.estimate_obstacle(now)
-        newest, pattern, served = self._newest, self._pattern, self._served
         if obstacle is not None or newest is None or pattern is None:
             self._served = None
         elif served is None or served.estimate is not newest.estimate or served.pattern is not pattern:
@@ -176,7 +177,6 @@ class Controller:
             self._sent(plan, newest, solve_ms)
             self._second_opinion.settled()
         elif obstacle := self.safety.obstacle(now):
-            self._served = None
             self._hold(obstacle)
         else:
             self._send_hold(Hold(Cause.INFEASIBLE, plan.reason), plan, newest, solve_ms)
@@ -187,6 +187,7 @@ class Controller:
     def _hold(self, hold: Hold) -> None:
         last, newest, pattern = self._planner.last, self._newest, self.safety.latched
         if hold != self.outbox.hold:  # this one is urgent, so nothing is solved for it
+            self._served = None
             self._send_hold(hold, last and last.held(str(hold)))
         elif newest is None or pattern is None or self.safety.step is Step.MUTING:
             return

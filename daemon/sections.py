@@ -93,7 +93,7 @@ class DaemonKeys:
     state_dir: Path | None = key(None, PATH)
     log_level: str = key("info", choice("debug", "info", "warning", "error"), live=True)
     summary_interval_s: float = key(60.0, number(1, 86_400), live=True)
-    headroom_warning: float = key(1.05, number(0, 100), live=True)
+    headroom_warning: float = key(1.5, number(0, 100), live=True)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
+from matplotlib.patheffects import withStroke
 
 from ...model import Complex, Geometry, Plan, Real
 from .timeline import Timeline
@@ -21,6 +22,7 @@ _TIMES = ("estimate to plan", "solve")
 _BUCKETS = 1500
 _DAY_S = 86400
 _RANGE_DB = 50
+_HALO = [withStroke(linewidth=2.5, foreground="white")]
 
 
 def _thinned(points: Real) -> Real:
@@ -43,7 +45,11 @@ def over_time(timeline: Timeline) -> Figure:
             if name == quantity:
                 times, curve = _thinned(np.frombuffer(values).reshape(-1, 2)).T
                 party = f"{noun} {index + 1}" if noun else _TIMES[index]
-                axes.plot(times / _DAY_S, curve, linewidth=0.9, marker="." * (len(curve) < 100), label=party)
+                # A max-min design makes these curves coincide, so the earlier ones are drawn wider.
+                width = max(3.0 - index, 0.9) if quantity in ("rate", "sensing_sinr_db") else 0.9
+                axes.plot(
+                    times / _DAY_S, curve, linewidth=width, marker="." * (len(curve) < 100), label=party
+                )
         _mark_holds(axes, timeline, labelled=quantity == "dep_margin")
         axes.set_ylabel(label)
         axes.grid(alpha=0.25)
@@ -125,7 +131,7 @@ def beam_patterns(plan: Plan, geometry: Geometry) -> Figure:
                 row, column = np.unravel_index(match.argmax(), match.shape)
                 place, label = (cosines[column], cosines[row]), noun if number == 1 else None
                 axes.plot(*place, marker, color=colour, markeredgecolor="black", markersize=8, label=label)
-                axes.annotate(number, place, (5, 5), textcoords="offset points", color=colour, weight="bold")
+                axes.annotate(number, place, (5, 5), textcoords="offset points", path_effects=_HALO)
         axes.set(title=title, xlabel="direction cosine along x", ylabel="direction cosine along z")
         if axes.get_legend_handles_labels()[1]:
             axes.legend(loc="upper left", fontsize=9)

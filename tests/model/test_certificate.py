@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from isaccd.model import Beams, Geometry, InputError, Plan, Service, certify, ideal_stack, make_estimate
+from isaccd.model.headroom import error_headroom
 from isaccd.model.scenes import complex_normal, random_scene
 from isaccd.model.worst_case import ball_minimum, ratio_minimum
 
@@ -129,3 +130,11 @@ def test_a_given_round_trip_channel_matches_the_point_target(convention):
         for given_A in (None, A)
     )
     np.testing.assert_allclose(*(certify(e, pattern, beams, SERVICE).sensing_sinr for e in (point, full)))
+
+
+def test_the_headroom_is_where_the_exact_dep_gives_way():
+    _, estimate, pattern, beams = load("solved")
+    headroom = error_headroom(Plan(estimate, pattern, beams, SERVICE))
+    for factor, hidden in ((1, True), (1.002, False)):
+        wider = replace(estimate, a_radius=estimate.a_radius * headroom * factor)
+        assert list(certify(wider, pattern, beams, SERVICE).dep_exact >= 0.9) == [hidden, hidden]

@@ -1,0 +1,219 @@
+"""The safety rule against a separately written world of boards, a radio and a clock."""
+
+import math
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
+
+from isaccd.daemon.safety import Cause, Connect, Latch, Rules, Safety, Stage, Step
+from isaccd.drivers.layers.events import Confirmed, Connected, Lost, Staged
+
+RULES = Rules(lease_s=500, guard_s=2, expiry_guard_s=20, settle_s=5, link_timeout_s=150, min_wardens=1)
+LAYERS = (1, 2)
+layers = st.sampled_from(LAYERS)
+
+
+def plan_for(pattern, covert=True):
+    return SimpleNamespace(pattern=pattern, covert=covert)
+
+
+class World(RuleBasedStateMachine):
+    """Every message may be late, and the radio may lose any. It starts under a predecessor's lease."""
+
+    def __init__(self):
+        super().__init__()
+        self.now = 0.0
+        self.safety = Safety(len(LAYERS), RULES, 1000, inherited_lease_s=800)
+        self.to_radio, self.acks = [], [999, 1000]
+        self.on_air_until, self.muted_at = 800.0, 800.0
+        self.orders = {layer: [] for layer in LAYERS}
+        self.events = {layer: [] for layer in LAYERS}
+        self.boards = {layer: SimpleNamespace(up=False, staged=None, latched=None, at=0) for layer in LAYERS}
+        self.estimate, self.published = None, None
+
+    def decide(self, covert=True):
+        """One turn of the loop."""
+        for layer in LAYERS:
+            while self.events[layer]:
+                self.safety.layer_reported(self.events[layer].pop(0))
+        self.act()
+        expires_at = self.safety.admit(plan_for(self.safety.latched, covert), self.now)
+        if expires_at is not None:
+            assert covert
+            measured_at, wardens = self.estimate
+            assert self.now < expires_at <= measured_at + RULES.lease_s
+            assert wardens >= 1
+            assert not self.safety.vetoes
+            for board in self.boards.values():
+                assert board.up
+                assert board.latched[1] is self.safety.latched
+                assert self.now >= board.at + RULES.settle_s
+            assert not any(isinstance(o, Latch | Connect) for orders in self.orders.values() for o in orders)
+        else:
+            self.safety.hold(self.now)
+        self.to_radio.append((self.safety.seq, expires_at))
+        self.act()
+
+    def act(self):
+        for action in self.safety.advance(self.now):
+            if not isinstance(action, Stage):
+                self.check_quiet()
+            for layer in [action.layer] if isinstance(action, Connect) else LAYERS:
+                self.orders[layer].append(action)
+
+    def check_quiet(self):
+        assert self.now >= min(self.muted_at, self.on_air_until) + RULES.guard_s
+        assert not any(expires_at and expires_at > self.now for _, expires_at in self.to_radio)
+
+    @rule(covert=st.booleans())
+    def turn(self, covert):
+        self.decide(covert)
+
+    @rule(step=st.sampled_from([1, 3, 10, 140, 490, 700]))
+    def time_passes(self, step):
+        self.now += step
+
+    @rule(age=st.sampled_from([0, 100, 499]), wardens=st.integers(0, 2))
+    def estimate_arrives(self, age=0, wardens=2):
+        self.estimate = self.now - age, wardens
+        self.safety.estimate_arrived(*self.estimate)
+
+    @rule()
+    def search_finds(self):
+        self.safety.wanted = object()
+
+    @rule(held=st.booleans())
+    def operator(self, held):
+        self.safety.vetoes = {Cause.OPERATOR: "test"} if held else {}
+
+    @precondition(lambda self: self.to_radio)
+    @rule(lost=st.booleans())
+    def radio_receives(self, lost=False):
+        seq, expires_at = self.to_radio.pop(0)
+        if lost:
+            return
+        if expires_at is None:
+            self.muted_at = min(self.muted_at, self.now)
+        else:
+            self.on_air_until, self.muted_at = expires_at, math.inf
+        self.acks.append(seq)
+
+    @precondition(lambda self: self.acks)
+    @rule(index=st.integers(0, 50))
+    def any_old_ack_arrives(self, index):
+        self.safety.acknowledged(self.acks[index % len(self.acks)], self.now)
+
+    @rule(layer=layers)
+    def board_works(self, layer):
+        board, events = self.boards[layer], self.events[layer]
+        order = self.orders[layer].pop(0) if self.orders[layer] else None
+        if isinstance(order, Connect | Latch):
+            self.check_quiet()
+        if isinstance(order, Connect):
+            board.up, board.staged, board.latched = True, None, None
+            events.append(Connected(layer, "board"))
+        elif board.up and isinstance(order, Stage):
+            board.staged = order.ticket, order.pattern
+            events.append(Staged(layer, order.ticket))
+        elif board.up:
+            if isinstance(order, Latch):
+                assert board.staged[0] == order.ticket
+                board.latched, board.at = board.staged, self.now
+            if board.latched:
+                events.append(Confirmed(layer, board.latched[0], self.now, self.now))
+
+    @rule(layer=layers)
+    def board_is_lost(self, layer):
+        self.boards[layer].up = False
+        self.events[layer].append(Lost(layer, "unplugged"))
+
+    @rule(turns=st.integers(1, 12))
+    def all_goes_well(self, turns):
+        for _ in range(turns):
+            self.now += 3
+            self.estimate_arrives()
+            self.safety.wanted = self.safety.wanted or object()
+            self.decide()
+            while self.to_radio:
+                self.radio_receives()
+            self.any_old_ack_arrives(-1)
+            for layer in LAYERS:
+                self.board_works(layer)
+
+    @invariant()
+    def no_deadline_lies_in_the_past(self):
+        assert self.safety.next_deadline(self.now) > self.now
+
+    def teardown(self):
+        self.safety.vetoes = {}
+        self.all_goes_well(30)
+        assert self.safety.obstacle(self.now) is None, "service did not come back by itself"
+
+
+TestWorld = World.TestCase
+TestWorld.settings = settings(max_examples=250, stateful_step_count=40)
+
+
+@pytest.fixture
+def serving():
+    world = World()
+    world.decide()
+    world.now += 1000
+    world.all_goes_well(12)
+    assert world.safety.obstacle(world.now) is None
+    return world.safety, world.now
+
+
+def test_only_a_covert_plan_for_the_latched_pattern_is_admitted(serving):
+    safety, now = serving
+    assert safety.admit(plan_for(object()), now) is None
+    assert safety.admit(plan_for(safety.latched, covert=False), now) is None
+    assert safety.admit(plan_for(safety.latched), now + 7) == now + 500
+
+
+def test_layers_that_stop_confirming_give_a_hold_even_with_no_event(serving):
+    safety, now = serving
+    assert safety.obstacle(now + 140) is None
+    assert safety.obstacle(now + 151).cause is Cause.LAYER
+    assert safety.obstacle(now + 500).cause is Cause.STALE
+
+
+def test_a_new_model_forgets_the_pattern(serving):
+    safety, now = serving
+    old = safety.latched
+    safety.model_replaced()
+    assert safety.admit(plan_for(old), now) is None
+    assert safety.advance(now) == []
+
+
+def test_a_handover_waits_for_the_acknowledgement_of_its_own_hold(serving):
+    safety, now = serving
+    covert_seq, safety.wanted = safety.seq, object()
+    (stage,) = safety.advance(now)
+    for layer in LAYERS:
+        assert safety.step is Step.STAGING
+        safety.layer_reported(Staged(layer, stage.ticket - 1))
+        safety.layer_reported(Staged(layer, stage.ticket))
+        assert safety.advance(now) == []
+    safety.hold(now)
+    for wrong in (covert_seq, safety.seq + 1):
+        safety.acknowledged(wrong, now)
+    assert safety.quiet_at == now + 500 + 20
+    safety.acknowledged(safety.seq, now + 1)
+    assert safety.advance(now + 2.9) == []
+    assert safety.advance(now + 3) == [Latch(stage.ticket)]
+    for layer in LAYERS:
+        safety.layer_reported(Confirmed(layer, stage.ticket - 1, now + 4, now + 4))
+    safety.advance(now + 100)
+    assert safety.latched is None
+
+
+def test_a_start_waits_out_the_longer_lease_of_a_predecessor():
+    safety = Safety(1, RULES, 1000, inherited_lease_s=800)
+    assert safety.advance(10_000) == []
+    safety.hold(10_000)
+    assert safety.advance(10_819) == []
+    assert safety.advance(10_820) == [Connect(1)]
