@@ -1,0 +1,75 @@
+import ast
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tomllib
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+import isaccd
+from isaccd.daemon.cli import COMMANDS
+
+ROOT = Path(__file__).parents[1]
+MAY_IMPORT = {
+    "model": set(),
+    "optimizer": {"model"},
+    "drivers": {"model"},
+    "calibration": {"model", "drivers"},
+    "daemon": {"model", "optimizer", "drivers", "calibration"},
+}
+SOURCES = [path.relative_to(ROOT) for name in MAY_IMPORT for path in (ROOT / name).rglob("*.py")]
+
+
+def test_every_package_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    assert set(listed) == {"isaccd"} | {".".join(("isaccd", *path.parent.parts)) for path in SOURCES}
+
+
+def test_imports_go_one_way():
+    for path in SOURCES:
+        for node in ast.walk(ast.parse((ROOT / path).read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(path.parts) and node.module:
+                assert node.module.split(".")[0] in MAY_IMPORT[path.parts[0]] | {"errors"}, path
+
+
+@pytest.mark.parametrize(
+    ("command", "heavy"),
+    [("run", "cvxpy matplotlib skrf rich.live prometheus_client scipy.io"), ("status", "numpy numba")],
+)
+def test_heavy_imports_stay_off_the_start(command, heavy):
+    script = f"import sys, isaccd.daemon.commands.{command}; print(*set({heavy.split()}) & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == []
+
+
+def test_every_command_and_public_name_exists():
+    for name in COMMANDS:
+        assert callable(import_module(f"isaccd.daemon.commands.{name}").main)
+    assert all(callable(getattr(isaccd, name)) for name in isaccd.__all__)
+
+
+def test_the_template_unit_differs_only_in_its_config():
+    plain, template = (
+        (ROOT / "systemd" / name).read_text() for name in ("isaccd.service", "isaccd@.service")
+    )
+    assert template.replace(" for sector %i", "").replace("%i.toml", "isaccd.toml") == plain
+
+
+def test_systemd_understands_every_setting_of_the_unit(tmp_path):
+    if shutil.which("systemd-analyze") is None and not os.environ.get("CI"):
+        pytest.skip("systemd is not installed")
+    unit = tmp_path / "isaccd.service"
+    text = (ROOT / "systemd" / unit.name).read_text()
+    unit.write_text(text.replace("/opt/isaccd/bin/isaccd", sys.executable))
+    verified = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True, check=True)
+    assert "isaccd" not in verified.stdout + verified.stderr  # it exits 0 on settings that it ignores
+    assert not re.search("^(PrivateDevices|MemoryDenyWriteExecute)", text, re.MULTILINE)
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
