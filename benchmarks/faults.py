@@ -4,7 +4,7 @@
 
 Benches run side by side, each in a process of its own: by default two with native 5×5 layers, and one with
 a native and two Open Source RIS layers of 16×16 atoms. The seed fixes the faults, but not their timing.
-Every outcome goes to out/faults.json, with the daemon's log where something went wrong.
+Every outcome goes to out/faults.json, with the daemon's log.
 """
 
 import os
@@ -51,9 +51,8 @@ def table(outcomes: list[campaign.Outcome]) -> list[str]:
 
 def record(outcome: campaign.Outcome, stack: str) -> dict:
     problems = outcome.failures + outcome.delays
-    log = [event for event in outcome.log if problems or event["level"] != "info"]
     fields = {"stack": stack, "fault": outcome.fault, "moment": outcome.moment, "problems": problems}
-    return fields | {"recovery_s": outcome.recovery_s, **outcome.findings._asdict(), "log": log}
+    return fields | {"recovery_s": outcome.recovery_s, **outcome.findings._asdict(), "log": outcome.log}
 
 
 def main() -> int:

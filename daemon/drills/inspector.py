@@ -4,6 +4,8 @@ import time
 from collections import defaultdict, deque
 from typing import NamedTuple
 
+import numpy as np
+
 from ...drivers.radio.fields import estimate_from_fields
 from ...drivers.radio.values import Fields
 from ...model import Beams, certify
@@ -37,6 +39,7 @@ class Inspector:
         self._holds: deque[str] = deque()
         self._seq: int | None = None
         self._plans = self._violations_seen = 0
+        self._load_certificate()
         bench.radio.on_estimate.append(self._remember)
         bench.radio.on_plan.append(self._check_plan)
 
@@ -79,6 +82,17 @@ class Inspector:
                     break
                 since = min(since, change.at)
         return end - since
+
+    def _load_certificate(self) -> None:
+        """Its first call takes a second or more, which on the radio's thread would be a fault of its own."""
+        world, geometry = self._bench.radio.world, self._stack.geometry
+        plan = {
+            "states": np.zeros(self._stack.shape, int),
+            "w": np.ones((world.users, geometry.tx_antennas)),
+            "R0": np.eye(geometry.tx_antennas),
+            "u": np.ones((world.wardens, geometry.rx_antennas)),
+        }
+        self._certified(plan, world.measure(0.0, 0.0, np.random.default_rng(0)))
 
     def _remember(self, fields: Fields) -> None:
         self._estimates[fields["seq"]].appendleft(fields)

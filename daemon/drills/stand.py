@@ -1,6 +1,8 @@
 """A bench with a daemon on it, and the means to strike at a chosen step of a handover."""
 
+import itertools
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -12,6 +14,7 @@ import numpy as np
 
 from ...drivers.radio.values import Fields
 from ...drivers.simulated.board import Change
+from ...drivers.simulated.world import make_world
 from ..demo.bench import Bench
 from .inspector import Inspector
 from .processes import Daemon, Launcher
@@ -21,7 +24,7 @@ MOMENTS = ("serving", "staging", "muting", "latching", "settling")
 # Quick handovers, and a lease that a successor can start within. Slow walkers keep the service feasible.
 _CONTROL = {
     "lease_ms": 250,
-    "budget_ms": 10,
+    "budget_ms": 15,
     "search_interval_ms": 120,
     "handover_interval_s": 0,
     "min_gain_db": 2,
@@ -34,6 +37,7 @@ STACKS: dict[str, dict[str, Any]] = {
         "layer": [{}, *({"driver": "open-source-ris", "serial_number": number} for number in (2, 3))],
     },
 }
+_PEOPLE: dict[str, Any] = {"users": 2, "wardens": 1, "speed_m_s": 0.1}
 _PATIENCE_S = 20.0
 _POLL_S = 0.06
 
@@ -54,7 +58,10 @@ class Stand:
         self._armed: dict[str, Callable[[], None]] = {}
         self._latched_at = 0.0
         with ExitStack() as parts:
-            bench = Bench(STACKS[stack], seed=seed, users=2, wardens=1, speed_m_s=0.1, rate_hz=25)
+            # Real boards do not wait for each other, or for the radio, as threads of one interpreter do.
+            parts.callback(sys.setswitchinterval, sys.getswitchinterval())
+            sys.setswitchinterval(2e-4)
+            bench = Bench(STACKS[stack], seed=seed, rate_hz=25, **_PEOPLE)
             self.bench = parts.enter_context(bench)
             self.boards, self.radio, self.inspector = bench.boards, bench.radio, Inspector(bench)
             for board in self.boards:
@@ -62,6 +69,10 @@ class Stand:
                 board.on_change = partial(self._board_change, board.spec.layer)
             self.radio.on_plan.append(self._plan)
             self.launcher = parts.enter_context(closing(Launcher(bench.folder)))
+            geometry = bench.config.geometry()
+            self._worlds = itertools.cycle(
+                [make_world(geometry, 8 * seed + n, **_PEOPLE) for n in range(1, 9)]
+            )
             self.start_daemon()
             self._parts = parts.pop_all()
 
@@ -131,7 +142,7 @@ class Stand:
         """Move everyone, until the pattern is poor enough to be replaced."""
         started = time.monotonic()
         while time.monotonic() < started + _PATIENCE_S:
-            self.radio.jump()
+            self.radio.world = next(self._worlds)
             if self.within(1.0, done or partial(self.latched_since, started), alive=done is None):
                 return
         raise Stuck(f"no handover came about; the last reason: {self.reason}")
