@@ -154,13 +154,19 @@ def _json_fields(text: str) -> Fields:
         raise InputError("the JSON is nested too deeply") from None
     except ValueError as error:
         raise InputError(f"neither an .npz file, a .mat file nor valid JSON ({error})") from error
+    _join_pairs(fields)
+    return fields
+
+
+def _join_pairs(fields: Fields) -> None:
+    """A real array with one axis too many, of size 2, holds [re, im]."""
     for name, axes in (("h", 2), ("a", 2), ("A", 3), ("alpha", 1)):
         array = fields.get(name)
-        # A row vector of two real values is left alone, unless there is only one target for it.
-        two_reals = name == "alpha" and np.shape(array) == (1, 2) and np.shape(fields.get("a"))[:1] == (2,)
-        if array is not None and array.dtype.kind == "f" and array.shape[axes:] == (2,) and not two_reals:
-            fields[name] = np.ascontiguousarray(array).view(np.complex128)[..., 0]
-    return fields
+        if array is None or array.dtype.kind != "f" or array.shape[axes:] != (2,):
+            continue
+        if name == "alpha" and len(array) == 1 and np.shape(fields.get("a", []))[:1] == (2,):
+            continue  # a row vector for two targets
+        fields[name] = np.ascontiguousarray(array).view(np.complex128)[..., 0]
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> Fields:

@@ -11,8 +11,8 @@ from .bench import Bench
 from .detector import error_rates
 from .judge import Lowest, Violation
 
-_BLOCKS_PER_S = 100
-_BLOCKS = (300, 3000)
+_BLOCKS_PER_S = 200
+_BLOCKS = (500, 4000)
 
 
 @dataclass(frozen=True)

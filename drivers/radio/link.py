@@ -24,6 +24,7 @@ _CHECK_BUDGET_S = 0.005
 _REPORT_BUDGET_S = 0.001
 _LATE_WAKE_S = 0.01
 _FLUSH_S = 0.1
+_TEND_S = 0.02
 _SUBSCRIPTION_BYTES = 4096
 _C32_WARNING = (
     "the radio sends c32 vectors, whose real and imaginary parts GNU Radio 3.10.0 to 3.10.4 swap unnoticed; "
@@ -40,7 +41,7 @@ class RadioLink:
         self._codec = pmt_codec if self._flat else msgpack_codec
         self._in_use: Measurement | None = None
         self._empty_at = time.monotonic()
-        self._flush_until = -math.inf
+        self._flush_until = self._tend_at = -math.inf
         self._warned = False
         keys = load_keys(settings)
         with ExitStack() as stack:
@@ -77,7 +78,9 @@ class RadioLink:
         if candidates:
             tolerance_s = self._settings.clock_tolerance_ms / 1e3
             self._choose(candidates, Arrival(earliest, now, max_age_s, tolerance_s), inbox)
-        inbox.rejections += self._csi.tend() + self._plans.tend()
+        if now >= self._tend_at:
+            self._tend_at = now + _TEND_S
+            inbox.rejections += self._csi.tend() + self._plans.tend()
         return inbox
 
     def discard(self) -> int:
@@ -107,10 +110,12 @@ class RadioLink:
         clock_offset_s = time.time() - time.monotonic()
         deadline = time.monotonic() + _READ_BUDGET_S
         while (now := time.monotonic()) < deadline:
-            # A queue that was full has more behind it, which ZeroMQ needs a moment to bring.
-            if not socket.get(zmq.EVENTS) and not (frames >= self._csi.queue_length and socket.poll(1)):
-                self._empty_at = now
-                break
+            if not socket.get(zmq.EVENTS):
+                # ZeroMQ refills a full queue by halves, and needs a moment for each.
+                if frames < self._csi.queue_length // 2 or not socket.poll(1):
+                    self._empty_at = now
+                    break
+                frames = 0
             frame = socket.recv(copy=False)
             frames, self._csi.heard_at = frames + 1, now
             if frame.more:  # a topic

@@ -24,7 +24,7 @@ class Sent(NamedTuple):
 class Airing:
     """Covert streams were on air under `plan` from `start` to `end`.
 
-    mask_after: the R0 that went on alone at `end`; None if another covert plan followed at once.
+    mask_after: the R0 that went on alone at `end`; None if another covert plan followed, or was skipped.
     """
 
     start: float
@@ -54,7 +54,8 @@ class Transmitter:
             self.airing = Airing(now, end, plan, sent)
         if before is None:
             return ended
-        return replace(before, end=now, mask_after=None if self.airing else self.mask)
+        replanned = self.airing is not None or plan["seq"] != before.plan["seq"] + 1
+        return replace(before, end=now, mask_after=None if replanned else self.mask)
 
     def expire(self, now: float) -> Airing | None:
         return self.mute(now) if self.airing is not None and self.airing.end <= now else None

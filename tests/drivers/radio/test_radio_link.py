@@ -212,3 +212,12 @@ def test_a_radio_with_the_wrong_type_of_socket_is_named(closed_later):
     closed_later(Peer(LinkSettings(*endpoints, csi_socket="pull")))
     link = closed_later(RadioLink(LinkSettings(*endpoints), FORMAT))
     assert "needs a PUB socket" in collect(link, lambda inbox: inbox.rejections).rejections[0].detail
+
+
+def test_the_largest_stated_estimate_is_served(connect):
+    link, peer = connect(Geometry(layers=8, atoms=(32, 32), tx_antennas=32, rx_antennas=32))
+    h, a, A = (
+        array(np.ones(shape, np.complex64), "<c8") for shape in ((32, 1024), (8, 1024), (8, 1024, 1024))
+    )
+    served = peer.deliver(link, estimate(h=h, a=a, A=A)).measurement.estimate
+    assert (served.users, served.wardens, served.A.shape) == (32, 8, (8, 1024, 1024))
