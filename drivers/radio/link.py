@@ -117,7 +117,8 @@ class RadioLink:
                     break
                 frames = 0
             frame = socket.recv(copy=False)
-            frames, self._csi.heard_at = frames + 1, now
+            frames += 1
+            self._csi.heard()
             if frame.more:  # a topic
                 continue
             try:

@@ -47,7 +47,8 @@ class Channel:
         self.monitor = self.socket.get_monitor_socket(_WATCHED)
         self._dropped_at: float | None = None
         self._greeted = False
-        self.heard_at = math.inf
+        self._patience_s = math.inf
+        self._tended_at = time.monotonic()
         self._set_options()
         try:
             self._attach()
@@ -94,24 +95,30 @@ class Channel:
         self.close()
         self._open()
 
+    def heard(self) -> None:
+        self._patience_s = _SILENCE_S
+
     def tend(self) -> list[Rejection]:
         """Report refused peers, and connect again where ZeroMQ has given up."""
-        found = []
+        found, now = [], time.monotonic()
+        # A pause of our own is not the radio's silence.
+        self._patience_s -= min(now - self._tended_at, _SILENCE_S / 10)
+        self._tended_at = now
         while self.monitor.get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
             event = parse_monitor_message(self.monitor.recv_multipart())["event"]
             if event == zmq.EVENT_DISCONNECTED and not self.bound:
-                self._dropped_at = time.monotonic()
+                self._dropped_at = now
             elif event == zmq.EVENT_CONNECT_RETRIED:
                 self._dropped_at, self._greeted = None, False
             elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self._dropped_at, self._greeted = None, True
             elif event & _REFUSALS:
                 found = [self._refusal()]
-        if self._dropped_at is not None and time.monotonic() - self._dropped_at > _RETRY_WAIT_S:
+        if self._dropped_at is not None and now - self._dropped_at > _RETRY_WAIT_S:
             detail = f"a frame over the limit of {self._limit} bytes (max_message_mb) broke the connection"
             found = [Rejection("too_large", f"{detail}; reconnecting") if self._greeted else self._refusal()]
             self.reopen()
-        elif not self.bound and time.monotonic() - self.heard_at > _SILENCE_S:
+        elif not self.bound and self._patience_s < 0:
             self.reopen()  # once per silence: a tunnel can be dead while TCP's probes are still answered
         return found
 

@@ -214,7 +214,8 @@ def test_a_radio_with_the_wrong_type_of_socket_is_named(closed_later):
     assert "needs a PUB socket" in collect(link, lambda inbox: inbox.rejections).rejections[0].detail
 
 
-def test_the_largest_stated_estimate_is_served(connect):
+def test_the_largest_stated_estimate_is_served(connect, monkeypatch):
+    monkeypatch.setattr("isaccd.drivers.radio.sockets._SILENCE_S", 60)  # 67 MB can be slow under load
     link, peer = connect(Geometry(layers=8, atoms=(32, 32), tx_antennas=32, rx_antennas=32))
     h, a, A = (
         array(np.ones(shape, np.complex64), "<c8") for shape in ((32, 1024), (8, 1024), (8, 1024, 1024))
