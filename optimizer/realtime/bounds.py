@@ -29,16 +29,18 @@ class Readings(NamedTuple):
     Z, dZ: (probes, C). P, dP: (C, C). norms, d_norms: (C,), each column's squared norm at the antennas,
         where entry 0 stands for everything transmitted.
     stiffness: (probes, C), roughly the curvature of the penalties in each |Z|.
+    sums: the memory of all the above that add up, to be cleared in one go.
     values, weights: each limit's violation and then each target's −ln SINR, and the slopes in them.
     """
 
     Z: Complex
-    dZ: Complex
     P: Complex
+    dZ: Complex
     dP: Complex
+    stiffness: Real
     norms: Real
     d_norms: Real
-    stiffness: Real
+    sums: Real
     values: Real
     weights: Real
     scratch: Complex
@@ -46,16 +48,23 @@ class Readings(NamedTuple):
 
 
 def make_readings(problem: Problem) -> Readings:
-    count = len(problem.targets)
-    width, probes = padded(problem.sent + count), len(problem.probes)
+    count, probes = len(problem.targets), len(problem.probes)
+    width, terms = padded(problem.sent + count), len(problem.limits) + count
+    sums = np.zeros((3 * probes + 2 * width + 2, width))
+    slopes = sums[: 2 * (probes + width)].reshape(-1, 2 * width).view(np.complex128)
     return Readings(
-        *np.zeros((2, probes, width), np.complex128),
-        *np.zeros((2, width, width), np.complex128),
-        *np.zeros((2, width)),
-        np.zeros((probes, width)),
-        *np.zeros((2, len(problem.limits) + count)),
-        np.zeros((3, width), np.complex128),
-        np.zeros((count, count + 2)),
+        Z=np.empty((probes, width), np.complex128),
+        P=np.empty((width, width), np.complex128),
+        dZ=slopes[:probes],
+        dP=slopes[probes:],
+        stiffness=sums[2 * (probes + width) : -2],
+        norms=sums[-2],
+        d_norms=sums[-1],
+        sums=sums.ravel(),
+        values=np.zeros(terms),
+        weights=np.zeros(terms),
+        scratch=np.empty((3, width), np.complex128),
+        echoes=np.zeros((count, count + 2)),
     )
 
 

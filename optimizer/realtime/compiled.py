@@ -34,8 +34,13 @@ def kernel(function: Function) -> Function:
 
 
 def step(function: Function) -> Function:
-    """Compile a part of a kernel. It is cached within its callers."""
-    return njit(**_OPTIONS)(function)
+    """Compile a part of a kernel. Only kernels can call it, and it is cached within them."""
+    return njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def inlined(function: Function) -> Function:
+    """A large `step` with one caller. Each level of calls would otherwise optimise all below it again."""
+    return njit(inline="always", **_OPTIONS)(function)
 
 
 def _monotonic(_: Any) -> Any:

@@ -1,138 +1,138 @@
 """One optimisation problem with its working arrays: the Python side of `descend`."""
 
 import math
+import time
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model import Beams, Complex, Estimate, Pattern, Real, Service
+from ...model import Beams, Complex, Real
 from ..solution import Stop
 from .descent import descend, make_descent
 from .lagrangian import make_lagrangian
 from .metric import make_metric
-from .optics import Optics, fixed_optics
-from .problem import Problem, make_problem
+from .optics import Optics
+from .problem import Problem
 
 _STOPS = (Stop.CONVERGED, Stop.BUDGET, Stop.STALLED, Stop.INFEASIBLE)
-# Zero is a stationary point of every column and of the unused power, so none starts there.
-_NUDGE = 0.01
+# Zero is a stationary point of every column and of the unused power, so none starts with a smaller share.
+_NUDGE = 1e-4
 
 
 class Design:
-    """Beams, and phases too if the atoms have `radii` to move on.
+    """Beams, and phases too if the atoms have `circles` to move on. Only the `free` columns move.
 
-    columns: (K + mask + Q, N), a view of the current point. phases: (L, M) likewise, or empty.
-    free: the columns that may move; all of them by default.
+    streams, mask, receivers, phases: views of the current point, with one beam in each row.
+    busy_s: the processor time spent descending.
     """
 
     def __init__(
         self,
         optics: Optics,
         problem: Problem,
-        centres: Complex,
-        radii: Real | None = None,
+        circles: tuple[Complex, Real] | None = None,
         free: range | None = None,
     ) -> None:
-        self.problem = problem
-        self.tx_antennas, self.rx_antennas = optics.tx_antennas, optics.feed.shape[1] - optics.tx_antennas
-        count, length = problem.sent + len(problem.targets), max(self.tx_antennas, self.rx_antennas)
-        radii = np.empty((0, 0)) if radii is None else radii
+        count, tx = problem.sent + len(problem.targets), optics.tx_antennas
+        centres, radii = circles or (np.ones((1, len(optics.feed)), np.complex128), np.empty((0, 0)))
+        self.problem, self.busy_s = problem, 0.0
         self.lagrangian = make_lagrangian(optics, problem, centres, radii)
         self.metric = make_metric(self.lagrangian, range(count) if free is None else free)
-        self._spare = 2 * count * length
-        self.descent = make_descent(self._spare + 1 + radii.size)
-        self.columns = self.descent.x[: self._spare].view(np.complex128).reshape(count, length)
-        self.phases = self.descent.x[self._spare + 1 :].reshape(radii.shape)
-
-    @staticmethod
-    def on_pattern(
-        estimate: Estimate,
-        service: Service,
-        pattern: Pattern,
-        users: NDArray[np.intp],
-        mask_rank: int,
-        free: range | None = None,
-    ) -> "Design":
-        """Beams alone, in as few dimensions as there are antennas."""
-        tx_basis, tx_feed = pattern.basis, pattern.triangle
-        rx_basis, rx_feed = (
-            (tx_basis, tx_feed) if np.array_equal(pattern.G, pattern.B) else np.linalg.qr(pattern.B)
-        )
-        if len(tx_feed) != len(rx_feed):
-            size = max(len(tx_feed), len(rx_feed))
-            tx_basis, rx_basis = (np.pad(b, ((0, 0), (0, size - b.shape[1]))) for b in (tx_basis, rx_basis))
-            tx_feed, rx_feed = (np.pad(f, ((0, size - len(f)), (0, 0))) for f in (tx_feed, rx_feed))
-        optics = fixed_optics(np.concatenate([tx_feed, rx_feed], axis=1), tx_feed.shape[1])
-        problem = make_problem(estimate, service, users, mask_rank, (tx_basis, rx_basis))
-        return Design(optics, problem, np.ones((1, len(tx_feed)), np.complex128), free=free)
+        self.descent = make_descent(len(self.lagrangian.point.vector))
+        self.x, self.multipliers = self.descent.x, self.lagrangian.multipliers
+        drive = self.lagrangian.point.drive
+        beams = self.x[: 2 * drive.size].view(np.complex128).reshape(drive.shape).T
+        self.sent, self.receivers = beams[: problem.sent, :tx], beams[problem.sent : count, tx:]
+        self.streams, self.mask = self.sent[: problem.streams], self.sent[problem.streams :]
+        self.phases = self.x[2 * drive.size : -1].reshape(radii.shape)
 
     @property
     def loss(self) -> float:
         """−ln of the worst sensing SINR that the last run reached within the limits, or infinity."""
-        return float(self.descent.record[0])
+        return float(self.descent.loss[0])
 
     @property
     def feasible(self) -> bool:
         return self.loss < math.inf
 
-    def run(self, deadline: float, tolerance: float, rounds: int = 60) -> Stop:
+    @property
+    def merit(self) -> float:
+        """The loss at the current point, plus what meeting the limits exactly would add. Lower is better."""
+        readings, limits = self.lagrangian.readings, len(self.problem.limits)
+        losses = readings.values[limits:].max(initial=-1e3)
+        merit = float(losses + readings.weights[:limits] @ readings.values[:limits])
+        return merit if merit < math.inf else math.inf
+
+    def reload(self, feed: Complex, problem: Problem) -> None:
+        """Turn to another problem of the same shape."""
+        self.lagrangian.optics.feed[:] = feed
+        self.problem.probes[:], self.problem.limits[:], self.problem.targets[:] = problem[:3]
+        self.descent.loss[0], self.busy_s = math.inf, 0.0
+
+    def step(self, deadline: float, tolerance: float, rounds: int) -> Stop:
+        """Descend for some rounds."""
+        began = time.thread_time()
+        stop = descend(self.descent, self.lagrangian, self.metric, tolerance, rounds, deadline)
+        self.busy_s += time.thread_time() - began
+        return _STOPS[stop]
+
+    def run(self, deadline: float, tolerance: float, rounds: int = 150) -> Stop:
         """Descend, and end on the best point that met the limits if there was one."""
-        stop = _STOPS[descend(self.descent, self.lagrangian, self.metric, tolerance, rounds, deadline)]
+        stop = self.step(deadline, tolerance, rounds)
         if self.feasible:
-            self.descent.x[:] = self.descent.best
+            self.x[:] = self.descent.best
         return stop
 
-    def start_cold(self, transfer: Complex) -> None:
-        """Start from regularised zero forcing, given G beside B."""
-        problem, tx, streams = self.problem, self.tx_antennas, self.problem.streams
-        channels = problem.probes @ transfer
-        outward = _zero_forcing(channels[[*range(streams), *problem.targets["right"]], :tx])
-        mask_rank = problem.sent - streams
-        self.columns[:streams, :tx] = 0.1 * outward[:streams]
-        if mask_rank:
-            turns = np.outer(np.arange(mask_rank), np.arange(len(problem.targets))) / len(problem.targets)
-            self.columns[streams : problem.sent, :tx] = np.exp(2j * np.pi * turns) @ outward[streams:]
-        self.columns[problem.sent :, : self.rx_antennas] = _zero_forcing(
-            channels[problem.targets["left"], tx:]
-        )
-        self.descent.x[self._spare] = _NUDGE
+    def set_prices(self, price: float) -> None:
+        """Put one price on every limit, and weigh all targets alike."""
+        limits = len(self.problem.limits)
+        self.multipliers[:limits] = price
+        self.multipliers[limits:] = 1 / max(len(self.receivers), 1)
 
-    def start_from(self, beams: Beams, users: NDArray[np.intp], max_power_w: float) -> None:
-        problem, tx, streams = self.problem, self.tx_antennas, self.problem.streams
-        self.columns[:streams, :tx] = beams.w[users] / math.sqrt(max_power_w)
-        self.set_mask(beams.R0 / max_power_w, _NUDGE**2)
-        self.set_receivers(beams.u)
-        self.descent.x[self._spare] = math.sqrt(
-            max(1 - np.vdot(*[self.columns[: problem.sent]] * 2).real, _NUDGE**2)
-        )
+    def start_cold(self, transfer: Complex, price: float) -> None:
+        """Start from regularised zero forcing, given G beside B."""
+        targets, streams, tx = self.problem.targets, len(self.streams), self.sent.shape[1]
+        channels = self.problem.probes @ transfer
+        outward = _zero_forcing(channels[[*range(streams), *targets["right"]], :tx])
+        turns = np.outer(np.arange(len(self.mask)), np.arange(len(targets))) / max(len(targets), 1)
+        self.streams[:] = 0.1 * outward[:streams]
+        self.mask[:] = np.exp(2j * np.pi * turns) @ outward[streams:]
+        self.receivers[:] = _zero_forcing(channels[targets["left"], tx:])
+        self.set_unused_power(_NUDGE)
+        self.set_prices(price)
+
+    def start_from(self, w: Complex, R0: Complex, u: Complex, max_power_w: float) -> None:
+        self.streams[:] = w / math.sqrt(max_power_w)
+        self.set_mask(R0 / max_power_w, _NUDGE)
+        self.receivers[:] = u
+        self.set_unused_power(max(1 - np.vdot(self.sent, self.sent).real, _NUDGE))
+
+    def copy_beams(self, other: "Design") -> None:
+        self.sent[:], self.receivers[:], self.x[-1] = other.sent, other.receivers, other.x[-1]
+        self.multipliers[:] = other.multipliers
 
     def set_mask(self, R0: Complex, floor: float) -> None:
         """Take R0's strongest axes, none weaker than `floor` times the first."""
-        streams, sent = self.problem.streams, self.problem.sent
         values, axes = np.linalg.eigh(R0)
-        sizes = np.sqrt(np.maximum(values[::-1][: sent - streams], floor * abs(values[-1])))
-        self.columns[streams:sent, : self.tx_antennas] = sizes[:, None] * axes.T[::-1][: sent - streams]
-
-    def set_receivers(self, u: Complex) -> None:
-        self.columns[self.problem.sent :, : self.rx_antennas] = u
+        sizes = np.sqrt(np.maximum(values[::-1][: len(self.mask)], floor * abs(values[-1])))
+        self.mask[:] = sizes[:, None] * axes.T[::-1][: len(self.mask)]
 
     def set_unused_power(self, share: float) -> None:
-        self.descent.x[self._spare] = math.sqrt(share)
+        self.x[-1] = math.sqrt(share)
 
-    def beams(self, users: NDArray[np.intp], all_users: int, max_power_w: float) -> Beams:
+    def beams(self, served: NDArray[np.intp], users: int, max_power_w: float) -> Beams:
         """The current point in watts."""
-        streams, sent = self.problem.streams, self.problem.sent
-        columns = self.columns[:sent, : self.tx_antennas]
-        total = np.vdot(columns, columns).real + self.descent.x[self._spare] ** 2
-        columns = columns * math.sqrt(max_power_w / total) if total > 0 else columns
-        w = np.zeros((all_users, self.tx_antennas), np.complex128)
-        w[users] = columns[:streams]
-        R0 = columns[streams:].T @ columns[streams:].conj()
-        return Beams(w, (R0 + R0.conj().T) / 2, _unit_rows(self.columns[sent:, : self.rx_antennas]))
+        total = np.vdot(self.sent, self.sent).real + self.x[-1] ** 2
+        sent = self.sent * math.sqrt(max_power_w / total) if total > 0 else self.sent
+        mask = sent[len(self.streams) :]
+        R0 = mask.T @ mask.conj()
+        w = np.zeros((users, sent.shape[1]), np.complex128)
+        w[served] = sent[: len(served)]
+        return Beams(w, (R0 + R0.conj().T) / 2, _unit_rows(self.receivers))
 
 
 def _unit_rows(rows: Complex) -> Complex:
-    return rows / np.maximum(np.sqrt((rows.real**2 + rows.imag**2).sum(axis=1, keepdims=True)), 1e-300)
+    return rows / np.sqrt((rows.real**2 + rows.imag**2).sum(axis=1, keepdims=True) + 1e-300)
 
 
 def _zero_forcing(channels: Complex) -> Complex:

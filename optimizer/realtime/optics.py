@@ -23,12 +23,8 @@ class Optics(NamedTuple):
 
 
 class Waves(NamedTuple):
-    """Some beams on their way out, one per column.
+    """Beams on their way out, one per column: (L, M, ·) before each layer, and (M, ·) after the last."""
 
-    drive: (Nt + Nr, ·) at the antennas. incident: (L, M, ·) before each layer. field: (M, ·) after the last.
-    """
-
-    drive: Complex
     incident: Complex
     field: Complex
 
@@ -56,19 +52,14 @@ def fixed_optics(feed: Complex, tx_antennas: int) -> Optics:
 
 
 def make_waves(optics: Optics, columns: int) -> Waves:
-    (atoms, antennas), width = optics.feed.shape, padded(columns)
-    return Waves(
-        np.zeros((antennas, width), np.complex128),
-        np.zeros((len(optics.route) + 1, atoms, width), np.complex128),
-        np.zeros((atoms, width), np.complex128),
-    )
+    planes = np.zeros((len(optics.route) + 2, len(optics.feed), padded(columns)), np.complex128)
+    return Waves(planes[:-1], planes[-1])
 
 
-def antenna_waves(optics: Optics) -> Waves:
-    """One column for each antenna, so that the field is G beside B."""
-    waves = make_waves(optics, optics.feed.shape[1])
-    waves.drive.flat[:: waves.drive.shape[1] + 1] = 1
-    return waves
+def each_antenna(optics: Optics) -> Complex:
+    """A drive with one column for each antenna, whose field is G beside B."""
+    antennas = optics.feed.shape[1]
+    return np.eye(antennas, padded(antennas), dtype=np.complex128)
 
 
 @step
@@ -81,10 +72,25 @@ def modulate(coefficients: Complex, incident: Complex, field: Complex) -> None:
 
 
 @step
-def propagate(optics: Optics, coefficients: Complex, waves: Waves) -> None:
-    """Send `waves.drive` through atoms with these responses (L, M)."""
-    multiply(optics.feed, PLAIN, waves.drive, waves.incident[0])
+def propagate(optics: Optics, coefficients: Complex, drive: Complex, waves: Waves) -> None:
+    """Send `drive` (Nt + Nr, ·) through atoms with these responses (L, M)."""
+    multiply(optics.feed, PLAIN, drive, waves.incident[0])
     for layer in range(len(coefficients)):
         modulate(coefficients[layer], waves.incident[layer], waves.field)
         if layer < len(optics.route):
             multiply(optics.gaps[optics.route[layer, 0]], PLAIN, waves.field, waves.incident[layer + 1])
+
+
+def make_reach(optics: Optics, probes: Complex) -> Complex:
+    """(L + 1, M, probes): room for what leads from each atom to each probe, and one layer to work in."""
+    reach = np.zeros((len(optics.route) + 2, probes.shape[1], padded(len(probes))), np.complex128)
+    reach[-2, :, : len(probes)] = probes.T
+    return reach
+
+
+@step
+def trace_back(optics: Optics, coefficients: Complex, reach: Complex) -> None:
+    """Fill in `reach` from the outermost layer inwards."""
+    for layer in range(len(optics.route), 0, -1):
+        modulate(coefficients[layer], reach[layer], reach[-1])
+        multiply(optics.gaps[optics.route[layer - 1, 1]], PLAIN, reach[-1], reach[layer - 1])

@@ -50,6 +50,11 @@ def served_users(estimate: Estimate, service: Service) -> NDArray[np.intp]:
     return service.min_rates(estimate.users).nonzero()[0]
 
 
+def mask_rank(estimate: Estimate, tx_antennas: int) -> int:
+    """One column for each target is enough, and the best R0 often has rank 1."""
+    return min(estimate.wardens, tx_antennas)
+
+
 def make_problem(
     estimate: Estimate,
     service: Service,
@@ -69,7 +74,7 @@ def make_problem(
     else:
         left, right = _factors(estimate.A, estimate.reciprocal, bases)
         rank = left.shape[1]
-        rows = np.concatenate([outward, *left.conj(), *right.conj()])
+        rows = np.concatenate([outward, *right.conj(), *left.conj()])
     norms = np.sqrt((rows.real**2 + rows.imag**2).sum(axis=1))
     norms[norms == 0] = 1.0
 
@@ -78,8 +83,8 @@ def make_problem(
     for q, (alpha, radius) in enumerate(
         zip(estimate.alpha.tolist(), estimate.A_radius.tolist(), strict=True)
     ):
-        first = len(outward) + q * rank
-        second = streams + q if estimate.A is None else first + count * rank
+        first = len(rows) - (count - q) * rank
+        second = first - count * rank
         norms[first : first + rank], norms[second : second + rank] = norms[first], norms[second]
         size = float(norms[first] * norms[second])
         strength = _moderate(abs(alpha * size) ** 2 * service.max_power_w / service.echo_noise_w)
@@ -120,7 +125,7 @@ def _factors(A: Complex, reciprocal: bool, bases: tuple[Complex, Complex] | None
         span = np.linalg.qr(span)[0]
         left, values, right = np.linalg.svd(span.conj().mT @ A, full_matrices=False)
         left, values = span @ left, values[:, :_SEARCH_RANK]
-    rank = max(int((values > (1e-6 if bases else 0.03) * values[:, :1]).sum(axis=1).max(initial=1)), 1)
+    rank = int((values > (1e-6 if bases else 0.03) * values[:, :1]).sum(axis=1).max(initial=1))
     weights: Real = np.sqrt(values[:, :rank, None])
     left = left.mT[:, :rank] * weights
     return Echoes(left.conj() if reciprocal else left, right[:, :rank].conj() * weights)

@@ -7,7 +7,7 @@ import math
 
 from ...model import Complex, Real
 from .bounds import ROUNDING, STEEPNESS, TINY, Readings
-from .compiled import step
+from .compiled import inlined, step
 from .problem import Problem
 from .products import power, scaled
 
@@ -78,7 +78,7 @@ def _loss(problem: Problem, readings: Readings, q: int, spread: float) -> float:
     return math.log(disturbance / (problem.targets[q].strength * echo * (1 - met) ** 2)) + beyond
 
 
-@step
+@inlined
 def sensing_penalty(problem: Problem, multipliers: Real, readings: Readings) -> float:
     """Return the objective and add its slopes to the readings. A target with no echo at all is left out."""
     P, sent, count, first = readings.P, problem.sent, len(problem.targets), len(problem.limits)

@@ -1,17 +1,23 @@
 """The real-time solver's public face."""
 
+import gc
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from ...model import Complex, Estimate, Geometry, Pattern, Plan, Real, Service, Stack, ideal_stack
 from ...model.scenes import random_scene
 from ..solution import Solution, Stop
+from .alphabet import make_alphabet
 from .compiled import now
-from .design import Design
 from .optics import stack_optics
-from .problem import make_problem, served_users
-from .transmit import design_beams, fits, mask_rank, obstacle, plan_of, sensing_beams
+from .problem import make_problem, mask_rank, served_users
+from .relaxation import Relaxation
+from .search import Hardware, Search, rank_of
+from .transmit import TOLERANCE, Transmitter
+
+_ROUNDS_PER_ITERATION = 2
 
 
 class RealtimeSolver:
@@ -19,9 +25,33 @@ class RealtimeSolver:
 
     def __init__(self, stack: Stack, service: Service, seed: int = 0) -> None:
         self.stack, self.service = stack, service
+        self._hardware = Hardware(stack, stack_optics(stack), make_alphabet(stack))
         self._rng = np.random.default_rng(seed)
+        self._transmitter, self._holder = Transmitter(service), Transmitter(service)
         self._multipliers: Real | None = None
-        self._optics = stack_optics(stack)
+
+    def solve(
+        self, estimate: Estimate, budget_ms: float, start: Plan | None = None, threads: int = 1
+    ) -> Solution:
+        """The best pattern and beams found within the budget. Each thread tries starts of its own."""
+        began = now()
+        if start is not None and start.pattern.coefficients.shape != self.stack.shape:
+            start = None
+
+        def search(rng: np.random.Generator, start: Plan | None) -> Solution:
+            search = Search(self._hardware, estimate, self.service, rng, began + budget_ms / 1e3)
+            plan, stop = search.run(start)
+            return Solution(plan, stop, 0.0, tuple(((at - began) * 1e3, db) for at, db in search.trace))
+
+        with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
+            others = [pool.submit(search, rng, None) for rng in self._rng.spawn(threads - 1)]
+            found = [search(self._rng, start), *(other.result() for other in others)]
+        best = max(found, key=lambda solution: rank_of(solution.plan))
+        trace: list[tuple[float, float]] = []
+        for point in sorted(point for solution in found for point in solution.trace):
+            if not trace or point[1] > trace[-1][1]:
+                trace.append(point)
+        return Solution(best.plan, best.stop, (now() - began) * 1e3, tuple(trace))
 
     def beams(
         self,
@@ -32,58 +62,71 @@ class RealtimeSolver:
         u: Complex | None = None,
     ) -> Solution:
         """The best beams for this pattern. If `u` is given, the receive beams stay as they are."""
-        began, service = now(), self.service
-        deadline = began + 0.8 * budget_ms / 1e3 - 1e-3 * (budget_ms > 3)
-        warm = start.beams if start and fits(start, estimate, pattern, service) else None
-        design, stop = design_beams(estimate, pattern, service, deadline, warm, self._multipliers, u)
-        plan = plan_of(design, estimate, pattern, service)
-        self._multipliers = design.lagrangian.multipliers if design.feasible else None
-        if not plan.covert:
-            plan = self.hold(estimate, pattern, obstacle(design, plan, stop))
-        elapsed_ms = (now() - began) * 1e3
-        return Solution(plan, stop, elapsed_ms, ((elapsed_ms, plan.certificate.worst_sinr_db),) * plan.covert)
+        began = now()
+        end, certificate_s = began + budget_ms / 1e3, _certificate_s(estimate, pattern)
+        deadline = end - max(3 * certificate_s, 0.2 * budget_ms / 1e3)
+        attempt = self._transmitter.attempt(
+            estimate, pattern, deadline, start and start.beams, self._multipliers, u
+        )
+        if not attempt.plan.covert:
+            self._multipliers = None
+            return Solution(
+                self._holder.give_up(attempt, end - certificate_s), attempt.stop, (now() - began) * 1e3
+            )
+        self._multipliers, solve_ms = attempt.multipliers, (now() - began) * 1e3
+        return Solution(
+            attempt.plan, attempt.stop, solve_ms, ((solve_ms, attempt.plan.certificate.worst_sinr_db),)
+        )
 
     def hold(self, estimate: Estimate, pattern: Pattern, reason: str, R0: Complex | None = None) -> Plan:
         """A plan with no covert streams. A given R0 is kept; otherwise it is designed for sensing alone."""
-        beams = sensing_beams(estimate, pattern, self.service, R0, math.inf)
-        return Plan(estimate, pattern, beams, self.service, reason)
+        return self._holder.hold(estimate, pattern, reason, R0, math.inf)
 
-    def solve(
-        self, estimate: Estimate, budget_ms: float, start: Plan | None = None, threads: int = 1
-    ) -> Solution:
-        """The best pattern and beams found within the budget."""
-        began, stack = now(), self.stack
-        users, rank = served_users(estimate, self.service), mask_rank(estimate, stack.feed_tx.shape[1])
-        problem = make_problem(estimate, self.service, users, rank, None)
-        best, trace = None, []
-        while best is None or now() < began + 0.6 * budget_ms / 1e3:
-            design = Design(self._optics, problem, np.zeros(stack.shape, complex), np.ones(stack.shape))
-            warm = start is not None and best is None
-            design.phases[:] = (
-                np.angle(start.pattern.coefficients)
-                if start and warm
-                else self._rng.uniform(0, 7, stack.shape)
-            )
-            design.start_cold(np.hstack(stack.transfer(np.exp(1j * design.phases))))
-            design.run(began + 0.7 * budget_ms / 1e3, 2e-3, 20)
-            wanted = np.exp(1j * design.phases)
-            if stack.table is None:
-                pattern = stack.continuous(wanted)
-            else:
-                pattern = stack.pattern((stack.table * wanted.conj()[..., None]).real.argmax(axis=2))
-            plan = self.beams(estimate, pattern, 0.2 * budget_ms).plan
-            if best is None or (plan.covert, plan.certificate.worst_sinr_db) > (
-                best.covert,
-                best.certificate.worst_sinr_db,
-            ):
-                best = plan
-                trace += [((now() - began) * 1e3, plan.certificate.worst_sinr_db)] * plan.covert
-        return Solution(
-            best, Stop.BUDGET if best.covert else Stop.INFEASIBLE, (now() - began) * 1e3, tuple(trace)
+    def iterations(self, estimate: Estimate, count: int) -> list[Plan | None]:
+        """For plots: the best covert plan after each iteration from random continuous phases, until converged.
+
+        It reads no clock, so the seed fixes the result.
+        """
+        hardware, service, users = self._hardware, self.service, served_users(estimate, self.service)
+        problem = make_problem(
+            estimate, service, users, mask_rank(estimate, hardware.optics.tx_antennas), None
         )
+        relaxation = Relaxation(self.stack, hardware.optics, problem, None)
+        relaxation.start_anywhere(self._rng)
+        plans: list[Plan | None] = []
+        best, settled = None, False
+        for _ in range(count):
+            plan = self._transmitter.attempt(
+                estimate, self.stack.continuous(relaxation.coefficients), math.inf
+            ).plan
+            if plan.covert and (best is None or rank_of(plan) > rank_of(best)):
+                best = plan
+            plans.append(best)
+            if settled:
+                break
+            settled = relaxation.design.step(math.inf, TOLERANCE, _ROUNDS_PER_ITERATION) is Stop.CONVERGED
+        return plans
+
+
+def _certificate_s(estimate: Estimate, pattern: Pattern) -> float:
+    """A generous guess of the time to set up and certify one plan, which is mostly eigendecompositions."""
+    decompositions, antennas = (
+        4 * (estimate.users + estimate.wardens + 1),
+        max(pattern.G.shape[1], pattern.B.shape[1]),
+    )
+    echoes = 0 if estimate.A is None else estimate.A.size * antennas
+    return 2e-4 + 4e-7 * decompositions * antennas**2 + 1e-5 * estimate.wardens**2 + 1e-9 * echoes
 
 
 def warm_up() -> None:
     """Compile or load every kernel, the certificate's too, so that no later call has to."""
     geometry = Geometry(layers=2, atoms=(3, 3))
-    RealtimeSolver(ideal_stack(geometry), Service()).solve(random_scene(geometry, 0, 1, 2), 5.0)
+    solver = RealtimeSolver(ideal_stack(geometry, phase_bits=1), Service())
+    # The compiler makes millions of objects, and collecting them as it goes takes a tenth of its time.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        solver.solve(random_scene(geometry, seed=0, users=1, targets=1), 1e6)
+    finally:
+        if collecting:
+            gc.enable()
