@@ -15,11 +15,18 @@ from .stand import Stand, Stuck
 def killed_solver(stand: Stand, _moment: str, rng: Random) -> None:
     """Only the paper's methods have a process of their own, so one is switched on for this drill."""
     _use_method(stand, "paper-lc")
-    stand.wait("a solver process", stand.daemon.workers)
-    time.sleep(rng.uniform(0.05, 0.5))
-    for pid in stand.daemon.workers():
-        with suppress(ProcessLookupError):
-            os.kill(pid, signal.SIGKILL)
+    seen, life_s = len(stand.log), rng.uniform(0.05, 0.5)
+
+    def search_ended() -> bool:
+        # The worker that gives second opinions may be there first, so this can take several kills.
+        stand.wait("a solver process", stand.daemon.workers)
+        time.sleep(life_s)
+        for pid in stand.daemon.workers():
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+        return stand.within(0.5, lambda: any(event["event"] == "search" for event in stand.log[seen:]))
+
+    stand.wait("the search to fail", search_ended)
     stand.await_service()
     _use_method(stand, "realtime")
 

@@ -61,18 +61,18 @@ class Driver(ABC):
     def attempts(self, wire_bytes: int) -> Iterator[float]:
         """Yield the deadline of each attempt at one exchange, and raise Silent when time is up.
 
-        The first attempt always gets its full time, and one that we slept through does not count:
-        a stall of this process is not the board's fault.
+        A stall of this process is not the board's fault: after one, be it before the exchange or once
+        during it, the board gets as long to answer as it has for any poll.
         """
         patience_s = self.patience_s(wire_bytes)
-        deadline = time.monotonic() + patience_s
-        give_up = self.give_up_at
-        excused = False
+        allowance_s = (self.spec.link_timeout_ms - self.spec.poll_ms) / 1e3
+        now = time.monotonic()
+        deadline, give_up, excused = now + patience_s, max(self.give_up_at, now + allowance_s), False
         while True:
             yield deadline
             now = time.monotonic()
-            if now > deadline + _TURNAROUND_S and not excused:
-                excused, give_up = True, max(give_up, now + patience_s)
+            if now > deadline + patience_s and not excused:
+                excused, give_up = True, max(give_up, now + allowance_s)
             if now >= give_up:
                 raise Silent(
                     f"silent for {(now - self.heard_at) * 1e3:.0f} ms, "

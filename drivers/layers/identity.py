@@ -24,7 +24,7 @@ class Identity:
     def mismatch(self, spec: LayerSpec) -> str:
         """How the board differs from the spec; empty if it is the right one."""
         if self.layer not in (None, spec.layer):
-            return f"it is layer {self.layer}; are two cables or ports swapped?"
+            return f"it is layer {self.layer}, so two cables or ports may be swapped"
         if self.atoms != tuple(spec.atoms):
             return f"it has {self.atoms[0]}×{self.atoms[1]} atoms, but atoms = {list(spec.atoms)}"
         # Code 1 of 4 ideal phases is another phase than code 1 of 8. Only a measured table may use a subset.

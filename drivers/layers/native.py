@@ -64,7 +64,7 @@ class NativeDriver(Driver):
             raise LinkError(f"answered {kind.name} with a status of {len(reply)} bytes")
         result, layer, boot, latched = frames.STATUS.unpack(reply)
         if layer != self._identity.layer:
-            raise LinkError(f"now answers as layer {layer}; are two cables swapped?")
+            raise LinkError(f"now answers as layer {layer}, so two cables may be swapped")
         if result == Result.NOT_GREETED or boot != self._identity.boot:
             raise LinkError(f"rebooted (boot {self._identity.boot}, now {boot}) and lost its pattern")
         if result == Result.WRONG_DIGEST:

@@ -72,7 +72,7 @@ class OpenSourceRisDriver(Driver):
                 break
             seen.add(reply[1])
             self.retries += 1
-        raise LinkError("has another pattern than the one latched; was it reset, or set over Bluetooth?")
+        raise LinkError("has another pattern than the one latched, perhaps set over Bluetooth")
 
     def listen(self, deadline: float) -> None:
         self._lines(deadline)

@@ -156,7 +156,7 @@ def _open_error(error: Exception) -> PortError:
     if code == errno.EACCES:
         return PortError("cannot be opened: permission denied; add this user to the port's group (dialout)")
     if code == errno.ENOENT:
-        return PortError("cannot be opened: there is no such port; is the board plugged in?")
+        return PortError("cannot be opened: there is no such port, so the board may be unplugged")
     if code:
         return PortError(f"cannot be opened: {os.strerror(code)}")
     return PortError(f"cannot be set up as a serial port: {error}")
