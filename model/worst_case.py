@@ -2,6 +2,8 @@
 
 Every value returned comes from the Lagrange dual, which is a lower bound for any admissible
 multiplier and is tight at the best one. An iteration that ends early therefore errs towards safety.
+
+The calls are too short to be worth releasing the interpreter's lock, which takes longer to get back.
 """
 
 import math
@@ -14,7 +16,7 @@ from .arrays import Complex, Real
 _TINY = 1e-60
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True)
 def ball_minimum(eigenvalues: Real, centre: Complex, radius: float, point: Complex) -> float:
     """Return min Σ λ_i·|y_i|² over ‖y − centre‖ ≤ radius, and write the minimiser into `point`.
 
@@ -64,7 +66,7 @@ def ball_minimum(eigenvalues: Real, centre: Complex, radius: float, point: Compl
     return dual
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True)
 def _form(matrix: Complex, y: Complex) -> float:
     total = 0.0
     for i in range(len(y)):
@@ -73,7 +75,7 @@ def _form(matrix: Complex, y: Complex) -> float:
     return total
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True)
 def ratio_minimum(top: Complex, bottom: Complex, noise: float, centre: Complex, radius: float) -> float:
     """Return min yᴴ·top·y / (yᴴ·bottom·y + noise) over ‖y − centre‖ ≤ radius, to about 1e-9 from below.
 

@@ -1,11 +1,13 @@
 """What an operator does to a running daemon."""
 
 import json
+import os
 import re
 import signal
 import socket
 import stat
 import urllib.request
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -15,6 +17,7 @@ from running import isaccd
 from waiting import wait_for
 
 from isaccd.daemon.screen import history
+from isaccd.errors import RunError
 
 ALERTS = (Path(__file__).parents[2] / "examples" / "alerts.yml").read_text()
 
@@ -118,3 +121,32 @@ def test_the_daemon_is_found_while_its_config_is_broken(make_daemon, tmp_path, m
     assert f"--config {daemon.config}" in isaccd("status", "--config", tmp_path / "other.toml").stderr
     with pytest.raises(ValueError, match="must be status"):
         daemon.ask("reboot")
+
+
+HANGS_ON_A_HOLD = """
+import threading
+from isaccd.daemon import cli, controller
+controller.Controller.set_operator_hold = lambda self, detail: detail and threading.Event().wait()
+cli.main()
+"""
+
+
+def test_a_loop_that_hangs_starves_the_watchdog_and_status_says_so(make_daemon):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(f"\0isaccd-test-{os.getpid()}-hang")
+        address = "@" + systemd.getsockname()[1:].decode()
+        daemon = make_daemon()
+        daemon.start(launcher=("-c", HANGS_ON_A_HOLD), NOTIFY_SOCKET=address, WATCHDOG_USEC="60000")
+        systemd.settimeout(30)
+        while systemd.recv(4096) != b"WATCHDOG=1":
+            pass
+        with pytest.raises(RunError, match="control loop does not answer"):
+            daemon.ask("hold")
+        systemd.setblocking(False)
+        with suppress(BlockingIOError):
+            while systemd.recv(4096):
+                pass
+        with pytest.raises(RunError, match="control loop does not answer"):
+            daemon.ask("status")
+        with pytest.raises(BlockingIOError):
+            systemd.recv(4096)

@@ -8,7 +8,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
-from isaccd.daemon.safety import Cause, Connect, Latch, Rules, Safety, Stage, Step
+from isaccd.daemon.safety import Cause, Connect, Latch, Rules, Safety, Stage
 from isaccd.drivers.layers.events import Confirmed, Connected, Lost, Staged
 
 RULES = Rules(lease_s=500, guard_s=2, expiry_guard_s=20, settle_s=5, link_timeout_s=150, min_wardens=1)
@@ -181,6 +181,21 @@ def test_layers_that_stop_confirming_give_a_hold_even_with_no_event(serving):
     assert safety.obstacle(now + 500).cause is Cause.STALE
 
 
+def test_too_few_wardens_give_a_hold(serving):
+    safety, now = serving
+    safety.estimate_arrived(now, wardens=0)
+    assert safety.obstacle(now).cause is Cause.WARDENS
+
+
+def test_a_layer_that_came_back_is_not_trusted_with_its_old_pattern(serving):
+    safety, now = serving
+    old = safety.latched
+    safety.layer_reported(Lost(1, "rebooted"))
+    safety.layer_reported(Connected(1, "board"))
+    assert safety.admit(plan_for(old), now) is None
+    assert [stage.pattern for stage in safety.advance(now)] == [old]
+
+
 def test_a_new_model_forgets_the_pattern(serving):
     safety, now = serving
     old = safety.latched
@@ -193,11 +208,12 @@ def test_a_handover_waits_for_the_acknowledgement_of_its_own_hold(serving):
     safety, now = serving
     covert_seq, safety.wanted = safety.seq, object()
     (stage,) = safety.advance(now)
-    for layer in LAYERS:
-        assert safety.step is Step.STAGING
-        safety.layer_reported(Staged(layer, stage.ticket - 1))
-        safety.layer_reported(Staged(layer, stage.ticket))
-        assert safety.advance(now) == []
+    for ticket in (stage.ticket - 1, stage.ticket):
+        for layer in LAYERS:
+            assert safety.obstacle(now) is None
+            safety.layer_reported(Staged(layer, ticket))
+            assert safety.advance(now) == []
+    assert safety.obstacle(now).cause is Cause.HANDOVER
     safety.hold(now)
     for wrong in (covert_seq, safety.seq + 1):
         safety.acknowledged(wrong, now)
