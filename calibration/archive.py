@@ -17,25 +17,33 @@ MAX_BYTES = 1 << 30
 def pack(kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
     text = json.dumps({"format": kind, "version": version, **header}, allow_nan=False)
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+    np.savez(buffer, header=np.frombuffer(text.encode(), np.uint8), **arrays)
     return buffer.getvalue()
+
+
+def unpack(data: bytes, expected: str) -> dict[str, NDArray[Any]]:
+    """The arrays of an .npz file, or an InputError that says what was `expected`."""
+    if not data.startswith(b"PK"):
+        raise InputError(f"not {expected}")
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as members:
+            if sum(member.file_size for member in members.infolist()) > MAX_BYTES:
+                raise ValueError(f"it unpacks to over {MAX_BYTES} bytes")
+        with np.load(io.BytesIO(data), allow_pickle=False) as members:
+            return {name: np.asarray(members[name]) for name in members.files}
+    except Exception as error:  # zipfile, zlib and numpy each have several errors of their own
+        raise InputError(f"damaged, or not {expected}: {error}") from error
 
 
 class Archive:
     """An unpacked file. Whatever is wrong with it is an InputError."""
 
     def __init__(self, data: bytes, kind: str, version: int) -> None:
-        if not data.startswith(b"PK"):
-            raise InputError(f"not an {kind} file")
+        self._arrays = unpack(data, f"an {kind} file")
         try:
-            with zipfile.ZipFile(io.BytesIO(data)) as members:
-                if sum(member.file_size for member in members.infolist()) > MAX_BYTES:
-                    raise ValueError(f"it unpacks to over {MAX_BYTES} bytes")
-            with np.load(io.BytesIO(data), allow_pickle=False) as members:
-                self._arrays = {name: np.asarray(members[name]) for name in members.files}
-            self.header = json.loads(self._arrays["header"].tobytes()) if "header" in self else None
-        except Exception as error:  # zipfile, zlib and numpy each have several errors of their own
-            raise InputError(f"damaged, or not an {kind} file: {error}") from error
+            self.header = json.loads(self._arrays["header"].tobytes())
+        except (KeyError, ValueError, RecursionError) as error:
+            raise InputError(f"not an {kind} file") from error
         if not isinstance(self.header, dict) or self.header.get("format") != kind:
             raise InputError(f"not an {kind} file")
         if self.header.get("version") != version:

@@ -22,34 +22,32 @@ def hop_ends(geometry: Geometry, hop: int) -> tuple[Real, float]:
     return geometry.antenna_positions(antennas), geometry.feed_gap_wl
 
 
-def hop_matrix(geometry: Geometry, hop: int, shift_wl: Real) -> Complex:
-    """A hop's propagation with its gap, and the x and z of its far side, changed by `shift_wl`."""
-    source, gap_wl = hop_ends(geometry, hop)
-    return geometry.propagation(geometry.atom_positions() + shift_wl[1:], source, gap_wl + shift_wl[0])
-
-
 @dataclass(frozen=True, eq=False)
 class Corrections:
     """gains: (L, M), the factor on an atom's table; for a `stuck` atom, its one response.
-    shifts_wl: (L + 1, 3), see `hop_matrix`; unused for a hop whose matrix was measured.
-    chains: (Nt + Nr,), the complex gain of each transmit chain and then of each receive chain.
+    shifts_wl: (L + 1, 3), the change of each hop's gap and of the x and z of its far side.
+    antenna_shifts_wl: (Nt + Nr, 3), what each antenna adds to the shift of its array's hop.
+    chains: (Nt + Nr, Nt + Nr), from each chain (column) to each antenna (row), the transmit side first.
+        The diagonal holds the chains' complex gains, and the rest any crosstalk within a side.
     mirrored: the states' phases turn the other way than in the table.
     """
 
     gains: Complex
     stuck: NDArray[np.bool_]
     shifts_wl: Real
+    antenna_shifts_wl: Real
     chains: Complex
     mirrored: bool = False
 
     @staticmethod
     def none(geometry: Geometry, mirrored: bool = False) -> "Corrections":
-        shape = (geometry.layers, geometry.atom_count)
+        shape, antennas = (geometry.layers, geometry.atom_count), geometry.tx_antennas + geometry.rx_antennas
         return Corrections(
             gains=np.ones(shape, np.complex128),
             stuck=np.zeros(shape, np.bool_),
             shifts_wl=np.zeros((geometry.layers + 1, 3)),
-            chains=np.ones(geometry.tx_antennas + geometry.rx_antennas, np.complex128),
+            antenna_shifts_wl=np.zeros((antennas, 3)),
+            chains=np.eye(antennas, dtype=np.complex128),
             mirrored=mirrored,
         )
 
@@ -57,18 +55,28 @@ class Corrections:
         """(L, M, S): what `gains` multiplies."""
         return np.where(self.stuck[..., None], 1, table.conj() if self.mirrored else table)
 
+    def hop_matrix(self, geometry: Geometry, hop: int, nudge_wl: Real | float = 0.0) -> Complex:
+        """A hop's propagation by the formula, with `nudge_wl` added to its shift."""
+        atoms, shift = geometry.atom_positions(), self.shifts_wl[hop] + nudge_wl
+        sources, gap_wl = hop_ends(geometry, hop)
+        if hop >= 2:
+            return geometry.propagation(atoms + shift[1:], sources, gap_wl + shift[0])
+        shifts = shift + np.split(self.antenna_shifts_wl, [geometry.tx_antennas])[hop]
+        columns = zip(sources[:, None], shifts, strict=True)
+        return np.hstack([geometry.propagation(atoms + own[1:], at, gap_wl + own[0]) for at, own in columns])
+
     def apply(self, stack: Stack, measured: Mapping[str, Complex]) -> Stack:
         """The corrected stack. `measured` holds the hops, by name, for which the formula is not used."""
         assert stack.table is not None
-        geometry = stack.geometry
+        geometry, split = stack.geometry, stack.geometry.tx_antennas
         feed_tx, feed_rx, *between = (
-            measured[name] if name in measured else hop_matrix(geometry, hop, self.shifts_wl[hop])
+            measured[name] if name in measured else self.hop_matrix(geometry, hop)
             for hop, name in enumerate(hop_names(geometry))
         )
         return replace(
             stack,
-            feed_tx=feed_tx * self.chains[: geometry.tx_antennas],
-            feed_rx=feed_rx * self.chains[geometry.tx_antennas :],
+            feed_tx=feed_tx @ self.chains[:split, :split],
+            feed_rx=feed_rx @ self.chains[split:, split:],
             between=tuple(between),
             table=self.gains[..., None] * self.unit_table(stack.table),
         )

@@ -80,6 +80,12 @@ class Calibration:
         if differences:
             raise InputError(f"the calibration does not match the config: {'; '.join(differences)}")
 
+    def unfitted(self) -> "Calibration":
+        """What was measured on the bench, on which a new fit can rest."""
+        return Calibration(
+            self.carrier_hz, self.cells, self.geometry if self.matrices else None, self.matrices
+        )
+
     def summary(self) -> str:
         """One line for the log."""
         states = "/".join(str(len(table.controls)) for table in self.cells)
@@ -130,12 +136,17 @@ def load_calibration(path: Path) -> Calibration:
 
 def save_calibration(calibration: Calibration, path: Path) -> Path | None:
     """Write the file atomically. Return where the one that it replaces was kept, if there was one."""
-    previous = path.with_name(f"{path.stem}.previous{path.suffix}") if path.is_file() else None
     with atomic_write(path) as file:
         file.write(calibration.to_bytes())
-        if previous is not None:
-            with atomic_write(previous) as copy:
-                copy.write(path.read_bytes())
+        return keep_previous(path)
+
+
+def keep_previous(path: Path) -> Path | None:
+    if not path.is_file():
+        return None
+    previous = path.with_name(f"{path.stem}.previous{path.suffix}")
+    with atomic_write(previous) as copy:
+        copy.write(path.read_bytes())
     return previous
 
 
@@ -181,12 +192,13 @@ def _read_matrices(archive: Archive, geometry: Geometry) -> dict[str, Complex]:
 
 
 def _read_fit(archive: Archive, geometry: Geometry) -> StackFit:
-    shape = (geometry.layers, geometry.atom_count)
+    shape, antennas = (geometry.layers, geometry.atom_count), geometry.tx_antennas + geometry.rx_antennas
     corrections = Corrections(
         gains=archive.array("gains", np.complex128, *shape),
         stuck=archive.array("stuck", np.bool_, *shape),
         shifts_wl=archive.array("shifts_wl", np.float64, geometry.layers + 1, 3),
-        chains=archive.array("chains", np.complex128, geometry.tx_antennas + geometry.rx_antennas),
+        antenna_shifts_wl=archive.array("antenna_shifts_wl", np.float64, antennas, 3),
+        chains=archive.array("chains", np.complex128, antennas, antennas),
         mirrored=bool(archive.array("mirrored", np.bool_)),
     )
     return StackFit(

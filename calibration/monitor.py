@@ -49,7 +49,7 @@ def check_report(fields: Mapping[str, Any], estimate: Estimate, pattern: Pattern
 
     None: there is no report, or it was measured under another pattern. A malformed one is an InputError.
     """
-    if "effective_h" not in fields or estimate.users == 0 or pattern.states is None:
+    if fields.get("effective_h") is None or estimate.users == 0 or pattern.states is None:
         return None
     antennas = pattern.G.shape[1]
     measured = reported(fields, "effective_h", (estimate.users, antennas)).astype(np.complex128)

@@ -69,7 +69,7 @@ def test_flat_arrays_give_the_same_result():
     [
         ({"effective_h": np.ones((6, 3))}, r"effective_h has shape \(6, 3\)"),
         ({"effective_h": np.full((3, 6), np.nan)}, "non-finite"),
-        ({"effective_states": None}, "effective_states is not an array"),
+        ({"effective_states": None}, "effective_states is missing"),
         ({"effective_noise": -1.0}, "effective_noise"),
         ({"effective_noise": [1.0, 1.0]}, "effective_noise"),
     ],

@@ -1,0 +1,201 @@
+"""What the probes should see for given corrections, and how that changes with each of them.
+
+The parameters form one real vector: the real and then the imaginary parts of the atoms' gains and
+the chains, the hops' shifts, and the probes' errors.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..model import Complex, Geometry, Real, Stack, States
+from ..model.tracks import direction_cosines
+from .corrections import Corrections, hop_names
+
+_STEP = 1e-6
+# Entries of the Jacobian that exist at one time, 16 bytes each.
+_BLOCK = 4_000_000
+
+
+def probe_rows(geometry: Geometry, probes: Real, errors: Real | float = 0.0) -> Complex:
+    """(P, M): the free-space channel from each atom to each probe, as a row that multiplies G.
+
+    `errors` adds degrees to the azimuth and elevation, and dB to the gain. A lab's probes stand in the
+    near field, so each path has its own length.
+    """
+    azimuth, elevation, gain_db = (probes * [1, 1, 0] + errors).T
+    range_wl = probes[:, 2:] / geometry.wavelength_m
+    atoms = geometry.atom_positions()
+    along = np.column_stack(direction_cosines(azimuth, elevation)) @ atoms.T
+    square_excess = (atoms**2).sum(axis=1) - 2 * range_wl * along
+    path = np.sqrt(range_wl**2 + square_excess)
+    turns = square_excess / (path + range_wl) * (-1 if geometry.convention == "physical" else 1)
+    return 10 ** (gain_db[:, None] / 20) * np.exp(2j * np.pi * turns) / (4 * np.pi * path)
+
+
+@dataclass(frozen=True, eq=False)
+class Forward:
+    """A drawing of the stack and its probes, with a guess at how both differ from it.
+
+    crosstalk_reach: how many places apart two antennas may be for their crosstalk to be a parameter.
+    antennas_move: whether each antenna's own shift is one.
+    """
+
+    drawing: Stack
+    measured: Mapping[str, Complex]
+    probes: Real
+    corrections: Corrections
+    probe_errors: Real
+    crosstalk_reach: int = 0
+    antennas_move: bool = False
+
+    @cached_property
+    def stack(self) -> Stack:
+        return self.corrections.apply(self.drawing, self.measured)
+
+    @cached_property
+    def rows(self) -> Complex:
+        return probe_rows(self.drawing.geometry, self.probes, self.probe_errors)
+
+    @cached_property
+    def free_chains(self) -> tuple[NDArray[np.intp], ...]:
+        """The antenna and the chain of each entry of `chains` that is a parameter."""
+        index = np.arange(len(self.corrections.chains))
+        receives = index >= self.drawing.geometry.tx_antennas
+        near = np.abs(index[:, None] - index) <= self.crosstalk_reach
+        return np.nonzero(near & (receives[:, None] == receives))
+
+    @cached_property
+    def free_shifts(self) -> Real:
+        own = self.corrections.antenna_shifts_wl
+        return np.vstack([self.corrections.shifts_wl, own if self.antennas_move else own[:0]])
+
+    @cached_property
+    def vector(self) -> Real:
+        factors = np.concatenate([self.corrections.gains.ravel(), self.corrections.chains[self.free_chains]])
+        return np.concatenate(
+            [factors.real, factors.imag, self.free_shifts.ravel(), self.probe_errors.ravel()]
+        )
+
+    def moved(self, step: Real) -> "Forward":
+        old = self.corrections
+        count = old.gains.size + len(self.free_chains[0])
+        real, imaginary, rest = np.split(self.vector + step, [count, 2 * count])
+        chains = old.chains.copy()
+        gains, chains[self.free_chains] = np.split(real + 1j * imaginary, [old.gains.size])
+        shifts, own, errors = np.split(rest.reshape(-1, 3), [len(old.shifts_wl), len(self.free_shifts)])
+        own = own if self.antennas_move else old.antenna_shifts_wl
+        new = Corrections(gains.reshape(old.gains.shape), old.stuck, shifts, own, chains, old.mirrored)
+        return replace(self, corrections=new, probe_errors=errors)
+
+    def blocks(self, patterns: int) -> Iterator[slice]:
+        size = max(1, _BLOCK // (len(self.vector) * len(self.probes) * len(self.corrections.chains)))
+        return (slice(start, start + size) for start in range(0, patterns, size))
+
+    def predict(self, states: States) -> Complex:
+        """(N, P, A): each probe's row of G and of B."""
+        return self.rows @ transfers(self.stack, pick(self.table, states))
+
+    @property
+    def table(self) -> Complex:
+        assert self.stack.table is not None
+        return self.stack.table
+
+    def units(self, states: States) -> Complex:
+        """(N, L, M): what each atom's gain multiplies."""
+        assert self.drawing.table is not None
+        return pick(self.corrections.unit_table(self.drawing.table), states)
+
+    def sensitivities(self, states: States) -> tuple[list[Complex], list[Complex], Complex]:
+        """For each layer the field that arrives (N, M, A) and the rows that lead on (N, P, M).
+
+        The prediction is linear in an atom's response, with the product of these two as its slope.
+        """
+        responses = pick(self.table, states)
+        fields = arriving(self.stack, responses)
+        onward = [np.broadcast_to(self.rows, (len(states), *self.rows.shape))]
+        for layer in range(len(fields) - 1, 0, -1):
+            rows = onward[0] * responses[:, layer, None]
+            onward.insert(0, np.tensordot(rows, self.stack.between[layer - 1], 1))
+        return fields, onward, responses
+
+    def jacobian(self, states: States) -> tuple[Complex, Complex]:
+        """The prediction (N, P, A), and its derivative (parameters, N, P, A)."""
+        fields, onward, responses = self.sensitivities(states)
+        leaving = [responses[:, layer, :, None] * field for layer, field in enumerate(fields)]
+        predicted = self.rows @ leaving[-1]
+        result = np.zeros((len(self.vector), *predicted.shape), np.complex128)
+        gains = self.corrections.gains
+        count = gains.size + len(self.free_chains[0])
+        by_gain = result[: gains.size].reshape(*gains.shape, *predicted.shape)
+        for layer, unit in enumerate(self.units(states).transpose(1, 0, 2)):
+            rows = (onward[layer] * unit[:, None]).transpose(2, 0, 1)
+            np.multiply(rows[..., None], fields[layer].transpose(1, 0, 2)[:, :, None], out=by_gain[layer])
+        by_antenna = predicted @ np.linalg.inv(self.corrections.chains)
+        for index, (antenna, chain) in enumerate(zip(*self.free_chains, strict=True)):
+            result[gains.size + index, ..., chain] = by_antenna[..., antenna]
+        np.multiply(result[:count], 1j, out=result[count : 2 * count])
+
+        rest = result[2 * count :].reshape(-1, 3, *predicted.shape)
+        entering = [rows * responses[:, layer, None] for layer, rows in enumerate(onward)]
+        self._fill_shifts(rest, entering, leaving)
+        # The first probe defines the frame, so its errors have no derivative and stay zero.
+        for axis, slope in enumerate(self._probe_slopes):
+            for probe in range(1, len(self.probes)):
+                rest[len(self.free_shifts) + probe, axis, :, probe] = slope[probe] @ leaving[-1]
+        return predicted, result
+
+    def _fill_shifts(self, out: Complex, entering: list[Complex], leaving: list[Complex]) -> None:
+        chains = self.corrections.chains
+        sides = np.split(np.arange(len(chains)), [self.drawing.geometry.tx_antennas])
+        for hop, axis, slope in self._hop_slopes:
+            change = np.tensordot(entering[max(hop - 1, 0)], slope, 1)
+            if hop >= 2:
+                out[hop, axis] = change @ leaving[hop - 2]
+                continue
+            out[hop, axis] = change @ chains[sides[hop]]
+            for column, antenna in enumerate(sides[hop] if self.antennas_move else ()):
+                out[len(leaving) + 1 + antenna, axis] = change[..., column, None] * chains[antenna]
+
+    @cached_property
+    def _hop_slopes(self) -> list[tuple[int, int, Complex]]:
+        matrix = partial(self.corrections.hop_matrix, self.drawing.geometry)
+        return [
+            (hop, axis, (matrix(hop, step) - matrix(hop, -step)) / (2 * _STEP))
+            for hop, name in enumerate(hop_names(self.drawing.geometry))
+            if name not in self.measured
+            for axis, step in enumerate(_STEP * np.eye(3))
+        ]
+
+    @cached_property
+    def _probe_slopes(self) -> list[Complex]:
+        geometry = self.drawing.geometry
+        return [
+            (probe_rows(geometry, self.probes, self.probe_errors + step) - self.rows) / _STEP
+            for step in _STEP * np.eye(3)
+        ]
+
+
+def pick(table: Complex, states: States) -> Complex:
+    """(N, L, M): the entries of a table (L, M, S) for N patterns."""
+    layers, atoms, _ = table.shape
+    return table[np.arange(layers)[:, None], np.arange(atoms), states]
+
+
+def arriving(stack: Stack, responses: Complex) -> list[Complex]:
+    """(N, M, Nt + Nr) for each layer: the field in front of its atoms, for N patterns at once."""
+    feed = np.hstack([stack.feed_tx, stack.feed_rx])
+    fields = [np.broadcast_to(feed, (len(responses), *feed.shape))]
+    for layer, omega in enumerate(stack.between):
+        # With the atoms first, all patterns go through one matrix product.
+        leaving = np.multiply(responses[:, layer].T[..., None], fields[-1].transpose(1, 0, 2), order="C")
+        fields.append((omega @ leaving.reshape(len(omega), -1)).reshape(leaving.shape).transpose(1, 0, 2))
+    return fields
+
+
+def transfers(stack: Stack, responses: Complex) -> Complex:
+    """(N, M, Nt + Nr): G beside B for N patterns."""
+    return responses[:, -1, :, None] * arriving(stack, responses)[-1]

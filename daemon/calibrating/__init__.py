@@ -1,0 +1,1 @@
+"""Calibration runs that need the config: over the air, and on the demo's bench."""

@@ -1,0 +1,60 @@
+"""Taking over a config's radio link and layers while its daemon is stopped."""
+
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+
+from ...calibration.exchange import Exchange, Waits
+from ...drivers.layers.bank import LayerBank
+from ...drivers.radio.link import RadioLink
+from ...model import Stack
+from ..config import Config
+from ..printable import printable
+from ..state_dir import StateDir, default_folder
+
+TIMEOUT_S = 10.0
+
+
+def say(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def open_exchange(config: Config, stack: Stack, timeout_s: float) -> Iterator[Exchange]:
+    """The daemon's lock is held throughout, so that none is running and none can start."""
+    specs, settings, control = config.layer_specs(stack), config.link_settings(), config.control
+    with ExitStack() as parts:
+        state = parts.enter_context(
+            closing(StateDir(config.daemon.state_dir or default_folder(settings.plans)))
+        )
+        link = parts.enter_context(closing(RadioLink(settings, config.estimate_format())))
+        bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        parts.callback(os.close, bell)
+        bank = parts.enter_context(closing(LayerBank(specs, lambda: os.eventfd_write(bell, 1))))
+        waits = Waits(
+            lease_s=max(config.lease_s, state.inherited_lease_s) + control.expiry_guard_ms / 1000,
+            guard_s=control.guard_ms / 1000,
+            settle_s=config.surface.settle_ms / 1000,
+            timeout_s=timeout_s,
+        )
+        yield Exchange(link, bank, bell, waits, say)
+
+
+class Progress:
+    """Says how far a run is every few seconds, in lines that suit a terminal and a log alike."""
+
+    def __init__(self, done: int, total: int) -> None:
+        self._first, self._total, self._started = done, total, time.monotonic()
+        self._said_at = self._started
+
+    def note(self, done: int) -> bool:
+        """Return whether a line was due."""
+        now = time.monotonic()
+        if done < self._total and now - self._said_at < 2:
+            return False
+        self._said_at = now
+        left_s = (now - self._started) * (self._total - done) / (done - self._first)
+        say(f"measured {done} of {self._total} patterns" + (f", {left_s:.0f} s to go" if left_s else ""))
+        return True

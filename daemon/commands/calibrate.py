@@ -1,0 +1,150 @@
+"""`isaccd calibrate`: measure cells, the stack and the users' channels, and show the result."""
+
+import re
+import signal
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+from ...calibration.model_error import MAX_MODEL_ERROR
+from ..calibrating import actions
+from ..calibrating.rig import TIMEOUT_S
+from . import add_config_argument
+from .arguments import positive
+
+_BASE = "cells and matrices to build on (default: those in the config's calibration)"
+_OUT = "(default: the config's calibration, or stack.npz)"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for action, add, summary in (
+        (actions.cells, _cells, "build the table of cell responses from Touchstone or CSV files"),
+        (actions.matrices, _matrices, "use measured propagation matrices in place of the formula"),
+        (actions.stack, _stack, "measure the stack over the air and fit its errors"),
+        (actions.channels, _channels, "sound the users' channels and hand them to the radio"),
+        (actions.show, _show, "print and plot a calibration"),
+    ):
+        command = commands.add_parser(
+            action.__name__, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+        )
+        add(command)
+        command.set_defaults(action=action)
+
+
+def main(args: Namespace) -> int:
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that measurements are saved
+    try:
+        args.action(args)
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    return 0
+
+
+def _cells(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "files", nargs="+", type=Path, metavar="FILE", help="Touchstone files, a folder of them, or CSV files"
+    )
+    add("--carrier-hz", required=True, type=positive, metavar="F")
+    add("--out", required=True, type=Path, metavar="CAL")
+    add("--parameter", type=_parameter, metavar="Sij", help="(default: S21, or S11 of a one-port)")
+    add("--reference", type=Path, metavar="FILE", help="a through or a metal plate, which divides each sweep")
+    add("--background", type=Path, metavar="FILE", help="leakage, which is subtracted from each sweep")
+    add("--control-pattern", metavar="REGEX", help="finds the control value in a file's name")
+    add(
+        "--codes",
+        type=lambda text: text if text in ("auto", "rank") else positive(text),
+        default="auto",
+        metavar="rank|STEP",
+        help="what the boards are sent: a control value's rank, or the value over STEP "
+        "(default: whole values as they are, others by rank)",
+    )
+    add("--phase-unit", choices=("deg", "rad"), help="for a CSV column that names none")
+    add("--gain-unit", choices=("db", "linear"), help="likewise")
+
+
+def _matrices(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE", help="an .npz file with feed_tx, feed_rx, between or to_layer_N")
+    add_config_argument(parser)
+    add("--base", type=Path, metavar="CAL", help=_BASE)
+    add("--out", type=Path, metavar="CAL", help=_OUT)
+
+
+def _stack(parser: ArgumentParser) -> None:
+    _over_the_air(parser)
+    add = parser.add_argument
+    add(
+        "--probe",
+        action="append",
+        nargs=3,
+        type=float,
+        metavar=("AZIMUTH_DEG", "ELEVATION_DEG", "RANGE_M"),
+        help="where a probe stands; once for each, in the radio's order",
+    )
+    add("--patterns", type=_count(1, 100_000), default=600, metavar="N", help="(default: 600)")
+    add("--base", type=Path, metavar="CAL", help=_BASE)
+    add("--out", type=Path, metavar="CAL", help=_OUT)
+    add("--raw", type=Path, metavar="FILE", help="keeps the measurements (default: beside CAL, as .raw.npz)")
+    add(
+        "--max-error",
+        type=positive,
+        default=MAX_MODEL_ERROR,
+        metavar="X",
+        help="refuse a larger model error (default: %(default)s)",
+    )
+    again = parser.add_mutually_exclusive_group().add_argument
+    again("--offline", action="store_true", help="fit the kept measurements, and touch no hardware")
+    again("--restart", action="store_true", help="do not resume an unfinished run")
+
+
+def _channels(parser: ArgumentParser) -> None:
+    _over_the_air(parser)
+    add = parser.add_argument
+    add("--patterns", type=_count(1, 10_000), metavar="N", help="(default: four times the least)")
+    add("--confidence", type=_confidence, default=0.999, metavar="P", help="of each radius (default: 0.999)")
+    add("--coherent", action="store_true", help="the radio keeps its phase from one pattern to the next")
+    add("--out", type=Path, metavar="FILE", help="also write h and h_radius as .npz")
+
+
+def _over_the_air(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add_config_argument(parser)
+    add("--samples", type=_count(3, 1000), default=4, metavar="N", help="of each pattern (default: 4)")
+    add(
+        "--timeout-s",
+        type=positive,
+        default=TIMEOUT_S,
+        metavar="S",
+        help="for an answer (default: %(default)g)",
+    )
+
+
+def _show(parser: ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="CAL")
+    parser.add_argument("--json", action="store_true", help="for scripts; plots only with --plot")
+    plot = parser.add_mutually_exclusive_group().add_argument
+    plot("--plot", type=Path, metavar="FILE", help="a .png, .svg or .pdf (default: beside CAL, as .png)")
+    plot("--no-plot", action="store_true")
+
+
+def _count(low: int, high: int) -> Callable[[str], int]:
+    def count(text: str) -> int:
+        if not (text.isdecimal() and low <= int(text) <= high):
+            raise ArgumentTypeError(f"{text} is not an integer from {low} to {high}")
+        return int(text)
+
+    return count
+
+
+def _confidence(text: str) -> float:
+    if not 0.5 <= float(text) < 1:
+        raise ArgumentTypeError(f"{text} is not a probability from 0.5 up to, but not, 1")
+    return float(text)
+
+
+def _parameter(text: str) -> str:
+    if not re.fullmatch("[Ss][1-9][1-9]", text):
+        raise ArgumentTypeError(f"{text} is not an S-parameter such as S21")
+    return text.upper()

@@ -1,0 +1,91 @@
+"""A stack as it leaves the workshop, for the simulator's truth."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ...model import Complex, Pattern, Stack
+
+
+@dataclass(frozen=True)
+class Flaws:
+    """Errors to plant. Those of atoms, chains and offsets are rms values; the gaps are all off alike.
+
+    coupling: the share of an atom's output that re-enters each of its four neighbours.
+    crosstalk: the share of an antenna's signal that leaves from each antenna beside it.
+    antenna_offset_wl: how far each antenna is from its place in the line.
+    bad_states: how many atoms give the opposite phase in one of their states.
+    """
+
+    phase_deg: float = 15.0
+    gain_db: float = 0.5
+    gap: float = 0.05
+    offset_wl: float = 0.01
+    stuck_atoms: int = 2
+    chain_phase_deg: float = 10.0
+    chain_gain_db: float = 0.5
+    coupling: float = 0.0
+    crosstalk: float = 0.0
+    antenna_offset_wl: float = 0.0
+    bad_states: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class _CoupledStack(Stack):
+    coupling: Complex | None = None
+
+    def transfer(self, coefficients: Complex) -> tuple[Complex, Complex]:
+        assert self.coupling is not None
+        field = np.hstack([self.feed_tx, self.feed_rx])
+        for layer, responses in enumerate(coefficients[..., None]):
+            field = responses * (self.between[layer - 1] @ field if layer else field)
+            field = field + responses * (self.coupling @ field)
+        return field[:, : self.feed_tx.shape[1]], field[:, self.feed_tx.shape[1] :]
+
+
+def imperfect_stack(drawing: Stack, flaws: Flaws, seed: int) -> Stack:
+    """The stack that someone really built from a drawing. Use it through `pattern` or `transfer`."""
+    assert drawing.table is not None
+    rng, geometry = np.random.default_rng(seed), drawing.geometry
+
+    def factors(phase_deg: float, gain_db: float, *shape: int) -> Complex:
+        phase, gain = rng.standard_normal((2, *shape))
+        return 10 ** (gain_db * gain / 20) * np.exp(1j * np.radians(phase_deg * phase))
+
+    table = drawing.table * factors(flaws.phase_deg, flaws.gain_db, *drawing.shape)[..., None]
+    for index in rng.choice(table[..., 0].size, flaws.stuck_atoms, replace=False):
+        layer, atom = divmod(index, geometry.atom_count)
+        table[layer, atom] = rng.choice(table[layer, atom])
+    table.reshape(-1)[rng.choice(table.size, flaws.bad_states, replace=False)] *= -1
+
+    atoms = geometry.atom_positions()
+    layers = atoms + flaws.offset_wl * rng.standard_normal((geometry.layers, 1, 2))
+    feeds = []
+    for count in (geometry.tx_antennas, geometry.rx_antennas):
+        antennas = geometry.antenna_positions(count) + flaws.antenna_offset_wl * rng.standard_normal(
+            (count, 2)
+        )
+        feed = geometry.propagation(layers[0], antennas, geometry.feed_gap_wl * (1 + flaws.gap))
+        leaks = np.eye(count) + flaws.crosstalk * (np.eye(count, k=1) + np.eye(count, k=-1))
+        feeds.append(feed @ leaks * factors(flaws.chain_phase_deg, flaws.chain_gain_db, count))
+    between = tuple(
+        geometry.propagation(to, source, geometry.layer_gap_wl * (1 + flaws.gap))
+        for source, to in pairwise(layers)
+    )
+    if not flaws.coupling:
+        return Stack(geometry, feeds[0], feeds[1], between, table, drawing.codes)
+    steps = np.abs((atoms[:, None] - atoms[None]) / geometry.atom_spacing_wl).sum(axis=-1)
+    coupling = flaws.coupling * np.isclose(steps, 1).astype(np.complex128)
+    return _CoupledStack(geometry, feeds[0], feeds[1], between, table, drawing.codes, coupling=coupling)
+
+
+def true_errors(truth: Pattern, model: Pattern) -> tuple[float, float]:
+    """‖E‖₂ for G and for B, where the truth is (I + E) times the model up to a common phase."""
+
+    def error(true: Complex, assumed: Complex) -> float:
+        inverse = np.linalg.pinv(assumed)
+        turn = np.exp(-1j * np.angle(np.trace(inverse @ true)))
+        return float(np.linalg.norm((turn * true - assumed) @ inverse @ np.linalg.qr(assumed)[0], 2))
+
+    return error(truth.G, model.G), error(truth.B, model.B)
