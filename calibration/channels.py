@@ -57,7 +57,7 @@ def estimate_channels(
     stack: Stack, states: States, samples: Complex, confidence: float = 0.999, coherent: bool = False
 ) -> SoundedChannels:
     """From samples (N, R, K, Nt) of hᴴ·G under N patterns. Each ball holds its channel with `confidence`."""
-    G, averaged = _transfers(stack, states), average(samples, coherent)
+    G, averaged = _transfers(stack, states), average(samples, "user", coherent)
     joined = G.transpose(1, 0, 2).reshape(stack.shape[1], -1)
     if joined.shape[1] < len(joined) or not np.linalg.cond(joined) < _WORST_CONDITION:
         raise InputError(

@@ -113,8 +113,9 @@ class Calibration:
     @staticmethod
     def from_bytes(data: bytes) -> "Calibration":
         archive = Archive(data, _KIND, _VERSION)
-        geometry = read_geometry(archive) if archive.header.get("geometry") else None
-        fit = _read_fit(archive, geometry) if geometry and "gains" in archive else None
+        fitted = "gains" in archive
+        geometry = read_geometry(archive) if fitted or archive.header.get("geometry") else None
+        fit = _read_fit(archive, geometry) if geometry and fitted else None
         return Calibration(
             carrier_hz=archive.number("carrier_hz"),
             cells=tuple(_read_cells(archive, i) for i in range(MAX_LAYERS) if f"cells_{i}_codes" in archive),

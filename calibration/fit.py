@@ -8,6 +8,7 @@ import numpy as np
 from ..model import Geometry, InputError, Stack
 from .corrections import Corrections, StackFit
 from .file import Calibration, per_layer, timestamp
+from .first_guess import first_guess, wiring_fault
 from .forward import Forward
 from .least_squares import Observations, minimise, promised_fall
 from .model_error import MAX_MODEL_ERROR, ModelError, model_error
@@ -16,8 +17,9 @@ from .stuck import reclassified
 from .survey import Survey
 
 _MIN_PATTERNS = 30
-_MIN_SNR_DB = 10.0
 _NUMBERS_PER_PARAMETER = 4
+# A likeness under this is worth a search for a wrongly wired layer.
+_DOUBTFUL = 0.9
 _CROSSTALK_REACHES = (1, 5)
 
 Report = Callable[[str], None]
@@ -69,16 +71,9 @@ def check_size(geometry: Geometry, patterns: int, probes: int) -> None:
 
 def _observations(survey: Survey, drawing: Stack, report: Report) -> tuple[Observations, int]:
     split = survey.geometry.tx_antennas
-    sides = [average(samples) for samples in np.split(survey.samples, [split], axis=-1)]
+    sides = [average(samples, "probe") for samples in np.split(survey.samples, [split], axis=-1)]
     if dropped := max(side.dropped for side in sides):
         report(f"dropped the first {dropped} samples of each pattern, taken while the stack settled")
-    for name, side in zip(("tx", "rx"), sides, strict=True):
-        snr = np.mean(np.abs(side.rows) ** 2, axis=(0, 2)) / side.noise
-        if (snr_db := 10 * np.log10(snr.min())) < _MIN_SNR_DB:
-            raise InputError(
-                f"probe {np.argmin(snr) + 1} has an SNR of {snr_db:.1f} dB in {name}, under the "
-                f"{_MIN_SNR_DB:g} dB that the fit needs: raise the pilots' power or --samples"
-            )
     rows = np.concatenate([side.rows for side in sides], axis=-1)
     noise = np.hstack([np.broadcast_to(side.noise[:, None], side.rows.shape[1:]) for side in sides])
     return Observations(survey.states(drawing), rows, noise, split), min(side.freedom for side in sides)
@@ -98,8 +93,12 @@ def _best_model(
     for drawing, matrices in ((ours, base.matrices), (flipped, conjugates)):
         for mirrored in (False,) if two_phases else (False, True):
             none = Corrections.none(drawing.geometry, mirrored)
-            starts.append(_start(Forward(drawing, matrices, survey.probes, none, 0 * survey.probes), data))
+            starts.append(
+                first_guess(Forward(drawing, matrices, survey.probes, none, 0 * survey.probes), data)
+            )
     best = max(likeness for _, likeness in starts)
+    if best < _DOUBTFUL and (fault := wiring_fault([model for model, _ in starts], data, best)):
+        raise InputError(f"{fault}, and measure again with --restart")
     fits = [_fit(model, data, report) for model, likeness in starts if likeness > 0.8 * best]
     least = min(cost for _, cost in fits)
     # Where the measurements cannot tell, the first, which follows the config, is kept.
@@ -123,31 +122,6 @@ def _refined(model: Forward, cost: float, data: Observations, report: Report) ->
         model, cost = _fit(chosen, data, report)
 
 
-def _start(model: Forward, data: Observations) -> tuple[Forward, float]:
-    """The model with a first guess at the chains, which may be anything, and how well it then matches."""
-    predicted = model.predict(data.states)
-    predicted_power = (np.abs(predicted) ** 2).sum(axis=0) + 1e-300
-    measured_power = (np.abs(data.rows) ** 2).sum(axis=0)
-    if len(dead := np.flatnonzero((measured_power < 2 * len(data) * data.noise).all(axis=0))):
-        side, antenna = ("tx", dead[0]) if dead[0] < data.tx_antennas else ("rx", dead[0] - data.tx_antennas)
-        raise InputError(f"{side} antenna {antenna + 1} shows nothing but noise: check its chain and cable")
-    ratio = np.sqrt(measured_power / predicted_power)
-    gains, likeness = ratio[0].astype(np.complex128), 0.0
-    for side in data.sides:
-        products = data.rows[..., side] * predicted[..., side].conj()
-        products = (products / np.sqrt(measured_power * predicted_power)[:, side]).reshape(
-            -1, products.shape[2]
-        )
-        # Within a row the unknown common phase cancels, and the chains' phases remain.
-        values, vectors = np.linalg.eigh(products.T @ products.conj())
-        gains[side] *= np.exp(1j * np.angle(vectors[:, -1]))
-        likeness += values[-1] / values.sum()
-    errors = np.zeros_like(model.probes)
-    errors[:, 2] = 20 * np.log10(ratio / ratio[0]).mean(axis=1)
-    corrections = replace(model.corrections, chains=np.diag(gains))
-    return replace(model, corrections=corrections, probe_errors=errors), likeness
-
-
 def _fit(model: Forward, data: Observations, report: Report) -> tuple[Forward, float]:
     def on_step(ratio: float) -> None:
         report(f"fitting: the residual's power is {ratio:.4g} times the noise")
@@ -166,11 +140,6 @@ def _check_result(model: Forward, error: ModelError, geometry: Geometry, pattern
         raise InputError(
             "the measured waves have the other sign of phase: "
             f'set channel_convention = "{found}" and fit again with --offline'
-        )
-    if len(deaf := np.flatnonzero(model.corrections.stuck.mean(axis=1) > 0.5)):
-        raise InputError(
-            f"most atoms of layer {deaf[0] + 1} do not follow their patterns: check its power, its wiring, "
-            "mirror_x and mirror_z, and measure again with --restart"
         )
     if error.total.max() <= limit:
         return

@@ -8,6 +8,8 @@ from ..model import Complex, InputError, Real
 
 # Radios compute in single precision, so no measurement is taken as better than this.
 _LEAST_NOISE = 1e-12
+# Below this, aligning the phases of noisy samples biases their mean, however many there are.
+_MIN_SNR_DB = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +31,14 @@ def aligned(rows: Complex, reference: Complex) -> Complex:
     return rows * np.exp(1j * np.angle((reference * rows.conj()).sum(axis=-1, keepdims=True)))
 
 
-def average(samples: Complex, coherent: bool = False) -> Averaged:
-    """Average samples (N, R, P, A) over R. Unless `coherent`, each row has a phase of its own."""
+def average(samples: Complex, who: str, coherent: bool = False) -> Averaged:
+    """Average samples (N, R, P, A) over R. Unless `coherent`, each row has a phase of its own.
+
+    `who` is what the P rows are called in messages.
+    """
     power = np.mean(np.abs(samples) ** 2, axis=(0, 1, 3))
     if not power.all():
-        raise InputError(f"the radio reported only zeros in row {np.argmin(power) + 1} of its soundings")
+        raise InputError(f"the radio reported only zeros for {who} {np.argmin(power) + 1}")
     dropped = _unsettled(samples / np.sqrt(power)[:, None])
     kept = samples[:, dropped:]
     if not coherent:
@@ -42,7 +47,14 @@ def average(samples: Complex, coherent: bool = False) -> Averaged:
     rows = kept.mean(axis=1)
     freedom = patterns * (count - 1) * (2 * antennas - (not coherent))
     scatter = (np.abs(kept - rows[:, None]) ** 2).sum(axis=(0, 1, 3))
-    return Averaged(rows, np.maximum(2 * scatter / freedom / count, _LEAST_NOISE * power), freedom, dropped)
+    noise = np.maximum(2 * scatter / freedom, _LEAST_NOISE * power)
+    snr_db = 10 * np.log10(np.maximum(power / noise - 1, 1e-3))
+    if not coherent and snr_db.min() < _MIN_SNR_DB:
+        raise InputError(
+            f"{who} {np.argmin(snr_db) + 1} has an SNR of {snr_db.min():.1f} dB in a sample, under the "
+            f"{_MIN_SNR_DB:g} dB that it takes: raise the pilots' power or length"
+        )
+    return Averaged(rows, noise / count, freedom, dropped)
 
 
 def _unsettled(samples: Complex) -> int:

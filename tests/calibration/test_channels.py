@@ -79,4 +79,4 @@ def test_a_user_who_moved_and_a_radio_that_is_not_coherent_are_refused():
 def test_a_radius_as_large_as_the_channel_is_refused():
     states = sounding_states(STACK, 6, False)
     with pytest.raises(InputError, match="raise --patterns, --samples"):
-        estimate_channels(STACK, states, sound(random_scene(Geometry(), 0).h, states, 10, False))
+        estimate_channels(STACK, states, sound(random_scene(Geometry(), 0).h, states, 13, False))

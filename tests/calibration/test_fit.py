@@ -148,10 +148,13 @@ def dead_antenna(samples):
     return samples
 
 
-def failed_row_driver():
-    table = TRUTH.table.copy()
-    table[1, :7] = table[1, :7, :1]
-    return survey(replace(TRUTH, table=table))
+def unpowered_layer():
+    return survey(replace(TRUTH, table=np.stack([TRUTH.table[0], TRUTH.table[1][:, [0] * 8]])))
+
+
+def swapped_layers():
+    measured = survey()
+    return replace(measured, codes=measured.codes[:, ::-1])
 
 
 def mirrored_layer():
@@ -171,27 +174,28 @@ def one_pattern():
     ("make", "advice"),
     [
         (lambda: survey(patterns=20), "too few .* raise --patterns to at least 30"),
-        (lambda: survey(snr_db=-5), "SNR of .* raise the pilots' power"),
+        (lambda: survey(snr_db=5), "SNR of .* raise the pilots' power"),
         (
-            lambda: survey(snr_db=6, patterns=34, probes=1),
+            lambda: survey(snr_db=13, patterns=34, probes=1),
             "do not pin the stack down.* raise --patterns to about",
         ),
         (lambda: changed(still_settling), "still settling .* raise settle_ms"),
         (lambda: changed(dead_antenna), "rx antenna 2 shows nothing but noise"),
         (lambda: changed(np.zeros_like), "only zeros"),
-        (lambda: changed(lambda samples: samples[::-1]), "do not follow|neither noise nor explained"),
+        (lambda: changed(lambda samples: samples[::-1]), "neither noise nor explained"),
         (
             lambda: survey(
                 imperfect_stack(ideal_stack(replace(GEOMETRY, convention="physical")), Flaws(), 0)
             ),
             'set channel_convention = "physical"',
         ),
-        (failed_row_driver, "most atoms of layer 2 do not follow"),
-        (mirrored_layer, "mirror_x"),
+        (unpowered_layer, "layer 2 does not follow its patterns"),
+        (swapped_layers, "layers 1 and 2 are swapped"),
+        (mirrored_layer, "layer 1 is mirrored: change its mirror_x,"),
         (one_pattern, "do not pin the stack down"),
         (lambda: survey(ideal_stack(GEOMETRY, 4)), "measured with code 8"),
     ],
 )
 def test_measurements_that_cannot_be_trusted_are_refused_with_advice(make, advice):
     with pytest.raises(InputError, match=advice):
-        fit_stack(make(), IDEAL, 3)
+        fit_stack(make(), IDEAL, 3, max_error=0.1)

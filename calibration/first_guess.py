@@ -1,0 +1,73 @@
+"""Where the fit starts, and the wiring mistakes that no fit could absorb."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..model import InputError, States
+from .forward import Forward
+from .least_squares import Observations
+
+# A mistake is named if it leaves at most this share of the unlikeness.
+_CLEARLY = 0.6
+
+
+def first_guess(model: Forward, data: Observations) -> tuple[Forward, float]:
+    """The model with a first guess at the chains, which may be anything, and its likeness.
+
+    The likeness is 1 for a perfect match, and about one over the number of antennas for none.
+    """
+    predicted = model.predict(data.states)
+    predicted_power = (np.abs(predicted) ** 2).sum(axis=0) + 1e-300
+    measured_power = (np.abs(data.rows) ** 2).sum(axis=0)
+    if len(dead := np.flatnonzero((measured_power < 2 * len(data) * data.noise).all(axis=0))):
+        side, antenna = ("tx", dead[0]) if dead[0] < data.tx_antennas else ("rx", dead[0] - data.tx_antennas)
+        raise InputError(f"{side} antenna {antenna + 1} shows nothing but noise: check its chain and cable")
+    ratio = np.sqrt(measured_power / predicted_power)
+    gains, likeness = ratio[0].astype(np.complex128), 0.0
+    for side in data.sides:
+        products = data.rows[..., side] * predicted[..., side].conj()
+        products = (products / np.sqrt(measured_power * predicted_power)[:, side]).reshape(
+            -1, products.shape[2]
+        )
+        # Within a row the unknown common phase cancels, and the chains' phases remain.
+        values, vectors = np.linalg.eigh(products.T @ products.conj())
+        gains[side] *= np.exp(1j * np.angle(vectors[:, -1]))
+        likeness += values[-1] / values.sum() / 2
+    errors = np.zeros_like(model.probes)
+    errors[:, 2] = 20 * np.log10(ratio / ratio[0]).mean(axis=1)
+    corrections = replace(model.corrections, chains=np.diag(gains))
+    return replace(model, corrections=corrections, probe_errors=errors), likeness
+
+
+def wiring_fault(models: Sequence[Forward], data: Observations, likeness: float) -> str:
+    """The one mistake under which any of the models matches clearly better than `likeness`, if any."""
+    trials = (
+        (first_guess(model, replace(data, states=states))[1], advice)
+        for states, advice in _mistakes(data.states, models[0].drawing.geometry.atoms)
+        for model in models
+    )
+    best, advice = max(trials)
+    return advice if 1 - best < _CLEARLY * (1 - likeness) else ""
+
+
+def _mistakes(states: States, atoms: tuple[int, int]) -> Iterator[tuple[States, str]]:
+    """What the atoms would really have held under each mistake."""
+    grids = states.reshape(*states.shape[:2], *atoms[::-1])
+
+    def with_layer(layer: int, grid: States | int) -> States:
+        changed = grids.copy()
+        changed[:, layer] = grid
+        return changed.reshape(states.shape)
+
+    for layer in range(states.shape[1]):
+        name = f"layer {layer + 1}"
+        yield with_layer(layer, 0), f"{name} does not follow its patterns: check its power and wiring"
+        for axes, keys in (((2,), "mirror_x"), ((1,), "mirror_z"), ((1, 2), "mirror_x and mirror_z")):
+            yield with_layer(layer, np.flip(grids[:, layer], axes)), f"{name} is mirrored: change its {keys}"
+        for other in range(layer):
+            if states[:, other].max() == states[:, layer].max():
+                swapped = with_layer(layer, grids[:, other])
+                swapped[:, other] = states[:, layer]
+                yield swapped, f"layers {other + 1} and {layer + 1} are swapped: exchange their ports"

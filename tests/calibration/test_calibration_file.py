@@ -1,0 +1,162 @@
+import io
+import json
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from isaccd.calibration.file import Calibration, load_calibration, save_calibration
+from isaccd.calibration.fit import fit_stack
+from isaccd.calibration.survey import load_survey
+from isaccd.daemon.cli import main
+from isaccd.model import Geometry, InputError, RunError, ideal_stack
+
+FIXTURE = Path(__file__).parents[1] / "data" / "calibration" / "version-1.npz"
+GEOMETRY = Geometry(layers=2, atoms=(3, 2), tx_antennas=2, rx_antennas=2, convention="physical")
+
+
+def rewritten(header=None, **arrays):
+    with np.load(FIXTURE) as stored:
+        text = json.dumps(json.loads(stored["header"].tobytes()) | (header or {}))
+        arrays = dict(stored) | {"header": np.frombuffer(text.encode(), np.uint8)} | arrays
+    np.savez(buffer := io.BytesIO(), **arrays)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("again", [False, True])
+def test_a_version_1_file_keeps_its_meaning(again):
+    calibration = load_calibration(FIXTURE)
+    if again:
+        calibration = Calibration.from_bytes(calibration.to_bytes())
+    stack = calibration.stack(GEOMETRY, 3)
+    pattern = stack.pattern(np.arange(12).reshape(2, 6) % 4)
+    assert pattern.G[0, 0] == pytest.approx(-0.04821946237 - 0.16425531354j)
+    assert pattern.B[5, 1] == pytest.approx(-0.10214825766 + 0.09821224647j)
+    assert stack.model_error_tx == pytest.approx(0.0051778469)
+    assert stack.codes.tolist() == [[0, 3, 4, 9]] * 2
+    assert calibration.stack(GEOMETRY, 3, model_error=0.02).model_error_rx == 0.02
+
+
+def test_version_1_measurements_can_be_fitted_again():
+    stored = load_calibration(FIXTURE)
+    again = fit_stack(load_survey(FIXTURE.with_suffix(".raw.npz")), stored, 3)
+    np.testing.assert_array_equal(again.fit.corrections.stuck, stored.fit.corrections.stuck)
+    assert again.fit.model_error_tx == pytest.approx(stored.fit.model_error_tx, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"carrier_hz": 10.1e9}, r"carrier_hz is 1e\+10 in it, 1.01e\+10 in the config"),
+        ({"atoms": (2, 3)}, r"atoms is \[3, 2\] in it, \[2, 3\] in the config"),
+        ({"convention": "paper"}, 'channel_convention is "physical" in it'),
+        ({"layer_gap_wl": 0.5, "layers": 3}, "layers is 2 .*; layer_gap_wl is 0.25"),
+    ],
+)
+def test_a_mismatch_is_refused_by_name(change, cause):
+    with pytest.raises(InputError, match=cause):
+        load_calibration(FIXTURE).stack(replace(GEOMETRY, **change), 3)
+
+
+def test_a_fit_on_ideal_states_is_tied_to_their_number():
+    calibration = replace(load_calibration(FIXTURE), cells=(), phase_bits=(2, 2))
+    assert Calibration.from_bytes(calibration.to_bytes()).stack(GEOMETRY, 2).table.shape == (2, 6, 4)
+    with pytest.raises(InputError, match=r"phase_bits is \[2, 2\] in it, \[2, 1\]"):
+        calibration.stack(GEOMETRY, [2, 1])
+
+
+def test_cells_alone_fit_any_geometry_at_their_carrier():
+    cells = Calibration(10e9, load_calibration(FIXTURE).cells)
+    for geometry in (Geometry(), GEOMETRY):
+        np.testing.assert_array_equal(cells.stack(geometry, 3).table[-1, -1], cells.cells[0].responses[0])
+    with pytest.raises(InputError, match="carrier_hz"):
+        cells.stack(Geometry(carrier_hz=5e9), 3)
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (b"", "not an isaccd calibration file"),
+        (FIXTURE.read_bytes()[:-100], "damaged"),
+        (FIXTURE.with_suffix(".raw.npz").read_bytes(), "not an isaccd calibration file"),
+        (rewritten({"version": 2}), "version 2, .* upgrade"),
+        (rewritten({"geometry": {"layers": "two"}}), "layers is missing or malformed"),
+        (rewritten({"geometry": None}), "damaged"),
+        (rewritten(gains=np.array([{}], object)), "damaged"),
+        (rewritten(gains=np.ones((2, 5), complex)), "gains is missing or malformed"),
+        (rewritten(model_error_tx=np.nan), "model_error_tx is missing or malformed"),
+        (rewritten(model_error_tx=-1.0), "model_error_tx is negative"),
+    ],
+    ids=range(10),
+)
+def test_a_damaged_newer_or_foreign_file_is_refused(tmp_path, data, cause):
+    (tmp_path / "x.npz").write_bytes(data)
+    with pytest.raises(InputError, match=f"x.npz: .*{cause}"):
+        load_calibration(tmp_path / "x.npz")
+
+
+@given(st.integers(0, FIXTURE.stat().st_size - 1), st.integers(0, 7))
+def test_a_flipped_bit_is_refused_or_harmless(position, bit):
+    data = bytearray(FIXTURE.read_bytes())
+    data[position] ^= 1 << bit
+    try:
+        calibration = Calibration.from_bytes(bytes(data))
+    except InputError:
+        return
+    assert calibration.to_bytes() == load_calibration(FIXTURE).to_bytes()
+
+
+def test_the_previous_file_is_kept_and_a_failed_write_loses_nothing(tmp_path, monkeypatch):
+    path, old = tmp_path / "stack.npz", load_calibration(FIXTURE)
+    assert save_calibration(old, path) is None
+    previous = save_calibration(old.unfitted(), path)
+    assert load_calibration(previous).fit and not load_calibration(path).fit
+
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(RunError, match="No space left"):
+        save_calibration(old, path)
+    assert load_calibration(previous).fit and not load_calibration(path).fit
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_show_prints_and_plots(tmp_path, capsys):
+    path = shutil.copy(FIXTURE, tmp_path / "stack.npz")
+    assert main(["calibrate", "show", str(path)]) == 0
+    text = capsys.readouterr().out
+    assert "Cells: 4 states over 250°" in text
+    assert "Model error  0.0052 tx" in text
+    assert (tmp_path / "stack.png").read_bytes().startswith(b"\x89PNG")
+    assert main(["calibrate", "show", str(path), "--json"]) == 0
+    shown = json.loads(capsys.readouterr().out)
+    assert [cell["phase_deg"] for cell in shown["cells"]] == pytest.approx([10, 90, 170, 260])
+    assert len(shown["fit"]["stuck"]) == 1
+
+
+def test_measured_matrices_replace_the_formula(tmp_path, capsys):
+    ideal, out = ideal_stack(Geometry()), tmp_path / "stack.npz"
+    words = ["calibrate", "matrices", str(tmp_path / "m.npz"), "--out", str(out)]
+    np.savez(tmp_path / "m.npz", between=ideal.between[0] / 2, to_layer_3=ideal.between[0] / 3)
+    assert main(words) == 0
+    stack = load_calibration(out).stack(Geometry(), 3)
+    np.testing.assert_array_equal(stack.between, [ideal.between[0] / 2, ideal.between[0] / 3])
+    np.testing.assert_array_equal(stack.feed_tx, ideal.feed_tx)
+    for arrays, cause in (({"feed_tx": ideal.feed_tx.T}, "expected (25, 6)"), ({"W": 1}, "expected any of")):
+        np.savez(tmp_path / "m.npz", **arrays)
+        assert main(words) == 2
+        assert cause in capsys.readouterr().err
+
+
+def test_the_daemon_reads_a_file_without_the_heavy_libraries():
+    code = "import sys, isaccd.calibration.file, isaccd.calibration.monitor; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert not {"skrf", "matplotlib", "scipy.optimize", "scipy.stats"} & set(loaded)
