@@ -9,14 +9,14 @@ from ..model import InputError, States
 from .forward import Forward
 from .least_squares import Observations
 
-# A mistake is named if it leaves at most this share of the unlikeness.
+# A mistake is named if it leaves at most this share of the misfit.
 _CLEARLY = 0.6
 
 
 def first_guess(model: Forward, data: Observations) -> tuple[Forward, float]:
-    """The model with a first guess at the chains, which may be anything, and its likeness.
+    """The model with a first guess at the chains, which may be anything, and its misfit.
 
-    The likeness is 1 for a perfect match, and about one over the number of antennas for none.
+    The misfit is the residual's share of the measured power: about 1 for an unrelated model.
     """
     predicted = model.predict(data.states)
     predicted_power = (np.abs(predicted) ** 2).sum(axis=0) + 1e-300
@@ -25,31 +25,31 @@ def first_guess(model: Forward, data: Observations) -> tuple[Forward, float]:
         side, antenna = ("tx", dead[0]) if dead[0] < data.tx_antennas else ("rx", dead[0] - data.tx_antennas)
         raise InputError(f"{side} antenna {antenna + 1} shows nothing but noise: check its chain and cable")
     ratio = np.sqrt(measured_power / predicted_power)
-    gains, likeness = ratio[0].astype(np.complex128), 0.0
+    gains = ratio[0].astype(np.complex128)
     for side in data.sides:
         products = data.rows[..., side] * predicted[..., side].conj()
         products = (products / np.sqrt(measured_power * predicted_power)[:, side]).reshape(
             -1, products.shape[2]
         )
         # Within a row the unknown common phase cancels, and the chains' phases remain.
-        values, vectors = np.linalg.eigh(products.T @ products.conj())
+        vectors = np.linalg.eigh(products.T @ products.conj())[1]
         gains[side] *= np.exp(1j * np.angle(vectors[:, -1]))
-        likeness += values[-1] / values.sum() / 2
     errors = np.zeros_like(model.probes)
     errors[:, 2] = 20 * np.log10(ratio / ratio[0]).mean(axis=1)
     corrections = replace(model.corrections, chains=np.diag(gains))
-    return replace(model, corrections=corrections, probe_errors=errors), likeness
+    model = replace(model, corrections=corrections, probe_errors=errors)
+    return model, data.cost(model) / float((measured_power * data.weights**2).sum())
 
 
-def wiring_fault(models: Sequence[Forward], data: Observations, likeness: float) -> str:
-    """The one mistake under which any of the models matches clearly better than `likeness`, if any."""
+def wiring_fault(models: Sequence[Forward], data: Observations, misfit: float) -> str:
+    """The one mistake under which any of the models matches clearly better than `misfit`, if any."""
     trials = (
         (first_guess(model, replace(data, states=states))[1], advice)
         for states, advice in _mistakes(data.states, models[0].drawing.geometry.atoms)
         for model in models
     )
-    best, advice = max(trials)
-    return advice if 1 - best < _CLEARLY * (1 - likeness) else ""
+    best, advice = min(trials)
+    return advice if best < _CLEARLY * misfit else ""
 
 
 def _mistakes(states: States, atoms: tuple[int, int]) -> Iterator[tuple[States, str]]:

@@ -18,8 +18,8 @@ from .survey import Survey
 
 _MIN_PATTERNS = 30
 _NUMBERS_PER_PARAMETER = 4
-# A likeness under this is worth a search for a wrongly wired layer.
-_DOUBTFUL = 0.9
+# A misfit over this is worth a search for a wrongly wired layer.
+_DOUBTFUL = 0.15
 _CROSSTALK_REACHES = (1, 5)
 
 Report = Callable[[str], None]
@@ -96,10 +96,10 @@ def _best_model(
             starts.append(
                 first_guess(Forward(drawing, matrices, survey.probes, none, 0 * survey.probes), data)
             )
-    best = max(likeness for _, likeness in starts)
-    if best < _DOUBTFUL and (fault := wiring_fault([model for model, _ in starts], data, best)):
+    best = min(misfit for _, misfit in starts)
+    if best > _DOUBTFUL and (fault := wiring_fault([model for model, _ in starts], data[:100], best)):
         raise InputError(f"{fault}, and measure again with --restart")
-    fits = [_fit(model, data, report) for model, likeness in starts if likeness > 0.8 * best]
+    fits = [_fit(model, data, report) for model, misfit in starts if misfit <= 1.3 * best]
     least = min(cost for _, cost in fits)
     # Where the measurements cannot tell, the first, which follows the config, is kept.
     model, cost = next((model, cost) for model, cost in fits if cost <= 1.02 * least)

@@ -158,5 +158,7 @@ def test_measured_matrices_replace_the_formula(tmp_path, capsys):
 
 def test_the_daemon_reads_a_file_without_the_heavy_libraries():
     code = "import sys, isaccd.calibration.file, isaccd.calibration.monitor; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout.split()
     assert not {"skrf", "matplotlib", "scipy.optimize", "scipy.stats"} & set(loaded)

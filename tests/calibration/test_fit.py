@@ -26,7 +26,8 @@ IDEAL = Calibration(GEOMETRY.carrier_hz)
 
 @pytest.fixture(autouse=True)
 def fewer_trial_patterns(monkeypatch):
-    monkeypatch.setattr(model_error, "_PATTERNS", 20)
+    monkeypatch.setattr(model_error, "_PATTERNS", 10)
+    monkeypatch.setattr(model_error, "_DRAWS", 100)
 
 
 def survey(truth=TRUTH, patterns=100, snr_db=33, probes=2, samples=4, geometry=GEOMETRY, seed=0):

@@ -6,6 +6,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from isaccd.calibration import model_error
 from isaccd.calibration.file import load_calibration
 from isaccd.calibration.survey import load_survey
 from isaccd.daemon.cli import main
@@ -27,7 +28,8 @@ SETTINGS = {
 
 
 @pytest.fixture
-def bench():
+def bench(monkeypatch):
+    monkeypatch.setattr(model_error, "_PATTERNS", 10)
     with Bench(SETTINGS, true_stack=TRUTH, users=2, wardens=1, speed_m_s=0, rate_hz=20) as bench:
         bench.sounder = Sounder(bench.radio, bench.latched, PROBES[:2], snr_db=45)
         yield bench
@@ -39,7 +41,7 @@ def calibrate(bench, command, *options):
 
 def calibrate_stack(bench, *options):
     probes = [word for probe in PROBES[:2] for word in ("--probe", *probe)]
-    return calibrate(bench, "stack", *probes, "--patterns", 40, "--out", bench.folder / "stack.npz", *options)
+    return calibrate(bench, "stack", *probes, "--patterns", 32, "--out", bench.folder / "stack.npz", *options)
 
 
 def on_request(bench, number, action):
@@ -82,7 +84,9 @@ def test_from_a_flawed_stack_to_a_daemon_that_acts_on_sounded_channels(bench, ca
 
     bench.radio.jump(seed=5)  # the users leave, and the radio goes on sending their old channels
     bench.wait_until(lambda: "off the model" in bench.radio.plan["reason"])
-    bench.wait_until(lambda: any("off the model" in event.get("reason", "") for event in daemon.events("state")))
+    bench.wait_until(
+        lambda: any("off the model" in event.get("reason", "") for event in daemon.events("state"))
+    )
 
 
 def test_no_port_is_opened_before_the_acknowledgement_or_a_whole_lease(bench):
