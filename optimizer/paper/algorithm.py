@@ -13,10 +13,9 @@ from .feasibility import find_beams
 from .phases import PhaseBlock
 from .receive import receive_step
 from .rounding import nearest_states, relaxed
-from .start import matched_plan, random_pattern
+from .start import MAX_ITERATIONS, matched_plan, random_pattern
 from .transmit import transmit_step
 
-MAX_ITERATIONS = 50
 _CONVERGED_DB = 0.01  # gain of one iteration
 _MAX_SWEEPS = 3
 _SWEEP_CONVERGED_DB = 0.5

@@ -93,7 +93,8 @@ def _run(problem: cp.Problem, solver: str, options: dict[str, Any]) -> bool:
         if isinstance(error, cp.SolverError) or type(error).__name__ == "PanicException":
             return False
         raise
-    return problem.status in SOLUTION_PRESENT and all(np.isfinite(x.value).all() for x in problem.variables())
+    values = (x.value for x in problem.variables())
+    return problem.status in SOLUTION_PRESENT and all(x is not None and np.isfinite(x).all() for x in values)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from ...model import Complex, Estimate, Pattern, Plan, Real, Service, make_estim
 from .conic import LmiPoint, coordinates, hermitian, positive_part
 from .lmis import TransmitProgram, recover_beams, service_constraints
 from .receive import receive_step
-from .start import matched_plan
+from .start import binding, matched_plan
 from .transmit import transmit_step
 from .verdict import Verdict
 
@@ -32,7 +32,7 @@ def find_beams(estimate: Estimate, pattern: Pattern, service: Service) -> Verdic
     point = _solve(program, np.zeros(program.length))
     if point is None:
         return Verdict("unknown", None, "the solver failed on the transmit SDP")
-    suspects = _suspects(point)
+    suspects = _suspects(point, binding(estimate, service))
     if point.x[program.margin_column] < _CLEAR_MARGIN:
         conflict = _conflict(estimate, pattern, service, suspects)
         if conflict or proves_infeasible(program, point):
@@ -111,7 +111,6 @@ def _admissible(multiplier: Complex, balance: float) -> Complex:
 
 def _rank_one(program: TransmitProgram, point: LmiPoint | None, plan: Plan) -> Plan:
     """Recover vectors from the margin SDP, under a growing rank penalty while the certificate refuses."""
-    channels = plan.estimate.h @ plan.pattern.G.conj()
     for penalty in _RANK_PENALTIES:
         if point is not None and penalty:
             streams = hermitian(point.x[: program.noise_column].reshape(len(program.sizes), -1))[:-1]
@@ -119,7 +118,7 @@ def _rank_one(program: TransmitProgram, point: LmiPoint | None, plan: Plan) -> P
             point = _solve(program, penalty * program.on_matrices(off_axis @ off_axis.conj().swapaxes(1, 2)))
         if point is None or point.x[program.margin_column] < 0:
             break
-        candidate = replace(plan, beams=recover_beams(program.covariances(point), channels, plan.beams.u))
+        candidate = recover_beams(program.covariances(point), plan)
         if candidate.covert:
             return candidate
     return plan
@@ -147,10 +146,10 @@ def _conflict(estimate: Estimate, pattern: Pattern, service: Service, suspects: 
     return []
 
 
-def _suspects(point: LmiPoint) -> list[int]:
-    """Those whose constraints carry weight in the dual, heaviest first. Wardens count on from the users."""
+def _suspects(point: LmiPoint, members: list[int]) -> list[int]:
+    """Those `members` whose constraints carry weight in the dual, heaviest first."""
     weights = np.array([multiplier[-1, -1].real for multiplier in point.lmi_multipliers])
-    return [int(i) for i in np.argsort(-weights) if weights[i] >= 1e-4 * weights.max()]
+    return [members[i] for i in np.argsort(-weights) if weights[i] >= 1e-4 * weights.max()]
 
 
 def _named(members: list[int], users: int) -> str:

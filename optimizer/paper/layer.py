@@ -12,7 +12,7 @@ from ...model import Complex, Plan, Stack
 from .bisection import disturbances, echo_weights, joint_radius
 from .conic import Cut
 from .cuts import SLACK, worst_point
-from .lmis import service_weights
+from .lmis import listeners
 from .start import round_trips
 
 
@@ -54,20 +54,8 @@ class LayerConstraints:
     def service_cuts(self, phi: Complex) -> list[Cut]:
         """For the users' and wardens' LMIs, which are exact in Φ."""
         estimate, service = self.plan.estimate, self.plan.service
-        if not estimate.users:
-            return []
-        for_users, for_wardens = service_weights(estimate.users, service, SLACK)
-        listeners = [
-            (weights, h, radius, service.user_noise_w)
-            for weights, h, radius in zip(for_users, estimate.h, estimate.h_radius, strict=True)
-            if weights[-1]  # a user who is promised no rate constrains nothing
-        ]
-        listeners += [
-            (for_wardens, a, radius, service.warden_noise_w)
-            for a, radius in zip(estimate.a, estimate.a_radius, strict=True)
-        ]
         cuts = []
-        for weights, centre, radius, noise_w in listeners:
+        for weights, centre, radius, noise_w in listeners(estimate, service, SLACK):
             form = Lifted(self.after, np.tensordot(weights, self.arriving, 1))
             eigenvalues, axes = np.linalg.eigh(form.at(phi))
             worst = axes @ worst_point(eigenvalues, axes.conj().T @ centre, radius)

@@ -5,13 +5,14 @@ LMI has size r + 1 and a sensing LMI Q·r + 1 (Proposition 1). The latter is blo
 last row and column, so it holds exactly when Q blocks of size r + 1 do, which share out its corner.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...model import Beams, Complex, Estimate, Pattern, Plan, Real, Service
 from .bisection import disturbances, echo_weights, joint_radius
 from .conic import LmiPoint, coordinates, hermitian, positive_part, solve_lmis
+from .start import binding, hermitian_part
 
 
 @dataclass(frozen=True)
@@ -30,28 +31,38 @@ class Robust:
     has_margin: bool
 
 
-def service_weights(users: int, service: Service, slack: float) -> tuple[Real, Real]:
-    """How W_1 … W_K and R0 enter each user's constraint (K, K + 1) and every warden's (K + 1,)."""
-    needed = service.min_sinrs(users) * (1 + slack)
-    for_users = np.where(np.eye(users, users + 1), 1.0, -needed[:, None])
-    return for_users, np.append(-np.ones(users), service.max_excess_ratio * (1 - slack))
+def listeners(estimate: Estimate, service: Service, slack: float) -> list[tuple[Real, Complex, float, float]]:
+    """For each `binding` user or warden: the weights of W_1 … W_K and R0, the channel, radius and noise.
+
+    Noise enters each constraint just as the mask does.
+    """
+    users = estimate.users
+    for_users = np.where(np.eye(users, users + 1), 1.0, -service.min_sinrs(users)[:, None] * (1 + slack))
+    for_wardens = np.append(-np.ones(users), service.max_excess_ratio * (1 - slack))
+    return [
+        (for_users[i], estimate.h[i], estimate.h_radius[i], service.user_noise_w)
+        if i < users
+        else (for_wardens, estimate.a[i - users], estimate.a_radius[i - users], service.warden_noise_w)
+        for i in binding(estimate, service)
+    ]
 
 
 def service_constraints(
     estimate: Estimate, pattern: Pattern, service: Service, slack: float, scales: Real, has_margin: bool
 ) -> list[Robust]:
-    """The users' constraints, then the wardens', with one of `scales` for each."""
-    for_users, for_wardens = service_weights(estimate.users, service, slack)
-    weights = np.vstack([for_users, np.tile(for_wardens, (estimate.wardens, 1))])
-    noise = np.repeat([service.user_noise_w, service.warden_noise_w], [estimate.users, estimate.wardens])
-    centres = np.vstack([estimate.h, estimate.a]) @ pattern.basis.conj()
-    radii = np.concatenate([estimate.h_radius, estimate.a_radius])
-    # Noise enters each constraint just as the mask does.
+    """The constraints of the `listeners`. `scales` has an entry for every user and then every warden."""
     return [
         Robust(
-            centres[i, None], radii[i], weights[i, None], -weights[i, -1] * noise[i], scales[i], has_margin
+            channel[None] @ pattern.basis.conj(),
+            radius,
+            weights[None],
+            -weights[-1] * noise_w,
+            scale,
+            has_margin,
         )
-        for i in range(len(centres))
+        for (weights, channel, radius, noise_w), scale in zip(
+            listeners(estimate, service, slack), scales[binding(estimate, service)], strict=True
+        )
     ]
 
 
@@ -88,7 +99,7 @@ class TransmitProgram:
         self.length = self.margin_column + 1 + sum(len(each.centres) for each in constraints)
         self.pencils: list[Real] = []
         self.balances: list[float] = []
-        power = self.on_matrices(np.multiply.outer(sizes, frame.conj().T @ frame) / power_w)
+        power = self.on_matrices(np.multiply.outer(sizes / power_w, frame.conj().T @ frame))
         self.rows = [self.column(self.noise_column) - power]
         for constraint in constraints:
             self._add(constraint, pattern.triangle @ frame)
@@ -139,14 +150,16 @@ class TransmitProgram:
         return parts / max(point.x[self.noise_column], spent * (1 + 1e-9), 1e-300)
 
 
-def recover_beams(covariances: Complex, channels: Complex, u: Complex) -> Beams:
-    """w = W·g/√(gᴴ·W·g) for each user's effective channel g, with the rest of W added to R0.
+def recover_beams(covariances: Complex, plan: Plan) -> Plan:
+    """`plan` with w = W·g/√(gᴴ·W·g) for each user's effective channel g, and the rest of W added to R0.
 
     For a W of rank one this is its eigenvector. For any other it keeps the total covariance and each
     user's nominal SINR, and can only help covertness.
     """
+    served = plan.service.min_rates(plan.estimate.users) > 0
+    channels = served[:, None] * plan.estimate.h @ plan.pattern.G.conj()
     w = np.einsum("kij,kj->ki", covariances[:-1], channels)
     received = (channels.conj() * w).real.sum(axis=1)
     w /= np.sqrt(np.where(received > 0, received, np.inf))[:, None]
     mask = positive_part(covariances.sum(axis=0) - w.T @ w.conj())
-    return Beams(w, (mask + mask.conj().T) / 2, u)
+    return replace(plan, beams=Beams(w, hermitian_part(mask), plan.beams.u))

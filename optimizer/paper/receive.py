@@ -67,6 +67,5 @@ def solve_receive(
 
     v = beams.u[target] / np.linalg.norm(beams.u[target])
     current = np.outer(v, v.conj())
-    return solve_with_cuts(
-        separate, current, penalty * (np.eye(len(v)) - current), unit_diagonal=False, tolerance=tolerance
-    )
+    off_axis = np.eye(len(v)) - current
+    return solve_with_cuts(separate, current, np.asarray(penalty * off_axis, complex), False, tolerance)

@@ -1,8 +1,11 @@
-"""Starting points, which the paper leaves open. Nothing here needs cvxpy."""
+"""Starting points, which the paper leaves open, and the other parts that need no cvxpy."""
 
 import numpy as np
 
 from ...model import Beams, Complex, Estimate, Pattern, Plan, Service, Stack
+
+# The paper's curves level off after about 35.
+MAX_ITERATIONS = 50
 
 
 def random_pattern(stack: Stack, rng: np.random.Generator) -> Pattern:
@@ -10,6 +13,17 @@ def random_pattern(stack: Stack, rng: np.random.Generator) -> Pattern:
     if stack.table is None:
         return stack.continuous(np.exp(2j * np.pi * rng.random(stack.shape)))
     return stack.pattern(rng.integers(stack.table.shape[2], size=stack.shape))
+
+
+def binding(estimate: Estimate, service: Service) -> list[int]:
+    """Whose constraints can be broken at all. Users count from 0, and wardens on from the users."""
+    users = np.flatnonzero(service.min_rates(estimate.users)).tolist()
+    watching = estimate.wardens if users and service.covertness < 1 else 0
+    return users + list(range(estimate.users, estimate.users + watching))
+
+
+def hermitian_part(matrix: np.ndarray) -> Complex:
+    return np.asarray((matrix + matrix.conj().T) / 2, complex)
 
 
 def round_trips(estimate: Estimate, left: Complex, right: Complex) -> Complex:
@@ -31,5 +45,5 @@ def matched_plan(estimate: Estimate, pattern: Pattern, service: Service, hold_re
     loading = 1 + 1e-12 * received.trace().real
     u = np.linalg.solve(received + loading * np.eye(receivers), left[:, :, 0].T).T
     u /= np.linalg.norm(u, axis=1, keepdims=True)
-    beams = Beams(np.zeros((estimate.users, antennas), complex), (mask + mask.conj().T) / 2, mirror(u))
+    beams = Beams(np.zeros((estimate.users, antennas), complex), hermitian_part(mask), mirror(u))
     return Plan(estimate, pattern, beams, service, hold_reason)

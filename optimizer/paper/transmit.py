@@ -1,7 +1,5 @@
 """The transmit block: beams and mask for fixed phases and receive beams."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...model import Complex, Plan, Real
@@ -12,23 +10,24 @@ from .lmis import TransmitProgram, recover_beams, sensing_constraints, service_c
 _SCA_STEPS = 4
 
 
-def transmit_step(plan: Plan, penalty: float = PENALTY, tolerance_db: float = 0.02) -> Plan:
+def transmit_step(
+    plan: Plan, penalty: float = PENALTY, tolerance_db: float = 0.02, slack: float = SLACK
+) -> Plan:
     """The best certified plan of a bisection, which is `plan` itself if none is better.
 
     `plan` need not be covert: it then only sets the scales, and no penalty draws towards its beams.
     """
     best = plan
-    channels = plan.estimate.h @ plan.pattern.G.conj()
 
     def attempt(level: float) -> Trial | None:
         nonlocal best
         around, weight = best, penalty * best.covert
         for _ in range(_SCA_STEPS):
-            solved = solve_transmit(around, level, weight)
+            solved = solve_transmit(around, level, weight, slack)
             if solved is None:
                 return None
             top = ceiling(level, solved[1], disturbances(around).max() / plan.service.echo_noise_w)
-            around = replace(plan, beams=recover_beams(solved[0], channels, plan.beams.u))
+            around = recover_beams(solved[0], plan)
             if around.covert:
                 best = better(best, around)
                 return Trial(objective(around), top)
@@ -40,13 +39,15 @@ def transmit_step(plan: Plan, penalty: float = PENALTY, tolerance_db: float = 0.
     return best
 
 
-def solve_transmit(plan: Plan, level: float, penalty: float) -> tuple[Complex, float] | None:
+def solve_transmit(
+    plan: Plan, level: float, penalty: float, slack: float = SLACK
+) -> tuple[Complex, float] | None:
     """One SDP around the beams of `plan`. Return W_1 … W_K, R0 and the sensing margin at `level`."""
     estimate, service, w = plan.estimate, plan.service, plan.beams.w
     antennas, power_w = w.shape[1], service.max_power_w
     stream_powers = (np.abs(w) ** 2).sum(axis=1)
     sizes = np.append(np.maximum(stream_powers, 1e-4 * power_w), power_w)
-    constraints = service_constraints(estimate, plan.pattern, service, SLACK, _scales(plan, sizes), False)
+    constraints = service_constraints(estimate, plan.pattern, service, slack, _scales(plan, sizes), False)
     constraints += sensing_constraints(plan, level)
     program = TransmitProgram(constraints, plan.pattern, power_w, np.eye(antennas, dtype=complex), sizes)
     v = w / np.sqrt(np.maximum(stream_powers, 1e-300))[:, None]

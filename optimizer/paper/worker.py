@@ -72,44 +72,44 @@ class Worker:
         reason = f"{method} found no plan within its budget of {budget_s:g} s: it needs seconds to minutes"
         request = encode("search", method, estimate, stack, service, start and first)
         with closing(self._answers(request, began + budget_s)) as answers:
-            for kind, *content in answers:
+            for answer in answers:
+                kind, content = answer[0], answer[-1]
                 if kind == "plan":
-                    plan = Plan(estimate, _on(stack, content[0]), content[1], service)
+                    plan = Plan(estimate, _on(stack, answer[1]), content, service)
                     if plan.covert:
                         best = plan
                         trace.append(((time.monotonic() - began) * 1e3, plan.certificate.worst_sinr_db))
                         on_plan(plan)
                 elif kind == "hold":
-                    reason = content[0]
+                    reason = content
                 elif kind == "done":
-                    stop = Stop(content[0])
+                    stop = Stop(content)
                 elif kind == "cancelled":
                     reason = f"the search by {method} was cancelled"
                 else:
-                    stop, reason = Stop.FAILED, f"{method} failed: {content[0]}"
+                    stop, reason = Stop.FAILED, f"{method} failed: {content}"
         return Solution(best or hold.held(reason), stop, (time.monotonic() - began) * 1e3, tuple(trace))
 
     def transmit(self, estimate: Estimate, pattern: Pattern, service: Service, budget_s: float) -> Verdict:
         """Find covert beams for this pattern by the transmit SDP, or prove that there are none."""
         deadline = time.monotonic() + budget_s
-        needed = transmit_bytes(*pattern.G.shape, estimate.users, estimate.wardens)
+        needed = transmit_bytes(len(pattern.G), pattern.G.shape[1], estimate.users, estimate.wardens)
         if needed > memory_limit_bytes():
             self.failure = f"the transmit SDP would need about {needed / 1e9:,.1f} GB"
             return Verdict("unknown", None, self.failure)
-        match list(self._answers(encode("transmit", estimate, pattern, service), deadline)):
-            case [("verdict", "found", beams, detail)]:
-                plan = Plan(estimate, pattern, beams, service)
-                return (
-                    Verdict("found", plan, detail) if plan.covert else Verdict("unknown", None, plan.reason)
-                )
-            case [("verdict", outcome, _, detail)]:
-                return Verdict(outcome, None, detail)
-            case [("failed", cause)]:
-                return Verdict("unknown", None, f"the transmit SDP failed: {cause}")
-            case [("cancelled",)]:
-                return Verdict("unknown", None, "the transmit SDP was cancelled")
-            case _:
-                return Verdict("unknown", None, f"the transmit SDP did not end within {budget_s:g} s")
+        answers = list(self._answers(encode("transmit", estimate, pattern, service), deadline))
+        if not answers:
+            return Verdict("unknown", None, f"the transmit SDP did not end within {budget_s:g} s")
+        if answers[0][0] != "verdict":
+            cause = f"failed: {self.failure}" if self.failure else "was cancelled"
+            return Verdict("unknown", None, f"the transmit SDP {cause}")
+        _, outcome, beams, detail = answers[0]
+        plan = beams and Plan(estimate, pattern, beams, service)
+        return (
+            Verdict("unknown", None, plan.reason)
+            if plan and not plan.covert
+            else Verdict(outcome, plan, detail)
+        )
 
     def cancel(self) -> None:
         """End the call under way, if there is one. From any thread."""

@@ -123,5 +123,5 @@ def test_bisection_closes_on_the_optimum_with_no_help_from_the_margin():
         return Trial(reached=1.0, ceiling=1000.0 if level <= 37 else level)
 
     bisect(attempt, 1.0, tolerance_db=0.1, trials=40)
-    assert 37 / 10**0.01 <= max(level for level in levels if level <= 37)
+    assert max(level for level in levels if level <= 37) >= 37 / 10**0.01
     assert len(levels) < 20

@@ -109,7 +109,8 @@ def report(plan):
     time.sleep(600)
 
 worker = methods.Worker(low_priority=False)
-worker.search("paper-lc", random_scene(Geometry(), 0, 1, 1), ideal_stack(Geometry()), Service(), 600, None, report)
+small = Geometry(atoms=(2, 2), tx_antennas=2)
+worker.search("paper-lc", random_scene(small, 0, 0, 1), ideal_stack(small), Service(), 600, None, report)
 """
 
 
