@@ -90,7 +90,8 @@ class Precoder(gr.sync_block):
         super().__init__("precoder", [np.complex64] * len(USERS), [np.complex64] * ANTENNAS)
         self.estimator, self.sample_rate, self.latency_s = estimator, sample_rate, latency_s
         self.w, self.mask_root = np.zeros((len(USERS), ANTENNAS)), np.zeros((ANTENNAS, ANTENNAS))
-        self.seq, self.reason, self.on_air, self.ack_due = None, "", False, False
+        self.seq, self.reason = None, ""
+        self.on_air = self.held = self.ack_due = False
         self.lease_end = self.quiet_at = 0.0
         self.message_port_register_out(OUT)
         self.message_port_register_in(PLANS)
@@ -101,7 +102,7 @@ class Precoder(gr.sync_block):
         plan = pmt.to_python(received)
         if not isinstance(plan, dict) or (plan.get("v"), plan.get("type")) != (1, "plan"):
             return
-        self.ack_due = not plan["covert"]
+        self.ack_due, self.held = True, not plan["covert"]
         if plan["seq"] == self.seq:  # a repeat never extends a lease
             return
         self.seq, self.reason, self.lease_end = plan["seq"], plan["reason"] or "the lease ended", 0.0
@@ -123,7 +124,7 @@ class Precoder(gr.sync_block):
             self.quiet_at = now + self.latency_s + covert / self.sample_rate
         for output, row in zip(outputs, x, strict=True):
             output[:] = row
-        if self.ack_due and now >= self.quiet_at:
+        if self.ack_due and (now >= self.quiet_at or not self.held):
             self.ack_due = False
             self.message_port_pub(OUT, message(type="ack", seq=self.seq))
         if self.on_air != bool(covert):

@@ -19,6 +19,10 @@ import zmq.auth
 
 WAVELENGTH_M = 0.0299792458
 BLOCK = 256
+NOISE = 1e-4  # of a measured channel, relative to its power
+# x + jz in wavelengths, with x running fastest.
+ATOMS = np.array([complex(x, z) / 2 for z in range(-2, 3) for x in range(-2, 3)])
+ANTENNAS = (np.arange(6) - 2.5) / 2
 # Azimuth and elevation in degrees, and range in metres.
 USERS = np.array([(14, -30, 30), (47, -17, 45), (45, -44, 22)])
 WARDENS = np.array([(-19, -24, 37), (6, -6, 50)])
@@ -32,35 +36,57 @@ def secret_noise(*shape: int) -> np.ndarray:
 
 
 def line_of_sight(places: np.ndarray) -> np.ndarray:
-    """(N, M): far-field channels in the paper's convention, with x running fastest."""
-    z, x = np.array(np.divmod(np.arange(25), 5)) / 2 - 1
+    """(N, M): far-field channels in the paper's convention."""
     azimuth, elevation = np.radians(places.T[:2, :, None])
-    turns = x * np.sin(azimuth) * np.cos(elevation) + z * np.sin(elevation)
+    turns = ATOMS.real * np.sin(azimuth) * np.cos(elevation) + ATOMS.imag * np.sin(elevation)
     return WAVELENGTH_M / (4 * np.pi) * places[:, 2:] ** -1.25 * np.exp(2j * np.pi * turns)
 
 
+def through_stack(rows: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """(N, Nt): rows·G, for the paper's stack with 3-bit atoms in these states."""
+    for layer in reversed(range(len(states))):
+        r = np.hypot(0.25, np.abs(ATOMS[:, None] - (ATOMS if layer else ANTENNAS)))
+        hop = (1 / (2 * np.pi * r) - 1j) * np.exp(2j * np.pi * r) / (4 * r) ** 2
+        rows = rows * np.exp(2j * np.pi * states[layer] / 8) @ hop
+    return rows
+
+
 class FrontEnd:
-    """The antennas and the channel estimator."""
+    """The antennas and the channel estimator. Real ones measure what this one computes from the states."""
 
-    # The longest time from `transmit` until its last sample has left the antennas.
-    latency_s = 0.001
+    def __init__(self, latency_s: float, tracks: bool, report: bool) -> None:
+        """`latency_s` is the longest time from `transmit` until its last sample has left the antennas."""
+        self.latency_s, self.tracks, self.report = latency_s, tracks, report
 
-    def __init__(self, tracks: bool = False) -> None:
-        self.tracks = tracks
+    def measure(self, plan: dict) -> dict:
+        """The channel fields of an estimate, measured while `plan` is in force."""
+        fields = {"h": line_of_sight(USERS)}
+        if self.tracks:
+            names = ("track_azimuth_deg", "track_elevation_deg", "track_range_m")
+            fields |= dict(zip(names, WARDENS.T.tolist(), strict=True))
+            fields |= {"track_angle_error_deg": 0.1, "track_range_error_m": 0.1}
+        else:
+            fields["a"] = line_of_sight(WARDENS)
+        if self.report and "states" in plan:
+            rows = through_stack(fields["h"].conj(), plan["states"])
+            noise = NOISE * np.mean(np.abs(rows) ** 2, axis=1)
+            measured = rows + np.sqrt(noise)[:, None] * secret_noise(*rows.shape)
+            fields |= {"effective_h": measured, "effective_noise": noise, "effective_states": plan["states"]}
+        return fields
 
-    def measure(self) -> dict:
-        """The channel fields of an estimate, with the wardens as rows of `a` or as a radar's tracks."""
-        if not self.tracks:
-            return {"h": line_of_sight(USERS), "a": line_of_sight(WARDENS)}
-        azimuth, elevation, range_m = WARDENS.T.tolist()
-        return {
-            "h": line_of_sight(USERS),
-            "track_azimuth_deg": azimuth,
-            "track_elevation_deg": elevation,
-            "track_range_m": range_m,
-            "track_angle_error_deg": 0.1,
-            "track_range_error_m": 0.1,
-        }
+    def sound(self, request: dict) -> dict:
+        """Samples of the effective channels of the users, or of the probes in both directions."""
+        if request["sound"] == "users":
+            rows, sides = line_of_sight(USERS).conj(), ("tx",)
+        else:  # probes stand so close that their wave fronts are curved
+            azimuth, elevation = np.radians(request["sound_probes"].T[:2, :, None])
+            across = np.sin(azimuth) * np.cos(elevation) + 1j * np.sin(elevation)
+            range_wl = request["sound_probes"][:, 2:] / WAVELENGTH_M
+            r = np.hypot(np.abs(range_wl * across - ATOMS), range_wl * np.cos(azimuth) * np.cos(elevation))
+            rows, sides = np.exp(2j * np.pi * r) / (4 * np.pi * r), ("tx", "rx")
+        clean = through_stack(rows, request["sound_codes"])
+        spread = np.sqrt(NOISE) * np.linalg.norm(rows, axis=1, keepdims=True)
+        return {side: clean + spread * secret_noise(request["sound_samples"], *clean.shape) for side in sides}
 
     def transmit(self, x: np.ndarray) -> None:
         """Send (Nt, samples) in √W."""
@@ -76,15 +102,16 @@ class Radio:
         self.seq = int.from_bytes(os.urandom(4), "big")
         self.measured_at: dict[int, float] = {}
         self.plan: dict = {}
+        self.sounded: dict = {}
         self.mask_root: np.ndarray | None = None
         self.lease_end = self.quiet_at = 0.0
-        self.on_air = False
+        self.on_air = self.ack_due = False
 
     def publish_estimate(self) -> None:
         self.seq += 1
         self.measured_at[self.seq], now = time.monotonic(), time.time()
         self.measured_at.pop(self.seq - 1000, None)
-        self.send(type="csi", seq=self.seq, time=now, **self.front_end.measure())
+        self.send(type="csi", seq=self.seq, time=now, **self.front_end.measure(self.plan) | self.sounded)
 
     def follow_newest_plan(self, timeout_s: float) -> None:
         frame = None
@@ -95,9 +122,14 @@ class Radio:
             return
         if plan["seq"] != self.plan.get("seq"):  # a repeat never extends a lease
             self.adopt(plan)
-        if not plan["covert"]:  # the daemon changes the pattern on our word that the streams are off
-            time.sleep(max(0.0, self.quiet_at - time.monotonic()))
-        self.send(type="ack", seq=plan["seq"])
+            self.help_calibration(plan)
+        self.ack_due = True
+
+    def acknowledge(self) -> None:
+        """The daemon changes the pattern on our word that the streams are off, so a hold's has to wait."""
+        if self.ack_due and (self.plan["covert"] or time.monotonic() >= self.quiet_at):
+            self.ack_due = False
+            self.send(type="ack", seq=self.plan["seq"])
 
     def adopt(self, plan: dict) -> None:
         self.plan, self.lease_end = plan, 0.0
@@ -108,6 +140,13 @@ class Radio:
         measured_at = self.measured_at.get(plan.get("csi_seq"))
         if plan["covert"] and measured_at is not None:
             self.lease_end = measured_at + plan["valid_for_s"]
+
+    def help_calibration(self, hold: dict) -> None:
+        """`isaccd calibrate` asks for soundings, and hands back the users' channels (docs/sounding.md)."""
+        if "sound" in hold:
+            self.send(type="sounding", sound_id=hold["sound_id"], **self.front_end.sound(hold))
+        if "sounded_h" in hold:
+            self.sounded = {"h": hold["sounded_h"], "h_radius": hold["sounded_h_radius"]}
 
     def transmit_block(self) -> None:
         if self.mask_root is None:
@@ -143,8 +182,10 @@ def main() -> None:
     parser.add_argument("--plans", default="tcp://127.0.0.1:5556", help="connected to, for plans")
     parser.add_argument("--rate-hz", type=float, default=20, help="estimates a second")
     parser.add_argument("--seconds", type=float, default=math.inf, help="how long to run")
+    parser.add_argument("--latency-ms", type=float, default=1, help="from `transmit` to the antennas")
     parser.add_argument("--keys", type=Path, metavar="DIR", help="holds radio.key_secret and daemon.key")
     parser.add_argument("--tracks", action="store_true", help="give the wardens by direction and range")
+    parser.add_argument("--report", action="store_true", help="add the measured effective channels")
     args = parser.parse_args()
 
     context = zmq.Context()
@@ -161,13 +202,14 @@ def main() -> None:
     from_daemon.connect(args.plans)
     print(f"estimates on {args.csi}, waiting for plans from {args.plans}", flush=True)
 
-    radio = Radio(FrontEnd(args.tracks), to_daemon, from_daemon)
+    radio = Radio(FrontEnd(args.latency_ms / 1e3, args.tracks, args.report), to_daemon, from_daemon)
     due = started = time.monotonic()
     while (now := time.monotonic()) < started + args.seconds:
         if now >= due:
             radio.publish_estimate()
             due = max(due + 1 / args.rate_hz, now)
-        radio.follow_newest_plan(timeout_s=0.005)
+        radio.follow_newest_plan(timeout_s=0.001 if radio.ack_due else 0.005)
+        radio.acknowledge()
         radio.transmit_block()
 
 

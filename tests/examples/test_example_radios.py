@@ -13,11 +13,13 @@ import pytest
 from radio_peer import collect, free_endpoints
 from waiting import wait_for
 
+from isaccd.calibration.monitor import check_report
 from isaccd.daemon.cli import main
 from isaccd.daemon.demo.process import DaemonProcess
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.link import LinkSettings, RadioLink
-from isaccd.model import Geometry
+from isaccd.drivers.simulated.sounder import PROBES, free_space
+from isaccd.model import Geometry, ideal_stack
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 COMMANDS = {
@@ -80,7 +82,7 @@ def test_the_daemon_serves_it_and_it_mutes_when_the_daemon_dies(rig, format):
     if format == "msgpack":
         main(["keys", str(rig.folder)])
         keys += 'secret_key = "daemon.key_secret"\nradio_key = "radio.key"'
-        options = ["--keys", rig.folder, "--tracks"]
+        options = ["--keys", rig.folder, "--tracks", "--report"]
     rig.start_radio(format, *options)
     daemon = rig.start_daemon(keys)
     wait_for(lambda: rig.says("covert streams on"), 60)
@@ -106,7 +108,7 @@ def test_it_keeps_its_side_of_the_safety_rule(rig, format):
         collect(link, until, meanwhile=lambda: link.publish(message))
 
     csi_seq = collect(link, lambda inbox: inbox.measurement).measurement.seq
-    repeat(plan(1, csi_seq), lambda _: rig.says("streams on"))
+    repeat(plan(1, csi_seq), lambda inbox: 1 in inbox.acks and rig.says("streams on"))
     repeat(hold(2**40), lambda inbox: 2**40 in inbox.acks and rig.says("off: a test"))
     for late in (plan(3, csi_seq - 5000), plan(4, csi_seq, valid_for_s=0.3)):
         end = time.monotonic() + 0.3
@@ -116,6 +118,31 @@ def test_it_keeps_its_side_of_the_safety_rule(rig, format):
     csi_seq = collect(link, lambda inbox: inbox.measurement).measurement.seq
     repeat(plan(5, csi_seq), lambda _: rig.says("streams on"))
     repeat(plan(6, csi_seq, valid_for_s=1.0), lambda _: rig.says("off: the lease ended"))
+
+
+def test_it_answers_soundings_and_reports_what_the_model_predicts(rig):
+    link, states = rig.link("msgpack"), np.random.default_rng(0).integers(8, size=(3, 25), dtype=np.uint16)
+    pattern = ideal_stack(Geometry()).pattern(states)
+    rig.start_radio("msgpack", "--report")
+
+    def ask(seq, until, **fields):
+        return collect(link, until, meanwhile=lambda: link.publish(hold(seq) | fields))
+
+    def reports(inbox):
+        return inbox.measurement and "effective_h" in inbox.measurement.fields
+
+    measurement = ask(1, reports, states=states).measurement
+    assert check_report(measurement.fields, measurement.estimate, pattern).passed
+    rows = {"users": measurement.estimate.h.conj(), "probes": free_space(Geometry(), PROBES)}
+    request = {"sound_samples": 64, "sound_codes": states, "sound_probes": PROBES}
+    for seq, (kind, side) in enumerate((("users", "tx"), ("probes", "rx")), 2):
+        (reply,) = ask(seq, lambda inbox: inbox.others, sound=kind, sound_id=seq, **request).others
+        expected = rows[kind] @ pattern.G
+        assert reply["sound_id"] == seq and reply[side].shape == (64, *expected.shape)
+        assert np.linalg.norm(reply[side].mean(axis=0) - expected) < 0.01 * np.linalg.norm(expected)
+    sounded = {"sounded_h": measurement.estimate.h[:1], "sounded_h_radius": [1e-7]}
+    estimate = ask(4, lambda got: got.measurement and got.measurement.estimate.users == 1, **sounded)
+    assert estimate.measurement.estimate.h_radius.tolist() == [1e-7]
 
 
 def test_the_flowgraphs_samples_follow_the_plan_and_keep_the_mask_under_a_hold(rig):
@@ -175,3 +202,14 @@ def test_stock_blocks_send_c32_pdus_and_echo_our_dicts_unchanged(rig):
     assert len(inbox.warnings) == 1 and "3.10.4" in inbox.warnings[0]
     assert np.array_equal(echo["w"], W.ravel()) and (echo["none"].size, echo["states"].tolist()) == (0, [7])
     assert echo["inner"]["x"].tolist() == [0.5]
+
+
+@BOTH
+def test_a_hold_is_acknowledged_only_after_the_latency_to_the_antennas(rig, format):
+    link = rig.link(format)
+    rig.start_radio(format, "--latency-ms", "600")
+    covert = plan(1, collect(link, lambda inbox: inbox.measurement).measurement.seq)
+    collect(link, lambda _: rig.says("streams on"), meanwhile=lambda: link.publish(covert))
+    held_at = time.monotonic()
+    collect(link, lambda inbox: 2 in inbox.acks, meanwhile=lambda: link.publish(hold(2)))
+    assert time.monotonic() - held_at > 0.1
