@@ -18,7 +18,7 @@ from .radio.fields import ESTIMATE_FIELDS, EstimateFormat, estimate_from_fields,
 from .radio.values import Fields, shown
 from .text import read_bytes, read_text
 
-_MAX_FILE_BYTES = 2**31
+_MAX_OTHER_BYTES = 2**28
 _MAX_JSON_BYTES = 2**26
 _MAT_TIMEOUT_S = 120
 _RESAVE = "in MATLAB or Octave, save it with the option -v7"
@@ -35,9 +35,9 @@ _UNREADABLE = {
 
 def read_estimate(path: Path, format: EstimateFormat) -> Estimate:
     """Read a file with the fields of an estimate message, or raise an InputError that names it."""
-    data = read_bytes(path, _MAX_FILE_BYTES)
     # Counted after decompression, so that a small file cannot fill the memory.
     max_samples = 2**17 + MAX_WARDENS * format.geometry.atom_count**2
+    data = read_bytes(path, _MAX_OTHER_BYTES + 16 * max_samples)
     try:
         if data.startswith(b"PK"):
             fields = _npz_fields(data, max_samples)

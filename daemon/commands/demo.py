@@ -1,7 +1,6 @@
 """`isaccd demo`: the real daemon against simulated boards and a simulated radio."""
 
 import signal
-import sys
 from argparse import ArgumentParser, Namespace
 
 import numpy as np
@@ -20,10 +19,25 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--seed", type=seed, default=0, metavar="N", help="picks the scene (default: 0)")
     parser.add_argument("--log-format", choices=("text", "json"), help="of the daemon's log")
+    shows = parser.add_mutually_exclusive_group()
+    shows.add_argument("--faults", action="store_true", help="inject each fault in turn")
+    shows.add_argument("--calibrate", action="store_true", help="a flawed stack before and after calibration")
 
 
 def main(args: Namespace) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the bench is cleared away
+    if args.faults:
+        from ..drills.show import show_faults
+
+        return show_faults(args.seconds, args.seed)
+    if args.calibrate:
+        from ..calibrating.demo import show_calibration
+
+        return show_calibration(args.seconds, args.seed, args.log_format)
+    return _show_service(args)
+
+
+def _show_service(args: Namespace) -> int:
     with Bench({"radio": {"channel_convention": "physical"}}, seed=args.seed) as bench:
         world, config = bench.radio.world, bench.config
         print(
@@ -34,8 +48,10 @@ def main(args: Namespace) -> int:
         )
         bench.start_daemon(args.log_format, show_log=True)
         summary = run(bench, args.seconds or _SECONDS, args.seed)
-    print(f"\n{describe(summary, config.service.covertness, float(np.max(config.service.min_rate)))}")
-    sys.stdout.flush()
+    print(
+        f"\n{describe(summary, config.service.covertness, float(np.max(config.service.min_rate)))}",
+        flush=True,
+    )
     if summary.violations:
         raise RunError("covert streams were on air in breach of their certificate")
     if not summary.covert_plans:

@@ -4,7 +4,9 @@ import os
 import sys
 from argparse import ArgumentParser, Namespace
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
+from threading import Timer
 
 from ...drivers.estimate_files import read_estimate
 from ...drivers.plan_files import WRITERS, write_plan
@@ -75,6 +77,8 @@ def _solve(path: Path, config: Config, stack: Stack, method: str, budget_ms: flo
     service, least = config.make_service(), config.service.min_wardens
     try:
         service.min_rates(estimate.users)
+        if method == "realtime":
+            _compile()
         solution = methods.solve(estimate, stack, service, method, budget_ms)
     except (InputError, RunError) as error:
         raise type(error)(f"{path}: {error}") from error
@@ -82,6 +86,22 @@ def _solve(path: Path, config: Config, stack: Stack, method: str, budget_ms: flo
         reason = f"the estimate has {estimate.wardens} of the min_wardens = {least} wardens"
         return replace(solution, plan=solution.plan.held(reason))
     return solution
+
+
+@cache
+def _compile() -> None:
+    """Load the kernels, and explain the wait if they have to be compiled."""
+    from ...optimizer.realtime import warm_up
+
+    note = Timer(
+        3.0, print, ["isaccd: compiling the solver, which only the first run does"], {"file": sys.stderr}
+    )
+    note.start()
+    try:
+        warm_up()
+    finally:
+        note.cancel()
+        note.join()
 
 
 def _verdict(solution: Solution) -> str:

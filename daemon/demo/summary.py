@@ -12,7 +12,7 @@ from .detector import error_rates
 from .judge import Lowest, Violation
 
 _BLOCKS_PER_S = 200
-_BLOCKS = (500, 4000)
+_BLOCKS = (2000, 5000)
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,9 @@ def describe(summary: Summary, covertness: float, min_rate: float) -> str:
         rows["Energy detector"] = (
             f"error rate {errors} (± {2 * math.sqrt(0.5 / summary.blocks):.2f}; guessing gives 1)"
         )
-        rows[""] = f"on {summary.blocks} blocks with streams on and as many under the {summary.holds} holds"
+        rows[""] = (
+            f"on {summary.blocks} blocks with streams on and as many under a hold ({summary.holds} in all)"
+        )
     rows["True violations"] = f"{len(summary.violations)} while covert streams were on"
     lines = [f"{name:<19}{text}" for name, text in rows.items()]
     return "\n".join(lines + [f"  plan {each.seq}: {each.detail}" for each in summary.violations[:5]])

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from ...model import Estimate, InputError
 from .values import VERSION, Fields, shown, whole_number
 
@@ -53,6 +55,9 @@ class Candidate(NamedTuple):
 
 def sort_message(fields: Fields, clock_offset_s: float, inbox: Inbox) -> Candidate | None:
     """Put a message where it belongs, or return it if it is an estimate. The offset is wall − monotonic."""
+    for name in ("v", "seq", "time"):  # to MATLAB a number is a 1×1 array
+        if isinstance(value := fields.get(name), np.ndarray) and value.size == 1:
+            fields[name] = value.item()
     version, kind = fields.get("v"), fields.get("type")
     if isinstance(kind, bytes):
         kind = fields["type"] = kind.decode("latin-1")

@@ -79,7 +79,7 @@ def test_a_hold_is_written_and_exits_3(a, config, words):
 def test_bad_files_do_not_stop_the_others(capsys):
     np.savez("odd\n.npz", h=SCENE.h.T, a=SCENE.a)
     assert solve("absent.npz", "odd\n.npz", "scene.npz") == 2
-    absent, odd = capsys.readouterr().err.splitlines()
+    absent, odd = capsys.readouterr().err.splitlines()[:2]
     assert "absent.npz: cannot be read" in absent and r"odd\n.npz: h has shape (25, 3)" in odd
     assert [path.name for path in Path("out").iterdir()] == ["scene.npz"]
 

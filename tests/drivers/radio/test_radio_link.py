@@ -69,6 +69,12 @@ def test_a_bad_message_is_named_and_the_next_is_served(connect, message, cause, 
     assert peer.deliver(link, estimate(2)).measurement.seq == 2
 
 
+def test_a_number_may_be_a_float_or_an_array_of_one(connect):
+    link, peer = connect()
+    message = estimate(v=1.0, seq=array([[8]], "<f8"), time=array([time.time()], "<f8"))
+    assert peer.deliver(link, message).measurement.seq == 8
+
+
 def test_an_estimates_age_counts_from_its_time(connect):
     link, peer = connect()
     now = time.monotonic()
