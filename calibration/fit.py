@@ -35,9 +35,10 @@ def fit_stack(
     """`base` brings any measured cells and matrices; its own fit, if it has one, plays no part."""
     geometry = survey.geometry
     base = base.unfitted()
-    check_size(geometry, len(survey), len(survey.probes))
-    data, noise_freedom = _observations(survey, base.stack(geometry, phase_bits), report)
-    model = _best_model(survey, base, phase_bits, data, report)
+    check_size(geometry, len(np.unique(survey.codes, axis=0)), len(survey.probes))
+    drawing = base.stack(geometry, phase_bits)
+    data, noise_freedom = _observations(survey, drawing, report)
+    model = _best_model(_candidates(survey, base, drawing), data, report)
     report("judging the fit on measurements kept out of it")
     error = model_error(model, data, noise_freedom)
     _check_result(model, error, geometry, len(survey), max_error)
@@ -79,25 +80,24 @@ def _observations(survey: Survey, drawing: Stack, report: Report) -> tuple[Obser
     return Observations(survey.states(drawing), rows, noise, split), min(side.freedom for side in sides)
 
 
-def _best_model(
-    survey: Survey, base: Calibration, phase_bits: int | Sequence[int], data: Observations, report: Report
-) -> Forward:
-    """Try both signs of the propagation phase, and both senses of the states' phases."""
-    starts = []
-    ours = base.stack(survey.geometry, phase_bits)
-    assert ours.table is not None
+def _candidates(survey: Survey, base: Calibration, drawing: Stack) -> list[Forward]:
+    """Both signs of the propagation phase, and both senses of the states' phases. The config's come first."""
+    assert drawing.table is not None
     other = "paper" if survey.geometry.convention == "physical" else "physical"
-    flipped = replace(ours, geometry=replace(survey.geometry, convention=other))
+    flipped = replace(drawing, geometry=replace(survey.geometry, convention=other))
     conjugates = {name: matrix.conj() for name, matrix in base.matrices.items()}
-    two_phases = np.allclose((ours.table * ours.table[..., :1].conj()).imag, 0)  # their own mirror image
-    for drawing, matrices in ((ours, base.matrices), (flipped, conjugates)):
-        for mirrored in (False,) if two_phases else (False, True):
-            none = Corrections.none(drawing.geometry, mirrored)
-            starts.append(
-                first_guess(Forward(drawing, matrices, survey.probes, none, 0 * survey.probes), data)
-            )
+    own_mirror_image = np.allclose((drawing.table * drawing.table[..., :1].conj()).imag, 0)
+    return [
+        Forward(stack, matrices, survey.probes, Corrections.none(stack.geometry, mirrored), 0 * survey.probes)
+        for stack, matrices in ((drawing, base.matrices), (flipped, conjugates))
+        for mirrored in ((False,) if own_mirror_image else (False, True))
+    ]
+
+
+def _best_model(candidates: list[Forward], data: Observations, report: Report) -> Forward:
+    starts = [first_guess(model, data) for model in candidates]
     best = min(misfit for _, misfit in starts)
-    if best > _DOUBTFUL and (fault := wiring_fault([model for model, _ in starts], data[:100], best)):
+    if best > _DOUBTFUL and (fault := wiring_fault(candidates, data[:100], best)):
         raise InputError(f"{fault}, and measure again with --restart")
     fits = [_fit(model, data, report) for model, misfit in starts if misfit <= 1.3 * best]
     least = min(cost for _, cost in fits)

@@ -26,8 +26,7 @@ IDEAL = Calibration(GEOMETRY.carrier_hz)
 
 @pytest.fixture(autouse=True)
 def fewer_trial_patterns(monkeypatch):
-    monkeypatch.setattr(model_error, "_PATTERNS", 10)
-    monkeypatch.setattr(model_error, "_DRAWS", 100)
+    monkeypatch.setattr(model_error, "_PATTERNS", 40)
 
 
 def survey(truth=TRUTH, patterns=100, snr_db=33, probes=2, samples=4, geometry=GEOMETRY, seed=0):
@@ -165,10 +164,12 @@ def mirrored_layer():
     return replace(measured, codes=codes)
 
 
-def one_pattern():
-    measured, rng = survey(), np.random.default_rng(0)
-    codes = np.repeat(measured.codes[:1], 100, axis=0)
-    return replace(measured, codes=codes, samples=survey_samples(TRUTH, codes, PROBES[:2], 30, 4, rng))
+def alike(layers):
+    """With these layers in one pattern throughout."""
+    measured, rng = survey(probes=1), np.random.default_rng(0)
+    codes = measured.codes.copy()
+    codes[:, layers] = codes[:1, layers]
+    return replace(measured, codes=codes, samples=survey_samples(TRUTH, codes, PROBES[:1], 33, 4, rng))
 
 
 @pytest.mark.parametrize(
@@ -193,7 +194,8 @@ def one_pattern():
         (unpowered_layer, "layer 2 does not follow its patterns"),
         (swapped_layers, "layers 1 and 2 are swapped"),
         (mirrored_layer, "layer 1 is mirrored: change its mirror_x,"),
-        (one_pattern, "do not pin the stack down"),
+        (lambda: alike([0, 1]), "1 patterns are too few"),
+        (lambda: alike([1]), "do not pin the stack down"),
         (lambda: survey(ideal_stack(GEOMETRY, 4)), "measured with code 8"),
     ],
 )

@@ -1,0 +1,203 @@
+"""Plant errors in a simulated stack, calibrate it, and judge the result by the simulator's truth.
+
+    python benchmarks/calibration.py [PART …] [--data DIR] [--scenes N]
+
+SNRs are those of a pattern's averaged samples. Results also go to out/calibration-PART.txt.
+"""
+
+import argparse
+import os
+import resource
+import time
+from dataclasses import replace
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+
+from isaccd.calibration.channels import estimate_channels, sounding_states
+from isaccd.calibration.file import Calibration
+from isaccd.calibration.fit import fit_stack
+from isaccd.calibration.patterns import random_states
+from isaccd.calibration.readings import cell_tables
+from isaccd.calibration.survey import Survey
+from isaccd.calibration.touchstone import touchstone_readings
+from isaccd.drivers.simulated.imperfect import Flaws, imperfect_stack, true_errors
+from isaccd.drivers.simulated.sounder import PROBES, observe, survey_samples
+from isaccd.model import Certificate, Estimate, Geometry, Plan, Service, Stack, certify, ideal_stack, watts
+from isaccd.model.scenes import random_scene
+from isaccd.optimizer.realtime import RealtimeSolver, warm_up
+
+GEOMETRY = Geometry()
+SERVICE = Service(max_power_w=watts(40))
+SAMPLES, PATTERNS, BUDGET_MS = 4, 600, 100
+
+
+def calibrate(
+    truth: Stack, probes: int = 6, snr_db: float = 30, bits: int = 3, seed: int = 0
+) -> tuple[Stack, float]:
+    """The fitted stack, and the seconds that the fit took."""
+    rng, geometry = np.random.default_rng(seed), truth.geometry
+    states = random_states(truth, rng, PATTERNS)
+    samples = survey_samples(truth, states, PROBES[:probes], snr_db - 10 * np.log10(SAMPLES), SAMPLES, rng)
+    survey, started = Survey(geometry, PROBES[:probes], states, samples), time.perf_counter()
+    calibration = fit_stack(survey, Calibration(geometry.carrier_hz), bits, max_error=np.inf)
+    return calibration.stack(geometry, bits), time.perf_counter() - started
+
+
+def solve(stack: Stack, scenes: list[Estimate], budget_ms: float = BUDGET_MS) -> list[Plan]:
+    solver, errors = RealtimeSolver(stack, SERVICE), (stack.model_error_tx, stack.model_error_rx)
+    return [solver.solve(scene.widened(0, *errors), budget_ms).plan for scene in scenes]
+
+
+def judged(truth: Stack, scenes: list[Estimate], plans: list[Plan]) -> list[Certificate]:
+    """Each covert plan's worst case on the true stack, over the scene's own radii."""
+    return [
+        certify(scene, truth.pattern(plan.pattern.states), plan.beams, SERVICE)
+        for scene, plan in zip(scenes, plans, strict=True)
+        if plan.covert
+    ]
+
+
+def coverage(truth: Stack, fitted: Stack, plans: list[Plan], random: int = 500) -> str:
+    """The stated ρ beside the true error, on fresh random patterns and those of the plans."""
+    states = [*random_states(fitted, np.random.default_rng(99), random), *(p.pattern.states for p in plans)]
+    errors = np.array([true_errors(truth.pattern(each), fitted.pattern(each)) for each in states])
+    stated = (fitted.model_error_tx, fitted.model_error_rx)
+    return (
+        "rho {:.4f} tx, {:.4f} rx; ".format(*stated)
+        + "true at most {:.4f}, {:.4f}; ".format(*errors.max(axis=0))
+        + f"covers {(errors <= stated).all(axis=1).mean():.1%} of {random} random + {len(plans)} optimised"
+    )
+
+
+def outcome(truth: Stack, scenes: list[Estimate], plans: list[Plan]) -> str:
+    true = judged(truth, scenes, plans)
+    rate = sum(bool((each.rate < SERVICE.min_rate).any()) for each in true)
+    dep = sum(bool((each.dep_margin < 0).any()) for each in true)
+    certified = np.median([plan.certificate.worst_sinr_db for plan in plans if plan.covert])
+    return (
+        f"{len(true)} of {len(scenes)} covert, {sum(not each.passed for each in true)} in violation "
+        f"(rate {rate}, DEP {dep}); median sensing SINR {certified:.2f} dB certified, "
+        f"{np.median([each.worst_sinr_db for each in true]):.2f} dB true"
+    )
+
+
+def scenes_part(args: argparse.Namespace) -> list[str]:
+    truth = imperfect_stack(ideal_stack(GEOMETRY), Flaws(), 0)
+    fitted, seconds = calibrate(truth)
+    scenes = [random_scene(GEOMETRY, seed) for seed in range(args.scenes)]
+    stacks = {"uncalibrated": ideal_stack(GEOMETRY), "calibrated": fitted, "true stack known": truth}
+    plans = {name: solve(stack, scenes) for name, stack in stacks.items()}
+    return [
+        f"6 probes, 30 dB: fit in {seconds:.1f} s; {coverage(truth, fitted, plans['calibrated'], 2000)}",
+        *(f"{name}: {outcome(truth, scenes, own)}" for name, own in plans.items()),
+    ]
+
+
+def _variants(variants: dict[str, tuple[Flaws, int, float]]) -> list[str]:
+    lines, scenes = [], [random_scene(GEOMETRY, 1000 + seed) for seed in range(20)]
+    for seed, (name, (flaws, probes, snr_db)) in enumerate(variants.items(), 1):
+        truth = imperfect_stack(ideal_stack(GEOMETRY), flaws, seed)
+        fitted, seconds = calibrate(truth, probes, snr_db, seed=seed)
+        plans = solve(replace(fitted, model_error_tx=0.01, model_error_rx=0.01), scenes, 30)
+        lines.append(
+            f"{name}{probes} probes, {snr_db:g} dB: fit in {seconds:.1f} s; {coverage(truth, fitted, plans)}"
+        )
+    return lines
+
+
+def probes_part(_: argparse.Namespace) -> list[str]:
+    settings = [(1, 30), (2, 30), (2, 36), (4, 30), (6, 30)]
+    return _variants({f"{n}. ": (Flaws(), *setting) for n, setting in enumerate(settings, 1)})
+
+
+def effects_part(_: argparse.Namespace) -> list[str]:
+    return _variants(
+        {
+            "coupling 0.001, ": (Flaws(coupling=0.001), 4, 30),
+            "coupling 0.003, ": (Flaws(coupling=0.003), 4, 30),
+            "coupling 0.003 again, ": (Flaws(coupling=0.003), 4, 50),
+            "coupling 0.01, ": (Flaws(coupling=0.01), 4, 30),
+            "one bad state, ": (Flaws(bad_states=1), 4, 30),
+            "crosstalk 0.1, ": (Flaws(crosstalk=0.1), 4, 30),
+            "antennas off by 0.01, ": (Flaws(antenna_offset_wl=0.01), 4, 30),
+        }
+    )
+
+
+def large_part(_: argparse.Namespace) -> list[str]:
+    truth = imperfect_stack(ideal_stack(Geometry(atoms=(16, 16)), 1), Flaws(), 0)
+    fitted, seconds = calibrate(truth, probes=2, bits=1)
+    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return [
+        f"16x16x3, 2 probes: fit in {seconds:.0f} s and {peak_mb:.0f} MB; {coverage(truth, fitted, [], 200)}"
+    ]
+
+
+def users_part(_: argparse.Namespace) -> list[str]:
+    truth = imperfect_stack(ideal_stack(GEOMETRY), Flaws(), 0)
+    fitted, rng, lines = calibrate(truth, probes=2, snr_db=36)[0], np.random.default_rng(0), []
+    h = np.vstack([random_scene(GEOMETRY, seed, users=20).h for seed in range(10)])
+    for count in (6, 20, 80):
+        states = sounding_states(fitted, count, coherent=False)
+        rows = np.array([h.conj() @ truth.pattern(each).G for each in states])
+        noise = 1e-4 * SAMPLES * np.mean(np.abs(rows) ** 2, axis=(0, 2))[:, None]
+        found = estimate_channels(fitted, states, observe(rows, noise, SAMPLES, rng).swapaxes(0, 1))
+        turn = np.exp(1j * np.angle((h.conj() * found.h).sum(axis=1, keepdims=True)))
+        error, norm = np.linalg.norm(turn * h - found.h, axis=1), np.linalg.norm(h, axis=1)
+        lines.append(
+            f"{count} patterns, 40 dB, rho {fitted.model_error_tx:.4f}: "
+            f"median radius {np.median(found.radius / norm):.3f}, "
+            f"true error {np.median(error / norm):.3f}; holds {(error <= found.radius).sum()} of {len(h)}"
+        )
+    return lines
+
+
+def shifter_part(args: argparse.Namespace) -> list[str]:
+    """The measured table against taking its control values for evenly spaced phases over a turn."""
+    if args.data is None:
+        return ["skipped: it needs --data"]
+    geometry, files = Geometry(carrier_hz=5.79795e9), (args.data / "measured" / "phase-shifter").glob("*.s2p")
+    cells = cell_tables(touchstone_readings(sorted(files), geometry.carrier_hz))
+    truth = Calibration(geometry.carrier_hz, cells).stack(geometry, 3)
+    phases = np.exp(2j * np.pi * np.arange(truth.table.shape[2]) / truth.table.shape[2])
+    assumed = {
+        "ideal phases": replace(truth, table=np.abs(truth.table).mean() * phases + 0 * truth.table),
+        "measured table": truth,
+    }
+    scenes = [random_scene(geometry, seed) for seed in range(30)]
+    return [f"{name}: {outcome(truth, scenes, solve(stack, scenes))}" for name, stack in assumed.items()]
+
+
+# `large` comes first, so that the peak memory is its own.
+PARTS = {
+    "large": large_part,
+    "scenes": scenes_part,
+    "probes": probes_part,
+    "effects": effects_part,
+    "users": users_part,
+    "shifter": shifter_part,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (default: all)")
+    parser.add_argument("--data", type=Path, default=os.environ.get("ISACCD_DATA"), metavar="DIR")
+    parser.add_argument("--scenes", type=int, default=200, metavar="N")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"no part {min(unknown)}")
+    Path("out").mkdir(exist_ok=True)
+    for name in [name for name in PARTS if name in args.parts or not args.parts]:
+        if name != "large":
+            warm_up()
+        text = "\n".join(PARTS[name](args)) + "\n"
+        Path("out", f"calibration-{name}.txt").write_text(text)
+        print(f"== {name}\n{text}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
