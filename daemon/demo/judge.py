@@ -103,8 +103,8 @@ class Judge:
         cause = self._foreign(plan["states"], latched)
         checks = (
             ("pattern", not cause, "the boards hold another pattern than the plan's"),
-            ("rate", np.all(rate >= service.min_rate), f"true rates of {rate.tolist()} bit/s/Hz"),
-            ("dep", np.all(dep >= 1 - service.covertness), f"true DEP bounds of {dep.tolist()}"),
+            ("rate", np.all(rate >= service.min_rate), f"true rates of {rate.round(6).tolist()} bit/s/Hz"),
+            ("dep", np.all(dep >= 1 - service.covertness), f"true DEP bounds of {dep.round(6).tolist()}"),
             ("power", power_w <= service.max_power_w * (1 + 1e-9), f"a power of {power_w:.6g} W"),
         )
         return [Violation(at, plan["seq"], kind, cause, detail) for kind, kept, detail in checks if not kept]
