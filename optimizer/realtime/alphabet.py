@@ -31,6 +31,9 @@ class Alphabet:
         """(..., L, M, S): from each of the coefficients (..., L, M) to its atom's responses."""
         return np.abs(self.responses - coefficients[..., None])
 
+    def nearest(self, coefficients: Complex) -> NDArray[np.intp]:
+        return self.distances(coefficients).argmin(axis=2)
+
     def coefficients(self, choices: NDArray[np.intp]) -> Complex:
         return np.take_along_axis(self.responses, choices[..., None], axis=2)[..., 0]
 

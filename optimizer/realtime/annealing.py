@@ -1,6 +1,5 @@
 """Simulated annealing over the atoms' states, layer by layer, with the beams following."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,8 @@ from .compiled import inlined, kernel, kernel_now
 from .following import Followers, change_of_cost, examine, fit, follow, make_followers
 from .optics import Optics, Waves, make_reach, make_waves, modulate, trace_back
 from .problem import Problem
+from .products import PLAIN, multiply
 from .reference import refer
-from .products import PLAIN, multiply, padded
 
 
 class Annealer(NamedTuple):

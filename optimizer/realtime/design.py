@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ...model import Beams, Complex, Real
 from ..solution import Stop
+from .compiled import now
 from .descent import descend, make_descent
 from .lagrangian import make_lagrangian
 from .metric import make_metric
@@ -76,9 +77,17 @@ class Design:
         self.busy_s += time.thread_time() - began
         return _STOPS[stop]
 
-    def run(self, deadline: float, tolerance: float, rounds: int = 150) -> Stop:
-        """Descend, and end on the best point that met the limits if there was one."""
-        stop = self.step(deadline, tolerance, rounds)
+    def run(self, allowed_s: float, tolerance: float, rounds: int = 150) -> Stop:
+        """Descend until `busy_s` is what is allowed, and end on the best point that met the limits, if any.
+
+        Time that the machine gives to others counts only once there is such a point. A thread that was
+        kept waiting is late either way, and giving up then would add a needless hold to the delay.
+        """
+        stop = Stop.BUDGET
+        while stop is Stop.BUDGET:
+            stop = self.step(now() + allowed_s - self.busy_s, tolerance, rounds)
+            if self.feasible or self.busy_s > 0.8 * allowed_s:
+                break
         if self.feasible:
             self.x[:] = self.descent.best
         return stop

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model import Stack
+from ...model import Pattern
 from .alphabet import Alphabet
 from .annealing import anneal, make_annealer
 from .compiled import now
@@ -18,17 +18,20 @@ P = dict(per=3)
 class Refinement:
     """`choices` (L, M) index the alphabet, and `design` holds the beams for them."""
 
-    def __init__(self, stack: Stack, optics: Optics, problem: Problem, alphabet: Alphabet) -> None:
-        self._stack, self._optics, self._alphabet = stack, optics, alphabet
+    def __init__(self, optics: Optics, problem: Problem, alphabet: Alphabet) -> None:
+        self._optics, self.alphabet = optics, alphabet
         self._annealer = make_annealer(optics, problem, alphabet.responses)
         self._transfer = np.empty_like(optics.feed)
         self.design = Design(fixed_optics(self._transfer, optics.tx_antennas), problem)
         self.choices = self._annealer.choices
 
+    def pattern(self) -> Pattern:
+        return self.alphabet.pattern(self.choices)
+
     def move_to(self, choices: NDArray[np.intp]) -> None:
         self.choices[:] = choices
-        self._annealer.coefficients[:] = self._alphabet.coefficients(choices)
-        np.concatenate(self._stack.transfer(self._annealer.coefficients), axis=1, out=self._transfer)
+        self._annealer.coefficients[:] = self.alphabet.coefficients(choices)
+        np.concatenate(self.alphabet.stack.transfer(self._annealer.coefficients), axis=1, out=self._transfer)
 
     def cool(self, heat: float, steps: int, rng: np.random.Generator, deadline: float) -> None:
         """Anneal from `heat` down to 0, and end early enough to reach the bottom by the deadline.
@@ -36,7 +39,7 @@ class Refinement:
         At a heat of 1, a typical atom's step to its next state has a fair chance even against the gradient.
         """
         design, began = self.design, now()
-        temperature = heat * self._alphabet.spacing / self.choices.shape[1]
+        temperature = heat * self.alphabet.spacing / self.choices.shape[1]
         design.step(deadline, _ROUGHLY, 2)
         best = design.merit, self.choices.copy(), design.x.copy(), design.multipliers.copy()
         for done in range(steps + 1):

@@ -9,13 +9,10 @@ import numpy as np
 from ...model import Complex, Estimate, Geometry, Pattern, Plan, Real, Service, Stack, ideal_stack
 from ...model.scenes import random_scene
 from ..solution import Solution, Stop
-from .alphabet import make_alphabet
 from .compiled import now
-from .optics import stack_optics
-from .problem import make_problem, mask_rank, served_users
-from .relaxation import Relaxation
-from .search import Hardware, Search, rank_of
-from .transmit import TOLERANCE, Transmitter
+from .incumbent import rank_of
+from .search import Search
+from .transmit import TOLERANCE, Transmitter, certification_s
 
 _ROUNDS_PER_ITERATION = 2
 
@@ -25,7 +22,7 @@ class RealtimeSolver:
 
     def __init__(self, stack: Stack, service: Service, seed: int = 0) -> None:
         self.stack, self.service = stack, service
-        self._hardware = Hardware(stack, stack_optics(stack), make_alphabet(stack))
+        self._search = Search(stack, service)
         self._rng = np.random.default_rng(seed)
         self._transmitter, self._holder = Transmitter(service), Transmitter(service)
         self._multipliers: Real | None = None
@@ -39,9 +36,8 @@ class RealtimeSolver:
             start = None
 
         def search(rng: np.random.Generator, start: Plan | None) -> Solution:
-            search = Search(self._hardware, estimate, self.service, rng, began + budget_ms / 1e3)
-            plan, stop = search.run(start)
-            return Solution(plan, stop, 0.0, tuple(((at - began) * 1e3, db) for at, db in search.trace))
+            plan, stop, trace = self._search.run(estimate, start, rng, began + budget_ms / 1e3)
+            return Solution(plan, stop, 0.0, tuple(((at - began) * 1e3, db) for at, db in trace))
 
         with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
             others = [pool.submit(search, rng, None) for rng in self._rng.spawn(threads - 1)]
@@ -63,15 +59,17 @@ class RealtimeSolver:
     ) -> Solution:
         """The best beams for this pattern. If `u` is given, the receive beams stay as they are."""
         began = now()
-        end, certificate_s = began + budget_ms / 1e3, _certificate_s(estimate, pattern)
-        deadline = end - max(3 * certificate_s, 0.2 * budget_ms / 1e3)
+        budget_s, antennas = budget_ms / 1e3, max(pattern.G.shape[1], pattern.B.shape[1])
+        # A failure takes two certificates and the design of a hold. On a budget too small for that, a
+        # late plan is of more use than a hold that is just as late.
+        allowed_s = max(0.8 * budget_s - 2.5 * certification_s(estimate, antennas), 0.4 * budget_s)
         attempt = self._transmitter.attempt(
-            estimate, pattern, deadline, start and start.beams, self._multipliers, u
+            estimate, pattern, allowed_s, start and start.beams, self._multipliers, u
         )
         if not attempt.plan.covert:
             self._multipliers = None
             return Solution(
-                self._holder.give_up(attempt, end - certificate_s), attempt.stop, (now() - began) * 1e3
+                self._holder.give_up(attempt, 0.1 * budget_s), attempt.stop, (now() - began) * 1e3
             )
         self._multipliers, solve_ms = attempt.multipliers, (now() - began) * 1e3
         return Solution(
@@ -87,11 +85,7 @@ class RealtimeSolver:
 
         It reads no clock, so the seed fixes the result.
         """
-        hardware, service, users = self._hardware, self.service, served_users(estimate, self.service)
-        problem = make_problem(
-            estimate, service, users, mask_rank(estimate, hardware.optics.tx_antennas), None
-        )
-        relaxation = Relaxation(self.stack, hardware.optics, problem, None)
+        relaxation = self._search.relaxation(estimate, None)
         relaxation.start_anywhere(self._rng)
         plans: list[Plan | None] = []
         best, settled = None, False
@@ -106,16 +100,6 @@ class RealtimeSolver:
                 break
             settled = relaxation.design.step(math.inf, TOLERANCE, _ROUNDS_PER_ITERATION) is Stop.CONVERGED
         return plans
-
-
-def _certificate_s(estimate: Estimate, pattern: Pattern) -> float:
-    """A generous guess of the time to set up and certify one plan, which is mostly eigendecompositions."""
-    decompositions, antennas = (
-        4 * (estimate.users + estimate.wardens + 1),
-        max(pattern.G.shape[1], pattern.B.shape[1]),
-    )
-    echoes = 0 if estimate.A is None else estimate.A.size * antennas
-    return 2e-4 + 4e-7 * decompositions * antennas**2 + 1e-5 * estimate.wardens**2 + 1e-9 * echoes
 
 
 def warm_up() -> None:

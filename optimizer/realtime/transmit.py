@@ -40,7 +40,7 @@ class Transmitter:
         self,
         estimate: Estimate,
         pattern: Pattern,
-        deadline: float,
+        allowed_s: float,
         start: Beams | None = None,
         multipliers: Real | None = None,
         u: Complex | None = None,
@@ -57,12 +57,12 @@ class Transmitter:
                 design.multipliers[:] = multipliers
             else:
                 design.set_prices(FIRST_PRICE)
-            stop = design.run(deadline, TOLERANCE)
+            stop = design.run(allowed_s, TOLERANCE)
         if not (design.feasible or stop is Stop.BUDGET):
             design.start_cold(design.lagrangian.optics.feed, FIRST_PRICE)
             if u is not None:
                 design.receivers[:] = u
-            stop = design.run(deadline, TOLERANCE)
+            stop = design.run(allowed_s, TOLERANCE)
         plan = Plan(
             estimate, pattern, design.beams(users, estimate.users, self._service.max_power_w), self._service
         )
@@ -71,7 +71,7 @@ class Transmitter:
         return Attempt(plan, stop, design.multipliers.copy(), design.busy_s)
 
     def hold(
-        self, estimate: Estimate, pattern: Pattern, reason: str, R0: Complex | None, deadline: float
+        self, estimate: Estimate, pattern: Pattern, reason: str, R0: Complex | None, allowed_s: float
     ) -> Plan:
         """No covert streams. A given R0 is kept as it is, and only the receive beams are designed."""
         tx_antennas, power_w = pattern.G.shape[1], self._service.max_power_w
@@ -82,15 +82,15 @@ class Transmitter:
         if R0 is not None:
             design.set_mask(R0 / power_w, 0.0)
             design.set_unused_power(max(1 - R0.trace().real / power_w, 0.0))
-        design.run(deadline, TOLERANCE, _HOLD_ROUNDS)
+        design.run(allowed_s, TOLERANCE, _HOLD_ROUNDS)
         beams = design.beams(_NOBODY, estimate.users, power_w)
         return Plan(
             estimate, pattern, beams if R0 is None else Beams(beams.w, R0, beams.u), self._service, reason
         )
 
-    def give_up(self, failed: Attempt, deadline: float) -> Plan:
+    def give_up(self, failed: Attempt, allowed_s: float) -> Plan:
         """The hold that takes the place of a failed attempt."""
-        return self.hold(failed.plan.estimate, failed.plan.pattern, _obstacle(failed), None, deadline)
+        return self.hold(failed.plan.estimate, failed.plan.pattern, _obstacle(failed), None, allowed_s)
 
     def _design(
         self, estimate: Estimate, pattern: Pattern, users: np.ndarray, rank: int, free: range | None
@@ -105,6 +105,13 @@ class Transmitter:
         else:
             self._kept = shape, Design(fixed_optics(feed.copy(), tx_antennas), problem, free=free)
         return self._kept[1]
+
+
+def certification_s(estimate: Estimate, antennas: int) -> float:
+    """A generous guess of the time to set up and certify one plan, which is mostly eigendecompositions."""
+    decompositions = 4 * (estimate.users + estimate.wardens + 1)
+    echoes = 0 if estimate.A is None else estimate.A.size * antennas
+    return 4e-4 + 4e-7 * decompositions * antennas**2 + 1e-5 * estimate.wardens**2 + 1e-9 * echoes
 
 
 def _shape(problem: Problem) -> tuple[object, ...]:
