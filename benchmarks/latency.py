@@ -24,6 +24,12 @@ def process_field(pid: int, name: str) -> float:
     return float(next(line for line in lines if line.startswith(f"{name}:")).split()[1])
 
 
+def stolen_ticks() -> np.ndarray:
+    """Processor time that a virtual machine's host has withheld so far, and all processor time."""
+    ticks = [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
+    return np.array([ticks[7], sum(ticks)])
+
+
 def measure(settings: dict[str, Any], rate_hz: float, seconds: float) -> dict[str, float]:
     """People walk, and the pattern search never pauses. Latency runs from the radio's send to its receive."""
     busy = {"search_interval_ms": 0, "handover_interval_s": 0}
@@ -33,13 +39,15 @@ def measure(settings: dict[str, Any], rate_hz: float, seconds: float) -> dict[st
         bench.wait_until(bench.radio.covert_on)
         bench.run(1)
         bench.radio.latencies_s.clear()
-        before = bench.radio.estimates
+        before, ticks = bench.radio.estimates, stolen_ticks()
         bench.run(seconds)
+        stolen, total = stolen_ticks() - ticks
         latencies_ms = np.array(bench.radio.latencies_s) * 1000
         return {
             "median_ms": float(np.median(latencies_ms)),
             "p99_ms": float(np.percentile(latencies_ms, 99)),
             "answered": len(latencies_ms) / (bench.radio.estimates - before),
+            "stolen": stolen / total,
             "peak_mb": process_field(pid, "VmHWM") / 1000,
         }
 
@@ -76,7 +84,7 @@ def rows(seconds: float = 15.0) -> Iterator[tuple[str, str, str, bool]]:
             f"Estimate to plan, {name}, search running",
             (f"median {median_ms} ms, " if median_ms else "") + f"p99 {p99_ms} ms",
             f"median {found['median_ms']:.2f} ms, p99 {found['p99_ms']:.2f} ms; "
-            f"{found['answered']:.1%} answered; {found['peak_mb']:.0f} MB",
+            f"{found['answered']:.1%} answered; {found['peak_mb']:.0f} MB; {found['stolen']:.0%} steal",
             found["p99_ms"] <= p99_ms and found["median_ms"] <= (median_ms or p99_ms),
         )
     off_ms, settle_ms = handovers(seconds)

@@ -35,11 +35,7 @@ class _Version(argparse.Action):
         parser.exit()
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    # Threaded BLAS on small matrices is far slower beside a busy process. This has to precede numpy.
-    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
-        os.environ[name] = "1"
-    words = list(sys.argv[1:] if argv is None else argv)
+def _parse(words: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="isaccd",
         description="Controls a stacked intelligent metasurface for sensing with certified covert streams.",
@@ -53,8 +49,15 @@ def main(argv: Sequence[str] | None = None) -> int:
             module = import_module(f".commands.{name}", __package__)
             module.add_arguments(command)
             command.set_defaults(command_main=module.main)
-    args = parser.parse_args(words)
+    return parser.parse_args(words)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    # Threaded BLAS on small matrices is far slower beside a busy process. This has to precede numpy.
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ[name] = "1"
     try:
+        args = _parse(list(sys.argv[1:] if argv is None else argv))
         return args.command_main(args)
     except (InputError, RunError) as error:
         for line in str(error).split("\n"):

@@ -1,6 +1,7 @@
 """The control loop. It reads, lets the safety rule decide, and writes."""
 
 import secrets
+import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -25,6 +26,10 @@ from .setup import Setup
 log = structlog.get_logger()
 
 _TICK_S = 0.01
+# How long a thread waits for the interpreter before it interrupts another. The loop gets it back at once
+# when it wakes, and the search cannot take it away in the middle of an estimate.
+_WAKING_SWITCH_S = 5e-5
+_WORKING_SWITCH_S = 2e-3
 # Most gaps are closed sooner by a new pattern, and are not worth a second process.
 _SECOND_OPINION_AFTER_S = 0.3
 
@@ -68,7 +73,9 @@ class Controller:
                 due_at = min(
                     self.safety.next_deadline(self._decided_at), self.outbox.repeat_at, now + _TICK_S
                 )
+                sys.setswitchinterval(_WAKING_SWITCH_S)
                 self._link.wait(max(due_at - time.monotonic(), 0.0), self._mailbox.fd)
+                sys.setswitchinterval(_WORKING_SWITCH_S)
             detail = "the daemon was told to stop"
         finally:
             self._hold(Hold(Cause.STOPPING, detail))

@@ -3,7 +3,6 @@
 import gc
 import os
 import signal
-import sys
 import threading
 import time
 from concurrent.futures import Future, wait
@@ -40,8 +39,6 @@ from .status import snapshot
 log = structlog.get_logger()
 
 _COMPILING = "loading the solver's kernels; the first start compiles them, which takes up to 30 s"
-# The search and the layers' threads then yield the interpreter to the loop in well under a millisecond.
-_SWITCH_INTERVAL_S = 2e-4
 
 
 class _HasClose(Protocol):
@@ -101,7 +98,6 @@ class Daemon:
         with self._operator:
             self._controller.set_operator_hold(self._state.operator_hold)
             self._ready.set()
-        sys.setswitchinterval(_SWITCH_INTERVAL_S)
         gc.freeze()  # a full collection over numba's objects would stall the loop for 100 ms
         radio = self._controller.setup.config.radio
         log.info("ready", csi=radio.csi, plans=radio.plans, state_dir=str(self._state.folder))
