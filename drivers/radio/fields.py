@@ -24,6 +24,7 @@ class EstimateFormat:
     csi_error: float = 1e-3
 
 
+@np.errstate(all="ignore")  # wild values are refused by name, with no warning from numpy before that
 def estimate_from_fields(fields: Mapping[str, Any], format: EstimateFormat, flat: bool = False) -> Estimate:
     """Build an estimate, or raise an InputError that names the field and the cause.
 
@@ -130,8 +131,7 @@ def _vector(fields: Mapping[str, Any], name: str) -> NDArray[Any]:
 def _row_radii(a: NDArray[Any], given: NDArray[Any] | None, csi_error: float) -> NDArray[Any]:
     """The radii of the rows of `a`, to which those of the tracks are appended."""
     if given is None:
-        with np.errstate(all="ignore"):  # wild values are refused later, by name
-            return csi_error * np.linalg.norm(a.astype(np.complex128), axis=1)
+        return csi_error * np.linalg.norm(a.astype(np.complex128), axis=1)
     if given.shape != (len(a),):
         raise InputError(f"a_radius has shape {given.shape}, expected ({len(a)},): tracks bring their own")
     return given

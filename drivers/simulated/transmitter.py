@@ -68,7 +68,8 @@ class Transmitter:
 def samples(w: Complex | None, R0: Complex, count: int, rng: np.random.Generator) -> Complex:
     """(count, Nt): x = Σ w_k·s_k + x0 with Gaussian symbols and fresh noise x0; with no `w`, x0 alone."""
     powers, axes = np.linalg.eigh(R0)
-    weights = (axes * np.sqrt(np.maximum(powers, 0))).T
+    used = powers > 1e-14 * powers[-1]  # a mask has low rank, and the rest is rounding
+    weights = (axes[:, used] * np.sqrt(powers[used])).T
     if w is not None:
         weights = np.vstack([weights, w])
     return complex_normal(rng, count, len(weights)) @ weights

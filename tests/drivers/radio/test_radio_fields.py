@@ -53,6 +53,7 @@ def test_flat_vectors_are_cut_into_rows():
     ("fields", "words"),
     [
         ({"h": H.T}, r"h has shape \(25, 3\), expected \(users, 25\): it looks transposed"),
+        ({"h": np.full(50, 0x7F800001, np.uint32).view(np.complex64)}, "non-finite"),
         ({"h": H.ravel()}, r"h has shape \(75,\)"),
         ({"h": H.reshape(3, 5, 5)}, "grid of atoms"),
         ({"a": A[:, :16]}, r"atoms = \[5, 5\]"),
@@ -70,6 +71,7 @@ def test_flat_vectors_are_cut_into_rows():
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@pytest.mark.filterwarnings("error")
 def test_anything_ambiguous_is_refused_with_its_cause(fields, words):
     with pytest.raises(InputError, match=words):
         read(**fields)
