@@ -93,7 +93,7 @@ def _responses(
         parts = np.column_stack([sheet.numbers(columns["real"]), sheet.numbers(columns["imaginary"])])
         return parts.view(np.complex128)[:, 0]
     name = sheet.header[columns["phase"]]
-    phase = np.array(sheet.numbers(columns["phase"], "°|deg"))
+    phase = np.array(sheet.numbers(columns["phase"], "rad" if "rad" in _words(name) else "°|deg"))
     # Unwrapped radians can pass 2π, but a sweep of one turn does not reach two.
     unit = _unit("phase", name, phase_unit, "deg" if np.abs(phase).max() > 4 * np.pi else None)
     turn = np.exp(1j * (np.radians(phase) if unit == "deg" else phase))
@@ -161,9 +161,10 @@ def _whole(sheet: Sheet, column: int | None) -> list[int | None]:
 
 
 def _frequencies(sheet: Sheet, column: int) -> Real:
-    name, values = sheet.header[column], np.array(sheet.numbers(column))
-    units = [factor for unit, factor in _HERTZ.items() if unit in re.findall("[a-z]+", name.lower())]
-    units += [factor for unit, factor in _HERTZ.items() if name.lower().endswith(unit) and unit != "hz"]
+    name = sheet.header[column]
+    units = [unit for unit in _HERTZ if unit in re.findall("[a-z]+", name.lower())]
+    units += [unit for unit in _HERTZ if name.lower().endswith(unit) and unit != "hz"]
+    values = np.array(sheet.numbers(column, units[0] if units else "hz"))
     if not units and values.min() < 1e8:
         raise InputError(f"the column {name!r} needs its unit in its name, as in frequency_ghz")
-    return values * (units[0] if units else 1)
+    return values * _HERTZ[units[0] if units else "hz"]

@@ -12,6 +12,8 @@ from ..model import InputError
 
 _SEPARATORS = (";", "\t", ",", "|", " ")
 _TITLE_ROWS = 200
+# A spreadsheet's #N/A or #DIV/0! is a bad value, and no comment.
+_COMMENT = re.compile(r"#(?![A-Z][A-Z/0]+[!?]?$)|[!%]|```")
 _GROUPED = r"[-+]?\d{{1,3}}(?:[{0}]\d{{3}})+(?:[{1}]\d*)?"
 
 
@@ -54,7 +56,7 @@ def read_sheet(text: str, is_header: Callable[[list[str]], bool]) -> Sheet | Non
             below = {number: cells for number, cells in list(rows.items())[index + 1 :] if cells != row}
             if not any(map(_starts_as_number, row)) and is_header(header := _header(row, below)):
                 # A title can look like a header, but no numbers follow it.
-                data = {n: cells for n, cells in below.items() if not cells[0].startswith(("#", "!", "%"))}
+                data = {n: cells for n, cells in below.items() if not _COMMENT.match(cells[0])}
                 if data and any(map(_starts_as_number, next(iter(data.values())))):
                     return Sheet(
                         header, {n: _fitted(cells, len(header), n, line) for n, cells in data.items()}

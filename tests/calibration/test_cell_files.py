@@ -183,6 +183,7 @@ def test_csv_files(tmp_path, text, encoding):
         ("control,level,phase_deg\n0,2,0\n1,3,90\n", "if that is 'level'"),
         ("control;phase_deg\n1,500;0\n2,500;90\n", "line 2: .* decimals or thousands"),
         (CLEAN.replace("120", "n/a"), "line 3: 'phase_deg' is 'n/a'"),
+        (CLEAN.replace("2.5", "#DIV/0!"), "line 3: 'control' is '#DIV/0!'"),
         (CLEAN.replace("120", "inf"), "line 3: .* finite"),
         (CLEAN.replace(".", ","), "line 2 has 5 cells"),
         (CLEAN + "10,-2,251\n", "line 4 and .* line 5 differ"),
