@@ -96,12 +96,14 @@ def scenes_part(args: argparse.Namespace) -> list[str]:
     ]
 
 
-def _variants(variants: dict[str, tuple[Flaws, int, float]]) -> list[str]:
+def _variants(variants: list[tuple[dict[str, float], int, float]]) -> list[str]:
     lines, scenes = [], [random_scene(GEOMETRY, 1000 + seed) for seed in range(20)]
-    for seed, (name, (flaws, probes, snr_db)) in enumerate(variants.items(), 1):
-        truth = imperfect_stack(ideal_stack(GEOMETRY), flaws, seed)
+    for seed, (effect, probes, snr_db) in enumerate(variants, 1):
+        truth = imperfect_stack(ideal_stack(GEOMETRY), Flaws(**effect), seed)
         fitted, seconds = calibrate(truth, probes, snr_db, seed=seed)
+        # Optimised as if the model were good, because a large ρ leaves only holds.
         plans = solve(replace(fitted, model_error_tx=0.01, model_error_rx=0.01), scenes, 30)
+        name = "".join(f"{key} {value:g}, " for key, value in effect.items())
         lines.append(
             f"{name}{probes} probes, {snr_db:g} dB: fit in {seconds:.1f} s; {coverage(truth, fitted, plans)}"
         )
@@ -109,22 +111,18 @@ def _variants(variants: dict[str, tuple[Flaws, int, float]]) -> list[str]:
 
 
 def probes_part(_: argparse.Namespace) -> list[str]:
-    settings = [(1, 30), (2, 30), (2, 36), (4, 30), (6, 30)]
-    return _variants({f"{n}. ": (Flaws(), *setting) for n, setting in enumerate(settings, 1)})
+    return _variants([({}, *setting) for setting in [(1, 30), (2, 30), (2, 36), (4, 30), (6, 30)]])
 
 
 def effects_part(_: argparse.Namespace) -> list[str]:
-    return _variants(
-        {
-            "coupling 0.001, ": (Flaws(coupling=0.001), 4, 30),
-            "coupling 0.003, ": (Flaws(coupling=0.003), 4, 30),
-            "coupling 0.003 again, ": (Flaws(coupling=0.003), 4, 50),
-            "coupling 0.01, ": (Flaws(coupling=0.01), 4, 30),
-            "one bad state, ": (Flaws(bad_states=1), 4, 30),
-            "crosstalk 0.1, ": (Flaws(crosstalk=0.1), 4, 30),
-            "antennas off by 0.01, ": (Flaws(antenna_offset_wl=0.01), 4, 30),
-        }
-    )
+    """Effects that the fit leaves out."""
+    couplings = [(0.001, 30), (0.003, 30), (0.003, 50), (0.01, 30)]
+    return _variants([({"coupling": c}, 4, snr_db) for c, snr_db in couplings] + [({"bad_states": 1}, 4, 30)])
+
+
+def antennas_part(_: argparse.Namespace) -> list[str]:
+    """Effects that the fit takes in once they show."""
+    return _variants([({"crosstalk": 0.1}, 4, 30), ({"antenna_offset_wl": 0.01}, 4, 30)])
 
 
 def large_part(_: argparse.Namespace) -> list[str]:
@@ -140,7 +138,7 @@ def users_part(_: argparse.Namespace) -> list[str]:
     truth = imperfect_stack(ideal_stack(GEOMETRY), Flaws(), 0)
     fitted, rng, lines = calibrate(truth, probes=2, snr_db=36)[0], np.random.default_rng(0), []
     h = np.vstack([random_scene(GEOMETRY, seed, users=20).h for seed in range(10)])
-    for count in (6, 20, 80):
+    for count in (6, 20, 100):
         states = sounding_states(fitted, count, coherent=False)
         rows = np.array([h.conj() @ truth.pattern(each).G for each in states])
         noise = 1e-4 * SAMPLES * np.mean(np.abs(rows) ** 2, axis=(0, 2))[:, None]
@@ -177,6 +175,7 @@ PARTS = {
     "scenes": scenes_part,
     "probes": probes_part,
     "effects": effects_part,
+    "antennas": antennas_part,
     "users": users_part,
     "shifter": shifter_part,
 }

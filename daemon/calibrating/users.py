@@ -13,7 +13,7 @@ from ..config import Config
 from .rig import TIMEOUT_S, Progress, open_exchange
 
 # Patterns beyond the least shrink the radius, and let a user who moved be noticed.
-_REDUNDANCY = 4
+_REDUNDANCY, _ENOUGH = 4, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,8 @@ def sound_users(
 ) -> UserSounding:
     stack = config.stack()
     config.layer_specs(stack)  # refuses continuous phases by name
-    states = sounding_states(stack, patterns or _REDUNDANCY * least_patterns(stack, coherent), coherent)
+    patterns = patterns or max(_REDUNDANCY * least_patterns(stack, coherent), _ENOUGH)
+    states = sounding_states(stack, patterns, coherent)
     request = {"sound": "users", "sound_samples": samples}
     measured, users, progress = [], -1, Progress(0, len(states))
     with open_exchange(config, stack, timeout_s) as exchange:

@@ -102,7 +102,12 @@ def _stack(parser: ArgumentParser) -> None:
 def _channels(parser: ArgumentParser) -> None:
     _over_the_air(parser)
     add = parser.add_argument
-    add("--patterns", type=_count(1, 10_000), metavar="N", help="(default: four times the least)")
+    add(
+        "--patterns",
+        type=_count(1, 10_000),
+        metavar="N",
+        help="(default: 100, or four times the least if more)",
+    )
     add("--confidence", type=_confidence, default=0.999, metavar="P", help="of each radius (default: 0.999)")
     add("--coherent", action="store_true", help="the radio keeps its phase from one pattern to the next")
     add("--out", type=Path, metavar="FILE", help="also write h and h_radius as .npz")

@@ -67,7 +67,7 @@ def test_from_a_flawed_stack_to_a_daemon_that_acts_on_sounded_channels(bench, ca
     bench.configure({"surface": {"calibration": bench.folder / "stack.npz"}})
     assert bench.config.calibration.fit.corrections.stuck.sum() == 2
 
-    assert calibrate(bench, "channels", "--out", bench.folder / "users.npz") == 0
+    assert calibrate(bench, "channels", "--patterns", 20, "--out", bench.folder / "users.npz") == 0
     assert not any(plan["covert"] for plan in plans)
     with np.load(bench.folder / "users.npz") as sounded:
         h, radius = sounded["h"], sounded["h_radius"]
