@@ -26,7 +26,7 @@ _MAX_SCENES = 10_000
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", type=Path, default=Path("out/reproduce"), metavar="DIR", help="(default: %(default)s)")
-    add("--quick", action="store_true", help="few scenes and SDP iterations: about a minute")
+    add("--quick", action="store_true", help="few scenes and SDP iterations: under a minute")
     add(
         "--method",
         choices=("realtime", "paper-lc"),

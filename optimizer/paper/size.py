@@ -41,6 +41,6 @@ def check_memory(method: str, stack: Stack, users: int, wardens: int) -> None:
         atoms, antennas = stack.feed_tx.shape
         raise InputError(
             f"method {method} needs about {needed / 1e9:,.1f} GB for {atoms} atoms a layer, {antennas} "
-            f"antennas, {users} users and {wardens} wardens, over the limit of {limit / 1e9:.1f} GB (half of "
+            f"antennas, K = {users} and Q = {wardens}, over the limit of {limit / 1e9:.1f} GB (half of "
             f"this machine's memory): use {'paper-lc or ' if lighter else ''}realtime, or a smaller system"
         )
