@@ -92,9 +92,10 @@ class Controller:
         self._link.format = setup.config.estimate_format()
         self._planner.use(setup)
         self.search.cancel()
-        previous, self._newest, self._served, self.search.newest = self._newest, None, None, None
-        self.safety.estimate_withdrawn()
-        if previous is not None and same_radii:
+        if (previous := self._newest) is None:
+            return
+        self._withdraw(Hold(Cause.STALE, "no estimate since the config changed"))
+        if same_radii:
             with suppress(InputError):  # the next estimate of this kind is rejected with the reason
                 self._accept(Accepted.of(previous.measurement, setup, self.safety.latched))
 
@@ -118,7 +119,12 @@ class Controller:
             self._accept(accepted)
         self._decided_at = time.monotonic()
         self._drive_layers()
-        self._publish()
+        try:
+            self._publish()
+        except (ArithmeticError, ValueError) as error:  # numbers that defeat a solver cost one estimate
+            self._monitor.rejected("unsolvable", repr(error))
+            self._withdraw(Hold(Cause.INFEASIBLE, "the solver failed on the newest estimate"))
+            self._publish()
         self._drive_layers()
         if time.monotonic() >= self.outbox.repeat_at and self._still_true():
             self.outbox.repeat()
@@ -155,6 +161,10 @@ class Controller:
         else:
             self.safety.vetoes.setdefault(Cause.MODEL, report.reason)
 
+    def _withdraw(self, why: Hold) -> None:
+        self._newest = self._served = self.search.newest = None
+        self.safety.estimate_withdrawn(why)
+
     @property
     def _pattern(self) -> Pattern | None:
         return self.safety.wanted if self._bank is None else self.safety.latched
@@ -182,7 +192,7 @@ class Controller:
         elif (expires_at := self.safety.admit(plan, now)) is not None:
             self.outbox.send_covert(self.safety.seq, newest.measurement.seq, plan, expires_at)
             self._sent(plan, newest, solve_ms)
-            self._second_opinion.settled()
+            self._second_opinion.settled(now)
         elif obstacle := self.safety.obstacle(now):
             self._hold(obstacle)
         else:

@@ -1,5 +1,6 @@
 """From the radio's queue to the one estimate that counts."""
 
+import math
 import time
 from dataclasses import dataclass
 
@@ -37,7 +38,7 @@ class Intake:
     def __init__(self, link: RadioLink, monitor: Monitor) -> None:
         self._link = link
         self._monitor = monitor
-        self._read_at = time.monotonic()
+        self._read_at = math.inf
 
     def read(self, setup: Setup, latched: Pattern | None) -> tuple[Accepted | None, list[int]]:
         """The newest valid estimate, if any came, and the acknowledged plan numbers."""

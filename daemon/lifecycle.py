@@ -5,7 +5,6 @@ import os
 import signal
 import threading
 import time
-from concurrent.futures import Future, wait
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
@@ -19,12 +18,12 @@ from ..drivers.layers.bank import LayerBank
 from ..drivers.radio.curve import load_keys
 from ..drivers.radio.link import RadioLink
 from ..errors import InputError, RunError
-from ..optimizer.realtime import warm_up
 from .advice import config_warnings, passivity_note
 from .config import Config, load_config
 from .control_socket import ControlServer, Message
 from .controller import Controller
 from .heartbeat import Heartbeat
+from .kernels import prepare_kernels
 from .logs import LogWriter
 from .mailbox import Background, Mailbox
 from .monitor import Monitor
@@ -38,7 +37,7 @@ from .status import snapshot
 
 log = structlog.get_logger()
 
-_COMPILING = "loading the solver's kernels; the first start compiles them, which takes up to 30 s"
+_COMPILING = "compiling the solver's kernels, which takes up to 30 s and only on the first start"
 
 
 class _HasClose(Protocol):
@@ -56,6 +55,7 @@ class Daemon:
         self._operator = threading.Lock()  # one hold, resume or reload at a time
         self._ready = threading.Event()
         self._stop = False
+        self._starting = "loading the solver's kernels"
         self._config_state: Message = {"reload_error": "", "needs_restart": []}
 
     def run(self) -> None:
@@ -82,7 +82,7 @@ class Daemon:
                 from .metrics import MetricsServer
 
                 keep(MetricsServer(config.metrics, self._status))
-            if not self._warm_up():
+            if not prepare_kernels(self._say_compiling, lambda: self._stop):
                 return
             self._bank = None if config.control.observe_only else keep(LayerBank(specs, self._mailbox.wake))
             link = keep(RadioLink(settings, config.estimate_format()))
@@ -152,24 +152,10 @@ class Daemon:
         for warning in config_warnings(config):
             log.warning("config_warning", detail=warning)
 
-    def _warm_up(self) -> bool:
-        """In a thread, so that a signal need not wait for the compiler. False if one came."""
+    def _say_compiling(self) -> None:
+        self._starting = _COMPILING
         log.info("compiling", detail=_COMPILING)
         self._notifier.status(_COMPILING)
-        done: Future[None] = Future()
-
-        def work() -> None:
-            try:
-                done.set_result(warm_up())
-            except Exception as error:
-                done.set_exception(error)
-
-        threading.Thread(target=work, name="compiler", daemon=True).start()
-        while not wait([done], timeout=0.05).done:
-            if self._stop:
-                return False
-        done.result()
-        return True
 
     # What follows runs in other threads, and reaches the loop through the mailbox.
 
@@ -191,7 +177,7 @@ class Daemon:
     def _status(self) -> Message:
         identity = {"version": __version__, "pid": os.getpid(), "config": str(self._path or "")}
         if not self._ready.is_set():
-            reason = f"{Cause.STARTING}: {_COMPILING}"
+            reason = f"{Cause.STARTING}: {self._starting}"
             return identity | {"state": "starting", "covert": False, "cause": "starting", "reason": reason}
         return identity | self._mailbox.ask(self._snapshot) | self._config_state
 

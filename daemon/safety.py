@@ -93,6 +93,7 @@ class Safety:
         self._unconnected = set(self._layers)
         self._connecting: set[int] = set()
         self._estimate: tuple[float, int] | None = None  # when it was measured, and its wardens
+        self._no_estimate = Hold(Cause.STARTING, "no estimate yet")
         self._ticket = self._latched_ticket = 0
         self._incoming: Pattern | None = None
         self._awaited: set[int] = set()
@@ -108,8 +109,8 @@ class Safety:
     def estimate_arrived(self, measured_at: float, wardens: int) -> None:
         self._estimate = measured_at, wardens
 
-    def estimate_withdrawn(self) -> None:
-        self._estimate = None
+    def estimate_withdrawn(self, why: Hold) -> None:
+        self._estimate, self._no_estimate = None, why
 
     def acknowledged(self, seq: int, now: float) -> None:
         if self._first_hold_seq is not None and self._first_hold_seq <= seq <= self.seq:
@@ -164,7 +165,7 @@ class Safety:
 
     def estimate_obstacle(self, now: float) -> Hold | None:
         if self._estimate is None:
-            return Hold(Cause.STARTING, "no estimate yet")
+            return self._no_estimate
         measured_at, wardens = self._estimate
         if now >= measured_at + self.rules.lease_s:
             return Hold(Cause.STALE, f"no estimate younger than lease_ms = {self.rules.lease_s * 1000:g}")

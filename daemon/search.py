@@ -142,19 +142,23 @@ class SecondOpinion:
     def ask_if_due(self, hold: Plan, now: float) -> None:
         if now >= self._due_at and self._background.idle:
             self._due_at = now + _SECOND_OPINION_INTERVAL_S
-            self._background.submit(partial(self._ask, hold))
+            self._background.submit(partial(self._ask, self._worker, hold))
 
-    def settled(self) -> None:
-        """Covert service is back, so the next verdict is news even if it is the same."""
+    def settled(self, now: float) -> None:
+        """Covert service is up: the next verdict is news even if it is the same, and the process may go."""
         self._said = ""
+        if self._worker.pid is not None and now >= self._due_at:
+            retired, self._worker = self._worker, Worker()
+            retired.cancel()
+            self._background.submit(retired.close)
 
     def close(self) -> None:
         self._due_at = math.inf
         self._worker.close()
 
-    def _ask(self, hold: Plan) -> None:
-        verdict = self._worker.transmit(hold.estimate, hold.pattern, hold.service, _SECOND_OPINION_BUDGET_S)
-        if verdict.outcome != self._said:
+    def _ask(self, worker: Worker, hold: Plan) -> None:
+        verdict = worker.transmit(hold.estimate, hold.pattern, hold.service, _SECOND_OPINION_BUDGET_S)
+        if worker is self._worker and verdict.outcome != self._said:
             self._said = verdict.outcome
             log.info("transmit_sdp", outcome=str(verdict.outcome), detail=verdict.detail)
         if verdict.plan is not None and verdict.plan.covert:

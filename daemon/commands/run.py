@@ -33,5 +33,5 @@ def main(args: argparse.Namespace) -> int:
         log.exception("crashed")
     logs.close()
     # Everything is closed. The interpreter's own exit could wait for, or trip over, a thread that is
-    # still inside the compiler or a solver.
+    # still inside a solver.
     os._exit(status)

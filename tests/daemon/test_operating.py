@@ -86,7 +86,6 @@ def test_a_reload_applies_new_limits_and_refuses_a_bad_file(make_daemon, tmp_pat
 
         daemon = make_daemon()
         daemon.start(NOTIFY_SOCKET="@" + systemd.getsockname()[1:].decode(), WATCHDOG_USEC="1500000")
-        assert "compiles" in notified("STATUS=")
         notified("READY=1")
         notified("WATCHDOG=1")
         notified("STATUS=covert: DEP margin")
@@ -150,3 +149,10 @@ def test_a_loop_that_hangs_starves_the_watchdog_and_status_says_so(make_daemon):
             daemon.ask("status")
         with pytest.raises(BlockingIOError):
             systemd.recv(4096)
+
+
+def test_a_first_start_says_that_it_compiles_and_can_be_stopped_meanwhile(make_daemon, tmp_path):
+    daemon = make_daemon().start(until="compiling", NUMBA_CACHE_DIR=str(tmp_path / "empty"))
+    assert "compiling" in daemon.ask()["reason"]
+    assert daemon.stop() == 0
+    assert not daemon.events("ready")

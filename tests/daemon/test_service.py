@@ -161,3 +161,21 @@ def test_observing_opens_no_port_and_sends_no_covert_plan(make_daemon, boards):
     daemon.radio.next_hold("observing")
     assert not any(plan["covert"] or "w" in plan for plan in daemon.radio.plans)
     assert not steps
+
+
+FAILS_ON_TWO_USERS = """
+from isaccd.daemon import cli, planner
+serve = planner.Planner.serve
+planner.Planner.serve = lambda self, e, *rest: serve(self, e, *rest) if e.users != 2 else 1 / 0
+cli.main()
+"""
+
+
+def test_a_solver_that_fails_gives_a_hold_and_the_next_estimate_is_served(make_daemon):
+    daemon = make_daemon().start(launcher=("-c", FAILS_ON_TWO_USERS))
+    daemon.radio.next_plan()
+    daemon.radio.fields = {"h": array(SCENE.h[:2])}
+    assert "R0" in daemon.radio.next_hold("infeasible: the solver failed")
+    daemon.radio.fields = {}
+    daemon.radio.next_plan()
+    assert daemon.ask()["rejected"]["unsolvable"] > 0

@@ -93,11 +93,11 @@ class RunningDaemon:
         lines = [[heading, *(f"{key} = {spell(v)}" for key, v in keys.items())] for heading, keys in tables]
         self.config.write_text("\n".join(line for table in lines for line in table) + "\n")
 
-    def start(self, *flags, launcher=("-m", "isaccd"), **environment):
+    def start(self, *flags, launcher=("-m", "isaccd"), until="ready", **environment):
         command = [sys.executable, *launcher, "run", "--config", self.config, "--log-format", "json"]
         with self.log_path.open("w") as log:
             self.process = subprocess.Popen([*command, *flags], stderr=log, env=os.environ | environment)
-        wait_for(lambda: self.events("ready") or self.process.poll() is not None, 150)
+        wait_for(lambda: self.events(until) or self.process.poll() is not None, 150)
         assert self.process.poll() is None, self.log_path.read_text()
         return self
 
