@@ -52,6 +52,7 @@ def table(outcomes: list[campaign.Outcome]) -> list[str]:
 def record(outcome: campaign.Outcome, stack: str) -> dict:
     problems = outcome.failures + outcome.delays
     fields = {"stack": stack, "fault": outcome.fault, "moment": outcome.moment, "problems": problems}
+    fields["remark"] = outcome.remark
     return fields | {"recovery_s": outcome.recovery_s, **outcome.findings._asdict(), "log": outcome.log}
 
 

@@ -17,9 +17,11 @@ RECOVERY_LIMIT_S = 2.0
 
 
 class Fault(NamedTuple):
-    """weight: how often it comes in a campaign, low for the slow ones."""
+    """drill: may return a remark, if the fault did not come off as meant.
+    weight: how often it comes in a campaign, low for the slow ones.
+    """
 
-    drill: Callable[[Stand, str, Random], None]
+    drill: Callable[[Stand, str, Random], str | None]
     weight: int = 1
     moments: tuple[str, ...] = MOMENTS
 
@@ -61,6 +63,7 @@ class Outcome:
     findings: Findings
     crashes: list[str]
     stuck: str
+    remark: str
     recovery_s: float
     log: list[dict[str, Any]]
 
@@ -109,9 +112,9 @@ def run(drills: list[tuple[str, str]], stack: str = "native", seed: int = 0) -> 
 
 
 def drill(stand: Stand, fault: str, moment: str, rng: Random) -> Outcome:
-    crashes, stuck, recovery_s = [], "", 0.0
+    crashes, stuck, remark, recovery_s = [], "", "", 0.0
     try:
-        FAULTS[fault].drill(stand, moment, rng)
+        remark = FAULTS[fault].drill(stand, moment, rng) or ""
         mended_at = time.monotonic()
         recovery_s = stand.await_service() - mended_at
     except Crashed as error:
@@ -122,4 +125,4 @@ def drill(stand: Stand, fault: str, moment: str, rng: Random) -> Outcome:
     # A thread can die, or a driver raise, in a process that lives on.
     crashes += [str(event) for event in log if "exception" in event or event["event"] == "raw"]
     crashes += [str(event) for event in log if "driver failed" in str(event)]
-    return Outcome(fault, moment, stand.inspector.findings(), crashes, stuck, recovery_s, log)
+    return Outcome(fault, moment, stand.inspector.findings(), crashes, stuck, remark, recovery_s, log)

@@ -16,8 +16,7 @@ import traceback
 from importlib import import_module
 from typing import NoReturn
 
-from ...optimizer.realtime import warm_up
-from .. import cli
+from .. import cli, lifecycle
 
 
 def _offset_wall_clock(path: str) -> None:
@@ -62,7 +61,8 @@ def _serve(channel: socket.socket, children: set[int]) -> None:
 def main() -> None:
     _offset_wall_clock(sys.argv[2])
     import_module("..commands.run", __package__)
-    warm_up()
+    lifecycle.warm_up()
+    lifecycle.warm_up = lambda: None  # a second round of its trial solves would outlast the lease
     children: set[int] = set()
     try:
         _serve(socket.socket(fileno=int(sys.argv[1])), children)

@@ -66,7 +66,7 @@ def terminated(stand: Stand, moment: str, _rng: Random) -> None:
     stand.start_daemon()
 
 
-def restart_under_lease(stand: Stand, _moment: str, _rng: Random) -> None:
+def restart_under_lease(stand: Stand, _moment: str, _rng: Random) -> str:
     """The worst case: the radio misses the successor's hold, and opening a port resets its board."""
     opens = stand.boards[0].opens
     for board in stand.boards:
@@ -76,11 +76,13 @@ def restart_under_lease(stand: Stand, _moment: str, _rng: Random) -> None:
     stand.radio.deaf = True
     stand.end_daemon()
     stand.start_daemon()
+    live = stand.radio.covert_on()
     stand.wait("the ports to be opened", lambda: stand.boards[0].opens > opens)
     stand.radio.deaf = False
     stand.await_service()
     for board in stand.boards:
         board.deaf_after_open_s = None
+    return "" if live else "the machine was too busy to restart within the lease"
 
 
 def second_daemon(stand: Stand, _moment: str, rng: Random) -> None:

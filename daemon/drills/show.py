@@ -25,6 +25,8 @@ def show_faults(seconds: float | None = None, seed: int = 0) -> int:
 def _describe(outcome: campaign.Outcome) -> list[str]:
     holds, exposure_s = outcome.findings.holds, outcome.findings.exposure_s
     lines = [f"hold: {reason}" for reason in holds if not reason.startswith("handover")][:3]
+    if outcome.remark:
+        lines.append(outcome.remark)
     if exposure_s:
         lines.append(f"covert streams stopped {exposure_s * 1e3:.0f} ms after the board changed by itself")
     lines += [f"FAILED: {failure}" for failure in outcome.failures] + [
@@ -41,6 +43,7 @@ def summary(outcomes: list[campaign.Outcome]) -> list[str]:
     recovery_s = max(outcome.recovery_s for outcome in outcomes)
     rows = {
         "faults": len(outcomes),
+        "of which milder than meant": sum(bool(outcome.remark) for outcome in outcomes),
         "crashes": sum(bool(outcome.crashes) for outcome in outcomes),
         "drills that did not finish": sum(bool(outcome.stuck) for outcome in outcomes),
         "latches": sum(one.latches for one in findings),

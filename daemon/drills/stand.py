@@ -24,16 +24,16 @@ MOMENTS = ("serving", "staging", "muting", "latching", "settling")
 # Quick handovers, and a lease that a successor can start within. Slow walkers keep the service feasible.
 _CONTROL = {
     "lease_ms": 250,
-    "budget_ms": 15,
+    "budget_ms": 30,
     "search_interval_ms": 120,
     "handover_interval_s": 0,
-    "min_gain_db": 2,
+    "min_gain_db": 1,
 }
 STACKS: dict[str, dict[str, Any]] = {
     "native": {"surface": {"settle_ms": 10}, "control": _CONTROL},
     "mixed": {
         "surface": {"settle_ms": 10, "atoms": (16, 16), "phase_bits": 1},
-        "control": _CONTROL | {"budget_ms": 40, "search_interval_ms": 300},
+        "control": _CONTROL | {"budget_ms": 60, "search_interval_ms": 300},
         "layer": [{}, *({"driver": "open-source-ris", "serial_number": number} for number in (2, 3))],
     },
 }
