@@ -102,6 +102,8 @@ def describe(summary: Summary, covertness: float, min_rate: float) -> str:
         rows[""] = (
             f"on {summary.blocks} blocks with streams on and as many under a hold ({summary.holds} in all)"
         )
+    elif summary.covert_plans:
+        rows["Energy detector"] = "not run: no hold came straight after covert streams"
     rows["True violations"] = f"{len(summary.violations)} while covert streams were on"
     lines = [f"{name:<19}{text}" for name, text in rows.items()]
     return "\n".join(lines + [f"  plan {each.seq}: {each.detail}" for each in summary.violations[:5]])

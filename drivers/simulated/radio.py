@@ -146,12 +146,17 @@ class SimulatedRadio:
         return frame
 
     def _receive(self) -> None:
-        """The hooks see every plan, but only the newest is acted on."""
+        """The hooks see every plan, but only the newest can turn covert streams on.
+
+        While they are on, plans that came together are gone through in order, so that a hold is
+        compared with the plan whose mask it keeps.
+        """
         batch = []
         while self._in.poll(0):
             batch.append((decode(self._in.recv()), time.monotonic()))
-        if batch and not self.deaf:
-            self._follow(batch[-1][0])
+        for index, (plan, _) in enumerate(batch, 1):
+            if not self.deaf and (index == len(batch) or self._transmitter.airing is not None):
+                self._follow(plan)
         for plan, received_at in batch:
             sent = self.sent.get(plan.get("csi_seq", -1))
             if sent is not None and plan["csi_seq"] > self._answered:
