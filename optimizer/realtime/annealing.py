@@ -16,7 +16,7 @@ from .reference import refer
 
 
 class Annealer(NamedTuple):
-    """responses: (L, M, S), each atom's choices in the order of their phase. choices: (L, M), indices into them.
+    """responses: (L, M, S), of each atom in the order of their phase. choices: (L, M), indices into them.
     transfer: the waves of each antenna. reach: what leads from each atom to each probe.
     """
 

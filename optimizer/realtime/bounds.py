@@ -63,8 +63,8 @@ def make_readings(problem: Problem) -> Readings:
         sums=sums.ravel(),
         values=np.zeros(terms),
         weights=np.zeros(terms),
-        scratch=np.empty((3, width), np.complex128),
-        echoes=np.zeros((count, count + 2)),
+        scratch=np.empty((2, width), np.complex128),
+        echoes=np.zeros((count, count + 4)),
     )
 
 

@@ -39,7 +39,7 @@ def step(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A large `step` with one caller. Each level of calls would otherwise optimise all below it again."""
+    """A `step` with one caller and many callees, which each level of calls would optimise again."""
     return njit(inline="always", **_OPTIONS)(function)
 
 

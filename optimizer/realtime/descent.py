@@ -77,7 +77,7 @@ def _reprice(multipliers: Real, values: Real, weights: Real, limits: int, loss: 
 def _round(
     descent: Descent, lagrangian: Lagrangian, metric: Metric, tolerance: float, deadline: float
 ) -> float:
-    """Take steps at fixed multipliers. Returns how far the value fell: −1 if time is up, NaN if it has none."""
+    """Step at fixed multipliers. Returns how far the value fell: −1 if time is up, NaN if it has none."""
     point, slope, values = lagrangian.point.vector, lagrangian.slope.vector, lagrangian.readings.values
     start = value = expected = length = 0.0
     taken, calm, clock = 0, 0, kernel_now()

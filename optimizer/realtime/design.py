@@ -2,6 +2,7 @@
 
 import math
 import time
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,9 +16,23 @@ from .metric import make_metric
 from .optics import Optics
 from .problem import Problem
 
+# What may be left to gain, in ln SINR, when a solve ends (0.009 dB) and when a step of a search does.
+TOLERANCE, ROUGHLY = 2e-3, 1e-2
 _STOPS = (Stop.CONVERGED, Stop.BUDGET, Stop.STALLED, Stop.INFEASIBLE)
 # Zero is a stationary point of every column and of the unused power, so none starts with a smaller share.
 _NUDGE = 1e-4
+# A thread that was kept waiting is late either way. A few more rounds take no longer than designing
+# and certifying the hold that they are likely to make needless.
+_STARVED, _ROUNDS_OF_GRACE, _GRACE_S = 80, 8, 2e-3
+
+
+class Saved(NamedTuple):
+    """All that it takes to return to a point."""
+
+    merit: float
+    x: Real
+    multipliers: Real
+    leverage: Complex
 
 
 class Design:
@@ -57,12 +72,22 @@ class Design:
         return self.loss < math.inf
 
     @property
+    def evaluations(self) -> int:
+        return int(self.descent.evaluations[0])
+
+    @property
     def merit(self) -> float:
         """The loss at the current point, plus what meeting the limits exactly would add. Lower is better."""
         readings, limits = self.lagrangian.readings, len(self.problem.limits)
         losses = readings.values[limits:].max(initial=-1e3)
         merit = float(losses + readings.weights[:limits] @ readings.values[:limits])
         return merit if merit < math.inf else math.inf
+
+    def saved(self) -> Saved:
+        return Saved(self.merit, self.x.copy(), self.multipliers.copy(), self.lagrangian.leverage.copy())
+
+    def restore(self, saved: Saved) -> None:
+        self.x[:], self.multipliers[:], self.lagrangian.leverage[:] = saved[1:]
 
     def reload(self, feed: Complex, problem: Problem) -> None:
         """Turn to another problem of the same shape."""
@@ -77,20 +102,22 @@ class Design:
         self.busy_s += time.thread_time() - began
         return _STOPS[stop]
 
-    def run(self, allowed_s: float, tolerance: float, rounds: int = 150) -> Stop:
-        """Descend until `busy_s` is what is allowed, and end on the best point that met the limits, if any.
-
-        Time that the machine gives to others counts only once there is such a point. A thread that was
-        kept waiting is late either way, and giving up then would add a needless hold to the delay.
-        """
-        stop = Stop.BUDGET
-        while stop is Stop.BUDGET:
-            stop = self.step(now() + allowed_s - self.busy_s, tolerance, rounds)
-            if self.feasible or self.busy_s > 0.8 * allowed_s:
-                break
+    def run(self, deadline: float, tolerance: float, rounds: int = 150) -> Stop:
+        """Descend, and end on the best point that met the limits if there was one."""
+        before = self.evaluations
+        stop = self.step(deadline, tolerance, rounds)
+        if stop is Stop.BUDGET and not self.feasible and self.evaluations - before < _STARVED:
+            self.step(now() + _GRACE_S, tolerance, _ROUNDS_OF_GRACE)
         if self.feasible:
             self.x[:] = self.descent.best
         return stop
+
+    def correct_limits(self, violations: Real) -> None:
+        """Shift the limits so that their bounds show these violations at the current point."""
+        limits = self.problem.limits
+        factors = np.exp(np.clip(violations - self.lagrangian.readings.values[: len(limits)], -1, 1))
+        limits["ratio"] *= factors
+        limits["other_noise"] *= factors
 
     def set_prices(self, price: float) -> None:
         """Put one price on every limit, and weigh all targets alike."""

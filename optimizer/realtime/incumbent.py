@@ -9,16 +9,10 @@ from ..solution import Stop
 from .compiled import now
 from .design import Design
 from .problem import served_users
-from .transmit import Attempt, Transmitter, certification_s
+from .transmit import Attempt, Transmitter, certification_s, rank_of
 
 # A search ends after this many attempts in a row that gain nothing, with a covert plan and without.
 _PATIENCE, _PATIENCE_WITHOUT_A_PLAN = 40, 8
-
-
-def rank_of(plan: Plan) -> tuple[bool, float]:
-    """Higher is better. A target with no echo at all must not hide what the others gain."""
-    sinr = plan.certificate.sensing_sinr[plan.estimate.alpha != 0]
-    return plan.covert, float(sinr.min(initial=math.inf))
 
 
 class Incumbent:
@@ -57,7 +51,7 @@ class Incumbent:
 
     def open_with(self, pattern: Pattern, beams: Beams) -> None:
         """Begin with the pattern in use, so that the result is never worse."""
-        self._take(self._transmitter.attempt(self._estimate, pattern, 0.3 * self._left_s(1.0), beams))
+        self._take(self._transmitter.attempt(self._estimate, pattern, self.until(0.3), beams))
 
     def resume(self, design: Design) -> Complex:
         """Put the best plan's beams into a design, and return its atoms' responses."""
@@ -74,8 +68,8 @@ class Incumbent:
             return
         began_s = time.thread_time()
         beams = design.beams(self._users, self._estimate.users, self._service.max_power_w)
-        allowed_s = max(self._left_s(1.3), 0.7 * self._overhead_s)
-        attempt = self._transmitter.attempt(self._estimate, pattern(), allowed_s, beams, design.multipliers)
+        deadline = now() + self._left_s(1.0)
+        attempt = self._transmitter.attempt(self._estimate, pattern(), deadline, beams, design.multipliers)
         self._overhead_s = (self._overhead_s + time.thread_time() - began_s - attempt.descent_s) / 2
         if self._best is None or not self.covert or rank_of(attempt.plan) > rank_of(self._best.plan):
             self._merit = design.merit
@@ -85,7 +79,7 @@ class Incumbent:
         assert self._best is not None
         if self.covert:
             return self._best.plan, Stop.BUDGET if self._late() else Stop.CONVERGED
-        hold = self._transmitter.give_up(self._best, self._left_s(0.0))
+        hold = self._transmitter.give_up(self._best, now() + self._left_s(0.0))
         return hold, Stop.BUDGET if self._best.stop is Stop.BUDGET else Stop.INFEASIBLE
 
     def _take(self, attempt: Attempt) -> None:
@@ -99,4 +93,5 @@ class Incumbent:
         return self._deadline - now() - self._overhead_s * (certifications + (not self.covert))
 
     def _late(self) -> bool:
-        return self._left_s(4.0) < 0
+        """Even an attempt that is cut short passes through the stack several times."""
+        return self._left_s(8.0) < 0

@@ -3,16 +3,15 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model import Pattern
+from ...model import Pattern, Real
 from .alphabet import Alphabet
 from .annealing import anneal, make_annealer
 from .compiled import now
-from .design import Design
+from .design import ROUGHLY, Design
 from .optics import Optics, fixed_optics
 from .problem import Problem
 
-_ROUGHLY = 1e-2
-P = dict(per=3)
+_SWEEPS_PER_STEP = 3
 
 
 class Refinement:
@@ -33,29 +32,35 @@ class Refinement:
         self._annealer.coefficients[:] = self.alphabet.coefficients(choices)
         np.concatenate(self.alphabet.stack.transfer(self._annealer.coefficients), axis=1, out=self._transfer)
 
-    def cool(self, heat: float, steps: int, rng: np.random.Generator, deadline: float) -> None:
-        """Anneal from `heat` down to 0, and end early enough to reach the bottom by the deadline.
+    def sweep(self, allowances: Real, deadline: float) -> int:
+        """Sweep from the design's last solve, and return the number of moves."""
+        readings, channels = self.design.lagrangian.readings, self.design.metric.channels
+        moves = anneal(self._annealer, self._optics, readings, channels, allowances, deadline)
+        self._transfer[:] = self._annealer.transfer.field[:, : self._transfer.shape[1]]
+        return moves
 
-        At a heat of 1, a typical atom's step to its next state has a fair chance even against the gradient.
+    def cool(self, heat: float, steps: int, rng: np.random.Generator, deadline: float) -> None:
+        """Anneal from `heat` down to 0, faster if the deadline asks for it, and end on the best pattern seen.
+
+        The heat is relative to what it costs to move an average atom from its best state to the next.
         """
         design, began = self.design, now()
         temperature = heat * self.alphabet.spacing / self.choices.shape[1]
-        design.step(deadline, _ROUGHLY, 2)
-        best = design.merit, self.choices.copy(), design.x.copy(), design.multipliers.copy()
+        design.step(deadline, ROUGHLY, 2)
+        best = design.saved(), self.choices.copy()
         for done in range(steps + 1):
             spent = (now() - began) / max(deadline - began, 1e-9)
             if spent >= 1:
                 break
-            left = max(min(1 - done / steps, 1 - 1.3 * spent), 0.0)
-            allowances = temperature * left * rng.standard_exponential((P["per"], *self.choices.shape))
-            readings, channels = design.lagrangian.readings, design.metric.channels
-            moves = anneal(self._annealer, self._optics, readings, channels, allowances, deadline)
-            self._transfer[:] = self._annealer.transfer.field[:, : self._transfer.shape[1]]
-            if moves:
-                design.step(deadline, _ROUGHLY, 1)
-                if design.merit < best[0]:
-                    best = design.merit, self.choices.copy(), design.x.copy(), design.multipliers.copy()
-        if best[0] < design.merit:
+            left = max(1 - max(done / steps, 1.3 * spent), 0.0)
+            if self.sweep(
+                temperature * left * rng.standard_exponential((_SWEEPS_PER_STEP, *self.choices.shape)),
+                deadline,
+            ):
+                design.step(deadline, ROUGHLY, 1)
+                if design.merit < best[0].merit:
+                    best = design.saved(), self.choices.copy()
+        if best[0].merit < design.merit:
             self.move_to(best[1])
-            design.x[:], design.multipliers[:] = best[2:]
-        design.step(deadline, _ROUGHLY, 6)
+            design.restore(best[0])
+        design.step(deadline, ROUGHLY, 6)

@@ -1,29 +1,21 @@
 """Continuous phases together with the beams, and their gradual rounding to states."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model import Complex, Real, Stack
+from ...model import Complex, Stack
 from .alphabet import Alphabet
 from .compiled import now
-from .design import Design
+from .design import ROUGHLY, Design, Saved
 from .optics import Optics
 from .problem import Problem
 
 # The limits start almost free, so that the stack first turns towards the targets. Nulls cut into a
 # random pattern lead to poorer optima, and take longer.
 _FIRST_PRICE = 0.003
-P = dict(stages=8, turns=16, tol=1e-2, radius=0)
-
-
-class Saved(NamedTuple):
-    merit: float
-    x: Real
-    multipliers: Real
-    leverage: Complex
+_STAGES, _TURNS = 8, 16
 
 
 class Relaxation:
@@ -32,7 +24,7 @@ class Relaxation:
     def __init__(self, stack: Stack, optics: Optics, problem: Problem, alphabet: Alphabet | None) -> None:
         self._stack = stack
         self._centres = np.zeros(stack.shape, np.complex128) if alphabet is None else alphabet.centres
-        self._radii = np.ones(stack.shape) if alphabet is None or P["radius"] else alphabet.radii
+        self._radii = np.ones(stack.shape) if alphabet is None else alphabet.radii
         self.design = Design(optics, problem, (self._centres.copy(), self._radii.copy()))
 
     @property
@@ -45,48 +37,39 @@ class Relaxation:
         self.design.lagrangian.centres[:], self.design.lagrangian.radii[:] = self._centres, self._radii
         self.design.phases[:] = np.angle(coefficients - self._centres)
 
-    def saved(self) -> Saved:
-        design = self.design
-        return Saved(
-            design.merit, design.x.copy(), design.multipliers.copy(), design.lagrangian.leverage.copy()
-        )
-
     def restore(self, saved: Saved) -> None:
         self.move_to(self._centres)
-        self.design.x[:], self.design.multipliers[:], self.design.lagrangian.leverage[:] = saved[1:]
-
-    def anywhere(self, rng: np.random.Generator) -> Complex:
-        return self._centres + self._radii * np.exp(2j * np.pi * rng.random(self._stack.shape))
+        self.design.restore(saved)
 
     def start_anywhere(self, rng: np.random.Generator) -> None:
-        self.move_to(self.anywhere(rng))
+        self.move_to(self._centres + np.exp(2j * np.pi * rng.random(self._stack.shape)))
         self.design.start_cold(np.hstack(self._stack.transfer(self.coefficients)), _FIRST_PRICE)
 
     def round_gradually(
         self, alphabet: Alphabet, rng: np.random.Generator, deadline: float
     ) -> NDArray[np.intp]:
-        """Fix the atoms whose state is clearest, let the rest make up for it, and so on. Returns the choices."""
+        """Choose the states: fix the atoms whose choice is clearest, let the rest adapt, and so on."""
         lagrangian = self.design.lagrangian
         self._turn_layers(alphabet, rng)
         choices, fixed = np.zeros(self._stack.shape, np.intp), np.zeros(self._stack.shape, bool)
-        for stage in range(1, P["stages"] + 1):
+        for stage in range(1, _STAGES + 1):
             distances = alphabet.distances(self.coefficients)
             choices = np.where(fixed, choices, distances.argmin(axis=2))
-            if stage == P["stages"] or now() > deadline:
+            if stage == _STAGES or now() > deadline:
                 break
             responses = alphabet.coefficients(choices)
             runner_up = np.where(alphabet.responses == responses[..., None], 1e30, distances).min(axis=2)
             clarity = (runner_up - distances.min(axis=2)) * np.sqrt(np.abs(lagrangian.leverage))
             order = np.argsort(np.where(fixed, -math.inf, -clarity), axis=None)
-            fixed.flat[order[: fixed.size * stage // P["stages"]]] = True
+            fixed.flat[order[: fixed.size * stage // _STAGES]] = True
             lagrangian.centres[fixed], lagrangian.radii[fixed] = responses[fixed], 0
-            self.design.step(deadline, P["tol"], 1)
+            self.design.step(deadline, ROUGHLY, 1)
         return choices
 
     def _turn_layers(self, alphabet: Alphabet, rng: np.random.Generator) -> None:
         """A layer's common phase changes nothing, so pick one that brings the atoms near their states."""
         coefficients, weights = self.coefficients, np.abs(self.design.lagrangian.leverage)
-        turns = np.exp(2j * np.pi * rng.random((P["turns"], len(coefficients), 1)))
+        turns = np.exp(2j * np.pi * rng.random((_TURNS, len(coefficients), 1)))
         turns[0] = 1
         misses = [
             (weights * alphabet.distances(turn * coefficients).min(axis=2) ** 2).sum(axis=1) for turn in turns

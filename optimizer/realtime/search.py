@@ -1,18 +1,34 @@
 """The search for a pattern: attempts from fresh starts and from the best so far, until time is up."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...model import Estimate, Pattern, Plan, Service, Stack
 from ..solution import Stop
 from .alphabet import Alphabet, make_alphabet
+from .design import ROUGHLY, TOLERANCE, Saved
 from .incumbent import Incumbent
 from .optics import stack_optics
 from .problem import make_problem, mask_rank, served_users
 from .refinement import Refinement
-from .relaxation import Relaxation, Saved
-from .transmit import TOLERANCE
+from .relaxation import Relaxation
 
-P = dict(heat=0.05, steps=3, reheat=0.1, resteps=10, every=3, near=0.07, rtol=1e-2, fresh=1)
+
+class _Schedule(NamedTuple):
+    """The heat and the steps of the annealing after a rounding, and of that which every `period`-th attempt
+    applies to the best pattern.
+    """
+
+    rounded: tuple[float, int]
+    best: tuple[float, int]
+    period: int
+
+
+# With two states, annealing finds more than rounding does. With more, much heat only loses the way.
+_BINARY, _FINER = _Schedule((0.15, 10), (0.25, 25), 2), _Schedule((0.05, 3), (0.1, 10), 3)
+# A new continuous solution is rounded if it is within this of the best, in ln SINR; otherwise the best is.
+_PROMISING = 0.07
 _ROUNDS = 100
 
 
@@ -70,31 +86,31 @@ def _search_states(
 ) -> None:
     """Round new continuous solutions and anneal the best pattern again, by turns."""
     alphabet, turn = refinement.alphabet, 0
+    schedule = _BINARY if alphabet.responses.shape[2] <= 2 else _FINER
     leader: Saved | None = None
 
-    def anneal_again(heat: float, steps: int, share: float) -> None:
+    def anneal_the_best(heat: float, steps: int, share: float) -> None:
         refinement.move_to(alphabet.nearest(incumbent.resume(refinement.design)))
         refinement.cool(heat, steps, rng, incumbent.until(share))
         incumbent.offer(refinement.design, refinement.pattern)
 
     if incumbent.covert and incumbent.wants_more():
-        anneal_again(0.0, 2, 0.2)
+        anneal_the_best(0.0, 2, 0.2)
         relaxation.move_to(incumbent.resume(relaxation.design))
     while incumbent.wants_more():
         turn += 1
-        if turn % P["every"] == 0 and incumbent.covert:
-            anneal_again(P["reheat"], P["resteps"], 0.9)
+        if turn % schedule.period == 0 and incumbent.covert:
+            anneal_the_best(*schedule.best, 0.9)
             continue
-        if leader is None or turn % P["fresh"] == 0:
-            if leader is not None:
-                relaxation.start_anywhere(rng)
-            relaxation.design.step(incumbent.until(0.55), P["rtol"], _ROUNDS)
-            found = relaxation.saved()
-            leader = found if leader is None or found.merit < leader.merit else leader
-            relaxation.restore(found if found.merit < leader.merit + P["near"] else leader)
-        else:
+        if leader is not None:
+            relaxation.start_anywhere(rng)
+        relaxation.design.step(incumbent.until(0.55), ROUGHLY, _ROUNDS)
+        found = relaxation.design.saved()
+        if leader is None or found.merit < leader.merit:
+            leader = found
+        elif found.merit > leader.merit + _PROMISING:
             relaxation.restore(leader)
         refinement.move_to(relaxation.round_gradually(alphabet, rng, incumbent.until(0.65)))
         refinement.design.copy_beams(relaxation.design)
-        refinement.cool(P["heat"], P["steps"], rng, incumbent.until(0.9))
+        refinement.cool(*schedule.rounded, rng, incumbent.until(0.9))
         incumbent.offer(refinement.design, refinement.pattern)

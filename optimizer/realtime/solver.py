@@ -1,18 +1,16 @@
 """The real-time solver's public face."""
 
-import gc
 import math
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from ...model import Complex, Estimate, Geometry, Pattern, Plan, Real, Service, Stack, ideal_stack
-from ...model.scenes import random_scene
+from ...model import Complex, Estimate, Pattern, Plan, Real, Service, Stack
 from ..solution import Solution, Stop
 from .compiled import now
-from .incumbent import rank_of
+from .design import TOLERANCE
 from .search import Search
-from .transmit import TOLERANCE, Transmitter, certification_s
+from .transmit import Transmitter, certification_s, rank_of
 
 _ROUNDS_PER_ITERATION = 2
 
@@ -59,18 +57,17 @@ class RealtimeSolver:
     ) -> Solution:
         """The best beams for this pattern. If `u` is given, the receive beams stay as they are."""
         began = now()
-        budget_s, antennas = budget_ms / 1e3, max(pattern.G.shape[1], pattern.B.shape[1])
-        # A failure takes two certificates and the design of a hold. On a budget too small for that, a
-        # late plan is of more use than a hold that is just as late.
-        allowed_s = max(0.8 * budget_s - 2.5 * certification_s(estimate, antennas), 0.4 * budget_s)
+        budget_s = budget_ms / 1e3
+        certifying_s = certification_s(estimate, max(pattern.G.shape[1], pattern.B.shape[1]))
+        # A failure takes two certificates and the design of a hold.
+        deadline = began + 0.8 * budget_s - 2.5 * certifying_s
         attempt = self._transmitter.attempt(
-            estimate, pattern, allowed_s, start and start.beams, self._multipliers, u
+            estimate, pattern, deadline, start and start.beams, self._multipliers, u
         )
         if not attempt.plan.covert:
             self._multipliers = None
-            return Solution(
-                self._holder.give_up(attempt, 0.1 * budget_s), attempt.stop, (now() - began) * 1e3
-            )
+            hold = self._holder.give_up(attempt, began + budget_s - certifying_s)
+            return Solution(hold, attempt.stop, (now() - began) * 1e3)
         self._multipliers, solve_ms = attempt.multipliers, (now() - began) * 1e3
         return Solution(
             attempt.plan, attempt.stop, solve_ms, ((solve_ms, attempt.plan.certificate.worst_sinr_db),)
@@ -81,9 +78,9 @@ class RealtimeSolver:
         return self._holder.hold(estimate, pattern, reason, R0, math.inf)
 
     def iterations(self, estimate: Estimate, count: int) -> list[Plan | None]:
-        """For plots: the best covert plan after each iteration from random continuous phases, until converged.
+        """The best covert plan after each iteration from random continuous phases, until converged.
 
-        It reads no clock, so the seed fixes the result.
+        This is for plots. It reads no clock, so the seed fixes the result.
         """
         relaxation = self._search.relaxation(estimate, None)
         relaxation.start_anywhere(self._rng)
@@ -100,17 +97,3 @@ class RealtimeSolver:
                 break
             settled = relaxation.design.step(math.inf, TOLERANCE, _ROUNDS_PER_ITERATION) is Stop.CONVERGED
         return plans
-
-
-def warm_up() -> None:
-    """Compile or load every kernel, the certificate's too, so that no later call has to."""
-    geometry = Geometry(layers=2, atoms=(3, 3))
-    solver = RealtimeSolver(ideal_stack(geometry, phase_bits=1), Service())
-    # The compiler makes millions of objects, and collecting them as it goes takes a tenth of its time.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        solver.solve(random_scene(geometry, seed=0, users=1, targets=1), 1e6)
-    finally:
-        if collecting:
-            gc.enable()

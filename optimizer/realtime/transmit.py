@@ -4,18 +4,23 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...model import Beams, Complex, Estimate, Pattern, Plan, Real, Service
 from ..solution import Stop
-from .design import Design
+from .compiled import now
+from .design import TOLERANCE, Design
+from .obstacle import obstacle
 from .optics import fixed_optics
 from .problem import Problem, make_problem, mask_rank, served_users
 
-# What may be left to gain when a solve ends, in ln SINR: 0.009 dB.
-TOLERANCE = 2e-3
-FIRST_PRICE = 0.03
+_FIRST_PRICE = 0.03
 _NOBODY = np.empty(0, np.intp)
 _HOLD_ROUNDS = 6
+_CORRECTIONS = 5
+# The bounds are corrected if the limits' total price is dear and that would gain this much in ln SINR,
+# or if the limits are broken by less than what is hopeless. The corrected bounds keep some caution.
+_DEAR, _WORTH_IT, _HOPELESS, _CAUTION = 1.0, 0.1, 0.4, 0.004
 
 
 @dataclass(frozen=True)
@@ -40,12 +45,12 @@ class Transmitter:
         self,
         estimate: Estimate,
         pattern: Pattern,
-        allowed_s: float,
+        deadline: float,
         start: Beams | None = None,
         multipliers: Real | None = None,
         u: Complex | None = None,
     ) -> Attempt:
-        """Solve from `start`, and from scratch if there is none or it leads nowhere. A given u stays fixed."""
+        """Solve from `start`, and from scratch if that leads nowhere. A given u stays fixed."""
         users, rank = served_users(estimate, self._service), mask_rank(estimate, pattern.G.shape[1])
         design = self._design(estimate, pattern, users, rank, None if u is None else range(len(users) + rank))
         stop = Stop.STALLED
@@ -56,44 +61,77 @@ class Transmitter:
             if multipliers is not None and multipliers.shape == design.multipliers.shape:
                 design.multipliers[:] = multipliers
             else:
-                design.set_prices(FIRST_PRICE)
-            stop = design.run(allowed_s, TOLERANCE)
+                design.set_prices(_FIRST_PRICE)
+            stop = design.run(deadline, TOLERANCE)
         if not (design.feasible or stop is Stop.BUDGET):
-            design.start_cold(design.lagrangian.optics.feed, FIRST_PRICE)
+            design.start_cold(design.lagrangian.optics.feed, _FIRST_PRICE)
             if u is not None:
                 design.receivers[:] = u
-            stop = design.run(allowed_s, TOLERANCE)
-        plan = Plan(
-            estimate, pattern, design.beams(users, estimate.users, self._service.max_power_w), self._service
-        )
-        # The bounds are a little stricter than the certificate, which has the last word.
-        stop = Stop.STALLED if plan.covert and stop is Stop.INFEASIBLE else stop
-        return Attempt(plan, stop, design.multipliers.copy(), design.busy_s)
+            stop = design.run(deadline, TOLERANCE)
+        return self._corrected(design, estimate, pattern, stop, deadline)
+
+    def _corrected(
+        self, design: Design, estimate: Estimate, pattern: Pattern, stop: Stop, deadline: float
+    ) -> Attempt:
+        """Certify the design. Near the edge of what is feasible, its bounds are up to a third stricter than
+        the certificate, so they are moved by the difference and it is solved again.
+        """
+        service, users = self._service, served_users(estimate, self._service)
+        best = None
+        for left in range(_CORRECTIONS, -1, -1):
+            plan = Plan(estimate, pattern, design.beams(users, estimate.users, service.max_power_w), service)
+            if best is None or not best.plan.covert or rank_of(plan) > rank_of(best.plan):
+                ended = (
+                    Stop.STALLED
+                    if plan.covert == (stop is Stop.INFEASIBLE) and stop is not Stop.BUDGET
+                    else stop
+                )
+                best = Attempt(plan, ended, design.multipliers.copy(), design.busy_s)
+            prices = design.multipliers[: len(design.problem.limits)]
+            if not left or now() > deadline or (plan.covert and prices.sum() < _DEAR):
+                break
+            violations = _violations(plan, users)[: len(prices)]
+            if not (
+                -prices @ violations > _WORTH_IT
+                if plan.covert
+                else prices @ violations < prices.sum() * _HOPELESS
+            ):
+                break
+            design.correct_limits(violations + _CAUTION)
+            stop = design.run(deadline, TOLERANCE)
+        assert best is not None
+        return best
 
     def hold(
-        self, estimate: Estimate, pattern: Pattern, reason: str, R0: Complex | None, allowed_s: float
+        self, estimate: Estimate, pattern: Pattern, reason: str, R0: Complex | None, deadline: float
     ) -> Plan:
         """No covert streams. A given R0 is kept as it is, and only the receive beams are designed."""
         tx_antennas, power_w = pattern.G.shape[1], self._service.max_power_w
         rank = mask_rank(estimate, tx_antennas) if R0 is None else tx_antennas
         free = None if R0 is None else range(rank, rank + estimate.wardens)
         design = self._design(estimate, pattern, _NOBODY, rank, free)
-        design.start_cold(design.lagrangian.optics.feed, FIRST_PRICE)
+        design.start_cold(design.lagrangian.optics.feed, _FIRST_PRICE)
         if R0 is not None:
             design.set_mask(R0 / power_w, 0.0)
             design.set_unused_power(max(1 - R0.trace().real / power_w, 0.0))
-        design.run(allowed_s, TOLERANCE, _HOLD_ROUNDS)
+        design.run(deadline, TOLERANCE, _HOLD_ROUNDS)
         beams = design.beams(_NOBODY, estimate.users, power_w)
         return Plan(
             estimate, pattern, beams if R0 is None else Beams(beams.w, R0, beams.u), self._service, reason
         )
 
-    def give_up(self, failed: Attempt, allowed_s: float) -> Plan:
+    def give_up(self, failed: Attempt, deadline: float) -> Plan:
         """The hold that takes the place of a failed attempt."""
-        return self.hold(failed.plan.estimate, failed.plan.pattern, _obstacle(failed), None, allowed_s)
+        return self.hold(
+            failed.plan.estimate,
+            failed.plan.pattern,
+            obstacle(failed.plan, failed.multipliers, failed.stop),
+            None,
+            deadline,
+        )
 
     def _design(
-        self, estimate: Estimate, pattern: Pattern, users: np.ndarray, rank: int, free: range | None
+        self, estimate: Estimate, pattern: Pattern, users: NDArray[np.intp], rank: int, free: range | None
     ) -> Design:
         if self._reduced is None or self._reduced[0] is not pattern:
             self._reduced = pattern, *_reduce(pattern)
@@ -105,6 +143,21 @@ class Transmitter:
         else:
             self._kept = shape, Design(fixed_optics(feed.copy(), tx_antennas), problem, free=free)
         return self._kept[1]
+
+
+def rank_of(plan: Plan) -> tuple[bool, float]:
+    """Higher is better. A target with no echo at all must not hide what the others gain."""
+    sinr = plan.certificate.sensing_sinr[plan.estimate.alpha != 0]
+    return plan.covert, float(sinr.min(initial=math.inf))
+
+
+def _violations(plan: Plan, users: NDArray[np.intp]) -> Real:
+    """By how much each served user's limit is broken, and then each warden's, as a logarithm of power."""
+    certificate, service = plan.certificate, plan.service
+    needed = service.min_sinrs(plan.estimate.users) / (np.expm1(certificate.rate * math.log(2)) + 1e-200)
+    return np.log(
+        np.concatenate([needed[users], certificate.excess_ratio / service.max_excess_ratio]) + 1e-200
+    )
 
 
 def certification_s(estimate: Estimate, antennas: int) -> float:
@@ -128,7 +181,7 @@ def _reduce(pattern: Pattern) -> tuple[tuple[Complex, Complex], Complex]:
     )
 
 
-def _fits(start: Beams, estimate: Estimate, pattern: Pattern, users: np.ndarray) -> bool:
+def _fits(start: Beams, estimate: Estimate, pattern: Pattern, users: NDArray[np.intp]) -> bool:
     """Whether `start` has every beam that this problem needs."""
     return bool(
         start.w.shape == (estimate.users, pattern.G.shape[1])
@@ -137,18 +190,3 @@ def _fits(start: Beams, estimate: Estimate, pattern: Pattern, users: np.ndarray)
         and start.u.any(axis=1).all()
         and start.R0.any()
     )
-
-
-def _obstacle(failed: Attempt) -> str:
-    """Name who is in the way: those whose limits had the highest prices in the end."""
-    estimate = failed.plan.estimate
-    users = served_users(estimate, failed.plan.service)
-    prices = failed.multipliers[: len(failed.multipliers) - estimate.wardens]
-    names = [
-        f"user {users[i] + 1}" if i < len(users) else f"warden {i - len(users) + 1}"
-        for i in np.argsort(-prices)[:3]
-        if not prices[i] < 0.2 * prices.max(initial=-math.inf)
-    ]
-    cause = "within the time budget" if failed.stop is Stop.BUDGET else "for this pattern"
-    closest = "; ".join(failed.plan.certificate.violations[:3])
-    return f"no covert beams found {cause}; in the way: {', '.join(names)}; at the closest, {closest}"

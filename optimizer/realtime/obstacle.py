@@ -1,0 +1,39 @@
+"""Saying who is in the way when no covert beams were found."""
+
+import numpy as np
+
+from ...model import Plan, Real
+from ..solution import Stop
+from .problem import served_users
+
+
+def obstacle(closest: Plan, multipliers: Real, stop: Stop) -> str:
+    """The reason for a hold, given the attempt that came closest and the prices that it ended with."""
+    cause = "within the time budget" if stop is Stop.BUDGET else "for this pattern"
+    names = _out_of_reach(closest) or _dearest(closest, multipliers)
+    violations = "; ".join(closest.certificate.violations[:3])
+    return f"no covert beams found {cause}; in the way: {', '.join(names[:3])}; at the closest, {violations}"
+
+
+def _out_of_reach(plan: Plan) -> list[str]:
+    """Users whom all the power could not serve, or whose error could cancel their whole channel."""
+    estimate, service, pattern = plan.estimate, plan.service, plan.pattern
+    best_snr = (
+        np.linalg.norm(estimate.h.conj() @ pattern.G, axis=1) ** 2
+        * service.max_power_w
+        / service.user_noise_w
+    )
+    cancelled = np.linalg.norm(estimate.h.conj() @ pattern.basis, axis=1) <= estimate.h_radius
+    lost = cancelled | (best_snr < service.min_sinrs(estimate.users))
+    return [f"user {k + 1}" for k in served_users(estimate, service) if lost[k]]
+
+
+def _dearest(plan: Plan, multipliers: Real) -> list[str]:
+    """Limits that contradict each other are the ones whose prices keep rising."""
+    users = served_users(plan.estimate, plan.service)
+    prices = multipliers[: len(multipliers) - plan.estimate.wardens]
+    return [
+        f"user {users[i] + 1}" if i < len(users) else f"warden {i - len(users) + 1}"
+        for i in np.argsort(-prices)
+        if not prices[i] < 0.2 * prices.max()
+    ]
