@@ -10,6 +10,8 @@ from .arrays import Complex, Real, frozen
 from .geometry import Convention
 from .limits import MAX_AMPLITUDE, MAX_USERS, MAX_WARDENS, MIN_AMPLITUDE
 
+_ONES = frozen(np.ones(MAX_WARDENS), np.complex128)
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -93,7 +95,7 @@ def make_estimate(
     a_norm = _norms(targets)
     a_ball = _radii("a_radius", a_radius, csi_error * a_norm)
     # An all-zero row is how a failed measurement looks, and it would lift that warden's constraint.
-    if (a_norm + a_ball < MIN_AMPLITUDE).any():
+    if min((a_norm + a_ball).tolist(), default=1.0) < MIN_AMPLITUDE:
         raise InputError(f"a is zero for warden {np.argmin(a_norm + a_ball) + 1}, with no radius around it")
     A_default = 2 * a_ball * a_norm + a_ball**2 if echoes is None else csi_error * _norms(echoes)
     physical = convention == "physical"
@@ -101,7 +103,7 @@ def make_estimate(
         h=frozen(users.conj(), np.complex128) if physical else users,
         a=frozen(targets.conj(), np.complex128) if physical else targets,
         A=echoes,
-        alpha=_shaped("alpha", np.ones(count) if alpha is None else alpha, (count,)),
+        alpha=_ONES[:count] if alpha is None else _shaped("alpha", alpha, (count,)),
         h_radius=_radii("h_radius", h_radius, csi_error * _norms(users)),
         a_radius=a_ball,
         A_radius=_radii("A_radius", A_radius, A_default, MAX_AMPLITUDE**2),
@@ -110,7 +112,9 @@ def make_estimate(
 
 
 def _norms(array: Complex) -> Real:
-    return np.sqrt((array.real**2 + array.imag**2).sum(axis=tuple(range(1, array.ndim))))
+    """Of each row, or of each matrix."""
+    energy = np.vecdot(array, array).real
+    return np.sqrt(energy if energy.ndim == 1 else energy.sum(axis=1))
 
 
 def _numbers(name: str, values: ArrayLike, limit: float = MAX_AMPLITUDE) -> Complex:
