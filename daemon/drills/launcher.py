@@ -16,7 +16,8 @@ import traceback
 from importlib import import_module
 from typing import NoReturn
 
-from .. import cli, lifecycle
+from ...optimizer.realtime import warm_up
+from .. import cli
 
 
 def _offset_wall_clock(path: str) -> None:
@@ -61,8 +62,7 @@ def _serve(channel: socket.socket, children: set[int]) -> None:
 def main() -> None:
     _offset_wall_clock(sys.argv[2])
     import_module("..commands.run", __package__)
-    lifecycle.warm_up()
-    lifecycle.warm_up = lambda: None  # a second round of its trial solves would outlast the lease
+    warm_up()
     children: set[int] = set()
     try:
         _serve(socket.socket(fileno=int(sys.argv[1])), children)
