@@ -154,7 +154,8 @@ class SecondOpinion:
 
     def close(self) -> None:
         self._due_at = math.inf
-        self._worker.close()
+        closing, self._worker = self._worker, Worker()  # what it was asked is no longer news
+        closing.close()
 
     def _ask(self, worker: Worker, hold: Plan) -> None:
         verdict = worker.transmit(hold.estimate, hold.pattern, hold.service, _SECOND_OPINION_BUDGET_S)
