@@ -24,7 +24,7 @@ def solve(
     """The best certified plan that the method finds within the budget, or a hold that says why not.
 
     The paper's methods run in a process that is killed at the budget. They need some seconds for their
-    first plan, and about a minute to converge at the paper's size.
+    first plan, and up to a minute to converge at the paper's size.
     """
     check_size(method, stack, estimate.users, estimate.wardens)
     if not budget_ms > 0:
