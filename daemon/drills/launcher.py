@@ -70,6 +70,7 @@ def main() -> None:
         for pid in children:
             os.kill(pid, signal.SIGKILL)
             os.waitpid(pid, 0)
+    os._exit(0)  # taking numba apart in good order would take a second
 
 
 if __name__ == "__main__":

@@ -72,7 +72,7 @@ def restart_under_lease(stand: Stand, _moment: str, _rng: Random) -> str:
     for board in stand.boards:
         board.deaf_after_open_s = 0.0
     plan = stand.radio.plan
-    stand.wait("a fresh lease", lambda: stand.radio.plan is not plan)
+    stand.wait("a fresh lease", lambda: stand.radio.plan is not plan and stand.radio.covert_on())
     stand.radio.deaf = True
     stand.end_daemon()
     stand.start_daemon()
@@ -82,7 +82,7 @@ def restart_under_lease(stand: Stand, _moment: str, _rng: Random) -> str:
     stand.await_service()
     for board in stand.boards:
         board.deaf_after_open_s = None
-    return "" if live else "the machine was too busy to restart within the lease"
+    return "" if live else "the lease had ended before the successor was up"
 
 
 def second_daemon(stand: Stand, _moment: str, rng: Random) -> None:
