@@ -1,11 +1,14 @@
-"""Compiling the kernels before they are needed."""
+"""Getting the kernels ready before they are needed.
 
-import atexit
-import gc
-import os
+What numba's cache lacks is compiled by two child processes side by side. That is faster, can be
+interrupted, and leaves none of the compiler's memory in a process that will run for months.
+"""
+
 import subprocess
 import sys
-from functools import cache
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,68 +21,75 @@ from .optics import stack_optics
 from .problem import make_problem
 from .refinement import Refinement
 
-_IN_A_HELPER = f"import gc; gc.disable(); from {__name__} import _run_the_rest; _run_the_rest()"
+# A child is told where this very copy of the package is, so that it fills the cache that we read. The
+# compiler makes millions of objects, and collecting them would take a tenth of its time.
+_CHILD = """
+import gc, importlib.util, os, sys
+gc.disable()
+spec = importlib.util.spec_from_file_location("isaccd", sys.argv[1])
+spec.loader.exec_module(sys.modules.setdefault("isaccd", importlib.util.module_from_spec(spec)))
+getattr(importlib.import_module("isaccd.optimizer.realtime.start_up"), sys.argv[2])()
+os._exit(0)
+"""
+_POLL_S = 0.05
 
 
-class _Helper(event.Listener):
-    """As soon as the cache turns out to be empty, a second process fills it with the smaller kernels.
+class _NotCached(BaseException):
+    """Not an Exception, which numba would take for a failure to compile."""
 
-    If it cannot start or fails, this process compiles them itself.
-    """
 
-    def __init__(self) -> None:
-        self._process: subprocess.Popen[bytes] | None = None
-        self._wanted = (os.cpu_count() or 1) > 1
-
+class _RefuseToCompile(event.Listener):
     def on_start(self, event: Any) -> None:
-        if not self._wanted:
-            return
-        self._wanted, nowhere = False, subprocess.DEVNULL
-        try:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-c", _IN_A_HELPER],
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-                stdin=nowhere,
-                stdout=nowhere,
-                stderr=nowhere,
-            )
-        except OSError:
-            return
-        atexit.register(self._process.kill)
+        raise _NotCached
 
     def on_end(self, event: Any) -> None:
         pass
 
-    def wait(self) -> None:
-        if self._process is not None:
-            self._process.wait()
+
+def warm_up(compiling: Callable[[], None] = lambda: None, stopping: Callable[[], bool] = lambda: False) -> bool:
+    """Compile or load every kernel, the certificate's too, so that no later call has to.
+
+    `compiling` is called before a slow first time. Returns False as soon as `stopping()` is true.
+    """
+    missing = [part for part in (_run_descent, _run_the_rest) if not _loads(part)]
+    if missing:
+        compiling()
+        _run_in_children(missing, stopping)
+    for part in missing:
+        if not stopping():
+            part()  # If its child failed, this compiles it here or raises the cause.
+    return not stopping()
 
 
-@cache
-def warm_up() -> None:
-    """Compile or load every kernel, the certificate's too, so that no later call has to."""
-    # The compiler makes millions of objects, and collecting them as it goes takes a tenth of its time.
-    collecting, helper = gc.isenabled(), _Helper()
-    gc.disable()
-    try:
-        with event.install_listener("numba:compile", helper):
-            _example()[0].design.step(0.0, 1.0, 0)
-        helper.wait()
-        _run_the_rest()
-    finally:
-        if collecting:
-            gc.enable()
+def _loads(part: Callable[[], None]) -> bool:
+    with suppress(_NotCached), event.install_listener("numba:compile", _RefuseToCompile()):
+        part()
+        return True
+    return False
+
+
+def _run_in_children(parts: list[Callable[[], None]], stopping: Callable[[], bool]) -> None:
+    command = [sys.executable, "-P", "-c", _CHILD, Path(__file__).parents[2] / "__init__.py"]
+    with suppress(OSError), ExitStack() as stack:
+        children = []
+        for part in parts:
+            children.append(stack.enter_context(subprocess.Popen([*command, part.__name__], stderr=subprocess.DEVNULL)))
+            stack.callback(children[-1].kill)
+        for child in children:
+            while child.poll() is None and not stopping():
+                with suppress(subprocess.TimeoutExpired):
+                    child.wait(_POLL_S)
+
+
+def _run_descent() -> None:
+    _example()[0].design.step(0.0, 1.0, 0)
 
 
 def _run_the_rest() -> None:
     refinement, estimate = _example()
     refinement.sweep(np.empty((0, *refinement.choices.shape)), 0.0)
-    Plan(
-        estimate,
-        refinement.pattern(),
-        Beams(np.ones((1, 2), complex), np.eye(2, dtype=complex), np.ones((1, 2), complex)),
-        Service(),
-    )
+    beam = np.ones((1, 2), complex)
+    Plan(estimate, refinement.pattern(), Beams(beam, beam.T @ beam, beam), Service())
 
 
 def _example() -> tuple[Refinement, Estimate]:
@@ -87,4 +97,6 @@ def _example() -> tuple[Refinement, Estimate]:
     stack, estimate = ideal_stack(geometry, phase_bits=1), random_scene(geometry, seed=0, users=1, targets=1)
     problem, alphabet = make_problem(estimate, Service(), np.arange(1), 1, None), make_alphabet(stack)
     assert alphabet is not None
-    return Refinement(stack_optics(stack), problem, alphabet), estimate
+    refinement = Refinement(stack_optics(stack), problem, alphabet)
+    refinement.move_to(refinement.choices)
+    return refinement, estimate

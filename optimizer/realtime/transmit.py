@@ -73,8 +73,8 @@ class Transmitter:
     def _corrected(
         self, design: Design, estimate: Estimate, pattern: Pattern, stop: Stop, deadline: float
     ) -> Attempt:
-        """Certify the design. Near the edge of what is feasible, its bounds are up to a third stricter than
-        the certificate, so they are moved by the difference and it is solved again.
+        """Certify the design. Near the edge of what is feasible its bounds are notably stricter than the
+        certificate, so they are moved by the difference and it is solved again.
         """
         service, users = self._service, served_users(estimate, self._service)
         best = None

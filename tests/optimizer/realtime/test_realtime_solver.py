@@ -1,16 +1,17 @@
 """The solver as its callers see it. Budgets are ample, since nothing here may depend on speed."""
 
 import math
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from compilations import signatures_around_every_kind_of_problem
 
 from isaccd.model import Beams, Geometry, Pattern, Plan, Service, ideal_stack, make_estimate, watts
 from isaccd.model.scenes import complex_normal, random_scene
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up
-from isaccd.optimizer.realtime.annealing import anneal
-from isaccd.optimizer.realtime.descent import descend
 from isaccd.optimizer.solution import Stop
 
 GEOMETRY = Geometry()
@@ -308,6 +309,7 @@ def test_iterations_rise_to_the_optimum_and_repeat_with_the_seed():
 
 
 def test_no_problem_compiles_anything_after_the_warm_up():
-    solve(random_scene(SMALL, 0, users=0, targets=0), ideal_stack(SMALL, 0))
-    solve(make_estimate(SCENE.h, SCENE.a, A=np.ones((2, 25, 25))), with_table(np.array([1.0, -1.0])))
-    assert len(descend.signatures) == len(anneal.signatures) == 1
+    """In a new process, where nothing else has compiled or loaded a kernel. In service that would stall it."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        before, after = pool.submit(signatures_around_every_kind_of_problem).result()
+    assert before == after and before[:2] == [1, 1]
