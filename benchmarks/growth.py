@@ -28,7 +28,7 @@ SIZES = {
 
 @dataclass(frozen=True)
 class Cost:
-    """Medians over the scenes: one start converged with continuous phases, and warm beams with their certificate."""
+    """Medians: one start converged with continuous phases, and warm beams with their certificate."""
 
     search_ms: float
     beams_ms: float

@@ -18,12 +18,12 @@ from ..drivers.layers.bank import LayerBank
 from ..drivers.radio.curve import load_keys
 from ..drivers.radio.link import RadioLink
 from ..errors import InputError, RunError
+from ..optimizer.realtime import warm_up
 from .advice import config_warnings, passivity_note
 from .config import Config, load_config
 from .control_socket import ControlServer, Message
 from .controller import Controller
 from .heartbeat import Heartbeat
-from .kernels import prepare_kernels
 from .logs import LogWriter
 from .mailbox import Background, Mailbox
 from .monitor import Monitor
@@ -82,7 +82,7 @@ class Daemon:
                 from .metrics import MetricsServer
 
                 keep(MetricsServer(config.metrics, self._status))
-            if not prepare_kernels(self._say_compiling, lambda: self._stop):
+            if not warm_up(self._say_compiling, lambda: self._stop):
                 return
             self._bank = None if config.control.observe_only else keep(LayerBank(specs, self._mailbox.wake))
             link = keep(RadioLink(settings, config.estimate_format()))

@@ -6,7 +6,6 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from threading import Timer
 
 from ...drivers.estimate_files import read_estimate
 from ...drivers.plan_files import WRITERS, write_plan
@@ -93,15 +92,7 @@ def _compile() -> None:
     """Load the kernels, and explain the wait if they have to be compiled."""
     from ...optimizer.realtime import warm_up
 
-    note = Timer(
-        3.0, print, ["isaccd: compiling the solver, which only the first run does"], {"file": sys.stderr}
-    )
-    note.start()
-    try:
-        warm_up()
-    finally:
-        note.cancel()
-        note.join()
+    warm_up(lambda: print("isaccd: compiling the solver, which only the first run does", file=sys.stderr))
 
 
 def _verdict(solution: Solution) -> str:

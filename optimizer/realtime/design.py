@@ -159,7 +159,7 @@ class Design:
     def beams(self, served: NDArray[np.intp], users: int, max_power_w: float) -> Beams:
         """The current point in watts."""
         total = np.vdot(self.sent, self.sent).real + self.x[-1] ** 2
-        sent = self.sent * math.sqrt(max_power_w / total) if total > 0 else self.sent
+        sent = self.sent * math.sqrt(max_power_w / max(total, 1e-200))
         mask = sent[len(self.streams) :]
         R0 = mask.T @ mask.conj()
         w = np.zeros((users, sent.shape[1]), np.complex128)

@@ -46,7 +46,9 @@ class _RefuseToCompile(event.Listener):
         pass
 
 
-def warm_up(compiling: Callable[[], None] = lambda: None, stopping: Callable[[], bool] = lambda: False) -> bool:
+def warm_up(
+    compiling: Callable[[], None] = lambda: None, stopping: Callable[[], bool] = lambda: False
+) -> bool:
     """Compile or load every kernel, the certificate's too, so that no later call has to.
 
     `compiling` is called before a slow first time. Returns False as soon as `stopping()` is true.
@@ -73,7 +75,9 @@ def _run_in_children(parts: list[Callable[[], None]], stopping: Callable[[], boo
     with suppress(OSError), ExitStack() as stack:
         children = []
         for part in parts:
-            children.append(stack.enter_context(subprocess.Popen([*command, part.__name__], stderr=subprocess.DEVNULL)))
+            children.append(
+                stack.enter_context(subprocess.Popen([*command, part.__name__], stderr=subprocess.DEVNULL))
+            )
             stack.callback(children[-1].kill)
         for child in children:
             while child.poll() is None and not stopping():
