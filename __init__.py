@@ -12,6 +12,7 @@ from .errors import InputError, RunError
 if TYPE_CHECKING:
     from .model import Beams, Geometry, Plan, Service, certify, ideal_stack, make_estimate
     from .model.scenes import random_scene
+    from .optimizer.baselines import solve_baseline
     from .optimizer.methods import solve
 
 __version__ = "0.1.0"
@@ -28,9 +29,14 @@ __all__ = [
     "make_estimate",
     "random_scene",
     "solve",
+    "solve_baseline",
 ]
 
-_HOMES = {"random_scene": ".model.scenes", "solve": ".optimizer.methods"}
+_HOMES = {
+    "random_scene": ".model.scenes",
+    "solve": ".optimizer.methods",
+    "solve_baseline": ".optimizer.baselines",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -2,8 +2,9 @@
 
     python benchmarks/soak.py [--estimates N]
 
-A second daemon with recording and metrics off gets the same scenes and reloads. The two take turns, so
-that the machine's slow moments fall on both, and only one is at work at any time.
+A second daemon with recording and metrics off gets the same scenes and reloads, for the first quarter of
+each turn, and latency is compared over that quarter. The two take short turns, so that the machine's slow
+moments fall on both, and only one is at work at any time.
 """
 
 import argparse
@@ -14,7 +15,7 @@ import urllib.request
 from contextlib import ExitStack
 
 import numpy as np
-from latency import process_field
+from latency import process_field, stolen_ticks
 
 from isaccd.daemon.control_socket import request
 from isaccd.daemon.demo.bench import Bench
@@ -22,8 +23,8 @@ from isaccd.daemon.recording.reader import Recording
 from isaccd.daemon.recording.replay import audit
 from isaccd.drivers.simulated.world import make_world
 
-TURNS = 20
-WARM_UP_TURNS = 4
+TURNS = 60
+WARM_UP_TURNS = 12  # every number of users with every number of wardens
 
 
 def take_turn(bench: Bench, turn: int, estimates: int) -> list[float]:
@@ -43,14 +44,14 @@ def take_turn(bench: Bench, turn: int, estimates: int) -> list[float]:
             with opener.open(f"http://127.0.0.1:{port}/metrics") as page:
                 page.read()
     radio.silent = True
-    bench.run(0.3)  # until its search has ended
+    bench.run(0.15)  # until its search has ended
     return list(radio.latencies_s)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--estimates", type=int, default=102_000, help="for the daemon that records")
-    parser.add_argument("--rate-hz", type=float, default=400.0)
+    parser.add_argument("--estimates", type=int, default=108_000, help="for the daemon that records")
+    parser.add_argument("--rate-hz", type=float, default=250.0)
     args = parser.parse_args()
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
@@ -63,15 +64,17 @@ def main() -> int:
         pid = full.start_daemon().process.pid
         bare.start_daemon()
         with_extras, without, memory_mb, descriptors = [], [], [], []
+        each, ticks = args.estimates // TURNS, stolen_ticks()
         for turn in range(TURNS):
-            with_extras += take_turn(full, turn, args.estimates // TURNS)
+            with_extras += take_turn(full, turn, each)[: each // 4]
             memory_mb.append(process_field(pid, "VmRSS") / 1000)
             descriptors.append(len(os.listdir(f"/proc/{pid}/fd")))
-            without += take_turn(bare, turn, args.estimates // TURNS)
+            without += take_turn(bare, turn, each // 4)
             print(
                 f"turn {turn + 1} of {TURNS}: {memory_mb[-1]:.1f} MB, {descriptors[-1]} descriptors",
                 flush=True,
             )
+        stolen, total = stolen_ticks() - ticks
         status = request(full.config_path, {"command": "status"})
         full.stop_daemon()
         on_disk_mb = sum(path.stat().st_size for path in (full.folder / "recording").iterdir()) / 1e6
@@ -90,6 +93,7 @@ def main() -> int:
         f"recording: {on_disk_mb:.1f} MB kept, {status['recorder']['dropped']} records dropped; "
         f"{found.certified} plans certified again, {found.failed} failed"
     )
+    print(f"the host withheld {stolen / total:.0%} of the processor time")
     leaked = descriptors[-1] > descriptors[WARM_UP_TURNS - 1]
     return int(growth >= 0.05 or leaked or on[0] > 1.1 * off[0] or found.failed > 0)
 
