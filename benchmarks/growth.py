@@ -62,9 +62,8 @@ def report(picture: Path) -> None:
     for (name, sizes), above, below in zip(SIZES.items(), times, memories, strict=True):
         costs = [cost(**PAPER | {name: size}) for size in sizes]
         for size, each in zip(sizes, costs, strict=True):
-            print(
-                f"| {name}: {size} | {each.search_ms:.1f} | {each.beams_ms:.2f} | {each.arrays_mb:.1f} | {each.covert} |"
-            )
+            cells = f"{each.search_ms:.1f} | {each.beams_ms:.2f} | {each.arrays_mb:.1f} | {each.covert}"
+            print(f"| {name}: {size} | {cells} |")
         above.loglog(sizes, [each.search_ms for each in costs], "o-", label="one start, converged")
         above.loglog(sizes, [each.beams_ms for each in costs], "s-", label="warm beams, certified")
         below.loglog(sizes, [each.arrays_mb for each in costs], "o-", color="C2")

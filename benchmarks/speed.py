@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [--data DIR] [PART ...]
 
-Tables go to standard output, and plots to out/quality.png and out/growth.png. All parts take five minutes.
+Tables go to standard output, and plots to out/quality.png and out/growth.png. All parts take four minutes.
 """
 
 import os
@@ -109,7 +109,7 @@ def solve_huge() -> tuple[float, float, float, float]:
 def huge_rows(_: Path) -> Iterator[Row]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         level_db, first_s, all_s, peak_mb = pool.submit(solve_huge).result()
-    measured = f"certified after {first_s:.1f} s; {level_db:.1f} dB at {all_s:.1f} s, set-up included; {peak_mb:.0f} MB"
+    measured = f"certified after {first_s:.1f} s, {all_s:.1f} s in all; {level_db:.1f} dB; {peak_mb:.0f} MB"
     yield "32×32×3, 1-bit", "5 s, 1 GB", measured, all_s <= 5 and peak_mb <= 1000
 
 
@@ -156,9 +156,9 @@ def paper_rows(data: Path) -> Iterator[Row]:
 
 
 def print_fresh(_: Path) -> None:
-    """Scenes that played no part in any tuning. The reference is the best of 300 ms with continuous phases."""
+    """Scenes that played no part in tuning, against the best of 300 ms with continuous phases."""
     print(
-        "\n| Median loss, dB | Continuous, 12 ms | 3-bit | 2-bit | 1-bit | Certified |\n|---|---|---|---|---|---|"
+        "\n| Median loss, dB | Continuous, 12 ms | 3-bit | 2-bit | 1-bit | Certified |\n" + "|---" * 6 + "|"
     )
     for name, (geometry, users, targets) in FRESH.items():
         estimates = [random_scene(geometry, seed, users, targets) for seed in range(1000, 1012)]
@@ -184,7 +184,7 @@ def plot_quality(data: Path) -> None:
         axes.set_xticks(budgets_ms, map(str, budgets_ms))
         axes.minorticks_off()
         axes.grid(alpha=0.3)
-    figure.axes[0].set(ylabel="median loss of sensing SINR, dB", ylim=(-0.5, 10))
+    figure.axes[0].set(ylabel="median loss of sensing SINR, dB", ylim=(-0.5, 13))
     figure.axes[0].legend(ncols=2)
     figure.savefig(OUT / "quality.png", dpi=90)
 

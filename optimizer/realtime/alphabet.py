@@ -60,7 +60,7 @@ def make_alphabet(stack: Stack) -> Alphabet | None:
     responses = np.take_along_axis(table, states, axis=2)
     steps = np.abs(responses - np.roll(responses, 1, axis=2))
     spacing = float(np.median(steps[steps > 0]) / np.abs(responses).mean()) ** 2 if steps.any() else 0.0
-    each_atom = (
+    responses, states, centres, radii = (
         np.ascontiguousarray(np.repeat(part, stack.shape[1] // table.shape[1], axis=1))
         for part in (
             responses.astype(np.complex128),
@@ -69,4 +69,4 @@ def make_alphabet(stack: Stack) -> Alphabet | None:
             radii.astype(np.float64),
         )
     )
-    return Alphabet(stack, *each_atom, spacing)
+    return Alphabet(stack, responses, states, centres, radii, spacing)

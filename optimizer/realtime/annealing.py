@@ -109,6 +109,7 @@ def _anneal(
     allowances: Real,
     deadline: float,
 ) -> int:
+    """The same on references."""
     coefficients, reach, waves = annealer.coefficients, annealer.reach, annealer.transfer
     layers, atoms = coefficients.shape
     for side in (annealer.sent, annealer.heard):

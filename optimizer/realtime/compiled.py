@@ -22,6 +22,7 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "_nrt": False,
 }
+_compile: Any = njit
 _FILES = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
 _SOURCES = zlib.crc32(b"".join(text for text in _FILES if b"@step" in text or b"@kernel" in text))
 
@@ -30,17 +31,17 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python may call, and keep it in numba's cache."""
     # The cache goes by name and notices no change in a callee's file, so the name carries them all.
     function.__qualname__ += f"_{_SOURCES:08x}"
-    return njit(cache=True, **_OPTIONS)(function)
+    return _compile(cache=True, **_OPTIONS)(function)
 
 
 def step(function: Function) -> Function:
     """Compile a part of a kernel. Only kernels can call it, and it is cached within them."""
-    return njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _compile(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def inlined(function: Function) -> Function:
     """A `step` with one caller and many callees, which each level of calls would optimise again."""
-    return njit(inline="always", **_OPTIONS)(function)
+    return _compile(inline="always", **_OPTIONS)(function)
 
 
 def _monotonic(_: Any) -> Any:

@@ -141,7 +141,7 @@ class Design:
         self.streams[:] = w / math.sqrt(max_power_w)
         self.set_mask(R0 / max_power_w, _NUDGE)
         self.receivers[:] = u
-        self.set_unused_power(max(1 - np.vdot(self.sent, self.sent).real, _NUDGE))
+        self.set_unused_power(max(1 - float(np.vdot(self.sent, self.sent).real), _NUDGE))
 
     def copy_beams(self, other: "Design") -> None:
         self.sent[:], self.receivers[:], self.x[-1] = other.sent, other.receivers, other.x[-1]
@@ -174,4 +174,5 @@ def _unit_rows(rows: Complex) -> Complex:
 def _zero_forcing(channels: Complex) -> Complex:
     """A beam of unit norm for each row, even for a row of zeros, that mostly spares the other rows."""
     rows = _unit_rows(channels) + 1e-6 * np.exp(1j * np.arange(channels.size) ** 2).reshape(channels.shape)
-    return _unit_rows(np.linalg.solve(rows @ rows.conj().T + 0.05 * np.eye(len(rows)), rows).conj())
+    beams = np.linalg.solve(rows @ rows.conj().T + 0.05 * np.eye(len(rows)), rows)
+    return _unit_rows(np.asarray(beams.conj(), np.complex128))

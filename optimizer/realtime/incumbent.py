@@ -40,7 +40,7 @@ class Incumbent:
 
     def until(self, share: float) -> float:
         """The deadline of a step that may take this share of the time before the last certification."""
-        return now() + share * self._left_s(2.0)
+        return now() + share * self._left_s(2.8)
 
     def wants_more(self) -> bool:
         if self._best is None:

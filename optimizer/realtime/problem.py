@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model import Complex, Estimate, Real, Service
+from ...model import Complex, Estimate, Service
 
 # All over the ball around its probe, the columns first to last − 1 and `own_noise` must outweigh
 # `ratio` times the other transmitted columns and `other_noise`. Limit i has probe i.
@@ -126,6 +126,6 @@ def _factors(A: Complex, reciprocal: bool, bases: tuple[Complex, Complex] | None
         left, values, right = np.linalg.svd(span.conj().mT @ A, full_matrices=False)
         left, values = span @ left, values[:, :_SEARCH_RANK]
     rank = int((values > (1e-6 if bases else 0.03) * values[:, :1]).sum(axis=1).max(initial=1))
-    weights: Real = np.sqrt(values[:, :rank, None])
+    weights = np.sqrt(values[:, :rank, None]).astype(np.complex128)
     left = left.mT[:, :rank] * weights
     return Echoes(left.conj() if reciprocal else left, right[:, :rank].conj() * weights)

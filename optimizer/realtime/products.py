@@ -69,7 +69,7 @@ _tile: Any = intrinsic(_type_tile)
 
 
 @step
-def multiply(a: Complex, form: int, b: Complex, out: Complex) -> None:
+def multiply(a: Complex, form: np.integer, b: Complex, out: Complex) -> None:
     """out = a·b, with `a` taken in the given form. The width of b and out is `padded`."""
     across, along = (1, a.shape[1]) if form & TRANSPOSE else (a.shape[1], 1)
     sign = -1.0 if form & CONJUGATE else 1.0
@@ -94,7 +94,7 @@ def inner(a: complex, b: complex) -> float:
 
 
 @step
-def scaled(factor: float, z: complex) -> complex:
+def scaled(factor: float, z: Any) -> complex:
     """factor·z, for which numba would make the factor complex first."""
     return complex(factor * z.real, factor * z.imag)
 

@@ -18,6 +18,8 @@ _FIRST_PRICE = 0.03
 _NOBODY = np.empty(0, np.intp)
 _HOLD_ROUNDS = 6
 _CORRECTIONS = 5
+# Every so often R0 is factored anew, which revives a column of the mask that has faded to nothing.
+_REFACTORING_PERIOD = 8
 # The bounds are corrected if the limits' total price is dear and that would gain this much in ln SINR,
 # or if the limits are broken by less than what is hopeless. The corrected bounds keep some caution.
 _DEAR, _WORTH_IT, _HOPELESS, _CAUTION = 1.0, 0.1, 0.4, 0.004
@@ -40,6 +42,8 @@ class Transmitter:
         self._service = service
         self._reduced: tuple[Pattern, tuple[Complex, Complex], Complex] | None = None
         self._kept: tuple[tuple[object, ...], Design] | None = None
+        self._left_at: tuple[Design, Beams] | None = None
+        self._starts = 0
 
     def attempt(
         self,
@@ -53,54 +57,47 @@ class Transmitter:
         """Solve from `start`, and from scratch if that leads nowhere. A given u stays fixed."""
         users, rank = served_users(estimate, self._service), mask_rank(estimate, pattern.G.shape[1])
         design = self._design(estimate, pattern, users, rank, None if u is None else range(len(users) + rank))
-        stop = Stop.STALLED
-        if start is not None and _fits(start, estimate, pattern, users):
-            design.start_from(
-                start.w[users], start.R0, start.u if u is None else u, self._service.max_power_w
-            )
-            if multipliers is not None and multipliers.shape == design.multipliers.shape:
-                design.multipliers[:] = multipliers
-            else:
-                design.set_prices(_FIRST_PRICE)
-            stop = design.run(deadline, TOLERANCE)
-        if not (design.feasible or stop is Stop.BUDGET):
+        warm = start is not None and self._start(design, start, estimate, pattern, multipliers)
+        if not warm:
             design.start_cold(design.lagrangian.optics.feed, _FIRST_PRICE)
-            if u is not None:
-                design.receivers[:] = u
-            stop = design.run(deadline, TOLERANCE)
-        return self._corrected(design, estimate, pattern, stop, deadline)
+        stop = _run(design, u, deadline)
+        if warm and not design.feasible and stop is not Stop.BUDGET:
+            design.start_cold(design.lagrangian.optics.feed, _FIRST_PRICE)
+            stop = _run(design, u, deadline)
 
-    def _corrected(
-        self, design: Design, estimate: Estimate, pattern: Pattern, stop: Stop, deadline: float
-    ) -> Attempt:
-        """Certify the design. Near the edge of what is feasible its bounds are notably stricter than the
-        certificate, so they are moved by the difference and it is solved again.
-        """
-        service, users = self._service, served_users(estimate, self._service)
-        best = None
-        for left in range(_CORRECTIONS, -1, -1):
-            plan = Plan(estimate, pattern, design.beams(users, estimate.users, service.max_power_w), service)
-            if best is None or not best.plan.covert or rank_of(plan) > rank_of(best.plan):
-                ended = (
-                    Stop.STALLED
-                    if plan.covert == (stop is Stop.INFEASIBLE) and stop is not Stop.BUDGET
-                    else stop
-                )
-                best = Attempt(plan, ended, design.multipliers.copy(), design.busy_s)
-            prices = design.multipliers[: len(design.problem.limits)]
-            if not left or now() > deadline or (plan.covert and prices.sum() < _DEAR):
+        best = last = self._certified(design, estimate, pattern, stop)
+        for _ in range(_CORRECTIONS):
+            if now() > deadline or not _correct(design, last.plan):
                 break
-            violations = _violations(plan, users)[: len(prices)]
-            if not (
-                -prices @ violations > _WORTH_IT
-                if plan.covert
-                else prices @ violations < prices.sum() * _HOPELESS
-            ):
-                break
-            design.correct_limits(violations + _CAUTION)
-            stop = design.run(deadline, TOLERANCE)
-        assert best is not None
+            last = self._certified(design, estimate, pattern, design.run(deadline, TOLERANCE))
+            if not best.plan.covert or rank_of(last.plan) > rank_of(best.plan):
+                best = last
+        self._left_at = (design, last.plan.beams) if last.plan.covert else None
         return best
+
+    def _start(
+        self, design: Design, start: Beams, estimate: Estimate, pattern: Pattern, multipliers: Real | None
+    ) -> bool:
+        """Move the design to `start`, unless it is still there. False if `start` does not fit."""
+        self._starts += 1
+        if self._left_at == (design, start) and self._starts % _REFACTORING_PERIOD:
+            return True
+        users = served_users(estimate, self._service)
+        if not _fits(start, estimate, pattern, users):
+            return False
+        design.start_from(start.w[users], start.R0, start.u, self._service.max_power_w)
+        if multipliers is not None and multipliers.shape == design.multipliers.shape:
+            design.multipliers[:] = multipliers
+        else:
+            design.set_prices(_FIRST_PRICE)
+        return True
+
+    def _certified(self, design: Design, estimate: Estimate, pattern: Pattern, stop: Stop) -> Attempt:
+        service = self._service
+        beams = design.beams(served_users(estimate, service), estimate.users, service.max_power_w)
+        plan = Plan(estimate, pattern, beams, service)
+        overruled = stop is (Stop.INFEASIBLE if plan.covert else Stop.CONVERGED)
+        return Attempt(plan, Stop.STALLED if overruled else stop, design.multipliers.copy(), design.busy_s)
 
     def hold(
         self, estimate: Estimate, pattern: Pattern, reason: str, R0: Complex | None, deadline: float
@@ -149,6 +146,27 @@ def rank_of(plan: Plan) -> tuple[bool, float]:
     """Higher is better. A target with no echo at all must not hide what the others gain."""
     sinr = plan.certificate.sensing_sinr[plan.estimate.alpha != 0]
     return plan.covert, float(sinr.min(initial=math.inf))
+
+
+def _run(design: Design, u: Complex | None, deadline: float) -> Stop:
+    if u is not None:
+        design.receivers[:] = u
+    return design.run(deadline, TOLERANCE)
+
+
+def _correct(design: Design, plan: Plan) -> bool:
+    """Near the edge of what is feasible the bounds are notably stricter than the certificate.
+
+    Move them by the difference, if solving again promises something.
+    """
+    prices = design.multipliers[: len(design.problem.limits)]
+    if plan.covert and prices.sum() < _DEAR:
+        return False
+    violations = _violations(plan, served_users(plan.estimate, plan.service))[: len(prices)]
+    promising = prices @ violations < (-_WORTH_IT if plan.covert else _HOPELESS * prices.sum())
+    if promising:
+        design.correct_limits(violations + _CAUTION)
+    return bool(promising)
 
 
 def _violations(plan: Plan, users: NDArray[np.intp]) -> Real:
