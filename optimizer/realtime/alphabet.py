@@ -1,6 +1,7 @@
 """What the search needs to know of each atom's states."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,13 +61,15 @@ def make_alphabet(stack: Stack) -> Alphabet | None:
     responses = np.take_along_axis(table, states, axis=2)
     steps = np.abs(responses - np.roll(responses, 1, axis=2))
     spacing = float(np.median(steps[steps > 0]) / np.abs(responses).mean()) ** 2 if steps.any() else 0.0
-    responses, states, centres, radii = (
-        np.ascontiguousarray(np.repeat(part, stack.shape[1] // table.shape[1], axis=1))
-        for part in (
-            responses.astype(np.complex128),
-            states,
-            centres.astype(np.complex128),
-            radii.astype(np.float64),
-        )
+
+    def each_atom(part: NDArray[Any], dtype: type) -> NDArray[Any]:
+        return np.ascontiguousarray(np.repeat(part, stack.shape[1] // table.shape[1], axis=1), dtype)
+
+    return Alphabet(
+        stack,
+        each_atom(responses, np.complex128),
+        each_atom(states, np.intp),
+        each_atom(centres, np.complex128),
+        each_atom(radii, np.float64),
+        spacing,
     )
-    return Alphabet(stack, responses, states, centres, radii, spacing)
