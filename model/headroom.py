@@ -1,6 +1,7 @@
 """How far a plan is from failing, in terms that an operator can act on."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .arrays import Real
 from .detection import dep_exact
@@ -22,7 +23,7 @@ def error_headroom(plan: Plan) -> Real:
     mask = triangle @ plan.beams.R0 @ triangle.conj().T
     centres = estimate.a @ plan.pattern.basis.conj()
 
-    def hidden(factors: Real) -> Real:
+    def hidden(factors: Real) -> NDArray[np.bool_]:
         balls = zip(centres, estimate.a_radius * factors, strict=True)
         excess = np.abs([ratio_minimum(-covert, mask, service.warden_noise_w, *ball) for ball in balls])
         return dep_exact(excess, service.warden_samples) >= 1 - service.covertness
