@@ -4,6 +4,8 @@ python benchmarks/latency.py [--seconds N] [--starts]
 """
 
 import argparse
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -16,6 +18,15 @@ import numpy as np
 from isaccd.daemon.demo.bench import Bench
 
 LARGE = {"surface": {"atoms": [16, 16], "phase_bits": 1}, "control": {"lease_ms": 50}}
+IDLE = {"control": {"search_interval_ms": 1e6}}
+ECHO = """
+import msgpack, sys, zmq
+estimates, plans = zmq.Context.instance().socket(zmq.SUB), zmq.Context.instance().socket(zmq.PUB)
+estimates.subscribe(b""), estimates.connect(sys.argv[1]), plans.bind(sys.argv[2])
+while message := msgpack.unpackb(estimates.recv()):
+    if message["type"] == "csi":
+        plans.send(msgpack.packb({"seq": message["seq"], "csi_seq": message["seq"], "covert": False}))
+"""
 
 
 def process_field(pid: int, name: str) -> float:
@@ -31,9 +42,9 @@ def stolen_ticks() -> np.ndarray:
 
 
 def measure(settings: dict[str, Any], rate_hz: float, seconds: float) -> dict[str, float]:
-    """People walk, and the pattern search never pauses. Latency runs from the radio's send to its receive."""
+    """People walk, and by default the search never pauses. Latency is that at the radio."""
     busy = {"search_interval_ms": 0, "handover_interval_s": 0}
-    settings = settings | {"control": settings.get("control", {}) | busy}
+    settings = settings | {"control": busy | settings.get("control", {})}
     with Bench(settings, rate_hz=rate_hz, judged=False) as bench:
         pid = bench.start_daemon().process.pid
         bench.wait_until(bench.radio.covert_on)
@@ -50,6 +61,21 @@ def measure(settings: dict[str, Any], rate_hz: float, seconds: float) -> dict[st
             "stolen": stolen / total,
             "peak_mb": process_field(pid, "VmHWM") / 1000,
         }
+
+
+def floor(seconds: float) -> np.ndarray:
+    """The median and 99th percentile, in ms, of a program that answers each estimate and solves nothing."""
+    with Bench(rate_hz=200, judged=False) as bench:
+        echo = subprocess.Popen(
+            [sys.executable, "-c", ECHO, bench.config.radio.csi, bench.config.radio.plans]
+        )
+        try:
+            bench.wait_until(lambda: bench.radio.latencies_s)
+            bench.run(seconds)
+        finally:
+            echo.kill()
+            echo.wait()
+        return np.percentile(bench.radio.latencies_s, [50, 99]) * 1000
 
 
 def handovers(seconds: float) -> tuple[np.ndarray, float]:
@@ -121,6 +147,10 @@ def main() -> None:
     print("| Work | Target | Measured | Met |\n|---|---|---|---|")
     for work, target, measured, met in starts() if args.starts else rows(args.seconds):
         print(f"| {work} | {target} | {measured} | {'yes' if met else 'no'} |", flush=True)
+    if not args.starts:
+        idle, (median_ms, p99_ms) = measure(IDLE, 200, args.seconds), floor(args.seconds)
+        print(f"\n200 Hz with no search: median {idle['median_ms']:.2f} ms, p99 {idle['p99_ms']:.2f} ms")
+        print(f"200 Hz with a bare echo for a daemon: median {median_ms:.2f} ms, p99 {p99_ms:.2f} ms")
 
 
 if __name__ == "__main__":

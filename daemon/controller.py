@@ -26,6 +26,7 @@ from .setup import Setup
 log = structlog.get_logger()
 
 _TICK_S = 0.01
+_MILLISECOND = 1e-3
 # How long a thread waits for the interpreter before it interrupts another. The loop gets it back at once
 # when it wakes, and the search cannot take it away in the middle of an estimate.
 _WAKING_SWITCH_S = 5e-5
@@ -68,14 +69,8 @@ class Controller:
         try:
             while not stopping():
                 self._step()
-                now = time.monotonic()
-                tick(now)
-                due_at = min(
-                    self.safety.next_deadline(self._decided_at), self.outbox.repeat_at, now + _TICK_S
-                )
-                sys.setswitchinterval(_WAKING_SWITCH_S)
-                self._link.wait(max(due_at - time.monotonic(), 0.0), self._mailbox.fd)
-                sys.setswitchinterval(_WORKING_SWITCH_S)
+                tick(time.monotonic())
+                self._wait()
             detail = "the daemon was told to stop"
         finally:
             self._hold(Hold(Cause.STOPPING, detail))
@@ -107,6 +102,17 @@ class Controller:
         else:
             self.safety.vetoes[Cause.OPERATOR] = detail
             self._hold(Hold(Cause.OPERATOR, detail))
+
+    def _wait(self) -> None:
+        due_at = min(self.safety.next_deadline(self._decided_at), self.outbox.repeat_at)
+        left_s = min(max(due_at - time.monotonic(), 0.0), _TICK_S)
+        sys.setswitchinterval(_WAKING_SWITCH_S)
+        # ZeroMQ rounds a wait up to whole milliseconds, which would lengthen each step of a handover.
+        if left_s < _MILLISECOND and self.safety.step is not Step.IDLE:
+            time.sleep(left_s)
+        else:
+            self._link.wait(max(left_s - _MILLISECOND, min(left_s, _MILLISECOND)), self._mailbox.fd)
+        sys.setswitchinterval(_WORKING_SWITCH_S)
 
     def _step(self) -> None:
         self._mailbox.deliver()

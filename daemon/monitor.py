@@ -119,7 +119,8 @@ class Monitor:
 
     def tick(self, now: float) -> None:
         self._log_state(now)
-        self._plan_log.tick(now, self.keys.headroom_warning)
+        if self.keys.log_level == "debug" or self._plan_log.due(now):
+            self._plan_log.flush(now, self.keys.headroom_warning)
         for cause in list(self._unlogged_rejections):
             if now - self._rejection_logged_at.get(cause, -math.inf) >= _REJECTION_INTERVAL_S:
                 self._log_rejections(cause, now)

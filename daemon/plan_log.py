@@ -59,9 +59,8 @@ class PlanLog:
         if len(margins) == len(self._margins):
             self._margins = list(map(min, margins, self._margins))
 
-    def tick(self, now: float, headroom_warning: float) -> None:
-        if now - self._logged_at >= _INTERVAL_S:
-            self.flush(now, headroom_warning)
+    def due(self, now: float) -> bool:
+        return now - self._logged_at >= _INTERVAL_S
 
     def flush(self, now: float, headroom_warning: float) -> None:
         if self._worst is None:

@@ -77,7 +77,7 @@ class ControlKeys:
     budget_ms: float = key(100.0, number(1, 86_400_000), live=True)
     search_budget_s: float = key(600.0, number(0.1, 86_400), live=True)
     lease_ms: float = key(500.0, number(10, 600_000), live=True)
-    guard_ms: float = key(2.0, number(0, 10_000), live=True)
+    guard_ms: float = key(1.0, number(0, 10_000), live=True)
     expiry_guard_ms: float = key(20.0, number(0, 10_000), live=True)
     min_gain_db: float = key(0.5, number(0.01, 1000), live=True)
     search_interval_ms: float = key(250.0, number(0, 86_400_000), live=True)
