@@ -1,7 +1,6 @@
 """The control loop. It reads, lets the safety rule decide, and writes."""
 
 import secrets
-import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,6 +18,7 @@ from .mailbox import Mailbox
 from .monitor import Monitor
 from .outbox import Outbox
 from .planner import Planner
+from .right_of_way import RightOfWay
 from .safety import Cause, Connect, Hold, Latch, Safety, Stage, Step
 from .search import PatternSearch, SecondOpinion
 from .setup import Setup
@@ -27,10 +27,6 @@ log = structlog.get_logger()
 
 _TICK_S = 0.01
 _MILLISECOND = 1e-3
-# How long a thread waits for the interpreter before it interrupts another. The loop gets it back at once
-# when it wakes, and the search cannot take it away in the middle of an estimate.
-_WAKING_SWITCH_S = 5e-5
-_WORKING_SWITCH_S = 2e-3
 # Most gaps are closed sooner by a new pattern, and are not worth a second process.
 _SECOND_OPINION_AFTER_S = 0.3
 
@@ -52,7 +48,10 @@ class Controller:
         first_seq = 2**20 + secrets.randbelow(2**30)
         self.safety = Safety(setup.stack.shape[0], setup.rules, first_seq, inherited_lease_s)
         self.outbox = Outbox(link, setup.stack.geometry.convention)
-        self.search = PatternSearch(lambda *found: mailbox.post(partial(self._consider, *found)))
+        self._right_of_way = RightOfWay()
+        self.search = PatternSearch(
+            lambda *found: mailbox.post(partial(self._consider, *found)), self._right_of_way
+        )
         self._second_opinion = SecondOpinion(lambda plan: mailbox.post(partial(self._try_beams, plan)))
         self._link, self._bank, self._mailbox, self._monitor = link, bank, mailbox, monitor
         self._intake = Intake(link, monitor)
@@ -106,13 +105,12 @@ class Controller:
     def _wait(self) -> None:
         due_at = min(self.safety.next_deadline(self._decided_at), self.outbox.repeat_at)
         left_s = min(max(due_at - time.monotonic(), 0.0), _TICK_S)
-        sys.setswitchinterval(_WAKING_SWITCH_S)
-        # ZeroMQ rounds a wait up to whole milliseconds, which would lengthen each step of a handover.
-        if left_s < _MILLISECOND and self.safety.step is not Step.IDLE:
-            time.sleep(left_s)
-        else:
-            self._link.wait(max(left_s - _MILLISECOND, min(left_s, _MILLISECOND)), self._mailbox.fd)
-        sys.setswitchinterval(_WORKING_SWITCH_S)
+        with self._right_of_way.sleeping():
+            # ZeroMQ rounds a wait up to whole milliseconds, which would lengthen each step of a handover.
+            if left_s < _MILLISECOND and self.safety.step is not Step.IDLE:
+                time.sleep(left_s)
+            else:
+                self._link.wait(max(left_s - _MILLISECOND, min(left_s, _MILLISECOND)), self._mailbox.fd)
 
     def _step(self) -> None:
         self._mailbox.deliver()

@@ -15,6 +15,7 @@ from ..optimizer.paper.worker import Worker
 from ..optimizer.realtime import RealtimeSolver
 from ..optimizer.solution import Solution, Stop
 from .mailbox import Background
+from .right_of_way import RightOfWay
 from .setup import Setup
 
 log = structlog.get_logger()
@@ -31,11 +32,12 @@ class PatternSearch:
     newest: the estimate that the loop last accepted.
     """
 
-    def __init__(self, propose: Callable[[Setup, Plan], None]) -> None:
+    def __init__(self, propose: Callable[[Setup, Plan], None], right_of_way: RightOfWay) -> None:
         self.newest: Estimate | None = None
         self.last: Solution | None = None
         self._propose = propose
         self._background = Background("search")
+        self._background.submit(right_of_way.give_way)
         self._worker = Worker()
         self._solver: tuple[Setup, RealtimeSolver] | None = None
         self._searched: Estimate | None = None
