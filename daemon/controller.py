@@ -7,7 +7,6 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
-import structlog
 
 from ..drivers.layers.bank import LayerBank
 from ..drivers.radio.link import RadioLink
@@ -22,8 +21,6 @@ from .right_of_way import RightOfWay
 from .safety import Cause, Connect, Hold, Latch, Safety, Stage, Step
 from .search import PatternSearch, SecondOpinion
 from .setup import Setup
-
-log = structlog.get_logger()
 
 _TICK_S = 0.01
 _MILLISECOND = 1e-3

@@ -11,9 +11,7 @@ from ...calibration.file import Calibration
 from ...errors import InputError
 from ...model import Beams, Estimate, Pattern, Plan, Service, Stack, make_estimate
 from ..config import Config, parse_config
-from .records import Record, files_of, read_file
-
-_RADII = ("h_radius", "a_radius", "A_radius")
+from .records import RADII, Record, files_of, read_file
 
 
 def moment(text: str) -> float:
@@ -49,7 +47,7 @@ class Setting:
     def estimate(self, record: Record) -> Estimate:
         """A recorded estimate, with the radii that this config gives it."""
         arrays = {name: record[name] for name in ("h", "a", "A", "alpha")}
-        radii = {name: record[name] for name in _RADII if name in record["given"]}
+        radii = {name: record[name] for name in RADII if name in record["given"]}
         estimate = make_estimate(**arrays, **radii, csi_error=self.config.uncertainty.csi_error)
         return self.config.widen(replace(estimate, reciprocal=record["reciprocal"]), self.stack)
 

@@ -9,10 +9,8 @@ from ...drivers.layers.events import Confirmed, Connected, LayerEvent, Lost
 from ...drivers.radio.link import Measurement
 from ...model.tracks import TRACK_FIELDS
 from ..config import Config
-from .records import Record, frame
+from .records import RADII, Record, frame
 from .writer import Writer
-
-_RADII = ("h_radius", "a_radius", "A_radius")
 
 
 class Recorder:
@@ -33,7 +31,7 @@ class Recorder:
     def estimate(self, measurement: Measurement) -> None:
         self._estimates += 1
         fields = measurement.fields
-        given = [name for name in _RADII if fields.get(name) is not None]
+        given = [name for name in RADII if fields.get(name) is not None]
         if any(name in fields for name in TRACK_FIELDS):
             given.append("a_radius")
         self._add(

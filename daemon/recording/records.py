@@ -17,6 +17,7 @@ VERSION = 1
 MAGIC = b"isaccd-recording\n"
 HEADER = MAGIC + struct.pack("<I", VERSION)
 PATTERN = "isaccd-*.rec"
+RADII = ("h_radius", "a_radius", "A_radius")
 
 _FRAME = struct.Struct("<II")  # the body's length and its CRC-32
 _ARRAY = 1  # the msgpack extension type
