@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Protocol, TypeVar
+from typing import NoReturn, Protocol, TypeVar
 
 import structlog
 
@@ -45,6 +45,25 @@ class _HasClose(Protocol):
 
 
 Closable = TypeVar("Closable", bound=_HasClose)
+
+
+def run_and_exit(path: Path | None, observe_only: bool, log_format: str) -> NoReturn:
+    """Be the daemon, and end the process with its exit status."""
+    logs, status = LogWriter(log_format), 0
+    try:
+        Daemon(path, observe_only, logs).run()
+        log.info("stopped")
+    except (InputError, RunError) as error:
+        status = 2 if isinstance(error, InputError) else 1
+        for line in str(error).split("\n"):
+            log.error("cannot_run", detail=line)
+    except Exception:
+        status = 1
+        log.exception("crashed")
+    logs.close()
+    # Everything is closed. The interpreter's own exit could wait for, or trip over, a thread that is
+    # still inside a solver.
+    os._exit(status)
 
 
 class Daemon:

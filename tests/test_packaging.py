@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import isaccd
-from isaccd.daemon.cli import COMMANDS
+from isaccd.cli.main import COMMANDS
 
 ROOT = Path(__file__).parents[1]
 MAY_IMPORT = {
@@ -41,13 +41,13 @@ def test_imports_go_one_way():
     [("run", "cvxpy matplotlib skrf rich.live prometheus_client scipy.io"), ("status", "numpy numba")],
 )
 def test_heavy_imports_stay_off_the_start(command, heavy):
-    script = f"import sys, isaccd.daemon.commands.{command}; print(*set({heavy.split()}) & set(sys.modules))"
+    script = f"import sys, isaccd.cli.{command}; print(*set({heavy.split()}) & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == []
 
 
 def test_every_command_and_public_name_exists():
     for name in COMMANDS:
-        assert callable(import_module(f"isaccd.daemon.commands.{name}").main)
+        assert callable(import_module(f"isaccd.cli.{name}").main)
     assert all(callable(getattr(isaccd, name)) for name in isaccd.__all__)
 
 

@@ -13,11 +13,11 @@ import struct
 import sys
 import time
 import traceback
-from importlib import import_module
+from pathlib import Path
 from typing import NoReturn
 
 from ...optimizer.realtime import warm_up
-from .. import cli
+from ..lifecycle import run_and_exit
 
 
 def _offset_wall_clock(path: str) -> None:
@@ -27,20 +27,19 @@ def _offset_wall_clock(path: str) -> None:
     time.time = lambda: true_time() + struct.unpack("d", offset)[0]
 
 
-def _become_daemon(words: list[str], log_fd: int) -> NoReturn:
-    status = 1
+def _become_daemon(config: str, log_fd: int) -> NoReturn:
     try:
         os.dup2(log_fd, 2)
         os.close(log_fd)
-        status = cli.main(words)
+        run_and_exit(Path(config), observe_only=False, log_format="json")
     except BaseException:
         traceback.print_exc()
     finally:
-        os._exit(status)
+        os._exit(1)
 
 
 def _serve(channel: socket.socket, children: set[int]) -> None:
-    """A list of arguments with a descriptor for the log starts a daemon; a pid asks for its exit status."""
+    """A config's path with a descriptor for the log starts a daemon; a pid asks for its exit status."""
     while True:
         message, fds, _, _ = socket.recv_fds(channel, 4096, 1)
         if not message:
@@ -61,7 +60,6 @@ def _serve(channel: socket.socket, children: set[int]) -> None:
 
 def main() -> None:
     _offset_wall_clock(sys.argv[2])
-    import_module("..commands.run", __package__)
     warm_up()
     children: set[int] = set()
     try:

@@ -68,7 +68,7 @@ class Daemon:
         self._reading = threading.Event()
         self._reading.set()
         self._pipe, writer = os.pipe()
-        self.pid: int = launcher.ask(["run", "--config", str(config), "--log-format", "json"], writer)
+        self.pid: int = launcher.ask(str(config), writer)
         os.close(writer)
         threading.Thread(target=self._read, name="log reader", daemon=True).start()
 

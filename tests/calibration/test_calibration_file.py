@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from isaccd.calibration.file import Calibration, load_calibration, save_calibration
 from isaccd.calibration.fit import fit_stack
 from isaccd.calibration.survey import load_survey
-from isaccd.daemon.cli import main
+from isaccd.cli.main import main
 from isaccd.model import Geometry, InputError, RunError, ideal_stack
 
 FIXTURE = Path(__file__).parents[1] / "data" / "calibration" / "version-1.npz"

@@ -12,7 +12,7 @@ from isaccd.calibration.cell_csv import csv_readings
 from isaccd.calibration.file import load_calibration
 from isaccd.calibration.readings import cell_tables
 from isaccd.calibration.touchstone import touchstone_readings
-from isaccd.daemon.cli import main
+from isaccd.cli.main import main
 from isaccd.model import Geometry, InputError
 
 CARRIER_HZ = 5.8e9

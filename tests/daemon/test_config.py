@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from isaccd.cli.main import main
 from isaccd.daemon.advice import config_warnings
-from isaccd.daemon.cli import main
 from isaccd.daemon.config import Config, load_config, parse_config
 from isaccd.daemon.reloading import prepare_reload
 from isaccd.daemon.schema import spell

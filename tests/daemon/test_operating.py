@@ -16,7 +16,7 @@ from radio_peer import free_endpoints
 from running import isaccd
 from waiting import wait_for
 
-from isaccd.daemon.screen import history
+from isaccd.cli.screen import history
 from isaccd.errors import RunError
 
 ALERTS = (Path(__file__).parents[2] / "examples" / "alerts.yml").read_text()
@@ -124,7 +124,7 @@ def test_the_daemon_is_found_while_its_config_is_broken(make_daemon, tmp_path, m
 
 HANGS_ON_A_HOLD = """
 import threading
-from isaccd.daemon import cli, controller
+from isaccd.cli import cli, controller
 controller.Controller.set_operator_hold = lambda self, detail: detail and threading.Event().wait()
 cli.main()
 """

@@ -9,7 +9,7 @@ from running import isaccd
 from waiting import wait_for
 
 from isaccd import __version__
-from isaccd.daemon.cli import main
+from isaccd.cli.main import main
 from isaccd.daemon.reproduce import averages, output
 from isaccd.daemon.reproduce.cases import Case, Job, run_job
 from isaccd.daemon.reproduce.figures import Claim, paper_claims, paper_figures

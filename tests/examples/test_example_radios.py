@@ -14,7 +14,7 @@ from radio_peer import collect, free_endpoints
 from waiting import wait_for
 
 from isaccd.calibration.monitor import check_report
-from isaccd.daemon.cli import main
+from isaccd.cli.main import main
 from isaccd.daemon.demo.process import DaemonProcess
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.link import LinkSettings, RadioLink

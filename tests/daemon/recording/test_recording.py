@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from radio_peer import SCENE, array
 from waiting import wait_for
 
-from isaccd.daemon.cli import main
+from isaccd.cli.main import main
 from isaccd.daemon.recording import records
 from isaccd.daemon.recording.reader import Recording
 from isaccd.daemon.recording.replay import audit

@@ -7,7 +7,7 @@ import zmq
 import zmq.auth
 from radio_peer import Peer, collect, estimate, free_endpoints
 
-from isaccd.daemon.cli import main
+from isaccd.cli.main import main
 from isaccd.drivers.radio.curve import load_keys, read_key
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.link import LinkSettings, RadioLink

@@ -5,16 +5,16 @@ import os
 import sys
 from pathlib import Path
 
-from ...model import InputError
-from ...optimizer.paper.start import MAX_ITERATIONS
-from ...optimizer.realtime import warm_up
-from ..printable import printable
-from ..reproduce.averages import curves, measured
-from ..reproduce.cases import Case, Job
-from ..reproduce.figures import NUMBERS, paper_claims, paper_figures
-from ..reproduce.journal import Journal
-from ..reproduce.output import write_claims, write_figure
-from ..reproduce.pool import run_all
+from ..daemon.printable import printable
+from ..daemon.reproduce.averages import curves, measured
+from ..daemon.reproduce.cases import Case, Job
+from ..daemon.reproduce.figures import NUMBERS, paper_claims, paper_figures
+from ..daemon.reproduce.journal import Journal
+from ..daemon.reproduce.output import write_claims, write_figure
+from ..daemon.reproduce.pool import run_all
+from ..model import InputError
+from ..optimizer.paper.start import MAX_ITERATIONS
+from ..optimizer.realtime import warm_up
 
 # (full, quick)
 _REALTIME_SCENES = (20, 4)

@@ -9,7 +9,7 @@ import pytest
 from isaccd.calibration import model_error
 from isaccd.calibration.file import load_calibration
 from isaccd.calibration.survey import load_survey
-from isaccd.daemon.cli import main
+from isaccd.cli.main import main
 from isaccd.daemon.demo.bench import Bench
 from isaccd.daemon.state_dir import StateDir
 from isaccd.drivers.layers.port import Port

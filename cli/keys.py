@@ -6,8 +6,8 @@ from pathlib import Path
 
 import zmq
 
-from ...errors import InputError, RunError
-from ..schema import spell
+from ..daemon.schema import spell
+from ..errors import InputError, RunError
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -10,8 +10,8 @@ from ...calibration.file import keep_previous
 from ...calibration.fit import check_size
 from ...calibration.patterns import random_states
 from ...calibration.survey import Survey, load_survey, save_survey
+from ...daemon.config import Config
 from ...model import Geometry, InputError, Real, Stack
-from ..config import Config
 from .rig import Progress, open_exchange, say
 
 _FIXED = ("layers", "atoms", "carrier_hz", "tx_antennas", "rx_antennas")

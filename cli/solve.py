@@ -7,13 +7,13 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from ...drivers.estimate_files import read_estimate
-from ...drivers.plan_files import WRITERS, write_plan
-from ...model import InputError, RunError, Stack
-from ...optimizer import methods
-from ...optimizer.solution import Solution
-from ..config import Config, load_config
-from ..printable import printable
+from ..daemon.config import Config, load_config
+from ..daemon.printable import printable
+from ..drivers.estimate_files import read_estimate
+from ..drivers.plan_files import WRITERS, write_plan
+from ..model import InputError, RunError, Stack
+from ..optimizer import methods
+from ..optimizer.solution import Solution
 from . import add_config_argument
 from .arguments import positive
 
@@ -90,7 +90,7 @@ def _solve(path: Path, config: Config, stack: Stack, method: str, budget_ms: flo
 @cache
 def _compile() -> None:
     """Load the kernels, and explain the wait if they have to be compiled."""
-    from ...optimizer.realtime import warm_up
+    from ..optimizer.realtime import warm_up
 
     warm_up(lambda: print("isaccd: compiling the solver, which only the first run does", file=sys.stderr))
 

@@ -3,7 +3,7 @@
 import argparse
 import time
 
-from ..control_socket import request
+from ..daemon.control_socket import request
 from . import add_config_argument
 
 

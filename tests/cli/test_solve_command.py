@@ -6,10 +6,10 @@ import pytest
 from radio_peer import SCENE
 from scipy.io import loadmat
 
-from isaccd.daemon.cli import main
+from isaccd.cli.main import main
 from isaccd.model import Beams, Geometry, Service, certify, ideal_stack
 
-EXAMPLE = Path(__file__).parents[3] / "examples/estimate.json"
+EXAMPLE = Path(__file__).parents[2] / "examples/estimate.json"
 
 
 @pytest.fixture(autouse=True)

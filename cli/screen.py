@@ -7,7 +7,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from .printable import printable
+from ..daemon.printable import printable
 
 Status = dict[str, Any]
 

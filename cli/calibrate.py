@@ -6,11 +6,11 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
 from pathlib import Path
 
-from ...calibration.model_error import MAX_MODEL_ERROR
-from ..calibrating import actions
-from ..calibrating.rig import TIMEOUT_S
+from ..calibration.model_error import MAX_MODEL_ERROR
 from . import add_config_argument
 from .arguments import positive
+from .calibrating import actions
+from .calibrating.rig import TIMEOUT_S
 
 _BASE = "cells and matrices to build on (default: those in the config's calibration)"
 _OUT = "(default: the config's calibration, or stack.npz)"

@@ -6,7 +6,7 @@ import pytest
 from layer_rig import Rig, layer_spec
 from waiting import wait_for
 
-from isaccd.daemon.cli import main
+from isaccd.cli.main import main
 from isaccd.drivers.layers import probe
 
 

@@ -2,11 +2,11 @@
 
 import argparse
 
-from ...drivers.radio.curve import load_keys
-from ...optimizer.methods import check_size
-from ..advice import config_warnings, passivity_note
-from ..config import load_config
-from ..printable import printable
+from ..daemon.advice import config_warnings, passivity_note
+from ..daemon.config import load_config
+from ..daemon.printable import printable
+from ..drivers.radio.curve import load_keys
+from ..optimizer.methods import check_size
 from . import add_config_argument
 
 

@@ -4,11 +4,11 @@ import argparse
 import math
 from pathlib import Path
 
-from ...drivers.atomic import atomic_write
-from ...errors import InputError
-from ..printable import printable
-from ..recording.page import render
-from ..recording.reader import Recording, add_recording_arguments, moment
+from ..daemon.printable import printable
+from ..daemon.recording.page import render
+from ..daemon.recording.reader import Recording, add_recording_arguments, moment
+from ..drivers.atomic import atomic_write
+from ..errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

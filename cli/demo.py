@@ -5,9 +5,9 @@ from argparse import ArgumentParser, Namespace
 
 import numpy as np
 
-from ...model import RunError
-from ..demo.bench import Bench
-from ..demo.summary import describe, run
+from ..daemon.demo.bench import Bench
+from ..daemon.demo.summary import describe, run
+from ..model import RunError
 from .arguments import positive, seed
 
 _SECONDS = 10.0
@@ -27,11 +27,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 def main(args: Namespace) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the bench is cleared away
     if args.faults:
-        from ..drills.show import show_faults
+        from ..daemon.drills.show import show_faults
 
         return show_faults(args.seconds, args.seed)
     if args.calibrate:
-        from ..calibrating.demo import show_calibration
+        from .calibrating.demo import show_calibration
 
         return show_calibration(args.seconds, args.seed, args.log_format)
     return _show_service(args)

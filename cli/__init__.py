@@ -1,4 +1,4 @@
-"""One module per command, each with `add_arguments(parser)` and `main(args) -> exit status`."""
+"""The command line. Each command is a module with `add_arguments(parser)` and `main(args) -> status`."""
 
 import argparse
 from pathlib import Path

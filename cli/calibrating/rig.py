@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 
 from ...calibration.exchange import Exchange, Waits
+from ...daemon.config import Config
+from ...daemon.printable import printable
+from ...daemon.state_dir import StateDir, default_folder
 from ...drivers.layers.bank import LayerBank
 from ...drivers.radio.link import RadioLink
 from ...model import Stack
-from ..config import Config
-from ..printable import printable
-from ..state_dir import StateDir, default_folder
 
 TIMEOUT_S = 10.0
 

@@ -10,10 +10,10 @@ import numpy as np
 from ...calibration.describe import as_json, describe
 from ...calibration.file import Calibration, load_calibration, save_calibration, timestamp
 from ...calibration.readings import cell_tables
+from ...daemon.config import Config, load_config
+from ...daemon.printable import printable
 from ...drivers.atomic import atomic_write
 from ...model import Geometry, InputError, Real, RunError
-from ..config import Config, load_config
-from ..printable import printable
 from .rig import say
 
 

@@ -10,14 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ...drivers.layers import probe
-from ...drivers.layers.driver import Driver
-from ...drivers.layers.identity import Identity
-from ...drivers.layers.port import LinkError, Port, PortBusy
-from ...drivers.layers.spec import DRIVERS, LayerSpec
-from ...model import InputError, RunError, States
-from ..config import load_config
-from ..printable import printable
+from ..daemon.config import load_config
+from ..daemon.printable import printable
+from ..drivers.layers import probe
+from ..drivers.layers.driver import Driver
+from ..drivers.layers.identity import Identity
+from ..drivers.layers.port import LinkError, Port, PortBusy
+from ..drivers.layers.spec import DRIVERS, LayerSpec
+from ..model import InputError, RunError, States
 
 _REAL_DRIVERS = [name for name in DRIVERS if name != "simulated"]
 _PATTERNS = "all:CODE, atom:INDEX, left, first-row, checker or ramp"

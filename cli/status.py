@@ -7,8 +7,8 @@ import time
 from collections import deque
 from pathlib import Path
 
-from ...errors import RunError
-from ..control_socket import Message, NoDaemonError, request
+from ..daemon.control_socket import Message, NoDaemonError, request
+from ..errors import RunError
 from . import add_config_argument
 
 _WATCH_INTERVAL_S = 0.5
@@ -41,7 +41,7 @@ def main(args: argparse.Namespace) -> int:
     else:
         from rich.console import Console
 
-        from ..screen import screen
+        from .screen import screen
 
         Console().print(screen(status))
     return 0
@@ -84,7 +84,7 @@ def _watch(config: Path | None) -> None:
     from rich.console import Group
     from rich.live import Live
 
-    from ..screen import history, screen
+    from .screen import history, screen
 
     samples: deque[Message] = deque(maxlen=_HISTORY)
     changes: deque[str] = deque(maxlen=_HISTORY)

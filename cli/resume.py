@@ -2,8 +2,8 @@
 
 import argparse
 
-from ..control_socket import request
-from ..printable import printable
+from ..daemon.control_socket import request
+from ..daemon.printable import printable
 from . import add_config_argument
 
 add_arguments = add_config_argument

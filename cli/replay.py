@@ -8,12 +8,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ...errors import InputError
-from ...optimizer.methods import METHODS
-from ..config import load_config
-from ..printable import printable
-from ..recording.reader import Recording, add_recording_arguments
-from ..recording.replay import audit, rerun
+from ..daemon.config import load_config
+from ..daemon.printable import printable
+from ..daemon.recording.reader import Recording, add_recording_arguments
+from ..daemon.recording.replay import audit, rerun
+from ..errors import InputError
+from ..optimizer.methods import METHODS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

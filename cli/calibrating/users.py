@@ -6,10 +6,10 @@ import numpy as np
 
 from ...calibration.channels import SoundedChannels, estimate_channels, least_patterns, sounding_states
 from ...calibration.exchange import reply_samples
+from ...daemon.config import Config
 from ...drivers.radio.values import Fields
 from ...model import RunError
 from ...model.limits import MAX_USERS
-from ..config import Config
 from .rig import TIMEOUT_S, Progress, open_exchange
 
 # Patterns beyond the least shrink the radius, and let a user who moved be noticed.

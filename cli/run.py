@@ -1,0 +1,18 @@
+"""`isaccd run`: the daemon."""
+
+import argparse
+
+from ..daemon.lifecycle import run_and_exit
+from . import add_config_argument
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config_argument(parser)
+    parser.add_argument("--log-format", choices=("text", "json"), default="text")
+    parser.add_argument(
+        "--observe-only", action="store_true", help="solve and log, but open no port and send no covert plan"
+    )
+
+
+def main(args: argparse.Namespace) -> int:
+    run_and_exit(args.config, args.observe_only, args.log_format)
