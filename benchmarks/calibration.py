@@ -23,11 +23,11 @@ from isaccd.calibration.patterns import random_states
 from isaccd.calibration.readings import cell_tables
 from isaccd.calibration.survey import Survey
 from isaccd.calibration.touchstone import touchstone_readings
-from isaccd.drivers.simulated.imperfect import Flaws, imperfect_stack, true_errors
-from isaccd.drivers.simulated.sounder import PROBES, observe, survey_samples
 from isaccd.model import Certificate, Estimate, Geometry, Plan, Service, Stack, certify, ideal_stack, watts
 from isaccd.model.scenes import random_scene
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up
+from isaccd.simulation.imperfect import Flaws, imperfect_stack, true_errors
+from isaccd.simulation.sounder import PROBES, observe, survey_samples
 
 GEOMETRY = Geometry()
 SERVICE = Service(max_power_w=watts(40))

@@ -19,9 +19,9 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from isaccd.daemon.drills import campaign
-from isaccd.daemon.drills.show import summary
-from isaccd.daemon.drills.stand import STACKS
+from isaccd.simulation.drills import campaign
+from isaccd.simulation.drills.show import summary
+from isaccd.simulation.drills.stand import STACKS
 
 # The larger stack's searches and handovers take longer, so it gets fewer faults.
 SHARES = {"native": 3, "mixed": 2}

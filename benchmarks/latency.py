@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from isaccd.daemon.demo.bench import Bench
+from isaccd.simulation.demo.bench import Bench
 
 LARGE = {"surface": {"atoms": [16, 16], "phase_bits": 1}, "control": {"lease_ms": 50}}
 IDLE = {"control": {"search_interval_ms": 1e6}}

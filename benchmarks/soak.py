@@ -18,10 +18,10 @@ import numpy as np
 from latency import process_field, stolen_ticks
 
 from isaccd.daemon.control_socket import request
-from isaccd.daemon.demo.bench import Bench
 from isaccd.daemon.recording.reader import Recording
 from isaccd.daemon.recording.replay import audit
-from isaccd.drivers.simulated.world import make_world
+from isaccd.simulation.demo.bench import Bench
+from isaccd.simulation.world import make_world
 
 TURNS = 60
 WARM_UP_TURNS = 12  # every number of users with every number of wardens

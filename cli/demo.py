@@ -5,9 +5,9 @@ from argparse import ArgumentParser, Namespace
 
 import numpy as np
 
-from ..daemon.demo.bench import Bench
-from ..daemon.demo.summary import describe, run
 from ..model import RunError
+from ..simulation.demo.bench import Bench
+from ..simulation.demo.summary import describe, run
 from .arguments import positive, seed
 
 _SECONDS = 10.0
@@ -27,7 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def main(args: Namespace) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the bench is cleared away
     if args.faults:
-        from ..daemon.drills.show import show_faults
+        from ..simulation.drills.show import show_faults
 
         return show_faults(args.seconds, args.seed)
     if args.calibrate:

@@ -6,15 +6,15 @@ import sys
 from pathlib import Path
 
 from ..daemon.printable import printable
-from ..daemon.reproduce.averages import curves, measured
-from ..daemon.reproduce.cases import Case, Job
-from ..daemon.reproduce.figures import NUMBERS, paper_claims, paper_figures
-from ..daemon.reproduce.journal import Journal
-from ..daemon.reproduce.output import write_claims, write_figure
-from ..daemon.reproduce.pool import run_all
 from ..model import InputError
 from ..optimizer.paper.start import MAX_ITERATIONS
 from ..optimizer.realtime import warm_up
+from ..simulation.reproduce.averages import curves, measured
+from ..simulation.reproduce.cases import Case, Job
+from ..simulation.reproduce.figures import NUMBERS, paper_claims, paper_figures
+from ..simulation.reproduce.journal import Journal
+from ..simulation.reproduce.output import write_claims, write_figure
+from ..simulation.reproduce.pool import run_all
 
 # (full, quick)
 _REALTIME_SCENES = (20, 4)

@@ -6,11 +6,11 @@ from ...calibration.describe import describe as describe_calibration
 from ...calibration.file import Calibration, save_calibration
 from ...calibration.fit import fit_stack
 from ...calibration.survey import Survey
-from ...daemon.demo.bench import Bench
-from ...daemon.demo.summary import Summary, describe, run
-from ...drivers.simulated.imperfect import Flaws, imperfect_stack
-from ...drivers.simulated.sounder import PROBES, Sounder
 from ...model import Geometry, RunError, ideal_stack
+from ...simulation.demo.bench import Bench
+from ...simulation.demo.summary import Summary, describe, run
+from ...simulation.imperfect import Flaws, imperfect_stack
+from ...simulation.sounder import PROBES, Sounder
 from .rig import TIMEOUT_S
 from .stack import measure
 

@@ -1,1 +1,1 @@
-"""A bench on which the real daemon runs against simulated boards and a simulated radio."""
+"""Where scripts that were written for an earlier release look for the bench."""

@@ -1,1 +1,1 @@
-"""Simulated boards and a simulated radio, which speak the real bytes on ptys and sockets."""
+"""Simulated boards, which speak the real bytes on ptys."""

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from isaccd.calibration.channels import estimate_channels, least_patterns, sounding_states
-from isaccd.drivers.simulated.imperfect import Flaws, imperfect_stack, true_errors
 from isaccd.model import Geometry, InputError, ideal_stack
 from isaccd.model.scenes import complex_normal, random_scene
+from isaccd.simulation.imperfect import Flaws, imperfect_stack, true_errors
 
 STACK = ideal_stack(Geometry())
 

@@ -14,9 +14,9 @@ from isaccd.calibration.fit import fit_stack
 from isaccd.calibration.forward import Forward
 from isaccd.calibration.patterns import focused_states, random_states
 from isaccd.calibration.survey import Survey
-from isaccd.drivers.simulated.imperfect import Flaws, imperfect_stack, true_errors
-from isaccd.drivers.simulated.sounder import PROBES, survey_samples
 from isaccd.model import Geometry, InputError, ideal_stack
+from isaccd.simulation.imperfect import Flaws, imperfect_stack, true_errors
+from isaccd.simulation.sounder import PROBES, survey_samples
 
 GEOMETRY = Geometry(layers=2, atoms=(4, 3), tx_antennas=3, rx_antennas=2)
 DRAWING = ideal_stack(GEOMETRY)

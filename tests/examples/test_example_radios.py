@@ -15,11 +15,11 @@ from waiting import wait_for
 
 from isaccd.calibration.monitor import check_report
 from isaccd.cli.main import main
-from isaccd.daemon.demo.process import DaemonProcess
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.link import LinkSettings, RadioLink
-from isaccd.drivers.simulated.sounder import PROBES, free_space
 from isaccd.model import Geometry, ideal_stack
+from isaccd.simulation.demo.process import DaemonProcess
+from isaccd.simulation.sounder import PROBES, free_space
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 COMMANDS = {

@@ -10,13 +10,13 @@ from isaccd.calibration import model_error
 from isaccd.calibration.file import load_calibration
 from isaccd.calibration.survey import load_survey
 from isaccd.cli.main import main
-from isaccd.daemon.demo.bench import Bench
 from isaccd.daemon.state_dir import StateDir
 from isaccd.drivers.layers.port import Port
 from isaccd.drivers.radio.link import RadioLink
-from isaccd.drivers.simulated.imperfect import Flaws, imperfect_stack
-from isaccd.drivers.simulated.sounder import PROBES, Sounder
 from isaccd.model import Geometry, ideal_stack
+from isaccd.simulation.demo.bench import Bench
+from isaccd.simulation.imperfect import Flaws, imperfect_stack
+from isaccd.simulation.sounder import PROBES, Sounder
 
 GEOMETRY = Geometry(layers=2, atoms=(4, 4), tx_antennas=4, rx_antennas=3, convention="physical")
 TRUTH = imperfect_stack(ideal_stack(GEOMETRY), Flaws(), seed=0)

@@ -8,10 +8,10 @@ from waiting import wait_for
 
 from isaccd.drivers.radio.fields import EstimateFormat, estimate_from_fields
 from isaccd.drivers.radio.link import LinkSettings, RadioLink
-from isaccd.drivers.simulated.radio import SimulatedRadio
-from isaccd.drivers.simulated.transmitter import Sent, Transmitter, samples
-from isaccd.drivers.simulated.world import make_world
 from isaccd.model import Geometry
+from isaccd.simulation.radio import SimulatedRadio
+from isaccd.simulation.transmitter import Sent, Transmitter, samples
+from isaccd.simulation.world import make_world
 
 WORLD = make_world(Geometry())
 SENT = Sent(10.0, 10.0, {}, WORLD)

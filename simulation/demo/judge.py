@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...drivers.simulated.board import Change, SimulatedBoard
-from ...drivers.simulated.transmitter import Airing
 from ...model import Complex, Real, Service, Stack, States
+from ..transmitter import Airing
 
 
 class Violation(NamedTuple):

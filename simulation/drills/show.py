@@ -2,7 +2,7 @@
 
 import time
 
-from ..printable import printable
+from ...daemon.printable import printable
 from . import campaign
 
 

@@ -1,4 +1,4 @@
-"""The parent of the daemons under test: `python -m isaccd.daemon.drills.launcher SOCKET_FD CLOCK_FILE`.
+"""The parent of the daemons under test: `python -m isaccd.simulation.drills.launcher SOCKET_FD CLOCK_FILE`.
 
 It loads the solver once and forks for each daemon, so that a successor can be up while its predecessor's
 last lease is still live. It also gives them a wall clock that a drill can step, leaving the machine's alone.
@@ -16,8 +16,8 @@ import traceback
 from pathlib import Path
 from typing import NoReturn
 
+from ...daemon.lifecycle import run_and_exit
 from ...optimizer.realtime import warm_up
-from ..lifecycle import run_and_exit
 
 
 def _offset_wall_clock(path: str) -> None:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...drivers.simulated.transmitter import samples
 from ...model import Complex, Real, Service
 from ...model.scenes import complex_normal
+from ..transmitter import samples
 from .judge import Switch, mask_powers
 
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...model import Complex, Pattern, Stack
+from ..model import Complex, Pattern, Stack
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...model import Complex, Geometry, Pattern, Real, Stack, States
-from ...model.scenes import complex_normal
-from ..radio.values import Fields
+from ..drivers.radio.values import Fields
+from ..model import Complex, Geometry, Pattern, Real, Stack, States
+from ..model.scenes import complex_normal
 from .radio import SimulatedRadio
 
 # Azimuth and elevation in degrees, and range in metres.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model import Complex
-from ...model.scenes import complex_normal
-from ..radio.values import Fields
+from ..drivers.radio.values import Fields
+from ..model import Complex
+from ..model.scenes import complex_normal
 from .world import World
 
 

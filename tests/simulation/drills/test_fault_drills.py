@@ -7,9 +7,9 @@ from random import Random
 import numpy as np
 import pytest
 
-from isaccd.daemon.drills import campaign
-from isaccd.daemon.drills.show import show_faults
-from isaccd.daemon.drills.stand import Stand
+from isaccd.simulation.drills import campaign
+from isaccd.simulation.drills.show import show_faults
+from isaccd.simulation.drills.stand import Stand
 
 
 def test_the_daemon_comes_through_every_fault(capsys):

@@ -10,10 +10,10 @@ from waiting import wait_for
 
 from isaccd import __version__
 from isaccd.cli.main import main
-from isaccd.daemon.reproduce import averages, output
-from isaccd.daemon.reproduce.cases import Case, Job, run_job
-from isaccd.daemon.reproduce.figures import Claim, paper_claims, paper_figures
-from isaccd.daemon.reproduce.journal import Journal
+from isaccd.simulation.reproduce import averages, output
+from isaccd.simulation.reproduce.cases import Case, Job, run_job
+from isaccd.simulation.reproduce.figures import Claim, paper_claims, paper_figures
+from isaccd.simulation.reproduce.journal import Journal
 
 
 def rows(path):

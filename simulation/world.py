@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...model import Complex, Geometry, Real
-from ...model.scenes import PAPER_SITE, complex_normal, scattering
+from ..model import Complex, Geometry, Real
+from ..model.scenes import PAPER_SITE, complex_normal, scattering
 
 _PATH_RADIUS_M = 3.0
 # The drift setting covers a walker who crosses the line of sight at this distance.

@@ -5,9 +5,9 @@ import sys
 
 import pytest
 
-from isaccd.daemon.demo.bench import Bench
-from isaccd.daemon.demo.summary import describe, run
 from isaccd.model import RunError
+from isaccd.simulation.demo.bench import Bench
+from isaccd.simulation.demo.summary import describe, run
 
 
 def test_the_demo_runs_the_daemon_and_clears_up(tmp_path_factory, monkeypatch):

@@ -14,8 +14,8 @@ import numpy as np
 
 from ...drivers.radio.values import Fields
 from ...drivers.simulated.board import Change
-from ...drivers.simulated.world import make_world
 from ..demo.bench import Bench
+from ..world import make_world
 from .inspector import Inspector
 from .processes import Daemon, Launcher
 

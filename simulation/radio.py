@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 import zmq
 
-from ...model import RunError
-from ..radio.msgpack_codec import decode, encode
-from ..radio.values import VERSION, Fields
+from ..drivers.radio.msgpack_codec import decode, encode
+from ..drivers.radio.values import VERSION, Fields
+from ..model import RunError
 from .transmitter import Airing, Sent, Transmitter
 from .world import World, make_world
 

@@ -1,0 +1,159 @@
+"""Simulated boards, a simulated radio and a judge, with a config that points the real daemon at them."""
+
+import socket
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from ...daemon.config import Config, load_config
+from ...daemon.schema import spell
+from ...drivers.simulated.board import SimulatedBoard
+from ...model import Pattern, RunError, Stack
+from ..radio import SimulatedRadio
+from ..world import make_world
+from .judge import Judge
+from .process import DaemonProcess
+
+T = TypeVar("T")
+Settings = Mapping[str, Any]
+
+
+class Bench:
+    """Boards and radio run from the start, in this process. The daemon runs once `start_daemon` is called.
+
+    settings: config keys by section, over the bench's own, such as {"control": {"lease_ms": 200}};
+        "layer" is a list with one table for each of the first layers.
+    true_stack: what the hardware really is; by default what the config says.
+    judged: False spares the radio's thread the judging.
+    """
+
+    def __init__(
+        self,
+        settings: Settings | None = None,
+        *,
+        true_stack: Stack | None = None,
+        seed: int = 0,
+        users: int = 3,
+        wardens: int = 2,
+        speed_m_s: float = 1.0,
+        rate_hz: float = 50.0,
+        judged: bool = True,
+    ) -> None:
+        self.daemon: DaemonProcess | None = None
+        with ExitStack() as parts:
+            self.folder = Path(parts.enter_context(tempfile.TemporaryDirectory(prefix="isaccd-")))
+            self.config_path = self.folder / "isaccd.toml"
+            config = self._first_config(settings or {})
+            world = make_world(config.geometry(), seed, users, wardens, speed_m_s, time.monotonic())
+            self._tables.setdefault("uncertainty", {}).setdefault("drift_per_s", round(world.drift_per_s, 4))
+            self.config = config = self._write()
+            stack = config.stack()
+            self.boards = [
+                parts.enter_context(closing(SimulatedBoard(spec, spec.port)))
+                for spec in config.layer_specs(stack)
+            ]
+            self.judge = Judge(true_stack or stack, self.boards, config.make_service(), stack.codes)
+            self.radio = SimulatedRadio(
+                config.radio.csi, config.radio.plans, world, rate_hz, config.uncertainty.csi_error, seed
+            )
+            parts.callback(self.radio.close)
+            if judged:
+                self.radio.on_airing.append(self.judge.judge)
+            parts.callback(self.stop_daemon)
+            self._parts = parts.pop_all()
+
+    def configure(self, settings: Settings) -> None:
+        """Change keys in the config file, for the next start or reload. A value of None removes its key."""
+        self._merge(settings)
+        self.config = self._write()
+        self.judge.service, self.judge.codes = self.config.make_service(), self.config.stack().codes
+
+    def start_daemon(
+        self, log_format: str | None = "json", show_log: bool = False, environment: Settings | None = None
+    ) -> DaemonProcess:
+        """Start the daemon and wait until it is ready. Its log goes to the folder, unless it is shown."""
+        self.stop_daemon()
+        log = None if show_log else self.folder / "daemon.log"
+        self.daemon = DaemonProcess(self.config_path, log, log_format, environment)
+        self.daemon.wait_ready()
+        return self.daemon
+
+    def stop_daemon(self) -> int | None:
+        """Return the daemon's exit status, if there was one."""
+        daemon, self.daemon = self.daemon, None
+        return None if daemon is None else daemon.stop()
+
+    def latched(self) -> Pattern:
+        """The true stack in the states that the boards hold now."""
+        return self.judge.stack.pattern(self.judge.states([board.codes for board in self.boards]))
+
+    def run(self, seconds: float) -> None:
+        """Let time pass. A daemon or radio that ends meanwhile raises a RunError."""
+        end = time.monotonic() + seconds
+        while (left_s := end - time.monotonic()) > 0:
+            time.sleep(min(left_s, 0.05))
+            self._check()
+
+    def wait_until(self, condition: Callable[[], T], timeout_s: float = 30.0) -> T:
+        """Return the first truthy value of `condition()`, or raise a RunError."""
+        deadline = time.monotonic() + timeout_s
+        while not (value := condition()):
+            if time.monotonic() > deadline:
+                plan = self.radio.plan or {}
+                raise RunError(f"gave up after {timeout_s:g} s; the last plan's reason: {plan.get('reason')}")
+            self.run(0.005)
+        return value
+
+    def close(self) -> None:
+        self._parts.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _check(self) -> None:
+        self.radio.check()
+        if self.daemon is not None:
+            self.daemon.check()
+
+    def _first_config(self, settings: Settings) -> Config:
+        csi, plans = _free_endpoints()
+        self._tables: dict[str, dict[str, Any]] = {
+            "radio": {"csi": csi, "plans": plans},
+            "control": {"lease_ms": 100},
+            "daemon": {"state_dir": self.folder / "state"},
+        }
+        layers = settings.get("surface", {}).get("layers", Config().surface.layers)
+        self._layers = [{"driver": "native", "port": self.folder / f"layer{i + 1}"} for i in range(layers)]
+        self._merge(settings)
+        return self._write()
+
+    def _merge(self, settings: Settings) -> None:
+        for name, table in settings.items():
+            if name == "layer":
+                for keys, changes in zip(self._layers, table, strict=False):
+                    keys.update(changes)
+            else:
+                self._tables.setdefault(name, {}).update(table)
+
+    def _write(self) -> Config:
+        tables = [(f"[{name}]", keys) for name, keys in self._tables.items()]
+        lines = []
+        for heading, keys in tables + [("[[layer]]", keys) for keys in self._layers]:
+            lines += [
+                heading,
+                *(f"{key} = {spell(value)}" for key, value in keys.items() if value is not None),
+            ]
+        draft = self.config_path.with_suffix(".draft")  # a daemon may be reading the file
+        draft.write_text("\n".join(lines) + "\n", encoding="utf-8")
+        return load_config(draft.replace(self.config_path))
+
+
+def _free_endpoints() -> list[str]:
+    with socket.create_server(("127.0.0.1", 0)) as first, socket.create_server(("127.0.0.1", 0)) as second:
+        return [f"tcp://127.0.0.1:{server.getsockname()[1]}" for server in (first, second)]
