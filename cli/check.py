@@ -2,8 +2,8 @@
 
 import argparse
 
-from ..daemon.advice import config_warnings, passivity_note
 from ..daemon.config import load_config
+from ..daemon.config.advice import config_warnings, passivity_note
 from ..daemon.printable import printable
 from ..drivers.radio.curve import load_keys
 from ..optimizer.methods import check_size

@@ -14,9 +14,9 @@ from ..errors import InputError
 from ..model import Pattern, Plan
 from .intake import Accepted, Intake
 from .mailbox import Mailbox
-from .monitor import Monitor
 from .outbox import Outbox
 from .planner import Planner
+from .reporting.monitor import Monitor
 from .right_of_way import RightOfWay
 from .safety import Cause, Connect, Hold, Latch, Safety, Stage, Step
 from .search import PatternSearch, SecondOpinion

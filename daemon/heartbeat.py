@@ -5,8 +5,8 @@ from typing import Any
 
 import structlog
 
-from .monitor import Monitor
 from .notify import Notifier
+from .reporting.monitor import Monitor
 
 log = structlog.get_logger()
 

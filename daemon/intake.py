@@ -8,7 +8,7 @@ from ..calibration.monitor import ModelCheck, check_report
 from ..drivers.radio.link import Measurement, RadioLink
 from ..errors import InputError
 from ..model import Estimate, Pattern
-from .monitor import Monitor
+from .reporting.monitor import Monitor
 from .setup import Setup
 
 _STALL_S = 0.2

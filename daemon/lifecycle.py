@@ -19,21 +19,21 @@ from ..drivers.radio.curve import load_keys
 from ..drivers.radio.link import RadioLink
 from ..errors import InputError, RunError
 from ..optimizer.realtime import warm_up
-from .advice import config_warnings, passivity_note
 from .config import Config, load_config
+from .config.advice import config_warnings, passivity_note
 from .control_socket import ControlServer, Message
 from .controller import Controller
 from .heartbeat import Heartbeat
-from .logs import LogWriter
 from .mailbox import Background, Mailbox
-from .monitor import Monitor
 from .notify import Notifier
 from .recording.recorder import Recorder
 from .reloading import prepare_reload
+from .reporting.logs import LogWriter
+from .reporting.monitor import Monitor
+from .reporting.status import snapshot
 from .safety import Cause
 from .setup import Setup
 from .state_dir import StateDir, default_folder
-from .status import snapshot
 
 log = structlog.get_logger()
 
@@ -98,7 +98,7 @@ class Daemon:
             self._introduce(setup)
             recorder = keep(Recorder(config)) if config.recorder.directory else None
             if config.metrics.port is not None:
-                from .metrics import MetricsServer
+                from .reporting.metrics import MetricsServer
 
                 keep(MetricsServer(config.metrics, self._status))
             if not warm_up(self._say_compiling, lambda: self._stop):

@@ -20,7 +20,11 @@ MAY_IMPORT = {
     "drivers": {"model"},
     "calibration": {"model", "drivers"},
     "daemon": {"model", "optimizer", "drivers", "calibration"},
+    "simulation": {"model", "optimizer", "drivers", "calibration", "daemon"},
+    "cli": {"model", "optimizer", "drivers", "calibration", "daemon", "simulation"},
 }
+# These only keep released import paths alive, and nothing in the package uses them.
+FORWARDS = {Path("daemon/cli.py"), Path("daemon/demo/bench.py")}
 SOURCES = [path.relative_to(ROOT) for name in MAY_IMPORT for path in (ROOT / name).rglob("*.py")]
 
 
@@ -30,7 +34,7 @@ def test_every_package_is_installed():
 
 
 def test_imports_go_one_way():
-    for path in SOURCES:
+    for path in set(SOURCES) - FORWARDS:
         for node in ast.walk(ast.parse((ROOT / path).read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == len(path.parts) and node.module:
                 assert node.module.split(".")[0] in MAY_IMPORT[path.parts[0]] | {"errors"}, path
@@ -49,6 +53,20 @@ def test_every_command_and_public_name_exists():
     for name in COMMANDS:
         assert callable(import_module(f"isaccd.cli.{name}").main)
     assert all(callable(getattr(isaccd, name)) for name in isaccd.__all__)
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("isaccd.daemon.cli", "main"),
+        ("isaccd.daemon.demo.bench", "Bench"),
+        ("isaccd.daemon.config", "load_config"),
+        ("isaccd.model.scenes", "random_scene"),
+        ("isaccd.optimizer.realtime", "RealtimeSolver"),
+    ],
+)
+def test_released_imports_keep_working(module, name):
+    assert callable(getattr(import_module(module), name))
 
 
 def test_the_template_unit_differs_only_in_its_config():

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 import structlog
 
 from ...errors import RunError
-from ..sections import RecorderKeys
+from ..config.sections import RecorderKeys
 from .records import HEADER, PATTERN
 
 log = structlog.get_logger()

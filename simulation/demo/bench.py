@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from ...daemon.config import Config, load_config
-from ...daemon.schema import spell
+from ...daemon.config.schema import spell
 from ...drivers.simulated.board import SimulatedBoard
 from ...model import Pattern, RunError, Stack
 from ..radio import SimulatedRadio

@@ -13,8 +13,8 @@ import zmq
 from radio_peer import ack, estimate, free_endpoints
 from waiting import wait_for
 
+from isaccd.daemon.config.schema import spell
 from isaccd.daemon.control_socket import request
-from isaccd.daemon.schema import spell
 
 
 def isaccd(*words, **options):

@@ -12,12 +12,12 @@ from radio_peer import SCENE, array
 from waiting import wait_for
 
 from isaccd.cli.main import main
+from isaccd.daemon.config.sections import RecorderKeys
 from isaccd.daemon.recording import records
 from isaccd.daemon.recording.reader import Recording
 from isaccd.daemon.recording.replay import audit
 from isaccd.daemon.recording.timeline import Timeline
 from isaccd.daemon.recording.writer import Writer
-from isaccd.daemon.sections import RecorderKeys
 from isaccd.model import InputError, RunError
 
 VERSION_1 = Path(__file__).parents[2] / "data" / "recording-v1.rec"

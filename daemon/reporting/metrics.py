@@ -7,9 +7,9 @@ from prometheus_client import CollectorRegistry, ProcessCollector, start_http_se
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ..errors import RunError
-from .safety import Cause
-from .sections import MetricsKeys
+from ...errors import RunError
+from ..config.sections import MetricsKeys
+from ..safety import Cause
 
 Status = dict[str, Any]
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.file import Calibration, load_calibration
-from ..drivers.layers.spec import LayerSpec
-from ..drivers.radio.fields import EstimateFormat
-from ..drivers.radio.settings import LinkSettings
-from ..errors import InputError
-from ..model import Estimate, Geometry, Service, Stack, ideal_stack, watts
+from ...calibration.file import Calibration, load_calibration
+from ...drivers.layers.spec import LayerSpec
+from ...drivers.radio.fields import EstimateFormat
+from ...drivers.radio.settings import LinkSettings
+from ...errors import InputError
+from ...model import Estimate, Geometry, Service, Stack, ideal_stack, watts
 from .config_file import read_config, read_config_text
 from .schema import spell
 from .sections import (

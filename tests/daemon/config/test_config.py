@@ -7,15 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from isaccd.cli.main import main
-from isaccd.daemon.advice import config_warnings
 from isaccd.daemon.config import Config, load_config, parse_config
+from isaccd.daemon.config.advice import config_warnings
+from isaccd.daemon.config.schema import spell
+from isaccd.daemon.config.sections import SECTIONS, LayerKeys
 from isaccd.daemon.reloading import prepare_reload
-from isaccd.daemon.schema import spell
-from isaccd.daemon.sections import SECTIONS, LayerKeys
 from isaccd.daemon.setup import Setup
 from isaccd.model import Geometry, InputError, Service
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 KEYS = [(f"[{name}]", item.name) for name, keys in SECTIONS.items() for item in fields(keys)]
 KEYS += [("[[layer]]", item.name) for item in fields(LayerKeys)]
 

@@ -7,17 +7,17 @@ from typing import Any
 
 import structlog
 
-from ..calibration.monitor import ModelCheck
-from ..drivers.layers.bank import LayerBank
-from ..drivers.layers.events import Connected, LayerEvent, Lost
-from ..drivers.radio.link import Inbox, Measurement
-from ..model import Plan
-from .config import Config
-from .outbox import Outbox
+from ...calibration.monitor import ModelCheck
+from ...drivers.layers.bank import LayerBank
+from ...drivers.layers.events import Connected, LayerEvent, Lost
+from ...drivers.radio.link import Inbox, Measurement
+from ...model import Plan
+from ..config import Config
+from ..config.sections import DaemonKeys
+from ..outbox import Outbox
+from ..recording.recorder import Recorder
+from ..safety import Cause, Hold
 from .plan_log import Entry, PlanLog
-from .recording.recorder import Recorder
-from .safety import Cause, Hold
-from .sections import DaemonKeys
 
 log = structlog.get_logger()
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import structlog
 
-from .printable import printable
+from ..printable import printable
 
 JOURNAL_SOCKET = "/run/systemd/journal/socket"
 _PRIORITIES = {"debug": 7, "info": 6, "warning": 4, "error": 3, "critical": 2}

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import structlog
 
-from ..model import Plan
-from ..model.headroom import error_headroom
+from ...model import Plan
+from ...model.headroom import error_headroom
 
 log = structlog.get_logger()
 

@@ -6,9 +6,9 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from ..drivers.text import read_text
-from ..errors import InputError
-from ..model.limits import MAX_ATOMS
+from ...drivers.text import read_text
+from ...errors import InputError
+from ...model.limits import MAX_ATOMS
 from .schema import read_table, spell, suggestion
 from .sections import SECTIONS, LayerKeys
 

@@ -9,7 +9,7 @@ import pytest
 HOSTILE = "x\n<3>forged \x1b[2J\x9b\u2028\u202e"
 SCRIPT = f"""
 import os, sys, structlog
-from isaccd.daemon.logs import LogWriter
+from isaccd.daemon.reporting.logs import LogWriter
 log_format, journal = sys.argv[1:]
 if journal:
     stream = os.fstat(2)
@@ -67,7 +67,7 @@ def test_the_journal_gets_fields(tmp_path):
 
 def test_a_blocked_reader_costs_lines_and_no_time():
     script = (
-        "import structlog, sys; from isaccd.daemon.logs import LogWriter; logs = LogWriter('json')\n"
+        "import structlog, sys; from isaccd.daemon.reporting.logs import LogWriter; logs = LogWriter('json')\n"
         "for n in range(9000): structlog.get_logger().info('line', n=n)\n"
         "print('done', flush=True); sys.stdin.read(); logs.close(20)"
     )

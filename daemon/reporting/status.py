@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..drivers.layers.bank import LayerBank
-from .controller import Controller
+from ...drivers.layers.bank import LayerBank
+from ..controller import Controller
 from .monitor import Monitor
 from .plan_log import certificate_fields
 

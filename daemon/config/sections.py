@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from ..drivers.layers.spec import DRIVERS
-from ..model import Convention
-from ..model.limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, MAX_WARDENS
+from ...drivers.layers.spec import DRIVERS
+from ...model import Convention
+from ...model.limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, MAX_WARDENS
+from ..state_dir import DEFAULT_PLANS
 from .schema import FLAG, PATH, TEXT, choice, integer, key, number, several
-from .state_dir import DEFAULT_PLANS
 
 _DBM = number(-250, 100)
 _WAVELENGTHS = number(0.01, 1000)

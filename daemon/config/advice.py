@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..drivers.radio.settings import is_local
-from ..model import Complex, Stack
+from ...drivers.radio.settings import is_local
+from ...model import Complex, Stack
 from .config import Config
 
 
