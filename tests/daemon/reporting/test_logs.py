@@ -67,7 +67,8 @@ def test_the_journal_gets_fields(tmp_path):
 
 def test_a_blocked_reader_costs_lines_and_no_time():
     script = (
-        "import structlog, sys; from isaccd.daemon.reporting.logs import LogWriter; logs = LogWriter('json')\n"
+        "import structlog, sys; from isaccd.daemon.reporting.logs import LogWriter\n"
+        "logs = LogWriter('json')\n"
         "for n in range(9000): structlog.get_logger().info('line', n=n)\n"
         "print('done', flush=True); sys.stdin.read(); logs.close(20)"
     )
