@@ -10,6 +10,7 @@ import zmq
 from ...model import InputError
 from . import msgpack_codec, pmt_codec
 from .curve import Keys, load_keys
+from .doubts import NewDoubts
 from .fields import EstimateFormat, estimate_from_fields
 from .inbox import Arrival, Candidate, Inbox, Measurement, Rejection, sort_message
 from .settings import LinkSettings
@@ -43,6 +44,7 @@ class RadioLink:
         self._empty_at = time.monotonic()
         self._flush_until = self._tend_at = -math.inf
         self._warned = False
+        self._doubts = NewDoubts()
         keys = load_keys(settings)
         with ExitStack() as stack:
             context = zmq.Context()
@@ -146,6 +148,7 @@ class RadioLink:
         inbox.superseded += len(candidates)
         if inbox.measurement is not None:
             self._in_use = inbox.measurement
+            inbox.warnings += self._doubts.about(inbox.measurement.fields)
             if self._flat and not self._warned and _has_c32(inbox.measurement.fields):
                 self._warned = True
                 inbox.warnings.append(_C32_WARNING)
