@@ -66,7 +66,7 @@ def _cells(parser: ArgumentParser) -> None:
 
 def _matrices(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="an .npz file with feed_tx, feed_rx, between or to_layer_N")
+    add("file", type=Path, metavar="FILE", help=".npz, .mat or JSON: feed_tx, feed_rx, between, to_layer_N")
     add_config_argument(parser)
     add("--base", type=Path, metavar="CAL", help=_BASE)
     add("--out", type=Path, metavar="CAL", help=_OUT)

@@ -72,7 +72,7 @@ def _identity(path: Path) -> tuple[int, int] | str:
 
 
 def _solve(path: Path, config: Config, stack: Stack, method: str, budget_ms: float) -> Solution:
-    estimate = config.widen(read_estimate(path, config.estimate_format()), stack)
+    estimate = config.widen(read_estimate(path, config.estimate_format(), _warn), stack)
     service, least = config.make_service(), config.service.min_wardens
     try:
         service.min_rates(estimate.users)
@@ -85,6 +85,10 @@ def _solve(path: Path, config: Config, stack: Stack, method: str, budget_ms: flo
         reason = f"the estimate has {estimate.wardens} of the min_wardens = {least} wardens"
         return replace(solution, plan=solution.plan.held(reason))
     return solution
+
+
+def _warn(text: str) -> None:
+    print(f"isaccd: warning: {printable(text)}", file=sys.stderr)
 
 
 @cache

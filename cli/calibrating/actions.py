@@ -56,7 +56,7 @@ def matrices(args: Namespace) -> None:
     config = _with_base(args)
     base, geometry = config.calibration, config.geometry()
     assert base is not None
-    measured = {**base.matrices, **read_matrices(args.file, geometry)}
+    measured = {**base.matrices, **read_matrices(args.file, geometry, _warn)}
     _write(replace(base, geometry=geometry, matrices=measured, created=timestamp()), _out(args, config))
 
 
@@ -154,6 +154,10 @@ def _probes(given: list[list[float]], geometry: Geometry) -> Real:
                 f"angles between -90 and 90 degrees and more than {nearest_m:.2g} m away"
             )
     return np.array(given)
+
+
+def _warn(text: str) -> None:
+    say(f"warning: {text}")
 
 
 def _described(calibration: Calibration) -> str:
