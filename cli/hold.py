@@ -4,7 +4,10 @@ import argparse
 import time
 
 from ..daemon.control_socket import request
+from ..errors import RunError
 from . import add_config_argument
+
+_POLL_S = 0.02
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,8 +17,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     status = request(args.config, {"command": "hold", "reason": args.reason[:200]}, timeout_s=10)
-    while status["state"] == "hold" and status["cause"] == "operator" and not status["radio_quiet"]:
-        time.sleep(0.02)
+    while status["state"] == "starting" or status["cause"] == "operator":
+        if status.get("radio_quiet"):
+            print("covert streams are held until `isaccd resume`, also across restarts")
+            return 0
+        time.sleep(_POLL_S)
         status = request(args.config, {"command": "status"})
-    print("covert streams are held until `isaccd resume`, also across restarts")
-    return 0
+    raise RunError("the hold was lifted with `isaccd resume` before the radio fell quiet")

@@ -4,7 +4,7 @@ import argparse
 import re
 import statistics
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,12 +12,14 @@ import numpy as np
 
 from ..daemon.config import load_config
 from ..daemon.printable import printable
+from ..drivers.gate import Gate
 from ..drivers.layers import probe
 from ..drivers.layers.driver import Driver
 from ..drivers.layers.identity import Identity
 from ..drivers.layers.port import LinkError, Port, PortBusy
 from ..drivers.layers.spec import DRIVERS, LayerSpec
 from ..model import InputError, RunError, States
+from .terminal import say
 
 _REAL_DRIVERS = [name for name in DRIVERS if name != "simulated"]
 _PATTERNS = "all:CODE, atom:INDEX, left, first-row, checker or ramp"
@@ -48,8 +50,10 @@ def main(args: argparse.Namespace) -> int:
         raise InputError("--baud must be from 300 to 12000000, and --wait from 0 to 600")
     if args.set and not re.fullmatch(r"(all|atom):\d{1,5}|left|first-row|checker|ramp", args.set):
         raise InputError(f"--set {args.set}: the patterns are {_PATTERNS}")
-    with ExitStack() as ports:
-        boards = [_open(path, spec, args.baud, ports) for path, spec in _targets(args).items()]
+    targets = _targets(args)
+    with closing(Gate(targets)) as gate, ExitStack() as ports:
+        gate.wait(say)
+        boards = [_open(path, spec, args.baud, gate, ports) for path, spec in targets.items()]
         with ThreadPoolExecutor(len(boards)) as pool:
             try:
                 list(pool.map(lambda board: _examine(board, args), boards))
@@ -84,9 +88,9 @@ def _targets(args: argparse.Namespace) -> dict[str, LayerSpec | None]:
     return {path: specs[path] for path in args.ports or specs}
 
 
-def _open(path: str, spec: LayerSpec | None, baud: int, ports: ExitStack) -> _Board:
+def _open(path: str, spec: LayerSpec | None, baud: int, gate: Gate, ports: ExitStack) -> _Board:
     """A busy port stops everything before a byte is sent: the other boards may be in service too."""
-    board = _Board(Port(path, spec.baud if spec else baud), spec)
+    board = _Board(Port(path, spec.baud if spec else baud, gate), spec)
     ports.callback(board.port.dispose)
     try:
         board.port.open()

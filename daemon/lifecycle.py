@@ -14,7 +14,9 @@ from typing import NoReturn, Protocol, TypeVar
 import structlog
 
 from .. import __version__
+from ..drivers.gate import Gate
 from ..drivers.layers.bank import LayerBank
+from ..drivers.layers.spec import real_ports
 from ..drivers.radio.curve import load_keys
 from ..drivers.radio.link import RadioLink
 from ..errors import InputError, RunError
@@ -92,8 +94,13 @@ class Daemon:
 
             keep(self._notifier)
             self._state = keep(StateDir(config.daemon.state_dir or default_folder(config.radio.plans)))
-            self._longest_lease_s = config.lease_s
-            self._state.announce(self._path, max(config.lease_s, self._state.inherited_lease_s))
+            observing = config.control.observe_only
+            self._gate = keep(Gate([] if observing else real_ports(specs), settings))
+            self._inherited_lease_s = max(self._state.inherited_lease_s, self._gate.inherited_lease_s)
+            self._longest_lease_s = 0.0
+            self._announce(config)
+            waited_s = max(config.lease_s, self._inherited_lease_s) + setup.rules.expiry_guard_s
+            self._predecessor_quiet_at = time.monotonic() + waited_s
             keep(ControlServer(self._state.folder, self._answer))
             self._introduce(setup)
             recorder = keep(Recorder(config)) if config.recorder.directory else None
@@ -103,17 +110,17 @@ class Daemon:
                 keep(MetricsServer(config.metrics, self._status))
             if not warm_up(self._say_compiling, lambda: self._stop):
                 return
-            self._bank = None if config.control.observe_only else keep(LayerBank(specs, self._mailbox.wake))
+            self._bank = None if observing else keep(LayerBank(specs, self._mailbox.wake, self._gate))
             link = keep(RadioLink(settings, config.estimate_format()))
             self._monitor = Monitor(config.daemon, recorder)
             self._controller = Controller(
-                setup, link, self._bank, self._mailbox, self._monitor, self._state.inherited_lease_s
+                setup, link, self._bank, self._mailbox, self._monitor, self._inherited_lease_s
             )
             self._serve()
 
     def _serve(self) -> None:
         self._heartbeat = Heartbeat(self._monitor, self._snapshot, self._notifier)
-        self._inherited_until: float | None = time.monotonic() + self._state.inherited_lease_s
+        self._inherited_until: float | None = time.monotonic() + self._inherited_lease_s
         with self._operator:
             self._controller.set_operator_hold(self._state.operator_hold)
             self._ready.set()
@@ -124,6 +131,7 @@ class Daemon:
         try:
             self._controller.run(lambda: self._stop, self._tick)
         finally:
+            self._gate.finished(self._controller.safety.quiet_at)
             self._notifier.stopping()
             self._monitor.flush()
             self._heartbeat.summarise()
@@ -135,6 +143,14 @@ class Daemon:
         if self._inherited_until is not None and now > self._inherited_until:
             self._inherited_until = None
             self._reloads.submit(self._forget_inherited_lease)
+
+    def _announce(self, config: Config) -> None:
+        """Tell later processes of a lease before any plan has it."""
+        if not config.control.observe_only:
+            self._gate.promise(config.lease_s + config.control.expiry_guard_ms / 1000)
+        if config.lease_s > self._longest_lease_s:
+            self._state.announce(self._path, max(config.lease_s, self._inherited_lease_s))
+            self._longest_lease_s = config.lease_s
 
     def _forget_inherited_lease(self) -> None:
         with self._operator, suppress(RunError):  # if it fails, a successor only waits longer than it must
@@ -195,10 +211,17 @@ class Daemon:
 
     def _status(self) -> Message:
         identity = {"version": __version__, "pid": os.getpid(), "config": str(self._path or "")}
-        if not self._ready.is_set():
-            reason = f"{Cause.STARTING}: {self._starting}"
-            return identity | {"state": "starting", "covert": False, "cause": "starting", "reason": reason}
-        return identity | self._mailbox.ask(self._snapshot) | self._config_state
+        if self._ready.is_set():
+            status = self._mailbox.ask(self._snapshot) | self._config_state
+        else:
+            status = {
+                "state": "starting",
+                "covert": False,
+                "cause": "starting",
+                "reason": f"{Cause.STARTING}: {self._starting}",
+                "radio_quiet": time.monotonic() >= self._predecessor_quiet_at,
+            }
+        return identity | status | {"radio_quiet": status["radio_quiet"] and self._gate.wait_s == 0}
 
     def _snapshot(self) -> Message:
         return snapshot(self._controller, self._monitor, self._bank)
@@ -236,9 +259,7 @@ class Daemon:
 
     def _apply_reload(self) -> Message:
         setup, changes, waiting = prepare_reload(self._controller.setup, self._load())
-        if setup.config.lease_s > self._longest_lease_s:
-            self._state.announce(self._path, max(setup.config.lease_s, self._state.inherited_lease_s))
-            self._longest_lease_s = setup.config.lease_s
+        self._announce(setup.config)
 
         def switch() -> None:
             self._logs.level = setup.config.daemon.log_level

@@ -34,8 +34,9 @@ def make_daemon(tmp_path):
 
     made = []
 
-    def make(**sections):
-        made.append(RunningDaemon(tmp_path, **sections))
+    def make(folder=".", **sections):
+        (tmp_path / folder).mkdir(exist_ok=True)
+        made.append(RunningDaemon(tmp_path / folder, **sections))
         return made[-1]
 
     yield make

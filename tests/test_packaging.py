@@ -91,3 +91,9 @@ def test_links_in_the_docs_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_unit_shares_its_claims_and_outlives_a_worker_killed_for_memory():
+    settings = (ROOT / "systemd" / "isaccd.service").read_text().splitlines()
+    assert "ReadWritePaths=-/run/lock" in settings
+    assert "OOMPolicy=continue" in settings

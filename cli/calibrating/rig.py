@@ -1,24 +1,21 @@
 """Taking over a config's radio link and layers while its daemon is stopped."""
 
 import os
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 
 from ...calibration.exchange import Exchange, Waits
 from ...daemon.config import Config
-from ...daemon.printable import printable
 from ...daemon.state_dir import StateDir, default_folder
+from ...drivers.gate import Gate
 from ...drivers.layers.bank import LayerBank
+from ...drivers.layers.spec import real_ports
 from ...drivers.radio.link import RadioLink
 from ...model import Stack
+from ..terminal import say
 
 TIMEOUT_S = 10.0
-
-
-def say(text: str) -> None:
-    print(printable(text), file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -29,12 +26,15 @@ def open_exchange(config: Config, stack: Stack, timeout_s: float) -> Iterator[Ex
         state = parts.enter_context(
             closing(StateDir(config.daemon.state_dir or default_folder(settings.plans)))
         )
+        gate = parts.enter_context(closing(Gate(real_ports(specs), settings)))
+        gate.wait(say)
         link = parts.enter_context(closing(RadioLink(settings, config.estimate_format())))
         bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
         parts.callback(os.close, bell)
-        bank = parts.enter_context(closing(LayerBank(specs, lambda: os.eventfd_write(bell, 1))))
+        bank = parts.enter_context(closing(LayerBank(specs, lambda: os.eventfd_write(bell, 1), gate)))
+        lease_s = max(config.lease_s, state.inherited_lease_s, gate.inherited_lease_s)
         waits = Waits(
-            lease_s=max(config.lease_s, state.inherited_lease_s) + control.expiry_guard_ms / 1000,
+            lease_s=lease_s + control.expiry_guard_ms / 1000,
             guard_s=control.guard_ms / 1000,
             settle_s=config.surface.settle_ms / 1000,
             timeout_s=timeout_s,

@@ -7,9 +7,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...model import InputError, States
+from ..gate import Gate
 from ..simulated.board import SimulatedBoard
 from .events import LayerEvent, LinkStatus
 from .link import LayerLink
+from .port import Port
 from .spec import LayerSpec
 
 _CLOSE_S = 0.3
@@ -21,7 +23,9 @@ class LayerBank:
     `simulated` has, by layer, the boards made for specs whose driver is "simulated".
     """
 
-    def __init__(self, specs: Sequence[LayerSpec], wake: Callable[[], None]) -> None:
+    def __init__(
+        self, specs: Sequence[LayerSpec], wake: Callable[[], None], gate: Gate | None = None
+    ) -> None:
         self._wake = wake
         self._events: deque[LayerEvent] = deque()
         self.simulated = {spec.layer: SimulatedBoard(spec) for spec in specs if spec.driver == "simulated"}
@@ -29,7 +33,8 @@ class LayerBank:
         self._closed = False
         for spec in specs:
             board = self.simulated.get(spec.layer)
-            self._links[spec.layer] = LayerLink(spec, board.port if board else spec.port, self._report)
+            port = Port(board.port if board else spec.port, spec.baud, gate)
+            self._links[spec.layer] = LayerLink(spec, port, self._report)
 
     def connect(self, layer: int) -> None:
         """Permit opening this layer's port, which can reset its board, until the layer is Connected."""

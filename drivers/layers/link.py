@@ -25,9 +25,9 @@ class _Order(NamedTuple):
 
 
 class LayerLink:
-    def __init__(self, spec: LayerSpec, path: str, report: Callable[[LayerEvent], None]) -> None:
+    def __init__(self, spec: LayerSpec, port: Port, report: Callable[[LayerEvent], None]) -> None:
         self.spec = spec
-        self.port = Port(path, spec.baud)
+        self.port = port
         self._driver = DRIVERS[spec.driver](spec, self.port)
         self._report = report
         self._lock = threading.Lock()

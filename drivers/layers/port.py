@@ -14,6 +14,8 @@ from contextlib import suppress
 
 import serial
 
+from ..gate import Gate
+
 # What an unplugged device raises depends on the call. SerialException is an OSError.
 _PORT_ERRORS = (OSError, termios.error)
 
@@ -27,7 +29,7 @@ class PortError(LinkError):
 
 
 class PortBusy(PortError):
-    """Another process has locked the port."""
+    """Another process has the port, or may have left covert streams on air."""
 
 
 class Interrupted(Exception):
@@ -35,11 +37,15 @@ class Interrupted(Exception):
 
 
 class Port:
-    """Used by one thread; others may only call `nudge`, `interrupt` and `traffic`."""
+    """Used by one thread; others may only call `nudge`, `interrupt` and `traffic`.
 
-    def __init__(self, path: str, baud: int) -> None:
+    gate: is asked before each opening. Only a board that no radio shines through can do without one.
+    """
+
+    def __init__(self, path: str, baud: int, gate: Gate | None = None) -> None:
         self.path = path
         self._baud = baud
+        self._gate = gate
         self._serial: serial.Serial | None = None
         self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
         self._interrupted = False
@@ -51,6 +57,8 @@ class Port:
 
     def open(self) -> None:
         self.close()
+        if self._gate is not None and (obstacle := self._gate.obstacle()):
+            raise PortBusy(obstacle)
         try:
             self._serial = serial.Serial(self.path, self._baud, timeout=0, exclusive=True)
             # Without HUPCL, DTR stays up when we exit, and the next open does not reset an Arduino.

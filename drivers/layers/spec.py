@@ -1,5 +1,6 @@
 """What the config says about one layer's controller."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ...model import InputError, States
@@ -70,3 +71,7 @@ class LayerSpec:
         """(M,): codes in the order of the atoms, put in the order of the board's elements."""
         rows = codes.reshape(self.atoms[1], self.atoms[0])
         return rows[:: -1 if self.mirror_z else 1, :: -1 if self.mirror_x else 1].ravel()
+
+
+def real_ports(specs: Iterable[LayerSpec]) -> list[str]:
+    return [spec.port for spec in specs if spec.driver != "simulated"]

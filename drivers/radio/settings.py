@@ -37,7 +37,7 @@ class LinkSettings:
     def __post_init__(self) -> None:
         if (self.secret_key is None) != (self.radio_key is None):
             raise InputError("[radio] secret_key and radio_key go together; `isaccd keys` makes both")
-        if self.csi == self.plans:
+        if canonical(self.csi) == canonical(self.plans):
             raise InputError(f"[radio] csi and plans are both {self.csi!r}; each needs its own endpoint")
         for key, endpoint, bind in (("csi", self.csi, self.csi_bind), ("plans", self.plans, self.plans_bind)):
             _check_form(key, endpoint, bind)
@@ -48,11 +48,28 @@ class LinkSettings:
                     "(`isaccd keys` makes them), or set allow_insecure = true"
                 )
 
+    def exclusive_endpoints(self) -> dict[str, str]:
+        """By key, those that a second process would disturb. A PUSH deals its messages out in turns."""
+        if self.csi_socket == "pull":
+            return {"plans": self.plans, "csi": self.csi}
+        return {"plans": self.plans}
+
     def message_limit(self, atoms: int) -> int:
         """The largest frame that is read, in bytes."""
         if self.max_message_mb is not None:
             return round(self.max_message_mb * 2**20)
         return 2**21 + 8 * 16 * atoms**2
+
+
+def canonical(endpoint: str) -> str:
+    """One spelling for the names of an endpoint, as far as that needs no lookup."""
+    if match := _TCP.fullmatch(endpoint):
+        host = match["host"].lower()
+        return f"tcp://{'127.0.0.1' if host == 'localhost' else host}:{int(match['port'])}"
+    path = endpoint.removeprefix("ipc://")
+    if path == endpoint or path.startswith("@") or "\0" in path:
+        return endpoint
+    return f"ipc://{os.path.realpath(path)}"
 
 
 def is_local(endpoint: str) -> bool:

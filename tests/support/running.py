@@ -31,8 +31,9 @@ def _arrays(fields):
 class ScriptedRadio:
     """Sends an estimate with `fields` 50 times a second, or none while that is None, and keeps every plan."""
 
-    def __init__(self):
+    def __init__(self, binds_plans=False):
         self.csi, self.plans_endpoint = free_endpoints()
+        self._binds_plans = binds_plans
         self.fields, self.acknowledge, self.extra = {}, True, []
         self.plans, self.seq = [], 0
         self._closing = False
@@ -45,7 +46,7 @@ class ScriptedRadio:
             out.bind(self.csi)
             plans.subscribe(b"")
             plans.reconnect_ivl = 10
-            plans.connect(self.plans_endpoint)
+            (plans.bind if self._binds_plans else plans.connect)(self.plans_endpoint)
             due = 0
             while not self._closing:
                 if plans.poll(2):
@@ -74,7 +75,8 @@ class ScriptedRadio:
 
 class RunningDaemon:
     def __init__(self, folder, layers=(), **sections):
-        self.folder, self.radio = folder, ScriptedRadio()
+        self.folder = folder
+        self.radio = ScriptedRadio(binds_plans=not sections.get("radio", {}).get("plans_bind", True))
         self.config, self.log_path = folder / "isaccd.toml", folder / "log.jsonl"
         self.process, self.layers = None, layers
         self.sections = {
@@ -109,8 +111,8 @@ class RunningDaemon:
     def ask(self, command="status", **fields):
         return request(self.config, {"command": command, **fields}, timeout_s=20)
 
-    def command(self, name, *words):
-        return isaccd(name, "--config", self.config, *words)
+    def command(self, name, *words, **options):
+        return isaccd(name, "--config", self.config, *words, **options)
 
     def stop(self):
         self.process.terminate()
