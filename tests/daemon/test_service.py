@@ -164,7 +164,7 @@ def test_observing_opens_no_port_and_sends_no_covert_plan(make_daemon, boards):
 
 
 FAILS_ON_TWO_USERS = """
-from isaccd.cli import cli, planner
+from isaccd.daemon import cli, planner
 serve = planner.Planner.serve
 planner.Planner.serve = lambda self, e, *rest: serve(self, e, *rest) if e.users != 2 else 1 / 0
 cli.main()
