@@ -7,16 +7,24 @@ The calls are too short to be worth releasing the interpreter's lock, which take
 """
 
 import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numba import njit
 
 from .arrays import Complex, Real
+from .kernel_cache import cached, digest_of
 
 _TINY = 1e-60
 
 
-@njit(cache=True)
+def _compiled(function: Callable[..., float]) -> Any:
+    return cached(njit(function), digest_of([Path(__file__)]))
+
+
+@_compiled
 def ball_minimum(eigenvalues: Real, centre: Complex, radius: float, point: Complex) -> float:
     """Return min Σ λ_i·|y_i|² over ‖y − centre‖ ≤ radius, and write the minimiser into `point`.
 
@@ -66,7 +74,7 @@ def ball_minimum(eigenvalues: Real, centre: Complex, radius: float, point: Compl
     return dual
 
 
-@njit(cache=True)
+@_compiled
 def _form(matrix: Complex, y: Complex) -> float:
     total = 0.0
     for i in range(len(y)):
@@ -75,7 +83,7 @@ def _form(matrix: Complex, y: Complex) -> float:
     return total
 
 
-@njit(cache=True)
+@_compiled
 def ratio_minimum(top: Complex, bottom: Complex, noise: float, centre: Complex, radius: float) -> float:
     """Return min yᴴ·top·y / (yᴴ·bottom·y + noise) over ‖y − centre‖ ≤ radius, to about 1e-9 from below.
 

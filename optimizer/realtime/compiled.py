@@ -1,7 +1,6 @@
 """How the kernels are compiled, and the clock that they read."""
 
 import time
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,6 +9,8 @@ from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from ...model.kernel_cache import cached, digest_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,15 +24,14 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
 }
 _compile: Any = njit
-_FILES = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
-_SOURCES = zlib.crc32(b"".join(text for text in _FILES if b"@step" in text or b"@kernel" in text))
+# A kernel holds its callees, their constants and the layout of its arguments, from any file of this folder.
+_SOURCES = digest_of(Path(__file__).parent.glob("*.py"))
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python may call, and keep it in numba's cache."""
-    # The cache goes by name and notices no change in a callee's file, so the name carries them all.
-    function.__qualname__ += f"_{_SOURCES:08x}"
-    return _compile(cache=True, **_OPTIONS)(function)
+    own_file = digest_of([Path(function.__code__.co_filename)])
+    return cached(_compile(**_OPTIONS)(function), _SOURCES + own_file)
 
 
 def step(function: Function) -> Function:

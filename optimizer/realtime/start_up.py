@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
-from ...model import Beams, Estimate, Geometry, Plan, Service, ideal_stack
+from ...model import Beams, Estimate, Geometry, Plan, Service, ideal_stack, kernel_cache
 from ...model.scenes import random_scene
 from .alphabet import make_alphabet
 from .optics import stack_optics
@@ -34,13 +34,17 @@ os._exit(0)
 _POLL_S = 0.05
 
 
-class _NotCached(BaseException):
+class _Refused(BaseException):
     """Not an Exception, which numba would take for a failure to compile."""
 
 
 class _RefuseToCompile(event.Listener):
+    def __init__(self, when: Callable[[], bool]) -> None:
+        self._when = when
+
     def on_start(self, event: Any) -> None:
-        raise _NotCached
+        if self._when():
+            raise _Refused
 
     def on_end(self, event: Any) -> None:
         pass
@@ -53,18 +57,20 @@ def warm_up(
 
     `compiling` is called before a slow first time. Returns False as soon as `stopping()` is true.
     """
-    missing = [part for part in (_run_descent, _run_the_rest) if not _loads(part)]
+    missing = [
+        part for part in (_run_descent, _run_the_rest) if not _runs(part, refuse_to_compile=lambda: True)
+    ]
     if missing:
         compiling()
-        _run_in_children(missing, stopping)
+        if not kernel_cache.troubles:  # or the children could hand nothing back
+            _run_in_children(missing, stopping)
     for part in missing:
-        if not stopping():
-            part()  # If its child failed, this compiles it here or raises the cause.
+        _runs(part, refuse_to_compile=stopping)  # what no child left in the cache is compiled here
     return not stopping()
 
 
-def _loads(part: Callable[[], None]) -> bool:
-    with suppress(_NotCached), event.install_listener("numba:compile", _RefuseToCompile()):
+def _runs(part: Callable[[], None], refuse_to_compile: Callable[[], bool]) -> bool:
+    with suppress(_Refused), event.install_listener("numba:compile", _RefuseToCompile(refuse_to_compile)):
         part()
         return True
     return False
