@@ -6,6 +6,7 @@ import time
 from ..daemon.control_socket import request
 from ..errors import RunError
 from . import add_config_argument
+from .terminal import typed_text
 
 _POLL_S = 0.02
 
@@ -16,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    status = request(args.config, {"command": "hold", "reason": args.reason[:200]}, timeout_s=10)
+    status = request(args.config, {"command": "hold", "reason": typed_text(args.reason)[:200]}, timeout_s=10)
     while status["state"] == "starting" or status["cause"] == "operator":
         if status.get("radio_quiet"):
             print("covert streams are held until `isaccd resume`, also across restarts")

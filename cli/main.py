@@ -6,8 +6,9 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from ..daemon.printable import printable
 from ..errors import InputError, RunError
+from .surroundings import prepare_process
+from .terminal import say
 
 COMMANDS = {
     "run": "run the daemon",
@@ -53,18 +54,28 @@ def _parse(words: list[str]) -> argparse.Namespace:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    # Threaded BLAS on small matrices is far slower beside a busy process. This has to precede numpy.
-    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
-        os.environ[name] = "1"
+    prepare_process()
     try:
         args = _parse(list(sys.argv[1:] if argv is None else argv))
-        return args.command_main(args)
+        status = args.command_main(args)
+        sys.stdout.flush()  # output that cannot be written is no success
+        return status
     except (InputError, RunError) as error:
         for line in str(error).split("\n"):
-            print(f"isaccd: {printable(line)}", file=sys.stderr)
+            say(f"isaccd: {line}")
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         return 130
-    except BrokenPipeError:  # the reader, such as `head`, has had enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError):  # which only means that `head` has had enough
+            say(f"isaccd: {error}")
+        _drop_unwritable_output()
         return 1
+
+
+def _drop_unwritable_output() -> None:
+    """The interpreter would try again as it exits, and print a traceback."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -4,6 +4,7 @@ import argparse
 
 from ..daemon.lifecycle import run_and_exit
 from . import add_config_argument
+from .surroundings import leave_a_deleted_folder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,4 +16,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
+    leave_a_deleted_folder()
     run_and_exit(args.config, args.observe_only, args.log_format)

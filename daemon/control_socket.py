@@ -19,6 +19,13 @@ _NAME = "control.sock"
 _VERSION = 1
 _MAX_REQUEST_BYTES = 4096
 _MAX_CLIENTS = 32
+_RETRY_S = 0.05
+
+
+def _log() -> Any:
+    import structlog  # the client's end has to start quickly
+
+    return structlog.get_logger()
 
 
 @contextmanager
@@ -37,6 +44,7 @@ class ControlServer:
     def __init__(self, folder: Path, answer: Callable[[Message], Message]) -> None:
         self._path, self._answer = folder / _NAME, answer
         self._slots = threading.Semaphore(_MAX_CLIENTS)
+        self._closed = threading.Event()
         self._listener = socket.socket(socket.AF_UNIX)
         try:
             self._path.unlink(missing_ok=True)
@@ -49,15 +57,32 @@ class ControlServer:
         threading.Thread(target=self._accept_all, name="control", daemon=True).start()
 
     def close(self) -> None:
+        self._closed.set()
         self._path.unlink(missing_ok=True)
         self._listener.shutdown(socket.SHUT_RDWR)
         self._listener.close()
 
     def _accept_all(self) -> None:
-        with suppress(OSError):  # how closing ends it
-            while self._slots.acquire():
-                client, _ = self._listener.accept()
-                threading.Thread(target=self._serve, args=(client,), name="client", daemon=True).start()
+        failing = False
+        while self._slots.acquire():
+            try:
+                self._accept()
+                failing = False
+            except (OSError, RuntimeError) as error:  # no descriptor, or no thread, to be had just now
+                self._slots.release()
+                if self._closed.wait(_RETRY_S):
+                    return
+                if not failing:
+                    _log().error("control_failed", detail=f"{error}; commands wait until that is over")
+                failing = True
+
+    def _accept(self) -> None:
+        client, _ = self._listener.accept()
+        try:
+            threading.Thread(target=self._serve, args=(client,), name="client", daemon=True).start()
+        except RuntimeError:
+            client.close()
+            raise
 
     def _serve(self, client: socket.socket) -> None:
         try:
@@ -84,9 +109,7 @@ class ControlServer:
         except TimeoutError:
             return {"error": "the daemon's control loop does not answer; covert streams end with their lease"}
         except Exception as error:
-            import structlog  # the client's end has to start quickly
-
-            structlog.get_logger().exception("request_failed")
+            _log().exception("request_failed")
             return {"error": f"the daemon failed to answer: {error!r}"}
 
 

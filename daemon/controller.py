@@ -99,6 +99,9 @@ class Controller:
             self.safety.vetoes[Cause.OPERATOR] = detail
             self._hold(Hold(Cause.OPERATOR, detail))
 
+    def inherit_model_hold(self, detail: str) -> None:
+        self.safety.vetoes[Cause.MODEL] = detail
+
     def _wait(self) -> None:
         due_at = min(self.safety.next_deadline(self._decided_at), self.outbox.repeat_at)
         left_s = min(max(due_at - time.monotonic(), 0.0), _TICK_S)

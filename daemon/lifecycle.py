@@ -20,6 +20,7 @@ from ..drivers.layers.spec import real_ports
 from ..drivers.radio.curve import load_keys
 from ..drivers.radio.link import RadioLink
 from ..errors import InputError, RunError
+from ..model import kernel_cache
 from ..optimizer.realtime import warm_up
 from .config import Config, load_config
 from .config.advice import config_warnings, passivity_note
@@ -27,7 +28,9 @@ from .control_socket import ControlServer, Message
 from .controller import Controller
 from .heartbeat import Heartbeat
 from .mailbox import Background, Mailbox
+from .model_hold import ModelHoldKeeper
 from .notify import Notifier
+from .printable import encodable
 from .recording.recorder import Recorder
 from .reloading import prepare_reload
 from .reporting.logs import LogWriter
@@ -40,6 +43,7 @@ from .state_dir import StateDir, default_folder
 log = structlog.get_logger()
 
 _COMPILING = "compiling the solver's kernels, which takes up to 30 s and only on the first start"
+_NOT_KEPT = "every start compiles the kernels again until NUMBA_CACHE_DIR names a folder with room"
 
 
 class _HasClose(Protocol):
@@ -81,6 +85,7 @@ class Daemon:
 
     def run(self) -> None:
         self._handle_signals()
+        threading.excepthook = self._thread_died
         setup = Setup.of(self._load())
         config = setup.config
         specs, settings = config.layer_specs(setup.stack), config.link_settings()
@@ -101,6 +106,7 @@ class Daemon:
             self._announce(config)
             waited_s = max(config.lease_s, self._inherited_lease_s) + setup.rules.expiry_guard_s
             self._predecessor_quiet_at = time.monotonic() + waited_s
+            self._model_hold = keep(ModelHoldKeeper(self._state))
             keep(ControlServer(self._state.folder, self._answer))
             self._introduce(setup)
             recorder = keep(Recorder(config)) if config.recorder.directory else None
@@ -110,6 +116,8 @@ class Daemon:
                 keep(MetricsServer(config.metrics, self._status))
             if not warm_up(self._say_compiling, lambda: self._stop):
                 return
+            if kernel_cache.troubles:
+                log.warning("kernels_not_kept", detail=f"{kernel_cache.troubles[0]}; {_NOT_KEPT}")
             self._bank = None if observing else keep(LayerBank(specs, self._mailbox.wake, self._gate))
             link = keep(RadioLink(settings, config.estimate_format()))
             self._monitor = Monitor(config.daemon, recorder)
@@ -123,6 +131,8 @@ class Daemon:
         self._inherited_until: float | None = time.monotonic() + self._inherited_lease_s
         with self._operator:
             self._controller.set_operator_hold(self._state.operator_hold)
+            if detail := self._model_hold.inherited(self._controller.setup.config):
+                self._controller.inherit_model_hold(detail)
             self._ready.set()
         gc.freeze()  # a full collection over numba's objects would stall the loop for 100 ms
         radio = self._controller.setup.config.radio
@@ -138,6 +148,8 @@ class Daemon:
 
     def _tick(self, now: float) -> None:
         self._notifier.feed(now)
+        controller = self._controller
+        self._model_hold.follow(controller.safety.vetoes.get(Cause.MODEL), controller.setup.config, now)
         self._monitor.tick(now)
         self._heartbeat.tick(now)
         if self._inherited_until is not None and now > self._inherited_until:
@@ -174,6 +186,16 @@ class Daemon:
             signal.SIGHUP, lambda *_: self._mailbox.post(partial(self._reloads.submit, self._hangup))
         )
 
+    def _thread_died(self, death: threading.ExceptHookArgs) -> None:
+        """A daemon that lacks a thread may no longer hear its operator or its boards, so it stops."""
+        name = death.thread.name if death.thread else "unknown"
+        log.error("thread_died", thread=name, exc_info=death.exc_value)
+
+        def fail() -> None:
+            raise RunError(f"the thread {name!r} died, and only a restart brings it back")
+
+        self._mailbox.post(fail)
+
     def _introduce(self, setup: Setup) -> None:
         config = setup.config
         log.info("starting", version=__version__, pid=os.getpid(), config=config.source)
@@ -199,7 +221,7 @@ class Daemon:
             case "status":
                 return self._status()
             case "hold":
-                note = str(request.get("reason") or "held by `isaccd hold`")[:200]
+                note = encodable(str(request.get("reason") or "held by `isaccd hold`")[:200])
                 self._set_operator_hold(f"{note}, since {time.strftime('%Y-%m-%dT%H:%M:%SZ', time.gmtime())}")
                 return self._status()
             case "resume":
@@ -231,9 +253,11 @@ class Daemon:
         with self._operator:
             running = self._ready.is_set()
             if detail is None:
+                self._model_hold.lift()
                 self._state.save_operator_hold(None)
             if running:
                 self._mailbox.post(partial(self._controller.set_operator_hold, detail))
+                self._mailbox.post(self._model_hold.recheck)
             if detail is not None:
                 try:
                     self._state.save_operator_hold(detail)

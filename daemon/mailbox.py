@@ -63,6 +63,12 @@ class Background:
     def submit(self, job: Callable[[], object]) -> None:
         self._jobs.put(job)
 
+    def wait(self, timeout_s: float) -> None:
+        """Return once the jobs submitted so far are done, or the time is over."""
+        done = threading.Event()
+        self.submit(done.set)
+        done.wait(timeout_s)
+
     def _work(self) -> None:
         while True:
             try:

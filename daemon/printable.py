@@ -6,3 +6,8 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def encodable(text: str) -> str:
+    """Spell out the stand-ins that Python puts for undecodable bytes, which no message can carry."""
+    return text.encode(errors="backslashreplace").decode()

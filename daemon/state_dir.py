@@ -10,9 +10,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..drivers.atomic import atomic_write
+from ..drivers.atomic import atomic_write, make_folder, remove
 from ..drivers.text import read_text
 from ..errors import InputError, RunError
+from .printable import encodable
 
 DEFAULT_PLANS = "tcp://127.0.0.1:5556"
 _SYSTEM_ROOT = Path("/var/lib/isaccd")
@@ -22,7 +23,11 @@ _VERSION = 1
 def _own_root() -> Path:
     if directory := os.environ.get("STATE_DIRECTORY"):  # set by systemd
         return Path(directory.split(":")[0])
-    return Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")) / "isaccd"
+    # A relative one would give each working folder a state of its own.
+    for home in (os.environ.get("XDG_STATE_HOME", ""), os.path.expanduser("~/.local/state")):
+        if os.path.isabs(home):
+            return Path(home) / "isaccd"
+    return _SYSTEM_ROOT
 
 
 def _name(plans: str) -> str:
@@ -78,9 +83,11 @@ class StateDir:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._record, self._hold = folder / "daemon.json", folder / "hold.json"
+        self._record = folder / "daemon.json"
+        self._hold = folder / "hold.json"
+        self._model_hold = folder / "model-hold.json"
         try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            make_folder(folder, mode=0o700)
             self._lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
         except OSError as error:
             raise RunError(
@@ -105,16 +112,30 @@ class StateDir:
     @property
     def operator_hold(self) -> str | None:
         """A file that is there holds, even if it cannot be read."""
-        return str(_read(self._hold).get("detail", "held by `isaccd hold`")) if self._hold.exists() else None
+        if not self._hold.exists():
+            return None
+        return encodable(str(_read(self._hold).get("detail", "held by `isaccd hold`")))
 
     def save_operator_hold(self, detail: str | None) -> None:
-        if detail is not None:
+        if detail is None:
+            remove(self._hold)
+        else:
             self._write(self._hold, {"detail": detail})
-            return
-        try:
-            self._hold.unlink(missing_ok=True)
-        except OSError as error:
-            raise RunError(f"{self._hold}: cannot be removed: {error.strerror}") from error
+
+    def model_hold(self, model: str) -> str | None:
+        """This file too holds if it cannot be read, but not if it names another model."""
+        saved = _read(self._model_hold)
+        if not self._model_hold.exists() or saved.get("model", model) != model:
+            return None
+        return encodable(str(saved.get("detail", "the channels were off the model before the restart")))
+
+    def save_model_hold(self, detail: str, model: str) -> None:
+        with suppress(OSError):  # an empty file is there at once, and also fits on a full disk
+            self._model_hold.touch()
+        self._write(self._model_hold, {"detail": detail, "model": model})
+
+    def clear_model_hold(self) -> None:
+        remove(self._model_hold)
 
     def close(self) -> None:
         os.close(self._lock)

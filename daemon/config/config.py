@@ -13,6 +13,7 @@ from ...drivers.radio.fields import EstimateFormat
 from ...drivers.radio.settings import LinkSettings
 from ...errors import InputError
 from ...model import Estimate, Geometry, Service, Stack, ideal_stack, watts
+from ..printable import encodable
 from .config_file import read_config, read_config_text
 from .schema import spell
 from .sections import (
@@ -177,7 +178,7 @@ def load_config(path: Path | None, open_calibration: bool = True) -> Config:
     """Read a config file and the calibration that it names. With no file: the paper's system."""
     if path is None:
         return Config()
-    config = parse_config(read_config_text(path), str(path), path.absolute().parent)
+    config = parse_config(read_config_text(path), encodable(str(path)), path.absolute().parent)
     if config.surface.calibration is None or not open_calibration:
         return config
     try:

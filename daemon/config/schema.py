@@ -57,6 +57,14 @@ def _text(value: Any) -> str | None:
     return value.strip() if isinstance(value, str) and value.strip() and value.isprintable() else None
 
 
+def _can_name_a_file(value: Any) -> bool:
+    try:
+        os.fsencode(value if isinstance(value, str | Path) else "")
+    except UnicodeEncodeError:
+        return False
+    return True
+
+
 FLAG = Rule("true or false", lambda value: value if isinstance(value, bool) else None)
 TEXT = Rule("text in quotes", _text)
 PATH = Rule(
@@ -96,6 +104,8 @@ def read_table(
             complaints.append(f"{name} is not a key; {suggestion(name, rules, homes)}")
         elif (value := rules[name].read(given)) is None:
             complaints.append(f"{name} = {spell(given)[:120]} is not allowed: expected {rules[name].allowed}")
+        elif not _can_name_a_file(value):
+            complaints.append(f"{name} = {spell(given)[:120]} needs a UTF-8 locale: set LC_ALL=C.UTF-8")
         else:
             values[name] = folder / value if isinstance(value, Path) else value
     return values, complaints

@@ -25,7 +25,7 @@ _DTYPES = ("<c16", "<f8", "<u2")
 
 
 def frame(record: Record) -> bytes:
-    body = msgpack.Packer(default=_pack_array).pack(record)
+    body = msgpack.Packer(default=_pack_array, unicode_errors="replace").pack(record)
     return _FRAME.pack(len(body), zlib.crc32(body)) + body
 
 

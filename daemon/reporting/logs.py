@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import queue
+import select
 import socket
 import struct
 import threading
@@ -102,7 +103,15 @@ class LogWriter:
     def _write_all(self) -> None:
         reported = 0
         while (event := self._queue.get()) is not None:
-            self._write(event)
+            try:
+                self._write(event)
+            except Exception as error:  # nobody could report the death of this thread
+                failure = {
+                    "event": "log_line_failed",
+                    "detail": f"{event['event']}: {error!r}",
+                    "level": "error",
+                }
+                self._write(self._stamp(None, "error", failure))
             if self._queue.empty() and (lost := self.dropped - reported):
                 reported += lost
                 notice = {"event": "log_lines_dropped", "count": lost, "level": "warning"}
@@ -115,11 +124,13 @@ class LogWriter:
             return
         prefix = f"<{priority}>" if self._journal else ""
         data = "".join(f"{prefix}{line}\n" for line in lines).encode(errors="replace")
-        try:
-            while data:
+        while data:
+            try:
                 data = data[os.write(_STDERR, data) :]
-        except OSError:  # a closed reader or a full disk is no reason to stop control
-            pass
+            except BlockingIOError:  # the launcher made the stream non-blocking
+                select.select([], [_STDERR], [])
+            except OSError:  # a closed reader or a full disk is no reason to stop control
+                return
 
     def _text(self, event: Event) -> list[str]:
         values = dict(event)

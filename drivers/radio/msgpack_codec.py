@@ -19,7 +19,7 @@ _DTYPES |= {f"|{kind}": np.dtype(kind) for kind in ("i1", "u1")}
 
 
 def encode(fields: Fields) -> bytes:
-    return msgpack.Packer(default=_packable).pack(fields)
+    return msgpack.Packer(default=_packable, unicode_errors="backslashreplace").pack(fields)
 
 
 def decode(frame: bytes | memoryview) -> Fields:

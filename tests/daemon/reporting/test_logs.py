@@ -82,3 +82,29 @@ def test_a_blocked_reader_costs_lines_and_no_time():
         process.stdin.close()
     assert line["event"] == "log_lines_dropped"
     assert lines == 9000
+
+
+def test_an_event_that_cannot_be_written_costs_only_itself():
+    script = (
+        "import structlog; from isaccd.daemon.reporting.logs import LogWriter\n"
+        "logs, log = LogWriter('json'), structlog.get_logger()\n"
+        "log.info('odd', counts={(1, 2): 3}); log.info('next'); logs.close(20)"
+    )
+    lines = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, check=True
+    ).stderr.splitlines()
+    assert [json.loads(line)["event"] for line in lines] == ["log_line_failed", "next"]
+
+
+def test_a_non_blocking_stream_that_fills_loses_no_line():
+    script = (
+        "import os, structlog; from isaccd.daemon.reporting.logs import LogWriter\n"
+        "os.set_blocking(2, False); logs = LogWriter('json')\n"
+        "for n in range(100): structlog.get_logger().info('line', padding='x' * 3000)\n"
+        "logs.close(0.2); print('full', flush=True); logs.close(20)"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as process:
+        assert process.stdout.readline() == b"full\n"
+        assert [json.loads(line)["event"] for line in process.stderr] == ["line"] * 100
