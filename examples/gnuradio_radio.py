@@ -3,12 +3,13 @@
 
     estimator ──────────────────────────────────> ZMQ PUB message sink
     ZMQ SUB message source ──> precoder ── acks ──┘
-    K symbol streams ────────> precoder ──> Nt antenna streams
+    K symbol streams ────────> precoder ──> Nt antenna streams ──> the sink, which sets the pace
 
-The daemon needs `format = "gnuradio"`. For real hardware, replace `measure` and the last sink.
+The daemon needs `format = "gnuradio"`. For real hardware, replace `measure`, and the throttle with its sink.
 """
 
 import argparse
+import math
 import os
 import signal
 import threading
@@ -21,6 +22,7 @@ from gnuradio import blocks, gr, zeromq
 ANTENNAS = 6
 USERS = [(0.2, -0.5), (0.7, -0.3), (0.5, -0.7)]  # direction cosines along x and z
 WARDENS = [(-0.3, -0.4), (0.1, -0.1)]
+BUFFER_SAMPLES = 512  # GNU Radio's default of 8192 would delay each hold by 160 ms at 50 kS/s
 OUT, PLANS = pmt.intern("out"), pmt.intern("plans")
 
 
@@ -82,13 +84,17 @@ class Symbols(gr.sync_block):
 class Precoder(gr.sync_block):
     """x = Σ w_k·s_k + x0, with the covert streams s_k only while the newest plan's lease lasts.
 
-    `latency_s` bounds the time from this block to the antennas. Streams stop that much before a lease
-    ends, and a hold is acknowledged that much after their last sample.
+    Samples wait in GNU Radio's buffers until `sink` takes them, and `latency_s` bounds the time from there
+    to the antennas. Streams stop early by both, and a hold is acknowledged only after both.
     """
 
-    def __init__(self, estimator: Estimator, sample_rate: float, latency_s: float) -> None:
+    def __init__(
+        self, estimator: Estimator, sink: gr.sync_block, sample_rate: float, latency_s: float
+    ) -> None:
         super().__init__("precoder", [np.complex64] * len(USERS), [np.complex64] * ANTENNAS)
         self.estimator, self.sample_rate, self.latency_s = estimator, sample_rate, latency_s
+        self.sink = sink
+        self.covert_until = 0  # the number of samples up to the last covert one
         self.w, self.mask_root = np.zeros((len(USERS), ANTENNAS)), np.zeros((ANTENNAS, ANTENNAS))
         self.seq, self.reason = None, ""
         self.on_air = self.held = self.ack_due = False
@@ -117,11 +123,15 @@ class Precoder(gr.sync_block):
     def work(self, inputs: list, outputs: list) -> int:
         count = len(outputs[0])
         x = self.mask_root @ secret_noise(ANTENNAS, count)
+        written, taken = self.nitems_written(0), self.sink.nitems_read(0)
         now = time.monotonic()
-        covert = int(np.clip((self.lease_end - self.latency_s - now) * self.sample_rate, 0, count))
+        on_air_at = now + (written - taken) / self.sample_rate + self.latency_s  # this call's first sample
+        covert = int(np.clip((self.lease_end - on_air_at) * self.sample_rate, 0, count))
         if covert:
             x[:, :covert] += self.w.T @ np.array([stream[:covert] for stream in inputs])
-            self.quiet_at = now + self.latency_s + covert / self.sample_rate
+            self.covert_until, self.quiet_at = written + covert, math.inf
+        elif self.quiet_at == math.inf and taken >= self.covert_until:
+            self.quiet_at = now + self.latency_s
         for output, row in zip(outputs, x, strict=True):
             output[:] = row
         if self.ack_due and (now >= self.quiet_at or not self.held):
@@ -138,22 +148,29 @@ class Radio(gr.top_block):
         super().__init__("isaccd radio")
         # Python blocks must stay referenced, or GNU Radio calls into freed objects.
         self.estimator = Estimator()
-        self.precoder = Precoder(self.estimator, args.sample_rate, args.latency_ms / 1e3)
+        size = gr.sizeof_gr_complex * ANTENNAS
+        self.sink = blocks.file_sink(size, args.record) if args.record else blocks.null_sink(size)
+        if args.record:
+            self.sink.set_unbuffered(True)
+        self.precoder = Precoder(self.estimator, self.sink, args.sample_rate, args.latency_ms / 1e3)
         self.sources = [Symbols() for _ in USERS]
-        to_daemon, from_daemon = zeromq.pub_msg_sink(args.csi, 100), zeromq.sub_msg_source(args.plans, 100)
+        umask = os.umask(0o007)  # or an ipc:// socket would shut out a daemon of another user
+        to_daemon = zeromq.pub_msg_sink(args.csi, 100)
+        os.umask(umask)
+        from_daemon = zeromq.sub_msg_source(args.plans, 100)
         self.msg_connect(self.estimator, "out", to_daemon, "in")
         self.msg_connect(self.precoder, "out", to_daemon, "in")
         self.msg_connect(from_daemon, "out", self.precoder, "plans")
 
-        size = gr.sizeof_gr_complex
         for k, source in enumerate(self.sources):
-            throttle = blocks.throttle(size, args.sample_rate)  # an SDR sink sets the pace by itself
-            self.connect(source, throttle, (self.precoder, k))
-        antennas = blocks.streams_to_vector(size, ANTENNAS)
+            self.connect(source, (self.precoder, k))
+        antennas = blocks.streams_to_vector(gr.sizeof_gr_complex, ANTENNAS)
         for n in range(ANTENNAS):
             self.connect((self.precoder, n), (antennas, n))
-        size *= ANTENNAS
-        self.connect(antennas, blocks.file_sink(size, args.record) if args.record else blocks.null_sink(size))
+        throttle = blocks.throttle(size, args.sample_rate)  # an SDR's sink sets the pace by itself
+        self.connect(antennas, throttle, self.sink)
+        for block in (self.precoder, antennas, throttle):
+            block.set_max_output_buffer(BUFFER_SAMPLES)
 
 
 def main() -> None:
@@ -162,7 +179,7 @@ def main() -> None:
     parser.add_argument("--plans", default="tcp://127.0.0.1:5556", help="connected to, for plans")
     parser.add_argument("--rate-hz", type=float, default=20, help="estimates a second")
     parser.add_argument("--sample-rate", type=float, default=50e3)
-    parser.add_argument("--latency-ms", type=float, default=10, help="from the precoder to the antennas")
+    parser.add_argument("--latency-ms", type=float, default=10, help="from the sink to the antennas")
     parser.add_argument("--record", metavar="FILE", help="gets the antennas' samples, interleaved complex64")
     args = parser.parse_args()
 

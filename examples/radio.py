@@ -176,6 +176,15 @@ def unpack_array(item: dict) -> dict | np.ndarray:
     return np.frombuffer(item["data"], item["dtype"]).reshape(item["shape"]) if "dtype" in item else item
 
 
+def share_with_the_daemon(endpoint: str) -> None:
+    """An ipc:// socket gets its creator's group and umask, which shut out a daemon of another user."""
+    if endpoint.startswith("ipc://") and not endpoint.startswith("ipc://@"):
+        path = Path(endpoint.removeprefix("ipc://"))
+        with contextlib.suppress(PermissionError):  # we are not in the folder's group
+            os.chown(path, -1, path.parent.stat().st_gid)
+            path.chmod(0o660)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--csi", default="tcp://127.0.0.1:5555", help="bound, for estimates")
@@ -199,6 +208,7 @@ def main() -> None:
     from_daemon.tcp_keepalive = from_daemon.tcp_keepalive_idle = from_daemon.tcp_keepalive_intvl = 1
     from_daemon.subscribe(b"")
     to_daemon.bind(args.csi)
+    share_with_the_daemon(args.csi)
     from_daemon.connect(args.plans)
     print(f"estimates on {args.csi}, waiting for plans from {args.plans}", flush=True)
 

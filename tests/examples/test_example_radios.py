@@ -213,3 +213,26 @@ def test_a_hold_is_acknowledged_only_after_the_latency_to_the_antennas(rig, form
     held_at = time.monotonic()
     collect(link, lambda inbox: 2 in inbox.acks, meanwhile=lambda: link.publish(hold(2)))
     assert time.monotonic() - held_at > 0.1
+
+
+def test_the_flowgraph_acknowledges_a_hold_only_once_the_sink_has_every_covert_sample(rig):
+    link, record = rig.link("gnuradio"), rig.folder / "samples"
+    rig.start_radio("gnuradio", "--record", record, "--sample-rate", "5000", "--latency-ms", "0")
+    covert = plan(1, collect(link, lambda inbox: inbox.measurement).measurement.seq)
+    collect(link, lambda _: rig.says("streams on"), meanwhile=lambda: link.publish(covert))
+    collect(link, lambda inbox: 2 in inbox.acks, meanwhile=lambda: link.publish(hold(2)))
+    sample_bytes = 6 * 8
+    sent = record.stat().st_size // sample_bytes
+    wait_for(lambda: record.stat().st_size > (sent + 1500) * sample_bytes)
+    x = np.fromfile(record, np.complex64, (sent + 1500) * 6).reshape(-1, 6)
+    assert x[:sent, 4].any()
+    assert not x[sent:, 4].any()
+
+
+@BOTH
+def test_its_ipc_socket_is_open_to_the_group_of_the_daemons_folder(rig, format):
+    rig.csi = f"ipc://{rig.folder}/csi"
+    link = rig.link(format)
+    rig.start_radio(format)
+    collect(link, lambda inbox: inbox.measurement)
+    assert (rig.folder / "csi").stat().st_mode & 0o027 == 0o020
