@@ -72,6 +72,9 @@ def _facts(status: Status) -> Iterable[tuple[str, object]]:
     if status["rate"]:
         rates = "  ".join(f"{rate:.4f}" for rate in status["rate"])
         yield "user rates", f"{rates} bit/s/Hz (min_rate {status['min_rate']})"
+    for socket in status.get("radio", ()):  # a daemon that still runs an older release gives none
+        why = f": {socket['detail']}" if socket["detail"] else ""
+        yield socket["socket"], _text(f"{socket['state']}, {socket['endpoint']}{why}", "red" if why else "")
     if status["estimate_age_ms"] is None:
         yield "estimates", "none yet"
     else:

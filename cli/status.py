@@ -56,14 +56,19 @@ def _wait(config: Path | None, limit_s: float) -> Message:
     while True:
         try:
             status = _ask(config)
-            if status["covert"]:
+            if not (reason := _not_serving(status)):
                 return status
-            reason = status["reason"]
         except NoDaemonError as error:
             reason = str(error)
         if not time.monotonic() < deadline:
             raise RunError(f"no covert service after {limit_s:g} s: {reason}")
         time.sleep(0.05)
+
+
+def _not_serving(status: Message) -> str:
+    """Covert plans that reach no radio are no service."""
+    down = [f"{each['socket']}: {each['detail']}" for each in status.get("radio", ()) if each["detail"]]
+    return "; ".join(down if status["covert"] else [status["reason"], *down])
 
 
 def _sample(config: Path | None) -> Message:

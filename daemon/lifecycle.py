@@ -35,6 +35,7 @@ from .recording.recorder import Recorder
 from .reloading import prepare_reload
 from .reporting.logs import LogWriter
 from .reporting.monitor import Monitor
+from .reporting.socket_log import SocketLog
 from .reporting.status import snapshot
 from .safety import Cause
 from .setup import Setup
@@ -119,15 +120,16 @@ class Daemon:
             if kernel_cache.troubles:
                 log.warning("kernels_not_kept", detail=f"{kernel_cache.troubles[0]}; {_NOT_KEPT}")
             self._bank = None if observing else keep(LayerBank(specs, self._mailbox.wake, self._gate))
-            link = keep(RadioLink(settings, config.estimate_format()))
+            self._link = keep(RadioLink(settings, config.estimate_format()))
             self._monitor = Monitor(config.daemon, recorder)
             self._controller = Controller(
-                setup, link, self._bank, self._mailbox, self._monitor, self._inherited_lease_s
+                setup, self._link, self._bank, self._mailbox, self._monitor, self._inherited_lease_s
             )
             self._serve()
 
     def _serve(self) -> None:
         self._heartbeat = Heartbeat(self._monitor, self._snapshot, self._notifier)
+        self._socket_log = SocketLog(self._link.sockets)
         self._inherited_until: float | None = time.monotonic() + self._inherited_lease_s
         with self._operator:
             self._controller.set_operator_hold(self._state.operator_hold)
@@ -152,6 +154,7 @@ class Daemon:
         self._model_hold.follow(controller.safety.vetoes.get(Cause.MODEL), controller.setup.config, now)
         self._monitor.tick(now)
         self._heartbeat.tick(now)
+        self._socket_log.tick(now)
         if self._inherited_until is not None and now > self._inherited_until:
             self._inherited_until = None
             self._reloads.submit(self._forget_inherited_lease)
@@ -246,7 +249,7 @@ class Daemon:
         return identity | status | {"radio_quiet": status["radio_quiet"] and self._gate.wait_s == 0}
 
     def _snapshot(self) -> Message:
-        return snapshot(self._controller, self._monitor, self._bank)
+        return snapshot(self._controller, self._monitor, self._bank, self._link)
 
     def _set_operator_hold(self, detail: str | None) -> None:
         """A hold acts before it is saved and ends only after that is, so a bad disk errs to safety."""

@@ -12,6 +12,11 @@ groups:
         for: 1m
         labels: {severity: warning}
         annotations: {summary: "Covert streams are held: {{ $labels.cause }}"}
+      - alert: IsaccdRadioAway
+        expr: isaccd_radio_up == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "No radio is connected to the {{ $labels.socket }} socket"}
       - alert: IsaccdUptimeLow
         expr: >
           rate(isaccd_covert_seconds_total[10m]) < 0.9

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 from ...drivers.layers.spec import DRIVERS
+from ...drivers.radio.settings import Format
 from ...model import Convention
 from ...model.limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, MAX_WARDENS
 from ..state_dir import DEFAULT_PLANS
@@ -43,7 +44,7 @@ class RadioKeys:
     channel_convention: Convention = key("paper", choice("paper", "physical"))
     csi: str = key("tcp://127.0.0.1:5555", TEXT)
     plans: str = key(DEFAULT_PLANS, TEXT)
-    format: Literal["msgpack", "gnuradio"] = key("msgpack", choice("msgpack", "gnuradio"))
+    format: Format = key("msgpack", choice(*get_args(Format)))
     csi_socket: Literal["sub", "pull"] = key("sub", choice("sub", "pull"))
     csi_bind: bool = key(False, FLAG)
     plans_bind: bool = key(True, FLAG)

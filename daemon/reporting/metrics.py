@@ -71,6 +71,8 @@ def families(status: Status) -> Iterator[Metric]:
         (CounterMetricFamily, "layer_losses", "Times that the layer was lost", lambda link: link["losses"]),
     ):
         yield _family(kind, name, summary, "layer", {link["layer"]: read(link) for link in status["layers"]})
+    sockets = {socket["socket"]: socket["state"] == "connected" for socket in status["radio"]}
+    yield _family(GaugeMetricFamily, "radio_up", "1 while a radio is connected", "socket", sockets)
     refused = bool(status["reload_error"])
     yield GaugeMetricFamily("isaccd_reload_refused", "1 if the last reload was refused", value=refused)
     if recorder := status["recorder"]:

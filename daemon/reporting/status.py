@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...drivers.layers.bank import LayerBank
+from ...drivers.radio.link import RadioLink
 from ..controller import Controller
 from .monitor import Monitor
 from .plan_log import certificate_fields
@@ -16,7 +17,9 @@ _RATE_WINDOW_S = 5.0
 _NO_PLAN = ("dep_margin", "dep_exact", "error_headroom", "sensing_sinr_db", "rate")
 
 
-def snapshot(controller: Controller, monitor: Monitor, bank: LayerBank | None) -> dict[str, Any]:
+def snapshot(
+    controller: Controller, monitor: Monitor, bank: LayerBank | None, radio: RadioLink
+) -> dict[str, Any]:
     """Call it from the loop. docs/operating.md describes the fields."""
     now, setup, hold = time.monotonic(), controller.setup, monitor.hold
     config, measurement, search = setup.config, monitor.measurement, controller.search.last
@@ -51,6 +54,7 @@ def snapshot(controller: Controller, monitor: Monitor, bank: LayerBank | None) -
         "model_error": setup.stack.model_error_tx,
         "model_residual": monitor.report and monitor.report.residual,
         "model_residual_limit": monitor.report and monitor.report.allowed,
+        "radio": [asdict(socket) for socket in radio.sockets()],
         "layers": [asdict(link) for link in bank.links()] if bank else [],
         "recorder": monitor.recorder and monitor.recorder.status(),
     }

@@ -14,7 +14,7 @@ from .doubts import NewDoubts
 from .fields import EstimateFormat, estimate_from_fields
 from .inbox import Arrival, Candidate, Inbox, Measurement, Rejection, sort_message
 from .settings import LinkSettings
-from .sockets import Channel
+from .sockets import Channel, SocketStatus
 from .values import VERSION, Fields
 
 __all__ = ["Inbox", "LinkSettings", "Measurement", "RadioLink", "Rejection"]
@@ -31,6 +31,10 @@ _C32_WARNING = (
     "the radio sends c32 vectors, whose real and imaginary parts GNU Radio 3.10.0 to 3.10.4 swap unnoticed; "
     "c64 vectors are safe in every version"
 )
+_3_8_WARNING = (
+    "the radio sends dicts as GNU Radio does up to 3.8.2, which cannot read the plans of later versions; "
+    'set [radio] format = "gnuradio-3.8"'
+)
 
 
 class RadioLink:
@@ -38,12 +42,14 @@ class RadioLink:
 
     def __init__(self, settings: LinkSettings, format: EstimateFormat) -> None:
         self._settings, self.format = settings, format
-        self._flat = settings.format == "gnuradio"
+        self._flat = settings.format != "msgpack"
         self._codec = pmt_codec if self._flat else msgpack_codec
+        self._encode = pmt_codec.encode_for_3_8 if settings.format == "gnuradio-3.8" else self._codec.encode
         self._in_use: Measurement | None = None
         self._empty_at = time.monotonic()
         self._flush_until = self._tend_at = -math.inf
         self._warned = False
+        self._may_warn_of_3_8 = settings.format == "gnuradio"
         self._doubts = NewDoubts()
         keys = load_keys(settings)
         with ExitStack() as stack:
@@ -74,7 +80,7 @@ class RadioLink:
         inbox, earliest = Inbox(), self._empty_at
         candidates = self._read(inbox)
         now = time.monotonic()
-        if earliest < self._flush_until:
+        if earliest < self._flush_until or self._csi.stale:
             inbox.superseded = sum(candidate.stamp is None for candidate in candidates)
             candidates = [candidate for candidate in candidates if candidate.stamp is not None]
         if candidates:
@@ -83,7 +89,13 @@ class RadioLink:
         if now >= self._tend_at:
             self._tend_at = now + _TEND_S
             inbox.rejections += self._csi.tend() + self._plans.tend()
+            if self._csi.fell_silent():
+                self._redial()
         return inbox
+
+    def sockets(self) -> list[SocketStatus]:
+        """As the last `drain` found them."""
+        return [self._csi.status(), self._plans.status()]
 
     def discard(self) -> int:
         """Drop the backlog after a stall of ours, and return how many estimates of it we saw.
@@ -101,11 +113,22 @@ class RadioLink:
 
     def publish(self, fields: Fields) -> None:
         """Send a message, whose arrays are numpy arrays. A PUB socket never blocks."""
-        self._plans.socket.send(self._codec.encode({"v": VERSION, **fields}))
+        self._plans.socket.send(self._encode({"v": VERSION, **fields}))
 
     def close(self) -> None:
         """Give the last message 0.3 s to leave."""
         self._opened.close()
+
+    def _redial(self) -> None:
+        """Nothing comes back on the plans socket, so it is taken to share the other one's fate."""
+        for channel in (self._csi, self._plans):
+            if not channel.bound:
+                channel.reopen()
+
+    def _note_old_gnuradio(self, frame: memoryview, inbox: Inbox) -> None:
+        if self._may_warn_of_3_8 and pmt_codec.is_from_3_8(frame):
+            self._may_warn_of_3_8 = False
+            inbox.warnings.append(_3_8_WARNING)
 
     def _read(self, inbox: Inbox) -> list[Candidate]:
         socket, candidates, frames = self._csi.socket, [], 0
@@ -126,6 +149,7 @@ class RadioLink:
             try:
                 if candidate := sort_message(self._codec.decode(frame.buffer), clock_offset_s, inbox):
                     candidates.append(candidate)
+                self._note_old_gnuradio(frame.buffer, inbox)
             except InputError as error:
                 inbox.rejections.append(Rejection("malformed", str(error)))
         return candidates

@@ -133,6 +133,8 @@ def _hint(frame: bytes | memoryview) -> str:
     start = bytes(frame[:2])
     if start in (b"\x09\x07", b"\x07\x09"):
         return '; it looks like a GNU Radio PMT: set [radio] format = "gnuradio"'
+    if start == b"\x07\x07":
+        return '; it looks like a PMT of GNU Radio 3.8: set [radio] format = "gnuradio-3.8"'
     if start in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"):
         return "; it looks like a pickle, which is never read: use msgpack in place of send_pyobj"
     return "; it looks like JSON" if start == b'{"' else ""

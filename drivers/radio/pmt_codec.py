@@ -15,6 +15,8 @@ _NUMBERS = {_INT32: ">i", _INT64: ">q", _UINT64: ">Q", _REAL: ">d"}
 # Indexed by a uniform vector's subtype.
 _SAMPLES = [np.dtype(f">{kind}{size}") for size in (1, 2, 4, 8) for kind in "ui"]
 _SAMPLES += [np.dtype(name) for name in (">f4", ">f8", ">c8", ">c16")]
+# Up to GNU Radio 3.8.2 a dict has no tag of its own: it is a list of pairs, each beginning with a symbol.
+_PLAIN_CELL = bytes([_PAIR, _PAIR, _SYMBOL])
 
 
 def decode(frame: bytes | memoryview) -> Fields:
@@ -28,6 +30,11 @@ def decode(frame: bytes | memoryview) -> Fields:
     if not isinstance(message, dict):
         raise InputError("expected a PMT dict, bare or as the metadata of a PDU")
     return message
+
+
+def is_from_3_8(frame: bytes | memoryview) -> bool:
+    """Whether a message's dict, bare or in a PDU, is a plain list of pairs."""
+    return bytes(frame[:4]).startswith((_PLAIN_CELL, bytes([_PAIR]) + _PLAIN_CELL))
 
 
 class _Reader:
@@ -65,6 +72,8 @@ class _Reader:
             raise InputError(f"nested deeper than the limit of {MAX_DEPTH}")
         if tag == _DICT:
             return self.cells(depth + 1)
+        if tag == _PAIR and self.at_plain_cell(self.position - 1):
+            return self.plain_cells(depth + 1)
         if tag == _PAIR:
             return self.value(depth + 1), self.value(depth + 1)
         return [self.value(depth + 1) for _ in range(self.unpack(">I")[0])]
@@ -81,6 +90,22 @@ class _Reader:
             raise InputError(f"not a PMT: a dict breaks off at byte {self.position - 1}")
         return fields
 
+    def at_plain_cell(self, position: int) -> bool:
+        return self.frame[position : position + len(_PLAIN_CELL)] == _PLAIN_CELL
+
+    def plain_cells(self, depth: int) -> Any:
+        """Such pairs are a dict only if nil ends them."""
+        fields = {}
+        while True:
+            self.take(1)  # the tag of the pair that holds the key and the value
+            key, value = self.value(depth), self.value(depth)
+            fields.setdefault(key, value)
+            if not self.at_plain_cell(self.position):
+                break
+            self.take(1)
+        rest = self.value(depth)
+        return fields if rest is None else [fields, rest]
+
     def uniform_vector(self) -> Any:
         subtype, count, padding = self.unpack(">BIB")
         if subtype >= len(_SAMPLES):
@@ -89,14 +114,21 @@ class _Reader:
         return np.frombuffer(self.take(count * _SAMPLES[subtype].itemsize), _SAMPLES[subtype])
 
 
-def encode(value: Any) -> bytes:
+def encode_for_3_8(value: Any) -> bytes:
+    """GNU Radio up to 3.8.2 aborts on the tag of a dict."""
+    return encode(value, cell_tag=_PAIR)
+
+
+def encode(value: Any, cell_tag: int = _DICT) -> bytes:
     """Serialise a message or one of its values. Arrays, and lists of numbers, become flat uniform vectors."""
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, bool):
         return bytes([_NIL if value is None else _TRUE if value else _FALSE])
     if isinstance(value, dict):
-        cells = (bytes([_DICT, _PAIR]) + encode(key) + encode(item) for key, item in value.items())
+        cells = (
+            bytes([cell_tag, _PAIR]) + encode(key) + encode(item, cell_tag) for key, item in value.items()
+        )
         return b"".join(cells) + bytes([_NIL])
     if isinstance(value, str):
         text = value.encode(errors="replace")[:0xFFFF].decode(errors="ignore").encode()

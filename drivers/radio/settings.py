@@ -12,6 +12,8 @@ from ...model import InputError
 _TCP = re.compile(r"tcp://(?P<host>\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_.*-]+):(?P<port>[0-9]{1,5})")
 _MAX_IPC_PATH = 107
 
+Format = Literal["msgpack", "gnuradio", "gnuradio-3.8"]
+
 
 @dataclass(frozen=True)
 class LinkSettings:
@@ -24,7 +26,7 @@ class LinkSettings:
 
     csi: str = "tcp://127.0.0.1:5555"
     plans: str = "tcp://127.0.0.1:5556"
-    format: Literal["msgpack", "gnuradio"] = "msgpack"
+    format: Format = "msgpack"
     csi_socket: Literal["sub", "pull"] = "sub"
     csi_bind: bool = False
     plans_bind: bool = True
@@ -59,6 +61,12 @@ class LinkSettings:
         if self.max_message_mb is not None:
             return round(self.max_message_mb * 2**20)
         return 2**21 + 8 * 16 * atoms**2
+
+
+def host_and_port(endpoint: str) -> tuple[str, int] | None:
+    """None unless it is a tcp:// endpoint."""
+    match = _TCP.fullmatch(endpoint)
+    return None if match is None else (match["host"].strip("[]"), int(match["port"]))
 
 
 def canonical(endpoint: str) -> str:

@@ -2,29 +2,48 @@
 
 import errno
 import math
-import socket as plain_socket
 import time
-from pathlib import Path
+from dataclasses import dataclass
 
 import zmq
 from zmq.utils.monitor import parse_monitor_message
 
 from ...model import InputError, RunError
+from . import ipc
 from .curve import Keys
 from .inbox import Rejection
+from .route import Route
 from .settings import LinkSettings
 
 _QUEUE_BYTES = 2**27
 # ZeroMQ announces a retry right after an ordinary disconnection, and none after a protocol error.
 _RETRY_WAIT_S = 0.05
 _SILENCE_S = 2.3
+_REROUTE_S = 1.0
+_UNACKNOWLEDGED_MS = 3000
 _REFUSALS = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
     | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
 _PEERS = {zmq.SUB: "PUB", zmq.PULL: "PUSH", zmq.PUB: "SUB"}
-_WATCHED = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _REFUSALS
+_OPENINGS = zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECTED
+_WATCHED = (
+    _OPENINGS | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _REFUSALS
+)
+
+
+@dataclass(frozen=True)
+class SocketStatus:
+    """One socket as the status screen shows it.
+
+    socket: csi or plans. state: connected, listening or connecting. detail: why it is not connected.
+    """
+
+    socket: str
+    endpoint: str
+    state: str
+    detail: str
 
 
 class Channel:
@@ -40,24 +59,35 @@ class Channel:
             self._kind = zmq.PULL if settings.csi_socket == "pull" else zmq.SUB
             self._endpoint, self.bound = settings.csi, settings.csi_bind
         self.queue_length = min(max(_QUEUE_BYTES // limit, 4), 1000)
+        self._route = None if self.bound else Route(self._endpoint)
+        self._refused = ""
+        self._reopening = False
         self._open()
 
     def _open(self) -> None:
-        self.socket = self._context.socket(self._kind)
-        self.monitor = self.socket.get_monitor_socket(_WATCHED)
+        """If this fails, the socket that there was stays as it is."""
+        socket = self._context.socket(self._kind)
+        try:
+            monitor = socket.get_monitor_socket(_WATCHED)
+        except zmq.ZMQError:
+            _close(socket, None)
+            raise
+        try:
+            self._set_options(socket)
+            self._dialled = self._attach(socket)
+        except BaseException:
+            _close(socket, monitor)
+            raise
+        self.socket, self.monitor = socket, monitor
+        self._connections: set[int] = set()  # by descriptor, also before their handshake
+        self._peers = 0
         self._dropped_at: float | None = None
         self._greeted = False
         self._patience_s = math.inf
         self._tended_at = time.monotonic()
-        self._set_options()
-        try:
-            self._attach()
-        except BaseException:
-            self.close()
-            raise
+        self._reroute_at = self._tended_at + _REROUTE_S
 
-    def _set_options(self) -> None:
-        socket = self.socket
+    def _set_options(self, socket: zmq.Socket) -> None:
         socket.maxmsgsize = self._limit
         socket.rcvhwm = self.queue_length
         socket.reconnect_ivl = 50
@@ -69,81 +99,148 @@ class Channel:
             socket.subscribe(b"")
         if self._kind == zmq.PUB:
             socket.immediate = True  # or plans would queue up for a radio that is away
-            # Not on the estimate socket: libzmq 4.3 aborts when a heartbeat meets a full receive queue.
-            socket.heartbeat_ivl, socket.heartbeat_timeout = 500, 2000
+            # Keepalive is idle while data is on its way. ZeroMQ's heartbeats would drop ZMTP 3.0 peers.
+            socket.tcp_maxrt = _UNACKNOWLEDGED_MS
         if self._keys:
             socket.curve_secretkey = self._keys.secret
             socket.curve_server = True
             socket.zap_domain = b"isaccd"
 
-    def _attach(self) -> None:
+    def _attach(self, socket: zmq.Socket) -> str | None:
+        """Bind or connect, and return the address. None while the radio's name is being looked up."""
         subject = f"[radio] {self._key} = {self._endpoint!r}"
-        endpoint = self._endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:")
         try:
-            if self.bound and endpoint.startswith("ipc://"):
-                _check_path_is_free(endpoint.removeprefix("ipc://"), subject)
-            (self.socket.bind if self.bound else self.socket.connect)(endpoint)
+            if self._route is None:
+                return self._bind(socket, subject)
+            if address := self._route.address():
+                socket.connect(address)
+            return address
         except zmq.ZMQError as error:
             if error.errno == errno.EADDRINUSE:
                 raise RunError(f"{subject}: the address is in use; is another daemon running?") from error
-            failure = InputError if error.errno in (errno.EINVAL, errno.ENODEV) else RunError
+            # No InputError: at boot an interface may be late, and systemd is to try again.
+            if error.errno in (errno.ENODEV, errno.EADDRNOTAVAIL):
+                raise RunError(
+                    f"{subject} cannot be bound: no interface that is up has this address or name"
+                ) from error
+            failure = InputError if error.errno == errno.EINVAL else RunError
             verb = "bound" if self.bound else "connected"
             raise failure(f"{subject} cannot be {verb}: {zmq.strerror(error.errno or 0)}") from error
 
+    def _bind(self, socket: zmq.Socket, subject: str) -> str:
+        address = self._endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:")
+        if path := ipc.socket_file(address):
+            ipc.check_is_free(path, subject)
+        socket.bind(address)
+        if path:
+            ipc.share_with_the_folders_group(path)
+        return address
+
     def reopen(self) -> None:
         """Start a connecting socket afresh, which drops whatever was on its way to us."""
-        self.close()
-        self._open()
+        old = self.socket, self.monitor
+        try:
+            self._open()
+        except (zmq.ZMQError, RunError):  # no descriptor is to be had now, so `tend` tries again
+            self._reopening = True
+            return
+        self._reopening = False
+        _close(*old)
+
+    @property
+    def stale(self) -> bool:
+        """Whether a `reopen` is overdue, so that what arrives may be the backlog that it was to drop."""
+        return self._reopening
 
     def heard(self) -> None:
         self._patience_s = _SILENCE_S
 
+    def fell_silent(self) -> bool:
+        """True once per silence: a tunnel can be dead while TCP's probes are still answered."""
+        silent = self._patience_s < 0
+        if silent:
+            self._patience_s = math.inf
+        return silent
+
     def tend(self) -> list[Rejection]:
         """Report refused peers, and connect again where ZeroMQ has given up."""
-        found, now = [], time.monotonic()
+        now = time.monotonic()
         # A pause of our own is not the radio's silence.
         self._patience_s -= min(now - self._tended_at, _SILENCE_S / 10)
         self._tended_at = now
+        found = self._read_events(now)
+        if self._reopening:
+            self.reopen()
+        elif self._dropped_at is not None and now - self._dropped_at > _RETRY_WAIT_S:
+            detail = f"a frame over the limit of {self._limit} bytes (max_message_mb) broke the connection"
+            found = [Rejection("too_large", f"{detail}; reconnecting") if self._greeted else self._refusal()]
+            self.reopen()
+        elif self._route is not None and not self._connections and self._dropped_at is None:
+            self._reroute(self._route, now)
+        return found
+
+    def _read_events(self, now: float) -> list[Rejection]:
+        found = []
         while self.monitor.get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
-            event = parse_monitor_message(self.monitor.recv_multipart())["event"]
-            if event == zmq.EVENT_DISCONNECTED and not self.bound:
-                self._dropped_at = now
+            message = parse_monitor_message(self.monitor.recv_multipart())
+            event = message["event"]
+            if event & _OPENINGS:
+                self._connections.add(message["value"])
+            elif event == zmq.EVENT_DISCONNECTED:
+                self._connections.discard(message["value"])
+                self._peers = min(self._peers, len(self._connections))
+                self._dropped_at = None if self.bound else now
             elif event == zmq.EVENT_CONNECT_RETRIED:
                 self._dropped_at, self._greeted = None, False
             elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self._dropped_at, self._greeted = None, True
+                self._peers += 1
+                self._refused = ""
             elif event & _REFUSALS:
                 found = [self._refusal()]
-        if self._dropped_at is not None and now - self._dropped_at > _RETRY_WAIT_S:
-            detail = f"a frame over the limit of {self._limit} bytes (max_message_mb) broke the connection"
-            found = [Rejection("too_large", f"{detail}; reconnecting") if self._greeted else self._refusal()]
-            self.reopen()
-        elif not self.bound and self._patience_s < 0:
-            self.reopen()  # once per silence: a tunnel can be dead while TCP's probes are still answered
         return found
+
+    def _reroute(self, route: Route, now: float) -> None:
+        """ZeroMQ keeps dialling one address, which may no longer be the right one."""
+        if self._dialled is None and route.known:
+            self.reopen()
+        elif now >= self._reroute_at:
+            self._reroute_at = now + _REROUTE_S
+            route.refresh()
+            if route.address() != self._dialled:
+                self.reopen()
 
     def _refusal(self) -> Rejection:
         key = "the CURVE key in radio_key" if self._keys else "no CURVE key"
         needs = f"it needs a {_PEERS[self._kind]} socket with {key}"
+        self._refused = f"the last peer failed its handshake; {needs}"
         return Rejection("handshake", f"a peer on {self._key} ({self._endpoint}) failed to connect; {needs}")
 
+    def status(self) -> SocketStatus:
+        if self._peers:
+            return SocketStatus(self._key, self._endpoint, "connected", "")
+        return SocketStatus(
+            self._key, self._endpoint, "listening" if self.bound else "connecting", self._why_down()
+        )
+
+    def _why_down(self) -> str:
+        if self._route is not None and self._route.problem:
+            return self._route.problem
+        if self._refused:
+            return self._refused
+        if self.bound:
+            return "no radio has connected"
+        if path := ipc.socket_file(self._endpoint):
+            return ipc.why_unreachable(path, self._key)
+        return "nothing answers there: the radio has not bound it, or cannot be reached"
+
     def close(self, linger_ms: int = 0) -> None:
-        # A monitor that is left on with no reader would block ZeroMQ's I/O thread.
-        self.socket.disable_monitor()
-        self.monitor.close(linger=0)
-        self.socket.close(linger=linger_ms)
+        _close(self.socket, self.monitor, linger_ms)
 
 
-def _check_path_is_free(path: str, subject: str) -> None:
-    """ZeroMQ deletes whatever is at an ipc path, be it another daemon's socket or a file."""
-    if path.startswith("@"):
-        return
-    with plain_socket.socket(plain_socket.AF_UNIX) as probe:
-        probe.setblocking(False)
-        outcome = probe.connect_ex(path)
-    if outcome in (0, errno.EAGAIN):
-        raise zmq.ZMQError(errno.EADDRINUSE)
-    if outcome == errno.EACCES:
-        raise zmq.ZMQError(errno.EACCES)
-    if Path(path).exists() and not Path(path).is_socket():
-        raise InputError(f"{subject}: that path exists and is no socket")
+def _close(socket: zmq.Socket, monitor: zmq.Socket | None, linger_ms: int = 0) -> None:
+    # A monitor that is left on with no reader would block ZeroMQ's I/O thread.
+    socket.disable_monitor()
+    if monitor is not None:
+        monitor.close(linger=0)
+    socket.close(linger=linger_ms)

@@ -88,3 +88,15 @@ def test_a_thread_that_dies_ends_the_daemon_with_a_hold(make_daemon):
     assert daemon.process.wait(10) == 1
     assert "ZeroDivisionError" in daemon.events("thread_died", thread="vital")[0]["exception"]
     wait_for(lambda: daemon.radio.plans[-1]["reason"] == "stopping: the daemon failed")
+
+
+def test_status_and_the_log_say_which_socket_is_down(make_daemon, tmp_path):
+    daemon = make_daemon(radio={"plans": f"ipc://{tmp_path}/unheard"}).start()
+    wait_for(lambda: daemon.ask()["covert"])
+    assert [each["state"] for each in daemon.ask()["radio"]] == ["connected", "listening"]
+    assert "listening" in daemon.command("status").stdout
+    waited = daemon.command("status", "--wait", "0")
+    assert waited.returncode == 1
+    assert "plans: no radio has connected" in waited.stderr
+    assert wait_for(lambda: daemon.events("radio_socket", socket="plans"))[0]["level"] == "warning"
+    wait_for(lambda: daemon.events("radio_socket", socket="csi", state="connected"))

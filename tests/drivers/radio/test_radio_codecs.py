@@ -168,3 +168,18 @@ def test_any_value_in_any_field_gives_an_estimate_or_a_printable_error(name, val
         assert np.isfinite(read(msgpack_codec.encode(GOOD | {name: value})).A_radius).all()
     except InputError as error:
         assert str(error).isprintable() and len(str(error)) < 300
+
+
+OLD_DICT = "07 07 02 0003 736571 03 00000007 07 07 02 0001 76 03 00000001 06"
+
+
+@pytest.mark.parametrize("frame", [OLD_DICT, f"07 {OLD_DICT} 0a 00 00000001 01 00 2a"], ids=["bare", "pdu"])
+def test_the_dicts_of_gnu_radio_3_8_are_plain_pairs(frame):
+    assert pmt_codec.decode(bytes.fromhex(frame)) == {"seq": 7, "v": 1}
+    assert pmt_codec.is_from_3_8(bytes.fromhex(frame))
+    assert pmt_codec.encode_for_3_8({"seq": 7, "v": 1}) == bytes.fromhex(OLD_DICT)
+
+
+def test_a_long_or_nested_dict_of_gnu_radio_3_8():
+    fields = {f"field{n}": {"inner": n} for n in range(100)}
+    assert pmt_codec.decode(pmt_codec.encode_for_3_8(fields)) == fields
