@@ -19,7 +19,7 @@ from .corrections import Corrections, StackFit, hop_ends, hop_names
 
 _KIND, _VERSION = "isaccd calibration", 1
 _FIGURES = ("model_error_tx", "model_error_rx", "noise_error", "noise", "unexplained")
-_CONFIG_KEYS = {"convention": "channel_convention"}
+_CONFIG_KEYS = {"convention": "channel_convention", "propagation_model": "propagation"}
 
 
 def timestamp() -> str:
@@ -157,6 +157,8 @@ def per_layer(phase_bits: int | Sequence[int], geometry: Geometry) -> tuple[int,
 
 def read_geometry(archive: Archive) -> Geometry:
     given = archive.header.get("geometry")
+    if isinstance(given, dict):  # a file that names no propagation model rests on the paper's
+        given = {"propagation_model": "paper"} | given
     values = {}
     for item in fields(Geometry):
         value = given.get(item.name) if isinstance(given, dict) else None

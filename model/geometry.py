@@ -1,5 +1,6 @@
 """Where the atoms and antennas are, and how waves travel between them."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -7,11 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import Complex, Real
+from .diffraction import averaged_coupling, point_coupling
 
 SPEED_OF_LIGHT_M_S = 299_792_458.0
 
 # "paper": waves go as exp(+jkr). "physical": as exp(−jkr), which is what VNAs and SDRs see.
 Convention = Literal["paper", "physical"]
+# "paper": the field at a cell's centre. "passive": its mean over both cells, which creates no power.
+PropagationModel = Literal["paper", "passive"]
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Geometry:
     feed_gap_wl: float = 0.25
     antenna_spacing_wl: float = 0.5
     convention: Convention = "paper"
+    propagation_model: PropagationModel = "paper"
 
     @property
     def atom_count(self) -> int:
@@ -52,10 +57,13 @@ class Geometry:
 
     def propagation(self, to: Real, source: Real, gap_wl: float) -> Complex:
         """(len(to), len(source)): Rayleigh–Sommerfeld coefficients between two parallel planes."""
-        r = np.sqrt(gap_wl**2 + ((to[:, None] - source[None]) ** 2).sum(axis=-1))
-        obliquity = gap_wl / r
-        omega = self.atom_area_wl2 * obliquity / r * (1 / (2 * np.pi * r) - 1j) * np.exp(2j * np.pi * r)
-        return self._signed(omega)
+        offsets = to[:, None] - source[None]
+        if self.propagation_model == "paper":
+            return self._signed(point_coupling(offsets, gap_wl, self.atom_area_wl2))
+        # A cell has the shape of the grid's mesh. An antenna counts as one such cell.
+        along_x, along_z = self.atom_spacing_wl
+        fill = math.sqrt(self.atom_area_wl2 / (along_x * along_z))
+        return self._signed(averaged_coupling(offsets, gap_wl, (fill * along_x, fill * along_z)))
 
     def steering(self, ux: ArrayLike, uz: ArrayLike) -> Complex:
         """(..., M): the far-field vector h for direction cosines ux, uz; that direction receives hᴴGx."""

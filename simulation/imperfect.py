@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..model import Complex, Pattern, Stack
+from ..model import Complex, Geometry, Pattern, Stack
 
 
 @dataclass(frozen=True)
@@ -75,9 +75,15 @@ def imperfect_stack(drawing: Stack, flaws: Flaws, seed: int) -> Stack:
     )
     if not flaws.coupling:
         return Stack(geometry, feeds[0], feeds[1], between, table, drawing.codes)
-    steps = np.abs((atoms[:, None] - atoms[None]) / geometry.atom_spacing_wl).sum(axis=-1)
-    coupling = flaws.coupling * np.isclose(steps, 1).astype(np.complex128)
+    coupling = flaws.coupling * neighbours(geometry)
     return _CoupledStack(geometry, feeds[0], feeds[1], between, table, drawing.codes, coupling=coupling)
+
+
+def neighbours(geometry: Geometry) -> Complex:
+    """(M, M): 1 for two atoms that are side by side along x or z, and 0 elsewhere."""
+    atoms = geometry.atom_positions()
+    steps = np.abs((atoms[:, None] - atoms[None]) / geometry.atom_spacing_wl).sum(axis=-1)
+    return np.isclose(steps, 1).astype(np.complex128)
 
 
 def true_errors(truth: Pattern, model: Pattern) -> tuple[float, float]:

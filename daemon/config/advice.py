@@ -47,7 +47,7 @@ def passivity_note(stack: Stack) -> str | None:
         return None
     return (
         f"the model is not passive: propagation between layers has a gain of up to {gain:.2f}, "
-        "so sensing SINRs are optimistic; measured matrices replace it"
+        'so sensing SINRs are optimistic; [surface] propagation = "passive" or measured matrices replace it'
     )
 
 

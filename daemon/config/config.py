@@ -68,6 +68,7 @@ class Config:
             feed_gap_wl=surface.feed_gap_wl or surface.layer_gap_wl,
             antenna_spacing_wl=self.radio.antenna_spacing_wl,
             convention=self.radio.channel_convention,
+            propagation_model=surface.propagation,
         )
 
     def stack(self) -> Stack:

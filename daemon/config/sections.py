@@ -7,6 +7,7 @@ from typing import Literal, get_args
 from ...drivers.layers.spec import DRIVERS
 from ...drivers.radio.settings import Format
 from ...model import Convention
+from ...model.geometry import PropagationModel
 from ...model.limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, MAX_WARDENS
 from ..state_dir import DEFAULT_PLANS
 from .schema import FLAG, PATH, TEXT, choice, integer, key, number, several
@@ -28,6 +29,7 @@ class SurfaceKeys:
     atom_area_wl2: float = key(0.25, number(1e-4, 100))
     layer_gap_wl: float = key(0.25, _WAVELENGTHS)
     feed_gap_wl: float | None = key(None, _WAVELENGTHS)
+    propagation: PropagationModel = key("paper", choice("paper", "passive"))
     settle_ms: float = key(1.0, number(0, 10_000), live=True)
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -67,3 +69,25 @@ def test_radii_default_and_widen():
 def test_a_bad_estimate_is_refused(change, cause):
     with pytest.raises(InputError, match=cause):
         make_estimate(**{"h": [[1, 1]], "a": [[1, 2]]} | change)
+
+
+@pytest.mark.parametrize(("gap_wl", "difference"), [(0.25, 0.35), (0.5, 0.27), (1.5, 0.15), (2.5, 0.10)])
+def test_passive_propagation_creates_no_power_and_nears_the_point_formula(gap_wl, difference):
+    point, passive = (
+        ideal_stack(Geometry(layer_gap_wl=gap_wl, feed_gap_wl=gap_wl, propagation_model=model))
+        for model in ("paper", "passive")
+    )
+    assert np.linalg.norm(passive.between[0], 2) <= 1 and np.linalg.norm(passive.feed_tx, 2) <= 1
+    one, other = point.between[0], passive.between[0]
+    alike = abs(np.vdot(one, other)) / np.linalg.norm(one) / np.linalg.norm(other)
+    assert np.sqrt(1 - alike**2) == pytest.approx(difference, abs=0.01)
+
+
+def test_passive_propagation_is_the_mean_over_both_cells():
+    geometry = Geometry(atom_spacing_wl=(0.5, 0.8), atom_area_wl2=0.1, convention="physical")
+    sides, grid = np.array([0.25, 0.4]), (np.arange(24) + 0.5) / 24 - 0.5
+    cell = sides * np.stack(np.meshgrid(grid, grid), axis=-1).reshape(-1, 2)
+    place = np.array([[0.3, -0.1]])
+    expected = geometry.propagation(place + cell, cell, 0.2).mean()
+    passive = replace(geometry, propagation_model="passive").propagation(place, np.zeros((1, 2)), 0.2)
+    assert passive.item() == pytest.approx(expected, rel=1e-3)

@@ -1,0 +1,98 @@
+"""A stack as a network of ports, in which waves also run backwards. The product's model has none of this.
+
+Each atom is a reciprocal two-port, and each gap joins the ports that face it, as in Nerini and Clerckx,
+"Physically Consistent Modeling of Stacked Intelligent Metasurfaces". The sizes of the flaws are guesses:
+no measured figures for a stacked surface are public.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..model import Complex, Geometry, Stack, ideal_stack
+from ..model.scenes import complex_normal
+from .imperfect import Flaws, imperfect_stack, neighbours
+
+
+@dataclass(frozen=True)
+class NetworkFlaws:
+    """What a network has beyond the `cascade`'s errors. A level of None leaves that flaw out.
+
+    reflection_db: of each atom, with a phase of its own on each face and in each state.
+    coupling_db: from a port to each of its four neighbours on the same face.
+    state_phase_deg: the rms error of each state of each atom.
+    leakage_db: what passes round the rim, relative to the mean field of a random pattern.
+    """
+
+    cascade: Flaws = field(default_factory=Flaws)
+    loss_db: float = 1.2
+    reflection_db: float | None = -15.0
+    coupling_db: float | None = -20.0
+    state_phase_deg: float = 5.0
+    leakage_db: float | None = -30.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MultiportStack(Stack):
+    """`table` holds the atoms' transmissions. Use it through `pattern` or `transfer`.
+
+    reflections: (2, L, M, S), on the face towards the antennas and on the outer one.
+    coupling: (M, M), between the ports of one face. leakage: (M, Nt + Nr), added to G beside B.
+    """
+
+    reflections: Complex
+    coupling: Complex
+    leakage: Complex
+
+    def transfer(self, coefficients: Complex) -> tuple[Complex, Complex]:
+        """Solve out = S·in for the atoms together with in = C·out + feed for the gaps."""
+        assert self.table is not None
+        layers, atoms = self.shape
+        states = np.abs(self.table - coefficients[..., None]).argmin(axis=2)
+        inner, outer = np.take_along_axis(self.reflections, states[None, ..., None], axis=3)[..., 0]
+
+        # Ports are numbered by face, layer and atom. Face 0 looks towards the antennas.
+        gaps = np.zeros((2, layers, atoms, 2, layers, atoms), np.complex128)
+        for layer in range(layers):
+            gaps[0, layer, :, 0, layer] = gaps[1, layer, :, 1, layer] = self.coupling
+        for layer, omega in enumerate(self.between):
+            gaps[0, layer + 1, :, 1, layer] = omega
+            gaps[1, layer, :, 0, layer + 1] = omega.T
+        feed = np.zeros((2, layers, atoms, self.leakage.shape[1]), np.complex128)
+        feed[0, 0] = np.hstack([self.feed_tx, self.feed_rx])
+
+        def scattered(incoming: Complex) -> Complex:
+            back, front = incoming.reshape(2, layers * atoms, -1)
+            through = coefficients.reshape(-1, 1)
+            inwards = inner.reshape(-1, 1) * back + through * front
+            outwards = through * back + outer.reshape(-1, 1) * front
+            return np.vstack([inwards, outwards])
+
+        outgoing = np.linalg.solve(np.eye(2 * layers * atoms) - scattered(gaps), scattered(feed))
+        radiated = outgoing[-atoms:] + self.leakage
+        tx_antennas = self.feed_tx.shape[1]
+        return radiated[:, :tx_antennas], radiated[:, tx_antennas:]
+
+
+def flawed_stack(
+    geometry: Geometry, phase_bits: int = 3, seed: int = 0, flaws: NetworkFlaws | None = None
+) -> MultiportStack:
+    """A plausible stack for this drawing: passive whatever the geometry says, and flawed in every way."""
+    flaws, rng = flaws or NetworkFlaws(), np.random.default_rng([seed, 1])
+    drawing = ideal_stack(replace(geometry, propagation_model="passive"), phase_bits)
+    assert drawing.table is not None
+    state_errors = np.radians(flaws.state_phase_deg) * rng.standard_normal(drawing.table.shape)
+    table = drawing.table * _amplitude(-flaws.loss_db) * np.exp(1j * state_errors)
+    built = imperfect_stack(replace(drawing, table=table), flaws.cascade, seed)
+
+    reflections = _amplitude(flaws.reflection_db) * np.exp(2j * np.pi * rng.random((2, *table.shape)))
+    coupling = _amplitude(flaws.coupling_db) * np.exp(2j * np.pi * rng.random()) * neighbours(geometry)
+    typical = built.pattern(rng.integers(table.shape[2], size=built.shape))
+    fields = np.hstack([typical.G, typical.B])
+    leak_rms = _amplitude(flaws.leakage_db) * np.sqrt(np.mean(np.abs(fields) ** 2))
+    leakage = leak_rms * complex_normal(rng, *fields.shape)
+    return MultiportStack(**vars(built), reflections=reflections, coupling=coupling, leakage=leakage)
+
+
+def _amplitude(level_db: float | None) -> float:
+    return 0.0 if level_db is None else 10 ** (level_db / 20)
