@@ -17,7 +17,7 @@ from ..drivers.layers import probe
 from ..drivers.layers.driver import Driver
 from ..drivers.layers.identity import Identity
 from ..drivers.layers.port import LinkError, Port, PortBusy
-from ..drivers.layers.spec import DRIVERS, LayerSpec
+from ..drivers.layers.spec import DRIVERS, NOT_A_DEVICE, LayerSpec, two_names_of_one_device
 from ..model import InputError, RunError, States
 from .terminal import say
 
@@ -41,6 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--config", type=Path, metavar="F", help="check the boards against this config's [[layer]] entries")
     add("--driver", choices=_REAL_DRIVERS, help="speak only this protocol (without --config)")
     add("--baud", type=int, default=115200, help="without --config (default: %(default)s)")
+    add("--no-dtr", action="store_true", help="release DTR (without --config)")
+    add("--no-rts", action="store_true", help="release RTS (without --config)")
     add("--wait", type=float, default=4.0, metavar="S", help="for a board to boot (default: %(default)s)")
     add("--set", metavar="PATTERN", help=f"latch a test pattern: {_PATTERNS}")
 
@@ -53,7 +55,7 @@ def main(args: argparse.Namespace) -> int:
     targets = _targets(args)
     with closing(Gate(targets)) as gate, ExitStack() as ports:
         gate.wait(say)
-        boards = [_open(path, spec, args.baud, gate, ports) for path, spec in targets.items()]
+        boards = [_open(path, spec, args, gate, ports) for path, spec in targets.items()]
         with ThreadPoolExecutor(len(boards)) as pool:
             try:
                 list(pool.map(lambda board: _examine(board, args), boards))
@@ -77,6 +79,10 @@ def main(args: argparse.Namespace) -> int:
 
 def _targets(args: argparse.Namespace) -> dict[str, LayerSpec | None]:
     if args.config is None:
+        if urls := [port for port in args.ports if "://" in port]:
+            raise InputError(f"{urls[0]} {NOT_A_DEVICE}")
+        if twins := two_names_of_one_device(args.ports):
+            raise InputError(f"{twins[0]} and {twins[1]} are one device")
         if ports := args.ports or probe.find_ports():
             return dict.fromkeys(ports)
         raise RunError("no USB serial port was found; plug a board in, or name its port")
@@ -88,9 +94,14 @@ def _targets(args: argparse.Namespace) -> dict[str, LayerSpec | None]:
     return {path: specs[path] for path in args.ports or specs}
 
 
-def _open(path: str, spec: LayerSpec | None, baud: int, gate: Gate, ports: ExitStack) -> _Board:
+def _open(
+    path: str, spec: LayerSpec | None, args: argparse.Namespace, gate: Gate, ports: ExitStack
+) -> _Board:
     """A busy port stops everything before a byte is sent: the other boards may be in service too."""
-    board = _Board(Port(path, spec.baud if spec else baud, gate), spec)
+    if spec is None:
+        board = _Board(Port(path, args.baud, gate, not args.no_dtr, not args.no_rts), None)
+    else:
+        board = _Board(Port(path, spec.baud, gate, spec.dtr, spec.rts), spec)
     ports.callback(board.port.dispose)
     try:
         board.port.open()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...calibration.file import Calibration, load_calibration
-from ...drivers.layers.spec import LayerSpec
+from ...drivers.layers.spec import LayerSpec, real_ports, two_names_of_one_device
 from ...drivers.radio.fields import EstimateFormat
 from ...drivers.radio.settings import LinkSettings
 from ...errors import InputError
@@ -126,12 +126,15 @@ class Config:
             "calibrated": bool(self.calibration and self.calibration.cells),
         }
         try:
-            return [
+            specs = [
                 LayerSpec(layer=i + 1, states=int(highest[i]) + 1, **shared, **_shared_keys(keys, LayerSpec))
                 for i, keys in enumerate(self.layers)
             ]
         except InputError as error:
             raise InputError(f"{self.source}: {error}") from error
+        if twins := two_names_of_one_device(real_ports(specs)):
+            raise InputError(f"{self.source}: [[layer]] ports {twins[0]!r} and {twins[1]!r} are one device")
+        return specs
 
     def tables(self) -> Iterator[tuple[str, dict[str, Any]]]:
         """Each TOML heading with the keys that have a value."""

@@ -119,6 +119,8 @@ class LayerKeys:
     baud: int = key(115200, integer(1200, 12_000_000))
     phase_bits: int | None = key(None, integer(1, 12))
     boot_wait_s: float = key(4.0, number(0, 60))
+    dtr: bool = key(True, FLAG)
+    rts: bool = key(True, FLAG)
     mirror_x: bool = key(False, FLAG)
     mirror_z: bool = key(False, FLAG)
     serial_number: int | None = key(None, integer(0, 2**32 - 1))

@@ -33,7 +33,7 @@ class LayerBank:
         self._closed = False
         for spec in specs:
             board = self.simulated.get(spec.layer)
-            port = Port(board.port if board else spec.port, spec.baud, gate)
+            port = Port(board.port if board else spec.port, spec.baud, gate, spec.dtr, spec.rts)
             self._links[spec.layer] = LayerLink(spec, port, self._report)
 
     def connect(self, layer: int) -> None:

@@ -24,6 +24,9 @@ class Driver(ABC):
     the board was seen to have the right one.
     """
 
+    # Whether the board may be an Arduino, whose bootloader requests can keep from ending.
+    has_bootloader = False
+
     def __init__(self, spec: LayerSpec, port: Port) -> None:
         self.spec = spec
         self.port = port

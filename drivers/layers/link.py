@@ -15,6 +15,8 @@ from .registry import DRIVERS
 from .spec import LayerSpec
 
 _RECONNECT_S = 0.05
+# A board that comes back during a long silence is not noticed, so most of the time is spent asking.
+_BETWEEN_SILENCES_S = 30.0
 
 
 class _Order(NamedTuple):
@@ -38,6 +40,7 @@ class LayerLink:
         self._staged: int | None = None
         self._latched: int | None = None
         self._poll_due = 0.0
+        self._next_silence_at = 0.0
         self._thread = threading.Thread(target=self._run, name=f"layer-{spec.layer}", daemon=True)
         self._thread.start()
 
@@ -99,11 +102,13 @@ class LayerLink:
         """Try until the right board answers. Reopening comes last, since it can reset the board."""
         reopen_at = time.monotonic() + self.spec.boot_wait_s
         reported: set[str] = set()
+        self._next_silence_at = 0.0
         while True:
             cause = ""
             try:
-                if not self.port.is_open or self.port.moved() or time.monotonic() > reopen_at:
-                    self.port.open()
+                same_device = self.port.is_open and not self.port.moved()
+                if not same_device or time.monotonic() > reopen_at:
+                    self._open(unanswered=same_device)
                     reopen_at = time.monotonic() + self.spec.boot_wait_s
                 return self._greet()
             except Silent:
@@ -122,6 +127,14 @@ class LayerLink:
                 reported.add(cause)
                 self._complain(cause)
             self.port.pause(_RECONNECT_S)
+
+    def _open(self, unanswered: bool) -> None:
+        self.port.open()
+        stuck = unanswered and time.monotonic() >= self._next_silence_at
+        if stuck:
+            self._next_silence_at = time.monotonic() + _BETWEEN_SILENCES_S
+        if self._driver.has_bootloader:
+            self.port.let_boot(stuck)
 
     def _greet(self) -> None:
         self._driver.heard_at = time.monotonic()

@@ -16,6 +16,8 @@ _REPLY_BYTES = 22
 
 
 class NativeDriver(Driver):
+    has_bootloader = True
+
     def __init__(self, spec: LayerSpec, port: Port) -> None:
         super().__init__(spec, port)
         self._identity = Identity((0, 0), 0, 0)

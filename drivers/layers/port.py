@@ -18,6 +18,10 @@ from ..gate import Gate
 
 # What an unplugged device raises depends on the call. SerialException is an OSError.
 _PORT_ERRORS = (OSError, termios.error)
+# An Arduino Mega that hears a byte in its first second stays in its bootloader, until the line has been
+# silent for about 5 s.
+_BOOTLOADER_LISTENS_S = 1.2
+_BOOTLOADER_GIVES_UP_S = 5.5
 
 
 class LinkError(Exception):
@@ -40,12 +44,18 @@ class Port:
     """Used by one thread; others may only call `nudge`, `interrupt` and `traffic`.
 
     gate: is asked before each opening. Only a board that no radio shines through can do without one.
+    dtr, rts: whether these lines are asserted while the port is open.
     """
 
-    def __init__(self, path: str, baud: int, gate: Gate | None = None) -> None:
+    def __init__(
+        self, path: str, baud: int, gate: Gate | None = None, dtr: bool = True, rts: bool = True
+    ) -> None:
         self.path = path
         self._baud = baud
         self._gate = gate
+        self._dtr = dtr
+        self._rts = rts
+        self._booting_until = 0.0
         self._serial: serial.Serial | None = None
         self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
         self._interrupted = False
@@ -60,9 +70,15 @@ class Port:
         if self._gate is not None and (obstacle := self._gate.obstacle()):
             raise PortBusy(obstacle)
         try:
-            self._serial = serial.Serial(self.path, self._baud, timeout=0, exclusive=True)
+            self._serial = serial.Serial(baudrate=self._baud, timeout=0, exclusive=True)
+            self._serial.port = self.path
+            self._serial.dtr = self._dtr
+            self._serial.rts = self._rts
+            self._serial.open()
             # Without HUPCL, DTR stays up when we exit, and the next open does not reset an Arduino.
             modes = termios.tcgetattr(self._fd)
+            if modes[2] & termios.HUPCL:  # so DTR was down, and this opening has raised it
+                self._booting_until = time.monotonic() + _BOOTLOADER_LISTENS_S
             modes[2] &= ~termios.HUPCL
             termios.tcsetattr(self._fd, termios.TCSANOW, modes)
         except (*_PORT_ERRORS, ValueError) as error:
@@ -71,6 +87,15 @@ class Port:
         # FTDI bridges otherwise hold short replies for 16 ms. Other ports have no such setting.
         with suppress(ValueError, NotImplementedError, *_PORT_ERRORS):
             self._serial.set_low_latency_mode(True)
+
+    def let_boot(self, stuck: bool = False) -> None:
+        """Send nothing while a bootloader may be listening, or until the board speaks.
+
+        stuck: the board has not answered for long, perhaps because earlier requests keep it there.
+        """
+        until = time.monotonic() + _BOOTLOADER_GIVES_UP_S if stuck else self._booting_until
+        while time.monotonic() < until and not self.read(until):
+            pass
 
     def close(self) -> None:
         if self._serial is None:

@@ -15,11 +15,26 @@ from .port import LinkError, Port
 from .registry import DRIVERS
 from .spec import LayerSpec
 
+_AFTER_BOOT_S = 1.0
+
 
 def find_ports(by_id: Path = Path("/dev/serial/by-id")) -> list[str]:
-    """USB serial ports, under their stable names where udev has made some."""
-    stable = {os.path.realpath(link): str(link) for link in by_id.glob("*")}
-    return sorted(stable.get(port.device, port.device) for port in list_ports.comports() if port.vid)
+    """USB serial ports, under their stable names where udev has made some.
+
+    Bridges with no serial number, such as the CH340, all claim one name in by-id. They go by their socket.
+    """
+    id_names = _names_in(by_id)
+    path_names = _names_in(by_id.with_name("by-path"))
+    found = []
+    for port in list_ports.comports():
+        if port.vid:
+            names = id_names if port.serial_number else id_names | path_names
+            found.append(names.get(port.device, port.device))
+    return sorted(found)
+
+
+def _names_in(folder: Path) -> dict[str, str]:
+    return {os.path.realpath(link): str(link) for link in sorted(folder.glob("*"), reverse=True)}
 
 
 def identify(port: Port, drivers: Sequence[str], baud: int, wait_s: float) -> tuple[Driver, Identity]:
@@ -27,6 +42,19 @@ def identify(port: Port, drivers: Sequence[str], baud: int, wait_s: float) -> tu
     # Size and number play no part in a handshake, and this size suits every driver.
     timeout_ms = 150 + 2e6 / baud
     specs = [LayerSpec(1, name, port.path, (16, 16), 2, baud, link_timeout_ms=timeout_ms) for name in drivers]
+    bootloader = wait_s > 0 and any(DRIVERS[name].has_bootloader for name in drivers)
+    if bootloader:
+        port.let_boot()
+    found = _ask_by_turns(port, specs, wait_s)
+    if found is None and bootloader:
+        port.let_boot(stuck=True)
+        found = _ask_by_turns(port, specs, min(wait_s, _AFTER_BOOT_S))
+    if found is None:
+        raise LinkError(f"gave no answer within {wait_s:g} s as {' or '.join(drivers)} at {baud} baud")
+    return found
+
+
+def _ask_by_turns(port: Port, specs: list[LayerSpec], wait_s: float) -> tuple[Driver, Identity] | None:
     deadline = time.monotonic() + wait_s
     while True:
         for spec in specs:
@@ -35,7 +63,7 @@ def identify(port: Port, drivers: Sequence[str], baud: int, wait_s: float) -> tu
             with suppress(Silent):
                 return driver, driver.identify()
         if time.monotonic() > deadline:
-            raise LinkError(f"gave no answer within {wait_s:g} s as {' or '.join(drivers)} at {baud} baud")
+            return None
 
 
 def round_trips_ms(driver: Driver, count: int = 20) -> list[float]:

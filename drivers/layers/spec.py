@@ -1,11 +1,13 @@
 """What the config says about one layer's controller."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ...model import InputError, States
 
 DRIVERS = ("native", "open-source-ris", "simulated")
+NOT_A_DEVICE = "is a URL, but a port is the path of a device; `socat` can put a remote port behind a pty"
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,7 @@ class LayerSpec:
     boot_wait_s: how long a board may stay deaf before its port is closed and opened again.
     mirror_x, mirror_z: the board is mounted so that its elements run against that axis.
     serial_number: what the board must report; None accepts any.
+    dtr, rts: whether these lines are asserted. They hold some boards, such as an ESP32, in reset.
     """
 
     layer: int
@@ -34,6 +37,8 @@ class LayerSpec:
     mirror_z: bool = False
     serial_number: int | None = None
     calibrated: bool = False
+    dtr: bool = True
+    rts: bool = True
 
     def __post_init__(self) -> None:
         if problem := self._problem():
@@ -44,6 +49,8 @@ class LayerSpec:
             return f"driver = {self.driver!r} is not one of {', '.join(DRIVERS)}"
         if self.driver != "simulated" and not self.port:
             return f"driver = {self.driver!r} needs a port, such as /dev/serial/by-id/…"
+        if self.driver != "simulated" and "://" in self.port:
+            return f"port = {self.port!r} {NOT_A_DEVICE}"
         if self.driver == "open-source-ris" and (tuple(self.atoms) != (16, 16) or self.states > 2):
             return (
                 f"an Open Source RIS has 16×16 atoms of 2 states, but the surface has "
@@ -75,3 +82,11 @@ class LayerSpec:
 
 def real_ports(specs: Iterable[LayerSpec]) -> list[str]:
     return [spec.port for spec in specs if spec.driver != "simulated"]
+
+
+def two_names_of_one_device(ports: Iterable[str]) -> tuple[str, str] | None:
+    first_names: dict[str, str] = {}
+    for port in ports:
+        if (first := first_names.setdefault(os.path.realpath(port), port)) != port:
+            return first, port
+    return None

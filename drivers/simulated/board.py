@@ -33,6 +33,13 @@ class Change(NamedTuple):
     cause: Cause
 
 
+class Bootloader(NamedTuple):
+    """A byte within `listens_s` of a reset keeps the board deaf until `gives_up_s` pass without another."""
+
+    listens_s: float = 1.0
+    gives_up_s: float = 5.0
+
+
 class SimulatedBoard:
     """The board that `spec` describes, behind the symlink `port`. Any thread may inject faults.
 
@@ -40,6 +47,7 @@ class SimulatedBoard:
     on_change(change) and on_step(name) are called on the board's thread. The steps are "open", and
         "hello", "stage", "latch" and "poll", each just before the board acts on that request.
     deaf_after_open_s: if not None, opening the port resets the board, as it does an Arduino.
+    bootloader: if not None, the board has one like an Arduino Mega's.
     """
 
     def __init__(
@@ -57,6 +65,8 @@ class SimulatedBoard:
         self.on_change = on_change
         self.on_step: Callable[[str], None] | None = None
         self.deaf_after_open_s: float | None = None
+        self.bootloader: Bootloader | None = None
+        self._listening_until = 0.0
         self.opens = 0
         kind = firmware or TWINS[spec.driver]
         self._firmware = kind(spec, self._latch, self._step)
@@ -104,6 +114,9 @@ class SimulatedBoard:
         """Clear the pattern, hear nothing for a while, then print the banner."""
         with self._lock:
             self._awake_at = time.monotonic() + deaf_s
+            if self.bootloader:
+                self._listening_until = time.monotonic() + self.bootloader.listens_s
+                self._awake_at = max(self._awake_at, self._listening_until)
             self._outbound.clear()
             self._show(np.zeros(self.spec.atom_count, np.uint16), "reset")
             self._ring()
@@ -210,6 +223,8 @@ class SimulatedBoard:
                 self._serve(request, now)
 
     def _serve(self, request: bytes, now: float) -> None:
+        if self.bootloader and now < self._listening_until:
+            self._awake_at = self._listening_until = now + self.bootloader.gives_up_s
         replying = self._outbound.next_due < float("inf")
         if self._awake_at is not None or (replying and self._firmware.loses_commands_while_replying):
             return

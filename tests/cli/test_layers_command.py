@@ -41,9 +41,37 @@ def test_found_boards_are_identified_and_left_alone(rig, tmp_path, monkeypatch, 
 def test_only_usb_ports_are_found_under_their_stable_names(tmp_path, monkeypatch):
     (tmp_path / "usb-FTDI").symlink_to(tmp_path / "tty" / "USB0")
     vendors = {"USB0": 0x0403, "ACM0": 0x2341, "S0": None}
-    ports = [SimpleNamespace(device=str(tmp_path / "tty" / name), vid=vid) for name, vid in vendors.items()]
+    ports = [
+        SimpleNamespace(device=str(tmp_path / "tty" / name), vid=vid, serial_number="A1")
+        for name, vid in vendors.items()
+    ]
     monkeypatch.setattr(probe.list_ports, "comports", lambda: ports)
     assert probe.find_ports(tmp_path) == [str(tmp_path / "tty" / "ACM0"), str(tmp_path / "usb-FTDI")]
+
+
+def test_bridges_with_no_serial_number_go_by_their_socket(tmp_path, monkeypatch):
+    for link, device in (("by-id/ch340", "USB1"), ("by-path/usb-1", "USB0"), ("by-path/usb-2", "USB1")):
+        (tmp_path / link).parent.mkdir(exist_ok=True)
+        (tmp_path / link).symlink_to(tmp_path / device)
+    ports = [
+        SimpleNamespace(device=str(tmp_path / f"USB{n}"), vid=0x1A86, serial_number=None) for n in (0, 1)
+    ]
+    monkeypatch.setattr(probe.list_ports, "comports", lambda: ports)
+    assert probe.find_ports(tmp_path / "by-id") == [str(tmp_path / "by-path" / f"usb-{n}") for n in (1, 2)]
+
+
+@pytest.mark.parametrize(
+    ("second", "words"), [("alias", "are one device"), ("socket://127.0.0.1:1", "is a URL")]
+)
+def test_ports_that_cannot_work_are_refused_by_check_and_by_name(
+    rig, tmp_path, monkeypatch, capsys, second, words
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "alias").symlink_to(rig.ports[0])
+    path = config(tmp_path / "c.toml", [rig.specs[0], SimpleNamespace(layer=2, driver="native", port=second)])
+    for command in (["check", "--config", path], ["layers", rig.ports[0], second]):
+        assert main(command) == 2
+        assert words in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
