@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint dist clean
+.PHONY: demo test lint lowest dist clean
 
 demo: $(VENV)/installed
 	$(BIN)/isaccd demo $(ARGS)
@@ -15,6 +15,10 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+# The oldest versions have wheels only for the oldest Python, 3.11.
+lowest:
+	PYTHON=$(PYTHON) bash .ci/lowest
 
 dist: $(VENV)/installed-dev
 	rm -rf dist
