@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 from ..daemon.config import Config, load_config
+from ..daemon.config.advice import empty_warning
 from ..daemon.printable import printable
 from ..drivers.estimate_files import read_estimate
 from ..drivers.plan_files import WRITERS, write_plan
@@ -34,6 +35,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def main(args: Namespace) -> int:
     config = load_config(args.config)
+    if empty := empty_warning(config):
+        _warn(empty)
     stack, control = config.stack(), config.control
     method = args.method or control.method
     budget_ms = args.budget_ms or (

@@ -1,5 +1,7 @@
 """What an operator should know about a config that is valid."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...drivers.radio.settings import is_local
@@ -10,6 +12,8 @@ from .config import Config
 def config_warnings(config: Config) -> list[str]:
     """Settings under which the certificate may not describe what happens on air."""
     radio, found = config.radio, []
+    if empty := empty_warning(config):
+        found.append(empty)
     if radio.secret_key is None and not (is_local(radio.csi) and is_local(radio.plans)):
         found.append(
             "[radio] allow_insecure = true: anyone on the network can steer covert beams or see when "
@@ -38,6 +42,15 @@ def config_warnings(config: Config) -> list[str]:
             "run `isaccd calibrate stack`"
         )
     return found
+
+
+def empty_warning(config: Config) -> str | None:
+    """A file that a full disk or a failed copy left empty is valid, and controls nothing."""
+    if config.source == Config.source or replace(config, source=Config.source) != Config():
+        return None
+    return (
+        f"{config.source} is empty, or sets only defaults: this is the paper's system, with simulated layers"
+    )
 
 
 def passivity_note(stack: Stack) -> str | None:

@@ -27,6 +27,13 @@ def test_the_defaults_are_the_papers_system():
     assert config_warnings(Config()) == []
 
 
+@pytest.mark.parametrize("text", ["", "# to do\n[surface]\n"])
+def test_an_empty_config_draws_a_warning(text):
+    (warning,) = config_warnings(parse_config(text, "lab.toml"))
+    assert warning.startswith("lab.toml is empty")
+    assert config_warnings(parse_config(f"{text}[service]\nmin_wardens = 2", "lab.toml")) == []
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
