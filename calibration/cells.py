@@ -9,6 +9,12 @@ from ..model import Complex, Geometry, InputError, Real, States
 from ..model.limits import MAX_STATES
 
 _MAX_CODE = 65535
+_LEAST_COVERAGE_DEG = 45
+# A passive cell shows a little gain from the ripple of a measurement.
+_MOST_GAIN_DB = 0.5
+_LEAST_GAIN_DB = -30
+# A step this many times the usual one has room for a missing control value.
+_GAP_STEPS = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +39,10 @@ class CellTable:
         if not 1e-6 <= level <= 1e3:
             raise InputError(f"the strongest response has a magnitude of {level:.3g}, which no cell has")
         if np.abs(self.responses - self.responses[:, :1]).max() <= 1e-6 * level:
-            raise InputError("every control value has the same response; is this the right S-parameter?")
+            raise InputError(
+                f"every control value has the same response, near {20 * np.log10(level):.0f} dB; "
+                "if this is the wrong S-parameter, choose another with --parameter"
+            )
 
     @property
     def mean_response(self) -> Complex:
@@ -42,8 +51,55 @@ class CellTable:
     @property
     def coverage_deg(self) -> float:
         """A full turn less the widest gap between the states' phases."""
-        phases = np.sort(np.angle(self.mean_response, deg=True))
-        return float(360 - np.diff(phases, append=phases[0] + 360).max())
+        return _coverage_deg(self.mean_response)
+
+
+def cell_warnings(table: CellTable) -> list[str]:
+    """What no tunable, passive cell does, so that the files were most likely misread."""
+    found = []
+    # Atoms may each have a phase of their own, which must not cancel in their mean.
+    aligned = table.responses * np.exp(-1j * np.angle(table.responses[:, :1]))
+    coverage_deg = _coverage_deg(aligned.mean(axis=0))
+    strongest_db = 20 * np.log10(np.abs(table.responses).max())
+    if coverage_deg < _LEAST_COVERAGE_DEG:
+        found.append(
+            f"the states cover only {coverage_deg:.1f}° of phase; check that the control is what tunes the "
+            "cell, that the S-parameter is the right one, and that no radians were taken for degrees"
+        )
+    if strongest_db > _MOST_GAIN_DB:
+        found.append(
+            f"the gain reaches {strongest_db:+.1f} dB, which no passive cell has; check that it is no loss "
+            "written as a positive number, and check its unit and --reference"
+        )
+    if strongest_db < _LEAST_GAIN_DB:
+        found.append(
+            f"even the strongest state has only {strongest_db:.0f} dB; if this is a cross-polar or blocked "
+            "path, choose another with --parameter; if it is the set-up's loss, give --reference"
+        )
+    return found
+
+
+def code_warning(table: CellTable) -> str | None:
+    """Gaps, which make it doubtful that `board_codes` with the rule "auto" has found the boards' codes."""
+    steps = np.diff(table.controls)
+    widest = np.argmax(steps)
+    gap = f"from {table.controls[widest]:g} to {table.controls[widest + 1]:g}"
+    if (np.diff(table.codes) > 1).any():
+        return (
+            f"the boards are sent the control values as codes, with gaps such as {gap}; "
+            "give --codes 1 if that is right, or else --codes rank or --codes STEP"
+        )
+    if steps[widest] > _GAP_STEPS * np.median(steps):
+        return (
+            f"the codes count the control values, which have a gap {gap}: if a sweep is missing there, every "
+            "later code is wrong; give --codes STEP, or --codes rank if the count is right"
+        )
+    return None
+
+
+def _coverage_deg(responses: Complex) -> float:
+    phases = np.sort(np.angle(responses, deg=True))
+    return float(360 - np.diff(phases, append=phases[0] + 360).max())
 
 
 def board_codes(controls: Real, rule: str | float = "auto") -> States:

@@ -1,21 +1,29 @@
 """From single readings of cells, whichever kind of file held them, to cell tables."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..model import Complex, InputError, Real
 from ..model.limits import MAX_ATOMS, MAX_LAYERS
-from .cells import CellTable, board_codes
+from .account import Account
+from .cells import CellTable, board_codes, cell_warnings, code_warning
+from .sweeps import Indices, group_numbers
 
-_MAX_STEP_DEG = 150
+NOT_GIVEN = -1
+# How far a repeat may lie from its mean, over the strongest response: about 6° or 0.8 dB.
+_MAX_SCATTER = 0.1
+_MAX_COMPARED_REPEATS = 32
 
 
 @dataclass(frozen=True)
 class Reading:
-    """One cell's response at the carrier. `source` says where it was read, for messages."""
+    """One cell's response at the carrier.
+
+    source: where it was read, for messages.
+    variables: whatever else the file says of it, such as an angle of incidence.
+    """
 
     source: str
     control: float
@@ -23,87 +31,161 @@ class Reading:
     layer: int | None = None
     atom: int | None = None
     code: float | None = None
+    variables: Mapping[str, str] = field(default_factory=dict)
 
 
-def at_carrier(frequencies_hz: Real, values: Complex, carrier_hz: float) -> complex:
-    """Interpolate magnitude and phase. Real and imaginary parts would lose amplitude behind a cable."""
-    if not (len(values) and np.isfinite(frequencies_hz).all()):
-        raise InputError("it has no usable frequency points")
-    order = np.argsort(frequencies_hz)
-    frequencies_hz, values = frequencies_hz[order], values[order]
-    if not (on := np.isclose(frequencies_hz, carrier_hz, rtol=1e-9)).any():
-        if not frequencies_hz[0] < carrier_hz < frequencies_hz[-1]:
-            raise InputError(
-                f"the carrier of {carrier_hz / 1e9:.9g} GHz is outside its band, "
-                f"{frequencies_hz[0] / 1e9:.9g} to {frequencies_hz[-1] / 1e9:.9g} GHz"
-            )
-        above = np.searchsorted(frequencies_hz, carrier_hz)
-        on = np.isin(frequencies_hz, frequencies_hz[above - 1 : above + 1])
-    frequencies_hz, values = frequencies_hz[on], values[on]
-    if not np.isfinite(values).all():
-        raise InputError("its value at the carrier is not finite")
-    if ((np.diff(frequencies_hz) == 0) & (np.diff(values) != 0)).any():
-        raise InputError("it has different values for the same frequency")
-    phases = np.unwrap(np.angle(values))
-    if (step_deg := np.degrees(np.ptp(phases))) > _MAX_STEP_DEG:
-        raise InputError(
-            f"its phase turns by {step_deg:.0f}° between the points around the carrier; sweep finer"
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """Many readings as arrays, with NOT_GIVEN for None. `origin` gives the source and variables of one."""
+
+    control: Real
+    response: Complex
+    layer: Real
+    atom: Real
+    code: Real
+    origin: Callable[[int], tuple[str, Mapping[str, str]]]
+
+    @staticmethod
+    def of(readings: Sequence[Reading]) -> "Readings":
+        def column(name: str) -> Real:
+            values = [getattr(reading, name) for reading in readings]
+            return np.array([NOT_GIVEN if value is None else value for value in values], np.float64)
+
+        return Readings(
+            control=column("control"),
+            response=np.array([reading.response for reading in readings], np.complex128),
+            layer=column("layer"),
+            atom=column("atom"),
+            code=column("code"),
+            origin=lambda index: (readings[index].source, readings[index].variables),
         )
-    magnitude, phase = (np.interp(carrier_hz, frequencies_hz, part) for part in (np.abs(values), phases))
-    return complex(magnitude * np.exp(1j * phase))
+
+    def __iter__(self) -> Iterator[Reading]:
+        for index, (control, response) in enumerate(zip(self.control, self.response, strict=True)):
+            source, variables = self.origin(index)
+            given = (self.layer[index], self.atom[index], self.code[index])
+            layer, atom, code = (None if value == NOT_GIVEN else int(value) for value in given)
+            yield Reading(source, float(control), complex(response), layer, atom, code, variables)
+
+    def source(self, index: int) -> str:
+        return self.origin(index)[0]
 
 
-def cell_tables(readings: Sequence[Reading], code_rule: str | float = "auto") -> tuple[CellTable, ...]:
-    """One table, or one for each layer if the readings name layers."""
-    by_layer = _numbered(readings, "layer", MAX_LAYERS)
-    return tuple(_table(own, code_rule) for own in by_layer)
+def cell_tables(
+    readings: Readings | Sequence[Reading],
+    code_rule: str | float = "auto",
+    average: bool = False,
+    account: Account | None = None,
+) -> tuple[CellTable, ...]:
+    """One table, or one for each layer if the readings name layers.
+
+    Repeated sweeps that agree are averaged. With `average`, so are any other readings of one control value.
+    """
+    readings = readings if isinstance(readings, Readings) else Readings.of(readings)
+    account = account or Account()
+    if not len(readings.control):
+        raise InputError("there are no readings of cells")
+    layers = _ranks(readings, np.arange(len(readings.control)), "layer", MAX_LAYERS)
+    tables = []
+    for layer in range(layers.max() + 1):
+        rows = np.flatnonzero(layers == layer)
+        table = _table(readings, rows, code_rule, average, account)
+        warnings = cell_warnings(table)
+        if code_rule == "auto" and readings.code[rows[0]] == NOT_GIVEN:
+            warnings += filter(None, [code_warning(table)])
+        for warning in warnings:
+            account.warn(f"layer {layer + 1}: {warning}" if layers.any() else warning)
+        tables.append(table)
+    return tuple(tables)
 
 
-def _numbered(readings: Iterable[Reading], what: str, limit: int) -> list[list[Reading]]:
-    """Group by layer or by atom. They may count from 0 or from 1, but none may be missing."""
-    groups: dict[int | None, list[Reading]] = defaultdict(list)
-    for reading in readings:
-        groups[getattr(reading, what)].append(reading)
-    numbers = sorted(number for number in groups if number is not None)
-    if None in groups and numbers:
-        raise InputError(f"{groups[None][0].source} names no {what}, but {groups[numbers[0]][0].source} does")
-    if len(groups) == 1:
-        return list(groups.values())
-    if not numbers or numbers[-1] > limit:
+def _ranks(readings: Readings, rows: Indices, what: str, limit: int) -> Indices:
+    """The layer or atom of each row, from 0. Files may count from 0 or from 1, but none may be missing."""
+    numbers, first, ranks = np.unique(getattr(readings, what)[rows], return_index=True, return_inverse=True)
+    if len(numbers) == 1:
+        return ranks
+    if numbers[0] == NOT_GIVEN:
+        without, given = (readings.source(row) for row in rows[first[:2]])
+        raise InputError(f"{without} names no {what}, but {given} does")
+    if numbers[-1] > limit:
         raise InputError(f"there must be readings for 1 to {limit} {what}s")
-    if missing := set(range(1, numbers[-1])) - set(numbers):
-        raise InputError(f"there are readings for {what} {numbers[-1]}, but none for {what} {min(missing)}")
-    return [groups[number] for number in numbers]
+    if missing := set(range(1, int(numbers[-1]))) - set(numbers.tolist()):
+        raise InputError(f"there are readings for {what} {numbers[-1]:g}, but none for {what} {min(missing)}")
+    return ranks
 
 
-def _table(readings: list[Reading], code_rule: str | float) -> CellTable:
-    atoms = [_by_control(own) for own in _numbered(readings, "atom", MAX_ATOMS)]
-    controls = sorted({reading.control for reading in readings})
-    for own in atoms:
-        if missing := set(controls) - set(own):
-            atom = next(iter(own.values())).atom
-            raise InputError(f"atom {atom} has no reading for control {min(missing):g}, which others have")
-    given = [{own[control].code for own in atoms} for control in controls]
-    if any(len(codes) > 1 for codes in given) or (
-        None in set().union(*given) and len(set().union(*given)) > 1
-    ):
+def _table(
+    readings: Readings, rows: Indices, code_rule: str | float, average: bool, account: Account
+) -> CellTable:
+    atoms = _ranks(readings, rows, "atom", MAX_ATOMS)
+    controls, first, states = np.unique(readings.control[rows], return_index=True, return_inverse=True)
+    cells = group_numbers(atoms, states)
+    if cells.max() + 1 < (atoms.max() + 1) * len(controls):
+        counts = np.bincount(atoms[np.unique(cells, return_index=True)[1]])
+        own = rows[atoms == np.argmin(counts)]
+        missing = np.setdiff1d(controls, readings.control[own])[0]
+        raise InputError(
+            f"atom {readings.atom[own[0]]:g} has no reading for control {missing:g}, which others have"
+        )
+    responses = _averaged(readings, rows, cells, average, account).reshape(-1, len(controls))
+
+    codes = readings.code[rows[first]]
+    given = codes != NOT_GIVEN
+    if (readings.code[rows] != codes[states]).any() or given.any() != given.all():
         raise InputError("within a layer, each control value needs one code")
-    codes = [codes.pop() for codes in given]
-    return CellTable(
-        controls=np.array(controls),
-        codes=board_codes(np.array(controls), code_rule)
-        if None in codes
-        else board_codes(np.array(codes), 1),
-        responses=np.array([[own[control].response for control in controls] for own in atoms]),
+    codes = board_codes(codes, 1) if given.all() else board_codes(controls, code_rule)
+    if not given.all():
+        account.note("code", _code_origin(code_rule, np.array_equal(codes, controls)))
+    return CellTable(controls, codes, responses)
+
+
+def _code_origin(code_rule: str | float, same_as_controls: bool) -> str:
+    if same_as_controls:
+        return "the control value itself"
+    return (
+        "the control value's rank" if isinstance(code_rule, str) else f"the control value over {code_rule:g}"
     )
 
 
-def _by_control(readings: list[Reading]) -> dict[float, Reading]:
-    found: dict[float, Reading] = {}
-    for reading in readings:
-        first = found.setdefault(reading.control, reading)
-        if first.response != reading.response:
-            raise InputError(
-                f"{first.source} and {reading.source} differ, but both are control {first.control:g}"
-            )
-    return found
+def _averaged(readings: Readings, rows: Indices, cells: Indices, forced: bool, account: Account) -> Complex:
+    """One response for each cell, which is an atom at a control value. `cells` has that of each row."""
+    responses = readings.response[rows]
+    _, first, counts = np.unique(cells, return_index=True, return_counts=True)
+    differs = responses != responses[first][cells]
+    if not differs.any():
+        return responses[first]
+
+    # The mean of the magnitudes, since a drifting phase would shrink the mean of the complex values.
+    total = np.bincount(cells, responses.real) + 1j * np.bincount(cells, responses.imag)
+    means = np.bincount(cells, np.abs(responses)) / counts * np.exp(1j * np.angle(total))
+    scatter = np.abs(responses - means[cells]) / np.abs(means).max()
+    worst = np.flatnonzero(cells == cells[np.argmax(np.where(differs, scatter, -1))])
+    if not forced:
+        # One repeat among single readings is more likely a mistyped control value than a second sweep.
+        are_sweeps = 2 * np.count_nonzero(counts > 1) >= len(counts) and scatter.max() <= _MAX_SCATTER
+        others = rows[worst[differs[worst]]][:_MAX_COMPARED_REPEATS]
+        _check_repeats(readings, int(rows[worst[0]]), others, bool(are_sweeps))
+    account.note(
+        "repeats",
+        f"up to {counts.max()} readings of a control value are averaged, "
+        f"and lie within {scatter.max():.1%} of their mean",
+    )
+    return np.asarray(means, np.complex128)
+
+
+def _check_repeats(readings: Readings, first: int, others: Indices, are_sweeps: bool) -> None:
+    source, variables = readings.origin(first)
+    control = f"control {readings.control[first]:g}"
+    for other in others:
+        for name, value in readings.origin(other)[1].items():
+            if variables.get(name, value) != value:
+                raise InputError(
+                    f"{control} was read at {name} = {variables[name]} and at {name} = {value}; choose with "
+                    f"--where '{name}={variables[name]}', or give --average if they are repeats"
+                )
+    if not are_sweeps:
+        furthest = others[np.argmax(np.abs(readings.response[others] - readings.response[first]))]
+        raise InputError(
+            f"{source} and {readings.source(furthest)} differ, but both are {control}; give --average if "
+            "they are repeats, or name the right control with --control or --control-pattern"
+        )

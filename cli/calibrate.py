@@ -19,7 +19,7 @@ _OUT = "(default: the config's calibration, or stack.npz)"
 def add_arguments(parser: ArgumentParser) -> None:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for action, add, summary in (
-        (actions.cells, _cells, "build the table of cell responses from Touchstone or CSV files"),
+        (actions.cells, _cells, "build the table of cell responses from a lab's exports"),
         (actions.matrices, _matrices, "use measured propagation matrices in place of the formula"),
         (actions.stack, _stack, "measure the stack over the air and fit its errors"),
         (actions.channels, _channels, "sound the users' channels and hand them to the radio"),
@@ -43,15 +43,17 @@ def main(args: Namespace) -> int:
 
 def _cells(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "files", nargs="+", type=Path, metavar="FILE", help="Touchstone files, a folder of them, or CSV files"
-    )
+    add("files", nargs="+", type=Path, metavar="FILE", help="Touchstone, CSV, text or xlsx, or a folder")
     add("--carrier-hz", required=True, type=positive, metavar="F")
     add("--out", required=True, type=Path, metavar="CAL")
-    add("--parameter", type=_parameter, metavar="Sij", help="(default: S21, or S11 of a one-port)")
+    add(
+        "--parameter",
+        metavar="Sij",
+        type=_parameter,
+        help="as the file names it (default: the only one, or S21)",
+    )
     add("--reference", type=Path, metavar="FILE", help="a through or a metal plate, which divides each sweep")
     add("--background", type=Path, metavar="FILE", help="leakage, which is subtracted from each sweep")
-    add("--control-pattern", metavar="REGEX", help="finds the control value in a file's name")
     add(
         "--codes",
         type=lambda text: text if text in ("auto", "rank") else positive(text),
@@ -60,8 +62,30 @@ def _cells(parser: ArgumentParser) -> None:
         help="what the boards are sent: a control value's rank, or the value over STEP "
         "(default: whole values as they are, others by rank)",
     )
-    add("--phase-unit", choices=("deg", "rad"), help="for a CSV column that names none")
-    add("--gain-unit", choices=("db", "linear"), help="likewise")
+
+    add = parser.add_argument_group(
+        "to overrule what is read", "A COLUMN is a heading, or a number from 1."
+    ).add_argument
+    add("--control", metavar="COLUMN", help="or the name of a swept variable")
+    add("--control-pattern", metavar="REGEX", help="finds the control value in a file's name")
+    add("--radix", type=int, choices=(2, 10, 16), help="of the control values, or of a column of codes")
+    add("--frequency", metavar="COLUMN")
+    add("--gain", metavar="COLUMN", help="or none")
+    add("--phase", metavar="COLUMN")
+    add("--real", metavar="COLUMN")
+    add("--imaginary", metavar="COLUMN")
+    add("--phase-unit", choices=("deg", "rad"), help="for a column that names none")
+    add("--gain-unit", type=str.lower, choices=("db", "linear"), help="likewise")
+    add("--frequency-unit", type=str.lower, choices=("hz", "khz", "mhz", "ghz", "thz"), help="likewise")
+    add(
+        "--where",
+        action="append",
+        default=[],
+        type=_condition,
+        metavar="NAME=VALUE",
+        help="keeps one value of another swept variable, or one worksheet as sheet=TITLE",
+    )
+    add("--average", action="store_true", help="readings of one control value, however they differ")
 
 
 def _matrices(parser: ArgumentParser) -> None:
@@ -150,6 +174,13 @@ def _confidence(text: str) -> float:
 
 
 def _parameter(text: str) -> str:
-    if not re.fullmatch("[Ss][1-9][1-9]", text):
-        raise ArgumentTypeError(f"{text} is not an S-parameter such as S21")
-    return text.upper()
+    if not re.fullmatch(r"(?i)S[1-9][1-9]|S.+,.+", text):
+        raise ArgumentTypeError(f"{text} is not an S-parameter such as S21 or 'SZmax(1),Zmin(1)'")
+    return text
+
+
+def _condition(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not (name.strip() and value.strip()):
+        raise ArgumentTypeError(f"{text} is not of the form NAME=VALUE")
+    return name.strip(), value.strip()

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...calibration.account import Account
 from ...calibration.describe import as_json, describe
 from ...calibration.file import Calibration, load_calibration, save_calibration, timestamp
 from ...calibration.readings import cell_tables
@@ -16,38 +17,39 @@ from ...drivers.atomic import atomic_write
 from ...model import Geometry, InputError, Real, RunError
 from .rig import say
 
+_MAX_WARNINGS = 20
+
 
 def cells(args: Namespace) -> None:
-    from ...calibration.cell_csv import csv_readings
-    from ...calibration.touchstone import is_touchstone, touchstone_readings
-
-    def files_in(path: Path) -> list[Path]:
-        if not path.is_dir():
-            return [path]
-        # macOS leaves a hidden twin of each file on a memory stick.
-        if not (found := sorted(filter(is_touchstone, path.glob("[!.]*")))):
-            raise InputError(f"{path}: no Touchstone files in this folder")
-        return found
+    from ...calibration.exports import Choices, files_in, read_cells
 
     extras = [path.resolve() for path in (args.reference, args.background) if path]
     paths = [path for given in args.files for path in files_in(given) if path.resolve() not in extras]
     if args.out.resolve() in [*extras, *(path.resolve() for path in paths)]:
         raise InputError(f"--out {args.out} is one of the measurements")
-    sweeps, sheets = [p for p in paths if is_touchstone(p)], [p for p in paths if not is_touchstone(p)]
-    if sheets and (sweeps or extras):
-        raise InputError(
-            f"{sheets[0]} is no Touchstone file (.s1p, .s2p, .ts), unlike {(sweeps or extras)[0]}"
-        )
-    readings = [
-        reading
-        for path in sheets
-        for reading in csv_readings(path, args.carrier_hz, args.parameter, args.phase_unit, args.gain_unit)
-    ]
-    if sweeps:
-        readings = touchstone_readings(
-            sweeps, args.carrier_hz, args.parameter, args.reference, args.background, args.control_pattern
-        )
-    _write(Calibration(args.carrier_hz, cell_tables(readings, args.codes)), args.out)
+    roles = ("control", "frequency", "gain", "phase", "real", "imaginary")
+    choices = Choices(
+        args.carrier_hz,
+        args.parameter,
+        args.reference,
+        args.background,
+        args.control_pattern,
+        columns={role: getattr(args, role) for role in roles if getattr(args, role)},
+        units={"phase": args.phase_unit, "gain": args.gain_unit, "frequency": args.frequency_unit},
+        where=dict(args.where),
+        radix=args.radix,
+    )
+    account = Account()
+    try:
+        tables = cell_tables(read_cells(paths, choices, account), args.codes, args.average, account)
+        print(f"Read from {len(paths)} files:" if len(paths) > 1 else printable(f"Read from {paths[0]}:"))
+        print(*(f"  {printable(line)}" for line in account.lines()), sep="\n", end="\n\n")
+        _write(Calibration(args.carrier_hz, tables), args.out)
+    finally:  # a warning may be what explains an error
+        for warning in account.warnings[:_MAX_WARNINGS]:
+            _warn(warning)
+        if len(account.warnings) > _MAX_WARNINGS:
+            _warn(f"and {len(account.warnings) - _MAX_WARNINGS} more")
 
 
 def matrices(args: Namespace) -> None:

@@ -1,0 +1,242 @@
+"""Cutting rows of cells into sheets: titles, headers, units, comments and the rows of numbers."""
+
+import re
+import unicodedata
+from array import array
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from enum import IntEnum
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from ...model import InputError
+from .headings import CONTROL_ROLES, RESPONSE_ROLES, heading
+from .sheet import Sheet
+
+Row = tuple[int, list[str]]  # a line's number and its cells
+
+MAX_COLUMNS = 10_000
+MAX_CELLS = 8_000_000
+_MAX_BLOCKS = 10_000
+_MAX_TEXT_ROWS = 100_000
+_TITLE_ROWS = 1000
+_RATED_ROWS = 20
+_RATED_CELLS = 100
+_CHUNK_CELLS = 100_000
+
+_is_number = re.compile(r"\s*+'?[-+−–]?[.,]?\d[-+−\d.,'’\s]*+(?:[eE][-+−]?\d++\s?)?[^\s)\]]{0,5}+\s*+$").match
+# A spreadsheet's #N/A or #DIV/0! is a bad value, and no comment.
+_is_comment = re.compile(r"\s*(?:#(?![A-Z][A-Z/0]+[!?]?$)|[!%]|```|//)").match
+_is_rule = re.compile(r"[-=:+#\s]*$").match
+_is_unit = re.compile(r"[(\[]?\D{0,7}[)\]]?$").match
+_CST_PARAMETERS = re.compile(r"Parameters ?= ?\{([^{}]*)\}")
+
+
+class Fit(IntEnum):
+    """How much a row looks like the header of a table of cells."""
+
+    NONE = 0
+    WORDS = 1  # text above as many numbers
+    PARTIAL = 2  # part of a response, against a frequency or another variable
+    FULL = 3  # a control and a phase
+
+
+class Start(NamedTuple):
+    """Where a table begins, and how sure that is. `line` is its header's, or its first row's."""
+
+    fit: Fit
+    line: int
+    has_its_width: bool
+
+
+def find_start(rows: Iterable[Row]) -> Start | None:
+    """The best header among the first rows. With none, the first row of numbers has the fit NONE."""
+    best = None
+    above: list[Row] = []
+    for line, raw in islice(((line, raw) for line, raw in rows if any(raw)), _TITLE_ROWS):
+        cells = _cleaned(raw[: MAX_COLUMNS + 1])
+        if not _is_data(cells):
+            above.append((line, cells))
+            continue
+        if len(cells) > 1 and (above or best is None):
+            fit, (header_line, header) = _best_header(above) or (Fit.NONE, (line, cells))
+            has_its_width = len(header) == len(cells)
+            is_numeric = sum(1 for cell in cells if _is_number(cell)) > 1
+            if fit > Fit.WORDS or (is_numeric and has_its_width):
+                start = Start(fit, header_line, has_its_width)
+                best = start if best is None or fit > best.fit else best
+            elif is_numeric and best is None:
+                best = Start(Fit.NONE, line, True)
+        above = []
+    return best
+
+
+def cut_sheets(
+    path: Path, rows: Iterable[Row], start: Start, variables: Mapping[str, str]
+) -> Iterator[Sheet]:
+    """A new header among the rows begins a new sheet, as in CST's and Keysight's files."""
+    block = None
+    above: list[Row] = []
+    text_rows = 0
+    blocks = 0
+    for line, cells in rows:
+        # The first test is enough for nearly every row, and time goes by the row.
+        if line >= start.line and cells and (_is_number(cells[0]) or _is_data(cells)):
+            if above or block is None:
+                opened = _next_block(block, above, (line, cells), start)
+                if opened is not block:
+                    if block:
+                        yield block.finish(path, variables)
+                    blocks += 1
+                    _check_count(blocks, _MAX_BLOCKS, "blocks")
+                block = opened
+                above = []
+            block.add(line, cells)
+        elif any(cells) and (block or not _is_data(cells)):
+            text_rows += 1
+            _check_count(text_rows, _MAX_TEXT_ROWS, "rows of text")
+            above.append((line, _cleaned(cells)))
+    if block:
+        block.add_failed(above)
+        yield block.finish(path, variables)
+
+
+class _Block:
+    """The rows under one header, turned into columns a few at a time, since lists of cells are large."""
+
+    def __init__(self, header: Row, variables: Mapping[str, str], cells_before: int) -> None:
+        self.header_line, self.header = header
+        self._cells_before = cells_before
+        self._variables = variables
+        self._width = len(self.header)
+        _check_count(self._width, MAX_COLUMNS, "columns")
+        self._rows_per_chunk = _CHUNK_CELLS // self._width
+        self._rows: list[list[str]] = []
+        self._lines = array("l")
+        self._chunks: list[list[str]] = [[] for _ in self.header]
+
+    @property
+    def cell_count(self) -> int:
+        """Of the file so far."""
+        return self._cells_before + len(self._lines) * self._width
+
+    def add(self, line: int, cells: list[str]) -> None:
+        if len(cells) != self._width:
+            if "".join(cells[self._width :]).strip():
+                raise InputError(
+                    f"line {line} has {len(_cleaned(cells))} cells, but the header on line "
+                    f"{self.header_line} has {self._width}; with decimal commas, separate by semicolons"
+                )
+            cells = cells[: self._width] + [""] * (self._width - len(cells))
+        self._rows.append(cells)
+        self._lines.append(line)
+        if len(self._rows) >= self._rows_per_chunk:
+            self._flush()
+
+    def add_failed(self, rows: Iterable[Row]) -> None:
+        """Rows with no number, such as n/a,n/a, are kept so that they are refused. A lone remark is not."""
+        for line, cells in rows:
+            filled = [cell for cell in cells if cell]
+            is_remark = len(filled) == 1 and not re.search(
+                r"[;,|\t][-+ ]?\d+(?![\d ]*[^\W\d_]{2})", filled[0]
+            )
+            if cells and not (is_remark or _is_comment(cells[0]) or all(map(_is_rule, cells))):
+                self.add(line, cells)
+
+    def finish(self, path: Path, variables: Mapping[str, str]) -> Sheet:
+        self._flush()
+        columns = [unicodedata.normalize("NFKC", "\n".join(chunks)) for chunks in self._chunks]
+        header = [name.lstrip("#!% ").strip('"') for name in self.header]
+        return Sheet(path, header, columns, self._lines, {**variables, **self._variables})
+
+    def _flush(self) -> None:
+        _check_count(self.cell_count, MAX_CELLS, "cells")
+        for chunks, cells in zip(self._chunks, zip(*self._rows, strict=True), strict=False):
+            text = "\n".join(map(str.strip, cells))
+            if text.count("\n") >= len(cells):  # a quoted cell has a line end of its own
+                text = "\n".join(" ".join(cell.split()) for cell in cells)
+            chunks.append(text)
+        self._rows = []
+
+
+def _next_block(block: _Block | None, above: list[Row], first: Row, start: Start) -> _Block:
+    """The block that the row `first` belongs to, given the rows of text `above` it."""
+    variables = {}
+    for _, cells in above:
+        if listed := _CST_PARAMETERS.search(";".join(cells)):
+            pairs = (pair.partition("=") for pair in listed[1].split(";"))
+            variables = {name.strip(): value.strip() for name, _, value in pairs if value}
+
+    if block is None:
+        numbered = [f"column {number}" for number in range(1, len(_cleaned(first[1])) + 1)]
+        found = _best_header([row for row in above if row[0] >= start.line])
+        return _Block(found[1] if found else (first[0], numbered), variables, 0)
+
+    # Among rows of numbers, a comment is a header only in a file whose headers are comments.
+    if not _is_comment(block.header[0]):
+        above_header = [row for row in above if row[1] and not _is_comment(row[1][0])]
+    else:
+        above_header = [row for row in above if variables or len(row[1]) == len(block.header)]
+    found = _best_header(above_header)
+    if found and (found[0] > Fit.WORDS or found[1][1] == block.header):
+        block.add_failed(row for row in above if row[0] < found[1][0] and not variables)
+        return _Block(found[1], variables, block.cell_count)
+    block.add_failed(above)
+    return block
+
+
+def _best_header(above: Sequence[Row]) -> tuple[Fit, Row] | None:
+    """The header among the rows of text right above numbers, joined with a row of units under it."""
+    rows = [row for row in above if len(row[1]) > 1 and not all(map(_is_rule, row[1]))]
+    rows = [row for row in rows if not _CST_PARAMETERS.search(";".join(row[1]))]
+    # Comments may stand between a header and its numbers.
+    last_plain = max((index for index, row in enumerate(rows) if not _is_comment(row[1][0])), default=0)
+    found = []
+    for index in range(max(last_plain, len(rows) - _RATED_ROWS), len(rows)):
+        line, cells = rows[index]
+        if index and len(cells) <= len(rows[index - 1][1]) and all(map(_is_unit, cells)):
+            names_line, names = rows[index - 1]
+            units = cells + [""] * (len(names) - len(cells))
+            joined = [f"{name} {unit}".strip() for name, unit in zip(names, units, strict=True)]
+            # Short headings such as V, dB and deg look like units, and then the row above is a title.
+            if _fit(names) >= _fit(cells) or len(names) == len(cells):
+                found.append((_fit(joined), (names_line, joined)))
+        found.append((_fit(cells), (line, cells)))
+    return max(found, key=lambda candidate: candidate[0], default=None)
+
+
+def _fit(cells: Sequence[str]) -> Fit:
+    headings = [heading(cell) for cell in cells[:_RATED_CELLS]]
+    roles = {each.role for each in headings}
+    has_control = not roles.isdisjoint(CONTROL_ROLES)
+    if has_control and ("phase" in roles or {"real", "imaginary"} <= roles):
+        return Fit.FULL
+    parts = roles.intersection(RESPONSE_ROLES)
+    if parts and (
+        has_control or "frequency" in roles or len(parts) > 1 or any(each.entry for each in headings)
+    ):
+        return Fit.PARTIAL
+    return Fit.WORDS
+
+
+def _is_data(cells: Sequence[str]) -> bool:
+    return any(map(_is_number, cells)) and not _is_comment(cells[0])
+
+
+def _cleaned(raw: Sequence[str]) -> list[str]:
+    """Without empty cells at the end, and with S(2,1) whole again if it was cut at its comma."""
+    cells: list[str] = []
+    for cell in raw:
+        text = unicodedata.normalize("NFKC", cell).strip()
+        if cells and re.search(r"S[(\[][\w:]+$", cells[-1][-60:]) and re.match(r"[\w:]+[)\]]", text):
+            cells[-1] += f",{text}"
+        else:
+            cells.append(text)
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _check_count(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise InputError(f"it has over the limit of {limit} {what}; export fewer sweeps or frequencies")

@@ -1,0 +1,156 @@
+"""What a column holds, going by its heading."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+
+from .labels import UNIT
+
+CONTROL_ROLES = ("control", "code", "state")
+RESPONSE_ROLES = ("phase", "real", "imaginary", "gain")
+HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
+
+# The first role with a word in a heading is that column's, so "Phase state" is a state.
+_ROLE_WORDS = {
+    "frequency": "frequency freq stimulus hz khz mhz ghz thz",
+    "layer": "layer",
+    "atom": "atom element",
+    "control": "control ctrl voltage volt volts v mv bias vbias vctrl vtune capacitance pf",
+    "code": "code dac",
+    "state": "state",
+    "phase": "phase angle ang cang arg phi deg degree degrees ° rad radian radians",
+    "real": "real re",
+    "imaginary": "imaginary imag im",
+    "gain": "gain magnitude mag logmag linmag amplitude amp abs loss attenuation db linear lin",
+    "repeat": "run repeat repetition rep trial sweep pass take time timestamp date index no",
+}
+_UNIT_WORDS = {
+    "phase": {"deg": "deg degree degrees °", "rad": "rad radian radians"},
+    "gain": {"db": "db log logmag", "linear": "linear lin linmag"},
+    "frequency": {unit: f"{unit} f{unit} freq{unit} frequency{unit}" for unit in HERTZ},
+}
+# Quantities that have a magnitude, a phase or a real part too, and are not the cell's response.
+_OTHER_QUANTITY = re.compile(
+    r"(?i)ohm|ω|siemens|impedance|admittance|ref\. ?imp|swr|delay|permittivity|permeability|db10|\^2"
+    r"|(?<![a-z])(?:z|[zy](?:in|ref|s)|y ?\(?\d|eps|epsilon|error|err|std|stdev|uncertainty)(?![a-z])|\(y\)"
+)
+_PORT = r"[\w.]{1,40}(?::\w{1,9}|\(\d{1,3}\))?"
+_CST_PORT = r"(?:Zm(?:in|ax)|\d{1,3})(?:\(\d{1,3}\))?"
+_ENTRY = re.compile(
+    rf"(?<![a-z])St?[(\[] ?({_PORT}) ?, ?({_PORT}) ?[)\]]"  # S(2,1), S(FloquetPort2:1,FloquetPort1:1)
+    rf"|(?<![a-z])S({_CST_PORT}),({_CST_PORT})"  # S2,1 and SZmax(1),Zmin(1)
+    r"|(?:(?<![a-z])S[_ ]?\{?|(?-i:S))(\d)_?(\d)\}?(?!\d)",  # S21, S_21, magS21
+    re.IGNORECASE,
+)
+_NUMBERED_PORT = re.compile(r"(?i)(?:floquet_?)?(?:wave|lumped)?(?:port|p)?_?(\d+)(?::1|\(1\))?")
+_VARIABLE = re.compile(
+    r"(?<![\w$])([\w$]+) ?= ?(?:'([^']*)'|([^\s;)\]]+?(?: ?[kKMGT]?Hz)?)(?=,?(?:[\s;)\]]|$)))"
+)
+_FREQUENCY = re.compile(r"(?i)(?<![\d.,])(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)[ _]?([kmgt]?hz)(?![a-z])")
+_MAX_LENGTH = 2000
+
+
+@dataclass(frozen=True)
+class Heading:
+    """A column's heading, taken apart.
+
+    role: one of those above; "other" for another quantity; None for what may be a swept variable.
+    entry: the S-parameter that it names, as `entry_named` spells it.
+    variables: what a wide table says of the whole column, as in "dB(S(2,1)) [] - Cap='0.2pF'".
+    is_weak: it only hints at its role, like "Theta [deg]" at a phase, or a bare "S21" at a gain.
+    """
+
+    text: str
+    role: str | None
+    unit: str | None
+    entry: str | None
+    variables: Mapping[str, str]
+    frequency_hz: float | None
+    is_loss: bool
+    is_return_loss: bool
+    is_weak: bool
+
+    def unit_as(self, role: str) -> str | None:
+        """The unit that it names, if the user gives it this role."""
+        return self.unit if role == self.role else _unit(role, self.text, _words(self.text))
+
+
+@lru_cache(maxsize=4096)
+def heading(text: str) -> Heading:
+    rest = text[:_MAX_LENGTH]
+    variables = {name: quoted or bare for name, quoted, bare in _VARIABLE.findall(rest)}
+    frequency_hz = _frequency_hz(rest)
+    if frequency_hz is not None:
+        variables = {name: value for name, value in variables.items() if _frequency_hz(value) is None}
+    rest = _FREQUENCY.sub(" ", _VARIABLE.sub(" ", rest))
+    entry = _ENTRY.search(rest)
+    words = _words(_ENTRY.sub(" ", rest))
+
+    roles = RESPONSE_ROLES if entry else _ROLE_WORDS
+    role = next((role for role in roles if not set(words).isdisjoint(_ROLE_WORDS[role].split())), None)
+    if role is None and frequency_hz is not None and not entry:  # "Offset from 10 GHz"
+        role = "other"
+    if (role in RESPONSE_ROLES or entry or "swr" in rest.lower()) and _OTHER_QUANTITY.search(
+        _ENTRY.sub(" ", rest)
+    ):
+        role = "other"
+    is_return_loss = role == "gain" and {"return", "loss"} <= set(words)
+    is_weak = (
+        (role is None and entry is not None)
+        or (role == "phase" and not entry and "phase" not in words)
+        or (role == "frequency" and not {"frequency", "freq"} & set(words))
+    )
+    role = role or ("gain" if entry else None)
+    return Heading(
+        text=text,
+        role=role,
+        unit=_unit(role, rest, words),
+        entry=_entry_name(entry) if entry and role != "other" else None,
+        variables=variables,
+        frequency_hz=frequency_hz,
+        is_loss=bool({"loss", "attenuation"} & set(words)),
+        is_return_loss=is_return_loss,
+        is_weak=is_weak,
+    )
+
+
+def entry_named(text: str) -> str:
+    """One spelling for an S-parameter: S21 for S(2,1), S2,1 and S(FloquetPort2:1,FloquetPort1:1) alike."""
+    found = _ENTRY.fullmatch(text.strip())
+    return _entry_name(found) if found else text
+
+
+def is_called(text: str, name: str) -> bool:
+    """Whether a heading or a variable is what the user typed, who may leave out its unit."""
+    spellings = (text, re.sub(r" ?(?:\[[^\[\]]*\]|\([^()]*\)|/ .*)$", "", text), text.partition(" - ")[0])
+    return any(name.strip().casefold() in (one.casefold(), one.casefold().lstrip("$")) for one in spellings)
+
+
+def _entry_name(found: re.Match[str]) -> str:
+    ports = [port for port in found.groups() if port]
+    to, source = (numbered[1] if (numbered := _NUMBERED_PORT.fullmatch(port)) else port for port in ports)
+    return f"S{to}{source}" if re.fullmatch(r"\d\d", to + source) else f"S({to},{source})"
+
+
+def _frequency_hz(text: str) -> float | None:
+    found = _FREQUENCY.search(text)
+    return float(found[1].replace(",", ".")) * HERTZ[found[2].lower()] if found else None
+
+
+def _words(text: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?=[kMGT]Hz)", " ", text.replace("dB", " db "))
+    return re.findall(r"[a-z]+|°", spaced.lower())
+
+
+def _unit(role: str | None, text: str, words: list[str]) -> str | None:
+    """The last that is named: HFSS has "ang_deg(…) [rad]" once a plot is set to radians."""
+    if role not in _UNIT_WORDS:
+        found = re.search(rf"[\s(\[_/]({UNIT})[)\]]?$", text.strip())
+        return found[1] if found else None
+    units = [unit for word in words for unit, own in _UNIT_WORDS[role].items() if word in own.split()]
+    if role == "gain" and "db" in units:
+        return "db"
+    if role == "gain" and re.match(r"mag\(St?\(", text):  # the function of HFSS and ADS
+        return "linear"
+    return units[-1] if units else None

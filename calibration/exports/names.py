@@ -1,0 +1,173 @@
+"""What the names of files say, where each holds one sweep: its control value, its layer and its atom."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from ...model import InputError
+from ..account import Account
+from .choices import Choices
+from .labels import SWITCH, UNIT, Label, label_values
+
+_PLACE = re.compile(r"(?i)(layer|atom)[-_ ]?(\d{1,6})")
+_SIGN = r"-|−|minus_?|neg_?|(?<![a-uw-z])[mn]"
+_PREFIXED = r"0x[0-9a-f]+|0b[01]+(?![0-9a-z])"
+_NUMBER = re.compile(rf"(?i)(?P<sign>{_SIGN})?(?P<digits>{_PREFIXED}|\d+(?:[.,p]\d+)?)")
+_NUMBER_WITH_UNDERSCORE = re.compile(rf"(?i)(?P<sign>{_SIGN})?(?P<digits>\d+(?:[.,p_]\d+)?)")
+_HEXADECIMAL = re.compile(r"(?i)(?P<sign>)(?<![0-9a-z])(?P<digits>(?:0x)?[0-9a-f]+)h?(?![0-9a-z])")
+_UNIT_AFTER = re.compile(rf"[_ ]?({UNIT})(?![a-zA-Z])")
+_SWITCH_WORD = re.compile(rf"(?:(?<![a-zA-Z])|(?<=[a-z])(?=O)|(?<=[A-Z])(?=o))(?:{SWITCH})+(?![a-z])")
+_NO_CONTROL = re.compile(
+    r"(?i)(?<![a-z])(port|element|elem|ch|channel|ant|antenna|run|trace)[-_ ]?\{|\}[kmg]hz"
+)
+_PATTERN_ADVICE = "Say so with --control-pattern, such as 'V([0-9._]+)'"
+
+Numbers = Sequence[re.Match[str]]  # one in each name
+
+
+def places_in_name(path: Path) -> dict[str, int]:
+    """{"layer": 2} for layer2_V3.s2p."""
+    return {what.lower(): int(number) for what, number in _PLACE.findall(path.stem)}
+
+
+def controls_in_names(paths: Sequence[Path], choices: Choices, account: Account) -> list[float]:
+    """What differs between the names, or between the folders if the names are all the same."""
+    names = [path.stem for path in paths]
+    if len(set(names)) == 1 < len(paths):
+        names = [f"{path.absolute().parent.name}/{path.stem}" for path in paths]
+    if choices.control_pattern:
+        texts = [
+            _matched(path, name, choices.control_pattern) for path, name in zip(paths, names, strict=True)
+        ]
+        account.note("control", f"{texts[-1]} in the name {names[-1]}, and so on, by --control-pattern")
+    else:
+        texts = _varying_part(paths, [_PLACE.sub("_", name) for name in names], choices.radix, account)
+    labels = {
+        Label(text): f"{path}: the control in its name" for text, path in zip(texts, paths, strict=True)
+    }
+    values = label_values(labels, choices.radix, account)
+    return [values[Label(text)] for text in texts]
+
+
+def _matched(path: Path, name: str, pattern: str) -> str:
+    try:
+        text = re.findall(pattern, name)[0].strip("_ ")
+    except (re.error, IndexError, AttributeError) as error:
+        raise InputError(
+            f"{path}: --control-pattern must find a number, in one group, in its name"
+        ) from error
+    return re.sub(rf"(?i)^(?:{_SIGN})(?=\d)", "-", _with_point(text))
+
+
+def _with_point(digits: str) -> str:
+    """A name may have 2,5 or 2p5 or 2_5 or 2V5 for 2.5."""
+    return re.sub(r"(?i)(?<=\d)[,p_v](?=\d)", ".", digits)
+
+
+def _varying_part(paths: Sequence[Path], names: list[str], radix: int | None, account: Account) -> list[str]:
+    found = _numbers(names, radix, account)
+    columns = list(zip(*found, strict=False))
+    varying = [column for column in columns if len({number[0].lower() for number in column}) > 1]
+
+    switches = ["-".join(_SWITCH_WORD.findall(name)).lower() for name in names]
+    if all(switches) and len(set(switches)) > 1:
+        if not varying:
+            account.note("control", f"on and off in names like {paths[-1].name}")
+            return switches
+        account.warn(
+            "the names differ in on and off too; if that is the control, give --control-pattern 'on|off'"
+        )
+
+    for path, numbers in zip(paths, found, strict=True):
+        if not numbers:
+            raise InputError(
+                f"{path}: its name has no control value; is it meant for --reference? "
+                "Otherwise see --control-pattern, --control and --radix"
+            )
+    if len(varying) > 1 or len(set(map(len, found))) > 1:
+        longest = max(paths, key=lambda path: len(path.name)).name
+        raise InputError(f"which number in names like {longest} is the control value? {_PATTERN_ADVICE}")
+    numbers = (varying or columns)[-1]
+    signs = _signs(numbers, account)
+    units = _units(numbers, radix)
+
+    last = numbers[-1]
+    template = (
+        f"{last.string[: last.start() if signs[-1] else last.start('digits')]}{{}}{last.string[last.end() :]}"
+    )
+    account.note("control", f"the number in names like {template}")
+    if _NO_CONTROL.search(template):
+        account.warn(
+            f"the number in names like {template} may be no control value; check that it tunes the cell"
+        )
+    return [
+        sign + _with_point(number["digits"]) + unit
+        for sign, number, unit in zip(signs, numbers, units, strict=True)
+    ]
+
+
+def _numbers(names: list[str], radix: int | None, account: Account) -> list[Numbers]:
+    """The numbers in each name."""
+    found: list[Numbers] = [list((_HEXADECIMAL if radix == 16 else _NUMBER).finditer(name)) for name in names]
+    if radix == 16 or len(set(map(len, found))) == 1:
+        return found
+    # V2_5 beside V5 has an underscore for a point. But V2_1 and V2_2 may be further sweeps of V2.
+    joined: list[Numbers] = [list(_NUMBER_WITH_UNDERSCORE.finditer(name)) for name in names]
+    counts_sweeps = any(re.search("_0*[12]$", number[0]) for numbers in joined for number in numbers)
+    if len(set(map(len, joined))) > 1 or counts_sweeps:
+        return found
+    account.note("control", "an underscore is a decimal point")
+    return joined
+
+
+def _signs(numbers: Numbers, account: Account) -> list[str]:
+    """A minus or nothing for each. What stands before every number may be no sign at all."""
+    marks = [(number["sign"] or "").lower() for number in numbers]
+    before = [number.string[: number.start()] for number in numbers]
+    name = numbers[-1].string
+    has_zero = any(not re.search("[1-9]", number["digits"]) for number in numbers)
+    in_volts = before[-1][-1:] in ("v", "V") or name[numbers[-1].end() :][:1] in ("v", "V")
+
+    # In cell-1, cell-2 and so on the hyphen only separates, and cell--1 has a sign as well.
+    if set(marks) == {"-"} and any(text[-1:].isalnum() for text in before):
+        if in_volts and not has_zero and not any(text.endswith("-") for text in before):
+            account.warn(
+                f"the hyphen in names like {name} was taken for no sign; if it is one, give "
+                "--control-pattern '(-[0-9.]+)'"
+            )
+        return ["-" if text.endswith("-") else "" for text in before]
+    if set(marks) == {"n"}:
+        return [""] * len(marks)
+    if set(marks) == {"m"}:
+        question = f"is the m in names like {name} a minus sign?"
+        advice = "Give --control-pattern '([mM][0-9.]+)' if it is, and '[mM]([0-9.]+)' if not"
+        if has_zero or not in_volts:
+            raise InputError(f"{question} {advice}")
+        account.warn(f"{question} It was taken for one. {advice}")
+    for letter in sorted({"m", "n"} & set(marks)):
+        account.note("control", f"{letter} is a minus sign")
+    return ["-" if mark else "" for mark in marks]
+
+
+def _units(numbers: Numbers, radix: int | None) -> list[str]:
+    """The unit after each number. Other letters that touch it must not be part of its value."""
+    found = [_UNIT_AFTER.match(number.string, number.end()) for number in numbers]
+    touching = set()
+    for number, unit in zip(numbers, found, strict=True):
+        before = re.findall(r"(?i)[a-z]*\Z", number.string[: number.start()])[0]
+        after = "" if unit else re.findall(r"(?i)\A[a-z]*", number.string[number.end() :])[0]
+        touching.add((before.lower(), after.lower()))
+    befores, afters = (set(side) for side in zip(*touching, strict=True))
+    # What all names share, such as "dac", is no digit.
+    shared = min(befores, key=len)
+    varying = {text.removeprefix(shared) for text in befores} | (afters if len(afters) > 1 else set())
+    name = max((number.string for number in numbers), key=len)
+    if radix is None and any(varying) and all(re.fullmatch("[a-f]*", text) for text in varying):
+        raise InputError(
+            f"are the numbers in names like {name} hexadecimal? Say so with --radix 16 or --radix 10"
+        )
+    if len(afters) > 1 and afters & set("pnumk"):
+        raise InputError(
+            f"the numbers in names like {name} seem to differ in scale; write their units in full"
+        )
+    return [unit[1] if unit else "" for unit in found]

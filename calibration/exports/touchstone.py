@@ -1,0 +1,181 @@
+"""Cells from Touchstone files, one for each control value."""
+
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...drivers.text import naming, read_text
+from ...model import Complex, InputError, Real
+from ..account import Account
+from ..readings import Reading, Readings
+from ..sweeps import at_carrier
+from .choices import Choices
+from .headings import entry_named
+from .labels import Label, label_values
+from .names import controls_in_names, places_in_name
+
+if TYPE_CHECKING:
+    from skrf.io.touchstone import Touchstone
+
+_MAX_BYTES = 64 << 20
+_MAX_PORTS = 16
+_NOISE_COLUMNS = 5
+_OPTIONS = (("ghz", "mhz", "khz", "hz"), ("s", "y", "z", "h", "g"), ("ma", "db", "ri"))
+# For each port, +1 if the matrix takes its current and gives its voltage, and −1 if the reverse.
+_PORT_SENSES = {"z": [1], "y": [-1], "h": [1, -1], "g": [-1, 1]}
+
+
+def is_touchstone(path: Path) -> bool:
+    return bool(re.fullmatch(r"\.([syzgh]\d+p|ts)", path.suffix.lower()))
+
+
+def sweep_readings(paths: Sequence[Path], choices: Choices, account: Account, with_control: bool) -> Readings:
+    if unusable := [f"--{role}" for role in choices.columns if role != "control"] + ["--where"] * bool(
+        choices.where
+    ):
+        raise InputError(f"{unusable[0]} is for tables, and {paths[0]} is a Touchstone file; see --parameter")
+    if not with_control:
+        controls = [0.0] * len(paths)
+    elif variable := choices.columns.get("control"):
+        controls = _controls_in_comments(paths, variable, choices.radix, account)
+    else:
+        controls = controls_in_names(paths, choices, account)
+    readings = []
+    for path, control in zip(paths, controls, strict=True):
+        place = places_in_name(path)
+        for what in place:
+            account.note(what, "from the files' names")
+        with naming(path):
+            readings += [
+                Reading(str(path), control, response, place.get("layer"), place.get("atom"))
+                for response in _responses(path, choices, account)
+            ]
+    return Readings.of(readings)
+
+
+def _controls_in_comments(
+    paths: Sequence[Path], variable: str, radix: int | None, account: Account
+) -> list[float]:
+    """CST and HFSS number their files, and list the variables in a comment."""
+    labels = []
+    for path in paths:
+        comments = "\n".join(re.findall("!.*", read_text(path, _MAX_BYTES, fallback="latin-1")))
+        found = re.search(rf"(?<![\w$]){re.escape(variable)} ?= ?'?([^\s;,'}}]+)", comments)
+        if not found:
+            raise InputError(f"{path}: no comment gives {variable} = …; --control-pattern looks in the name")
+        labels.append(Label(found[1]))
+    account.note("control", f"the variable {variable} in the files' comments")
+    places = {label: f"{path}: {variable}" for label, path in zip(labels, paths, strict=True)}
+    values = label_values(places, radix, account)
+    return [values[label] for label in labels]
+
+
+def _responses(path: Path, choices: Choices, account: Account) -> Complex:
+    """One response, unless the file has the points at the carrier more than once."""
+    data, kind = _parse(read_text(path, _MAX_BYTES, fallback="latin-1"), path.suffix.lower())
+    frequencies_hz, matrices = data.get_sparameter_arrays()
+    if not (len(frequencies_hz) and np.isfinite(frequencies_hz).all()):
+        raise InputError("it has no usable frequency points")
+    if data.noise is not None and np.shape(data.noise)[1] != _NOISE_COLUMNS:
+        last_ghz = frequencies_hz[-1] / 1e9
+        account.warn(
+            f"{path}: its frequencies step back after {last_ghz:.9g} GHz, and the rest is left unread"
+        )
+    if kind != "s":
+        # Version 1 has values over the reference resistance, and version 2 has ohms and siemens.
+        ohms = np.real(np.asarray(data.z0)[0]) if data.version.startswith("2") else np.ones(matrices.shape[1])
+        matrices = _scattering(matrices, kind, ohms)
+
+    ports = matrices.shape[1]
+    if choices.parameter is None and ports > 2:
+        raise InputError(f"it has {ports} ports; choose an entry with --parameter")
+    name = entry_named(choices.parameter or ("S21" if ports == 2 else "S11"))
+    numbers = re.fullmatch(r"S(\d)(\d)", name) or re.fullmatch(r"S\((\d{1,2}),(\d{1,2})\)", name)
+    if not numbers or not all(1 <= int(port) <= ports for port in numbers.groups()):
+        raise InputError(f"it has no {name}, being a {ports}-port")
+    values = matrices[:, int(numbers[1]) - 1, int(numbers[2]) - 1]
+    if not values.any():
+        raise InputError(f"its {name} is zero throughout, so it was not measured; see --parameter")
+    account.note("response", name if kind == "s" else f"{name}, from {kind.upper()} parameters")
+    one_sweep = np.zeros(len(values), np.intp)
+    return at_carrier(one_sweep, frequencies_hz, values, choices.carrier_hz, lambda _: str(path))[1]
+
+
+def _scattering(matrices: Complex, kind: str, ohms: Real) -> Complex:
+    """S = D·(M + I)⁻¹·(M − I), for a normalised Z, Y, H or G matrix M with the ports' senses in D."""
+    if kind in "hg" and len(ohms) != 2:
+        raise InputError(f"{kind.upper()} parameters are for two ports only")
+    senses = np.resize(_PORT_SENSES[kind], len(ohms))
+    scale = ohms ** (-senses / 2)
+    normalised = scale[:, None] * matrices * scale
+    identity = np.eye(len(ohms))
+    try:
+        solved = np.linalg.solve(normalised + identity, normalised - identity)
+    except np.linalg.LinAlgError:
+        raise InputError(f"its {kind.upper()} parameters have no S-parameters; export those") from None
+    return np.asarray(senses[:, None] * solved, np.complex128)
+
+
+def _parse(text: str, suffix: str) -> tuple["Touchstone", str]:
+    """The file's matrices as they stand, and the letter of their kind. scikit-rf would scale all like Z."""
+    # skrf.Network tries to unpickle whatever file it is given. This reader only parses text.
+    from skrf.io.touchstone import Touchstone
+
+    text = _without_extras(text)
+    if not (option := re.search(r"(?m)^[^\S\n]*#(.*)", text)):
+        raise InputError("it has no option line, such as '# GHz S RI R 50', so it is no Touchstone file")
+    _check_ports(text, suffix)
+    unit, kind, form, ohms = _options(option[1])
+    source = io.StringIO(f"{text[: option.start()]}# {unit} s {form} r {ohms}{text[option.end() :]}")
+    source.name = "cell" + re.sub("[yzgh]", "s", suffix)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            data = Touchstone(source)
+    except Exception as error:  # the reader lets through whatever its parsing runs into
+        raise InputError(f"it is cut short or is no valid Touchstone file: {str(error)[:200]}") from error
+    if data.frequency_nb not in (None, len(data.f)):
+        raise InputError(f"it announces {data.frequency_nb} frequencies and holds {len(data.f)}")
+    return data, kind
+
+
+def _without_extras(text: str) -> str:
+    """Take out, or rewrite, what scikit-rf would misread."""
+    text = re.sub(r"!.*", "", text).replace("−", "-")
+    text = re.sub(r"(?is)\[begin information\].*?(\[end information\]|\Z)", "", text)
+    if "." not in re.sub(r"[#\[].*", "", text):  # saved under a locale with decimal commas
+        text = text.replace(",", ".")
+    if re.search(r"(?i)\[mixed-mode order\]", text):
+        raise InputError(
+            "it holds mixed-mode parameters; export single-ended ones, or the one mode as a two-port"
+        )
+    # Half a matrix has no order, but scikit-rf transposes it and then mirrors the empty half.
+    if re.search(r"(?i)\[matrix format\]\s*(upper|lower)", text):
+        text = re.sub(r"(?i)\[two-port data order\].*", "", text)
+        text = re.sub(r"(?i)(?=\[matrix format\])", "[Two-Port Data Order] 12_21\n", text)
+    return text
+
+
+def _check_ports(text: str, suffix: str) -> None:
+    ports = re.findall(r"(?i)\[number of ports\]\s*(\d+)", text) + re.findall(r"\d+", suffix)
+    if not ports or not all(len(count) < 4 and 1 <= int(count) <= _MAX_PORTS for count in ports):
+        raise InputError(f"its suffix or [Number of Ports] must give 1 to {_MAX_PORTS} ports")
+    # Three lines of a one-port have as many numbers as one of a two-port.
+    lines = re.finditer(r"(?m)^[^\S\n]*[-+.\d].*", text)
+    widths = [len(line[0].split()) for _, line in zip(range(2), lines, strict=False)]
+    if int(ports[0]) > 1 and widths == [3, 3] and "[" not in text:
+        raise InputError(f"its lines are those of a one-port, but its suffix is {suffix}; rename it to .s1p")
+
+
+def _options(line: str) -> tuple[str, str, str, str]:
+    """Unit, kind, form and resistance. The standard allows them in any order, and any of them left out."""
+    named, _, resistance = f" {' '.join(line.lower().split())} ".partition(" r ")
+    words = named.split() + [word for word in resistance.split() if word.isalpha()]
+    if unknown := set(words).difference(*_OPTIONS):
+        raise InputError(f"its option line has the unknown word {min(unknown)[:20]!r}")
+    unit, kind, form = (next((word for word in words if word in group), group[0]) for group in _OPTIONS)
+    return unit, kind, form, " ".join(word for word in resistance.split() if not word.isalpha()) or "50"

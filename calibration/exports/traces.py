@@ -1,0 +1,190 @@
+"""Picking the columns that hold the wanted response. Each is a trace: a gain, a phase or a part."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from ...drivers.text import naming
+from ...model import InputError
+from ..account import Account
+from .choices import Choices
+from .headings import RESPONSE_ROLES, Heading, entry_named, heading, is_called
+from .sheet import Sheet
+
+NO_COLUMN = "none"
+_MAX_LISTED = 8
+_is_formula = re.compile(r"\w\(St?\(").search  # dB(S(2,1)), as from HFSS or ADS
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A sheet with what its columns hold.
+
+    frequencies: the columns with frequencies. Some analysers write one before each trace.
+    variables: the columns that hold no frequency and no measured quantity, by their headings.
+    """
+
+    sheet: Sheet
+    headings: Sequence[Heading]
+    frequencies: Sequence[int]
+    variables: Mapping[str, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """One column with a part of the response. `variables` hold for all of it."""
+
+    layout: Layout
+    column: int
+    variables: Mapping[str, str]
+
+    @property
+    def sheet(self) -> Sheet:
+        return self.layout.sheet
+
+    @property
+    def heading(self) -> Heading:
+        return self.layout.headings[self.column]
+
+    @property
+    def frequency_column(self) -> int | None:
+        columns = self.layout.frequencies
+        return max((column for column in columns if column < self.column), default=min(columns, default=None))
+
+
+def listed(names: Sequence[str]) -> str:
+    shown = [repr(name[:60]) for name in names[:_MAX_LISTED]]
+    return ", ".join(shown + ["…"] * (len(names) > _MAX_LISTED))
+
+
+def find_traces(sheets: Sequence[Sheet], choices: Choices, account: Account) -> list[Trace]:
+    """The traces of the wanted S-parameter. Sheets that hold only others are left out."""
+    headings = [_headings(sheet, choices) for sheet in sheets]
+    for role, name in choices.columns.items():
+        is_variable = role == "control" or name == NO_COLUMN
+        if not is_variable and not any(_called(sheet, name) for sheet in sheets):
+            raise InputError(
+                f"{sheets[0].path}: --{role} {name} is none of its columns, {listed(sheets[0].header)}"
+            )
+
+    traces = []
+    entries = _wanted_entries(sheets, headings, choices.parameter)
+    for sheet, own in zip(sheets, headings, strict=True):
+        with naming(sheet.path):
+            found = _traces(sheet, own, entries[sheet.path])
+        if not found and not any(each.entry for each in own):
+            raise InputError(
+                f"{sheet.path}: none of its columns {listed(sheet.header)} is named as a gain or a phase; "
+                "give their headings or numbers with --gain and --phase, or with --real and --imaginary"
+            )
+        traces += found
+    if not traces:
+        raise InputError(f"{sheets[0].path}: it has no phase; give its column with --phase")
+    for trace in traces:
+        if trace.heading.is_return_loss:
+            _check_return_loss(
+                trace, entries[trace.sheet.path] or entry_named(choices.parameter or ""), account
+            )
+    return traces
+
+
+def _called(sheet: Sheet, name: str) -> list[int]:
+    """The columns that the user means by a heading or a number."""
+    if name.isdecimal():
+        return [int(name) - 1] if 1 <= int(name) <= len(sheet.header) else []
+    exact = [column for column, text in enumerate(sheet.header) if text == name]
+    return exact or [column for column, text in enumerate(sheet.header) if is_called(text, name)]
+
+
+def _headings(sheet: Sheet, choices: Choices) -> list[Heading]:
+    """The headings, with the roles that the user has given to columns, and taken from the others."""
+    headings = [heading(text) for text in sheet.header]
+    overruled = set(choices.columns) - {"control"}
+    if overruled & {"gain", "phase"}:
+        overruled |= {"real", "imaginary"}
+    headings = [_without_role(each) if each.role in overruled else each for each in headings]
+    for role, name in choices.columns.items():
+        for column in _called(sheet, name):
+            own = heading(sheet.header[column])
+            unit = own.unit_as(role)
+            headings[column] = replace(
+                own, role=role, unit=unit, entry=None, is_weak=False, is_return_loss=False
+            )
+    return headings
+
+
+def _wanted_entries(
+    sheets: Sequence[Sheet], headings: Sequence[Sequence[Heading]], parameter: str | None
+) -> dict[object, str | None]:
+    """For each file, the S-parameter to take from it: the user's, or the only one, or else S21."""
+    by_path = defaultdict(set)
+    for sheet, own in zip(sheets, headings, strict=True):
+        by_path[sheet.path].update(each.entry for each in own if each.entry)
+    entries = sorted(set().union(*by_path.values()))
+    wanted = entry_named(parameter) if parameter else entries[0] if len(entries) == 1 else "S21"
+    wanted = next((entry for entry in entries if entry.casefold() == wanted.casefold()), wanted)
+    for path, own in by_path.items():
+        if own and wanted not in own:
+            raise InputError(
+                f"{path}: it has no column for {wanted}, only for {listed(sorted(own))}; "
+                "choose one with --parameter"
+            )
+    return {path: wanted if own else None for path, own in by_path.items()}
+
+
+def _traces(sheet: Sheet, headings: Sequence[Heading], entry: str | None) -> list[Trace]:
+    # Where the response names its S-parameter, a mere angle, as of incidence, is a variable like any other.
+    if any(each.entry and (each.role in ("phase", "real") or _is_formula(each.text)) for each in headings):
+        headings = [
+            _without_role(each) if each.role == "phase" and each.is_weak else each for each in headings
+        ]
+
+    rivals = defaultdict(list)
+    for column, each in enumerate(headings):
+        if each.role in RESPONSE_ROLES and each.entry in (None, entry):
+            rivals[each.role, each.frequency_hz, *each.variables.items()].append(column)
+    taken = []
+    for (role, *_), columns in rivals.items():
+        if role == "gain":
+            columns = [column for column in columns if not headings[column].is_return_loss] or columns
+            columns = _surest(columns, headings)
+        if len(columns) > 1:
+            first, second = (f"{sheet.header[column][:60]!r}" for column in columns[:2])
+            raise InputError(
+                f"both {first} and {second} look like the {role}; choose with --{role} and a heading, or "
+                f"--{role} {columns[0] + 1} for column {columns[0] + 1}"
+            )
+        taken += columns
+
+    frequencies = [column for column, each in enumerate(headings) if each.role == "frequency"]
+    variables = {}
+    for column, each in enumerate(headings):
+        if each.role not in (*RESPONSE_ROLES, "frequency", "other"):
+            name = each.text or f"column {column + 1}"
+            variables[f"{name} (column {column + 1})" if name in variables else name] = column
+    layout = Layout(sheet, headings, _surest(frequencies, headings), variables)
+    return [Trace(layout, column, {**sheet.variables, **headings[column].variables}) for column in taken]
+
+
+def _surest(columns: Sequence[int], headings: Sequence[Heading]) -> Sequence[int]:
+    return [column for column in columns if not headings[column].is_weak] or columns
+
+
+def _without_role(each: Heading) -> Heading:
+    """A column that is not what it looked like. A mere angle may still be a variable."""
+    is_angle = each.role == "phase" and each.is_weak
+    return replace(each, role=None if is_angle else "other", unit=None, entry=None)
+
+
+def _check_return_loss(trace: Trace, entry: str, account: Account) -> None:
+    """A return loss is the gain of a cell that reflects, and of no other."""
+    name = f"{trace.sheet.path}: {trace.heading.text!r}"
+    if not entry:
+        account.warn(
+            f"{name} was taken for the gain, which is right only for a cell that reflects; see --gain"
+        )
+    elif entry[1] != entry[-1] and not entry.startswith("S("):
+        raise InputError(
+            f"{name} is not the gain of {entry}; give that column with --gain, or --gain {NO_COLUMN}"
+        )
