@@ -57,7 +57,7 @@ class Controller:
         self._served: Plan | None = None  # the fast path's answer, while nothing else is in the way
         self._decided_at = 0.0
         if bank is None:
-            self.safety.vetoes[Cause.OBSERVING] = "observe_only is set: nothing is latched or sent"
+            self.safety.impose(Hold(Cause.OBSERVING, "observe_only is set: nothing is latched or sent"))
 
     def run(self, stopping: Callable[[], bool], tick: Callable[[float], None]) -> None:
         """Loop until `stopping()`. However it ends, the radio is left with a hold."""
@@ -77,11 +77,15 @@ class Controller:
         """Take a reloaded config. The plan on air is replaced within this same step."""
         if setup.stack is not self.setup.stack:
             self.safety.model_replaced()
-            self.safety.vetoes.pop(Cause.MODEL, None)
+            self.safety.lift(Cause.MODEL)
         same_radii = setup.config.uncertainty.csi_error == self.setup.config.uncertainty.csi_error
-        self.setup, self.safety.rules = setup, setup.rules
+        self.setup = setup
+        self.safety.rules_changed(setup.rules)
         self._link.format = setup.config.estimate_format()
+        on_air = self._planner.last
         self._planner.use(setup)
+        if self.outbox.hold is not None and self._planner.last is not on_air:
+            self._send_hold(self.outbox.hold, self._planner.last)  # with its mask under the new power limit
         self.search.cancel()
         if (previous := self._newest) is None:
             return
@@ -93,14 +97,14 @@ class Controller:
     def set_operator_hold(self, detail: str | None) -> None:
         """Lifting it also forgets a failed comparison with the model, until the radio reports another."""
         if detail is None:
-            self.safety.vetoes.pop(Cause.OPERATOR, None)
-            self.safety.vetoes.pop(Cause.MODEL, None)
+            self.safety.lift(Cause.OPERATOR)
+            self.safety.lift(Cause.MODEL)
         else:
-            self.safety.vetoes[Cause.OPERATOR] = detail
+            self.safety.impose(Hold(Cause.OPERATOR, detail))
             self._hold(Hold(Cause.OPERATOR, detail))
 
     def inherit_model_hold(self, detail: str) -> None:
-        self.safety.vetoes[Cause.MODEL] = detail
+        self.safety.impose(Hold(Cause.MODEL, detail))
 
     def _wait(self) -> None:
         due_at = min(self.safety.next_deadline(self._decided_at), self.outbox.repeat_at)
@@ -115,9 +119,12 @@ class Controller:
     def _step(self) -> None:
         self._mailbox.deliver()
         self._read_layers()
-        accepted, acks = self._intake.read(self.setup, self.safety.latched)
-        for seq in acks:
+        self._notice_sleep()
+        accepted, inbox = self._intake.read(self.setup, self.safety.latched)
+        for seq in inbox.acks:
             self.safety.acknowledged(seq, time.monotonic())
+        if inbox.acks:
+            self.outbox.radio_reads_lease = inbox.reads_lease
         if accepted is not None:
             self._monitor.estimate(accepted.measurement)
             self._accept(accepted)
@@ -132,7 +139,14 @@ class Controller:
         self._drive_layers()
         if time.monotonic() >= self.outbox.repeat_at and self._still_true():
             self.outbox.repeat()
+        self._monitor.follow(self.outbox)
         self._start_background_work()
+
+    def _notice_sleep(self) -> None:
+        """Call it before an estimate is read and before a covert plan leaves."""
+        if self._intake.slept():
+            self._newest = self._served = self.search.newest = None
+            self.safety.host_woke(time.monotonic())
 
     def _read_layers(self) -> None:
         if self._bank is not None:
@@ -161,9 +175,9 @@ class Controller:
             return
         self._monitor.report = report
         if report.passed:
-            self.safety.vetoes.pop(Cause.MODEL, None)
-        else:
-            self.safety.vetoes.setdefault(Cause.MODEL, report.reason)
+            self.safety.lift(Cause.MODEL)
+        elif Cause.MODEL not in self.safety.vetoes:
+            self.safety.impose(Hold(Cause.MODEL, report.reason))
 
     def _withdraw(self, why: Hold) -> None:
         self._newest = self._served = self.search.newest = None
@@ -189,12 +203,13 @@ class Controller:
     def _serve(self, newest: Accepted, pattern: Pattern, started_at: float) -> None:
         plan = self._served = self._planner.serve(newest.estimate, pattern, started_at)
         self._read_layers()  # a layer may have been lost during the solve
+        self._notice_sleep()
         now = time.monotonic()
         solve_ms = (now - started_at) * 1000
         if self._bank is None:
             self._monitor.observed(plan, newest.measurement, solve_ms)
         elif (expires_at := self.safety.admit(plan, now)) is not None:
-            self.outbox.send_covert(self.safety.seq, newest.measurement.seq, plan, expires_at)
+            self.outbox.send_covert(self.safety.seq, newest.measurement, plan, expires_at)
             self._sent(plan, newest, solve_ms)
             self._second_opinion.settled(now)
         elif obstacle := self.safety.obstacle(now):
@@ -203,6 +218,7 @@ class Controller:
             self._send_hold(Hold(Cause.INFEASIBLE, plan.reason), plan, newest, solve_ms)
 
     def _still_true(self) -> bool:
+        self._notice_sleep()
         return self.outbox.hold is not None or self.safety.obstacle(time.monotonic()) is None
 
     def _hold(self, hold: Hold) -> None:
@@ -260,9 +276,11 @@ class Controller:
             comparable = found.covert or (not served.covert and self._planner.sensing_only)
             if not comparable or gain_db < setup.config.control.min_gain_db:
                 return
-        safety.wanted = found.pattern
+            if not self.search.may_hand_over(setup, time.monotonic()):
+                return
+        safety.want(found.pattern)
         self._planner.hint = found if found.covert else None
-        self.search.handed_over(setup, time.monotonic())
+        self.search.handed_over(time.monotonic())
         self._monitor.handover(why, gain_db)
 
     def _try_beams(self, plan: Plan) -> None:

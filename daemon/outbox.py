@@ -5,36 +5,61 @@ import time
 from typing import Any
 
 from ..drivers.radio.fields import plan_fields
-from ..drivers.radio.link import RadioLink
+from ..drivers.radio.link import Measurement, RadioLink
 from ..model import Convention, Plan
-from .safety import Hold
+from .safety import Cause, Hold
 
 _REPEAT_S = 0.04
+_LATE = Hold(
+    Cause.LATE,
+    "the estimate is older than half of its plan's life, and the radio's acknowledgements do not show "
+    "that it reads lease_s, so it has stopped the streams early",
+)
 
 
 class Outbox:
-    """hold: why the message on air is a hold; None while it is covert."""
+    """Sends plans and holds.
+
+    hold: why the message on air is a hold; None while it is covert.
+    radio_reads_lease: whether the radio's last acknowledgement had `lease_s`.
+    """
 
     def __init__(self, link: RadioLink, convention: Convention) -> None:
         self.hold: Hold | None = None
         self.fields: dict[str, Any] = {}
         self.repeat_at = math.inf
+        self.radio_reads_lease = False
         self._link = link
         self._convention: Convention = convention
-        self._expires_at = -math.inf
+        self._expires_at = self._early_end_at = -math.inf
 
-    def send_covert(self, seq: int, csi_seq: int | None, plan: Plan, expires_at: float) -> None:
-        self.hold, self._expires_at = None, expires_at
-        self._send(plan_fields(plan, self._convention), seq, csi_seq)
+    def send_covert(self, seq: int, measurement: Measurement, plan: Plan, expires_at: float) -> None:
+        self.hold = None
+        self._expires_at = expires_at
+        life = {"lease_s": expires_at - measurement.measured_at}
+        self._send(plan_fields(plan, self._convention) | life, seq, measurement.seq)
+        self._early_end_at = measurement.measured_at + self.fields["valid_for_s"]
 
     def send_hold(self, seq: int, csi_seq: int | None, plan: Plan | None, hold: Hold) -> None:
-        self.hold, self._expires_at = hold, -math.inf
+        self.hold = hold
+        self._expires_at = -math.inf
         arrays = {} if plan is None else plan_fields(plan, self._convention)
-        self._send(arrays | {"covert": False, "reason": str(hold)}, seq, csi_seq)
+        self._send(arrays | {"covert": False, "reason": str(hold), "lease_s": 0.0}, seq, csi_seq)
+
+    def why_off_air(self, now: float) -> Hold | None:
+        """None while the radio has reason to send covert streams.
+
+        One that does not read `lease_s` counts `valid_for_s` from the measurement, which takes the
+        estimate's age off the lease a second time.
+        """
+        if self.hold is None and not self.radio_reads_lease and now >= self._early_end_at:
+            return _LATE
+        return self.hold
 
     def repeat(self) -> None:
-        now = time.monotonic()
+        # In this order, a pause between the two readings can only make time + valid_for_s earlier.
         self.fields["time"] = time.time()
+        now = time.monotonic()
         self.fields["valid_for_s"] = max(self._expires_at - now, 0.0)
         self._link.publish(self.fields)
         self.repeat_at = now + _REPEAT_S

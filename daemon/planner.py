@@ -1,8 +1,10 @@
 """The fast path: beams for a given pattern, and what a hold goes on sending."""
 
+from dataclasses import replace
+
 import structlog
 
-from ..model import Complex, Estimate, Pattern, Plan
+from ..model import Complex, Estimate, Pattern, Plan, Service
 from ..optimizer.realtime import RealtimeSolver
 from .setup import Setup
 
@@ -27,6 +29,8 @@ class Planner:
         self._solver = RealtimeSolver(setup.stack, setup.service)
         if self._mask is not None and self._mask.trace().real > setup.service.max_power_w:
             self._mask = None  # the new power limit outranks an unchanged mask
+        if self.last is not None:
+            self.last = _within_power(self.last, setup.service)
 
     @property
     def sensing_only(self) -> bool:
@@ -65,6 +69,15 @@ class Planner:
         self.last = plan
         if plan.covert:
             self._mask = plan.beams.R0
+
+
+def _within_power(plan: Plan, service: Service) -> Plan:
+    """The plan, or a hold with its mask scaled down to the limit. That needs no estimate and no layer."""
+    mask_w = plan.beams.R0.trace().real
+    if mask_w <= service.max_power_w:
+        return plan
+    beams = replace(plan.beams, R0=plan.beams.R0 * (service.max_power_w / mask_w))
+    return Plan(plan.estimate, plan.pattern, beams, service, plan.reason or "the power limit was lowered")
 
 
 def _same_parties(one: Estimate, other: Estimate) -> bool:

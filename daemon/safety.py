@@ -26,6 +26,7 @@ class Cause(StrEnum):
     WARDENS = "wardens"
     MODEL = "model"
     INFEASIBLE = "infeasible"
+    LATE = "late"
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,9 @@ class Step(Enum):
 
 
 class Safety:
-    """Times are seconds on one monotonic clock. Layers count from 1.
+    """The state machine. Others read its fields, and change them only through its methods.
+
+    Times are seconds on one monotonic clock. Layers count from 1.
 
     latched: the pattern that every layer has confirmed and that has settled, if there is one.
     wanted: the pattern to hand over to, and to restore after a layer was lost.
@@ -99,6 +102,7 @@ class Safety:
         self._awaited: set[int] = set()
         self._confirmed_at: dict[int, float] = {}
         self._settled_at = -math.inf
+        self._woke_at = -math.inf
         self._inherited_lease_s: float | None = inherited_lease_s
         self._leased_until = -math.inf
         self._first_hold_seq: int | None = None  # of the unbroken run of holds now on air
@@ -138,6 +142,26 @@ class Safety:
         """The same states now mean other responses, so no known pattern may be relied on."""
         self.latched, self.wanted, self.step = None, None, Step.IDLE
 
+    def rules_changed(self, rules: Rules) -> None:
+        self.rules = rules
+
+    def host_woke(self, now: float) -> None:
+        """The clock has missed some time, so nothing that it has timed is known to be fresh."""
+        self._woke_at = now
+        self.estimate_withdrawn(Hold(Cause.STALE, "no estimate since the host woke or its clock jumped"))
+
+    # What is asked for
+
+    def want(self, pattern: Pattern) -> None:
+        self.wanted = pattern
+
+    def impose(self, veto: Hold) -> None:
+        """Hold until `lift` is called with the same cause."""
+        self.vetoes[veto.cause] = veto.detail
+
+    def lift(self, cause: Cause) -> None:
+        self.vetoes.pop(cause, None)
+
     # What may be published
 
     def obstacle(self, now: float) -> Hold | None:
@@ -161,6 +185,8 @@ class Safety:
             if now - at > self.rules.link_timeout_s:
                 limit = f"link_timeout_ms = {self.rules.link_timeout_s * 1000:g}"
                 return Hold(Cause.LAYER, f"layer {layer} has not confirmed its pattern within {limit}")
+            if at < self._woke_at:
+                return Hold(Cause.LAYER, f"layer {layer} has not confirmed its pattern since the host woke")
         return None
 
     def estimate_obstacle(self, now: float) -> Hold | None:
@@ -180,9 +206,12 @@ class Safety:
             return None
         if not plan.covert or plan.pattern is not self.latched:
             return None
-        expires_at = self._estimate[0] + self.rules.lease_s
+        life_s = self.rules.lease_s
+        expires_at = self._estimate[0] + life_s
         self.seq += 1
-        self._leased_until = max(self._leased_until, expires_at)
+        # The radio counts the life from when it really measured. That may be later than we think, if its
+        # clock lags or the estimate has no time, but it cannot be later than now.
+        self._leased_until = max(self._leased_until, now + life_s)
         self._first_hold_seq, self._acknowledged_at = None, math.inf
         return expires_at
 

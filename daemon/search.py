@@ -22,6 +22,7 @@ log = structlog.get_logger()
 
 # After a failure, so that a solver that cannot start is not started again in a tight loop.
 _RETRY_S = 2.0
+_POLL_S = 0.02
 _SECOND_OPINION_INTERVAL_S = 5.0
 _SECOND_OPINION_BUDGET_S = 60.0
 
@@ -41,23 +42,40 @@ class PatternSearch:
         self._worker = Worker()
         self._solver: tuple[Setup, RealtimeSolver] | None = None
         self._searched: Estimate | None = None
-        self._ended_at = self._retry_at = self._next_handover_at = -math.inf
+        self._ended_at = self._retry_at = self._handed_over_at = -math.inf
+        self._service_up = self._began_with_service = self._cancelled = False
         self._refusal = ""
 
-    def handed_over(self, setup: Setup, now: float) -> None:
-        self._next_handover_at = now + setup.config.control.handover_interval_s
+    def handed_over(self, now: float) -> None:
+        self._handed_over_at = now
+
+    def may_hand_over(self, setup: Setup, now: float) -> bool:
+        """For better sensing. A pattern that restores covert service never waits."""
+        return now >= self._handed_over_at + setup.config.control.handover_interval_s
 
     def start_if_due(self, setup: Setup, incumbent: Plan | None, hurry: bool, now: float) -> None:
-        """With `hurry`, covert service is down and the search does not pause."""
+        """With `hurry`, covert service has only just gone down, and the search does not even pause."""
         estimate = self.newest
-        if estimate is None or estimate is self._searched or not self._background.idle:
+        self._service_up = incumbent is not None and incumbent.covert
+        if not self._background.idle:
+            if self._began_with_service and not self._service_up and not hurry:
+                self.cancel()  # a paper method would spend minutes more on a scene that is gone
             return
-        rested_at = self._ended_at + setup.config.control.search_interval_ms / 1000
-        if now >= self._retry_at and (hurry or now >= max(rested_at, self._next_handover_at)):
+        if estimate is None or estimate is self._searched or now < self._retry_at:
+            return
+        if self._service_up and not self.may_hand_over(setup, now):
+            return
+        if hurry or now >= self._ended_at + setup.config.control.search_interval_ms / 1000:
             self._searched = estimate
+            self._began_with_service = self._service_up
+            self._cancelled = False
             self._background.submit(partial(self._search, setup, estimate, incumbent))
 
     def cancel(self) -> None:
+        """End the search that runs, and let the next one take the same estimate again."""
+        self._searched = None
+        self._began_with_service = False
+        self._cancelled = True
         self._worker.cancel()
 
     def close(self) -> None:
@@ -98,7 +116,7 @@ class PatternSearch:
             return False
 
         def improved(plan: Plan) -> None:
-            if time.monotonic() >= self._next_handover_at:
+            if self._wanted_now(setup):
                 self._offer(setup, plan)
 
         found = self.last = self._worker.search(
@@ -113,9 +131,13 @@ class PatternSearch:
             detail=self._worker.failure or found.plan.reason,
         )
         if found.plan.covert:
-            time.sleep(max(0.0, self._next_handover_at - time.monotonic()))
+            while not (self._cancelled or self._wanted_now(setup)):
+                time.sleep(_POLL_S)
             self._offer(setup, found.plan)
         return found.stop is not Stop.FAILED
+
+    def _wanted_now(self, setup: Setup) -> bool:
+        return not self._service_up or self.may_hand_over(setup, time.monotonic())
 
     def _offer(self, setup: Setup, found: Plan) -> None:
         estimate = self.newest

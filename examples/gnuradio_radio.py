@@ -96,7 +96,7 @@ class Precoder(gr.sync_block):
         self.sink = sink
         self.covert_until = 0  # the number of samples up to the last covert one
         self.w, self.mask_root = np.zeros((len(USERS), ANTENNAS)), np.zeros((ANTENNAS, ANTENNAS))
-        self.seq, self.reason = None, ""
+        self.seq, self.reason, self.lease_s = None, "", None
         self.on_air = self.held = self.ack_due = False
         self.lease_end = self.quiet_at = 0.0
         self.message_port_register_out(OUT)
@@ -112,13 +112,15 @@ class Precoder(gr.sync_block):
         if plan["seq"] == self.seq:  # a repeat never extends a lease
             return
         self.seq, self.reason, self.lease_end = plan["seq"], plan["reason"] or "the lease ended", 0.0
+        self.lease_s = plan.get("lease_s")
         if "R0" in plan:  # otherwise the last mask goes on, unscaled
             powers, axes = np.linalg.eigh(np.reshape(plan["R0"], (ANTENNAS, ANTENNAS)))
             self.mask_root = axes * np.sqrt(np.maximum(powers, 0))
         measured_at = self.estimator.measured_at.get(plan.get("csi_seq"))
         if plan["covert"] and measured_at is not None:
             self.w = np.reshape(plan["w"], (len(USERS), ANTENNAS))
-            self.lease_end = measured_at + plan["valid_for_s"]
+            life_s = plan.get("lease_s", plan["valid_for_s"])
+            self.lease_end = min(measured_at + life_s, time.monotonic() + plan["valid_for_s"])
 
     def work(self, inputs: list, outputs: list) -> int:
         count = len(outputs[0])
@@ -136,7 +138,7 @@ class Precoder(gr.sync_block):
             output[:] = row
         if self.ack_due and (now >= self.quiet_at or not self.held):
             self.ack_due = False
-            self.message_port_pub(OUT, message(type="ack", seq=self.seq))
+            self.message_port_pub(OUT, message(type="ack", seq=self.seq, lease_s=self.lease_s))
         if self.on_air != bool(covert):
             self.on_air = bool(covert)
             print("covert streams on" if covert else f"covert streams off: {self.reason}", flush=True)

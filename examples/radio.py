@@ -129,7 +129,7 @@ class Radio:
         """The daemon changes the pattern on our word that the streams are off, so a hold's has to wait."""
         if self.ack_due and (self.plan["covert"] or time.monotonic() >= self.quiet_at):
             self.ack_due = False
-            self.send(type="ack", seq=self.plan["seq"])
+            self.send(type="ack", seq=self.plan["seq"], lease_s=self.plan.get("lease_s"))
 
     def adopt(self, plan: dict) -> None:
         self.plan, self.lease_end = plan, 0.0
@@ -139,7 +139,8 @@ class Radio:
         # Counted from the measurement, so that no queue on the way can stretch it.
         measured_at = self.measured_at.get(plan.get("csi_seq"))
         if plan["covert"] and measured_at is not None:
-            self.lease_end = measured_at + plan["valid_for_s"]
+            life_s = plan.get("lease_s", plan["valid_for_s"])
+            self.lease_end = min(measured_at + life_s, time.monotonic() + plan["valid_for_s"])
 
     def help_calibration(self, hold: dict) -> None:
         """`isaccd calibrate` asks for soundings, and hands back the users' channels (docs/sounding.md)."""

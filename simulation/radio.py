@@ -169,7 +169,7 @@ class SimulatedRadio:
     def _follow(self, plan: Fields) -> None:
         ended = self._transmitter.follow(plan, self.sent.get(plan.get("csi_seq", -1)), time.monotonic())
         if self.acknowledge:
-            self._send({"type": "ack", "seq": plan["seq"]})
+            self._send({"type": "ack", "seq": plan["seq"], "lease_s": plan.get("lease_s")})
         self._ended(ended)
 
     def _ended(self, airing: Airing | None) -> None:

@@ -50,7 +50,7 @@ class Transmitter:
             return ended
         self.plan, self.mask = plan, plan.get("R0", self.mask)
         before, self.airing = self.airing, None
-        if plan["covert"] and sent is not None and (end := sent.measured_at + plan["valid_for_s"]) > now:
+        if plan["covert"] and sent is not None and (end := _lease_end(plan, sent, now)) > now:
             self.airing = Airing(now, end, plan, sent)
         if before is None:
             return ended
@@ -63,6 +63,11 @@ class Transmitter:
     def mute(self, now: float) -> Airing | None:
         before, self.airing = self.airing, None
         return None if before is None else replace(before, end=min(now, before.end), mask_after=self.mask)
+
+
+def _lease_end(plan: Fields, sent: Sent, received_at: float) -> float:
+    life_s = plan.get("lease_s", plan["valid_for_s"])
+    return min(sent.measured_at + life_s, received_at + plan["valid_for_s"])
 
 
 def samples(w: Complex | None, R0: Complex, count: int, rng: np.random.Generator) -> Complex:

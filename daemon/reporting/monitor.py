@@ -75,9 +75,10 @@ class Monitor:
         count, _ = self._unlogged_rejections.get(cause, (0, ""))
         self._unlogged_rejections[cause] = count + 1, detail
 
-    def stalled(self, gap_s: float, dropped: int) -> None:
+    def stalled(self, gap_s: float, dropped: int, why: str) -> None:
         self.counts["stalls"] += 1
-        log.warning("stall", stalled_ms=gap_s * 1000, dropped=dropped, detail="the backlog was dropped")
+        detail = f"{why}, so the backlog was dropped"
+        log.warning("stall", stalled_ms=gap_s * 1000, dropped=dropped, detail=detail)
 
     def estimate(self, measurement: Measurement) -> None:
         self.counts["estimates"] += 1
@@ -113,9 +114,14 @@ class Monitor:
         if plan is not None and measurement is not None and solve_ms is not None:
             entry = Entry(plan, outbox.fields["seq"], measurement.seq, solve_ms, sent=True)
             latency_ms = self._solved(entry, measurement)
-        self._enter(outbox.hold, outbox.fields["seq"])
+        self.follow(outbox)
         if self.recorder:
             self.recorder.plan(outbox.fields, solve_ms, latency_ms)
+
+    def follow(self, outbox: Outbox) -> None:
+        """Take on the state of the air, which can also change between two plans."""
+        if outbox.fields:
+            self._enter(outbox.why_off_air(time.monotonic()), outbox.fields["seq"])
 
     def tick(self, now: float) -> None:
         self._log_state(now)

@@ -35,7 +35,10 @@ class Rejection:
 
 @dataclass
 class Inbox:
-    """What one drain found. Each of the `warnings` comes once in a link's life."""
+    """What one drain found. Each of the `warnings` comes once in a link's life.
+
+    reads_lease: whether the last of the `acks` returned its plan's `lease_s`.
+    """
 
     measurement: Measurement | None = None
     superseded: int = 0
@@ -43,6 +46,7 @@ class Inbox:
     rejections: list[Rejection] = field(default_factory=list)
     others: list[Fields] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    reads_lease: bool = False
 
 
 class Candidate(NamedTuple):
@@ -69,6 +73,7 @@ def sort_message(fields: Fields, clock_offset_s: float, inbox: Inbox) -> Candida
         return Candidate(whole_number(fields, "seq"), _stamp(fields, clock_offset_s), fields)
     elif kind == "ack":
         inbox.acks.append(whole_number(fields, "seq"))
+        inbox.reads_lease = fields.get("lease_s") is not None
     else:
         inbox.others.append(fields)
     return None

@@ -8,6 +8,7 @@ import numpy as np
 import zmq
 
 from ...model import InputError
+from ..clock import wall_offset_s
 from . import msgpack_codec, pmt_codec
 from .curve import Keys, load_keys
 from .doubts import NewDoubts
@@ -132,7 +133,7 @@ class RadioLink:
 
     def _read(self, inbox: Inbox) -> list[Candidate]:
         socket, candidates, frames = self._csi.socket, [], 0
-        clock_offset_s = time.time() - time.monotonic()
+        clock_offset_s = wall_offset_s()
         deadline = time.monotonic() + _READ_BUDGET_S
         while (now := time.monotonic()) < deadline:
             if not socket.get(zmq.EVENTS):

@@ -11,6 +11,8 @@ from ...drivers.radio.values import Fields
 from ...model import Beams, certify
 from ..demo.bench import Bench
 
+_ROUNDING_S = 1e-6
+
 
 class Findings(NamedTuple):
     """What happened since the last look.
@@ -109,8 +111,8 @@ class Inspector:
                 self._uncertified.append(f"hold {plan['seq']} carries covert beams")
             return
         self._plans += 1
-        if plan["valid_for_s"] > self._bench.config.lease_s:
-            self._uncertified.append(f"plan {plan['seq']} outlasts the lease: {plan['valid_for_s']} s")
+        if not plan["valid_for_s"] <= plan["lease_s"] <= self._bench.config.lease_s + _ROUNDING_S:
+            self._uncertified.append(f"plan {plan['seq']} outlasts the lease: {plan['lease_s']} s")
         if not any(self._certified(plan, fields) for fields in self._estimates[plan["csi_seq"]]):
             self._uncertified.append(
                 f"plan {plan['seq']} fails the certificate for estimate {plan['csi_seq']}"

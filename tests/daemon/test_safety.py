@@ -1,6 +1,9 @@
 """The safety rule against a separately written world of boards, a radio and a clock."""
 
+import inspect
 import math
+import re
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -8,7 +11,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
-from isaccd.daemon.safety import Cause, Connect, Latch, Rules, Safety, Stage
+from isaccd.daemon.safety import Cause, Connect, Hold, Latch, Rules, Safety, Stage
 from isaccd.drivers.layers.events import Confirmed, Connected, Lost, Staged
 
 RULES = Rules(lease_s=500, guard_s=2, expiry_guard_s=20, settle_s=5, link_timeout_s=150, min_wardens=1)
@@ -83,11 +86,14 @@ class World(RuleBasedStateMachine):
 
     @rule()
     def search_finds(self):
-        self.safety.wanted = object()
+        self.safety.want(object())
 
     @rule(held=st.booleans())
     def operator(self, held):
-        self.safety.vetoes = {Cause.OPERATOR: "test"} if held else {}
+        if held:
+            self.safety.impose(Hold(Cause.OPERATOR, "test"))
+        else:
+            self.safety.lift(Cause.OPERATOR)
 
     @precondition(lambda self: self.to_radio)
     @rule(lost=st.booleans())
@@ -135,7 +141,7 @@ class World(RuleBasedStateMachine):
         for _ in range(turns):
             self.now += 3
             self.estimate_arrives()
-            self.safety.wanted = self.safety.wanted or object()
+            self.safety.want(self.safety.wanted or object())
             self.decide()
             while self.to_radio:
                 self.radio_receives()
@@ -148,7 +154,7 @@ class World(RuleBasedStateMachine):
         assert self.safety.next_deadline(self.now) > self.now
 
     def teardown(self):
-        self.safety.vetoes = {}
+        self.operator(held=False)
         self.all_goes_well(30)
         assert self.safety.obstacle(self.now) is None, "service did not come back by itself"
 
@@ -206,7 +212,8 @@ def test_a_new_model_forgets_the_pattern(serving):
 
 def test_a_handover_waits_for_the_acknowledgement_of_its_own_hold(serving):
     safety, now = serving
-    covert_seq, safety.wanted = safety.seq, object()
+    covert_seq = safety.seq
+    safety.want(object())
     (stage,) = safety.advance(now)
     for ticket in (stage.ticket - 1, stage.ticket):
         for layer in LAYERS:
@@ -225,6 +232,30 @@ def test_a_handover_waits_for_the_acknowledgement_of_its_own_hold(serving):
         safety.layer_reported(Confirmed(layer, stage.ticket - 1, now + 4, now + 4))
     safety.advance(now + 100)
     assert safety.latched is None
+
+
+def test_a_lease_is_waited_out_from_the_latest_time_at_which_the_radio_may_have_measured(serving):
+    safety, now = serving
+    safety.estimate_arrived(now - 300, wardens=2)  # or so says a clock that lags
+    assert safety.admit(plan_for(safety.latched), now + 1) == now + 200
+    safety.hold(now + 2)
+    assert safety.quiet_at == now + 1 + 500 + 20
+
+
+def test_after_a_sleep_the_estimate_and_every_layer_must_be_heard_again(serving):
+    safety, now = serving
+    safety.host_woke(now + 1)
+    assert safety.obstacle(now + 1).cause is Cause.STALE
+    safety.estimate_arrived(now + 2, wardens=2)
+    assert safety.obstacle(now + 2).cause is Cause.LAYER
+
+
+def test_no_other_module_writes_the_state():
+    written = re.compile(
+        r"safety\.\w+(\[.*\])?(, [\w.]+)* [-+|]?= |safety\.\w+\.(pop|setdefault|update|clear)"
+    )
+    sources = Path(inspect.getfile(Safety)).parent.rglob("*.py")
+    assert [path.name for path in sources if written.search(path.read_text())] == []
 
 
 def test_a_start_waits_out_the_longer_lease_of_a_predecessor():

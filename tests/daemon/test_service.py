@@ -127,12 +127,40 @@ def test_with_no_acknowledgement_the_layers_wait_for_the_lease(make_daemon, boar
     radio.next_plan(lambda plan: plan["covert"] and not np.array_equal(plan["states"], first["states"]))
     daemon.process.send_signal(signal.SIGINT)
     assert daemon.process.wait(20) == 0
-    wall_offset = min(plan["received_at"] - plan["time"] for plan in radio.plans)
     changes = [change.at for board in boards for change in board.history if change.cause == "latch"]
     assert len(changes) >= 6
     for plan in filter(lambda plan: plan["covert"], radio.plans):
-        sent_at = plan["time"] + wall_offset
-        assert not any(sent_at <= at <= sent_at + plan["valid_for_s"] for at in changes)
+        # All on the monotonic clock, as a radio counts. A step of the wall clock would shift `time`.
+        ends_at = radio.measured_at[plan["csi_seq"]] + plan["lease_s"]
+        assert not any(plan["received_at"] <= at <= ends_at for at in changes)
+
+
+def test_a_lower_power_limit_reaches_the_mask_of_any_hold(make_daemon):
+    daemon = make_daemon().start()
+    radio = daemon.radio
+    radio.next_plan()
+    daemon.ask("hold")
+    for power_dbm, fields in ((20, {}), (10, None)):
+        radio.fields = fields
+        assert radio.next_hold("operator")["R0"].trace().real > 10 ** (power_dbm / 10 - 3) * 2
+        daemon.configure(radio={"max_power_dbm": power_dbm})
+        daemon.ask("reload")
+        seq = daemon.ask()["seq"]
+        hold = radio.next_plan(lambda plan: plan["seq"] >= seq)  # noqa: B023
+        assert hold["R0"].trace().real == pytest.approx(10 ** (power_dbm / 10 - 3), rel=0.01)
+
+
+def test_the_pause_between_handovers_never_delays_service(make_daemon):
+    control = {"handover_interval_s": 3600, "sensing_only_after_s": 0, "min_gain_db": 0.01}
+    daemon = make_daemon(control=control).start()
+    radio = daemon.radio
+    states = radio.next_plan()["states"]
+    # The latched pattern sends nothing towards this user, and other patterns do.
+    unlit = np.linalg.svd(STACK.pattern(states).G)[0][:, -1] * np.linalg.norm(SCENE.h[0])
+    radio.fields = {"h": array([unlit])}
+    radio.next_hold("infeasible")
+    radio.next_plan()
+    assert [line["why"] for line in daemon.events("handover")] == ["first pattern", "restores covert service"]
 
 
 def test_a_paper_method_improves_the_pattern_while_the_fast_path_serves(make_daemon):

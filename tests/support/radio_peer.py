@@ -28,8 +28,8 @@ def estimate(seq=1, **fields):
     return msgpack.packb(message | fields)
 
 
-def ack(seq):
-    return msgpack.packb({"v": 1, "type": "ack", "seq": seq})
+def ack(seq, **fields):
+    return msgpack.packb({"v": 1, "type": "ack", "seq": seq} | fields)
 
 
 def collect(link, done, max_age_s=60.0, meanwhile=lambda: None):

@@ -36,6 +36,7 @@ class ScriptedRadio:
         self._binds_plans = binds_plans
         self.fields, self.acknowledge, self.extra = {}, True, []
         self.plans, self.seq = [], 0
+        self.reads_lease, self.age_s, self.measured_at = True, None, {}
         self._closing = False
         self._thread = threading.Thread(target=self._run)
         self._thread.start()
@@ -53,12 +54,15 @@ class ScriptedRadio:
                     plan = msgpack.unpackb(plans.recv(), object_hook=_arrays)
                     self.plans.append(plan | {"received_at": time.monotonic()})
                     if self.acknowledge:
-                        out.send(ack(plan["seq"]))
+                        out.send(ack(plan["seq"], lease_s=plan["lease_s"] if self.reads_lease else None))
                 while self.extra:
                     out.send(self.extra.pop(0))
                 if (fields := self.fields) is not None and time.monotonic() >= due:
                     self.seq, due = self.seq + 1, time.monotonic() + 0.02
-                    out.send(estimate(self.seq, **fields))
+                    age_s = self.age_s
+                    self.measured_at[self.seq] = time.monotonic() - (age_s or 0)
+                    stamp = {} if age_s is None else {"time": time.time() - age_s}
+                    out.send(estimate(self.seq, **stamp | fields))
 
     def next_plan(self, condition=lambda plan: plan["covert"]):
         """The first plan from now on that meets the condition."""

@@ -1,0 +1,40 @@
+"""Leases run on the monotonic clock, and messages carry Unix time. This is where the two meet."""
+
+import time
+
+_TIGHT_S = 1e-4
+_TRIES = 5
+# Far over what a slewed clock gains between two turns of the loop.
+_JUMP_S = 0.02
+
+
+def wall_offset_s() -> float:
+    """Unix time minus monotonic time.
+
+    A thread can lose the processor between two readings, so the wall clock is read between two monotonic
+    ones, until those agree. What error remains makes a time stamp look older, never younger.
+    """
+    offset_s = 0.0
+    for _ in range(_TRIES):
+        before = time.monotonic()
+        offset_s = time.time() - before
+        if time.monotonic() - before < _TIGHT_S:
+            break
+    return offset_s
+
+
+class SleepWatch:
+    """Notices time that the monotonic clock has missed, since it stands still while the host is suspended.
+
+    A wall clock that is set forward looks the same, and is treated the same.
+    """
+
+    def __init__(self) -> None:
+        self._offset_s = wall_offset_s()
+
+    def missed_s(self) -> float:
+        """Since the last call; 0 if nothing was missed."""
+        before_s = self._offset_s
+        self._offset_s = wall_offset_s()
+        jump_s = self._offset_s - before_s
+        return jump_s if jump_s > _JUMP_S else 0.0
