@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import gammainccinv, gammaincinv
 
 from ..model import Complex, InputError, Real, Stack, States
-from .forward import pick, transfers
 from .patterns import random_states
 from .samples import aligned, average
 
@@ -79,8 +78,7 @@ def estimate_channels(
 
 
 def _transfers(stack: Stack, states: States) -> Complex:
-    assert stack.table is not None
-    return transfers(stack, pick(stack.table, states))[..., : stack.feed_tx.shape[1]]
+    return stack.transfers(states)[..., : stack.feed_tx.shape[1]]
 
 
 def _one_user(

@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model import Complex, Geometry, Real, Stack, States
+from ..model.network import times
+from ..model.stack import pick
 from ..model.tracks import direction_cosines
 from .corrections import Corrections, hop_names
 
@@ -97,12 +99,9 @@ class Forward:
 
     def predict(self, states: States) -> Complex:
         """(N, P, A): each probe's row of G and of B."""
-        return self.rows @ transfers(self.stack, pick(self.table, states))
-
-    @property
-    def table(self) -> Complex:
-        assert self.stack.table is not None
-        return self.stack.table
+        responses = self.stack.responses(states)
+        entering = self.stack.onward(self.rows, responses)[0] * responses[:, 0, None]
+        return times(entering, self.stack.feed)
 
     def units(self, states: States) -> Complex:
         """(N, L, M): what each atom's gain multiplies."""
@@ -114,13 +113,8 @@ class Forward:
 
         The prediction is linear in an atom's response, with the product of these two as its slope.
         """
-        responses = pick(self.table, states)
-        fields = arriving(self.stack, responses)
-        onward = [np.broadcast_to(self.rows, (len(states), *self.rows.shape))]
-        for layer in range(len(fields) - 1, 0, -1):
-            rows = onward[0] * responses[:, layer, None]
-            onward.insert(0, np.tensordot(rows, self.stack.between[layer - 1], 1))
-        return fields, onward, responses
+        responses = self.stack.responses(states)
+        return self.stack.arriving(responses), self.stack.onward(self.rows, responses), responses
 
     def jacobian(self, states: States) -> tuple[Complex, Complex]:
         """The prediction (N, P, A), and its derivative (parameters, N, P, A)."""
@@ -177,25 +171,3 @@ class Forward:
             (probe_rows(geometry, self.probes, self.probe_errors + step) - self.rows) / _STEP
             for step in _STEP * np.eye(3)
         ]
-
-
-def pick(table: Complex, states: States) -> Complex:
-    """(N, L, M): the entries of a table (L, M, S) for N patterns."""
-    layers, atoms, _ = table.shape
-    return table[np.arange(layers)[:, None], np.arange(atoms), states]
-
-
-def arriving(stack: Stack, responses: Complex) -> list[Complex]:
-    """(N, M, Nt + Nr) for each layer: the field in front of its atoms, for N patterns at once."""
-    feed = np.hstack([stack.feed_tx, stack.feed_rx])
-    fields = [np.broadcast_to(feed, (len(responses), *feed.shape))]
-    for layer, omega in enumerate(stack.between):
-        # With the atoms first, all patterns go through one matrix product.
-        leaving = np.multiply(responses[:, layer].T[..., None], fields[-1].transpose(1, 0, 2), order="C")
-        fields.append((omega @ leaving.reshape(len(omega), -1)).reshape(leaving.shape).transpose(1, 0, 2))
-    return fields
-
-
-def transfers(stack: Stack, responses: Complex) -> Complex:
-    """(N, M, Nt + Nr): G beside B for N patterns."""
-    return responses[:, -1, :, None] * arriving(stack, responses)[-1]

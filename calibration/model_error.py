@@ -10,7 +10,7 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.special import gammainccinv
 
 from ..model import Complex, Real
-from .forward import Forward, pick, transfers
+from .forward import Forward
 from .least_squares import Observations, normal_equations, prior
 from .patterns import focused_states, random_states
 
@@ -85,14 +85,14 @@ def _parameter_error(model: Forward, draws: Real) -> Real:
     states = np.concatenate(
         [make(model.stack, rng, _PATTERNS // 2) for make in (random_states, focused_states)]
     )
-    nominal = transfers(model.stack, pick(model.table, states))
+    nominal = model.stack.transfers(states)
     factors = [np.linalg.qr(side) for side in np.split(nominal, split, axis=-1)]
     inverses = [np.linalg.inv(triangle) for _, triangle in factors]
     worst = np.empty((len(draws), 2))
     for draw, step in enumerate(draws):
         # Only the tangent counts: along what no measurement shows, a whole step is long and bends.
         near = model.moved(_TANGENT_STEP * step)
-        change = (transfers(near.stack, pick(near.table, states)) - nominal) / _TANGENT_STEP
+        change = (near.stack.transfers(states) - nominal) / _TANGENT_STEP
         for side, part in enumerate(np.split(change, split, axis=-1)):
             basis, error = factors[side][0], part @ inverses[side]
             error -= 1j * basis * (basis.conj() * error).imag.sum(axis=(1, 2), keepdims=True) / basis.shape[2]
@@ -106,7 +106,7 @@ def _residual_error(model: Forward, data: Observations, residuals: Complex, nois
     A probe's row c leaves the residual c·E·G. The outer layer's random states turn c in every
     direction, so ‖residual·G⁺‖² has the mean ‖c‖²·‖E‖_F²/M, plus what G⁺ makes of the noise.
     """
-    nominal = transfers(model.stack, pick(model.table, data.states))
+    nominal = model.stack.transfers(data.states)
     gain = (np.abs(model.rows) ** 2).mean(axis=1)
     bounds = np.empty(2)
     for index, side in enumerate(data.sides):

@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..model import Stack, States
-from .forward import arriving, pick
 
 
 def random_states(stack: Stack, rng: np.random.Generator, count: int) -> States:
@@ -22,13 +21,12 @@ def focused_states(stack: Stack, rng: np.random.Generator, count: int) -> States
     directions = stack.geometry.steering(*rng.uniform(-0.8, 0.8, (2, count, 3))).conj()
     directions *= (np.arange(3) <= np.arange(count)[:, None] % 3)[..., None]
     for _ in range(6):
-        responses = pick(stack.table, states)
-        fields, rows = arriving(stack, responses), directions
+        fields = stack.arriving(stack.responses(states))
         for layer in reversed(range(len(fields))):
+            responses = stack.responses(states)
+            rows = stack.onward(directions, responses)[layer]
             seen = (rows * responses[:, layer, None]) @ fields[layer]
             seen /= (np.abs(seen) ** 2).sum(axis=-1, keepdims=True) + 1e-300  # no direction is favoured
-            slope = (rows * (seen.conj() @ fields[layer].transpose(0, 2, 1))).sum(axis=1)
+            slope = (rows * (seen.conj() @ fields[layer].mT)).sum(axis=1)
             states[:, layer] = [(row[:, None] * stack.table[layer]).real.argmax(axis=1) for row in slope]
-            if layer:
-                rows = (rows * pick(stack.table, states)[:, layer, None]) @ stack.between[layer - 1]
     return states

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .forward import Forward, pick
+from ..model.stack import pick
+from .forward import Forward
 from .least_squares import Observations
 
 # The fall in χ² that changes a verdict: five standard deviations, since every atom is tested.

@@ -109,12 +109,7 @@ class LayerConstraints:
 
 def _split(stack: Stack, coefficients: Complex, layer: int) -> tuple[Complex, Complex, Complex]:
     """C_L, Θ·C_R and Θ·C̃_R of the paper, for a layer counted from 0."""
-    field = coefficients[0][:, None] * np.hstack([stack.feed_tx, stack.feed_rx])
-    after = np.eye(len(field), dtype=complex)
-    for index, omega in enumerate(stack.between, start=1):
-        if index <= layer:
-            field = coefficients[index][:, None] * (omega @ field)
-        else:
-            after = coefficients[index][:, None] * (omega @ after)
+    field = coefficients[layer][:, None] * stack.arriving(coefficients)[layer]
+    after = stack.onward(np.eye(len(field), dtype=complex), coefficients)[layer]
     antennas = stack.feed_tx.shape[1]
     return after, field[:, :antennas], field[:, antennas:]

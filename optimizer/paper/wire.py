@@ -9,9 +9,10 @@ import numpy as np
 
 from ...model import Beams, Estimate, Geometry, Pattern, Service, Stack
 from ...model.arrays import frozen
+from ...model.network import Scattering
 
 _LENGTH = struct.Struct("<Q")
-_TYPES = {kind.__name__: kind for kind in (Beams, Estimate, Geometry, Pattern, Service, Stack)}
+_TYPES = {kind.__name__: kind for kind in (Beams, Estimate, Geometry, Pattern, Scattering, Service, Stack)}
 
 
 def encode(*message: Any) -> bytes:

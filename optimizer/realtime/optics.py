@@ -42,7 +42,7 @@ def stack_optics(stack: Stack) -> Optics:
     route = np.array([(place(gap), place(gap.T)) for gap in stack.between], np.intp).reshape(-1, 2)
     atoms = stack.shape[1]
     gaps = np.array(distinct, np.complex128, order="C").reshape(-1, atoms, atoms)
-    feed = np.ascontiguousarray(np.hstack([stack.feed_tx, stack.feed_rx]), np.complex128)
+    feed = np.ascontiguousarray(stack.feed, np.complex128)
     return Optics(feed, gaps, route, stack.feed_tx.shape[1])
 
 

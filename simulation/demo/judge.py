@@ -118,13 +118,7 @@ class Judge:
     def _transfer(self, codes: list[States]) -> Complex:
         key = b"".join(row.tobytes() for row in codes)
         if self._known is None or self._known[0] != key:
-            assert self.stack.table is not None
-            field = self.stack.feed_tx
-            for layer, states in enumerate(self.states(codes)):
-                if layer:
-                    field = self.stack.between[layer - 1] @ field
-                field = self.stack.table[layer, np.arange(len(states)), states][:, None] * field
-            self._known = key, field
+            self._known = key, self.stack.pattern(self.states(codes)).G
         return self._known[1]
 
 

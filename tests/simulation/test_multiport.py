@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from isaccd.model import Geometry, Stack
+from isaccd.model.network import Scattering
 from isaccd.simulation.imperfect import Flaws
 from isaccd.simulation.multipath import make_multipath_world
 from isaccd.simulation.multiport import NetworkFlaws, flawed_stack
@@ -48,3 +49,16 @@ def test_a_walker_who_changes_speed_does_not_jump():
     assert faster.band_channels(7.0, offsets) == pytest.approx(world.band_channels(7.0, offsets), abs=1e-13)
     assert faster.band_channels(7.1, offsets) == pytest.approx(world.band_channels(8.0, offsets), abs=1e-13)
     assert world.separation_deg >= 12
+
+
+@pytest.mark.parametrize("coupling_db", [-20, -6])
+def test_the_products_network_agrees_with_the_simulators_even_where_sweeps_diverge(coupling_db):
+    truth = flawed_stack(GEOMETRY, flaws=NetworkFlaws(Flaws(stuck_atoms=0), coupling_db=coupling_db))
+    coupling = np.broadcast_to(truth.coupling, (2, 3, 25, 25))
+    scattering = Scattering(truth.reflections, coupling, truth.leakage)
+    model = Stack(GEOMETRY, truth.feed_tx, truth.feed_rx, truth.between, truth.table, scattering=scattering)
+    states = np.stack([STATES, STATES[::-1]])
+    for each, both in zip(states, model.transfers(states), strict=True):
+        pattern = truth.pattern(each)
+        np.testing.assert_allclose(both, np.hstack([pattern.G, pattern.B]), atol=1e-6)
+        np.testing.assert_allclose(model.pattern(each).G, pattern.G, atol=1e-6)
