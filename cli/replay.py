@@ -32,7 +32,7 @@ def main(args: argparse.Namespace) -> int:
     recording = Recording(args.recording, args.since, args.until)
     comparing = any(value is not None for value in (args.config, args.method, args.budget_ms, args.samples))
     status = (_compare if comparing else _certify)(recording, args)
-    for problem in recording.damage:
+    for problem in recording.warnings:
         print(f"isaccd: warning: {printable(problem)}", file=sys.stderr)
     return status
 
@@ -44,7 +44,9 @@ def _certify(recording: Recording, args: argparse.Namespace) -> int:
             "\n".join([f"{recording.path}: has no estimate or plan to replay", *recording.damage])
         )
     if args.json:
-        print(json.dumps(asdict(found) | {"damage": recording.damage}))
+        gaps = [asdict(gap) for gap in recording.gaps]
+        missing = {"damage": recording.damage, "gaps": gaps, "open_end": recording.open_end}
+        print(json.dumps(asdict(found) | missing))
     else:
         print(f"{found.estimates} estimates, {found.holds} holds")
         print(f"{found.certified} covert plans certified again, {found.failed} failed")

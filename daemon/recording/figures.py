@@ -78,6 +78,10 @@ def _mark_holds(axes: Any, timeline: Timeline, labelled: bool) -> None:
             height = 0.04 if routine and len(spans) > 200 else 1
             style = {"color": colour, "alpha": 0.25, "linewidth": 0.6, "label": label if labelled else None}
             axes.broken_barh(spans, (0, height), transform=axes.get_xaxis_transform(), **style)
+    if spans := [(gap.start / _DAY_S, (gap.end - gap.start) / _DAY_S) for gap in timeline.gaps]:
+        style = {"facecolor": "none", "edgecolor": "0.5", "hatch": "//", "linewidth": 0.6}
+        label = "not recorded" if labelled else None
+        axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), label=label, **style)
 
 
 def phase_maps(plan: Plan, geometry: Geometry) -> Figure:

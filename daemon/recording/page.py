@@ -64,6 +64,9 @@ def _holds(timeline: Timeline) -> list[str]:
         for span in timeline.holds
         if span.cause != "handover"
     ]
+    events += [
+        (gap.start, f"not recorded for {gap.end - gap.start:.3f} s: {gap.cause}") for gap in timeline.gaps
+    ]
     return [
         _tag("h2", "Holds and events"),
         _table(("cause", "holds", "seconds"), totals),
@@ -92,9 +95,10 @@ def render(recording: Recording, at: float = math.inf) -> str:
             "p",
             f"{recording.path.absolute().name}: {stamp(timeline.start)} to {stamp(timeline.end)}. "
             f"{timeline.covert_plans} covert plans; covert streams were allowed "
-            f"{timeline.covert_share:.1%} of the time. All figures are the certificate's worst cases.",
+            f"{timeline.covert_share:.1%} of the recorded time. "
+            "All figures are the certificate's worst cases.",
         ),
-        *(_tag("p", f"Warning: {problem}") for problem in recording.damage[:10]),
+        *(_tag("p", f"Warning: {problem}") for problem in recording.warnings[:10]),
         _image(over_time(timeline), "DEP margins, rates, sensing SINR and latency over time, with the holds"),
         *_pattern(timeline),
         *_holds(timeline),

@@ -11,6 +11,8 @@ from ...calibration.file import Calibration
 from ...errors import InputError
 from ...model import Beams, Estimate, Pattern, Plan, Service, Stack, make_estimate
 from ..config import Config, parse_config
+from ..safety import Cause
+from .gaps import Gap, GapFinder
 from .records import RADII, Record, files_of, read_file
 
 
@@ -62,44 +64,87 @@ class Setting:
 
 @dataclass(frozen=True)
 class Item:
-    """`setting` and `estimate` are what was in force, or None where the recording has lost them."""
+    """`setting` and `estimate` are what was in force, or None where the recording has lost them.
+
+    gap: what is missing just before this record.
+    """
 
     record: Record
     setting: Setting | None
     estimate: Record | None
+    gap: Gap | None = None
 
 
 class Recording:
-    """It can be read any number of times, in constant memory. `damage` lists what had to be left out."""
+    """A folder or a file of records. It can be read any number of times, in constant memory.
+
+    After a reading:
+    damage: what had to be left out.
+    gaps: the times for which records are missing, whatever the cause.
+    open_end: the time of the last plan, unless that is the daemon's last hold or `until` came first.
+    """
 
     def __init__(self, path: Path, since: float = -math.inf, until: float = math.inf) -> None:
         self.path = path
         self.damage: list[str] = []
+        self.gaps: list[Gap] = []
+        self.open_end: float | None = None
         self._files, self._since, self._until = files_of(path), since, until
         self._setting: tuple[object, Setting] | None = None
 
+    @property
+    def warnings(self) -> list[str]:
+        """All that a reading found missing, in words."""
+        found = self.damage + [
+            f"a gap from {stamp(gap.start)} to {stamp(gap.end)}: {gap.cause}" for gap in self.gaps
+        ]
+        if self.open_end is not None:
+            found.append(
+                f"nothing is known after {stamp(self.open_end)}: the daemon had not stopped by then. "
+                "It went on in another file, still runs, was killed or could not write"
+            )
+        return found
+
     def __iter__(self) -> Iterator[Item]:
-        self.damage = []
+        self.damage, self.gaps, self.open_end = [], [], None
+        finder = GapFinder()
         for file in self._files:
             try:
-                yield from self._items(file)
+                yield from self._items(file, finder)
             except (KeyError, TypeError) as error:
                 raise InputError(f"{file}: a record lacks a field or has a wrong one: {error}") from error
 
-    def _items(self, file: Path) -> Iterator[Item]:
+    def _items(self, file: Path, finder: GapFinder) -> Iterator[Item]:
         setting = estimate = config_id = None
         for record in read_file(file, self.damage.append):
             if record["type"] == "config":
                 setting, config_id = self._read_setting(record, file), record["id"]
             elif record["type"] == "estimate":
                 estimate = record
+            gap = self._note_gap(finder.before(record))
+            if record["time"] > self._until:
+                self.open_end = None
             if not self._since <= record["time"] <= self._until:
                 continue
             if record["type"] == "plan":
+                stopped = str(record.get("reason")).startswith(Cause.STOPPING)
+                self.open_end = None if stopped else record["time"]
                 own = estimate if estimate and estimate["id"] == record["estimate"] else None
-                yield Item(record, setting if config_id == record["config"] else None, own)
+                yield Item(record, setting if config_id == record["config"] else None, own, gap)
             else:
-                yield Item(record, setting, estimate)
+                yield Item(record, setting, estimate, gap)
+
+    def _note_gap(self, gap: Gap | None) -> Gap | None:
+        """The part of it that was asked for. The estimate that opens a new file may cut a gap in two."""
+        if gap is None or gap.end < self._since or gap.start > self._until:
+            return None
+        gap = replace(gap, start=max(gap.start, self._since), end=min(gap.end, self._until))
+        last = self.gaps[-1] if self.gaps else None
+        if last is not None and last.end == gap.start and last.lost and gap.lost:
+            self.gaps[-1] = Gap(last.start, gap.end, last.lost + gap.lost)
+        else:
+            self.gaps.append(gap)
+        return gap
 
     def _read_setting(self, record: Record, file: Path) -> Setting:
         content = record["toml"], record["calibration"]

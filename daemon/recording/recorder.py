@@ -1,5 +1,6 @@
 """Turning the loop's events into records. Nothing here waits for the disk."""
 
+import secrets
 import time
 from dataclasses import asdict
 from typing import Any
@@ -19,6 +20,7 @@ class Recorder:
         self._pending: list[Record] = []
         self._tickets: dict[int, int] = {}
         self._estimates = self._configs = 0
+        self._number = secrets.randbelow(2**52)
         self.config(config)
 
     def config(self, config: Config) -> None:
@@ -58,6 +60,9 @@ class Recorder:
     def flush(self) -> None:
         """The loop calls this once its plan is out, so encoding adds nothing to the latency."""
         for record in self._pending:
+            if record["type"] != "config":  # each file begins with it, so it cannot go missing
+                self._number += 1
+                record["n"] = self._number
             self._writer.put(record["type"], frame(record))
         self._pending.clear()
 

@@ -74,7 +74,8 @@ def _records(file: BinaryIO, damaged: Callable[[str], None]) -> Iterator[Record]
     while head := file.read(_FRAME.size):
         length, checksum = _FRAME.unpack(head.ljust(_FRAME.size, b"\xff"))
         if not 0 < length <= size - file.tell():
-            damaged(f"cut short at byte {start}, as after a kill; its last {size - start} bytes are left out")
+            left_out = f"its last {size - start} bytes are left out"
+            damaged(f"cut short at byte {start}, as by a kill or a full disk; {left_out}")
             return
         body = file.read(length)
         try:
@@ -83,6 +84,6 @@ def _records(file: BinaryIO, damaged: Callable[[str], None]) -> Iterator[Record]
             record = None
         if not isinstance(record, dict) or not isinstance(record.get("time"), float):
             damaged(f"the record at byte {start} is damaged and left out")
-            record = {"type": "gap", "time": 0.0}
-        yield record
+        else:
+            yield record
         start = file.tell()

@@ -64,7 +64,8 @@ def _fault(record: Record, estimate: Record, setting: Setting) -> str:
     for name, claimed in record["certificate"].items():
         if not np.allclose(getattr(plan.certificate, name), claimed, rtol=1e-6, atol=1e-6):
             return f"it claimed {name} = {claimed}, but has {getattr(plan.certificate, name).tolist()}"
-    if estimate["age_s"] + record["valid_for_s"] > setting.config.lease_s + _LEASE_TOLERANCE_S:
+    life_s = max(record.get("lease_s", 0.0), estimate["age_s"] + record["valid_for_s"])
+    if life_s > setting.config.lease_s + _LEASE_TOLERANCE_S:
         return f"it outlasted the lease of its estimate, lease_ms = {setting.config.control.lease_ms:g}"
     return ""
 

@@ -6,6 +6,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from ...errors import InputError
+from .gaps import Gap
 from .reader import Item, Recording, Setting
 from .records import Record
 
@@ -25,6 +26,7 @@ class Span:
 
 class Timeline:
     """series: (quantity, index) to times and values, interleaved. A NaN breaks a curve at a hold.
+    gaps: times of which nothing is known. They count neither as holds nor as service.
     shown: the last covert plan up to the time `at`, whose pattern and beams are drawn.
     """
 
@@ -37,18 +39,26 @@ class Timeline:
         self.start, self.end = math.inf, -math.inf
         self.covert_plans = 0
         self._expires_at: float | None = None
+        self._holding = False
+        self._seen_at = -math.inf
         for item in recording:
             self._add(item, at)
+        self.gaps = [gap for gap in recording.gaps if self.start <= gap.start and gap.end <= self._seen_at]
+        if self.start <= self.end:
+            self._advance(self._seen_at)
         if self.start > self.end:
             raise InputError("\n".join([f"{recording.path}: has no plan to report on", *recording.damage]))
 
     @property
     def covert_share(self) -> float:
         held_s = sum(span.end - span.start for span in self.holds)
-        return max(0.0, 1 - held_s / (self.end - self.start)) if self.end > self.start else 0.0
+        known_s = self.end - self.start - sum(gap.end - gap.start for gap in self.gaps)
+        return max(0.0, 1 - held_s / known_s) if known_s > 0 else 0.0
 
     def _add(self, item: Item, at: float) -> None:
         record = item.record
+        if item.gap is not None and self.start <= self.end:
+            self._interrupt(item.gap)
         if item.setting is not None and item.setting is not self.setting:
             if self.setting is not None:
                 _, changes, others = self.setting.config.reloaded(item.setting.config)
@@ -63,14 +73,20 @@ class Timeline:
             self._add_plan(record)
             if record["covert"] and item.setting and item.estimate and record["time"] <= at:
                 self.shown = item
-        if record["type"] != "config" and self.start <= self.end:
-            self._advance(record["time"])
+        if record["type"] != "config":
+            self._seen_at = max(self._seen_at, record["time"])
+
+    def _interrupt(self, gap: Gap) -> None:
+        self._advance(gap.start)
+        self._break_curves(gap.start)
+        self._expires_at = None
+        self._holding = False
 
     def _advance(self, now: float) -> None:
         if self._expires_at is not None and now > self._expires_at + 0.05:
             self._begin_hold(self._expires_at, "lapsed: the lease ran out, and no later plan is recorded")
         self.end = max(self.end, now)
-        if self._expires_at is None and self.holds:
+        if self._holding:
             self.holds[-1].end = max(self.holds[-1].end, now)
 
     def _add_plan(self, record: Record) -> None:
@@ -79,6 +95,7 @@ class Timeline:
         self._advance(now)
         if record["covert"]:
             self._expires_at = now + record["valid_for_s"]
+            self._holding = False
             self.covert_plans += 1
             for name in ("dep_margin", "rate", "sensing_sinr_db"):
                 for index, value in enumerate(record["certificate"][name]):
@@ -92,8 +109,12 @@ class Timeline:
     def _begin_hold(self, now: float, reason: str) -> None:
         span = Span(now, now, reason)
         if self._expires_at is not None:
-            for values in self.series.values():
-                values.extend((now, math.nan))
-        if self._expires_at is not None or not self.holds or self.holds[-1].cause != span.cause:
+            self._break_curves(now)
+        if not self._holding or self.holds[-1].cause != span.cause:
             self.holds.append(span)
         self._expires_at = None
+        self._holding = True
+
+    def _break_curves(self, now: float) -> None:
+        for values in self.series.values():
+            values.extend((now, math.nan))

@@ -39,6 +39,7 @@ class Writer:
         self._file: BinaryIO | None = None
         self._path: Path | None = None
         self._size = 0
+        self._buffered: list[int] = []  # where each record ends that may not have reached the file yet
         self._error, self._retry_at = "", 0.0
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._write_all, name="recorder", daemon=True)
@@ -92,6 +93,7 @@ class Writer:
                 self._unwritten += 1
             else:
                 self._size += self._file.write(data)
+                self._buffered.append(self._size)
         except OSError as error:
             self._unwritten += 1
             self._failed(error)
@@ -106,6 +108,7 @@ class Writer:
         except OSError as error:
             self._failed(error)
             return
+        self._buffered.clear()
         if self._error:
             self._error = ""
             log.info("recorder_restored", file=str(self._path), dropped=self.status()["dropped"])
@@ -113,9 +116,12 @@ class Writer:
     def _failed(self, error: OSError) -> None:
         self._end_file()
         self._retry_at = time.monotonic() + _RETRY_S
-        with suppress(OSError):  # a full disk would otherwise gather one empty file per attempt
-            if self._path is not None and self._path.stat().st_size <= len(HEADER):
-                self._path.unlink()
+        written = 0
+        with suppress(OSError):
+            if self._path is not None and (written := self._path.stat().st_size) <= len(HEADER):
+                self._path.unlink()  # a full disk would otherwise gather one empty file per attempt
+        self._unwritten += sum(end > written for end in self._buffered)
+        self._buffered.clear()
         if not self._error:
             detail = f"{self._folder}: {error.strerror}; control goes on, and recording resumes when it can"
             log.error("recorder_failed", detail=detail)

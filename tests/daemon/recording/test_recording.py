@@ -14,6 +14,7 @@ from waiting import wait_for
 from isaccd.cli.main import main
 from isaccd.daemon.config.sections import RecorderKeys
 from isaccd.daemon.recording import records
+from isaccd.daemon.recording.gaps import Gap
 from isaccd.daemon.recording.reader import Recording
 from isaccd.daemon.recording.replay import audit
 from isaccd.daemon.recording.timeline import Timeline
@@ -35,6 +36,7 @@ def test_version_1_opens_whole():
     found = audit(recording)
     assert (found.estimates, found.certified, found.holds) == (4, 6, 6)
     assert (found.failed, found.unchecked, recording.damage) == (0, 0, [])
+    assert recording.warnings == []
     timeline = Timeline(recording)
     assert timeline.setting.config.calibration is not None
     assert {"starting", "handover", "operator", "stopping"} <= {span.cause for span in timeline.holds}
@@ -67,6 +69,9 @@ def test_a_killed_daemons_rotated_recording_certifies_file_by_file(make_daemon):
 def test_a_full_disk_stops_only_the_recording(make_daemon):
     daemon = make_daemon(recorder={"directory": "rec"}).start()
     daemon.radio.next_plan()
+    wait_for(
+        lambda: audit(Recording(daemon.folder / "rec")).certified if daemon.ask()["recorder"]["file"] else 0
+    )
     unlimited = resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE)
     resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (0, unlimited[1]))
     wait_for(lambda: (status := daemon.ask()["recorder"])["error"] and status["dropped"])
@@ -74,10 +79,50 @@ def test_a_full_disk_stops_only_the_recording(make_daemon):
     resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, unlimited)
     wait_for(lambda: not daemon.ask()["recorder"]["error"])
     daemon.radio.next_plan()
+    dropped = daemon.ask()["recorder"]["dropped"]
     assert daemon.stop() == 0
     found = audit(Recording(max((daemon.folder / "rec").iterdir())))
     assert found.certified
     assert (found.failed, found.unchecked) == (0, 0)
+    recording = Recording(daemon.folder / "rec")
+    assert "lapsed" not in {span.cause for span in Timeline(recording).holds}
+    (gap,) = recording.gaps
+    assert gap.lost == dropped - 1  # the new file begins with the last estimate that was dropped
+
+
+def test_any_lost_plans_read_as_a_gap_and_not_as_a_hold(tmp_path, capsys):
+    plans = [record for record in records.read_file(VERSION_1, pytest.fail) if record["type"] == "plan"]
+    before, lost, after = next(plans[i : i + 3] for i, plan in enumerate(plans) if plan["covert"])
+
+    def lose(record):
+        if record["type"] == "plan" and record["seq"] == lost["seq"]:
+            return None
+        return record | {"time": record["time"] + 60 * (record["time"] >= after["time"])}
+
+    path = rewritten(tmp_path, lose)
+    timeline = Timeline(Recording(path))
+    assert timeline.gaps == [Gap(before["time"], after["time"] + 60, 1)]
+    assert max(span.end - span.start for span in timeline.holds) < 30
+    assert main(["replay", str(path)]) == 0
+    assert "1 record is missing" in capsys.readouterr().err
+
+
+def test_the_time_between_two_daemons_and_an_open_end_are_not_known(tmp_path):
+    kept = list(records.read_file(VERSION_1, pytest.fail))[:-1]  # as if killed
+    for daemon in (1, 2):
+        numbered = [
+            record | {"time": record["time"] + 3600 * daemon, "n": 2**40 * daemon + index}
+            for index, record in enumerate(kept)
+        ]
+        numbered[0].pop("n")
+        (tmp_path / f"isaccd-{daemon}.rec").write_bytes(
+            records.HEADER + b"".join(map(records.frame, numbered))
+        )
+    recording = Recording(tmp_path)
+    timeline = Timeline(recording)
+    assert [gap.lost for gap in timeline.gaps] == [None]
+    assert max(span.end - span.start for span in timeline.holds) < 30
+    assert "nothing is known after" in recording.warnings[-1]
 
 
 def test_rotation_spares_other_files_and_one_daemon_owns_a_folder(tmp_path):
@@ -159,7 +204,7 @@ def test_damage_is_reported_and_what_precedes_it_is_kept(tmp_path_factory, place
     path = tmp_path_factory.getbasetemp() / "damaged.rec"
     path.write_bytes(data[: at + 1] if cut else data)
     damage = []
-    kept = [records.frame(r) for r in records.read_file(path, damage.append) if r["type"] != "gap"]
+    kept = [records.frame(r) for r in records.read_file(path, damage.append)]
     assert damage
     whole = [records.frame(record) for record in records.read_file(VERSION_1, pytest.fail)]
     assert set(kept) < set(whole)
