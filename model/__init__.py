@@ -2,6 +2,7 @@
 
 from ..errors import InputError, RunError
 from .arrays import Complex, Real, States
+from .band import Band
 from .certificate import Certificate, certify
 from .estimate import Estimate, make_estimate
 from .geometry import Convention, Geometry
@@ -10,6 +11,7 @@ from .service import Beams, Service, watts
 from .stack import Pattern, Stack, ideal_stack
 
 __all__ = [
+    "Band",
     "Beams",
     "Certificate",
     "Complex",

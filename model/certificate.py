@@ -1,7 +1,7 @@
 """The exact worst case of a plan. It alone decides what may go on air.
 
-Only the part of a channel's error within the span of G matters, so each worst case is a problem of
-at most Nt dimensions in the coordinates of the pattern's `basis`.
+It judges effective channels: a `Band` that was measured, or the one row that the model makes of a
+per-atom estimate. Each row has balls of its own, and the promises are about means over the rows.
 """
 
 import math
@@ -11,11 +11,12 @@ import numpy as np
 
 from ..errors import InputError
 from .arrays import Complex, Real
-from .detection import dep_bound, dep_exact
+from .band import Band
+from .detection import band_excess_ratio, dep_bound, dep_exact
 from .estimate import Estimate
-from .service import Beams, Service
+from .service import Beams, Service, mean_power_w
 from .stack import Pattern
-from .worst_case import ball_minimum, ratio_minimum
+from .worst_case import ball_minima, ratio_minima
 
 # Room for the rounding of a sum or of S·Sᴴ. Rates and DEPs get none.
 _ROUNDING = 1e-12
@@ -27,10 +28,11 @@ SINR_FLOOR_DB = -300.0
 class Certificate:
     """Worst cases over all channels within the estimate's radii.
 
-    rate: (K,) bit/s/Hz.
-    excess_ratio: (Q,) the share by which the covert streams raise a warden's received power.
+    power_w, rate: the mean over the rows of Σ‖w‖² + tr R0, and (K,) of log2(1 + SINR) in bit/s/Hz.
+    excess_ratio: (Q,) the share by which the covert streams raise a warden's received power. For
+        several rows it is the one share that would tell the warden as much.
     dep, dep_exact, dep_margin: (Q,) Pinsker's bound, the optimal detector's DEP, and bound − (1 − ε).
-    sensing_sinr: (Q,) linear.
+    sensing_sinr: (Q,) linear, the mean over the rows.
     violations: one sentence for each broken constraint. Users and wardens count from 1.
     """
 
@@ -57,27 +59,17 @@ class Certificate:
         return float(self.sensing_sinr_db.min()) if len(self.sensing_sinr) else 0.0
 
 
-def certify(estimate: Estimate, pattern: Pattern, beams: Beams, service: Service) -> Certificate:
+def certify(estimate: Estimate | Band, pattern: Pattern, beams: Beams, service: Service) -> Certificate:
     """Judge beams on a pattern. Malformed beams raise an InputError."""
-    _check_beams(estimate, pattern, beams)
-    streams = beams.w @ pattern.triangle.T
-    stream_covariances = streams[:, :, None] * streams[:, None, :].conj()
-    covert = stream_covariances.sum(axis=0)
-    mask = pattern.triangle @ beams.R0 @ pattern.triangle.conj().T
-    project = pattern.basis.conj()
+    band = estimate.through(pattern)
+    _check_beams(band, beams, estimate.row_axis)
+    w, R0, u = beams.by_row()
+    streams, mask = covariances(band, w, R0)
+    covert = streams.sum(axis=1)
 
-    rate = np.empty(estimate.users)
-    for k, centre in enumerate(estimate.h @ project):
-        own = stream_covariances[k]
-        others = mask + stream_covariances[:k].sum(axis=0) + stream_covariances[k + 1 :].sum(axis=0)
-        sinr = ratio_minimum(own, others, service.user_noise_w, centre, estimate.h_radius[k])
-        rate[k] = math.log1p(max(sinr, 0.0)) / math.log(2)
-
-    excess = np.empty(estimate.wardens)
-    for q, centre in enumerate(estimate.a @ project):
-        excess[q] = abs(ratio_minimum(-covert, mask, service.warden_noise_w, centre, estimate.a_radius[q]))
-
-    power_w = float(np.vdot(beams.w, beams.w).real + beams.R0.trace().real)
+    rate = np.log1p(_user_sinrs(band, streams, mask, service.user_noise_w)).mean(axis=0) / math.log(2)
+    excess = excess_ratios(band, covert, mask, service.warden_noise_w, band.a_radius)
+    power_w = float(np.vdot(w, w).real) / band.rows + mean_power_w(R0)
     dep = dep_bound(excess, service.warden_samples)
     return Certificate(
         power_w=power_w,
@@ -86,29 +78,61 @@ def certify(estimate: Estimate, pattern: Pattern, beams: Beams, service: Service
         dep=dep,
         dep_exact=dep_exact(excess, service.warden_samples),
         dep_margin=dep - (1 - service.covertness),
-        sensing_sinr=_sensing_sinr(estimate, pattern, covert + mask, beams.u, service.echo_noise_w),
+        sensing_sinr=_sensing_sinrs(band, covert + mask, u, service.echo_noise_w).mean(axis=0),
         violations=_violations(power_w, rate, dep, service),
     )
 
 
-def _sensing_sinr(estimate: Estimate, pattern: Pattern, sent: Complex, u: Complex, noise_w: float) -> Real:
-    """Each target has a ball of its own, so the weakest echo meets the strongest of all others."""
-    b = u @ pattern.B.T
+def covariances(band: Band, w: Complex, R0: Complex) -> tuple[Complex, Complex]:
+    """Of y = tx·x: (F, K, n, n) for each covert stream, and (F, n, n) for the mask."""
+    streams = w @ band.tx.T
+    return streams[..., None] * streams[..., None, :].conj(), band.tx @ R0 @ band.tx.conj().T
+
+
+def excess_ratios(band: Band, covert: Complex, mask: Complex, noise_w: float, radii: Real) -> Real:
+    """(Q,): the largest aᴴ·covert·a / (aᴴ·mask·a + σ²) in each row's ball, as one ratio for the band."""
+    tops, bottoms = -covert.repeat(band.wardens, axis=0), mask.repeat(band.wardens, axis=0)
+    minima = ratio_minima(tops, bottoms, noise_w, _listed(band.a, 1), _listed(radii, 0))
+    return band_excess_ratio(np.abs(minima).reshape(radii.shape))
+
+
+def _user_sinrs(band: Band, streams: Complex, mask: Complex, noise_w: float) -> Real:
+    """(F, K): the least hᴴ·own·h / (hᴴ·(other streams + mask)·h + σ²) in each ball."""
+    rows, users, n, _ = streams.shape
+    # A sum over the others, since the total less the own stream would lose what a deep null leaves.
+    others = (1 - np.eye(users)) @ streams.reshape(rows, users, n * n)
+    disturbances = others.reshape(streams.shape) + mask[:, None]
+    minima = ratio_minima(
+        _listed(streams, 2), _listed(disturbances, 2), noise_w, _listed(band.h, 1), _listed(band.h_radius, 0)
+    )
+    return np.maximum(minima, 0.0).reshape(rows, users)
+
+
+def _sensing_sinrs(band: Band, sent: Complex, u: Complex, noise_w: float) -> Real:
+    """(F, Q). Each target has a ball of its own, so the weakest echo meets the strongest of all others."""
+    rows, count = band.rows, band.wardens
+    b = u @ band.rx.T
     eigenvalues, axes = np.linalg.eigh(sent)
-    centres = estimate.echo_channels(b) @ (pattern.basis @ axes).conj()
-    strength = np.abs(estimate.alpha) ** 2
-    point = np.empty(len(eigenvalues), np.complex128)
-    sinr = np.zeros(estimate.wardens)
-    for q in range(estimate.wardens):
-        radii = estimate.A_radius * math.sqrt(np.vdot(b[q], b[q]).real)
-        echo = strength[q] * ball_minimum(eigenvalues, centres[q, q], radii[q], point)
-        disturbance = noise_w * np.vdot(u[q], u[q]).real
-        for j in range(estimate.wardens):
-            if j != q:
-                disturbance -= strength[j] * ball_minimum(-eigenvalues, centres[j, q], radii[j], point)
-        if echo > 0:
-            sinr[q] = echo / disturbance
-    return sinr
+    # Through beam q, target j is read as v[f, j, q]ᴴ·y, with an error of at most radius_j·‖b_q‖ in v.
+    heard = (b if band.reciprocal else b.conj())[:, None] @ band.left.mT
+    v = heard.conj() @ band.outward @ axes.conj()[:, None]
+    radii = band.echo_radius[:, :, None] * np.sqrt(np.vecdot(b, b).real)[:, None]
+
+    own = np.eye(count)
+    sign = 2 * own - 1  # a maximum is the minimum of the negative
+    signed = sign[:, :, None] * eigenvalues[:, None, None]
+    extremes = ball_minima(_listed(signed, 1), _listed(v, 1), _listed(radii, 0)).reshape(rows, count, count)
+    powers = sign * extremes * np.abs(band.alpha[:, None]) ** 2
+    echo = powers.diagonal(axis1=1, axis2=2)
+    disturbance = (powers * (1 - own)).sum(axis=1) + noise_w * np.vecdot(u, u).real
+    return np.divide(echo, disturbance, out=np.zeros((rows, count)), where=echo > 0)
+
+
+def _listed(array: np.ndarray, kept_axes: int) -> np.ndarray:
+    """All but the last axes as one, in the one layout for which the compiled loops are built."""
+    first = array.ndim - kept_axes
+    listed = array.reshape(math.prod(array.shape[:first]), *array.shape[first:])
+    return listed if listed.flags.carray else listed.copy()
 
 
 def _violations(power_w: float, rate: Real, dep: Real, service: Service) -> tuple[str, ...]:
@@ -128,17 +152,17 @@ def _violations(power_w: float, rate: Real, dep: Real, service: Service) -> tupl
     return tuple(found)
 
 
-def _check_beams(estimate: Estimate, pattern: Pattern, beams: Beams) -> None:
-    (atoms, tx), rx = pattern.G.shape, pattern.B.shape[1]
-    if estimate.h.shape[1] != atoms:
-        raise InputError(f"the estimate has {estimate.h.shape[1]} atoms in a row, but a layer has {atoms}")
+def _check_beams(band: Band, beams: Beams, row_axis: tuple[int, ...]) -> None:
+    tx, rx = band.tx.shape[1], band.rx.shape[1]
     for name, array, shape in (
-        ("w", beams.w, (estimate.users, tx)),
-        ("R0", beams.R0, (tx, tx)),
-        ("u", beams.u, (estimate.wardens, rx)),
+        ("w", beams.w, (*row_axis, band.users, tx)),
+        ("R0", beams.R0, (*row_axis, tx, tx)),
+        ("u", beams.u, (*row_axis, band.wardens, rx)),
     ):
         if array.shape != shape or not np.isfinite(array).all():
             raise InputError(f"{name} must be finite and of shape {shape}; its shape is {array.shape}")
-    tolerance = _ROUNDING * beams.R0.trace().real
-    if np.abs(beams.R0 - beams.R0.conj().T).max() > tolerance or np.linalg.eigvalsh(beams.R0)[0] < -tolerance:
+    R0 = beams.by_row()[1]
+    tolerance = _ROUNDING * R0.trace(axis1=1, axis2=2).real
+    skew = np.abs(R0 - R0.conj().mT).max(axis=(1, 2))
+    if (skew > tolerance).any() or (np.linalg.eigvalsh(R0)[:, 0] < -tolerance).any():
         raise InputError("R0 is no covariance: it must be Hermitian and positive semidefinite")

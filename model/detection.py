@@ -9,12 +9,36 @@ from .arrays import Real
 
 # Beyond this both forms of the DEP are 0, and infinity would turn them into NaN.
 _OBVIOUS = 1e100
+_NEWTON_STEPS = 6
+
+
+def divergence(excess_ratio: Real) -> Real:
+    """ν(x) = x − ln(1 + x): what one sample tells the warden, as a Kullback–Leibler divergence."""
+    x = np.minimum(excess_ratio, _OBVIOUS)
+    return np.maximum(x - np.log1p(x), 0)
+
+
+def band_excess_ratio(row_ratios: Real) -> Real:
+    """The x that tells as much in every row as these (F, Q) do together: ν(x) is the mean of their ν."""
+    if len(row_ratios) == 1:
+        return row_ratios[0]
+    mean = divergence(row_ratios).mean(axis=0)
+    # ν(x) ≥ x²/(2 + 2x) gives a start above the root, and Newton's method stays above it.
+    x = mean + np.sqrt(mean * (mean + 2))
+    for _ in range(_NEWTON_STEPS):
+        x = x - np.maximum(divergence(x) - mean, 0) * (1 + x) / np.maximum(x, 1e-300)
+    return x
 
 
 def dep_bound(excess_ratio: Real, samples: int) -> Real:
-    """Pinsker's lower bound 1 − √(T·ν(x)/2), with ν(x) = x − ln(1 + x), clipped at 0."""
-    x = np.minimum(excess_ratio, _OBVIOUS)
-    return np.maximum(1 - np.sqrt(samples * np.maximum(x - np.log1p(x), 0) / 2), 0)
+    """Pinsker's lower bound 1 − √(T·ν(x)/2), clipped at 0."""
+    return np.maximum(1 - np.sqrt(samples * divergence(excess_ratio) / 2), 0)
+
+
+def samples_to_detect(excess_ratio: Real, covertness: float) -> Real:
+    """T = 2ε²/ν(x): how many samples it takes for the bound to fall to 1 − ε."""
+    with np.errstate(divide="ignore"):
+        return 2 * covertness**2 / divergence(excess_ratio)
 
 
 def dep_exact(excess_ratio: Real, samples: int) -> Real:
@@ -26,9 +50,9 @@ def dep_exact(excess_ratio: Real, samples: int) -> Real:
 
 def max_excess_ratio(covertness: float, samples: int) -> float:
     """The x at which the bound is 1 − ε, by a bisection that ends on the safe side."""
-    divergence = 2 * covertness**2 / samples
+    allowed = 2 * covertness**2 / samples
     low, high = 0.0, 4.0  # ν(4) > 2, which no divergence reaches
     for _ in range(80):
         middle = (low + high) / 2
-        low, high = (middle, high) if middle - math.log1p(middle) <= divergence else (low, middle)
+        low, high = (middle, high) if middle - math.log1p(middle) <= allowed else (low, middle)
     return low

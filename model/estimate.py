@@ -1,16 +1,21 @@
 """Channel estimates with the balls that hold the true channels."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from .arrays import Complex, Real, frozen
+from .band import Band, factored
 from .geometry import Convention
 from .limits import MAX_AMPLITUDE, MAX_USERS, MAX_WARDENS, MIN_AMPLITUDE
+from .stack import Pattern
 
 _ONES = frozen(np.ones(MAX_WARDENS), np.complex128)
+# Terms of an echo that are this much weaker than its first are rounding, and count as part of its error.
+_NEGLIGIBLE_TERM = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +46,15 @@ class Estimate:
     def wardens(self) -> int:
         return len(self.a)
 
+    @property
+    def row_axis(self) -> tuple[int, ...]:
+        """The leading axes of the beams for these channels: none."""
+        return ()
+
+    def through(self, pattern: Pattern) -> Band:
+        """The one row of effective channels that the model predicts under a pattern."""
+        return _through(self, pattern)
+
     def echo_channels(self, b: Complex) -> Complex:
         """(Q, N, M): v such that target j, seen through row n of b (N, M), is read as α_j·v[j, n]ᴴ·G·x."""
         if self.A is None:
@@ -68,6 +82,42 @@ class Estimate:
             a_radius=grown(self.a_radius, a_norm, drift, error_tx),
             A_radius=grown(self.A_radius, A_norm, 2 * drift, error_tx + error_rx + error_tx * error_rx),
         )
+
+
+@lru_cache(maxsize=2)  # the solver and the certificate ask in turn
+def _through(estimate: Estimate, pattern: Pattern) -> Band:
+    """Only the part of a channel, or of its error, within the span of G matters, and likewise for B."""
+    atoms = len(pattern.G)
+    if estimate.h.shape[1] != atoms:
+        raise InputError(f"the estimate has {estimate.h.shape[1]} atoms in a row, but a layer has {atoms}")
+    rx_basis, rx_triangle = _rx_factors(pattern)
+    project = pattern.basis.conj()
+    if estimate.A is None:
+        left, right, echo_radius = (estimate.a @ rx_basis.conj())[:, None], None, estimate.A_radius
+    else:
+        inward = rx_basis.T if estimate.reciprocal else rx_basis.conj().T
+        left, right, rest = factored(inward @ (estimate.A @ pattern.basis), _NEGLIGIBLE_TERM)
+        right, echo_radius = right[None], estimate.A_radius + rest
+    return Band(
+        tx=pattern.triangle,
+        rx=rx_triangle,
+        h=(estimate.h @ project)[None],
+        a=(estimate.a @ project)[None],
+        left=left[None],
+        right=right,
+        alpha=estimate.alpha,
+        h_radius=estimate.h_radius[None],
+        a_radius=estimate.a_radius[None],
+        echo_radius=echo_radius[None],
+        pattern=pattern,
+        reciprocal=estimate.reciprocal,
+    )
+
+
+@lru_cache(maxsize=2)
+def _rx_factors(pattern: Pattern) -> tuple[Complex, Complex]:
+    basis, triangle = np.linalg.qr(pattern.B)
+    return basis, triangle
 
 
 def make_estimate(

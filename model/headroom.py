@@ -4,31 +4,33 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import Real
+from .band import spread_rows
+from .certificate import covariances, excess_ratios
 from .detection import dep_exact
 from .plan import Plan
-from .worst_case import ratio_minimum
 
 MAX_HEADROOM = 100.0
+_SAMPLED_ROWS = 4
 
 
 def error_headroom(plan: Plan) -> Real:
     """(Q,): the factor by which each warden's channel error may exceed its radius while the exact DEP
     stays at or above 1 − ε. It is found from below to 0.1%, and lies between 1 and MAX_HEADROOM.
 
-    The optimizer spends nearly all of the DEP margin, so the margin says little about this.
+    The optimizer spends nearly all of the DEP margin, so the margin says little about this. A few rows
+    stand for a wide band, which makes this an estimate there.
     """
-    estimate, service, triangle = plan.estimate, plan.service, plan.pattern.triangle
-    streams = triangle @ plan.beams.w.T
-    covert = streams @ streams.conj().T
-    mask = triangle @ plan.beams.R0 @ triangle.conj().T
-    centres = estimate.a @ plan.pattern.basis.conj()
+    rows, service = spread_rows(plan.band.rows, _SAMPLED_ROWS), plan.service
+    band = plan.band.of_rows(rows)
+    w, R0, _ = plan.beams.by_row()
+    streams, mask = covariances(band, w[rows], R0[rows])
+    covert = streams.sum(axis=1)
 
     def hidden(factors: Real) -> NDArray[np.bool_]:
-        balls = zip(centres, estimate.a_radius * factors, strict=True)
-        excess = np.abs([ratio_minimum(-covert, mask, service.warden_noise_w, *ball) for ball in balls])
+        excess = excess_ratios(band, covert, mask, service.warden_noise_w, band.a_radius * factors)
         return dep_exact(excess, service.warden_samples) >= 1 - service.covertness
 
-    high = np.full(estimate.wardens, MAX_HEADROOM)
+    high = np.full(band.wardens, MAX_HEADROOM)
     low = np.where(hidden(high), high, 1.0)
     for _ in range(13):
         middle = np.sqrt(low * high)

@@ -1,23 +1,28 @@
 """A plan: beams on a pattern, together with the certificate's verdict on them."""
 
 from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
 import numpy as np
 
+from .band import Band
 from .certificate import Certificate, certify
 from .estimate import Estimate
 from .service import Beams, Service
 from .stack import Pattern
 
+# Per atom, or measured.
+Channels = TypeVar("Channels", bound=Estimate | Band, covariant=True)
+
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Plan(Generic[Channels]):
     """Making a plan certifies it, so none can claim to be covert without the certificate.
 
     With a `hold_reason` the covert streams are muted, whatever beams were given.
     """
 
-    estimate: Estimate
+    estimate: Channels
     pattern: Pattern
     beams: Beams
     service: Service
@@ -31,6 +36,11 @@ class Plan:
         object.__setattr__(self, "certificate", certificate)
 
     @property
+    def band(self) -> Band:
+        """The effective channels that were judged."""
+        return self.estimate.through(self.pattern)
+
+    @property
     def covert(self) -> bool:
         return not self.hold_reason and self.certificate.passed
 
@@ -39,6 +49,6 @@ class Plan:
         """Why covert streams may not go on air; empty if they may."""
         return self.hold_reason or "; ".join(self.certificate.violations)
 
-    def held(self, reason: str) -> "Plan":
+    def held(self, reason: str) -> "Plan[Channels]":
         """The same pattern, mask and receive beams with no covert streams."""
         return Plan(self.estimate, self.pattern, self.beams, self.service, reason)

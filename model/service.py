@@ -51,6 +51,7 @@ class Beams:
     """The radio sends Σ w_k·s_k + x0 with x0 ~ CN(0, R0), and reads target q as u_qᴴ·r.
 
     w: (K, Nt) in √W. R0: (Nt, Nt) in W. u: (Q, Nr), of any scale. All are kept as read-only copies.
+    For measured channels each has a leading axis of rows, every row scaled as if it filled the band.
     """
 
     w: Complex
@@ -61,6 +62,15 @@ class Beams:
         for name in ("w", "R0", "u"):
             object.__setattr__(self, name, frozen(getattr(self, name), np.complex128))
 
+    def by_row(self) -> tuple[Complex, Complex, Complex]:
+        """w, R0 and u with an axis of rows, even if there is only one."""
+        return (self.w, self.R0, self.u) if self.w.ndim == 3 else (self.w[None], self.R0[None], self.u[None])
+
     def muted(self) -> "Beams":
         """The same mask with no covert streams. A warden would notice any change of R0's level."""
         return Beams(np.zeros_like(self.w), self.R0, self.u)
+
+
+def mean_power_w(R0: Complex) -> float:
+    """The trace of a covariance, or its mean over the rows."""
+    return float(R0.trace(axis1=-2, axis2=-1).real.mean())

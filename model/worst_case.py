@@ -20,7 +20,7 @@ from .kernel_cache import cached, digest_of
 _TINY = 1e-60
 
 
-def _compiled(function: Callable[..., float]) -> Any:
+def _compiled(function: Callable[..., Any]) -> Any:
     return cached(njit(function), digest_of([Path(__file__)]))
 
 
@@ -117,3 +117,22 @@ def ratio_minimum(top: Complex, bottom: Complex, noise: float, centre: Complex, 
             for i in range(n):
                 y[j] += axes[j, i] * point[i]
     return -math.inf
+
+
+@_compiled
+def ratio_minima(tops: Complex, bottoms: Complex, noise: float, centres: Complex, radii: Real) -> Real:
+    """`ratio_minimum` along the first axis. Where a top is zero, so is its ratio."""
+    minima = np.zeros(len(radii))
+    for i in range(len(radii)):
+        if np.count_nonzero(tops[i]):
+            minima[i] = ratio_minimum(tops[i], bottoms[i], noise, centres[i], radii[i])
+    return minima
+
+
+@_compiled
+def ball_minima(eigenvalues: Real, centres: Complex, radii: Real) -> Real:
+    """`ball_minimum` along the first axis."""
+    minima, point = np.empty(len(radii)), np.empty(centres.shape[1], np.complex128)
+    for i in range(len(radii)):
+        minima[i] = ball_minimum(eigenvalues[i], centres[i], radii[i], point)
+    return minima

@@ -49,18 +49,22 @@ class Design:
         circles: tuple[Complex, Real] | None = None,
         free: range | None = None,
     ) -> None:
-        count, tx = problem.sent + len(problem.targets), optics.tx_antennas
+        count = problem.sent + len(problem.targets)
         centres, radii = circles or (np.ones((1, len(optics.feed)), np.complex128), np.empty((0, 0)))
         self.problem, self.busy_s = problem, 0.0
         self.lagrangian = make_lagrangian(optics, problem, centres, radii)
         self.metric = make_metric(self.lagrangian, range(count) if free is None else free)
         self.descent = make_descent(len(self.lagrangian.point.vector))
         self.x, self.multipliers = self.descent.x, self.lagrangian.multipliers
-        drive = self.lagrangian.point.drive
-        beams = self.x[: 2 * drive.size].view(np.complex128).reshape(drive.shape).T
-        self.sent, self.receivers = beams[: problem.sent, :tx], beams[problem.sent : count, tx:]
+        self.sent, self.receivers = self._columns(self.x)
         self.streams, self.mask = self.sent[: problem.streams], self.sent[problem.streams :]
-        self.phases = self.x[2 * drive.size : -1].reshape(radii.shape)
+        self.phases = self.x[2 * self.lagrangian.point.drive.size : -1].reshape(radii.shape)
+
+    def _columns(self, x: Real) -> tuple[Complex, Complex]:
+        """Views of what is sent and of the receive beams in one point, or in several (..., size)."""
+        drive, tx, sent = self.lagrangian.point.drive, self.lagrangian.optics.tx_antennas, self.problem.sent
+        beams = x[..., : 2 * drive.size].view(np.complex128).reshape(*x.shape[:-1], *drive.shape).mT
+        return beams[..., :sent, :tx], beams[..., sent : sent + len(self.problem.targets), tx:]
 
     @property
     def loss(self) -> float:
@@ -89,11 +93,10 @@ class Design:
     def restore(self, saved: Saved) -> None:
         self.x[:], self.multipliers[:], self.lagrangian.leverage[:] = saved[1:]
 
-    def reload(self, feed: Complex, problem: Problem) -> None:
+    def reload(self, problem: Problem) -> None:
         """Turn to another problem of the same shape."""
-        self.lagrangian.optics.feed[:] = feed
         self.problem.probes[:], self.problem.limits[:], self.problem.targets[:] = problem[:3]
-        self.descent.loss[0], self.busy_s = math.inf, 0.0
+        self.descent.loss[0] = math.inf
 
     def step(self, deadline: float, tolerance: float, rounds: int) -> Stop:
         """Descend for some rounds."""
@@ -153,22 +156,29 @@ class Design:
         sizes = np.sqrt(np.maximum(values[::-1][: len(self.mask)], floor * abs(values[-1])))
         self.mask[:] = sizes[:, None] * axes.T[::-1][: len(self.mask)]
 
+    def refactor_mask(self) -> None:
+        """Revive a column of the mask, or the unused power, that has faded to nothing."""
+        self.set_mask(self.mask.T @ self.mask.conj(), _NUDGE)
+        self.set_unused_power(max(self.x[-1] ** 2, _NUDGE * float(np.vdot(self.sent, self.sent).real)))
+
     def set_unused_power(self, share: float) -> None:
         self.x[-1] = math.sqrt(share)
 
-    def beams(self, served: NDArray[np.intp], users: int, max_power_w: float) -> Beams:
-        """The current point in watts."""
-        total = np.vdot(self.sent, self.sent).real + self.x[-1] ** 2
-        sent = self.sent * math.sqrt(max_power_w / max(total, 1e-200))
-        mask = sent[len(self.streams) :]
-        R0 = mask.T @ mask.conj()
-        w = np.zeros((users, sent.shape[1]), np.complex128)
-        w[served] = sent[: len(served)]
-        return Beams(w, (R0 + R0.conj().T) / 2, _unit_rows(self.receivers))
+    def beams(self, served: NDArray[np.intp], users: int, max_power_w: float, x: Real | None = None) -> Beams:
+        """The current point in watts, or else the given one, or one for each row."""
+        x = self.x if x is None else x
+        sent, receivers = self._columns(x)
+        total = np.vecdot(sent, sent).real.sum(axis=-1) + x[..., -1] ** 2
+        sent = sent * np.sqrt(max_power_w / np.maximum(total, 1e-200))[..., None, None]
+        mask = sent[..., len(self.streams) :, :]
+        R0 = mask.mT @ mask.conj()
+        w = np.zeros((*x.shape[:-1], users, sent.shape[-1]), np.complex128)
+        w[..., served, :] = sent[..., : len(served), :]
+        return Beams(w, (R0 + R0.conj().mT) / 2, _unit_rows(receivers))
 
 
 def _unit_rows(rows: Complex) -> Complex:
-    return rows / np.sqrt((rows.real**2 + rows.imag**2).sum(axis=1, keepdims=True) + 1e-300)
+    return rows / np.sqrt((rows.real**2 + rows.imag**2).sum(axis=-1, keepdims=True) + 1e-300)
 
 
 def _zero_forcing(channels: Complex) -> Complex:

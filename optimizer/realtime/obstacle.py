@@ -17,15 +17,14 @@ def obstacle(closest: Plan, multipliers: Real, stop: Stop) -> str:
 
 def _out_of_reach(plan: Plan) -> list[str]:
     """Users whom all the power could not serve, or whose error could cancel their whole channel."""
-    estimate, service, pattern = plan.estimate, plan.service, plan.pattern
+    band, service = plan.band, plan.service
     best_snr = (
-        np.linalg.norm(estimate.h.conj() @ pattern.G, axis=1) ** 2
-        * service.max_power_w
-        / service.user_noise_w
+        np.linalg.norm(band.h.conj() @ band.tx, axis=2) ** 2 * service.max_power_w / service.user_noise_w
     )
-    cancelled = np.linalg.norm(estimate.h.conj() @ pattern.basis, axis=1) <= estimate.h_radius
-    lost = cancelled | (best_snr < service.min_sinrs(estimate.users))
-    return [f"user {k + 1}" for k in served_users(estimate, service) if lost[k]]
+    cancelled = np.linalg.norm(band.h, axis=2) <= band.h_radius
+    best_rate = np.log2(1 + np.where(cancelled, 0.0, best_snr)).mean(axis=0)
+    lost = best_rate < service.min_rates(band.users)
+    return [f"user {k + 1}" for k in served_users(band, service) if lost[k]]
 
 
 def _dearest(plan: Plan, multipliers: Real) -> list[str]:

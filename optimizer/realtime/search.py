@@ -42,7 +42,7 @@ class Search:
     def relaxation(self, estimate: Estimate, alphabet: Alphabet | None) -> Relaxation:
         users, rank = served_users(estimate, self._service), mask_rank(estimate, self._optics.tx_antennas)
         return Relaxation(
-            self._stack, self._optics, make_problem(estimate, self._service, users, rank, None), alphabet
+            self._stack, self._optics, make_problem(estimate, self._service, users, rank), alphabet
         )
 
     def run(

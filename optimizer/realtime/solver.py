@@ -1,11 +1,12 @@
 """The real-time solver's public face."""
 
 import math
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from ...model import Complex, Estimate, Pattern, Plan, Real, Service, Stack
+from ...model import Band, Complex, Estimate, Pattern, Plan, Real, Service, Stack
 from ..solution import Solution, Stop
 from .compiled import now
 from .design import TOLERANCE
@@ -16,13 +17,18 @@ _ROUNDS_PER_ITERATION = 2
 
 
 class RealtimeSolver:
-    """Solves on a time budget. Use one per thread; the kernels release the interpreter's lock."""
+    """Solves on a time budget. Use one per thread; the kernels release the interpreter's lock.
 
-    def __init__(self, stack: Stack, service: Service, seed: int = 0) -> None:
+    `pause` is called between the rows of a band.
+    """
+
+    def __init__(
+        self, stack: Stack, service: Service, seed: int = 0, pause: Callable[[], None] = lambda: None
+    ) -> None:
         self.stack, self.service = stack, service
         self._search = Search(stack, service)
         self._rng = np.random.default_rng(seed)
-        self._transmitter, self._holder = Transmitter(service), Transmitter(service)
+        self._transmitter, self._holder = Transmitter(service, pause), Transmitter(service, pause)
         self._multipliers: Real | None = None
 
     def solve(
@@ -49,13 +55,17 @@ class RealtimeSolver:
 
     def beams(
         self,
-        estimate: Estimate,
+        estimate: Estimate | Band,
         pattern: Pattern,
         budget_ms: float,
         start: Plan | None = None,
         u: Complex | None = None,
+        held_R0: Complex | None = None,
     ) -> Solution:
-        """The best beams for this pattern. If `u` is given, the receive beams stay as they are."""
+        """The best beams for this pattern. If `u` is given, the receive beams stay as they are.
+
+        If there are none, the result is a hold, with `held_R0` as its mask if that is given.
+        """
         began = now()
         budget_s = budget_ms / 1e3
         certifying_s = certification_s(estimate, max(pattern.G.shape[1], pattern.B.shape[1]))
@@ -66,14 +76,16 @@ class RealtimeSolver:
         )
         if not attempt.plan.covert:
             self._multipliers = None
-            hold = self._holder.give_up(attempt, began + budget_s - certifying_s)
+            hold = self._holder.give_up(attempt, began + budget_s - certifying_s, held_R0)
             return Solution(hold, attempt.stop, (now() - began) * 1e3)
         self._multipliers, solve_ms = attempt.multipliers, (now() - began) * 1e3
         return Solution(
             attempt.plan, attempt.stop, solve_ms, ((solve_ms, attempt.plan.certificate.worst_sinr_db),)
         )
 
-    def hold(self, estimate: Estimate, pattern: Pattern, reason: str, R0: Complex | None = None) -> Plan:
+    def hold(
+        self, estimate: Estimate | Band, pattern: Pattern, reason: str, R0: Complex | None = None
+    ) -> Plan:
         """A plan with no covert streams. A given R0 is kept; otherwise it is designed for sensing alone."""
         return self._holder.hold(estimate, pattern, reason, R0, math.inf)
 

@@ -105,7 +105,7 @@ def _run_the_rest() -> None:
 def _example() -> tuple[Refinement, Estimate]:
     geometry = Geometry(layers=2, atoms=(2, 2), tx_antennas=2, rx_antennas=2)
     stack, estimate = ideal_stack(geometry, phase_bits=1), random_scene(geometry, seed=0, users=1, targets=1)
-    problem, alphabet = make_problem(estimate, Service(), np.arange(1), 1, None), make_alphabet(stack)
+    problem, alphabet = make_problem(estimate, Service(), np.arange(1), 1), make_alphabet(stack)
     assert alphabet is not None
     refinement = Refinement(stack_optics(stack), problem, alphabet)
     refinement.move_to(refinement.choices)

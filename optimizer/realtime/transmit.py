@@ -1,20 +1,22 @@
 """Beams for a given pattern, solved in as few dimensions as there are antennas."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model import Beams, Complex, Estimate, Pattern, Plan, Real, Service
+from ...model import Band, Beams, Complex, Estimate, Pattern, Plan, Real, Service
 from ..solution import Stop
 from .compiled import now
 from .design import TOLERANCE, Design
+from .floodlight import floodlight, with_floodlight
+from .loading import Loading
 from .obstacle import obstacle
-from .optics import fixed_optics
-from .problem import Problem, make_problem, mask_rank, served_users
+from .problem import Problem, make_problems, mask_rank, served_users
+from .rows import FIRST_PRICE, Rows
 
-_FIRST_PRICE = 0.03
 _NOBODY = np.empty(0, np.intp)
 _HOLD_ROUNDS = 6
 _CORRECTIONS = 5
@@ -36,35 +38,40 @@ class Attempt:
 
 
 class Transmitter:
-    """Keeps what the next solve is likely to need again: the pattern's coordinates and the working arrays."""
+    """Keeps what the next solve is likely to need again: the working arrays, and where each row was left.
 
-    def __init__(self, service: Service) -> None:
-        self._service = service
-        self._reduced: tuple[Pattern, tuple[Complex, Complex], Complex] | None = None
-        self._kept: tuple[tuple[object, ...], Design] | None = None
+    pause: called between the rows of a band, for a caller that must not be kept from its other duties.
+    """
+
+    def __init__(self, service: Service, pause: Callable[[], None] = lambda: None) -> None:
+        self._service, self._pause = service, pause
+        self._kept: tuple[tuple[object, ...], Rows] | None = None
+        self._loading: tuple[Rows, Pattern, Loading] | None = None
         self._left_at: tuple[Design, Beams] | None = None
         self._starts = 0
 
     def attempt(
         self,
-        estimate: Estimate,
+        estimate: Estimate | Band,
         pattern: Pattern,
         deadline: float,
         start: Beams | None = None,
         multipliers: Real | None = None,
         u: Complex | None = None,
     ) -> Attempt:
-        """Solve from `start`, and from scratch if that leads nowhere. A given u stays fixed."""
-        users, rank = served_users(estimate, self._service), mask_rank(estimate, pattern.G.shape[1])
-        design = self._design(estimate, pattern, users, rank, None if u is None else range(len(users) + rank))
-        warm = start is not None and self._start(design, start, estimate, pattern, multipliers)
-        if not warm:
-            design.start_cold(design.lagrangian.optics.feed, _FIRST_PRICE)
-        stop = _run(design, u, deadline)
-        if warm and not design.feasible and stop is not Stop.BUDGET:
-            design.start_cold(design.lagrangian.optics.feed, _FIRST_PRICE)
-            stop = _run(design, u, deadline)
+        """Solve from `start`, and from scratch if that leads nowhere. A given u stays fixed.
 
+        Several rows go on from where the last attempt on this pattern left them, whatever `start` is.
+        """
+        band = estimate.through(pattern)
+        users, rank = served_users(band, self._service), mask_rank(band, band.tx.shape[1])
+        rows = self._rows(band, users, rank, None if u is None else range(len(users) + rank))
+        if band.rows > 1:
+            return self._attempt_band(rows, band, deadline, u)
+
+        design = rows.design
+        rows.enter(0)
+        stop = rows.solve(start is not None and self._start(design, start, band, multipliers), deadline, u)
         best = last = self._certified(design, estimate, pattern, stop)
         for _ in range(_CORRECTIONS):
             if now() > deadline or not _correct(design, last.plan):
@@ -75,70 +82,84 @@ class Transmitter:
         self._left_at = (design, last.plan.beams) if last.plan.covert else None
         return best
 
-    def _start(
-        self, design: Design, start: Beams, estimate: Estimate, pattern: Pattern, multipliers: Real | None
-    ) -> bool:
+    def _attempt_band(self, rows: Rows, band: Band, deadline: float, u: Complex | None) -> Attempt:
+        if self._loading is None or self._loading[:2] != (rows, band.pattern):
+            rows.started[:] = False
+            self._loading = rows, band.pattern, Loading(rows)
+        loading, service = self._loading[2], self._service
+        users = served_users(band, service)
+        stop = loading.solve(service.min_rates(band.users)[users], deadline, u, self._pause)
+        beams = rows.design.beams(users, band.users, service.max_power_w, rows.points)
+        return self._attempt(Plan(band, band.pattern, beams, service), stop, loading.prices, rows.design)
+
+    def _start(self, design: Design, start: Beams, band: Band, multipliers: Real | None) -> bool:
         """Move the design to `start`, unless it is still there. False if `start` does not fit."""
         self._starts += 1
         if self._left_at == (design, start) and self._starts % _REFACTORING_PERIOD:
             return True
-        users = served_users(estimate, self._service)
-        if not _fits(start, estimate, pattern, users):
+        users = served_users(band, self._service)
+        w, R0, u = (part[0] for part in start.by_row())
+        if not _fits(w, R0, u, band, users):
             return False
-        design.start_from(start.w[users], start.R0, start.u, self._service.max_power_w)
+        design.start_from(w[users], R0, u, self._service.max_power_w)
         if multipliers is not None and multipliers.shape == design.multipliers.shape:
             design.multipliers[:] = multipliers
         else:
-            design.set_prices(_FIRST_PRICE)
+            design.set_prices(FIRST_PRICE)
         return True
 
-    def _certified(self, design: Design, estimate: Estimate, pattern: Pattern, stop: Stop) -> Attempt:
-        service = self._service
-        beams = design.beams(served_users(estimate, service), estimate.users, service.max_power_w)
-        plan = Plan(estimate, pattern, beams, service)
+    def _certified(self, design: Design, estimate: Estimate | Band, pattern: Pattern, stop: Stop) -> Attempt:
+        service, x = self._service, design.x.reshape(*estimate.row_axis, -1)
+        beams = design.beams(served_users(estimate, service), estimate.users, service.max_power_w, x)
+        return self._attempt(Plan(estimate, pattern, beams, service), stop, design.multipliers, design)
+
+    def _attempt(self, plan: Plan, stop: Stop, multipliers: Real, design: Design) -> Attempt:
+        if plan.covert and not plan.estimate.wardens:
+            plan = with_floodlight(plan)
         overruled = stop is (Stop.INFEASIBLE if plan.covert else Stop.CONVERGED)
-        return Attempt(plan, Stop.STALLED if overruled else stop, design.multipliers.copy(), design.busy_s)
+        return Attempt(plan, Stop.STALLED if overruled else stop, multipliers.copy(), design.busy_s)
 
     def hold(
-        self, estimate: Estimate, pattern: Pattern, reason: str, R0: Complex | None, deadline: float
+        self, estimate: Estimate | Band, pattern: Pattern, reason: str, R0: Complex | None, deadline: float
     ) -> Plan:
         """No covert streams. A given R0 is kept as it is, and only the receive beams are designed."""
-        tx_antennas, power_w = pattern.G.shape[1], self._service.max_power_w
-        rank = mask_rank(estimate, tx_antennas) if R0 is None else tx_antennas
-        free = None if R0 is None else range(rank, rank + estimate.wardens)
-        design = self._design(estimate, pattern, _NOBODY, rank, free)
-        design.start_cold(design.lagrangian.optics.feed, _FIRST_PRICE)
-        if R0 is not None:
-            design.set_mask(R0 / power_w, 0.0)
-            design.set_unused_power(max(1 - R0.trace().real / power_w, 0.0))
-        design.run(deadline, TOLERANCE, _HOLD_ROUNDS)
-        beams = design.beams(_NOBODY, estimate.users, power_w)
+        band, power_w = estimate.through(pattern), self._service.max_power_w
+        tx_antennas = band.tx.shape[1]
+        if R0 is None and not band.alpha.any():
+            R0 = floodlight(estimate.row_axis, tx_antennas, power_w)
+        rank = mask_rank(band, tx_antennas) if R0 is None else tx_antennas
+        rows = self._rows(band, _NOBODY, rank, None if R0 is None else range(rank, rank + band.wardens))
+        design = rows.design
+        shares = None if R0 is None else R0.reshape(band.rows, tx_antennas, tx_antennas) / power_w
+        for row in range(band.rows):
+            rows.enter(row)
+            if row == 0:  # each later row goes on from the one before
+                rows.start_cold()
+            if shares is not None:
+                design.set_mask(shares[row], 0.0)
+                design.set_unused_power(max(1 - shares[row].trace().real, 0.0))
+            if row == 0 or now() < deadline:
+                design.run(deadline, TOLERANCE, _HOLD_ROUNDS)
+            rows.leave(row)
+            self._pause()
+        self._loading = self._left_at = None
+        beams = design.beams(_NOBODY, band.users, power_w, rows.points.reshape(*estimate.row_axis, -1))
         return Plan(
             estimate, pattern, beams if R0 is None else Beams(beams.w, R0, beams.u), self._service, reason
         )
 
-    def give_up(self, failed: Attempt, deadline: float) -> Plan:
+    def give_up(self, failed: Attempt, deadline: float, R0: Complex | None = None) -> Plan:
         """The hold that takes the place of a failed attempt."""
-        return self.hold(
-            failed.plan.estimate,
-            failed.plan.pattern,
-            obstacle(failed.plan, failed.multipliers, failed.stop),
-            None,
-            deadline,
-        )
+        reason = obstacle(failed.plan, failed.multipliers, failed.stop)
+        return self.hold(failed.plan.estimate, failed.plan.pattern, reason, R0, deadline)
 
-    def _design(
-        self, estimate: Estimate, pattern: Pattern, users: NDArray[np.intp], rank: int, free: range | None
-    ) -> Design:
-        if self._reduced is None or self._reduced[0] is not pattern:
-            self._reduced = pattern, *_reduce(pattern)
-        _, bases, feed = self._reduced
-        problem, tx_antennas = make_problem(estimate, self._service, users, rank, bases), pattern.G.shape[1]
-        shape = (*_shape(problem), feed.shape, tx_antennas, free)
+    def _rows(self, band: Band, users: NDArray[np.intp], rank: int, free: range | None) -> Rows:
+        problems = make_problems(band, self._service, users, rank)
+        shape = (*_shape(problems), band.tx.shape[1], band.rx.shape[1], free)
         if self._kept is not None and self._kept[0] == shape:
-            self._kept[1].reload(feed, problem)
+            self._kept[1].reload(band, problems)
         else:
-            self._kept = shape, Design(fixed_optics(feed.copy(), tx_antennas), problem, free=free)
+            self._kept = shape, Rows(band, problems, free)
         return self._kept[1]
 
 
@@ -146,12 +167,6 @@ def rank_of(plan: Plan) -> tuple[bool, float]:
     """Higher is better. A target with no echo at all must not hide what the others gain."""
     sinr = plan.certificate.sensing_sinr[plan.estimate.alpha != 0]
     return plan.covert, float(sinr.min(initial=math.inf))
-
-
-def _run(design: Design, u: Complex | None, deadline: float) -> Stop:
-    if u is not None:
-        design.receivers[:] = u
-    return design.run(deadline, TOLERANCE)
 
 
 def _correct(design: Design, plan: Plan) -> bool:
@@ -178,33 +193,26 @@ def _violations(plan: Plan, users: NDArray[np.intp]) -> Real:
     )
 
 
-def certification_s(estimate: Estimate, antennas: int) -> float:
+def certification_s(estimate: Estimate | Band, antennas: int) -> float:
     """A generous guess of the time to set up and certify one plan, which is mostly eigendecompositions."""
     decompositions = 4 * (estimate.users + estimate.wardens + 1)
-    echoes = 0 if estimate.A is None else estimate.A.size * antennas
-    return 4e-4 + 4e-7 * decompositions * antennas**2 + 1e-5 * estimate.wardens**2 + 1e-9 * echoes
+    per_row_s = 4e-7 * decompositions * antennas**2 + 1e-5 * estimate.wardens**2
+    if isinstance(estimate, Band):
+        return 4e-4 + estimate.rows * per_row_s
+    return 4e-4 + per_row_s + (0 if estimate.A is None else 1e-9 * estimate.A.size * antennas)
 
 
 def _shape(problem: Problem) -> tuple[object, ...]:
     return tuple(part.shape if isinstance(part, np.ndarray) else part for part in problem)
 
 
-def _reduce(pattern: Pattern) -> tuple[tuple[Complex, Complex], Complex]:
-    """Orthonormal bases of G and of B, padded to one size, and both matrices in those coordinates."""
-    factors = [(pattern.basis, pattern.triangle), np.linalg.qr(pattern.B)]
-    size = max(len(triangle) for _, triangle in factors)
-    bases = [basis @ np.eye(len(triangle), size) for basis, triangle in factors]
-    return (bases[0], bases[1]), np.hstack(
-        [np.eye(size, len(triangle)) @ triangle for _, triangle in factors]
-    )
-
-
-def _fits(start: Beams, estimate: Estimate, pattern: Pattern, users: NDArray[np.intp]) -> bool:
-    """Whether `start` has every beam that this problem needs."""
+def _fits(w: Complex, R0: Complex, u: Complex, band: Band, users: NDArray[np.intp]) -> bool:
+    """Whether these are all the beams that this problem needs."""
     return bool(
-        start.w.shape == (estimate.users, pattern.G.shape[1])
-        and start.u.shape == (estimate.wardens, pattern.B.shape[1])
-        and start.w[users].any(axis=1).all()
-        and start.u.any(axis=1).all()
-        and start.R0.any()
+        w.shape == (band.users, band.tx.shape[1])
+        and u.shape == (band.wardens, band.rx.shape[1])
+        and w[users].any(axis=1).all()
+        and u.any(axis=1).all()
+        and R0.any()
+        and band.wardens
     )

@@ -7,7 +7,7 @@ import numpy as np
 from isaccd.model import Geometry, Service, ideal_stack, make_estimate
 from isaccd.model.headroom import error_headroom
 from isaccd.model.scenes import random_scene
-from isaccd.model.worst_case import ball_minimum, ratio_minimum
+from isaccd.model.worst_case import ball_minima, ratio_minima
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up
 from isaccd.optimizer.realtime.annealing import anneal
 from isaccd.optimizer.realtime.descent import descend
@@ -15,7 +15,7 @@ from isaccd.optimizer.realtime.descent import descend
 
 def signatures_around_every_kind_of_problem():
     warm_up()
-    kernels = (descend, anneal, ball_minimum, ratio_minimum)
+    kernels = (descend, anneal, ball_minima, ratio_minima)
     before = [len(kernel.signatures) for kernel in kernels]
     for geometry in (
         Geometry(),

@@ -82,7 +82,7 @@ def scene(rng, kind="point", csi_error=0.01):
 
 
 def relaxed(stack, estimate, rng, rounds=0):
-    problem = make_problem(estimate, SERVICE, USERS, 3, None)
+    problem = make_problem(estimate, SERVICE, USERS, 3)
     relaxation = Relaxation(stack, stack_optics(stack), problem, make_alphabet(stack))
     relaxation.start_anywhere(rng)
     relaxation.design.step(math.inf, 1e-3, rounds)
@@ -192,7 +192,7 @@ def test_the_memory_maps_the_last_change_of_gradient_to_the_last_step(stack, rng
 
 
 def refined(stack, rng):
-    problem = make_problem(scene(rng), SERVICE, USERS, 3, None)
+    problem = make_problem(scene(rng), SERVICE, USERS, 3)
     refinement = Refinement(stack_optics(stack), problem, make_alphabet(stack))
     refinement.move_to(rng.integers(4, size=stack.shape))
     refinement.design.start_cold(refinement.design.lagrangian.optics.feed, 0.03)

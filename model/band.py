@@ -1,0 +1,101 @@
+"""Effective channels: what leads from the antennas to each party under one pattern, row by row.
+
+The certificate and the beams' solver know nothing else. A radio measures such channels, and a per-atom
+estimate becomes one row of them when it is seen through the model of the stack.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from .arrays import Complex, Real
+from .stack import Pattern
+
+_PER_ROW = ("h", "a", "left", "right", "h_radius", "a_radius", "echo_radius")
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The channels of K users and Q targets in F equal rows of the band, each with a ball around it.
+
+    tx, rx: (n, Nt) and (m, Nr). With y = tx·x and b = rx·u the balls are round: these are identities
+        for measured channels, and the triangular factors of G and B for a per-atom estimate.
+    h, a: (F, K, n) and (F, Q, n). User k receives h_kᴴ·y, and warden q receives a_qᴴ·y.
+    left, right: (F, Q, S, m) and (F, Q, S, n). Target q is read as α_q·bᴴ·E·y with E = Σ_s left·rightᴴ.
+        `right` is None where it equals `a`.
+    alpha: (Q,), and 0 for a warden that has no echo.
+    h_radius, a_radius, echo_radius: (F, K), (F, Q), (F, Q), bounds on the errors' norms (Frobenius for E).
+    pattern: the only pattern for which all this holds.
+    reciprocal: targets are read through bᵀ, not bᴴ.
+    """
+
+    tx: Complex
+    rx: Complex
+    h: Complex
+    a: Complex
+    left: Complex
+    right: Complex | None
+    alpha: Complex
+    h_radius: Real
+    a_radius: Real
+    echo_radius: Real
+    pattern: Pattern
+    reciprocal: bool = False
+
+    @property
+    def rows(self) -> int:
+        return self.h.shape[0]
+
+    @property
+    def users(self) -> int:
+        return self.h.shape[1]
+
+    @property
+    def wardens(self) -> int:
+        return self.a.shape[1]
+
+    @property
+    def row_axis(self) -> tuple[int, ...]:
+        """The leading axes of the beams for these channels."""
+        return (self.rows,)
+
+    @property
+    def outward(self) -> Complex:
+        """(F, Q, S, n): `right`, wherever it is kept."""
+        return self.a[:, :, None] if self.right is None else self.right
+
+    def through(self, pattern: Pattern) -> "Band":
+        """These very channels. They say nothing about any other pattern."""
+        if pattern is not self.pattern:
+            raise InputError("the channels were measured under another pattern")
+        return self
+
+    def of_rows(self, rows: NDArray[np.intp]) -> "Band":
+        arrays = {name: getattr(self, name) for name in _PER_ROW}
+        return replace(self, **{name: array[rows] for name, array in arrays.items() if array is not None})
+
+
+class Factors(NamedTuple):
+    """E ≈ Σ_s left[..., s, :]·right[..., s, :]ᴴ, strongest term first. `rest` is the norm of what is left."""
+
+    left: Complex
+    right: Complex
+    rest: Real
+
+
+def factored(echoes: Complex, threshold: float) -> Factors:
+    """The terms of (..., m, n) that any matrix has above `threshold` times its strongest one."""
+    left, values, right = np.linalg.svd(echoes, full_matrices=False)
+    rank = int((values > threshold * values[..., :1]).sum(axis=-1).max(initial=1))
+    weights = np.sqrt(values[..., :rank, None]).astype(np.complex128)
+    rest = np.linalg.norm(values[..., rank:], axis=-1)
+    return Factors(left.mT[..., :rank, :] * weights, right[..., :rank, :].conj() * weights, rest)
+
+
+def spread_rows(rows: int, count: int) -> NDArray[np.intp]:
+    """The middle rows of at most `count` equal parts of the band."""
+    count = min(rows, count)
+    return (2 * np.arange(count) + 1) * rows // (2 * count)
