@@ -39,7 +39,7 @@ def averaged_coupling(offsets: Real, gap: float, sides: tuple[float, float]) -> 
 
     # A regular grid has few distinct offsets, and their signs do not matter.
     distinct, places = np.unique(np.abs(offsets).reshape(-1, 2).round(12) @ [1, 1j], return_inverse=True)
-    distinct = np.column_stack([distinct.real, distinct.imag])
+    distinct = np.column_stack([np.real(distinct), np.imag(distinct)])
     batches = np.array_split(distinct, 1 + len(distinct) // _OFFSETS_AT_ONCE)
     area = sides[0] * sides[1]
     averages = [point_coupling(batch[:, None] + shifts, gap, area) @ weights for batch in batches]

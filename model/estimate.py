@@ -90,8 +90,7 @@ def _through(estimate: Estimate, pattern: Pattern) -> Band:
     atoms = len(pattern.G)
     if estimate.h.shape[1] != atoms:
         raise InputError(f"the estimate has {estimate.h.shape[1]} atoms in a row, but a layer has {atoms}")
-    rx_basis, rx_triangle = _rx_factors(pattern)
-    project = pattern.basis.conj()
+    project, rx_basis = pattern.basis.conj(), pattern.rx_basis
     if estimate.A is None:
         left, right, echo_radius = (estimate.a @ rx_basis.conj())[:, None], None, estimate.A_radius
     else:
@@ -100,7 +99,7 @@ def _through(estimate: Estimate, pattern: Pattern) -> Band:
         right, echo_radius = right[None], estimate.A_radius + rest
     return Band(
         tx=pattern.triangle,
-        rx=rx_triangle,
+        rx=pattern.rx_triangle,
         h=(estimate.h @ project)[None],
         a=(estimate.a @ project)[None],
         left=left[None],
@@ -112,12 +111,6 @@ def _through(estimate: Estimate, pattern: Pattern) -> Band:
         pattern=pattern,
         reciprocal=estimate.reciprocal,
     )
-
-
-@lru_cache(maxsize=2)
-def _rx_factors(pattern: Pattern) -> tuple[Complex, Complex]:
-    basis, triangle = np.linalg.qr(pattern.B)
-    return basis, triangle
 
 
 def make_estimate(
@@ -141,9 +134,9 @@ def make_estimate(
     count, atoms = targets.shape
     if users.shape[1] != atoms:
         raise InputError(f"h has {users.shape[1]} atoms in a row, but a has {atoms}")
-    echoes = None if A is None else _shaped("A", A, (count, atoms, atoms), MAX_AMPLITUDE**2)
+    echoes = None if A is None else checked_shape("A", A, (count, atoms, atoms), MAX_AMPLITUDE**2)
     a_norm = _norms(targets)
-    a_ball = _radii("a_radius", a_radius, csi_error * a_norm)
+    a_ball = checked_radii("a_radius", a_radius, csi_error * a_norm)
     # An all-zero row is how a failed measurement looks, and it would lift that warden's constraint.
     if min((a_norm + a_ball).tolist(), default=1.0) < MIN_AMPLITUDE:
         raise InputError(f"a is zero for warden {np.argmin(a_norm + a_ball) + 1}, with no radius around it")
@@ -153,10 +146,10 @@ def make_estimate(
         h=frozen(users.conj(), np.complex128) if physical else users,
         a=frozen(targets.conj(), np.complex128) if physical else targets,
         A=echoes,
-        alpha=_ONES[:count] if alpha is None else _shaped("alpha", alpha, (count,)),
-        h_radius=_radii("h_radius", h_radius, csi_error * _norms(users)),
+        alpha=_ONES[:count] if alpha is None else checked_shape("alpha", alpha, (count,)),
+        h_radius=checked_radii("h_radius", h_radius, csi_error * _norms(users)),
         a_radius=a_ball,
-        A_radius=_radii("A_radius", A_radius, A_default, MAX_AMPLITUDE**2),
+        A_radius=checked_radii("A_radius", A_radius, A_default, MAX_AMPLITUDE**2),
         reciprocal=physical and echoes is not None,
     )
 
@@ -167,7 +160,7 @@ def _norms(array: Complex) -> Real:
     return np.sqrt(energy if energy.ndim == 1 else energy.sum(axis=1))
 
 
-def _numbers(name: str, values: ArrayLike, limit: float = MAX_AMPLITUDE) -> Complex:
+def checked_numbers(name: str, values: ArrayLike, limit: float = MAX_AMPLITUDE) -> Complex:
     try:
         array = frozen(values, np.complex128)
     except (TypeError, ValueError, OverflowError) as error:
@@ -179,7 +172,7 @@ def _numbers(name: str, values: ArrayLike, limit: float = MAX_AMPLITUDE) -> Comp
 
 
 def _rows(name: str, values: ArrayLike, limit: int, noun: str) -> Complex:
-    array = _numbers(name, values)
+    array = checked_numbers(name, values)
     if array.ndim != 2:
         raise InputError(f"{name} has shape {array.shape}, expected ({noun}, atoms)")
     if len(array) > limit:
@@ -187,17 +180,19 @@ def _rows(name: str, values: ArrayLike, limit: int, noun: str) -> Complex:
     return array
 
 
-def _shaped(name: str, values: ArrayLike, shape: tuple[int, ...], limit: float = MAX_AMPLITUDE) -> Complex:
-    array = _numbers(name, values, limit)
+def checked_shape(
+    name: str, values: ArrayLike, shape: tuple[int, ...], limit: float = MAX_AMPLITUDE
+) -> Complex:
+    array = checked_numbers(name, values, limit)
     if array.shape != shape:
         raise InputError(f"{name} has shape {array.shape}, expected {shape}")
     return array
 
 
-def _radii(name: str, values: ArrayLike | None, default: Real, limit: float = MAX_AMPLITUDE) -> Real:
+def checked_radii(name: str, values: ArrayLike | None, default: Real, limit: float = MAX_AMPLITUDE) -> Real:
     if values is None:
         return frozen(default, np.float64)
-    array = _shaped(name, values, default.shape, limit)
+    array = checked_shape(name, values, default.shape, limit)
     if array.imag.any() or (array.real < 0).any():
         raise InputError(f"{name} must be real and not negative")
     return frozen(array.real, np.float64)

@@ -28,12 +28,15 @@ def direction_cosines(azimuth_deg: Real, elevation_deg: Real) -> tuple[Real, Rea
     return np.sin(azimuth) * np.cos(elevation), np.sin(elevation)
 
 
-def track_channels(geometry: Geometry, fields: Mapping[str, Any]) -> tuple[Complex, Real] | None:
+def track_channels(
+    geometry: Geometry, fields: Mapping[str, Any], multipath: float = 0.0
+) -> tuple[Complex, Real] | None:
     """The rows of `a` and `a_radius` that a message's tracks stand for, or None if it has none.
 
     The rows are as the radio would have sent them in the geometry's convention. Up to a common
     phase, which no receiver notices, the ball holds the line-of-sight channel of every point within
-    both error bounds, the curvature of its wave front included.
+    both error bounds, the curvature of its wave front included. It also holds reflections of up to
+    `multipath` times the direct path's amplitude.
     """
     if not any(name in fields for name in TRACK_FIELDS):
         return None
@@ -60,7 +63,8 @@ def track_channels(geometry: Geometry, fields: Mapping[str, Any]) -> tuple[Compl
     near_field = strongest * np.linalg.norm(np.minimum(curvature, 2) + taper, axis=1)
 
     a = gain[:, None] * geometry.steering(*direction_cosines(azimuth, elevation))
-    return a.conj() if geometry.convention == "physical" else a, plane_wave + near_field
+    reflections = multipath * strongest * np.sqrt(len(atoms))
+    return a.conj() if geometry.convention == "physical" else a, plane_wave + near_field + reflections
 
 
 def _columns(fields: Mapping[str, Any]) -> list[Real]:
