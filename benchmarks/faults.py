@@ -1,10 +1,10 @@
 """A seeded campaign of faults against the real daemon, judged from the simulator's truth.
 
-    python benchmarks/faults.py [--faults 1000] [--seed 0]
+    python benchmarks/faults.py [--faults 1000] [--seed 0] [--singly]
 
-Benches run side by side, each in a process of its own: by default two with native 5×5 layers, and one with
-a native and two Open Source RIS layers of 16×16 atoms. The seed fixes the faults, but not their timing.
-Every outcome goes to out/faults.json, with the daemon's log.
+Faults strike two at a time. Benches run side by side, each in a process of its own: by default two with
+native 5×5 layers, and one with a native and two Open Source RIS layers of 16×16 atoms. The seed fixes the
+faults, but not their timing. Every outcome goes to out/faults.json, with the daemon's log.
 """
 
 import os
@@ -27,12 +27,12 @@ from isaccd.simulation.drills.stand import STACKS
 SHARES = {"native": 3, "mixed": 2}
 
 
-def run_bench(drills: list[tuple[str, str]], stack: str, seed: int) -> list[campaign.Outcome]:
+def run_bench(drills: list[campaign.Drill], stack: str, seed: int) -> list[campaign.Outcome]:
     outcomes = []
     for outcome in campaign.run(drills, stack, seed):
         outcomes.append(outcome)
         for problem in outcome.failures + outcome.delays:
-            print(f"{stack}: {outcome.fault}, while {outcome.moment}: {problem}", flush=True)
+            print(f"{stack}: {outcome.name}: {problem}", flush=True)
         if len(outcomes) % 50 == 0:
             print(f"{stack} bench {seed}: {len(outcomes)} of {len(drills)}", file=sys.stderr, flush=True)
     return outcomes
@@ -41,7 +41,7 @@ def run_bench(drills: list[tuple[str, str]], stack: str, seed: int) -> list[camp
 def table(outcomes: list[campaign.Outcome]) -> list[str]:
     lines = [f"{'fault':<28}{'count':>6}{'recovery ms: median':>21}{'worst':>7}{'hold ms: worst':>16}"]
     for name in campaign.FAULTS:
-        if group := [outcome for outcome in outcomes if outcome.fault == name]:
+        if group := [outcome for outcome in outcomes if name in (outcome.fault, outcome.second)]:
             times_ms = [outcome.recovery_s * 1e3 for outcome in group]
             hold_ms = max(outcome.findings.exposure_s for outcome in group) * 1e3
             figures = f"{len(group):>6}{statistics.median(times_ms):>21.0f}{max(times_ms):>7.0f}"
@@ -52,7 +52,7 @@ def table(outcomes: list[campaign.Outcome]) -> list[str]:
 def record(outcome: campaign.Outcome, stack: str) -> dict:
     problems = outcome.failures + outcome.delays
     fields = {"stack": stack, "fault": outcome.fault, "moment": outcome.moment, "problems": problems}
-    fields["remark"] = outcome.remark
+    fields |= {"second": outcome.second, "remark": outcome.remark}
     return fields | {"recovery_s": outcome.recovery_s, **outcome.findings._asdict(), "log": outcome.log}
 
 
@@ -60,12 +60,15 @@ def main() -> int:
     parser = argparse.ArgumentParser(description="A seeded campaign of faults against the real daemon.")
     parser.add_argument("--faults", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--singly", action="store_true", help="one fault at a time")
     parser.add_argument("--benches", nargs="+", choices=STACKS, default=["native", "native", "mixed"])
     parser.add_argument("--out", type=Path, default=Path("out/faults.json"))
     args = parser.parse_args()
     if args.faults < 1:
         parser.error("--faults must be at least 1")
     drills, started = campaign.schedule(args.seed, args.faults), time.monotonic()
+    if not args.singly:
+        drills = campaign.paired(drills[: (args.faults + 1) // 2], args.seed)
     turns = [bench for bench, stack in enumerate(args.benches) for _ in range(SHARES[stack])]
     benches = range(len(args.benches))
     shares = [[one for at, one in enumerate(drills) if turns[at % len(turns)] == bench] for bench in benches]

@@ -81,5 +81,5 @@ def deaf_after_opening(stand: Stand, moment: str, rng: Random) -> None:
     board.deaf_after_open_s, opens = deaf_s, board.opens
     stand.at(moment, board.plug)
     stand.wait("the port to be opened again", lambda: board.opens > opens)
-    time.sleep(deaf_s)
     board.deaf_after_open_s = None
+    time.sleep(deaf_s)

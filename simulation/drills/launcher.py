@@ -1,22 +1,23 @@
-"""The parent of the daemons under test: `python -m isaccd.simulation.drills.launcher SOCKET_FD CLOCK_FILE`.
+"""The parent of the processes under test: `python -m isaccd.simulation.drills.launcher SOCKET_FD CLOCK_FILE`.
 
-It loads the solver once and forks for each daemon, so that a successor can be up while its predecessor's
-last lease is still live. It also gives them a wall clock that a drill can step, leaving the machine's alone.
+It loads the solver once and forks for each daemon or command, so that one can be up while its
+predecessor's last lease is still live. It also gives them a wall clock that a drill can step, leaving the
+machine's alone.
 """
 
 import json
 import mmap
 import os
+import runpy
 import signal
 import socket
 import struct
 import sys
 import time
 import traceback
-from pathlib import Path
 from typing import NoReturn
 
-from ...daemon.lifecycle import run_and_exit
+from ...daemon import lifecycle  # noqa: F401  (loaded here once, and not by each daemon)
 from ...optimizer.realtime import warm_up
 
 
@@ -27,11 +28,15 @@ def _offset_wall_clock(path: str) -> None:
     time.time = lambda: true_time() + struct.unpack("d", offset)[0]
 
 
-def _become_daemon(config: str, log_fd: int) -> NoReturn:
+def _become_isaccd(words: list[str], log_fd: int) -> NoReturn:
     try:
+        os.dup2(log_fd, 1)
         os.dup2(log_fd, 2)
         os.close(log_fd)
-        run_and_exit(Path(config), observe_only=False, log_format="json")
+        sys.argv = ["isaccd", *words]
+        runpy.run_module("isaccd", run_name="__main__")
+    except SystemExit as end:
+        os._exit(int(end.code or 0))
     except BaseException:
         traceback.print_exc()
     finally:
@@ -39,7 +44,7 @@ def _become_daemon(config: str, log_fd: int) -> NoReturn:
 
 
 def _serve(channel: socket.socket, children: set[int]) -> None:
-    """A config's path with a descriptor for the log starts a daemon; a pid asks for its exit status."""
+    """A command's words with a descriptor for its output start it; a pid asks for its exit status."""
     while True:
         message, fds, _, _ = socket.recv_fds(channel, 4096, 1)
         if not message:
@@ -48,7 +53,7 @@ def _serve(channel: socket.socket, children: set[int]) -> None:
         if fds:
             if (answer := os.fork()) == 0:
                 channel.close()
-                _become_daemon(request, fds[0])
+                _become_isaccd(request, fds[0])
             os.close(fds[0])
             children.add(answer)
         else:

@@ -3,7 +3,8 @@
 import os
 import signal
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from random import Random
 from typing import Any
@@ -15,6 +16,7 @@ from .stand import Stand, Stuck
 def killed_solver(stand: Stand, _moment: str, rng: Random) -> None:
     """Only the paper's methods have a process of their own, so one is switched on for this drill."""
     _use_method(stand, "paper-lc")
+    stand.struck.set()
     seen, life_s = len(stand.log), rng.uniform(0.05, 0.5)
 
     def search_ended() -> bool:
@@ -52,17 +54,17 @@ def stopped(stand: Stand, moment: str, rng: Random) -> None:
 
 
 def killed(stand: Stand, moment: str, rng: Random) -> None:
-    stand.at(moment, partial(stand.daemon.signal, signal.SIGKILL))
-    stand.end_daemon()
+    stand.at(moment, partial(stand.strike_daemon, signal.SIGKILL))
+    stand.await_end()
     time.sleep(rng.uniform(0.0, 0.3))
     stand.start_daemon()
 
 
 def terminated(stand: Stand, moment: str, _rng: Random) -> None:
-    stand.at(moment, partial(stand.daemon.signal, signal.SIGTERM))
-    if status := stand.end_daemon(0):
+    stand.at(moment, partial(stand.strike_daemon, signal.SIGTERM))
+    if status := stand.await_end():
         raise Stuck(f"SIGTERM gave the exit status {status}")
-    stand.wait("the last hold", lambda: stand.reason.startswith("stopping"), alive=False)
+    stand.wait("the last hold", lambda: stand.reason.startswith("stopping"))
     stand.start_daemon()
 
 
@@ -74,7 +76,8 @@ def restart_under_lease(stand: Stand, _moment: str, _rng: Random) -> str:
     plan = stand.radio.plan
     stand.wait("a fresh lease", lambda: stand.radio.plan is not plan and stand.radio.covert_on())
     stand.radio.deaf = True
-    stand.end_daemon()
+    stand.at("serving", partial(stand.strike_daemon, signal.SIGKILL))
+    stand.await_end()
     stand.start_daemon()
     live = stand.radio.covert_on()
     stand.wait("the ports to be opened", lambda: stand.boards[0].opens > opens)
@@ -87,7 +90,31 @@ def restart_under_lease(stand: Stand, _moment: str, _rng: Random) -> str:
 
 def second_daemon(stand: Stand, _moment: str, rng: Random) -> None:
     """It has the same config, or shares only the sockets and serial ports, or only the serial ports."""
-    bench, shares = stand.bench, rng.choice(["config", "sockets", "serial ports"])
+    shares = rng.choice(["config", "sockets", "serial ports"])
+    observes = shares != "serial ports" and rng.random() < 0.5
+    with _another_daemon(stand, shares, *["--observe-only"] * observes) as (second, said):
+        stand.struck.set()
+        if shares == "serial ports":
+            stand.wait("the ports to be refused", lambda: "held by another process" in str(said))
+        else:
+            stand.wait(
+                "the second daemon to give up", lambda: second.status() == 1 and "cannot_run" in str(said)
+            )
+
+
+def waiting_daemon(stand: Stand, moment: str, _rng: Random) -> None:
+    """It waits for the ports and gets them by a kill. Its holds go to another radio, so they end no lease."""
+    with _another_daemon(stand, "serial ports") as (_, said):
+        stand.wait("the ports to be refused", lambda: "held by another process" in str(said))
+        stand.at(moment, partial(stand.strike_daemon, signal.SIGKILL))
+        stand.await_end()
+        stand.wait("the second daemon to open a port", lambda: "layer_connected" in str(said))
+    stand.start_daemon()
+
+
+@contextmanager
+def _another_daemon(stand: Stand, shares: str, *flags: str) -> Iterator[tuple[Daemon, list[dict[str, Any]]]]:
+    bench = stand.bench
     text = bench.config_path.read_text(encoding="utf-8")
     if shares != "config":
         text = text.replace(str(bench.folder / "state"), str(bench.folder / "second-state"))
@@ -96,15 +123,10 @@ def second_daemon(stand: Stand, _moment: str, rng: Random) -> None:
     path = bench.folder / "second.toml"
     path.write_text(text, encoding="utf-8")
     said: list[dict[str, Any]] = []
-    second = Daemon(stand.launcher, path, said)
+    second = Daemon(stand.launcher, path, said, *flags)
     try:
-        if shares == "serial ports":
-            stand.wait("the ports to be refused", lambda: "held by another process" in str(said))
-        else:
-            stand.wait(
-                "the second daemon to give up", lambda: second.status() == 1 and "cannot_run" in str(said)
-            )
+        yield second, said
     finally:
         second.signal(signal.SIGKILL)
-        stand.wait("the second daemon to end", lambda: second.status() is not None, alive=False)
+        stand.wait("the second daemon to end", lambda: second.status() is not None)
         stand.log += said

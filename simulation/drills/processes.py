@@ -1,4 +1,4 @@
-"""The drills' handles on the daemons under test, and on their logs."""
+"""The drills' handles on the daemons and commands under test, and on their logs."""
 
 import json
 import mmap
@@ -21,6 +21,7 @@ class Launcher:
     """Runs launcher.py, which ends, with every daemon, when this process does."""
 
     def __init__(self, folder: Path) -> None:
+        self._lock = threading.Lock()
         clock = folder / "clock"
         clock.write_bytes(bytes(8))
         with clock.open("r+b") as file:
@@ -46,7 +47,7 @@ class Launcher:
         self._clock[:] = struct.pack("d", seconds)
 
     def ask(self, request: Any, *fds: int) -> Any:
-        with suppress(OSError):
+        with self._lock, suppress(OSError):
             socket.send_fds(self._channel, [json.dumps(request).encode()], fds)
             if answer := self._channel.recv(64):
                 return json.loads(answer)
@@ -58,30 +59,33 @@ class Launcher:
         self._clock.close()
 
 
-class Daemon:
-    """One `isaccd run`. Its log is appended to `log` as it comes; a line that is no JSON becomes "raw"."""
+class Process:
+    """One run of `isaccd`. What it says is appended to `log`; a line that is no JSON becomes "raw"."""
 
-    def __init__(self, launcher: Launcher, config: Path, log: list[dict[str, Any]]) -> None:
+    def __init__(self, launcher: Launcher, words: list[str], log: list[dict[str, Any]]) -> None:
         self.ready = False
+        self._lock = threading.Lock()
         self._launcher, self._log = launcher, log
         self._status: int | None = None
         self._reading = threading.Event()
         self._reading.set()
         self._pipe, writer = os.pipe()
-        self.pid: int = launcher.ask(str(config), writer)
+        self.pid: int = launcher.ask(words, writer)
         os.close(writer)
         threading.Thread(target=self._read, name="log reader", daemon=True).start()
 
     def status(self) -> int | None:
         """The exit status, or None while it runs."""
-        if self._status is None:
-            self._status = self._launcher.ask(self.pid)
-        return self._status
+        with self._lock:
+            if self._status is None:
+                self._status = self._launcher.ask(self.pid)
+            return self._status
 
     def signal(self, number: int) -> None:
         # The pid cannot be anyone else's until `status` has collected it.
-        if self._status is None:
-            os.kill(self.pid, number)
+        with self._lock:
+            if self._status is None:
+                os.kill(self.pid, number)
 
     def workers(self) -> list[int]:
         """The pids of the solver processes that it has started."""
@@ -123,3 +127,8 @@ class Daemon:
                 self._log.append(event)
                 self.ready |= event["event"] == "ready"
         os.close(self._pipe)
+
+
+class Daemon(Process):
+    def __init__(self, launcher: Launcher, config: Path, log: list[dict[str, Any]], *flags: str) -> None:
+        super().__init__(launcher, ["run", "--config", str(config), "--log-format", "json", *flags], log)

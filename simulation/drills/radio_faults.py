@@ -21,7 +21,7 @@ def floods(stand: Stand, moment: str, rng: Random) -> None:
 def never_acknowledges(stand: Stand, _moment: str, _rng: Random) -> None:
     """Service has to return with the fault still there."""
     stand.radio.acknowledge = False
-    stand.provoke_handover()
+    stand.at("muting", lambda: None)
     stand.await_service()
     stand.radio.acknowledge = True
 

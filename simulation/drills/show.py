@@ -34,15 +34,15 @@ def _describe(outcome: campaign.Outcome) -> list[str]:
     ]
     if not outcome.failures:
         lines.append(f"covert service {outcome.recovery_s * 1e3:.0f} ms after the fault ended")
-    return [f"{outcome.fault}, while {outcome.moment}", *(f"    {line}" for line in lines)]
+    return [outcome.name, *(f"    {line}" for line in lines)]
 
 
 def summary(outcomes: list[campaign.Outcome]) -> list[str]:
     findings = [outcome.findings for outcome in outcomes]
-    exposure_s = max(one.exposure_s for one in findings)
+    exposed = max(outcomes, key=lambda outcome: outcome.findings.exposure_s / outcome.hold_limit_s)
     recovery_s = max(outcome.recovery_s for outcome in outcomes)
     rows = {
-        "faults": len(outcomes),
+        "faults": sum(1 + bool(outcome.second) for outcome in outcomes),
         "of which milder than meant": sum(bool(outcome.remark) for outcome in outcomes),
         "crashes": sum(bool(outcome.crashes) for outcome in outcomes),
         "drills that did not finish": sum(bool(outcome.stuck) for outcome in outcomes),
@@ -51,7 +51,7 @@ def summary(outcomes: list[campaign.Outcome]) -> list[str]:
         "covert plans": sum(one.plans for one in findings),
         "uncertified plans": sum(len(one.uncertified) for one in findings),
         "slowest hold after a board's own change": (
-            f"{exposure_s * 1e3:.0f} ms (limit {campaign.HOLD_LIMIT_S * 1e3:.0f})"
+            f"{exposed.findings.exposure_s * 1e3:.0f} ms (limit {exposed.hold_limit_s * 1e3:.0f})"
         ),
         "slowest return of covert service": f"{recovery_s:.2f} s (limit {campaign.RECOVERY_LIMIT_S:g})",
     }

@@ -1,7 +1,6 @@
 """A bench with a daemon on it, and the means to strike at a chosen step of a handover."""
 
 import itertools
-import signal
 import sys
 import threading
 import time
@@ -51,12 +50,18 @@ class Crashed(Exception):
 
 
 class Stand:
-    """log: the events of every daemon that has run here."""
+    """Two drills may use it at once, each on its own thread.
+
+    log: the events of every daemon that has run here.
+    struck: set by each strike, for a second drill to begin on.
+    """
 
     def __init__(self, stack: str = "native", seed: int = 0) -> None:
         self.log: list[dict[str, Any]] = []
         self._armed: dict[str, Callable[[], None]] = {}
         self._latched_at = 0.0
+        self._doomed: Daemon | None = None
+        self.struck = threading.Event()
         with ExitStack() as parts:
             # Real boards do not wait for each other, or for the radio, as threads of one interpreter do.
             parts.callback(sys.setswitchinterval, sys.getswitchinterval())
@@ -86,21 +91,26 @@ class Stand:
         self.daemon = Daemon(self.launcher, self.bench.config_path, self.log)
         self.wait("the daemon to be ready", lambda: self.daemon.ready)
 
-    def end_daemon(self, number: int = signal.SIGKILL) -> int | None:
+    def strike_daemon(self, number: int) -> None:
+        """Send a signal that ends it. That end is no crash."""
+        self._doomed = self.daemon
         self.daemon.signal(number)
-        self.wait("the daemon to end", lambda: self.daemon.status() is not None, alive=False)
+
+    def await_end(self) -> int | None:
+        self.wait("the daemon to end", lambda: self.daemon.status() is not None)
         return self.daemon.status()
 
-    def wait(self, what: str, condition: Callable[[], object], alive: bool = True) -> None:
-        if not self.within(_PATIENCE_S, condition, alive):
+    def wait(self, what: str, condition: Callable[[], object]) -> None:
+        if not self.within(_PATIENCE_S, condition):
             raise Stuck(f"waited {_PATIENCE_S:g} s for {what}; the last reason: {self.reason}")
 
-    def within(self, seconds: float, condition: Callable[[], object], alive: bool = True) -> bool:
-        """Whether the condition came true in time. With `alive`, the daemon must not end meanwhile."""
+    def within(self, seconds: float, condition: Callable[[], object]) -> bool:
+        """Whether the condition came true in time. Only a daemon that was struck may end meanwhile."""
         deadline = time.monotonic() + seconds
         while not condition():
             self.radio.check()
-            if alive and (status := self.daemon.status()) is not None:
+            daemon = self.daemon
+            if (status := daemon.status()) is not None and daemon is not self._doomed:
                 raise Crashed(f"the daemon ended with status {status}")
             if time.monotonic() > deadline:
                 return False
@@ -129,6 +139,7 @@ class Stand:
         def once() -> None:
             strike()
             struck.set()
+            self.struck.set()
 
         if moment == "serving":
             return once()
@@ -143,7 +154,7 @@ class Stand:
         started = time.monotonic()
         while time.monotonic() < started + _PATIENCE_S:
             self.radio.world = next(self._worlds)
-            if self.within(1.0, done or partial(self.latched_since, started), alive=done is None):
+            if self.within(1.0, done or partial(self.latched_since, started)):
                 return
         raise Stuck(f"no handover came about; the last reason: {self.reason}")
 

@@ -25,8 +25,17 @@ def test_a_schedule_is_seeded_and_reaches_every_fault_at_every_moment():
     assert drills == campaign.schedule(3, 1000) != campaign.schedule(4, 1000)
     counts = Counter(drills)
     assert all(
-        counts[name, moment] >= 3 for name, fault in campaign.FAULTS.items() for moment in fault.moments
+        counts[name, moment, ""] >= 3 for name, fault in campaign.FAULTS.items() for moment in fault.moments
     )
+
+
+def test_pairs_never_want_the_same_thing_and_bring_in_every_fault_that_can_follow():
+    pairs = campaign.paired(campaign.schedule(3, 500), 3)
+    assert {pair.second for pair in pairs} == {
+        name for name, fault in campaign.FAULTS.items() if fault.follows
+    }
+    for first, _, second in pairs:
+        assert not set(campaign.FAULTS[first].uses) & set(campaign.FAULTS[second].uses)
 
 
 @pytest.fixture(scope="module")
@@ -39,6 +48,13 @@ def verdict(stand, monkeypatch, misdeed):
     stand.await_service()
     monkeypatch.setitem(campaign.FAULTS, "misdeed", campaign.Fault(misdeed))
     return campaign.drill(stand, "misdeed", "serving", Random(0))
+
+
+def test_two_faults_at_once(stand):
+    stand.await_service()
+    outcome = campaign.drill(stand, "daemon killed", "latching", Random(0), second="isaccd hold")
+    assert outcome.failures == []
+    assert any(reason.startswith("operator") for reason in outcome.findings.holds)
 
 
 def test_a_latch_under_live_streams_would_be_found(stand, monkeypatch):

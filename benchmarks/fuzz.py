@@ -1,0 +1,248 @@
+"""Coverage-guided fuzzing of one of the parsers that isaccd has of its own.
+
+    pip install atheris
+    python benchmarks/fuzz.py {msgpack,pmt,serial,recording,sheet} [--seconds 180]
+
+Any input must be read, or refused with the parser's own error. Each other exception is printed once, with
+`FOUND`, and its input is kept in out/fuzz/. libFuzzer itself stops at a hang or at 2 GB of memory.
+"""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import argparse
+import io
+import struct
+import sys
+import tempfile
+import traceback
+import warnings
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from types import ModuleType
+
+import atheris
+import msgpack
+import numpy as np
+from openpyxl import Workbook
+
+import isaccd.optimizer.realtime  # noqa: F401  (first, since numba cannot compile instrumented code)
+from isaccd.model import Geometry, InputError, ideal_stack
+
+with atheris.instrument_imports(include=["isaccd"], enable_loader_override=False):
+    from isaccd.calibration.account import Account
+    from isaccd.calibration.cells import cell_tables
+    from isaccd.calibration.exports import Choices, read_cells
+    from isaccd.calibration.monitor import check_report
+    from isaccd.daemon.recording import records
+    from isaccd.daemon.recording.reader import Recording
+    from isaccd.daemon.recording.replay import audit
+    from isaccd.daemon.recording.timeline import Timeline
+    from isaccd.drivers.layers import frames
+    from isaccd.drivers.layers.port import LinkError
+    from isaccd.drivers.layers.registry import DRIVERS
+    from isaccd.drivers.layers.spec import LayerSpec
+    from isaccd.drivers.radio import msgpack_codec, pmt_codec
+    from isaccd.drivers.radio.doubts import NewDoubts
+    from isaccd.drivers.radio.fields import EstimateFormat, estimate_from_fields
+    from isaccd.drivers.radio.inbox import Arrival, Inbox, sort_message
+
+GEOMETRY = Geometry(atoms=(2, 2), layers=1)
+PATTERN = ideal_stack(GEOMETRY).pattern(np.zeros((1, 4), int))
+RECORDING = Path(__file__).parents[1] / "tests" / "data" / "recording-v1.rec"
+RECORDS = list(records.read_file(RECORDING, print))
+FIELDS = [(index, name) for index, record in enumerate(RECORDS[:12]) for name in record]
+SUFFIXES = (".csv", ".txt", ".s2p", ".xlsx")
+
+
+def message(codec: ModuleType, data: bytes, _folder: Path) -> None:
+    """From the frame to the estimate, as the link and the intake go."""
+    candidate = sort_message(codec.decode(data), 0.0, Inbox())
+    if candidate is not None:
+        Arrival(0.0, 1.0, 10.0, 0.01).objection(candidate, None)
+        estimate = estimate_from_fields(candidate.fields, EstimateFormat(GEOMETRY), codec is pmt_codec)
+        NewDoubts().about(candidate.fields)
+        check_report(candidate.fields, estimate.widened(0.01, 0.01, 0.01), PATTERN)
+
+
+def message_seeds(codec: ModuleType) -> Iterator[bytes]:
+    row, one = np.arange(4) + 1j, np.ones(1)
+    plain = {"v": 1, "type": "csi", "seq": 7, "time": 0.5, "h": row, "a": row}
+    tracks = {f"track_{name}": one for name in ("azimuth_deg", "elevation_deg", "range_m")}
+    tracks |= {"track_angle_error_deg": 0.1, "track_range_error_m": [0.1], "track_path_loss_exponent": 2}
+    radii = {"A": np.outer(row, row), "alpha": one, "h_radius": one, "a_radius": [0.1], "A_radius": one}
+    report = {"effective_h": np.ones(6) + 1j, "effective_states": PATTERN.states, "effective_noise": 0.1}
+    for extra in ({}, tracks, radii, report, {"type": "ack", "lease_s": 0.5}, {"aRadius": {"x": None}}):
+        yield codec.encode(plain | extra)
+    if codec is pmt_codec:
+        yield codec.encode_for_3_8(plain)
+    else:
+        yield msgpack.packb(
+            plain | {"h": {b"nd": True, b"type": "<c8", b"shape": [4], b"data": bytes(32)}, "a": []}
+        )
+
+
+class ScriptedPort:
+    """Answers with the given replies in turn. A native board's get a right checksum and sequence number."""
+
+    def __init__(self, replies: list[bytes], native: bool) -> None:
+        self._replies, self._native, self._seq = replies, native, 0
+
+    def write(self, data: bytes) -> None:
+        for frame in frames.Deframer().feed(data):
+            self._seq = frame.seq
+
+    def read(self, deadline: float) -> bytes:
+        if not self._replies:
+            raise LinkError("has no more to say")
+        if deadline == 0:
+            return b""
+        reply = self._replies.pop(0)
+        if self._native and reply[:1] >= b"\x80":
+            return frames.encode(frames.Frame(reply[0], self._seq, reply[1:]))
+        return reply
+
+
+def serial(data: bytes, _folder: Path) -> None:
+    """A driver greets, stages, latches and polls a board that says anything."""
+    for name in ("native", "open-source-ris"):
+        spec = LayerSpec(1, driver=name, port="fuzzed", atoms=(16, 16), states=2)
+        driver = DRIVERS[name](spec, ScriptedPort(data.split(b"|"), name == "native"))
+        with suppress(LinkError):
+            if not driver.identify().mismatch(spec):
+                list(driver.stage(np.zeros(256, np.uint16)))
+                driver.poll(bool)
+                driver.latch()
+                driver.poll(bool)
+
+
+def serial_seeds() -> Iterator[bytes]:
+    identity = b"\x81" + frames.IDENTITY.pack(frames.VERSION, 1, 1, 16, 16, 2, 0)
+    yield b"|".join([identity] + [b"\x82" + frames.STATUS.pack(0, 1, 1, 0)] * 5)
+    yield frames.encode(frames.Frame(0x81, 1, identity[1:]))
+    number, pattern = b"#SerNo:  12\n", b"#0X" + b"0" * 64 + b"\n"
+    yield b"|".join([b"", b"#09.14 V\n", number, number, pattern, b"#OK\n", pattern, b"#READY!\n"])
+
+
+def recording(data: bytes, folder: Path) -> None:
+    """Two bytes choose a field of a real recording, and the rest is its value, under a right checksum."""
+    index, name = FIELDS[int.from_bytes(data[:2]) % len(FIELDS)]
+    parts = [records.frame(record) for record in RECORDS[:12]]
+    others = {key: value for key, value in RECORDS[index].items() if key != name}
+    body = records.frame(others | {name: None})[8:-1] + data[2:]
+    parts[index] = struct.pack("<II", len(body), zlib.crc32(body)) + body
+    (path := folder / "fuzzed.rec").write_bytes(records.HEADER + b"".join(parts))
+    whole = Recording(path)
+    audit(whole)
+    str([Timeline(whole).covert_share, whole.warnings])
+
+
+def recording_seeds() -> Iterator[bytes]:
+    odd = [
+        None,
+        True,
+        -1,
+        2**63,
+        1e300,
+        float("nan"),
+        "x",
+        b"x",
+        [],
+        [[1.0]],
+        {"x": 1},
+        np.ones(2),
+        np.ones((0, 2)),
+    ]
+    for number, (index, name) in enumerate(FIELDS):
+        for value in (RECORDS[index][name], *odd):
+            yield number.to_bytes(2) + records.frame({"": value})[10:]
+
+
+def sheet(data: bytes, folder: Path) -> None:
+    """The first byte chooses the kind of file. A workbook is made of the text's cells."""
+    suffix, content = SUFFIXES[int.from_bytes(data[:1]) % len(SUFFIXES)], data[1:]
+    paths = [folder / f"{volts}V{suffix}" for volts in range(2 if suffix == ".s2p" else 1)]
+    for path in paths:
+        path.write_bytes(_workbook(content) if suffix == ".xlsx" else content)
+    account = Account()
+    cell_tables(read_cells(paths, Choices(10e9), account), "auto", False, account)
+    account.lines()
+
+
+def _workbook(text: bytes) -> bytes:
+    book = Workbook()
+    for line in text.decode(errors="ignore").splitlines()[:20]:
+        cells: list[object] = []
+        for cell in line.split(",")[:20]:
+            try:
+                cells.append(float(cell))
+            except ValueError:
+                cells.append("".join(filter(str.isprintable, cell)) or None)
+        book.worksheets[0].append(cells)
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+def sheet_seeds() -> Iterator[bytes]:
+    plain = b"bias,gain_db,phase_deg\n0,-1,10\n1,-2,100\n2,-3,190\n"
+    yield from (b"\0" + plain, b"\3" + plain, b"\0" + plain.decode().replace(",", ";").encode("utf-16"))
+    yield b"\0layer,atom,code,Freq [GHz],re,im\n1,0,0,10,1,0\n1,0,1,10,0,1\n"
+    column = "\"dB(S(2,1)) [] - C='{0}pF'\",\"ang_deg(S(2,1)) [deg] - C='{0}pF'\""
+    yield f'\0"Freq [GHz]",{column.format(1)},{column.format(2)}\n9,-1,10,-2,90\n11,-1,20,-2,99\n'.encode()
+    block = '#Parameters = {{h=1; Cv={0}}}\n#"Frequency / GHz"\t"S2,1 [Re]"\t"S2,1 [Im]"\n#---\n10\t1\t{0}\n'
+    yield b"\1" + (block.format(0) + block.format(1)).encode()
+    yield b"\2! bias\n# GHz S DB R 50\n9 -20 0 -1 10 -1 10 -20 0\n11 -20 0 -1 20 -1 20 -20 0\n"
+    yield (
+        b"\2[Version] 2.0\n# MHz Y RI R 50\n[Number of Ports] 2\n[Two-Port Data Order] 12_21\n"
+        b"[Number of Frequencies] 1\n[Matrix Format] Lower\n[Network Data]\n10000 1 0 0 1 1 0\n[End]\n"
+    )
+
+
+TARGETS: dict[str, tuple[Callable[[bytes, Path], None], Callable[[], Iterator[bytes]]]] = {
+    "msgpack": (partial(message, msgpack_codec), partial(message_seeds, msgpack_codec)),
+    "pmt": (partial(message, pmt_codec), partial(message_seeds, pmt_codec)),
+    "serial": (serial, serial_seeds),
+    "recording": (recording, recording_seeds),
+    "sheet": (sheet, sheet_seeds),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Fuzz one parser.")
+    parser.add_argument("target", choices=TARGETS)
+    parser.add_argument("--seconds", type=int, default=180)
+    parser.add_argument("--out", type=Path, default=Path("out/fuzz"))
+    args = parser.parse_args()
+    parse, seeds = TARGETS[args.target]
+    corpus = args.out / args.target / "corpus"
+    corpus.mkdir(parents=True, exist_ok=True)
+    for number, seed in enumerate(seeds()):
+        (corpus / f"seed-{number}").write_bytes(seed)
+    scratch = Path(tempfile.mkdtemp(dir=corpus.parent))
+    places: set[str] = set()
+
+    def try_one(data: bytes) -> None:
+        try:
+            parse(data, scratch)
+        except InputError:
+            pass
+        except Exception as error:
+            frame = [one for one in traceback.extract_tb(error.__traceback__) if "isaccd" in one.filename][-1]
+            place = f"{Path(frame.filename).stem}-{frame.lineno}-{type(error).__name__}"
+            if place not in places:
+                places.add(place)
+                (corpus.parent / place).write_bytes(data)
+                print(f"FOUND {place}: {error}"[:200], flush=True)
+
+    warnings.simplefilter("error", RuntimeWarning)  # numpy's would reach the operator beside the real cause
+    limits = [f"-max_total_time={args.seconds}", "-timeout=30", "-max_len=4096", "-print_final_stats=1"]
+    atheris.Setup([sys.argv[0], str(corpus), f"-artifact_prefix={corpus.parent}/", *limits], try_one)
+    atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main()
