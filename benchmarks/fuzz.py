@@ -35,9 +35,9 @@ from isaccd.model import Geometry, InputError, ideal_stack
 
 with atheris.instrument_imports(include=["isaccd"], enable_loader_override=False):
     from isaccd.calibration.account import Account
-    from isaccd.calibration.cells import cell_tables
     from isaccd.calibration.exports import Choices, read_cells
     from isaccd.calibration.monitor import check_report
+    from isaccd.calibration.readings import cell_tables
     from isaccd.daemon.recording import records
     from isaccd.daemon.recording.reader import Recording
     from isaccd.daemon.recording.replay import audit

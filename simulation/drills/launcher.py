@@ -33,6 +33,7 @@ def _become_isaccd(words: list[str], log_fd: int) -> NoReturn:
         os.dup2(log_fd, 1)
         os.dup2(log_fd, 2)
         os.close(log_fd)
+        sys.stdout = sys.stderr = os.fdopen(2, "w", buffering=1)  # the old ones may think that they can seek
         sys.argv = ["isaccd", *words]
         runpy.run_module("isaccd", run_name="__main__")
     except SystemExit as end:
