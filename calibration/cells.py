@@ -37,7 +37,10 @@ class CellTable:
             raise InputError("two control values have the same code")
         level = np.abs(self.responses).max()
         if not 1e-6 <= level <= 1e3:
-            raise InputError(f"the strongest response has a magnitude of {level:.3g}, which no cell has")
+            raise InputError(
+                f"the strongest response has a magnitude of {level:.3g}, which no cell has"
+                + "; if this S-parameter was not measured, choose another with --parameter" * bool(level < 1)
+            )
         if np.abs(self.responses - self.responses[:, :1]).max() <= 1e-6 * level:
             raise InputError(
                 f"every control value has the same response, near {20 * np.log10(level):.0f} dB; "
@@ -87,7 +90,7 @@ def code_warning(table: CellTable) -> str | None:
     if (np.diff(table.codes) > 1).any():
         return (
             f"the boards are sent the control values as codes, with gaps such as {gap}; "
-            "give --codes 1 if that is right, or else --codes rank or --codes STEP"
+            "give --codes 1 if that is right, or else --codes rank, --codes STEP or --radix"
         )
     if steps[widest] > _GAP_STEPS * np.median(steps):
         return (

@@ -187,5 +187,5 @@ def _check_repeats(readings: Readings, first: int, others: Indices, are_sweeps: 
         furthest = others[np.argmax(np.abs(readings.response[others] - readings.response[first]))]
         raise InputError(
             f"{source} and {readings.source(furthest)} differ, but both are {control}; give --average if "
-            "they are repeats, or name the right control with --control or --control-pattern"
+            "they are repeats, or else see --control, --control-pattern and --frequency"
         )

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...model import InputError
+from ..account import Account
 from .headings import CONTROL_ROLES, RESPONSE_ROLES, heading
 from .sheet import Sheet
 
@@ -18,7 +19,7 @@ Row = tuple[int, list[str]]  # a line's number and its cells
 MAX_COLUMNS = 10_000
 MAX_CELLS = 8_000_000
 _MAX_BLOCKS = 10_000
-_MAX_TEXT_ROWS = 100_000
+_MAX_TEXT_CELLS = 500_000
 _TITLE_ROWS = 1000
 _RATED_ROWS = 20
 _RATED_CELLS = 100
@@ -29,6 +30,8 @@ _is_number = re.compile(r"\s*+'?[-+−–]?[.,]?\d[-+−\d.,'’\s]*+(?:[eE][-+�
 _is_comment = re.compile(r"\s*(?:#(?![A-Z][A-Z/0]+[!?]?$)|[!%]|```|//)").match
 _is_rule = re.compile(r"[-=:+#\s]*$").match
 _is_unit = re.compile(r"[(\[]?\D{0,7}[)\]]?$").match
+_begins_an_entry = re.compile(r"S[(\[][\w:]+$").search
+_ends_an_entry = re.compile(r"[\w:]++[)\]]").match
 _CST_PARAMETERS = re.compile(r"Parameters ?= ?\{([^{}]*)\}")
 
 
@@ -42,17 +45,23 @@ class Fit(IntEnum):
 
 
 class Start(NamedTuple):
-    """Where a table begins, and how sure that is. `line` is its header's, or its first row's."""
+    """Where a table begins, and how sure that is.
+
+    line: of its header, or of its first row.
+    skipped_line: of a row of as many numbers further up, which may have lost its own header.
+    """
 
     fit: Fit
     line: int
     has_its_width: bool
+    skipped_line: int | None = None
 
 
 def find_start(rows: Iterable[Row]) -> Start | None:
     """The best header among the first rows. With none, the first row of numbers has the fit NONE."""
     best = None
     above: list[Row] = []
+    first_line_by_width: dict[int, int] = {}
     for line, raw in islice(((line, raw) for line, raw in rows if any(raw)), _TITLE_ROWS):
         cells = _cleaned(raw[: MAX_COLUMNS + 1])
         if not _is_data(cells):
@@ -63,26 +72,34 @@ def find_start(rows: Iterable[Row]) -> Start | None:
             has_its_width = len(header) == len(cells)
             is_numeric = sum(1 for cell in cells if _is_number(cell)) > 1
             if fit > Fit.WORDS or (is_numeric and has_its_width):
-                start = Start(fit, header_line, has_its_width)
+                start = Start(fit, header_line, has_its_width, first_line_by_width.get(len(cells)))
                 best = start if best is None or fit > best.fit else best
             elif is_numeric and best is None:
                 best = Start(Fit.NONE, line, True)
+        if all(map(_is_number, cells)):
+            first_line_by_width.setdefault(len(cells), line)
         above = []
     return best
 
 
 def cut_sheets(
-    path: Path, rows: Iterable[Row], start: Start, variables: Mapping[str, str]
+    path: Path, rows: Iterable[Row], start: Start, variables: Mapping[str, str], account: Account
 ) -> Iterator[Sheet]:
     """A new header among the rows begins a new sheet, as in CST's and Keysight's files."""
+    if start.skipped_line:
+        account.warn(
+            f"{path}: the numbers from line {start.skipped_line} on are left unread up to the header on "
+            f"line {start.line}; if they belong to the cell, give them a header too"
+        )
     block = None
     above: list[Row] = []
-    text_rows = 0
+    text_cells = 0
     blocks = 0
     for line, cells in rows:
         # The first test is enough for nearly every row, and time goes by the row.
         if line >= start.line and cells and (_is_number(cells[0]) or _is_data(cells)):
             if above or block is None:
+                _check_count(len(cells), MAX_COLUMNS, "columns")
                 opened = _next_block(block, above, (line, cells), start)
                 if opened is not block:
                     if block:
@@ -93,8 +110,8 @@ def cut_sheets(
                 above = []
             block.add(line, cells)
         elif any(cells) and (block or not _is_data(cells)):
-            text_rows += 1
-            _check_count(text_rows, _MAX_TEXT_ROWS, "rows of text")
+            text_cells += len(cells)
+            _check_count(text_cells, _MAX_TEXT_CELLS, "cells in rows of text")
             above.append((line, _cleaned(cells)))
     if block:
         block.add_failed(above)
@@ -110,8 +127,7 @@ class _Block:
         self._variables = variables
         self._width = len(self.header)
         _check_count(self._width, MAX_COLUMNS, "columns")
-        self._rows_per_chunk = _CHUNK_CELLS // self._width
-        self._rows: list[list[str]] = []
+        self._cells: list[str] = []  # row after row: a list for each would keep the garbage collector busy
         self._lines = array("l")
         self._chunks: list[list[str]] = [[] for _ in self.header]
 
@@ -124,13 +140,13 @@ class _Block:
         if len(cells) != self._width:
             if "".join(cells[self._width :]).strip():
                 raise InputError(
-                    f"line {line} has {len(_cleaned(cells))} cells, but the header on line "
+                    f"line {line} has {len(cells)} cells, but the header on line "
                     f"{self.header_line} has {self._width}; with decimal commas, separate by semicolons"
                 )
             cells = cells[: self._width] + [""] * (self._width - len(cells))
-        self._rows.append(cells)
+        self._cells += cells
         self._lines.append(line)
-        if len(self._rows) >= self._rows_per_chunk:
+        if len(self._cells) >= _CHUNK_CELLS:
             self._flush()
 
     def add_failed(self, rows: Iterable[Row]) -> None:
@@ -151,12 +167,15 @@ class _Block:
 
     def _flush(self) -> None:
         _check_count(self.cell_count, MAX_CELLS, "cells")
-        for chunks, cells in zip(self._chunks, zip(*self._rows, strict=True), strict=False):
+        if not self._cells:
+            return
+        for column, chunks in enumerate(self._chunks):
+            cells = self._cells[column :: self._width]
             text = "\n".join(map(str.strip, cells))
             if text.count("\n") >= len(cells):  # a quoted cell has a line end of its own
                 text = "\n".join(" ".join(cell.split()) for cell in cells)
             chunks.append(text)
-        self._rows = []
+        self._cells = []
 
 
 def _next_block(block: _Block | None, above: list[Row], first: Row, start: Start) -> _Block:
@@ -202,7 +221,10 @@ def _best_header(above: Sequence[Row]) -> tuple[Fit, Row] | None:
             if _fit(names) >= _fit(cells) or len(names) == len(cells):
                 found.append((_fit(joined), (names_line, joined)))
         found.append((_fit(cells), (line, cells)))
-    return max(found, key=lambda candidate: candidate[0], default=None)
+    # Of two that fit as well, the one above a line of prose is a title.
+    prose = [line for line, cells in above if len(cells) == 1 and not _is_comment(cells[0])]
+    last_prose = max(prose, default=0)
+    return max(found, key=lambda candidate: (candidate[0], candidate[1][0] > last_prose), default=None)
 
 
 def _fit(cells: Sequence[str]) -> Fit:
@@ -228,7 +250,7 @@ def _cleaned(raw: Sequence[str]) -> list[str]:
     cells: list[str] = []
     for cell in raw:
         text = unicodedata.normalize("NFKC", cell).strip()
-        if cells and re.search(r"S[(\[][\w:]+$", cells[-1][-60:]) and re.match(r"[\w:]+[)\]]", text):
+        if cells and _ends_an_entry(text) and _begins_an_entry(cells[-1][-60:]):
             cells[-1] += f",{text}"
         else:
             cells.append(text)

@@ -11,7 +11,7 @@ from ..account import Account
 from ..readings import NOT_GIVEN
 from .choices import Choices
 from .headings import CONTROL_ROLES, heading, is_called
-from .labels import Label, label_values
+from .labels import Label, label_values, variable_label
 from .names import controls_in_names, places_in_name
 from .traces import NO_COLUMN, Layout, Trace, listed
 
@@ -43,6 +43,9 @@ def trace_keys(traces: Sequence[Trace], choices: Choices, account: Account, with
         by_path = dict(zip(paths, controls_in_names(paths, choices, account), strict=True))
         controls = [np.array(by_path[trace.sheet.path]) for trace in traces]
     codes = _values("code", traces, columns["code"], choices.radix, account)
+    for trace, *taken in zip(traces, names, *columns.values(), strict=True):
+        if unread := [name for name in trace.layout.variables if name not in taken]:
+            account.note("unread", listed(unread))
     layers, atoms = (_places(what, traces, columns[what], account) for what in ("layer", "atom"))
     return [
         {"control": control, "code": code, "layer": layer, "atom": atom}
@@ -188,8 +191,12 @@ def _values(
     for trace, name in zip(traces, names, strict=True):
         if name in trace.layout.variables:
             labelled(trace.layout, name)
+            if radix is None and heading(name).is_hexadecimal:
+                radix = 16
         elif name:
-            places.setdefault(Label(trace.variables[name]), f"{trace.sheet.path}: the variable {name}")
+            places.setdefault(
+                variable_label(trace.variables[name]), f"{trace.sheet.path}: the variable {name}"
+            )
             account.note(topic, f"the variable {name}")
     values = label_values(places, radix, account, topic) if places else {}
     for label, value in values.items():
@@ -204,7 +211,7 @@ def _values(
     def of(trace: Trace, name: str | None) -> Real:
         if name in trace.layout.variables:
             return column_values(trace.layout, name)
-        return np.array(values[Label(trace.variables[name])] if name else NOT_GIVEN, np.float64)
+        return np.array(values[variable_label(trace.variables[name])] if name else NOT_GIVEN, np.float64)
 
     return list(map(of, traces, names))
 

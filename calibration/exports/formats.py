@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ...drivers.text import decode, naming, read_bytes
 from ...model import InputError
+from ..account import Account
 from .blocks import Fit
 from .sheet import Sheet
 from .text_file import text_sheets
@@ -45,25 +46,27 @@ _BY_TEXT = {
 _TOUCHSTONE = r"(?im)^ *(?:\[version\]|# *[kmg]?hz +[syzgh] +(?:ma|db|ri)\b)"
 
 
-def read_sheets(path: Path, needs_header: bool) -> list[Sheet]:
+def read_sheets(path: Path, needs_header: bool, account: Account) -> list[Sheet]:
     """The sheets in a file, or an InputError that says what it is and how to export it."""
     with naming(path):
         for suffixes, description in _BY_SUFFIX.items():
             if path.suffix.lower() in suffixes:
                 raise InputError(f"this is {description}")
         data = read_bytes(path, _MAX_BYTES)
+        if not data:
+            raise InputError("found no header, since the file is empty")
         for start, description in _BY_FIRST_BYTES.items():
             if data.startswith(start):
                 raise InputError(f"this is {description}")
         if data.startswith(b"PK\x03\x04"):
             if b"xl/" not in data:
                 raise InputError(f"this is a zip archive and no Excel workbook: unpack it, or {_AS_SHEET}")
-            fit, sheets = workbook_sheets(path, data)
+            fit, sheets = workbook_sheets(path, data, account)
         else:
             text = decode(data, fallback="cp1252")
             del data
             _refuse_known_text(text[:_HEAD_CHARACTERS])
-            fit, sheets = text_sheets(path, text)
+            fit, sheets = text_sheets(path, text, account)
         if not sheets or (needs_header and fit == Fit.NONE):
             advice = ", or give the columns' numbers with --control, --frequency, --gain and --phase"
             raise InputError(

@@ -19,7 +19,7 @@ _ROLE_WORDS = {
     "control": "control ctrl voltage volt volts v mv bias vbias vctrl vtune capacitance pf",
     "code": "code dac",
     "state": "state",
-    "phase": "phase angle ang cang arg phi deg degree degrees ° rad radian radians",
+    "phase": "phase pha angle ang cang arg phi deg degree degrees ° rad radian radians",
     "real": "real re",
     "imaginary": "imaginary imag im",
     "gain": "gain magnitude mag logmag linmag amplitude amp abs loss attenuation db linear lin",
@@ -32,9 +32,17 @@ _UNIT_WORDS = {
 }
 # Quantities that have a magnitude, a phase or a real part too, and are not the cell's response.
 _OTHER_QUANTITY = re.compile(
-    r"(?i)ohm|ω|siemens|impedance|admittance|ref\. ?imp|swr|delay|permittivity|permeability|db10|\^2"
-    r"|(?<![a-z])(?:z|[zy](?:in|ref|s)|y ?\(?\d|eps|epsilon|error|err|std|stdev|uncertainty)(?![a-z])|\(y\)"
+    r"(?i)ohm|ω|siemens|impedance|admittance|ref\. ?imp|swr|permittivity|permeability|db10"
+    r"|delay(?!.{0,3}(?:deg|°|rad))|\(y\)"
+    r"|(?<![a-z])(?:z|[zy](?:in|ref|[sto])|y ?\(?\d|eps|epsilon|error|err|std|stdev|uncertainty)(?![a-z])"
 )
+# Scales that look like an amplitude or like radians, and are neither.
+_OTHER_SCALE = {
+    ("gain", "linear"): r"(?i)power|\^ ?2|\| ?2",
+    ("phase", "rad"): r"(?i)[/(\[×] ?(?:π|pi)(?![a-z])",
+}
+_REFLECTION_WORDS = {"reflection", "reflected", "return", "rl"}
+_TRANSMISSION_WORDS = {"transmission", "transmitted", "insertion", "il"}
 _PORT = r"[\w.]{1,40}(?::\w{1,9}|\(\d{1,3}\))?"
 _CST_PORT = r"(?:Zm(?:in|ax)|\d{1,3})(?:\(\d{1,3}\))?"
 _ENTRY = re.compile(
@@ -58,6 +66,7 @@ class Heading:
     role: one of those above; "other" for another quantity; None for what may be a swept variable.
     entry: the S-parameter that it names, as `entry_named` spells it.
     variables: what a wide table says of the whole column, as in "dB(S(2,1)) [] - Cap='0.2pF'".
+    reflects: whether it is about a reflection or a transmission, if it says so.
     is_weak: it only hints at its role, like "Theta [deg]" at a phase, or a bare "S21" at a gain.
     """
 
@@ -68,8 +77,23 @@ class Heading:
     variables: Mapping[str, str]
     frequency_hz: float | None
     is_loss: bool
-    is_return_loss: bool
+    reflects: bool | None
     is_weak: bool
+
+    @property
+    def is_return_loss(self) -> bool:
+        return (
+            self.role == "gain" and bool(self.reflects) and not {"return", "rl"}.isdisjoint(_words(self.text))
+        )
+
+    @property
+    def is_hexadecimal(self) -> bool:
+        return not {"hex", "hexadecimal"}.isdisjoint(_words(self.text))
+
+    def has_other_scale(self, unit: str | None) -> bool:
+        """Whether its values are powers and no amplitudes, or multiples of π and no radians."""
+        scale = _OTHER_SCALE.get((self.role or "", unit or ""))
+        return bool(scale and re.search(scale, self.text))
 
     def unit_as(self, role: str) -> str | None:
         """The unit that it names, if the user gives it this role."""
@@ -95,7 +119,8 @@ def heading(text: str) -> Heading:
         _ENTRY.sub(" ", rest)
     ):
         role = "other"
-    is_return_loss = role == "gain" and {"return", "loss"} <= set(words)
+    if role in ("layer", "atom", "repeat") and _unit(None, rest, words):  # "layer_gap [mm]" counts nothing
+        role = None
     is_weak = (
         (role is None and entry is not None)
         or (role == "phase" and not entry and "phase" not in words)
@@ -109,8 +134,8 @@ def heading(text: str) -> Heading:
         entry=_entry_name(entry) if entry and role != "other" else None,
         variables=variables,
         frequency_hz=frequency_hz,
-        is_loss=bool({"loss", "attenuation"} & set(words)),
-        is_return_loss=is_return_loss,
+        is_loss=bool({"loss", "attenuation", "il", "rl"} & set(words)),
+        reflects=_reflects(words),
         is_weak=is_weak,
     )
 
@@ -125,6 +150,12 @@ def is_called(text: str, name: str) -> bool:
     """Whether a heading or a variable is what the user typed, who may leave out its unit."""
     spellings = (text, re.sub(r" ?(?:\[[^\[\]]*\]|\([^()]*\)|/ .*)$", "", text), text.partition(" - ")[0])
     return any(name.strip().casefold() in (one.casefold(), one.casefold().lstrip("$")) for one in spellings)
+
+
+def _reflects(words: list[str]) -> bool | None:
+    if _REFLECTION_WORDS.intersection(words):
+        return True
+    return False if _TRANSMISSION_WORDS.intersection(words) else None
 
 
 def _entry_name(found: re.Match[str]) -> str:

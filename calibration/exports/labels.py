@@ -25,6 +25,11 @@ class Label(NamedTuple):
     unit: str = ""
 
 
+def variable_label(text: str) -> Label:
+    """A simulator writes a variable with its locale's decimal mark, and never with one between thousands."""
+    return Label(text.replace(",", "."))
+
+
 def label_values(
     labels: Mapping[Label, str], radix: int | None, account: Account, topic: str = "control"
 ) -> dict[Label, float]:
@@ -48,7 +53,7 @@ def label_values(
 
 def same_value(text: str, wanted: str) -> bool:
     """Whether a variable has the value that the user typed, who may leave out its unit."""
-    given, typed = (_QUANTITY.fullmatch(each.strip()) for each in (text, wanted))
+    given, typed = (_QUANTITY.fullmatch(variable_label(each.strip()).text) for each in (text, wanted))
     if given and typed and (not given[2] or not typed[2] or given[2].lower() == typed[2].lower()):
         return float(given[1]) == float(typed[1])
     return text.strip().casefold() == wanted.strip().casefold()
@@ -72,10 +77,11 @@ def _evident_radix(labels: Mapping[Label, str], account: Account, topic: str) ->
     padded = any(len(text) > 1 and text[0] == "0" for text in texts)
     if max(values) < 2 or (len(values) < 3 and not padded):
         return 10
-    if len(values) == 2 ** max(values).bit_length():  # every pattern of that many bits
+    has_every_pattern = len(values) == 2 ** max(values).bit_length()
+    if padded and has_every_pattern:
         return 2
     question = f"are {topic} values like {max(texts, key=lambda text: int(text, 2))} binary or decimal?"
-    if padded and len(values) > 3:
+    if has_every_pattern or (padded and len(values) > 3):
         raise InputError(f"{question} Say so with --radix 2 or --radix 10")
     account.warn(f"{question} They were taken as decimal; say so with --radix 2 or --radix 10")
     return 10

@@ -17,9 +17,16 @@ _NUMBER_WITH_UNDERSCORE = re.compile(rf"(?i)(?P<sign>{_SIGN})?(?P<digits>\d+(?:[
 _HEXADECIMAL = re.compile(r"(?i)(?P<sign>)(?<![0-9a-z])(?P<digits>(?:0x)?[0-9a-f]+)h?(?![0-9a-z])")
 _UNIT_AFTER = re.compile(rf"[_ ]?({UNIT})(?![a-zA-Z])")
 _SWITCH_WORD = re.compile(rf"(?:(?<![a-zA-Z])|(?<=[a-z])(?=O)|(?<=[A-Z])(?=o))(?:{SWITCH})+(?![a-z])")
-_NO_CONTROL = re.compile(
-    r"(?i)(?<![a-z])(port|element|elem|ch|channel|ant|antenna|run|trace)[-_ ]?\{|\}[kmg]hz"
-)
+# What may stand around the number, which is written {}, and the doubt that it raises.
+_DOUBTS = {
+    r"(?<![a-z])(port|element|elem|ch|channel|ant|antenna|run|trace)[-_ ]?\{|\}[kmg]hz": (
+        "may be no control value; check that it tunes the cell"
+    ),
+    r"(?<![s\d])\d\d?[_v]\{|\}[_v]\d\d?(?![\d.,p]*[kmg]?hz|\d)|(?<!\d)\.\{|\}e[-+]?\d|\de[-+]?\{": (
+        "may be only part of the control value; say which part it is with --control-pattern"
+    ),
+    r"hex[-_ ]?\{|\}h(ex)?(?![a-z])": "may be hexadecimal; say so with --radix 16 or --radix 10",
+}
 _PATTERN_ADVICE = "Say so with --control-pattern, such as 'V([0-9._]+)'"
 
 Numbers = Sequence[re.Match[str]]  # one in each name
@@ -56,7 +63,7 @@ def _matched(path: Path, name: str, pattern: str) -> str:
         raise InputError(
             f"{path}: --control-pattern must find a number, in one group, in its name"
         ) from error
-    return re.sub(rf"(?i)^(?:{_SIGN})(?=\d)", "-", _with_point(text))
+    return re.sub(rf"(?i)^(?:{_SIGN})(?=[\d.])", "-", _with_point(text))
 
 
 def _with_point(digits: str) -> str:
@@ -96,10 +103,9 @@ def _varying_part(paths: Sequence[Path], names: list[str], radix: int | None, ac
         f"{last.string[: last.start() if signs[-1] else last.start('digits')]}{{}}{last.string[last.end() :]}"
     )
     account.note("control", f"the number in names like {template}")
-    if _NO_CONTROL.search(template):
-        account.warn(
-            f"the number in names like {template} may be no control value; check that it tunes the cell"
-        )
+    for surroundings, doubt in _DOUBTS.items():
+        if re.search(surroundings, template.lower()) and not (radix and "--radix" in doubt):
+            account.warn(f"the number in names like {template} {doubt}")
     return [
         sign + _with_point(number["digits"]) + unit
         for sign, number, unit in zip(signs, numbers, units, strict=True)
@@ -126,7 +132,7 @@ def _signs(numbers: Numbers, account: Account) -> list[str]:
     before = [number.string[: number.start()] for number in numbers]
     name = numbers[-1].string
     has_zero = any(not re.search("[1-9]", number["digits"]) for number in numbers)
-    in_volts = before[-1][-1:] in ("v", "V") or name[numbers[-1].end() :][:1] in ("v", "V")
+    in_volts = before[-1][-1:] in ("v", "V") or re.match("(?i)m?v", name[numbers[-1].end() :])
 
     # In cell-1, cell-2 and so on the hyphen only separates, and cell--1 has a sign as well.
     if set(marks) == {"-"} and any(text[-1:].isalnum() for text in before):
@@ -136,12 +142,12 @@ def _signs(numbers: Numbers, account: Account) -> list[str]:
                 "--control-pattern '(-[0-9.]+)'"
             )
         return ["-" if text.endswith("-") else "" for text in before]
-    if set(marks) == {"n"}:
-        return [""] * len(marks)
+    if set(marks) == {"n"} or "-" in marks:
+        marks = ["" if mark == "n" else mark for mark in marks]
     if set(marks) == {"m"}:
         question = f"is the m in names like {name} a minus sign?"
         advice = "Give --control-pattern '([mM][0-9.]+)' if it is, and '[mM]([0-9.]+)' if not"
-        if has_zero or not in_volts:
+        if has_zero or (numbers[-1]["sign"] == "M" and not in_volts):
             raise InputError(f"{question} {advice}")
         account.warn(f"{question} It was taken for one. {advice}")
     for letter in sorted({"m", "n"} & set(marks)):
@@ -154,7 +160,7 @@ def _units(numbers: Numbers, radix: int | None) -> list[str]:
     found = [_UNIT_AFTER.match(number.string, number.end()) for number in numbers]
     touching = set()
     for number, unit in zip(numbers, found, strict=True):
-        before = re.findall(r"(?i)[a-z]*\Z", number.string[: number.start()])[0]
+        before = re.findall(r"(?i)[a-z]*\Z", number.string[: number.start()].removesuffix("+"))[0]
         after = "" if unit else re.findall(r"(?i)\A[a-z]*", number.string[number.end() :])[0]
         touching.add((before.lower(), after.lower()))
     befores, afters = (set(side) for side in zip(*touching, strict=True))
@@ -170,4 +176,8 @@ def _units(numbers: Numbers, radix: int | None) -> list[str]:
         raise InputError(
             f"the numbers in names like {name} seem to differ in scale; write their units in full"
         )
+    # V1_deg beside V1_db names a quantity, and not the control's unit.
+    bare = {number["digits"] for number, unit in zip(numbers, found, strict=True) if not unit}
+    if bare == {number["digits"] for number in numbers}:
+        return [""] * len(numbers)
     return [unit[1] if unit else "" for unit in found]

@@ -16,6 +16,7 @@ _MAX_LABELS = 65536
 _UNIT = r"[^\d\n.,]{0,6}$"
 _EITHER_MARK = rf"[-+]?[1-9]\d{{0,2}}[.,]\d{{3}}{_UNIT}"  # 1,500 is a thousand and a half, or one and a half
 _MARKED = re.compile(rf"(?m)^(?!{_EITHER_MARK})[-+]?([\d.,'’ ]{{0,40}})([.,])\d*(?:[eE][-+]?\d+)?{_UNIT}")
+_COMPLEX = re.compile(r"\d ?[ij]\)?$|[-+] ?[ij]\d")
 _GROUPED = r"(?m)^[-+]?\d{{1,3}}(?:[{0}]\d{{3}})+(?=(?:[{1}]\d*)?[^\d\n.,]{{0,6}}$)"
 
 
@@ -70,7 +71,8 @@ class Sheet:
             values = np.fromiter(map(float, filled), np.float64, len(cells))
         except ValueError:
             bad = next(row for row, cell in enumerate(cells) if not _is_number(cell or blank))
-            raise self._refusal(column, bad, "expected a finite number") from None
+            advice = "; put its real and imaginary parts in two columns" * bool(_COMPLEX.search(cells[bad]))
+            raise self._refusal(column, bad, f"expected a finite number{advice}") from None
         for row in np.flatnonzero(~np.isfinite(values)).tolist():
             if cells[row] or not blank:
                 raise self._refusal(column, row, "expected a finite number")

@@ -15,7 +15,7 @@ from .choices import Choices
 from .controls import Keys, role_of, trace_keys
 from .formats import read_sheets
 from .selection import selected_traces
-from .traces import Trace
+from .traces import NO_COLUMN, Trace
 from .units import trace_frequencies, trace_values
 
 _MAX_POINTS = 1_500_000
@@ -39,7 +39,7 @@ class _Part:
 
 def table_readings(paths: Sequence[Path], choices: Choices, account: Account, with_control: bool) -> Readings:
     needs_header = not any(name.isdecimal() for name in choices.columns.values())
-    sheets = [sheet for path in paths for sheet in read_sheets(path, needs_header)]
+    sheets = [sheet for path in paths for sheet in read_sheets(path, needs_header, account)]
     traces = _without_twins(selected_traces(sheets, choices, account))
     _check_size(traces)
     keys = trace_keys(traces, choices, account, with_control)
@@ -50,6 +50,12 @@ def table_readings(paths: Sequence[Path], choices: Choices, account: Account, wi
         for trace, own_keys, own_hz, own_values in zip(traces, keys, frequencies_hz, values, strict=True)
     ]
     has_gains = any(trace.heading.role == "gain" for trace in traces)
+    lacks_magnitudes = all(trace.heading.role == "phase" and trace.heading.entry for trace in traces)
+    if lacks_magnitudes and choices.columns.get("gain") != NO_COLUMN:
+        account.warn(
+            f"there is no magnitude of {traces[0].heading.entry}, so the cell is taken to be lossless; "
+            f"export that too and give both files, or give --gain {NO_COLUMN}"
+        )
     sweeps = [sweep for match in _matches(parts) for sweep in _joined(match, has_gains, account)]
     return _readings(sweeps, choices.carrier_hz)
 
@@ -152,8 +158,11 @@ def _readings(sweeps: Sequence[tuple[_Part, Complex]], carrier_hz: float) -> Rea
     lengths = [len(part.values) for part in parts]
     responses = np.concatenate([values for _, values in sweeps])
     points = np.flatnonzero(~np.isnan(responses))  # all but a wide table's blanks
-    if not len(points):
-        raise InputError(f"{parts[0]} is empty")
+    for part, values in sweeps:
+        if np.isnan(values).all():
+            raise InputError(
+                f"{part} has no values, or its other part has none; fill them in, or delete both"
+            )
 
     def joined(values: Sequence[Real]) -> Real:
         if all(own.ndim == 0 for own in values):

@@ -1,34 +1,36 @@
 """The sheets in a text file, whatever separates its cells."""
 
 import csv
+import io
 import re
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 
 from ...model import InputError
+from ..account import Account
 from .blocks import MAX_CELLS, Fit, Row, Start, cut_sheets, find_start
 from .sheet import Sheet
 
-MAX_LINES = 1_500_000
+MAX_LINES = 2**20  # as many as a spreadsheet has
 _ALIGNED = "  "  # headings that hold spaces, with two or more between them
 _SEPARATORS = (";", "\t", ",", "|", _ALIGNED, " ")
-_HEAD_CHARACTERS = 2 << 20
+MAX_LINE_CHARACTERS = 2_000_000
 _HEAD_LINES = 2500
-_CHUNK_CHARACTERS = 1 << 20
 
 
-def text_sheets(path: Path, text: str) -> tuple[Fit, list[Sheet]]:
+def text_sheets(path: Path, text: str, account: Account) -> tuple[Fit, list[Sheet]]:
     """The sheets, and how sure their header is. There are none if the text has no rows of numbers."""
     if text.count("\n") > MAX_LINES:
         raise InputError(f"it has over the limit of {MAX_LINES} lines; export fewer sweeps or frequencies")
-    found = _dialect("".join(islice(_lines(text[:_HEAD_CHARACTERS]), _HEAD_LINES)))
+    head = next(_pieces(text), "")
+    found = _dialect("\n".join(head.split("\n", _HEAD_LINES)[:_HEAD_LINES]))
     if found is None:
         return Fit.NONE, []
     separator, start = found
     if separator.strip(" ") and text.count(separator) > MAX_CELLS:
         raise InputError(f"it has over the limit of {MAX_CELLS} cells; export fewer sweeps or frequencies")
-    return start.fit, list(cut_sheets(path, _checked(_rows(text, separator)), start, {}))
+    return start.fit, list(cut_sheets(path, _rows(text, separator, is_whole=True), start, {}, account))
 
 
 def _dialect(head: str) -> tuple[str, Start] | None:
@@ -48,37 +50,34 @@ def _dialect(head: str) -> tuple[str, Start] | None:
     return best
 
 
-def _rows(text: str, separator: str) -> Iterator[Row]:
-    lines = _lines(text, separator)
+def _rows(text: str, separator: str, is_whole: bool = False) -> Iterator[Row]:
+    lines = chain.from_iterable(io.StringIO(_respaced(piece, separator) + "\n") for piece in _pieces(text))
     delimiter = "\t" if separator == _ALIGNED else separator
     reader = csv.reader(chain(lines, ["\n", "\n"]), delimiter=delimiter, skipinitialspace=True)
+    first_line = last_line = 0
+    cells = []
     try:
         for cells in reader:
-            yield reader.line_num, cells
+            first_line = last_line + 1
+            last_line = reader.line_num
+            yield last_line, cells
     except csv.Error as error:
-        raise InputError(
-            f"line {reader.line_num} has a cell with no end; is a quotation mark open?"
-        ) from error
+        raise InputError(f"line {last_line + 1} has a cell with no end; is a quotation mark open?") from error
+    # An open quotation mark swallows all later rows, and so the empty ones that were added above.
+    if cells and is_whole:
+        raise InputError(f"line {first_line} opens a quotation mark that is never closed")
 
 
-def _checked(rows: Iterator[Row]) -> Iterator[Row]:
-    """An open quotation mark would silently swallow all later rows, and the empty ones that `_rows` adds."""
-    before = last = (0, [])
-    for row in rows:
-        before = last
-        last = row
-        yield row
-    if last[1]:
-        raise InputError(f"line {before[0] + 1} opens a quotation mark that is never closed")
-
-
-def _lines(text: str, separator: str = ",") -> Iterator[str]:
-    """A piece at a time, since a list of all lines takes several times the file's size."""
+def _pieces(text: str) -> Iterator[str]:
+    """Some whole lines at a time, since a list of all lines takes several times the file's size."""
     start = 0
     while start < len(text):
-        end = text.find("\n", start + _CHUNK_CHARACTERS) + 1 or len(text)
-        piece = _respaced(text[start:end].removesuffix("\n"), separator)
-        yield from [f"{line}\n" for line in piece.split("\n")]
+        end = len(text)
+        if end - start > MAX_LINE_CHARACTERS:
+            end = text.rfind("\n", start, start + MAX_LINE_CHARACTERS) + 1
+        if end == 0:
+            raise InputError(f"it has a line over the limit of {MAX_LINE_CHARACTERS} characters")
+        yield text[start:end].removesuffix("\n")
         start = end
 
 

@@ -3,9 +3,9 @@
 import io
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..readings import Reading, Readings
 from ..sweeps import at_carrier
 from .choices import Choices
 from .headings import entry_named
-from .labels import Label, label_values
+from .labels import label_values, same_value, variable_label
 from .names import controls_in_names, places_in_name
 
 if TYPE_CHECKING:
@@ -25,9 +25,21 @@ if TYPE_CHECKING:
 _MAX_BYTES = 64 << 20
 _MAX_PORTS = 16
 _NOISE_COLUMNS = 5
+_TWO_PORT_COLUMNS = 9
 _OPTIONS = (("ghz", "mhz", "khz", "hz"), ("s", "y", "z", "h", "g"), ("ma", "db", "ri"))
 # For each port, +1 if the matrix takes its current and gives its voltage, and −1 if the reverse.
 _PORT_SENSES = {"z": [1], "y": [-1], "h": [1, -1], "g": [-1, 1]}
+_HEAD_CHARACTERS = 1 << 16
+_VARIABLE = re.compile(r"(?<!\w)(\w++) ?= ?'?([-+.]*+\d(?:[^\s;,'}]|,\d)*+)")
+
+
+class _Sweep(NamedTuple):
+    """A file with the variables in its comments. It has one response, unless it repeats its sweep."""
+
+    path: Path
+    variables: Mapping[str, str]
+    entry: str
+    responses: Complex
 
 
 def is_touchstone(path: Path) -> bool:
@@ -35,57 +47,85 @@ def is_touchstone(path: Path) -> bool:
 
 
 def sweep_readings(paths: Sequence[Path], choices: Choices, account: Account, with_control: bool) -> Readings:
-    if unusable := [f"--{role}" for role in choices.columns if role != "control"] + ["--where"] * bool(
-        choices.where
-    ):
-        raise InputError(f"{unusable[0]} is for tables, and {paths[0]} is a Touchstone file; see --parameter")
-    if not with_control:
-        controls = [0.0] * len(paths)
-    elif variable := choices.columns.get("control"):
-        controls = _controls_in_comments(paths, variable, choices.radix, account)
-    else:
+    unusable = [f"--{role}" for role in choices.columns if role != "control"]
+    if unusable or choices.where:
+        option = unusable[0] if unusable else "--where"
+        raise InputError(f"{option} is for tables, and {paths[0]} is a Touchstone file; see --parameter")
+    variable = choices.columns.get("control")
+    controls = [0.0] * len(paths)
+    if with_control and not variable:
         controls = controls_in_names(paths, choices, account)
+
+    sweeps = [_sweep(path, choices, account) for path in paths]
+    for sweep in sweeps:
+        if sweep.entry != sweeps[0].entry:
+            raise InputError(
+                f"{sweeps[0].path} would give {sweeps[0].entry} and {sweep.path} {sweep.entry}; "
+                "choose one with --parameter"
+            )
+    if variable:
+        controls = _controls_in_comments(sweeps, variable, choices.radix, account)
+    elif not choices.control_pattern:
+        _doubt_run_numbers(sweeps, controls, account)
+
     readings = []
-    for path, control in zip(paths, controls, strict=True):
-        place = places_in_name(path)
+    for sweep, control in zip(sweeps, controls, strict=True):
+        place = places_in_name(sweep.path)
         for what in place:
             account.note(what, "from the files' names")
-        with naming(path):
-            readings += [
-                Reading(str(path), control, response, place.get("layer"), place.get("atom"))
-                for response in _responses(path, choices, account)
-            ]
+        readings += [
+            Reading(str(sweep.path), control, response, place.get("layer"), place.get("atom"))
+            for response in sweep.responses
+        ]
     return Readings.of(readings)
 
 
 def _controls_in_comments(
-    paths: Sequence[Path], variable: str, radix: int | None, account: Account
+    sweeps: Sequence[_Sweep], variable: str, radix: int | None, account: Account
 ) -> list[float]:
-    """CST and HFSS number their files, and list the variables in a comment."""
+    places = {}
     labels = []
-    for path in paths:
-        comments = "\n".join(re.findall("!.*", read_text(path, _MAX_BYTES, fallback="latin-1")))
-        found = re.search(rf"(?<![\w$]){re.escape(variable)} ?= ?'?([^\s;,'}}]+)", comments)
-        if not found:
-            raise InputError(f"{path}: no comment gives {variable} = …; --control-pattern looks in the name")
-        labels.append(Label(found[1]))
+    for sweep in sweeps:
+        text = sweep.variables.get(variable.lstrip("$"))
+        if text is None:
+            raise InputError(
+                f"{sweep.path}: no comment gives {variable} = …; --control-pattern looks in the name"
+            )
+        labels.append(variable_label(text))
+        places[labels[-1]] = f"{sweep.path}: {variable}"
     account.note("control", f"the variable {variable} in the files' comments")
-    places = {label: f"{path}: {variable}" for label, path in zip(labels, paths, strict=True)}
     values = label_values(places, radix, account)
     return [values[label] for label in labels]
 
 
-def _responses(path: Path, choices: Choices, account: Account) -> Complex:
-    """One response, unless the file has the points at the carrier more than once."""
-    data, kind = _parse(read_text(path, _MAX_BYTES, fallback="latin-1"), path.suffix.lower())
+def _doubt_run_numbers(sweeps: Sequence[_Sweep], controls: Sequence[float], account: Account) -> None:
+    """CST and HFSS number their files in the order of the runs, and list the variables in a comment."""
+    varying = {}
+    for name in sweeps[0].variables:
+        texts = [sweep.variables.get(name, "") for sweep in sweeps]
+        if len(set(texts)) > 1:
+            varying[name] = all(map(same_value, texts, map(str, controls)))
+    if varying and not any(varying.values()):
+        name = next(iter(varying))
+        account.warn(
+            f"the files' comments differ in {name}; if their names only number the runs, "
+            f"give --control {name}"
+        )
+
+
+def _sweep(path: Path, choices: Choices, account: Account) -> _Sweep:
+    with naming(path):
+        text = read_text(path, _MAX_BYTES, fallback="latin-1")
+        comments = "\n".join(re.findall("!.*", text[:_HEAD_CHARACTERS]))
+        variables = dict(_VARIABLE.findall(comments))
+        return _Sweep(path, variables, *_responses(text, path, choices, account))
+
+
+def _responses(text: str, path: Path, choices: Choices, account: Account) -> tuple[str, Complex]:
+    data, kind = _parse(text, path.suffix.lower())
     frequencies_hz, matrices = data.get_sparameter_arrays()
     if not (len(frequencies_hz) and np.isfinite(frequencies_hz).all()):
         raise InputError("it has no usable frequency points")
-    if data.noise is not None and np.shape(data.noise)[1] != _NOISE_COLUMNS:
-        last_ghz = frequencies_hz[-1] / 1e9
-        account.warn(
-            f"{path}: its frequencies step back after {last_ghz:.9g} GHz, and the rest is left unread"
-        )
     if kind != "s":
         # Version 1 has values over the reference resistance, and version 2 has ohms and siemens.
         ohms = np.real(np.asarray(data.z0)[0]) if data.version.startswith("2") else np.ones(matrices.shape[1])
@@ -103,7 +143,7 @@ def _responses(path: Path, choices: Choices, account: Account) -> Complex:
         raise InputError(f"its {name} is zero throughout, so it was not measured; see --parameter")
     account.note("response", name if kind == "s" else f"{name}, from {kind.upper()} parameters")
     one_sweep = np.zeros(len(values), np.intp)
-    return at_carrier(one_sweep, frequencies_hz, values, choices.carrier_hz, lambda _: str(path))[1]
+    return name, at_carrier(one_sweep, frequencies_hz, values, choices.carrier_hz, lambda _: str(path))[1]
 
 
 def _scattering(matrices: Complex, kind: str, ohms: Real) -> Complex:
@@ -123,24 +163,35 @@ def _scattering(matrices: Complex, kind: str, ohms: Real) -> Complex:
 
 def _parse(text: str, suffix: str) -> tuple["Touchstone", str]:
     """The file's matrices as they stand, and the letter of their kind. scikit-rf would scale all like Z."""
-    # skrf.Network tries to unpickle whatever file it is given. This reader only parses text.
-    from skrf.io.touchstone import Touchstone
-
     text = _without_extras(text)
     if not (option := re.search(r"(?m)^[^\S\n]*#(.*)", text)):
         raise InputError("it has no option line, such as '# GHz S RI R 50', so it is no Touchstone file")
     _check_ports(text, suffix)
     unit, kind, form, ohms = _options(option[1])
-    source = io.StringIO(f"{text[: option.start()]}# {unit} s {form} r {ohms}{text[option.end() :]}")
-    source.name = "cell" + re.sub("[yzgh]", "s", suffix)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            data = Touchstone(source)
-    except Exception as error:  # the reader lets through whatever its parsing runs into
-        raise InputError(f"it is cut short or is no valid Touchstone file: {str(error)[:200]}") from error
+    text = f"{text[: option.start()]}# {unit} s {form} r {ohms}{text[option.end() :]}"
+    data = _parsed(text, suffix)
+    # In version 1, noise data begin where a two-port's frequencies step back. So may a further sweep.
+    if data.noise is not None and np.shape(data.noise)[1] != _NOISE_COLUMNS:
+        if np.shape(data.noise)[1] != _TWO_PORT_COLUMNS:
+            raise InputError(f"its lines are not those of a two-port, but its suffix is {suffix}")
+        data = _parsed(f"[Version] 2.0\n[Two-Port Data Order] 21_12\n{text}", suffix)
+        data.version = "1.0"
     if data.frequency_nb not in (None, len(data.f)):
         raise InputError(f"it announces {data.frequency_nb} frequencies and holds {len(data.f)}")
     return data, kind
+
+
+def _parsed(text: str, suffix: str) -> "Touchstone":
+    # skrf.Network tries to unpickle whatever file it is given. This reader only parses text.
+    from skrf.io.touchstone import Touchstone
+
+    source = io.BytesIO(text.encode())  # a quarter of the size of a StringIO
+    source.name = "cell" + re.sub("[yzgh]", "s", suffix)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return Touchstone(io.TextIOWrapper(source, "utf-8"))
+    except Exception as error:  # the reader lets through whatever its parsing runs into
+        raise InputError(f"it is cut short or is no valid Touchstone file: {str(error)[:200]}") from error
 
 
 def _without_extras(text: str) -> str:

@@ -78,14 +78,12 @@ def find_traces(sheets: Sequence[Sheet], choices: Choices, account: Account) -> 
                 f"{sheet.path}: none of its columns {listed(sheet.header)} is named as a gain or a phase; "
                 "give their headings or numbers with --gain and --phase, or with --real and --imaginary"
             )
+        if choices.parameter and not entries[sheet.path] and not choices.columns.keys() & RESPONSE_ROLES:
+            account.warn(f"the headings name no S-parameter; check that the files hold {choices.parameter}")
+        _check_one_path(found, entries[sheet.path] or entry_named(choices.parameter or ""), account)
         traces += found
     if not traces:
         raise InputError(f"{sheets[0].path}: it has no phase; give its column with --phase")
-    for trace in traces:
-        if trace.heading.is_return_loss:
-            _check_return_loss(
-                trace, entries[trace.sheet.path] or entry_named(choices.parameter or ""), account
-            )
     return traces
 
 
@@ -108,9 +106,7 @@ def _headings(sheet: Sheet, choices: Choices) -> list[Heading]:
         for column in _called(sheet, name):
             own = heading(sheet.header[column])
             unit = own.unit_as(role)
-            headings[column] = replace(
-                own, role=role, unit=unit, entry=None, is_weak=False, is_return_loss=False
-            )
+            headings[column] = replace(own, role=role, unit=unit, entry=None, is_weak=False, reflects=None)
     return headings
 
 
@@ -177,14 +173,21 @@ def _without_role(each: Heading) -> Heading:
     return replace(each, role=None if is_angle else "other", unit=None, entry=None)
 
 
-def _check_return_loss(trace: Trace, entry: str, account: Account) -> None:
-    """A return loss is the gain of a cell that reflects, and of no other."""
-    name = f"{trace.sheet.path}: {trace.heading.text!r}"
-    if not entry:
-        account.warn(
-            f"{name} was taken for the gain, which is right only for a cell that reflects; see --gain"
-        )
-    elif entry[1] != entry[-1] and not entry.startswith("S("):
+def _check_one_path(traces: Sequence[Trace], entry: str, account: Account) -> None:
+    """A reflection's gain does not go with a transmission's phase. A return loss is no gain of S21."""
+    paths = {trace.heading.reflects: trace.heading.text for trace in traces}
+    advice = f"give the right column with --gain, or --gain {NO_COLUMN}"
+    if True in paths and False in paths:
         raise InputError(
-            f"{name} is not the gain of {entry}; give that column with --gain, or --gain {NO_COLUMN}"
+            f"{traces[0].sheet.path}: {paths[True]!r} does not go with {paths[False]!r}; {advice}"
         )
+    for trace in traces:
+        if not trace.heading.is_return_loss:
+            continue
+        name = f"{trace.sheet.path}: {trace.heading.text!r}"
+        if not entry:
+            account.warn(
+                f"{name} was taken for the gain, which is right only for a cell that reflects; see --gain"
+            )
+        elif re.fullmatch(r"S\d\d", entry) and entry[1] != entry[2]:
+            raise InputError(f"{name} is not the gain of {entry}; {advice}")

@@ -60,7 +60,7 @@ def trace_values(
     # A file's values show its unit together, and a phase with one value in each file shows it among all.
     evidence = defaultdict(list)
     for trace, own, own_hz, unit in zip(traces, values, frequencies_hz, units, strict=True):
-        if unit is None and trace.heading.role in _OPTIONS:
+        if unit in (None, "rad") and trace.heading.role in _OPTIONS:
             if trace.heading.role == "phase" and own_hz.ndim:
                 own = own[own_hz == own_hz[np.argmin(np.abs(own_hz - choices.carrier_hz))]]
             evidence[trace.heading.role, trace.sheet.path].append(own[np.isfinite(own)])
@@ -77,6 +77,7 @@ def trace_values(
             reason = "" if unit else ", going by its values"
             unit = unit or _evident(trace, *ranges[role, trace.sheet.path])
             note += f", {'a loss ' * (role == 'gain' and trace.heading.is_loss)}in {_SPELLINGS[unit]}{reason}"
+            _check_scale(trace, unit, ranges.get((role, trace.sheet.path)), account)
         account.note(role, note)
         converted.append(
             _amplitudes(trace, own, unit) if role == "gain" else np.radians(own) if unit == "deg" else own
@@ -122,6 +123,16 @@ def _evident(trace: Trace, least: float, most: float) -> str:
         f"{trace.sheet.path}: is {trace.heading.text!r} in {_OPTIONS[role]}? "
         f"Put that in its name, or give --{role}-unit"
     )
+
+
+def _check_scale(trace: Trace, unit: str, span: tuple[float, float] | None, account: Account) -> None:
+    if trace.heading.has_other_scale(unit):
+        raise InputError(
+            f"{trace.sheet.path}: {trace.heading.text!r} is not in {_SPELLINGS[unit]}; "
+            f"export it in {'degrees' if unit == 'rad' else 'dB'}"
+        )
+    if unit == "rad" and span and span[1] - span[0] > _WIDEST_SPAN_RAD:
+        account.warn(f"{trace.sheet.path}: as radians, its phases span over two turns; are they in degrees?")
 
 
 def _amplitudes(trace: Trace, values: Real, unit: str | None) -> Real:

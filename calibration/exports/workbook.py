@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ...model import InputError
+from ..account import Account
 from .blocks import Fit, Row, cut_sheets, find_start
 from .sheet import Sheet
 
@@ -17,14 +18,14 @@ _MAX_CELLS = 2_000_000  # the empty ones between others count too
 _ADVICE = "save the sheet as CSV"
 
 
-def workbook_sheets(path: Path, data: bytes) -> tuple[Fit, list[Sheet]]:
+def workbook_sheets(path: Path, data: bytes, account: Account) -> tuple[Fit, list[Sheet]]:
     """From the worksheets with the surest headers. If there are several, each has the variable `sheet`."""
     pages = {title: (start, rows) for title, rows in _pages(data).items() if (start := find_start(rows))}
     fit = min(max((start.fit for start, _ in pages.values()), default=Fit.NONE), Fit.PARTIAL)
     pages = {title: page for title, page in pages.items() if page[0].fit >= fit}
     sheets = []
     for title, (start, rows) in pages.items():
-        sheets += cut_sheets(path, rows, start, {"sheet": title} if len(pages) > 1 else {})
+        sheets += cut_sheets(path, rows, start, {"sheet": title} if len(pages) > 1 else {}, account)
     return fit, sheets
 
 
@@ -64,7 +65,6 @@ def _rows(book: Any) -> Iterator[tuple[str, Row]]:
 
 def _text(value: object) -> str:
     if isinstance(value, float) and "e" not in (text := repr(value)):
-        return (
-            f"{text}e0" if len(text.partition(".")[2]) == 3 else text.removesuffix(".0")
-        )  # 1.250 is no 1250
+        # With an exponent, 1.125 cannot be taken for 1125 with a mark between thousands.
+        return f"{text}e0" if len(text.partition(".")[2]) == 3 else text.removesuffix(".0")
     return "" if value is None else str(value)

@@ -179,7 +179,56 @@ READ = {
         COUNTS,
     ),
     "hexadecimal": ("code,gain_db,phase_deg\n" + each("0x0{n},{db},{deg}"), COUNTS),
-    "binary that lost its zeros": ("state,gain_db,phase_deg\n" + each("{n:b},{db},{deg}"), COUNTS),
+    "hexadecimal by its heading": (
+        "V,code (hex),gain_db,phase_deg\n" + each("{n},1{n},{db},{deg}").replace(",13,", ",1A,"),
+        COUNTS,
+    ),
+    "CST, as magnitude and phase": (cst('"S2,1 [Mag]"\t"S2,1 [Pha]"', "{mag}\t{deg}"), CAPS),
+    "CST, with decimal commas": (cst('"S2,1 [Re]"\t"S2,1 [Im]"', "{re}\t{im}").replace(".", ","), CAPS),
+    "HFSS, with lengths named like places": (
+        f'"layer_gap [mm]","element_length [mm]","re({FLOQUET}) []","im({FLOQUET}) []"\n'
+        + each("1.5,{c},{re},{im}"),
+        CAPS,
+    ),
+    "Anritsu": (
+        per_state("V{n}.csv", "MS46122B\n!PARAMETER:,S21\nPNT,FREQ1.GHZ,LOGMAG1,PHASE1\n1,10,{db},{deg}\n"),
+        COUNTS,
+    ),
+    "FieldFox": (
+        per_state(
+            "V{n}.csv",
+            "! FILETYPE CSV\n! DATA Freq,S21 Log Mag,S21 Phase (deg)\n! FREQ UNIT Hz\nBEGIN\n"
+            "10000000000,{db},{deg}\nEND\n",
+        ),
+        COUNTS,
+    ),
+    "COMSOL": (
+        "% Model,cell.mph\n% Cv (pF),freq (GHz),abs(emw.S21) (1),arg(emw.S21) (rad)\n"
+        + each("{c},10,{mag},{rad}"),
+        CAPS,
+    ),
+    "names that end in a quantity": (
+        per_state("V{n}_db.csv", "Freq(Hz),S21(DB)\n1e10,{db}\n")
+        | per_state("V{n}_deg.csv", "Freq(Hz),S21(DEG)\n1e10,{deg}\n"),
+        COUNTS,
+    ),
+    "abbreviations": (
+        "V,IL (dB),Phase delay (deg)\n" + "".join(f"{n},{-db},{deg}\n" for n, db, deg in TABLE),
+        COUNTS,
+    ),
+    "a title that looks like a header": (
+        "Voltage, gain, phase\nby Ann\n# V,re,im\n" + each("{n},{re},{im}"),
+        COUNTS,
+    ),
+    "a two-port swept downwards": (
+        per_state("V{n}.s2p", "# RI\n11 0 0 {re} {im} 0 0 0 0\n9 0 0 {re} {im} 0 0 0 0\n"),
+        COUNTS,
+    ),
+    "a two-port with noise data": (
+        per_state("V{n}.s2p", "# RI\n10 0 0 {re} {im} 0 0 0 0\n9 1 0.5 20 0.3\n"),
+        COUNTS,
+    ),
+    "names with a letter before their signs": (named("n-2 n-1 n+0 n1"), [-2, -1, 0, 1]),
     "cells with units": (PLAIN.replace("\n1,", "\n1000 mV,").replace("bias", "bias (V)"), COUNTS),
     "repeated sweeps": (
         "run,V,freq_ghz,gain_db,phase_deg\n"
@@ -306,6 +355,20 @@ ASKED = {
         "--radix 16",
         [0, 31, 63, 160],
     ),
+    "binary that lost its zeros": (
+        "state,gain_db,phase_deg\n" + each("{n:b},{db},{deg}"),
+        "",
+        "binary or decimal",
+        "--radix 2",
+        COUNTS,
+    ),
+    "a reflection's gain": (
+        "V,Reflection (dB),Level,Transmission phase (deg)\n" + each("{n},-20,{db},{deg}"),
+        "",
+        "does not go with",
+        "--gain Level",
+        COUNTS,
+    ),
     "some binary states": (named("s000 s001 s011 s111"), "", "binary or decimal", "--radix 2", [0, 1, 3, 7]),
     "a letter or a sign": (
         named("M0 M1 M2 M3"),
@@ -352,9 +415,16 @@ WARNED = {
     "the hyphen in names like V-4 was taken for no sign": named("V-1 V-2 V-3 V-4"),
     "is the m in names like Vm4 a minus sign? It was": named("Vm1 Vm2 Vm3 Vm4"),
     "differ in on and off too": named("1_on 2_off"),
-    "step back after 11 GHz": per_state(
-        "V{n}.s2p", "# RI\n" + "".join(f"{f} 0 0 {{re}} {{im}} 0 0 0 0\n" for f in (9, 11, 10))
+    "V{}_5 may be only part of the control value": named("V0_5 V1_5 V2_5"),
+    "0V{} may be only part": named("0V2 0V3 0V4"),
+    "C{}e-13 may be only part": named("C1e-13 C2e-13"),
+    "{}h may be hexadecimal": named("10h 11h 12h"),
+    "if their names only number the runs, give --control Cv": per_state(
+        "cell_{n}.s1p", "! Variables:\n!   $Cv = {c}pF\n# GHz S RI\n10 {re} {im}\n"
     ),
+    "there is no magnitude of S21": cst(PHASE, "{deg}"),
+    "are they in degrees?": PLAIN.replace("_deg", "_rad"),
+    "from line 1 on are left unread up to the header on line 2": "4,-1,50\n" + PLAIN,
 }
 
 
@@ -370,6 +440,15 @@ REFUSED = {
     "at h=1.5, Cv=0.2 has no phase": cst(MAGNITUDE, "{db}") + cst(PHASE, "{deg}").replace("9.9", "9.8"),
     "is not the gain of S21": "V,Return loss (dB),S21 phase\n" + each("{n},{n},{deg}"),
     "is named as a gain or a phase": "V,Re(Z) (ohm),Im(Z) (ohm)\n" + each("{n},{re},{im}"),
+    "'re(Zt(a,a)) []', 'im(Zt(a,a)) []' is named as": 'V,"re(Zt(a,a)) []","im(Zt(a,a)) []"\n'
+    + each("{n},{re},{im}"),
+    "is not in linear amplitude": "V,Power gain (linear),phase_deg\n" + each("{n},{mag},{deg}"),
+    "is not in radians": "V,Phase (rad/π)\n" + each("{n},{c}"),
+    "its real and imaginary parts in two columns": "V,S21\n" + each("{n},{re:.2f}{im:+.2f}i"),
+    "C=2' has no values": "GHz,re C=1,im C=1,re C=2,im C=2\n10,1,0,-1,\n",
+    "would give S11 and V1.s2p S21": named("V0") | {"V1.s2p": "# RI\n10 1 0 0 1 0 1 1 0\n"},
+    "not those of a two-port": per_state("V{n}.s2p", "# RI\n10" + " 0 0 {re} {im} 0 0 0 0\n" * 4),
+    "was not measured, choose another": per_state("V{n}.s2p", "# DB\n10 {db} {deg}" + " -200 45" * 3),
     "outside its band, 5.8 to 5.8 GHz": "V,Phase at 5.8 GHz\n" + each("{n},{deg}"),
     "it has no control among": "Freq(Hz),S21(DB),S21(DEG)\n1e10,-1,10\n",
     "line 3 opens a quotation mark": PLAIN.replace("deg\n", "deg,note\n").replace("100\n", '100,"hot\n'),
@@ -396,15 +475,31 @@ def test_a_refusal_names_its_cause(calibrate, words):
 
 @pytest.mark.parametrize(
     ("module", "limit", "what"),
-    [(text_file, "MAX_LINES", "lines"), (blocks, "MAX_CELLS", "cells"), (blocks, "MAX_COLUMNS", "columns")],
+    [
+        (text_file, "MAX_LINES", "lines"),
+        (text_file, "MAX_LINE_CHARACTERS", "characters"),
+        (blocks, "MAX_CELLS", "cells"),
+        (blocks, "MAX_COLUMNS", "columns"),
+    ],
 )
 def test_the_limits_are_named(calibrate, monkeypatch, module, limit, what):
     monkeypatch.setattr(module, limit, 2)
     assert f"over the limit of 2 {what}" in calibrate(PLAIN)[1]
 
 
+def test_rows_are_whole_across_the_pieces_of_a_large_file(calibrate, monkeypatch):
+    monkeypatch.setattr(text_file, "MAX_LINE_CHARACTERS", 40)
+    monkeypatch.setattr(blocks, "_CHUNK_CELLS", 6)
+    assert_is_the_cell(calibrate(PLAIN)[0], COUNTS)
+    assert "line 5: 'phase_deg' is 'x'" in calibrate(PLAIN.replace("-80", "x"))[1]
+
+
+def test_an_s_parameter_that_cannot_be_checked_draws_a_warning(calibrate):
+    assert "warning: the headings name no S-parameter" in calibrate(PLAIN, "--parameter S21")[1]
+
+
 def test_it_says_what_it_read_and_keeps_text_as_text(calibrate):
-    _, said = calibrate("Cap\x1b[2J [pF],Freq [GHz],S21,ang_rad(S(2,1))\n" + each("{c},10,{db},{rad}"))
+    _, said = calibrate("Cap\x1b[2J [pF],Freq [GHz],S21,ang_rad(S(2,1)),T\n" + each("{c},10,{db},{rad},23"))
     assert said.startswith(
         "Read from cell.csv:\n"
         "  control    the column 'Cap\\x1b[2J [pF]'; in pF\n"
@@ -412,6 +507,7 @@ def test_it_says_what_it_read_and_keeps_text_as_text(calibrate):
         "  frequency  the column 'Freq [GHz]', in GHz\n"
         "  gain       the column 'S21', in dB, going by its values\n"
         "  phase      the column 'ang_rad(S(2,1))', in radians\n"
+        "  unread     'T'\n"
     )
 
 
