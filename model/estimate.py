@@ -1,5 +1,6 @@
 """Channel estimates with the balls that hold the true channels."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -16,6 +17,10 @@ from .stack import Pattern
 _ONES = frozen(np.ones(MAX_WARDENS), np.complex128)
 # Terms of an echo that are this much weaker than its first are rounding, and count as part of its error.
 _NEGLIGIBLE_TERM = 1e-9
+_PAPERS_STACK = (
+    'the estimate has convention="physical", but the geometry has the paper\'s waves, exp(+jkr); '
+    'the certificate is false on real hardware unless the geometry has convention="physical" too'
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +29,10 @@ class Estimate:
 
     h, a: (K, M) and (Q, M). User k receives h_kᴴ·G·x and warden q receives a_qᴴ·G·x.
     A: (Q, M, M) round-trip channels, or None for point targets, whose A = a·aᴴ is never formed.
-    alpha: (Q,) scattering coefficients. With b = B·u, target q is read as α_q·bᴴ·A_q·G·x.
+    alpha: (Q,) scattering coefficients. Target q is read as α_q·bᴴ·A_q·G·x: see `Pattern.mirrored` for b.
     h_radius, a_radius, A_radius: absolute bounds on the errors' norms (Frobenius for A).
     reciprocal: `A` came from real hardware, whose echo is α·bᵀ·A·G·x. Point targets need no such case.
+    given_as: the convention in which h and a were given, if anyone has said so.
     """
 
     h: Complex
@@ -37,6 +43,7 @@ class Estimate:
     a_radius: Real
     A_radius: Real
     reciprocal: bool = False
+    given_as: Convention | None = None
 
     @property
     def users(self) -> int:
@@ -50,6 +57,17 @@ class Estimate:
     def row_axis(self) -> tuple[int, ...]:
         """The leading axes of the beams for these channels: none."""
         return ()
+
+    def check_convention(self, stack_convention: Convention | None) -> None:
+        """Nothing in the numbers shows the wrong sign of propagation, and the certificate would be false."""
+        if stack_convention == "physical" and self.given_as is None:
+            raise InputError(
+                'the geometry has convention="physical", so make_estimate must be told how h and a are '
+                'meant: convention="physical" if a row c is as measured, with y = cᵀ·G·x, or '
+                'convention="paper" if it has been conjugated, with y = hᴴ·G·x'
+            )
+        if stack_convention == "paper" and self.given_as == "physical":
+            warnings.warn(_PAPERS_STACK, stacklevel=2)
 
     def through(self, pattern: Pattern) -> Band:
         """The one row of effective channels that the model predicts under a pattern."""
@@ -90,6 +108,7 @@ def _through(estimate: Estimate, pattern: Pattern) -> Band:
     atoms = len(pattern.G)
     if estimate.h.shape[1] != atoms:
         raise InputError(f"the estimate has {estimate.h.shape[1]} atoms in a row, but a layer has {atoms}")
+    estimate.check_convention(pattern.convention)
     project, rx_basis = pattern.basis.conj(), pattern.rx_basis
     if estimate.A is None:
         left, right, echo_radius = (estimate.a @ rx_basis.conj())[:, None], None, estimate.A_radius
@@ -97,9 +116,10 @@ def _through(estimate: Estimate, pattern: Pattern) -> Band:
         inward = rx_basis.T if estimate.reciprocal else rx_basis.conj().T
         left, right, rest = factored(inward @ (estimate.A @ pattern.basis), _NEGLIGIBLE_TERM)
         right, echo_radius = right[None], estimate.A_radius + rest
+    # Mirroring u conjugates b = rx·u, which turns a reading through bᴴ into one through bᵀ, and back.
     return Band(
         tx=pattern.triangle,
-        rx=pattern.rx_triangle,
+        rx=pattern.mirrored(pattern.rx_triangle),
         h=(estimate.h @ project)[None],
         a=(estimate.a @ project)[None],
         left=left[None],
@@ -109,7 +129,7 @@ def _through(estimate: Estimate, pattern: Pattern) -> Band:
         a_radius=estimate.a_radius[None],
         echo_radius=echo_radius[None],
         pattern=pattern,
-        reciprocal=estimate.reciprocal,
+        reciprocal=estimate.reciprocal != (pattern.convention == "physical"),
     )
 
 
@@ -123,12 +143,13 @@ def make_estimate(
     a_radius: ArrayLike | None = None,
     A_radius: ArrayLike | None = None,
     csi_error: float = 1e-3,
-    convention: Convention = "paper",
+    convention: Convention | None = None,
 ) -> Estimate:
     """Check a radio's arrays and fill in what it left out, or raise an InputError.
 
     `csi_error` is the radius, relative to the norm, where none is given. In the physical convention
-    the rows of h and a are channels c with y = cᵀ·G·x, and a point target's A is c·cᵀ.
+    the rows of h and a are channels c with y = cᵀ·G·x, and a point target's A is c·cᵀ. With no
+    `convention` they are as in the paper, and a physical geometry refuses the estimate.
     """
     users, targets = _rows("h", h, MAX_USERS, "users"), _rows("a", a, MAX_WARDENS, "targets")
     count, atoms = targets.shape
@@ -151,6 +172,7 @@ def make_estimate(
         a_radius=a_ball,
         A_radius=checked_radii("A_radius", A_radius, A_default, MAX_AMPLITUDE**2),
         reciprocal=physical and echoes is not None,
+        given_as=convention,
     )
 
 

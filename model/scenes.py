@@ -71,4 +71,4 @@ def random_scene(
     for_users, for_targets, for_fading = np.random.default_rng(seed).spawn(3)
     h = site.rician(geometry, site.positions(for_users, users), scattering(geometry, for_fading, users))
     a = site.line_of_sight(geometry, site.positions(for_targets, targets))
-    return make_estimate(h, a, csi_error=csi_error)
+    return make_estimate(h, a, csi_error=csi_error, convention="paper")

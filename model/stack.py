@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from .arrays import Complex, Real, States, frozen
-from .geometry import Geometry
+from .geometry import Convention, Geometry
 from .network import Network, Scattering, times
 
 # The sweeps through a stack that scatters end when a round trip changes G and B by this share.
@@ -26,6 +26,7 @@ class Pattern:
         hᴴ·basis. These are the QR factors of G with the stack's error floor as further rows, which `basis`
         leaves out. So its columns are orthonormal only if there is no floor.
     rx_basis, rx_triangle: the same for B.
+    convention: that of its stack, if it has one.
     """
 
     states: States | None
@@ -36,14 +37,27 @@ class Pattern:
     triangle: Complex
     rx_basis: Complex
     rx_triangle: Complex
+    convention: Convention | None = None
+
+    def mirrored(self, u: Complex) -> Complex:
+        """Receive beams as they enter b = B·u, from those that the radio applies, or the other way round.
+
+        A real stack is reciprocal, so it passes an echo through Bᵀ where the paper has Bᴴ.
+        """
+        return u.conj() if self.convention == "physical" else u
 
     @staticmethod
     def of(
-        states: States | None, coefficients: ArrayLike, G: Complex, B: Complex, floor: Real | None = None
+        states: States | None,
+        coefficients: ArrayLike,
+        G: Complex,
+        B: Complex,
+        floor: Real | None = None,
+        convention: Convention | None = None,
     ) -> "Pattern":
         floors = (None, None) if floor is None else np.split(floor, [G.shape[1]])
         parts = (coefficients, G, B, *floored_qr(G, floors[0]), *floored_qr(B, floors[1]))
-        return Pattern(states, *(frozen(part, np.complex128) for part in parts))
+        return Pattern(states, *(frozen(part, np.complex128) for part in parts), convention=convention)
 
 
 def floored_qr(transfer: Complex, floor: Real | None) -> tuple[Complex, Complex]:
@@ -102,11 +116,15 @@ class Stack:
             raise InputError(f"states must be integers from 0 to {count - 1}, of shape {self.shape}")
         coefficients = self.responses(index)
         G, B = self.transfer(coefficients) if self.scattering is None else self._sides(self.transfers(index))
-        return Pattern.of(frozen(index, np.uint16), coefficients, G, B, self.error_floor)
+        return Pattern.of(
+            frozen(index, np.uint16), coefficients, G, B, self.error_floor, self.geometry.convention
+        )
 
     def continuous(self, coefficients: Complex) -> Pattern:
         """The pattern with any responses (L, M). It has no states, so it cannot be latched."""
-        return Pattern.of(None, coefficients, *self.transfer(coefficients), self.error_floor)
+        return Pattern.of(
+            None, coefficients, *self.transfer(coefficients), self.error_floor, self.geometry.convention
+        )
 
     def transfers(self, states: States) -> Complex:
         """(…, M, Nt + Nr): G beside B of the whole model, for the patterns (…, L, M)."""

@@ -27,6 +27,7 @@ def solve(
     first plan, and up to a minute to converge at the paper's size.
     """
     check_size(method, stack, estimate.users, estimate.wardens)
+    estimate.check_convention(stack.geometry.convention)
     if not budget_ms > 0:
         raise InputError(f"budget_ms is {budget_ms:g}, but must be above 0")
     if method == "realtime":

@@ -50,15 +50,15 @@ class Setting:
         """A recorded estimate, with the radii that this config gives it."""
         arrays = {name: record[name] for name in ("h", "a", "A", "alpha")}
         radii = {name: record[name] for name in RADII if name in record["given"]}
-        estimate = make_estimate(**arrays, **radii, csi_error=self.config.uncertainty.csi_error)
+        csi_error = self.config.uncertainty.csi_error
+        estimate = make_estimate(**arrays, **radii, csi_error=csi_error, convention="paper")
         return self.config.widen(replace(estimate, reciprocal=record["reciprocal"]), self.stack)
 
     def plan(self, record: Record, estimate: Record) -> Plan:
         """A recorded covert plan, certified anew."""
         if self._pattern is None or self._pattern[0] != record["states"].tobytes():
             self._pattern = record["states"].tobytes(), self.stack.pattern(record["states"])
-        u = record["u"].conj() if self.stack.geometry.convention == "physical" else record["u"]
-        beams = Beams(record["w"], record["R0"], u)
+        beams = Beams(record["w"], record["R0"], record["u"])
         return Plan(self.estimate(estimate), self._pattern[1], beams, self.service)
 
 

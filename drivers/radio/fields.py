@@ -55,8 +55,7 @@ def plan_fields(plan: Plan, convention: Convention) -> Fields:
         "reason": plan.reason,
         "w": beams.w,
         "R0": beams.R0,
-        # A reciprocal stack passes the echo through Bᵀ, where the model has Bᴴ.
-        "u": beams.u.conj() if convention == "physical" else beams.u,
+        "u": beams.u,
         "certificate": {name: getattr(plan.certificate, name).tolist() for name in _CERTIFICATE_FIELDS},
     }
     if plan.pattern.states is not None:

@@ -73,7 +73,9 @@ def echo_weights(estimate: Estimate, target: int, level: float) -> Real:
 def disturbances(plan: Plan) -> Real:
     """(Q,): D, nominal interference plus noise for unit receive beams. It scales the sensing constraints."""
     u, w = plan.beams.u / np.linalg.norm(plan.beams.u, axis=1, keepdims=True), plan.beams.w
-    channels = plan.estimate.echo_channels(u @ plan.pattern.B.T).conj() @ plan.pattern.G
+    channels = (
+        plan.estimate.echo_channels(plan.pattern.mirrored(u) @ plan.pattern.B.T).conj() @ plan.pattern.G
+    )
     powers = ((channels @ (w.T @ w.conj() + plan.beams.R0)) * channels.conj()).real.sum(axis=-1)
     others = 1 - np.eye(len(u))
     return np.abs(plan.estimate.alpha) ** 2 @ (powers * others) + plan.service.echo_noise_w

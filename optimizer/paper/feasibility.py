@@ -137,7 +137,9 @@ def _conflict(estimate: Estimate, pattern: Pattern, service: Service, suspects: 
         if not users:
             continue
         h, a = estimate.h[users], estimate.a[wardens]
-        few = make_estimate(h, a, h_radius=estimate.h_radius[users], a_radius=estimate.a_radius[wardens])
+        few = make_estimate(
+            h, a, h_radius=estimate.h_radius[users], a_radius=estimate.a_radius[wardens], convention="paper"
+        )
         rates = tuple(service.min_rates(estimate.users)[users])
         program = _margin_program(few, pattern, replace(service, min_rate=rates))
         point = _solve(program, np.zeros(program.length))

@@ -45,7 +45,7 @@ class LayerConstraints:
         mask = forward @ beams.R0 @ forward.conj().T
         self.arriving = np.concatenate([streams[:, :, None] * streams[:, None, :].conj(), mask[None]])
         self.sent = Lifted(self.after, self.arriving.sum(axis=0))
-        heard = beams.u / np.linalg.norm(beams.u, axis=1, keepdims=True) @ backward.T
+        heard = plan.pattern.mirrored(beams.u) / np.linalg.norm(beams.u, axis=1, keepdims=True) @ backward.T
         self.heard = [Lifted(self.after, np.outer(b, b.conj()), estimate.reciprocal) for b in heard]
         identity = np.eye(len(mask), dtype=complex)
         self.round_trips = round_trips(estimate, identity, identity)

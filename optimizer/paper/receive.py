@@ -32,7 +32,7 @@ def _improve(plan: Plan, target: int) -> Plan:
             return None
         top = ceiling(level, solved[1], disturbances(best)[target] / plan.service.echo_noise_w)
         u = best.beams.u.copy()
-        u[target] = np.linalg.eigh(solved[0])[1][:, -1]
+        u[target] = plan.pattern.mirrored(np.linalg.eigh(solved[0])[1][:, -1])
         candidate = replace(best, beams=replace(best.beams, u=u))
         reached = candidate.certificate.sensing_sinr[target]
         if reached > best.certificate.sensing_sinr[target]:
@@ -65,7 +65,7 @@ def solve_receive(
         matrix = np.einsum("j,jab,b,jcb->ac", weights, echoes, powers, echoes.conj())
         return [Cut(mirror(matrix), plan.service.echo_noise_w / scale, sensing=True)]
 
-    v = beams.u[target] / np.linalg.norm(beams.u[target])
+    v = pattern.mirrored(beams.u[target]) / np.linalg.norm(beams.u[target])
     current = np.outer(v, v.conj())
     off_axis = np.eye(len(v)) - current
     return solve_with_cuts(separate, current, np.asarray(penalty * off_axis, complex), False, tolerance)

@@ -45,5 +45,6 @@ def matched_plan(estimate: Estimate, pattern: Pattern, service: Service, hold_re
     loading = 1 + 1e-12 * received.trace().real
     u = np.linalg.solve(received + loading * np.eye(receivers), left[:, :, 0].T).T
     u /= np.linalg.norm(u, axis=1, keepdims=True)
-    beams = Beams(np.zeros((estimate.users, antennas), complex), hermitian_part(mask), mirror(u))
+    u = pattern.mirrored(mirror(u))
+    beams = Beams(np.zeros((estimate.users, antennas), complex), hermitian_part(mask), u)
     return Plan(estimate, pattern, beams, service, hold_reason)

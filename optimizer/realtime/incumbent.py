@@ -57,7 +57,8 @@ class Incumbent:
         """Put the best plan's beams into a design, and return its atoms' responses."""
         assert self._best is not None
         beams = self._best.plan.beams
-        design.start_from(beams.w[self._users], beams.R0, beams.u, self._service.max_power_w)
+        u = self._best.plan.pattern.mirrored(beams.u)
+        design.start_from(beams.w[self._users], beams.R0, u, self._service.max_power_w)
         design.multipliers[:] = self._best.multipliers
         return self._best.plan.pattern.coefficients
 
@@ -68,8 +69,10 @@ class Incumbent:
             return
         began_s = time.thread_time()
         beams = design.beams(self._users, self._estimate.users, self._service.max_power_w)
+        offered = pattern()
+        beams = Beams(beams.w, beams.R0, offered.mirrored(beams.u))
         deadline = now() + self._left_s(1.0)
-        attempt = self._transmitter.attempt(self._estimate, pattern(), deadline, beams, design.multipliers)
+        attempt = self._transmitter.attempt(self._estimate, offered, deadline, beams, design.multipliers)
         self._overhead_s = (self._overhead_s + time.thread_time() - began_s - attempt.descent_s) / 2
         if self._best is None or not self.covert or rank_of(attempt.plan) > rank_of(self._best.plan):
             self._merit = design.merit

@@ -120,6 +120,7 @@ def test_malformed_beams_are_refused():
             certify(estimate, pattern, bad, SERVICE)
 
 
+@pytest.mark.filterwarnings("ignore:the estimate has convention")
 @pytest.mark.parametrize("convention", ["paper", "physical"])
 def test_a_given_round_trip_channel_matches_the_point_target(convention):
     case, _, pattern, beams = load("solved")

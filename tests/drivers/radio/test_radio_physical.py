@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 
+import isaccd
 from isaccd.drivers.radio.fields import EstimateFormat, estimate_from_fields, plan_fields
 from isaccd.model import Geometry, Service, ideal_stack
 from isaccd.optimizer.realtime import RealtimeSolver
@@ -104,6 +105,30 @@ def test_the_certificate_is_true_and_tight_on_physical_hardware(extended):
     assert sinr_db == pytest.approx(certified["sensing_sinr_db"], abs=0.5)
     unconjugated = on_air(plan | {"u": plan["u"].conj()}, echoes)[2]
     assert unconjugated.min() < sinr_db.min() - 1
+
+
+def test_the_librarys_beams_are_those_that_a_radio_applies():
+    h, a = np.array([*map(path, USERS)]), np.array([*map(path, TARGETS)])
+    stack = ideal_stack(Geometry(rx_antennas=4, convention="physical"))
+    estimate = isaccd.make_estimate(h, a, csi_error=1e-5, convention="physical")
+    plan = isaccd.solve(estimate, stack, SERVICE, budget_ms=300).plan
+    beams = vars(plan.beams) | {"states": plan.pattern.states}
+    sinr_db = on_air(beams, [point(place) for place in TARGETS])[2]
+    assert sinr_db == pytest.approx(plan.certificate.sensing_sinr_db, abs=0.5)
+
+
+def test_channels_and_a_stack_of_different_conventions_do_not_pass_in_silence():
+    h, a = np.array([*map(path, USERS)]), np.array([*map(path, TARGETS)])
+    stack = ideal_stack(Geometry(convention="physical"))
+    with pytest.raises(isaccd.InputError, match="make_estimate must be told"):
+        isaccd.solve(isaccd.make_estimate(h, a), stack, SERVICE)
+    plan = isaccd.solve(isaccd.make_estimate(h.conj(), a.conj(), convention="paper"), stack, SERVICE).plan
+    with pytest.raises(isaccd.InputError, match="make_estimate must be told"):
+        isaccd.certify(isaccd.make_estimate(h, a), plan.pattern, plan.beams, SERVICE)
+    with pytest.warns(UserWarning, match="false on real hardware"):
+        isaccd.solve(
+            isaccd.make_estimate(h, a, convention="physical"), ideal_stack(Geometry()), SERVICE, budget_ms=5
+        )
 
 
 def test_the_papers_convention_fails_on_physical_hardware():

@@ -64,7 +64,9 @@ def test_a_reciprocal_echo_matrix_gives_what_its_point_target_gives(method):
     c = e.a.conj()
     A = c[:, :, None] * c[:, None]
     measured = make_estimate(e.h.conj(), c, A=A, A_radius=e.A_radius, convention="physical")
-    point, matrix = (optimize(method, each, CONTINUOUS, SERVICE, iterations=2) for each in (e, measured))
+    physical = replace(CONTINUOUS, geometry=replace(CONTINUOUS.geometry, convention="physical"))
+    point = optimize(method, e, CONTINUOUS, SERVICE, iterations=2)
+    matrix = optimize(method, measured, physical, SERVICE, iterations=2)
     assert final_db(matrix) == pytest.approx(final_db(point), abs=0.05)
 
 

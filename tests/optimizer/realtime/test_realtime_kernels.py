@@ -143,6 +143,7 @@ def test_the_gradient_matches_finite_differences(stack, rng, kind, csi_error, ro
 @pytest.mark.parametrize("kind", ["point", "paper", "physical"])
 @pytest.mark.parametrize(("csi_error", "tightness"), [(0.0, 1e-6), (0.001, 0.02), (0.02, math.log(2))])
 @pytest.mark.parametrize("rounds", [0, 20])
+@pytest.mark.filterwarnings("ignore:the estimate has convention")
 def test_the_bounds_are_safe_and_close_to_the_certificate(stack, rng, kind, csi_error, tightness, rounds):
     estimate = scene(rng, kind, csi_error)
     relaxation = relaxed(stack, estimate, rng, rounds)

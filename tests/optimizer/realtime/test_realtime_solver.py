@@ -150,6 +150,7 @@ def test_a_full_round_trip_matrix_of_a_point_target_changes_nothing():
     assert db(solve(full)) == pytest.approx(db(solve()), abs=0.5)
 
 
+@pytest.mark.filterwarnings("ignore:the estimate has convention")
 @pytest.mark.parametrize("convention", ["paper", "physical"])
 def test_an_extended_target_reaches_its_largest_singular_value(convention):
     A = 1e-9 * complex_normal(np.random.default_rng(0), 1, 25, 25)
