@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .model.scenes import random_scene
     from .optimizer.baselines import solve_baseline
     from .optimizer.methods import solve
+    from .sdr.client import RadioClient
 
 __version__ = "0.1.0"
 
@@ -22,6 +23,7 @@ __all__ = [
     "Geometry",
     "InputError",
     "Plan",
+    "RadioClient",
     "RunError",
     "Service",
     "certify",
@@ -33,6 +35,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "RadioClient": ".sdr.client",
     "random_scene": ".model.scenes",
     "solve": ".optimizer.methods",
     "solve_baseline": ".optimizer.baselines",

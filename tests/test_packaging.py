@@ -20,8 +20,9 @@ MAY_IMPORT = {
     "drivers": {"model"},
     "calibration": {"model", "drivers"},
     "daemon": {"model", "optimizer", "drivers", "calibration"},
-    "simulation": {"model", "optimizer", "drivers", "calibration", "daemon"},
-    "cli": {"model", "optimizer", "drivers", "calibration", "daemon", "simulation"},
+    "sdr": set(),
+    "simulation": {"model", "optimizer", "drivers", "calibration", "daemon", "sdr"},
+    "cli": {"model", "optimizer", "drivers", "calibration", "daemon", "sdr", "simulation"},
 }
 # These only keep released import paths alive, and nothing in the package uses them.
 FORWARDS = {Path("daemon/cli.py"), Path("daemon/demo/bench.py")}

@@ -1,0 +1,140 @@
+"""A receiver with one antenna and a clock of its own: it finds frames and measures its channel in them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Complex, Real
+from .frame import FrameFormat, mean_and_variance
+from .spreading import Spreading
+
+# How alike three successive periods must be. A preamble reaches this from an SNR of 5 dB.
+_PREAMBLE_LIKENESS = 0.75
+# The preamble's periods place the start to within this many of them, and the pilots to the sample.
+_SEARCH_PERIODS = 2
+# Each step weights the subcarriers by what the decisions so far say of their gains.
+_REFINEMENTS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Reception:
+    """One frame as received.
+
+    channel: (subcarriers, Nt), for pilots of unit power. noise: the variance of one of its entries.
+    payload: the grid. offset_hz: the carrier's offset, which has been removed. peak: the largest I or Q.
+    """
+
+    frame: FrameFormat
+    number: int
+    channel: Complex
+    noise: float
+    payload: Complex
+    offset_hz: float
+    peak: float
+
+    def packet(self, key: bytes) -> bytes:
+        """The likeliest packet of this key's stream. Its check tells whether there was one."""
+        spreading = Spreading(self.frame, key, self.number)
+        # The streams are far under the mask, so a subcarrier's whole power is its interference.
+        level = np.sqrt(np.mean(np.abs(self.payload) ** 2, axis=0)) + np.finfo(np.float32).tiny
+        in_phase = self.payload * (np.exp(-1j * np.angle(self.channel[:, 0])) / level).astype(np.complex64)
+        packet = spreading.despread(in_phase)
+        for _ in range(_REFINEMENTS):
+            gains = np.mean(in_phase * spreading.spread(packet).conj(), axis=0).real
+            # Halfway to equal weights, since each gain is itself noisy.
+            packet = spreading.despread(in_phase * np.maximum(gains + gains.mean(), 0))
+        return packet
+
+    def sinr(self, key: bytes, packet: bytes) -> Real:
+        """(subcarriers,): the SINR of a stream that is known to carry this packet. It has no bias.
+
+        With n symbols s and the fit y = g·s + r, the mean of |g|²·(n − 2)/Σ|r|² is SINR + 1/Σ|s|².
+        """
+        sent = Spreading(self.frame, key, self.number).spread(packet)
+        energy = np.sum(np.abs(sent) ** 2, axis=0)
+        gain = np.sum(self.payload * sent.conj(), axis=0) / energy
+        rest = np.sum(np.abs(self.payload - gain * sent) ** 2, axis=0)
+        return np.abs(gain) ** 2 * (len(sent) - 2) / rest - 1 / energy
+
+
+class Receiver:
+    """Takes samples in pieces of any size, and returns the frames in them."""
+
+    def __init__(self, frame: FrameFormat) -> None:
+        self.frame = frame
+        self._margin = _SEARCH_PERIODS * frame.fft_size
+        self._kept: Complex = np.zeros(self._margin, np.complex64)
+        first_block = frame.training[:, frame.pilots_start : frame.pilots_start + frame.block_samples]
+        self._search_size = 1 << (frame.block_samples + 2 * self._margin).bit_length()
+        self._templates = np.fft.fft(first_block, self._search_size).conj()
+
+    def feed(self, samples: Complex) -> list[Reception]:
+        """A frame is returned once two more periods of samples have followed it."""
+        frame, margin = self.frame, self._margin
+        stream = np.concatenate([self._kept, samples])
+        receptions = []
+        done = max(len(stream) - 4 * frame.fft_size, margin)
+        resume = 0
+        for start in margin + self._preambles(stream[margin:]):
+            if start < resume:
+                continue
+            if start + frame.samples + margin > len(stream):
+                done = start
+                break
+            reception = self._receive(stream[start - margin : start + frame.samples + margin])
+            if reception is not None:
+                receptions.append(reception)
+                resume = start + frame.samples - margin
+                done = max(done, resume)
+        self._kept = stream[done - margin :]
+        return receptions
+
+    def _preambles(self, stream: Complex) -> np.ndarray:
+        """Where three successive periods are alike. One product for each sample keeps up with the air."""
+        size = self.frame.fft_size
+        periods = stream[: len(stream) // size * size].reshape(-1, size)
+        parts = periods.view(np.float32)
+        # The sums take out a constant offset, which would look like a preamble.
+        sums = periods @ np.ones(size, np.complex64)
+        energy = np.einsum("ij,ij->i", parts, parts) - np.abs(sums) ** 2 / size
+        products = (periods[1:, None] @ periods[:-1, :, None].conj())[:, 0, 0]
+        products -= sums[1:] * sums[:-1].conj() / size
+        alike = np.abs(products[1:] + products[:-1])
+        at_most = energy[1:-1] + (energy[2:] + energy[:-2]) / 2
+        return size * np.flatnonzero((alike > _PREAMBLE_LIKENESS * at_most) & (at_most > 0))
+
+    def _receive(self, window: Complex) -> Reception | None:
+        frame = self.frame
+        peak = float(np.abs(window.view(np.float32)).max())
+        window = window - window.mean()
+
+        # The carrier's offset in radians a sample: roughly from the preamble, and then from the pilots.
+        periods = window[self._margin : self._margin + 3 * frame.fft_size]
+        offset = np.angle(np.vdot(periods[: -frame.fft_size], periods[frame.fft_size :])) / frame.fft_size
+        training = _turned(window[: frame.header_start + 2 * self._margin], -offset)
+        start = self._start(training)
+        blocks = frame.block_estimates(training[start + frame.pilots_start : start + frame.header_start])
+        phases = np.unwrap(np.angle(np.sum(blocks * blocks[0].conj(), axis=(1, 2))))
+        offset += np.polyfit(np.arange(len(phases)), phases, 1)[0] / frame.block_samples
+        samples = _turned(window[start : start + frame.samples], -offset)
+
+        blocks = frame.block_estimates(samples[frame.pilots_start : frame.payload_start])
+        channel, noise = mean_and_variance(blocks[:-1])
+        number = frame.read_header(blocks[-1], channel)
+        if number is None:
+            return None
+        payload = frame.demodulate(samples[frame.payload_start :])
+        offset_hz = float(offset * frame.sample_rate_hz / (2 * np.pi))
+        return Reception(frame, number, channel, noise, payload, offset_hz, peak)
+
+    def _start(self, window: Complex) -> int:
+        """Where the strongest path begins: the peak of the correlation with every antenna's first pilots."""
+        first = self.frame.pilots_start
+        stretch = window[first : first + self.frame.block_samples + 2 * self._margin]
+        correlations = np.fft.ifft(np.fft.fft(stretch, self._search_size) * self._templates)
+        return int(np.sum(np.abs(correlations[:, : 2 * self._margin + 1]) ** 2, axis=0).argmax())
+
+
+def _turned(samples: Complex, radians_per_sample: float) -> Complex:
+    angles = np.arange(len(samples), dtype=np.float32) * np.float32(radians_per_sample)
+    return samples * (np.cos(angles) + 1j * np.sin(angles))

@@ -1,0 +1,52 @@
+"""A user, or a receiver that stands in for a warden: it reports its channel and collects its message."""
+
+import logging
+
+from ..arrays import Complex
+from ..settings import Settings
+from ..log import Warner
+from .front_end import CLIPPING, amplitude
+from .packets import Assembler
+from .receiver import Receiver, Reception
+from .reports import Report, ReportSender
+
+log = logging.getLogger(__name__)
+
+
+class User:
+    """name: that of a receiver in the config, such as "user 1". messages: all that have been delivered."""
+
+    def __init__(self, settings: Settings, name: str) -> None:
+        self.name = name
+        self.messages: list[bytes] = []
+        self._settings = settings.receiver(name)
+        self.key = self._settings.key()
+        self._receiver = Receiver(settings.frame)
+        self._assembler = Assembler()
+        self._warner = Warner(log)
+        self._found = False
+        self._sender = ReportSender(settings.radio.reports, name, self.key)
+
+    def feed(self, samples: Complex) -> list[Reception]:
+        """Take the next samples of the antenna, at a full scale of 1, and return the frames in them."""
+        receptions = self._receiver.feed(samples)
+        for reception in receptions:
+            self._report(reception)
+            if (message := self._assembler.add(reception.packet(self.key))) is not None:
+                self.messages.append(message)
+                log.info("%s received %r", self.name, message.decode(errors="replace"))
+        return receptions
+
+    def close(self) -> None:
+        self._sender.close()
+
+    def _report(self, reception: Reception) -> None:
+        if not self._found:
+            self._found = True
+            log.info("%s found the frames, %+.0f Hz from its carrier", self.name, reception.offset_hz)
+        if reception.peak >= CLIPPING:
+            self._warner.warn("clip", f"{self.name} clips, and reports no channel: lower its gain_db")
+            return
+        scale = amplitude(self._settings.full_scale_dbm)
+        rows = reception.channel[reception.frame.row_middles]
+        self._sender.send(Report(reception.number, rows * scale, reception.noise * scale**2))

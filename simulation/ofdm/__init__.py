@@ -1,0 +1,1 @@
+"""A simulated air for the OFDM radio, through which only samples pass, and the demo on it."""
