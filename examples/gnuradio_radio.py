@@ -5,19 +5,23 @@
     ZMQ SUB message source ──> precoder ── acks ──┘
     K symbol streams ────────> precoder ──> Nt antenna streams ──> the sink, which sets the pace
 
-The daemon needs `format = "gnuradio"`. For real hardware, replace `measure`, and the throttle with its sink.
+The daemon needs `format = "gnuradio"`. `measure` invents per-atom channels; the flowgraph
+ofdm_radio.grc measures its own.
 """
 
 import argparse
-import math
 import os
 import signal
 import threading
 import time
 
+import checkout  # noqa: F401
 import numpy as np
 import pmt
 from gnuradio import blocks, gr, zeromq
+
+from isaccd.sdr.noise import secret_noise
+from isaccd.sdr.rule import Follower
 
 ANTENNAS = 6
 USERS = [(0.2, -0.5), (0.7, -0.3), (0.5, -0.7)]  # direction cosines along x and z
@@ -33,17 +37,10 @@ def measure() -> tuple[np.ndarray, np.ndarray]:
     return rows[: len(USERS)], rows[len(USERS) :]
 
 
-def secret_noise(*shape: int) -> np.ndarray:
-    """CN(0, 1) samples from the kernel's random source. A warden can replay a seeded noise source."""
-    bits = np.frombuffer(os.urandom(16 * int(np.prod(shape))), np.uint64).reshape(2, *shape)
-    size, turn = ((bits >> np.uint64(11)) + 1) / 2.0**53
-    return np.sqrt(-np.log(size)) * np.exp(2j * np.pi * turn)
-
-
-def message(**fields: object) -> object:
+def message(fields: dict) -> object:
     """A PMT dict. Arrays go as c64 vectors, since GNU Radio 3.10.0 to 3.10.4 garble c32 ones."""
     result = pmt.make_dict()
-    for name, value in {"v": 1, **fields}.items():
+    for name, value in fields.items():
         if isinstance(value, np.ndarray):
             item = pmt.init_c64vector(value.size, value.astype(complex).ravel().tolist())
         else:
@@ -53,21 +50,17 @@ def message(**fields: object) -> object:
 
 
 class Estimator(gr.basic_block):
-    """Publishes estimates, and remembers when each was measured."""
+    """Publishes estimates."""
 
-    def __init__(self) -> None:
+    def __init__(self, follower: Follower) -> None:
         super().__init__("estimator", None, None)
         self.message_port_register_out(OUT)
-        self.measured_at: dict[int, float] = {}
-        # No plan for an earlier run of this program can then name one of our estimates.
-        self.seq = int.from_bytes(os.urandom(4), "big")
+        self.follower = follower
 
     def publish(self) -> None:
-        self.seq += 1
-        self.measured_at[self.seq], now = time.monotonic(), time.time()
-        self.measured_at.pop(self.seq - 1000, None)
+        stamp = self.follower.begin(time.monotonic(), time.time())
         h, a = measure()
-        self.message_port_pub(OUT, message(type="csi", seq=self.seq, time=now, h=h, a=a))
+        self.message_port_pub(OUT, message(stamp.message("csi", {"h": h, "a": a})))
 
 
 class Symbols(gr.sync_block):
@@ -88,73 +81,54 @@ class Precoder(gr.sync_block):
     to the antennas. Streams stop early by both, and a hold is acknowledged only after both.
     """
 
-    def __init__(
-        self, estimator: Estimator, sink: gr.sync_block, sample_rate: float, latency_s: float
-    ) -> None:
+    def __init__(self, follower: Follower, sink: gr.sync_block, sample_rate: float, latency_s: float) -> None:
         super().__init__("precoder", [np.complex64] * len(USERS), [np.complex64] * ANTENNAS)
-        self.estimator, self.sample_rate, self.latency_s = estimator, sample_rate, latency_s
+        self.follower = follower
         self.sink = sink
+        self.sample_rate = sample_rate
+        self.latency_s = latency_s
         self.covert_until = 0  # the number of samples up to the last covert one
-        self.w, self.mask_root = np.zeros((len(USERS), ANTENNAS)), np.zeros((ANTENNAS, ANTENNAS))
-        self.seq, self.reason, self.lease_s = None, "", None
-        self.on_air = self.held = self.ack_due = False
-        self.lease_end = self.quiet_at = 0.0
+        self.on_air = False
         self.message_port_register_out(OUT)
         self.message_port_register_in(PLANS)
         self.set_msg_handler(PLANS, self.follow)
 
     def follow(self, received: object) -> None:
         """GNU Radio calls this on the thread that runs `work`, so there is nothing to lock."""
-        plan = pmt.to_python(received)
-        if not isinstance(plan, dict) or (plan.get("v"), plan.get("type")) != (1, "plan"):
-            return
-        self.ack_due, self.held = True, not plan["covert"]
-        if plan["seq"] == self.seq:  # a repeat never extends a lease
-            return
-        self.seq, self.reason, self.lease_end = plan["seq"], plan["reason"] or "the lease ended", 0.0
-        self.lease_s = plan.get("lease_s")
-        if "R0" in plan:  # otherwise the last mask goes on, unscaled
-            powers, axes = np.linalg.eigh(np.reshape(plan["R0"], (ANTENNAS, ANTENNAS)))
-            self.mask_root = axes * np.sqrt(np.maximum(powers, 0))
-        measured_at = self.estimator.measured_at.get(plan.get("csi_seq"))
-        if plan["covert"] and measured_at is not None:
-            self.w = np.reshape(plan["w"], (len(USERS), ANTENNAS))
-            life_s = plan.get("lease_s", plan["valid_for_s"])
-            self.lease_end = min(measured_at + life_s, time.monotonic() + plan["valid_for_s"])
+        self.follower.follow(pmt.to_python(received), time.monotonic())
 
     def work(self, inputs: list, outputs: list) -> int:
-        count = len(outputs[0])
-        x = self.mask_root @ secret_noise(ANTENNAS, count)
+        follower, count = self.follower, len(outputs[0])
+        x = follower.precoding.mask(count)[0] if follower.precoding else np.zeros((ANTENNAS, count))
         written, taken = self.nitems_written(0), self.sink.nitems_read(0)
         now = time.monotonic()
-        on_air_at = now + (written - taken) / self.sample_rate + self.latency_s  # this call's first sample
-        covert = int(np.clip((self.lease_end - on_air_at) * self.sample_rate, 0, count))
+        covert = follower.permit(until=now + (written + count - taken) / self.sample_rate + self.latency_s)
         if covert:
-            x[:, :covert] += self.w.T @ np.array([stream[:covert] for stream in inputs])
-            self.covert_until, self.quiet_at = written + covert, math.inf
-        elif self.quiet_at == math.inf and taken >= self.covert_until:
-            self.quiet_at = now + self.latency_s
+            x += follower.precoding.streams(np.array([[stream[:count] for stream in inputs]]))[0]
+            self.covert_until = written + count
+        elif taken >= self.covert_until:
+            follower.left(at=now + self.latency_s)
         for output, row in zip(outputs, x, strict=True):
             output[:] = row
-        if self.ack_due and (now >= self.quiet_at or not self.held):
-            self.ack_due = False
-            self.message_port_pub(OUT, message(type="ack", seq=self.seq, lease_s=self.lease_s))
-        if self.on_air != bool(covert):
-            self.on_air = bool(covert)
-            print("covert streams on" if covert else f"covert streams off: {self.reason}", flush=True)
+        if ack := follower.acknowledgement(now):
+            self.message_port_pub(OUT, message(ack))
+        if self.on_air != covert:
+            self.on_air = covert
+            print("covert streams on" if covert else f"covert streams off: {follower.why_off}", flush=True)
         return count
 
 
 class Radio(gr.top_block):
     def __init__(self, args: argparse.Namespace) -> None:
         super().__init__("isaccd radio")
+        follower = Follower(ANTENNAS)
         # Python blocks must stay referenced, or GNU Radio calls into freed objects.
-        self.estimator = Estimator()
+        self.estimator = Estimator(follower)
         size = gr.sizeof_gr_complex * ANTENNAS
         self.sink = blocks.file_sink(size, args.record) if args.record else blocks.null_sink(size)
         if args.record:
             self.sink.set_unbuffered(True)
-        self.precoder = Precoder(self.estimator, self.sink, args.sample_rate, args.latency_ms / 1e3)
+        self.precoder = Precoder(follower, self.sink, args.sample_rate, args.latency_ms / 1e3)
         self.sources = [Symbols() for _ in USERS]
         umask = os.umask(0o007)  # or an ipc:// socket would shut out a daemon of another user
         to_daemon = zeromq.pub_msg_sink(args.csi, 100)

@@ -1,21 +1,22 @@
 #!/usr/bin/env python3
-"""A radio for isaccd in one file, which keeps the radio's side of the safety rule (docs/radio.md).
+"""A radio that gives per-atom estimates, built on `isaccd.RadioClient` (docs/radio.md).
 
-It needs numpy, pyzmq and msgpack. Start `isaccd run`, then this. `FrontEnd` stands in for the
-hardware, with the paper's 5×5 surface; replace it and keep the rest.
+It needs numpy, pyzmq and msgpack. Start `isaccd run`, then this. `FrontEnd` invents the channels of the
+paper's 5×5 surface. For a radio that measures its own on SDRs, see docs/sdr.md.
 """
 
 import argparse
 import contextlib
 import math
-import os
+import sys
 import time
 from pathlib import Path
 
-import msgpack
+import checkout  # noqa: F401
 import numpy as np
-import zmq
-import zmq.auth
+
+from isaccd import InputError, RadioClient, RunError
+from isaccd.sdr.noise import secret_noise
 
 WAVELENGTH_M = 0.0299792458
 BLOCK = 256
@@ -26,13 +27,6 @@ ANTENNAS = (np.arange(6) - 2.5) / 2
 # Azimuth and elevation in degrees, and range in metres.
 USERS = np.array([(14, -30, 30), (47, -17, 45), (45, -44, 22)])
 WARDENS = np.array([(-19, -24, 37), (6, -6, 50)])
-
-
-def secret_noise(*shape: int) -> np.ndarray:
-    """CN(0, 1) samples from the kernel's random source. A warden who can predict the mask subtracts it."""
-    bits = np.frombuffer(os.urandom(16 * math.prod(shape)), np.uint64).reshape(2, *shape)
-    size, turn = ((bits >> np.uint64(11)) + 1) / 2.0**53
-    return np.sqrt(-np.log(size)) * np.exp(2j * np.pi * turn)
 
 
 def line_of_sight(places: np.ndarray) -> np.ndarray:
@@ -93,97 +87,34 @@ class FrontEnd:
         self.sent = x
 
 
-class Radio:
-    """Estimates out, plans in, and covert streams on air only while a plan's lease lasts."""
-
-    def __init__(self, front_end: FrontEnd, to_daemon: zmq.Socket, from_daemon: zmq.Socket) -> None:
-        self.front_end, self.to_daemon, self.from_daemon = front_end, to_daemon, from_daemon
-        # No plan for an earlier run of this program can then name one of our estimates.
-        self.seq = int.from_bytes(os.urandom(4), "big")
-        self.measured_at: dict[int, float] = {}
-        self.plan: dict = {}
-        self.sounded: dict = {}
-        self.mask_root: np.ndarray | None = None
-        self.lease_end = self.quiet_at = 0.0
-        self.on_air = self.ack_due = False
-
-    def publish_estimate(self) -> None:
-        self.seq += 1
-        self.measured_at[self.seq], now = time.monotonic(), time.time()
-        self.measured_at.pop(self.seq - 1000, None)
-        self.send(type="csi", seq=self.seq, time=now, **self.front_end.measure(self.plan) | self.sounded)
-
-    def follow_newest_plan(self, timeout_s: float) -> None:
-        frame = None
-        while self.from_daemon.poll(math.ceil(timeout_s * 1e3) if frame is None else 0):
-            frame = self.from_daemon.recv_multipart()[-1]
-        plan = {} if frame is None else msgpack.unpackb(frame, object_hook=unpack_array)
-        if (plan.get("v"), plan.get("type")) != (1, "plan"):
-            return
-        if plan["seq"] != self.plan.get("seq"):  # a repeat never extends a lease
-            self.adopt(plan)
-            self.help_calibration(plan)
-        self.ack_due = True
-
-    def acknowledge(self) -> None:
-        """The daemon changes the pattern on our word that the streams are off, so a hold's has to wait."""
-        if self.ack_due and (self.plan["covert"] or time.monotonic() >= self.quiet_at):
-            self.ack_due = False
-            self.send(type="ack", seq=self.plan["seq"], lease_s=self.plan.get("lease_s"))
-
-    def adopt(self, plan: dict) -> None:
-        self.plan, self.lease_end = plan, 0.0
-        if "R0" in plan:  # otherwise the last mask goes on, unscaled
-            powers, axes = np.linalg.eigh(plan["R0"])
-            self.mask_root = axes * np.sqrt(np.maximum(powers, 0))
-        # Counted from the measurement, so that no queue on the way can stretch it.
-        measured_at = self.measured_at.get(plan.get("csi_seq"))
-        if plan["covert"] and measured_at is not None:
-            life_s = plan.get("lease_s", plan["valid_for_s"])
-            self.lease_end = min(measured_at + life_s, time.monotonic() + plan["valid_for_s"])
-
-    def help_calibration(self, hold: dict) -> None:
-        """`isaccd calibrate` asks for soundings, and hands back the users' channels (docs/sounding.md)."""
-        if "sound" in hold:
-            self.send(type="sounding", sound_id=hold["sound_id"], **self.front_end.sound(hold))
-        if "sounded_h" in hold:
-            self.sounded = {"h": hold["sounded_h"], "h_radius": hold["sounded_h_radius"]}
-
-    def transmit_block(self) -> None:
-        if self.mask_root is None:
-            return
-        x = self.mask_root @ secret_noise(len(self.mask_root), BLOCK)
-        done_at = time.monotonic() + self.front_end.latency_s
-        covert = done_at < self.lease_end
-        if covert:
-            symbols = secret_noise(len(self.plan["w"]), BLOCK)  # stands in for the users' encrypted data
-            x, self.quiet_at = x + self.plan["w"].T @ symbols, done_at
-        self.front_end.transmit(x)
-        if covert != self.on_air:
-            self.on_air = covert
-            on = f"on, DEP margins {np.round(self.plan.get('certificate', {}).get('dep_margin', []), 4)}"
-            off = f"off: {self.plan['reason'] or 'the lease ended'}"
-            print("covert streams", on if covert else off, flush=True)
-
-    def send(self, **fields: object) -> None:
-        self.to_daemon.send(msgpack.packb({"v": 1, **fields}, default=pack_array))
+def serve(client: RadioClient, front_end: FrontEnd, rate_hz: float, seconds: float) -> None:
+    on_air = False
+    due = started = time.monotonic()
+    while (now := time.monotonic()) < started + seconds:
+        if now >= due:
+            stamp = client.begin_measurement()
+            client.send_estimate(stamp, **front_end.measure(client.plan))
+            due = max(due + 1 / rate_hz, now)
+        client.poll(timeout_s=0.005)
+        if (covert := transmit_block(client, front_end)) != on_air:
+            on_air = covert
+            margins = np.round(client.plan.get("certificate", {}).get("dep_margin", []), 4)
+            state = f"on, DEP margins {margins}" if covert else f"off: {client.why_off}"
+            print("covert streams", state, flush=True)
 
 
-def pack_array(array: np.ndarray) -> dict:
-    return {"dtype": array.dtype.str, "shape": array.shape, "data": array.tobytes()}
-
-
-def unpack_array(item: dict) -> dict | np.ndarray:
-    return np.frombuffer(item["data"], item["dtype"]).reshape(item["shape"]) if "dtype" in item else item
-
-
-def share_with_the_daemon(endpoint: str) -> None:
-    """An ipc:// socket gets its creator's group and umask, which shut out a daemon of another user."""
-    if endpoint.startswith("ipc://") and not endpoint.startswith("ipc://@"):
-        path = Path(endpoint.removeprefix("ipc://"))
-        with contextlib.suppress(PermissionError):  # we are not in the folder's group
-            os.chown(path, -1, path.parent.stat().st_gid)
-            path.chmod(0o660)
+def transmit_block(client: RadioClient, front_end: FrontEnd) -> bool:
+    """Send the mask, and the streams if they are permitted. Return whether they were."""
+    if (precoding := client.precoding) is None:
+        return False
+    x = precoding.mask(BLOCK)
+    symbols = secret_noise(1, precoding.w.shape[1], BLOCK)  # stands in for the users' encrypted data
+    covert = client.permit(until=time.monotonic() + front_end.latency_s)
+    if covert:
+        x += precoding.streams(symbols)
+    front_end.transmit(x[0])
+    client.left(at=time.monotonic() + front_end.latency_s)
+    return covert
 
 
 def main() -> None:
@@ -198,32 +129,15 @@ def main() -> None:
     parser.add_argument("--report", action="store_true", help="add the measured effective channels")
     args = parser.parse_args()
 
-    context = zmq.Context()
-    context.linger = 0
-    to_daemon, from_daemon = context.socket(zmq.PUB), context.socket(zmq.SUB)
-    for socket in (to_daemon, from_daemon) if args.keys else ():
-        socket.curve_serverkey, _ = zmq.auth.load_certificate(args.keys / "daemon.key")
-        own_keys = zmq.auth.load_certificate(args.keys / "radio.key_secret")
-        socket.curve_publickey, socket.curve_secretkey = own_keys
-    # TCP's keepalive, since ZeroMQ's heartbeats can abort a process whose receive queue is full.
-    from_daemon.tcp_keepalive = from_daemon.tcp_keepalive_idle = from_daemon.tcp_keepalive_intvl = 1
-    from_daemon.subscribe(b"")
-    to_daemon.bind(args.csi)
-    share_with_the_daemon(args.csi)
-    from_daemon.connect(args.plans)
-    print(f"estimates on {args.csi}, waiting for plans from {args.plans}", flush=True)
-
-    radio = Radio(FrontEnd(args.latency_ms / 1e3, args.tracks, args.report), to_daemon, from_daemon)
-    due = started = time.monotonic()
-    while (now := time.monotonic()) < started + args.seconds:
-        if now >= due:
-            radio.publish_estimate()
-            due = max(due + 1 / args.rate_hz, now)
-        radio.follow_newest_plan(timeout_s=0.001 if radio.ack_due else 0.005)
-        radio.acknowledge()
-        radio.transmit_block()
+    front_end = FrontEnd(args.latency_ms / 1e3, args.tracks, args.report)
+    with RadioClient(args.csi, args.plans, keys=args.keys, sounder=front_end.sound) as client:
+        print(f"estimates on {args.csi}, waiting for plans from {args.plans}", flush=True)
+        serve(client, front_end, args.rate_hz, args.seconds)
 
 
 if __name__ == "__main__":
-    with contextlib.suppress(KeyboardInterrupt):
-        main()
+    try:
+        with contextlib.suppress(KeyboardInterrupt):
+            main()
+    except (InputError, RunError) as error:
+        sys.exit(str(error))

@@ -1,4 +1,4 @@
-"""`python3 -m isaccd.sdr`: the OFDM radio and its receivers on SoapySDR, in a Python that has its bindings."""
+"""`python3 -m isaccd.sdr`: the OFDM radio and its receivers on SoapySDR, in a Python with its bindings."""
 
 import argparse
 import os

@@ -76,7 +76,7 @@ class RadioClient:
         return self.follower.why_off
 
     def begin_measurement(self) -> Stamp:
-        """Call this before the pilots go out, and send the result with the stamp. A lease counts from here."""
+        """Call this before the pilots go out, since a lease counts from here. Send the stamp along."""
         return self.follower.begin(time.monotonic(), time.time())
 
     def send_estimate(self, stamp: Stamp, **fields: Any) -> None:

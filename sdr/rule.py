@@ -133,7 +133,7 @@ class Follower:
         if not self.owes_ack or not (quiet or self.plan.get("covert") is True):
             return None
         self.owes_ack = False
-        return {"v": VERSION, "type": "ack", "seq": self.plan["seq"]}
+        return {"v": VERSION, "type": "ack", "seq": self.plan["seq"], "lease_s": self.plan.get("lease_s")}
 
     def _adopt(self, plan: Fields, now: float) -> None:
         has_mask = plan.get("R0") is not None

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..errors import InputError, RunError
 from .arrays import Complex
+from .log import Warner
 from .ofdm.front_end import LATE, UNDERRUN, BurstFault, Slot
 from .settings import ReceiverSettings, Settings
-from .log import Warner
 
 log = logging.getLogger(__name__)
 
@@ -43,8 +43,7 @@ class SoapyFrontEnd:
     def schedule(self) -> Slot:
         lead_s = self._settings.radio.lead_ms / 1e3
         with self._faults():
-            if self._device is None:
-                self._reopen()
+            self._reopen_if_lost()
             device_ns = self._device.getHardwareTime()
         # The host's clock is read second, so the burst cannot begin after `latest_start`.
         return Slot(device_ns + round(lead_s * 1e9), time.monotonic() + lead_s)
@@ -80,7 +79,9 @@ class SoapyFrontEnd:
             self.close()
             raise BurstFault("the device is lost", f"{error}; reopening it") from error
 
-    def _reopen(self) -> None:
+    def _reopen_if_lost(self) -> None:
+        if self._device is not None:
+            return
         if time.monotonic() < self._reopen_at:
             raise BurstFault("the device is lost", "reopening it")
         self._reopen_at = time.monotonic() + _REOPEN_INTERVAL_S

@@ -25,6 +25,7 @@ _ITERATIONS = 20
 _STRAY_THRESHOLD = 0.5
 # Keeps the covariance invertible when the samples have no noise at all.
 _DYNAMIC_RANGE = 1e-9
+_TINY = 1e-38
 
 
 class Echoes(NamedTuple):
@@ -63,7 +64,7 @@ class Radar:
     def separate(self, total: Complex, noise: float) -> Echoes:
         """Split the sum of all echoes, (subcarriers, Nr, Nt) with this variance in each entry."""
         entries = total.reshape(len(total), -1)
-        noise = max(noise, _DYNAMIC_RANGE * float(np.mean(np.abs(entries) ** 2)), np.finfo(np.float32).tiny)
+        noise = max(noise, _DYNAMIC_RANGE * float(np.mean(np.abs(entries) ** 2)), _TINY)
         powers = self._delay_powers(entries / noise**0.5)
         inverse = self._inverse_covariance(powers)
         rx_antennas = total.shape[1]
@@ -86,7 +87,7 @@ class Radar:
         # A target's late reflections may be what spoils a farther gate, or what lies outside all gates.
         lost = stray_power
         for gate in self._nearest_first[::-1]:
-            spoiled = _beyond_rank_one(matrices[gate], variances[gate])
+            spoiled = _beyond_rank_one(matrices[gate], float(variances[gate]))
             variances[gate] += rx_antennas * lost
             lost += spoiled
 
@@ -112,7 +113,8 @@ class Radar:
 
     def _inverse_covariance(self, powers: Real) -> Complex:
         steering = self._steering
-        return np.linalg.inv((steering * powers) @ steering.conj().T + np.eye(len(steering)))
+        covariance = (steering * powers) @ steering.conj().T + np.eye(len(steering))
+        return np.asarray(np.linalg.inv(covariance), np.complex128)
 
     def _within(self, span: Span) -> np.ndarray:
         return (span[0] <= self.ranges_m) & (self.ranges_m < span[1])

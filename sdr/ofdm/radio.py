@@ -19,9 +19,9 @@ import numpy as np
 
 from ..arrays import Complex, Fields
 from ..client import RadioClient
+from ..log import Warner
 from ..rule import Precoding, Stamp
 from ..settings import Settings
-from ..log import Warner
 from .front_end import CLIPPING, BurstFault, FrontEnd, amplitude
 from .packets import to_packets
 from .radar import Echoes, Radar

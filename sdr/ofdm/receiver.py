@@ -110,7 +110,8 @@ class Receiver:
 
         # The carrier's offset in radians a sample: roughly from the preamble, and then from the pilots.
         periods = window[self._margin : self._margin + 3 * frame.fft_size]
-        offset = np.angle(np.vdot(periods[: -frame.fft_size], periods[frame.fft_size :])) / frame.fft_size
+        turn = np.vdot(periods[: -frame.fft_size], periods[frame.fft_size :])
+        offset = float(np.angle(turn)) / frame.fft_size
         training = _turned(window[: frame.header_start + 2 * self._margin], -offset)
         start = self._start(training)
         blocks = frame.block_estimates(training[start + frame.pilots_start : start + frame.header_start])

@@ -80,7 +80,7 @@ class ReportCollector:
         if fields.get("v") != _VERSION or not isinstance(number, int) or not isinstance(noise, float):
             raise ValueError(f"{name} sent no report of version {_VERSION}")
         if not isinstance(channel, np.ndarray) or channel.shape != self._shape:
-            raise ValueError(f"{name} sent a channel of shape {np.shape(channel)}, not {self._shape}")
+            raise ValueError(f"{name} sent no channel of shape {self._shape}; check its [frame]")
         return name, Report(number, channel, noise)
 
 

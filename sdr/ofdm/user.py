@@ -3,8 +3,8 @@
 import logging
 
 from ..arrays import Complex
-from ..settings import Settings
 from ..log import Warner
+from ..settings import Settings
 from .front_end import CLIPPING, amplitude
 from .packets import Assembler
 from .receiver import Receiver, Reception

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from ...model import Pattern, Real
-from ...sdr.arrays import Complex
+from ...model import Pattern
+from ...sdr.arrays import Complex, Real
 from ...sdr.ofdm.front_end import amplitude
 from ..multipath import MultipathWorld
 
@@ -78,9 +78,9 @@ class Air:
         """Give every chain a new gain and a new phase, as tuning an SDR does."""
         geometry = self.world.geometry
 
-        def chains(count: int) -> Complex:
+        def chains(count: int) -> np.ndarray:
             gains_db = self._rng.uniform(-_CHAIN_GAIN_ERROR_DB, 0, count)
-            return 10 ** (gains_db / 20) * np.exp(2j * np.pi * self._rng.random(count))
+            return np.exp(2j * np.pi * self._rng.random(count)) * 10 ** (gains_db / 20)
 
         self._tx_chains = chains(geometry.tx_antennas)
         self._rx_chains = chains(geometry.rx_antennas)
@@ -88,7 +88,7 @@ class Air:
 
     def channels(self, pattern: Pattern, at: float, offsets_hz: Real) -> tuple[Complex, Complex]:
         """The truth, for judges: everyone's channel (F, K + Q, Nt), and the echoes (F, Q, Nr, Nt)."""
-        per_atom = self.world.band_channels(at, offsets_hz)
+        per_atom = self.world.band_channels(at, np.asarray(offsets_hz, np.float64))
         outward = per_atom @ pattern.G * self._tx_chains
         inward = per_atom[:, self.world.users :] @ pattern.B * self._rx_chains * self._scattering[:, None]
         return outward, inward[..., None] * outward[:, self.world.users :, None, :]
@@ -135,7 +135,7 @@ class Air:
         return self._known[1:]
 
     def _at_user(self, arrived: Complex, offset_hz: float) -> Complex:
-        padded = np.pad(arrived, (self._rng.integers(_USER_PADDING), _USER_PADDING))
+        padded = np.pad(arrived, (int(self._rng.integers(_USER_PADDING)), _USER_PADDING))
         turns = self._rng.random() + np.arange(len(padded)) * (offset_hz / self.hardware.sample_rate_hz)
         angles = (2 * np.pi * turns).astype(np.float32)
         return self._digitised(

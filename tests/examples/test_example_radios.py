@@ -25,8 +25,9 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 COMMANDS = {
     "msgpack": [sys.executable, EXAMPLES / "radio.py"],
     "gnuradio": ["/usr/bin/python3", EXAMPLES / "gnuradio_radio.py"],
+    "bare": [sys.executable, EXAMPLES / "bare_radio.py"],
 }
-BOTH = pytest.mark.parametrize("format", COMMANDS)
+BOTH = pytest.mark.parametrize("format", ["msgpack", "gnuradio"])
 # The mask is on the first two antennas and the covert streams on the next three.
 R0 = np.pad([[2, 1j], [-1j, 1]], (0, 4))
 W = np.array([[0, 0, 1, 1j, 0, 0], [0, 0, 0, 0.5, 0, 0], [0, 0, 0, 0, 2, 0]])
@@ -118,6 +119,18 @@ def test_it_keeps_its_side_of_the_safety_rule(rig, format):
     csi_seq = collect(link, lambda inbox: inbox.measurement).measurement.seq
     repeat(plan(5, csi_seq), lambda _: rig.says("streams on"))
     repeat(plan(6, csi_seq, valid_for_s=1.0), lambda _: rig.says("off: the lease ended"))
+
+
+def test_the_bare_protocol_sends_estimates_acknowledges_and_ends_a_lease(rig):
+    link = rig.link("msgpack")
+    rig.start_radio("bare")
+    covert = plan(1, collect(link, lambda inbox: inbox.measurement).measurement.seq) | {"lease_s": 1.0}
+    for words in ("streams on", "streams off"):
+        collect(
+            link,
+            lambda inbox, words=words: 1 in inbox.acks and rig.says(words),
+            meanwhile=lambda: link.publish(covert),
+        )
 
 
 def test_it_answers_soundings_and_reports_what_the_model_predicts(rig):

@@ -18,7 +18,7 @@ inputs:
   dtype: complex
 
 templates:
-  imports: from isaccd.sdr.gnuradio import blocks as isaccd_blocks
+  imports: from isaccd.sdr.flowgraph import blocks as isaccd_blocks
   make: isaccd_blocks.Receiver(${config}, ${receiver})
 
 documentation: |-

@@ -34,7 +34,7 @@ asserts:
 - ${rx_antennas > 0}
 
 templates:
-  imports: from isaccd.sdr.gnuradio import blocks as isaccd_blocks
+  imports: from isaccd.sdr.flowgraph import blocks as isaccd_blocks
   make: isaccd_blocks.Radio(${config}, ${tx_antennas}, ${rx_antennas})
 
 documentation: |-

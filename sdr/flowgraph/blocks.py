@@ -8,10 +8,10 @@ from gnuradio import gr
 
 from ...errors import InputError
 from ..arrays import Complex
+from ..log import show_the_log
 from ..ofdm.radio import OfdmRadio
 from ..ofdm.user import User
 from ..settings import load_settings
-from ..log import show_the_log
 from .bursts import REPORTS_PORT, FlowgraphFrontEnd
 
 
