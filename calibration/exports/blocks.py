@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...model import InputError
+from ...model.limits import MAX_STATES
 from ..account import Account
 from .headings import CONTROL_ROLES, RESPONSE_ROLES, heading
 from .sheet import Sheet
@@ -18,7 +19,8 @@ Row = tuple[int, list[str]]  # a line's number and its cells
 
 MAX_COLUMNS = 10_000
 MAX_CELLS = 8_000_000
-_MAX_BLOCKS = 10_000
+_MAX_BLOCKS = 2 * MAX_STATES  # a gain and a phase for each
+_MAX_TEXT_ROWS = 100_000
 _MAX_TEXT_CELLS = 500_000
 _TITLE_ROWS = 1000
 _RATED_ROWS = 20
@@ -93,6 +95,7 @@ def cut_sheets(
         )
     block = None
     above: list[Row] = []
+    text_rows = 0
     text_cells = 0
     blocks = 0
     for line, cells in rows:
@@ -110,7 +113,9 @@ def cut_sheets(
                 above = []
             block.add(line, cells)
         elif any(cells) and (block or not _is_data(cells)):
+            text_rows += 1
             text_cells += len(cells)
+            _check_count(text_rows, _MAX_TEXT_ROWS, "rows of text")
             _check_count(text_cells, _MAX_TEXT_CELLS, "cells in rows of text")
             above.append((line, _cleaned(cells)))
     if block:

@@ -25,6 +25,7 @@ _ROLE_WORDS = {
     "gain": "gain magnitude mag logmag linmag amplitude amp abs loss attenuation db linear lin",
     "repeat": "run repeat repetition rep trial sweep pass take time timestamp date index no",
 }
+_ROLE_WORD_SETS = {role: set(words.split()) for role, words in _ROLE_WORDS.items()}
 _UNIT_WORDS = {
     "phase": {"deg": "deg degree degrees °", "rad": "rad radian radians"},
     "gain": {"db": "db log logmag", "linear": "linear lin linmag"},
@@ -100,7 +101,7 @@ class Heading:
         return self.unit if role == self.role else _unit(role, self.text, _words(self.text))
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1 << 15)
 def heading(text: str) -> Heading:
     rest = text[:_MAX_LENGTH]
     variables = {name: quoted or bare for name, quoted, bare in _VARIABLE.findall(rest)}
@@ -112,7 +113,7 @@ def heading(text: str) -> Heading:
     words = _words(_ENTRY.sub(" ", rest))
 
     roles = RESPONSE_ROLES if entry else _ROLE_WORDS
-    role = next((role for role in roles if not set(words).isdisjoint(_ROLE_WORDS[role].split())), None)
+    role = next((role for role in roles if not _ROLE_WORD_SETS[role].isdisjoint(words)), None)
     if role is None and frequency_hz is not None and not entry:  # "Offset from 10 GHz"
         role = "other"
     if (role in RESPONSE_ROLES or entry or "swr" in rest.lower()) and _OTHER_QUANTITY.search(

@@ -14,6 +14,7 @@ from ..sweeps import at_carrier, group_numbers
 from .choices import Choices
 from .controls import Keys, role_of, trace_keys
 from .formats import read_sheets
+from .headings import heading
 from .selection import selected_traces
 from .traces import NO_COLUMN, Trace
 from .units import trace_frequencies, trace_values
@@ -104,16 +105,17 @@ def _check_size(traces: Sequence[Trace]) -> None:
 
 def _settings(trace: Trace) -> dict[str, str]:
     """The trace's variables, without those that only count repeats."""
-    return {name: value for name, value in trace.variables.items() if role_of(name, trace) != "repeat"}
+    return {name: value for name, value in trace.variables.items() if heading(name).role != "repeat"}
 
 
 def _matches(parts: Sequence[_Part]) -> list[Mapping[str | None, list[_Part]]]:
     """The parts by role, for each set of parts that have the same variables and rows."""
     matches: dict[object, dict[str | None, list[_Part]]] = defaultdict(lambda: defaultdict(list))
     for part in parts:
-        settings = frozenset(item for item in _settings(part.trace).items() if item[0] != "sheet")
+        settings = _settings(part.trace)
+        settings.pop("sheet", None)
         rows = [hash(values.tobytes()) for values in part.keys.values()]
-        matches[settings, len(part.values), *rows][part.trace.heading.role].append(part)
+        matches[frozenset(settings.items()), len(part.values), *rows][part.trace.heading.role].append(part)
     return list(matches.values())
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -153,6 +154,22 @@ def test_measured_matrices_replace_the_formula(tmp_path, capsys):
     for arrays, cause in (({"feed_tx": ideal.feed_tx.T}, "expected (25, 6)"), ({"W": 1}, "expected any of")):
         np.savez(tmp_path / "m.npz", **arrays)
         assert main(words) == 2
+        assert cause in capsys.readouterr().err
+
+
+def test_matrices_come_from_any_array_file_and_misspelt_ones_are_named(tmp_path, capsys):
+    between, out = ideal_stack(Geometry()).between[0] / 2, tmp_path / "stack.npz"
+    savemat(tmp_path / "m.mat", {"hops": {"between": between, "by": "Ann"}})
+    (tmp_path / "m.json").write_text(
+        json.dumps({"between": np.dstack([between.real, between.imag]).tolist(), "by": "Ann"})
+    )
+    for name in ("m.mat", "m.json"):
+        assert main(["calibrate", "matrices", str(tmp_path / name), "--out", str(out)]) == 0
+        assert "['by'] left unread" in capsys.readouterr().err
+        np.testing.assert_array_equal(load_calibration(out).stack(Geometry(), 3).between[0], between)
+    for name, cause in (("feedTx", "name it feed_tx"), ("to_layer_9", "has no hop to_layer_9")):
+        savemat(tmp_path / "m.mat", {"between": between, name: between})
+        assert main(["calibrate", "matrices", str(tmp_path / "m.mat"), "--out", str(out)]) == 2
         assert cause in capsys.readouterr().err
 
 
