@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 from openpyxl import Workbook
 
 from isaccd.calibration.exports import blocks, text_file
@@ -485,6 +487,16 @@ def test_a_refusal_names_its_cause(calibrate, words):
 def test_the_limits_are_named(calibrate, monkeypatch, module, limit, what):
     monkeypatch.setattr(module, limit, 2)
     assert f"over the limit of 2 {what}" in calibrate(PLAIN)[1]
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(data=st.data())
+def test_a_damaged_export_gives_a_finite_table_or_a_message(calibrate, data):
+    text = data.draw(st.sampled_from([files for files, _ in READ.values() if isinstance(files, str)]))
+    at = data.draw(st.integers(0, len(text)))
+    damage = data.draw(st.sampled_from([*',;"\n\t #(={', "", "1e999", "nan", "0x", "S(", " x=1 "]))
+    table, said = calibrate(text[:at] + damage + text[at + data.draw(st.integers(0, 9)) :])
+    assert np.isfinite(table.responses).all() if table else "isaccd: " in said
 
 
 def test_rows_are_whole_across_the_pieces_of_a_large_file(calibrate, monkeypatch):
