@@ -142,7 +142,7 @@ def _signs(numbers: Numbers, account: Account) -> list[str]:
                 "--control-pattern '(-[0-9.]+)'"
             )
         return ["-" if text.endswith("-") else "" for text in before]
-    if set(marks) == {"n"} or "-" in marks:
+    if set(marks) != {"n", ""}:  # n is a sign only beside numbers with none, and as the only one
         marks = ["" if mark == "n" else mark for mark in marks]
     if set(marks) == {"m"}:
         question = f"is the m in names like {name} a minus sign?"
