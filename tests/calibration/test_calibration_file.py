@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.io import savemat
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.io import savemat
 
 from isaccd.calibration.file import Calibration, load_calibration, save_calibration
 from isaccd.calibration.fit import fit_stack
