@@ -2,6 +2,9 @@
 
 It judges effective channels: a `Band` that was measured, or the one row that the model makes of a
 per-atom estimate. Each row has balls of its own, and the promises are about means over the rows.
+
+A transmitter's distortion is taken as noise that is independent from antenna to antenna and even over
+the band, with at most `tx_evm`² times each antenna's power. No beam can null it.
 """
 
 import math
@@ -66,9 +69,15 @@ def certify(estimate: Estimate | Band, pattern: Pattern, beams: Beams, service: 
     w, R0, u = beams.by_row()
     streams, mask = covariances(band, w, R0)
     covert = streams.sum(axis=1)
+    of_streams_w, of_mask_w = beams.antenna_powers_w()
+    antennas_w = of_streams_w + of_mask_w
+    distorted = distortion(band, antennas_w, service)
 
-    rate = np.log1p(_user_sinrs(band, streams, mask, service.user_noise_w)).mean(axis=0) / math.log(2)
-    excess = excess_ratios(band, covert, mask, service.warden_noise_w, band.a_radius)
+    sinrs = _user_sinrs(band, streams, mask + distorted, service.user_noise_w)
+    rate = np.log1p(sinrs).mean(axis=0) / math.log(2)
+    # The streams' distortion gives them away too. The mask's hides nothing, since it may be less.
+    revealing = covert + distortion(band, of_streams_w, service)
+    excess = excess_ratios(band, revealing, mask, service.warden_noise_w, band.a_radius)
     power_w = float(np.vdot(w, w).real) / band.rows + mean_power_w(R0)
     dep = dep_bound(excess, service.warden_samples)
     return Certificate(
@@ -78,8 +87,8 @@ def certify(estimate: Estimate | Band, pattern: Pattern, beams: Beams, service: 
         dep=dep,
         dep_exact=dep_exact(excess, service.warden_samples),
         dep_margin=dep - (1 - service.covertness),
-        sensing_sinr=_sensing_sinrs(band, covert + mask, u, service.echo_noise_w).mean(axis=0),
-        violations=_violations(power_w, rate, dep, service),
+        sensing_sinr=_sensing_sinrs(band, covert + mask, distorted, u, service.echo_noise_w).mean(axis=0),
+        violations=_violations(power_w, antennas_w, rate, dep, service),
     )
 
 
@@ -87,6 +96,11 @@ def covariances(band: Band, w: Complex, R0: Complex) -> tuple[Complex, Complex]:
     """Of y = tx·x: (F, K, n, n) for each covert stream, and (F, n, n) for the mask."""
     streams = w @ band.tx.T
     return streams[..., None] * streams[..., None, :].conj(), band.tx @ R0 @ band.tx.conj().T
+
+
+def distortion(band: Band, antenna_powers_w: Real, service: Service) -> Complex:
+    """(n, n): the covariance in y of the distortion that these powers cause, tx·diag(EVM²·p)·txᴴ."""
+    return (band.tx * (service.tx_evm**2 * antenna_powers_w)) @ band.tx.conj().T
 
 
 def excess_ratios(band: Band, covert: Complex, mask: Complex, noise_w: float, radii: Real) -> Real:
@@ -108,23 +122,31 @@ def _user_sinrs(band: Band, streams: Complex, mask: Complex, noise_w: float) -> 
     return np.maximum(minima, 0.0).reshape(rows, users)
 
 
-def _sensing_sinrs(band: Band, sent: Complex, u: Complex, noise_w: float) -> Real:
-    """(F, Q). Each target has a ball of its own, so the weakest echo meets the strongest of all others."""
+def _sensing_sinrs(band: Band, sent: Complex, distorted: Complex, u: Complex, noise_w: float) -> Real:
+    """(F, Q). Each target has a ball of its own, so the weakest echo meets the strongest of all others.
+
+    The echo of the distortion disturbs, whichever target returns it.
+    """
     rows, count = band.rows, band.wardens
     b = u @ band.rx.T
-    eigenvalues, axes = np.linalg.eigh(sent)
     # Through beam q, target j is read as v[f, j, q]ᴴ·y, with an error of at most radius_j·‖b_q‖ in v.
     heard = (b if band.reciprocal else b.conj())[:, None] @ band.left.mT
-    v = heard.conj() @ band.outward @ axes.conj()[:, None]
+    v = heard.conj() @ band.outward
     radii = band.echo_radius[:, :, None] * np.sqrt(np.vecdot(b, b).real)[:, None]
 
+    def extreme_powers(covariance: Complex, sign: Real) -> Real:
+        """(F, Q, Q): the least where `sign` is 1, and where it is −1 the greatest."""
+        eigenvalues, axes = np.linalg.eigh(covariance)
+        signed = sign[:, :, None] * eigenvalues[:, None, None]
+        minima = ball_minima(_listed(signed, 1), _listed(v @ axes.conj()[:, None], 1), _listed(radii, 0))
+        return sign * minima.reshape(rows, count, count) * np.abs(band.alpha[:, None]) ** 2
+
     own = np.eye(count)
-    sign = 2 * own - 1  # a maximum is the minimum of the negative
-    signed = sign[:, :, None] * eigenvalues[:, None, None]
-    extremes = ball_minima(_listed(signed, 1), _listed(v, 1), _listed(radii, 0)).reshape(rows, count, count)
-    powers = sign * extremes * np.abs(band.alpha[:, None]) ** 2
+    powers = extreme_powers(sent, 2 * own - 1)
     echo = powers.diagonal(axis1=1, axis2=2)
     disturbance = (powers * (1 - own)).sum(axis=1) + noise_w * np.vecdot(u, u).real
+    if distorted.any():
+        disturbance += extreme_powers(np.broadcast_to(distorted, sent.shape), -np.ones_like(own)).sum(axis=1)
     return np.divide(echo, disturbance, out=np.zeros((rows, count)), where=echo > 0)
 
 
@@ -135,7 +157,7 @@ def _listed(array: np.ndarray, kept_axes: int) -> np.ndarray:
     return listed if listed.flags.carray else listed.copy()
 
 
-def _violations(power_w: float, rate: Real, dep: Real, service: Service) -> tuple[str, ...]:
+def _violations(power_w: float, antennas_w: Real, rate: Real, dep: Real, service: Service) -> tuple[str, ...]:
     # Each test is written so that a NaN fails it.
     found = [
         f"warden {q + 1} has a DEP of {value:.4f}, under 1 - covertness = {1 - service.covertness:g}"
@@ -149,6 +171,11 @@ def _violations(power_w: float, rate: Real, dep: Real, service: Service) -> tupl
     ]
     if not power_w <= service.max_power_w * (1 + _ROUNDING):
         found.append(f"the power of {power_w:.6g} W is over the budget of {service.max_power_w:.6g} W")
+    if not antennas_w.max() <= service.max_antenna_power_w * (1 + _ROUNDING):
+        found.append(
+            f"antenna {antennas_w.argmax() + 1} sends {antennas_w.max():.6g} W, "
+            f"over its limit of {service.max_antenna_power_w:.6g} W"
+        )
     return tuple(found)
 
 

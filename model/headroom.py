@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from .arrays import Real
 from .band import spread_rows
-from .certificate import covariances, excess_ratios
+from .certificate import covariances, distortion, excess_ratios
 from .detection import dep_exact
 from .plan import Plan
 
@@ -24,7 +24,7 @@ def error_headroom(plan: Plan) -> Real:
     band = plan.band.of_rows(rows)
     w, R0, _ = plan.beams.by_row()
     streams, mask = covariances(band, w[rows], R0[rows])
-    covert = streams.sum(axis=1)
+    covert = streams.sum(axis=1) + distortion(band, plan.beams.antenna_powers_w()[0], service)
 
     def hidden(factors: Real) -> NDArray[np.bool_]:
         excess = excess_ratios(band, covert, mask, service.warden_noise_w, band.a_radius * factors)

@@ -21,6 +21,8 @@ class Service:
 
     min_rate: bit/s/Hz, one value or one per user.
     covertness: ε; each warden's DEP must stay at or above 1 − ε over `warden_samples` samples.
+    tx_evm: the most that each antenna's distortion may be, as an amplitude relative to its signal.
+    max_antenna_power_w: for each antenna by itself, as a mean over the band.
     """
 
     max_power_w: float = watts(30)
@@ -30,11 +32,19 @@ class Service:
     min_rate: float | tuple[float, ...] = 0.1
     covertness: float = 0.1
     warden_samples: int = 1000
+    tx_evm: float = 0.0
+    max_antenna_power_w: float = math.inf
 
     @cached_property
     def max_excess_ratio(self) -> float:
         """ϖ: the largest share by which covert streams may raise the power that a warden receives."""
         return max_excess_ratio(self.covertness, self.warden_samples)
+
+    def share_allowed(self, antenna_powers_w: Real) -> float:
+        """The share of these powers that keeps within both limits; at most 1."""
+        of_total = float(antenna_powers_w.sum()) / self.max_power_w
+        of_strongest = float(antenna_powers_w.max()) / self.max_antenna_power_w
+        return 1 / max(of_total, of_strongest, 1.0)
 
     def min_rates(self, users: int) -> Real:
         if isinstance(self.min_rate, tuple) and len(self.min_rate) != users:
@@ -65,6 +75,18 @@ class Beams:
     def by_row(self) -> tuple[Complex, Complex, Complex]:
         """w, R0 and u with an axis of rows, even if there is only one."""
         return (self.w, self.R0, self.u) if self.w.ndim == 3 else (self.w[None], self.R0[None], self.u[None])
+
+    def antenna_powers_w(self) -> tuple[Real, Real]:
+        """(Nt,) each: what the streams and what the mask put on each antenna, as means over the rows."""
+        w, R0, _ = self.by_row()
+        return (np.abs(w) ** 2).sum(axis=1).mean(axis=0), R0.diagonal(axis1=1, axis2=2).real.mean(axis=0)
+
+    def within(self, service: Service) -> "Beams":
+        """These beams, all scaled down alike if an antenna would exceed its limit."""
+        if service.max_antenna_power_w == math.inf:
+            return self
+        share = service.share_allowed(np.add(*self.antenna_powers_w()))
+        return Beams(self.w * math.sqrt(share), self.R0 * share, self.u)
 
     def muted(self) -> "Beams":
         """The same mask with no covert streams. A warden would notice any change of R0's level."""

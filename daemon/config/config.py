@@ -1,5 +1,6 @@
 """The config in force, and the model's objects that follow from it."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
@@ -87,8 +88,11 @@ class Config:
             watts(radio.noise_dbm if level is None else level)
             for level in (radio.user_noise_dbm, radio.warden_noise_dbm, radio.echo_noise_dbm)
         )
+        antenna_dbm = radio.max_antenna_power_dbm
         return Service(
             max_power_w=watts(radio.max_power_dbm),
+            max_antenna_power_w=math.inf if antenna_dbm is None else watts(antenna_dbm),
+            tx_evm=0.0 if radio.tx_evm_db is None else 10 ** (radio.tx_evm_db / 20),
             user_noise_w=user,
             warden_noise_w=warden,
             echo_noise_w=echo,

@@ -39,6 +39,8 @@ class RadioKeys:
     rx_antennas: int = key(6, integer(1, MAX_ANTENNAS))
     antenna_spacing_wl: float = key(0.5, _WAVELENGTHS)
     max_power_dbm: float = key(30.0, number(-100, 100), live=True)
+    max_antenna_power_dbm: float | None = key(None, number(-100, 100), live=True)
+    tx_evm_db: float | None = key(None, number(-100, -1), live=True)
     noise_dbm: float = key(-114.0, _DBM, live=True)
     user_noise_dbm: float | None = key(None, _DBM, live=True)
     warden_noise_dbm: float | None = key(None, _DBM, live=True)

@@ -28,6 +28,7 @@ class Readings(NamedTuple):
 
     Z, dZ: (probes, C). P, dP: (C, C). norms, d_norms: (C,), each column's squared norm at the antennas,
         where entry 0 stands for everything transmitted.
+    covert: (2,), the covert streams' part of that, and the slope in it.
     stiffness: (probes, C), roughly the curvature of the penalties in each |Z|.
     sums: the memory of all the above that add up, to be cleared in one go.
     values, weights: each limit's violation and then each target's −ln SINR, and the slopes in them.
@@ -40,6 +41,7 @@ class Readings(NamedTuple):
     stiffness: Real
     norms: Real
     d_norms: Real
+    covert: Real
     sums: Real
     values: Real
     weights: Real
@@ -50,16 +52,17 @@ class Readings(NamedTuple):
 def make_readings(problem: Problem) -> Readings:
     count, probes = len(problem.targets), len(problem.probes)
     width, terms = padded(problem.sent + count), len(problem.limits) + count
-    sums = np.zeros((3 * probes + 2 * width + 2, width))
+    sums = np.zeros((3 * probes + 2 * width + 3, width))
     slopes = sums[: 2 * (probes + width)].reshape(-1, 2 * width).view(np.complex128)
     return Readings(
         Z=np.empty((probes, width), np.complex128),
         P=np.empty((width, width), np.complex128),
         dZ=slopes[:probes],
         dP=slopes[probes:],
-        stiffness=sums[2 * (probes + width) : -2],
+        stiffness=sums[2 * (probes + width) : -3],
         norms=sums[-2],
         d_norms=sums[-1],
+        covert=sums[-3, :2],
         sums=sums.ravel(),
         values=np.zeros(terms),
         weights=np.zeros(terms),
@@ -117,7 +120,8 @@ def limit_penalty(limit: Any, index: int, sent: int, multiplier: float, readings
     r, ratio, sent_power = limit.radius, limit.ratio, readings.norms[0]
     own, other, own_own, other_other, cross, frobenius = _spread(limit, sent, z, P, scratch)
     s = math.sqrt(own + limit.own_noise * sent_power + TINY)
-    floor = ratio * (other + r * r * frobenius) + limit.other_noise * sent_power + TINY
+    distorted = limit.distortion * readings.covert[0]
+    floor = ratio * (other + r * r * frobenius + distorted) + limit.other_noise * sent_power + TINY
     pull = ratio * math.sqrt(other_other + (ROUNDING * r * frobenius) ** 2) + TINY
     t = math.sqrt(floor + 2 * r * pull)
     own_part, mixed, other_part = own_own / (s * s), ratio * cross / (s * t), (pull / t) ** 2
@@ -137,6 +141,7 @@ def limit_penalty(limit: Any, index: int, sent: int, multiplier: float, readings
     d_frobenius = r * r * (d_floor * ratio / frobenius + 2 * d_pull * ROUNDING**2)
     d_own, d_cross = d_part / (s * s), -d_part * ratio / (s * t)
     readings.d_norms[0] += d_s * limit.own_noise + d_floor * limit.other_noise
+    readings.covert[1] += d_floor * ratio * limit.distortion
     for i in range(sent):
         is_own = limit.first <= i < limit.last
         direct, by_own, by_other = (d_s, d_own, d_cross) if is_own else (d_floor * ratio, d_cross, d_pull)

@@ -22,7 +22,7 @@ def with_floodlight(plan: Plan) -> Plan:
     free = np.linalg.svd(band.h.conj() @ band.tx)[2][:, spared:]
     light = (free.conj().mT @ free).reshape(beams.R0.shape) * plan.service.max_power_w / free.shape[1]
     for share in _SHARES if band.users else (1.0,):
-        lit = Beams(beams.w * np.sqrt(1 - share), share * light, beams.u)
+        lit = Beams(beams.w * np.sqrt(1 - share), share * light, beams.u).within(plan.service)
         if (brighter := Plan(plan.estimate, plan.pattern, lit, plan.service)).covert:
             return brighter
     return plan

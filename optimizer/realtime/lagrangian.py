@@ -132,6 +132,8 @@ def evaluate(lagrangian: Lagrangian) -> float:
     for c in range(point.drive.shape[1]):
         for n in range(len(point.drive)):
             readings.norms[0 if c < sent else c] += power(point.drive[n, c])
+            if c < problem.streams:
+                readings.covert[0] += power(point.drive[n, c])
 
     value = sensing_penalty(problem, lagrangian.multipliers, readings)
     for i in range(len(problem.limits)):
@@ -140,6 +142,7 @@ def evaluate(lagrangian: Lagrangian) -> float:
     _pull_back(lagrangian)
     slope.vector[-1] = 2 * readings.d_norms[0] * point.vector[-1]
     for c in range(point.drive.shape[1]):
+        d_power = readings.d_norms[0 if c < sent else c] + (readings.covert[1] if c < problem.streams else 0)
         for n in range(len(point.drive)):
-            slope.drive[n, c] += scaled(2 * readings.d_norms[0 if c < sent else c], point.drive[n, c])
+            slope.drive[n, c] += scaled(2 * d_power, point.drive[n, c])
     return value

@@ -129,7 +129,10 @@ def refresh(metric: Metric, lagrangian: Lagrangian) -> None:
     multiply(field, ADJOINT, field, metric.gram)
     for c in range(len(metric.spans)):
         share = 1.0 if c < problem.sent else readings.weights[len(problem.limits) + c - problem.sent] + 0.02
-        _fit_block(metric, readings, c, 2 * share / (readings.norms[0 if c < problem.sent else c] + TINY))
+        floor = 2 * share / (readings.norms[0 if c < problem.sent else c] + TINY)
+        if c < problem.streams:
+            floor += 2 * max(readings.covert[1], 0.0)
+        _fit_block(metric, readings, c, floor)
     metric.spare[0] = readings.norms[0] / 2 if problem.sent and metric.spans[0, 1] else 0.0
     if len(metric.coupling.scales):
         trace_back(lagrangian.optics, lagrangian.coefficients, metric.reach)

@@ -13,10 +13,11 @@ from ...model import Band, Complex, Estimate, Real, Service
 from ...model.band import factored
 
 # All over the ball around its probe, the columns first to last − 1 and `own_noise` must outweigh
-# `ratio` times the other transmitted columns and `other_noise`. Limit i has probe i.
+# `ratio` times the other transmitted columns and `other_noise`. The covert streams' power at the antennas,
+# times `distortion`, counts among those other columns. Limit i has probe i.
 LIMIT = np.dtype(
     [("first", np.intp), ("last", np.intp)]
-    + [(name, np.float64) for name in ("ratio", "radius", "own_noise", "other_noise")]
+    + [(name, np.float64) for name in ("ratio", "radius", "own_noise", "other_noise", "distortion")]
 )
 # A = Σ left·rightᴴ over `rank` probes from each of these two on. `strength` is relative to the noise.
 TARGET = np.dtype([("left", np.intp), ("right", np.intp), ("strength", np.float64), ("radius", np.float64)])
@@ -118,6 +119,8 @@ def make_problems(
     targets["radius"] = _moderate(band.echo_radius / size)
 
     limits = _limits(band, service, users, streams + mask_rank, norms[:, :parties])
+    if service.tx_evm and isinstance(band, Band):  # a search leaves it to the beams of its patterns
+        _allow_for_distortion(limits, probes / norms[:, :, None], band.tx, service.tx_evm, streams)
     probes = probes.conj() / norms[:, :, None]
     return Problem(probes, limits, targets, streams, streams + mask_rank, rank, band.reciprocal)
 
@@ -145,6 +148,20 @@ def _limits(
     of_wardens["ratio"] = 1 / max(service.max_excess_ratio, 1 / _EXTREME)
     of_wardens["own_noise"] = _moderate(service.warden_noise_w * per_power[:, streams:])
     return limits
+
+
+def _allow_for_distortion(
+    limits: NDArray[Any], channels: Complex, tx: Complex, evm: float, streams: int
+) -> None:
+    """A party receives EVM²·Σ|c_n|²·p_n of it, which is at most EVM²·max|c_n|² times the power.
+
+    For a user that power is the whole budget, and for a warden that of the covert streams.
+    """
+    gains = np.abs(channels[:, : limits.shape[1], : len(tx)].conj() @ tx)
+    gains += limits["radius"][:, :, None] * np.linalg.norm(tx, axis=0)
+    per_power = _moderate((evm * gains.max(axis=2)) ** 2)
+    limits["other_noise"][:, :streams] += limits["ratio"][:, :streams] * per_power[:, :streams]
+    limits["distortion"][:, streams:] = per_power[:, streams:]
 
 
 def ask_for(of_users: NDArray[Any], sinrs: Real) -> None:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ...model import Band, Beams, Complex, Estimate, Pattern, Plan, Real, Service
 from ..solution import Stop
+from .antennas import AntennaLimits
 from .compiled import now
 from .design import TOLERANCE, Design
 from .floodlight import floodlight, with_floodlight
@@ -20,6 +21,7 @@ from .rows import FIRST_PRICE, Rows
 _NOBODY = np.empty(0, np.intp)
 _HOLD_ROUNDS = 6
 _CORRECTIONS = 5
+_ANTENNA_ROUNDS = 8
 # Every so often R0 is factored anew, which revives a column of the mask that has faded to nothing.
 _REFACTORING_PERIOD = 8
 # The bounds are corrected if the limits' total price is dear and that would gain this much in ln SINR,
@@ -49,6 +51,7 @@ class Transmitter:
         self._loading: tuple[Rows, Pattern, Loading] | None = None
         self._left_at: tuple[Design, Beams] | None = None
         self._starts = 0
+        self._antennas = AntennaLimits(service)
 
     def attempt(
         self,
@@ -63,9 +66,27 @@ class Transmitter:
 
         Several rows go on from where the last attempt on this pattern left them, whatever `start` is.
         """
+        best = last = self._solve(estimate, pattern, deadline, start, multipliers, u)
+        for _ in range(_ANTENNA_ROUNDS):
+            if self._antennas.settled or now() > deadline or last.stop is Stop.INFEASIBLE:
+                break
+            last = self._solve(estimate, pattern, deadline, last.plan.beams, last.multipliers, u)
+            best = max(last, best, key=lambda attempt: rank_of(attempt.plan))
+        return best
+
+    def _solve(
+        self,
+        estimate: Estimate | Band,
+        pattern: Pattern,
+        deadline: float,
+        start: Beams | None,
+        multipliers: Real | None,
+        u: Complex | None,
+    ) -> Attempt:
         band = estimate.through(pattern)
         users, rank = served_users(band, self._service), mask_rank(band, band.tx.shape[1])
-        rows = self._rows(band, users, rank, None if u is None else range(len(users) + rank))
+        free = None if u is None else range(len(users) + rank)
+        rows = self._rows(self._antennas.seen(band), users, rank, free)
         if band.rows > 1:
             return self._attempt_band(rows, band, deadline, u)
 
@@ -89,7 +110,7 @@ class Transmitter:
         loading, service = self._loading[2], self._service
         users = served_users(band, service)
         stop = loading.solve(service.min_rates(band.users)[users], deadline, u, self._pause)
-        beams = rows.design.beams(users, band.users, service.max_power_w, rows.points)
+        beams = self._antennas.sent(rows.design.beams(users, band.users, service.max_power_w, rows.points))
         return self._attempt(Plan(band, band.pattern, beams, service), stop, loading.prices, rows.design)
 
     def _start(self, design: Design, start: Beams, band: Band, multipliers: Real | None) -> bool:
@@ -111,6 +132,7 @@ class Transmitter:
     def _certified(self, design: Design, estimate: Estimate | Band, pattern: Pattern, stop: Stop) -> Attempt:
         service, x = self._service, design.x.reshape(*estimate.row_axis, -1)
         beams = design.beams(served_users(estimate, service), estimate.users, service.max_power_w, x)
+        beams = self._antennas.sent(beams)
         return self._attempt(Plan(estimate, pattern, beams, service), stop, design.multipliers, design)
 
     def _attempt(self, plan: Plan, stop: Stop, multipliers: Real, design: Design) -> Attempt:
@@ -126,7 +148,8 @@ class Transmitter:
         band, power_w = estimate.through(pattern), self._service.max_power_w
         tx_antennas = band.tx.shape[1]
         if R0 is None and not band.alpha.any():
-            R0 = floodlight(estimate.row_axis, tx_antennas, power_w)
+            lit_w = min(power_w, tx_antennas * self._service.max_antenna_power_w)
+            R0 = floodlight(estimate.row_axis, tx_antennas, lit_w)
         rank = mask_rank(band, tx_antennas) if R0 is None else tx_antennas
         rows = self._rows(band, _NOBODY, rank, None if R0 is None else range(rank, rank + band.wardens))
         design = rows.design
@@ -144,9 +167,8 @@ class Transmitter:
             self._pause()
         self._loading = self._left_at = None
         beams = design.beams(_NOBODY, band.users, power_w, rows.points.reshape(*estimate.row_axis, -1))
-        return Plan(
-            estimate, pattern, beams if R0 is None else Beams(beams.w, R0, beams.u), self._service, reason
-        )
+        beams = beams.within(self._service) if R0 is None else Beams(beams.w, R0, beams.u)
+        return Plan(estimate, pattern, beams, self._service, reason)
 
     def give_up(self, failed: Attempt, deadline: float, R0: Complex | None = None) -> Plan:
         """The hold that takes the place of a failed attempt."""
@@ -154,7 +176,7 @@ class Transmitter:
         return self.hold(failed.plan.estimate, failed.plan.pattern, reason, R0, deadline)
 
     def _rows(self, band: Band, users: NDArray[np.intp], rank: int, free: range | None) -> Rows:
-        problems = make_problems(band, self._service, users, rank)
+        problems = make_problems(band, self._antennas.service, users, rank)
         shape = (*_shape(problems), band.tx.shape[1], band.rx.shape[1], free)
         if self._kept is not None and self._kept[0] == shape:
             self._kept[1].reload(band, problems)
