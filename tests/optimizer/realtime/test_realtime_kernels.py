@@ -133,6 +133,7 @@ def test_kernels_and_python_read_one_clock():
 def test_the_gradient_matches_finite_differences(stack, rng, kind, csi_error, rounds):
     design = relaxed(stack, scene(rng, kind, csi_error), rng, rounds).design
     design.set_unused_power(0.1)
+    design.problem.limits["distortion"][len(USERS) :] = 0.01
     x = design.x.copy()
     gradient, used = lagrangian_at(design, x)[1], np.flatnonzero(x)
     steps = 1e-7 * np.eye(len(x))[used]
