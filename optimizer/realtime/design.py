@@ -87,6 +87,11 @@ class Design:
         merit = float(losses + readings.weights[:limits] @ readings.values[:limits])
         return merit if merit < math.inf else math.inf
 
+    @property
+    def violation(self) -> float:
+        """By how much the worst limit is broken at the current point, as a logarithm of power."""
+        return float(self.lagrangian.readings.values[: len(self.problem.limits)].max(initial=-math.inf))
+
     def saved(self) -> Saved:
         return Saved(self.merit, self.x.copy(), self.multipliers.copy(), self.lagrangian.leverage.copy())
 

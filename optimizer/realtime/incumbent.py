@@ -9,10 +9,16 @@ from ..solution import Stop
 from .compiled import now
 from .design import Design
 from .problem import served_users
-from .transmit import Attempt, Transmitter, certification_s, rank_of
+from .transmit import Attempt, Transmitter, certification_s, rank_of, violations_of
 
 # A search ends after this many attempts in a row that gain nothing, with a covert plan and without.
-_PATIENCE, _PATIENCE_WITHOUT_A_PLAN = 40, 8
+_PATIENCE = 40
+_PATIENCE_WITHOUT_A_PLAN = 32
+# Violations, as logarithms of power. The certificate is less strict than a design's bounds, but not by
+# more than the first. Other starts have met the limits from within the second, so that hardly counts as idle.
+_WORTH_CERTIFYING = 0.5
+_WITHIN_REACH = 2.0
+_IDLE_WITHIN_REACH = 0.01
 
 
 class Incumbent:
@@ -26,13 +32,20 @@ class Incumbent:
         self._estimate, self._service, self._deadline = estimate, service, deadline
         self._users, self._transmitter = served_users(estimate, service), Transmitter(service)
         self._best: Attempt | None = None
-        self._merit, self._idle = math.inf, 0
+        self._merit, self._idle = math.inf, 0.0
         # Costs are in processor time, so that one long wait for the processor does not end the search.
         self._born_s, self._overhead_s = time.thread_time(), 0.0
 
     @property
     def covert(self) -> bool:
         return self._best is not None and self._best.plan.covert
+
+    @property
+    def near_miss(self) -> bool:
+        """Whether the best plan is not covert, but so nearly that it is worth going on from."""
+        if self._best is None or self.covert:
+            return False
+        return violations_of(self._best.plan, self._users).max(initial=0.0) < _WORTH_CERTIFYING
 
     def note_set_up(self, antennas: int) -> None:
         """Until one is measured, the search's set-up tells how long a certification takes on this machine."""
@@ -64,8 +77,10 @@ class Incumbent:
 
     def offer(self, design: Design, pattern: Callable[[], Pattern]) -> None:
         """Certify the design's pattern if it looks better than all before it."""
-        self._idle += 1
+        self._idle += _IDLE_WITHIN_REACH if not self.covert and design.violation < _WITHIN_REACH else 1
         if self.covert and (design.merit >= self._merit or self._left_s(1.0) < 0):
+            return
+        if self._best is not None and not self.covert and design.violation > _WORTH_CERTIFYING:
             return
         began_s = time.thread_time()
         beams = design.beams(self._users, self._estimate.users, self._service.max_power_w)

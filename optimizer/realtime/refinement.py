@@ -52,7 +52,8 @@ class Refinement:
             spent = (now() - began) / max(deadline - began, 1e-9)
             if spent >= 1:
                 break
-            left = max(1 - max(done / steps, 1.3 * spent), 0.0)
+            # In whole per cent, so that with time to spare the clock has no say in the result.
+            left = max(1 - max(done / steps, round(1.3 * spent, 2)), 0.0)
             if self.sweep(
                 temperature * left * rng.standard_exponential((_SWEEPS_PER_STEP, *self.choices.shape)),
                 deadline,

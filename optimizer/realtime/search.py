@@ -30,6 +30,9 @@ _BINARY, _FINER = _Schedule((0.15, 10), (0.25, 25), 2), _Schedule((0.05, 3), (0.
 # A new continuous solution is rounded if it is within this of the best, in ln SINR; otherwise the best is.
 _PROMISING = 0.07
 _ROUNDS = 100
+# While there is no covert plan: the rounds after a miss, and after how many misses to start afresh.
+_ROUNDS_AFTER_A_MISS = 3
+_MISSES_PER_START = 5
 
 
 class Search:
@@ -84,7 +87,11 @@ class Search:
 def _search_states(
     incumbent: Incumbent, relaxation: Relaxation, refinement: Refinement, rng: np.random.Generator
 ) -> None:
-    """Round new continuous solutions and anneal the best pattern again, by turns."""
+    """Round new continuous solutions and anneal the best pattern again, by turns.
+
+    Near the edge of what is feasible, a rounding breaks limits that the continuous solution met. The atoms
+    are then freed where they are, with the prices that the miss has raised, and rounded again.
+    """
     alphabet, turn = refinement.alphabet, 0
     schedule = _BINARY if alphabet.responses.shape[2] <= 2 else _FINER
     leader: Saved | None = None
@@ -97,16 +104,26 @@ def _search_states(
     if incumbent.covert and incumbent.wants_more():
         anneal_the_best(0.0, 2, 0.2)
         relaxation.move_to(incumbent.resume(relaxation.design))
+    # By chance, since a run of short searches must also start afresh now and then.
+    resuming = incumbent.near_miss and rng.random() > 1 / _MISSES_PER_START
     while incumbent.wants_more():
         turn += 1
         if turn % schedule.period == 0 and incumbent.covert:
             anneal_the_best(*schedule.best, 0.9)
             continue
-        if leader is not None:
+        rounds = _ROUNDS
+        if resuming and leader is None:
+            relaxation.move_to(incumbent.resume(relaxation.design))
+            rounds = _ROUNDS_AFTER_A_MISS
+        elif leader is not None and not incumbent.covert and turn % _MISSES_PER_START:
+            relaxation.move_to(alphabet.coefficients(refinement.choices))
+            relaxation.design.copy_beams(refinement.design)
+            rounds = _ROUNDS_AFTER_A_MISS
+        elif leader is not None:
             relaxation.start_anywhere(rng)
-        relaxation.design.step(incumbent.until(0.55), ROUGHLY, _ROUNDS)
+        relaxation.design.step(incumbent.until(0.55), ROUGHLY, rounds)
         found = relaxation.design.saved()
-        if leader is None or found.merit < leader.merit:
+        if leader is None or not incumbent.covert or found.merit < leader.merit:
             leader = found
         elif found.merit > leader.merit + _PROMISING:
             relaxation.restore(leader)

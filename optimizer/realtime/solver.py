@@ -30,12 +30,19 @@ class RealtimeSolver:
         self._rng = np.random.default_rng(seed)
         self._transmitter, self._holder = Transmitter(service, pause), Transmitter(service, pause)
         self._multipliers: Real | None = None
+        self._missed: Plan | None = None
 
     def solve(
         self, estimate: Estimate, budget_ms: float, start: Plan | None = None, threads: int = 1
     ) -> Solution:
-        """The best pattern and beams found within the budget. Each thread tries starts of its own."""
+        """The best pattern and beams found within the budget. Each thread tries starts of its own.
+
+        If `start` is a hold and the last solve found no covert plan either, this one goes on from where
+        that one ended. So short budgets add up.
+        """
         began = now()
+        if start is not None and not start.covert:
+            start = self._missed or start
         if start is not None and start.pattern.coefficients.shape != self.stack.shape:
             start = None
 
@@ -47,6 +54,7 @@ class RealtimeSolver:
             others = [pool.submit(search, rng, None) for rng in self._rng.spawn(threads - 1)]
             found = [search(self._rng, start), *(other.result() for other in others)]
         best = max(found, key=lambda solution: rank_of(solution.plan))
+        self._missed = None if best.plan.covert else best.plan
         trace: list[tuple[float, float]] = []
         for point in sorted(point for solution in found for point in solution.trace):
             if not trace or point[1] > trace[-1][1]:

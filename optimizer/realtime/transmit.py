@@ -199,14 +199,14 @@ def _correct(design: Design, plan: Plan) -> bool:
     prices = design.multipliers[: len(design.problem.limits)]
     if plan.covert and prices.sum() < _DEAR:
         return False
-    violations = _violations(plan, served_users(plan.estimate, plan.service))[: len(prices)]
+    violations = violations_of(plan, served_users(plan.estimate, plan.service))[: len(prices)]
     promising = prices @ violations < (-_WORTH_IT if plan.covert else _HOPELESS * prices.sum())
     if promising:
         design.correct_limits(violations + _CAUTION)
     return bool(promising)
 
 
-def _violations(plan: Plan, users: NDArray[np.intp]) -> Real:
+def violations_of(plan: Plan, users: NDArray[np.intp]) -> Real:
     """By how much each served user's limit is broken, and then each warden's, as a logarithm of power."""
     certificate, service = plan.certificate, plan.service
     needed = service.min_sinrs(plan.estimate.users) / (np.expm1(certificate.rate * math.log(2)) + 1e-200)

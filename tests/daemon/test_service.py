@@ -135,6 +135,13 @@ def test_with_no_acknowledgement_the_layers_wait_for_the_lease(make_daemon, boar
         assert not any(plan["received_at"] <= at <= ends_at for at in changes)
 
 
+def test_with_no_target_the_radar_stays_lit_so_that_it_can_find_one(make_daemon):
+    daemon = make_daemon()
+    daemon.radio.fields = {"a": array(np.zeros((0, 25)))}
+    hold = daemon.start().radio.next_plan(lambda plan: plan["reason"].startswith("wardens") and "R0" in plan)
+    assert np.linalg.eigvalsh(hold["R0"]) == pytest.approx(Service().max_power_w / 6)
+
+
 def test_a_lower_power_limit_reaches_the_mask_of_any_hold(make_daemon):
     daemon = make_daemon().start()
     radio = daemon.radio

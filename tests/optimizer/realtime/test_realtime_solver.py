@@ -260,6 +260,12 @@ def test_any_start_leads_to_the_same_beams():
         assert found.plan.pattern is pattern and db(found) == pytest.approx(db(cold), abs=0.05)
 
 
+@pytest.mark.parametrize("seed", [27, 43])
+def test_a_search_with_time_to_spare_does_not_give_up_on_a_scene_within_reach(seed):
+    crowd = random_scene(GEOMETRY, seed, users=5, targets=3, csi_error=0.02)
+    assert solve(crowd, ideal_stack(GEOMETRY, 2), Service(max_power_w=1, min_rate=2.0)).plan.covert
+
+
 def test_beams_follow_a_moving_channel():
     solver, rng = RealtimeSolver(STACK, SERVICE), np.random.default_rng(0)
     estimate = SCENE.widened(0.03)
