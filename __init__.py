@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError, RunError
 
 if TYPE_CHECKING:
+    from .daemon.config import load_stack
     from .model import Beams, Geometry, Plan, Service, certify, ideal_stack, make_estimate
     from .model.scenes import random_scene
     from .optimizer.baselines import solve_baseline
@@ -28,6 +29,7 @@ __all__ = [
     "Service",
     "certify",
     "ideal_stack",
+    "load_stack",
     "make_estimate",
     "random_scene",
     "solve",
@@ -36,6 +38,7 @@ __all__ = [
 
 _HOMES = {
     "RadioClient": ".sdr.client",
+    "load_stack": ".daemon.config",
     "random_scene": ".model.scenes",
     "solve": ".optimizer.methods",
     "solve_baseline": ".optimizer.baselines",

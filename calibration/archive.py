@@ -38,7 +38,7 @@ def unpack(data: bytes, expected: str) -> dict[str, NDArray[Any]]:
 class Archive:
     """An unpacked file. Whatever is wrong with it is an InputError."""
 
-    def __init__(self, data: bytes, kind: str, version: int) -> None:
+    def __init__(self, data: bytes, kind: str, newest: int) -> None:
         self._arrays = unpack(data, f"an {kind} file")
         try:
             self.header = json.loads(self._arrays["header"].tobytes())
@@ -46,11 +46,12 @@ class Archive:
             raise InputError(f"not an {kind} file") from error
         if not isinstance(self.header, dict) or self.header.get("format") != kind:
             raise InputError(f"not an {kind} file")
-        if self.header.get("version") != version:
+        version = self.header.get("version")
+        if type(version) is not int or not 1 <= version <= newest:
             raise InputError(
-                f"format version {self.header.get('version')!r}, but this isaccd reads version {version}; "
-                "upgrade isaccd"
+                f"format version {version!r}, but this isaccd reads up to version {newest}; upgrade isaccd"
             )
+        self.version = version
 
     def __contains__(self, name: str) -> bool:
         return name in self._arrays

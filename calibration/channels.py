@@ -6,11 +6,13 @@ import numpy as np
 from scipy.special import gammainccinv, gammaincinv
 
 from ..model import Complex, InputError, Real, Stack, States
+from ..model.stack import floored_qr
 from .patterns import random_states
 from .samples import aligned, average
 
 _CANDIDATES = 16
 _WORST_CONDITION = 1e6
+_STRAY_SHARES = 0.5 ** np.arange(1, 7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,14 +24,41 @@ class SoundedChannels:
     snr_db: Real
 
 
+@dataclass(frozen=True, eq=False)
+class _StackError:
+    """The model error Δ under N patterns.
+
+    bounds: (N, Nt, Nt), over each ΔᴴΔ. bias: what Δ adds to an estimate for good, relative to its norm.
+    """
+
+    bounds: Complex
+    bias: float
+
+    @staticmethod
+    def of(stack: Stack, G: Complex) -> "_StackError":
+        floor = None if stack.error_floor is None else stack.error_floor[: G.shape[2]]
+        triangles = floored_qr(G, floor)[1]
+        # A factor on G is largest along G's strongest direction, which points every way in turn.
+        widening = np.linalg.matrix_norm(triangles, ord=2) / np.linalg.matrix_norm(G, ord=2)
+        steady = stack.model_error_tx if stack.steady_error is None else stack.steady_error
+        bias = steady * widening.mean()
+        return _StackError(stack.model_error_tx**2 * triangles.conj().mT @ triangles, float(bias))
+
+
+def _leaks(stack: Stack) -> bool:
+    """Then each user also receives Nt unknown gains that are the same under all patterns."""
+    return stack.scattering is not None and bool(stack.scattering.leakage.any())
+
+
 def least_patterns(stack: Stack, coherent: bool) -> int:
     """⌈M/Nt⌉; unless the radio is `coherent`, one chain's worth of each further pattern goes on its phase."""
     atoms, antennas = stack.feed_tx.shape
+    unknowns = atoms + antennas * _leaks(stack)
     if coherent:
-        return -(-atoms // antennas)
+        return -(-unknowns // antennas)
     if antennas == 1:
         raise InputError("with one transmit antenna, sounding needs a radio that is --coherent")
-    return max(-(-(atoms - 1) // (antennas - 1)), 1)
+    return max(-(-(unknowns - 1) // (antennas - 1)), 1)
 
 
 def sounding_states(stack: Stack, count: int, coherent: bool, seed: int = 0) -> States:
@@ -57,7 +86,12 @@ def estimate_channels(
 ) -> SoundedChannels:
     """From samples (N, R, K, Nt) of hᴴ·G under N patterns. Each ball holds its channel with `confidence`."""
     G, averaged = _transfers(stack, states), average(samples, "user", coherent)
-    joined = G.transpose(1, 0, 2).reshape(stack.shape[1], -1)
+    error = _StackError.of(stack, G)
+    patterns, atoms, antennas = G.shape
+    if _leaks(stack):
+        bypass = np.linalg.norm(G, axis=1).mean(axis=0) * np.eye(antennas)
+        G = np.concatenate([G, np.broadcast_to(bypass, (patterns, antennas, antennas))], axis=1)
+    joined = G.transpose(1, 0, 2).reshape(G.shape[1], -1)
     if joined.shape[1] < len(joined) or not np.linalg.cond(joined) < _WORST_CONDITION:
         raise InputError(
             "these patterns do not show every atom's channel: raise --patterns, or mend dead atoms"
@@ -68,9 +102,9 @@ def estimate_channels(
     channels, radii = [], []
     for user, rows in enumerate(averaged.rows.transpose(1, 0, 2)):
         try:
-            row, radius = _one_user(G, rows, noise[user], stack.model_error_tx, risk, coherent)
-        except InputError as error:
-            raise InputError(f"user {user + 1}: {error}") from error
+            row, radius = _one_user(G, atoms, rows, noise[user], error, risk, coherent)
+        except InputError as refusal:
+            raise InputError(f"user {user + 1}: {refusal}") from refusal
         channels.append(row.conj())
         radii.append(radius)
     snr = np.mean(np.abs(averaged.rows) ** 2, axis=(0, 2)) / averaged.noise
@@ -82,29 +116,41 @@ def _transfers(stack: Stack, states: States) -> Complex:
 
 
 def _one_user(
-    G: Complex, rows: Complex, noise: float, model_error: float, risk: float, coherent: bool
+    G: Complex, atoms: int, rows: Complex, noise: float, error: _StackError, risk: float, coherent: bool
 ) -> tuple[Complex, float]:
     """Weighted least squares for the row c in rows[n] = c·G[n], and the radius around it.
 
-    The stack's error E counts twice: what changes between patterns as noise c·E·G[n], and what does
-    not as a bias of up to ρ·‖c‖, which no number of patterns averages away.
-    """
-    row = _fit_row(G, rows, coherent)
-    antennas = G.shape[2]
-    stray = (model_error * np.linalg.norm(row)) ** 2 / antennas * (G.conj().transpose(0, 2, 1) @ G)
-    whiten = np.linalg.inv(np.linalg.cholesky(stray + noise * np.eye(antennas))).conj().transpose(0, 2, 1)
-    G, rows = G @ whiten, (rows[:, None] @ whiten)[:, 0]
-    row = _fit_row(G, rows, coherent)
+    Rows of G beyond the first `atoms` stand for the leakage, whose gains are fitted and dropped.
 
-    predicted = row @ G
-    misfit = np.sum(np.abs((rows if coherent else aligned(rows, predicted)) - predicted) ** 2)
-    spare = rows.size - len(row) - (0 if coherent else (len(rows) - 1) / 2)
+    The stack's error Δ counts twice: what changes between patterns as noise c·Δ[n], and what acts as one
+    factor on all G[n] as a bias, which no number of patterns averages away.
+    """
+    antennas = G.shape[2]
+    stray = np.linalg.norm(_fit_row(G, rows, coherent)[:atoms]) ** 2 / antennas * error.bounds
+    spare = rows.size - G.shape[1] - (0 if coherent else (len(rows) - 1) / 2)
+
+    def weighted(share: float) -> tuple[Complex, Complex, float]:
+        """The whitened G, the row and its χ², if the error is this share of its bound in power."""
+        whiten = np.linalg.inv(np.linalg.cholesky(share * stray + noise * np.eye(antennas))).conj().mT
+        white_G, white_rows = G @ whiten, (rows[:, None] @ whiten)[:, 0]
+        row = _fit_row(white_G, white_rows, coherent)
+        turned = white_rows if coherent else aligned(white_rows, row @ white_G)
+        return white_G, row, float(np.sum(np.abs(turned - row @ white_G) ** 2))
+
+    white_G, row, misfit = weighted(1.0)
     if spare > 0 and misfit > gammainccinv(spare, 1e-6):
         raise InputError(
             f"the samples are {np.sqrt(misfit / spare):.1f} times further from one channel than noise and "
             "model error explain: keep the user still, calibrate the stack, or leave out --coherent"
         )
-    variances = _error_variances(G, predicted, coherent)
+    # The bound is for the worst channel. Spare samples show how much less this one meets.
+    for share in _STRAY_SHARES if spare > 0 and stray.any() else ():
+        smaller = weighted(share)
+        if smaller[2] > gammaincinv(spare, risk):
+            break
+        white_G, row, _ = smaller
+    variances = _error_variances(white_G, row @ white_G, atoms, coherent)
+    row = row[:atoms]
     # Laurent and Massart's bound on a weighted sum of χ² variables.
     level = -np.log(risk)
     square = variances.sum() + 2 * np.sqrt(level * (variances**2).sum()) + 2 * level * variances.max()
@@ -115,7 +161,7 @@ def _one_user(
             f"the radius would be {np.sqrt(square) / size:.2g} of the channel's norm: "
             "raise --patterns, --samples or the pilots' power"
         )
-    return row, float(np.sqrt(square) + model_error * (size + np.sqrt(square)))
+    return row, float(np.sqrt(square) + error.bias * (size + np.sqrt(square)))
 
 
 def _fit_row(G: Complex, rows: Complex, coherent: bool) -> Complex:
@@ -134,7 +180,7 @@ def _fit_row(G: Complex, rows: Complex, coherent: bool) -> Complex:
     return np.exp(1j * phases) @ shares
 
 
-def _error_variances(G: Complex, predicted: Complex, coherent: bool) -> Real:
+def _error_variances(G: Complex, predicted: Complex, atoms: int, coherent: bool) -> Real:
     """The estimate's variances along its principal real axes, for whitened measurements."""
     slopes = np.concatenate([G, 1j * G], axis=1).view(np.float64)
     if not coherent:
@@ -142,5 +188,8 @@ def _error_variances(G: Complex, predicted: Complex, coherent: bool) -> Real:
         slopes = slopes - (slopes @ turn[..., None]) * turn[:, None]
     joined = slopes.transpose(1, 0, 2).reshape(slopes.shape[1], -1)
     # Without coherence the channel's own phase is unknown, and no receiver minds.
-    information = np.linalg.eigvalsh(2 * joined @ joined.T)[0 if coherent else 1 :]
-    return 1 / np.maximum(information, 1e-100)
+    information, axes = np.linalg.eigh(2 * joined @ joined.T)
+    known = slice(0 if coherent else 1, None)
+    deviations = axes[:, known] / np.sqrt(np.maximum(information[known], 1e-100))
+    of_channel = np.arange(len(axes)) % G.shape[1] < atoms
+    return np.linalg.svdvals(deviations[of_channel]) ** 2

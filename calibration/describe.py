@@ -1,16 +1,17 @@
 """A calibration in words and as JSON. Layers, probes and antennas count from 1, and atoms from 0."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from ..model import Complex, Geometry, Real
 from .cells import CellTable
-from .corrections import Corrections, StackFit, hop_ends, hop_names
-from .file import Calibration
+from .corrections import EFFECTS, Corrections, StackFit, hop_ends, hop_names
+from .file import Calibration, geometry_header
 
 _MAX_ROWS = 64
+# More patterns are advised if they can bring the model error down to this share.
+_WORTH_MEASURING = 0.7
 
 
 def decibels(values: Complex) -> Real:
@@ -44,7 +45,7 @@ def as_json(calibration: Calibration) -> dict[str, Any]:
     return {
         "created": calibration.created,
         "carrier_hz": calibration.carrier_hz,
-        "geometry": geometry and asdict(geometry),
+        "geometry": geometry and geometry_header(geometry),
         "cells": sorted(cells, key=lambda cell: cell["control"]),
         "measured_matrices": list(calibration.matrices),
         "fit": fit and geometry and _fit_json(fit, geometry, list(calibration.matrices)),
@@ -64,6 +65,16 @@ def _fit_json(fit: StackFit, geometry: Geometry, measured: list[str]) -> dict[st
         "model_error_tx": fit.model_error_tx,
         "model_error_rx": fit.model_error_rx,
         "noise_error": fit.noise_error,
+        "echo_error": fit.parts.echo_error,
+        "leakage_error": fit.parts.leakage_error,
+        "unexplained_error": fit.parts.unexplained_error,
+        "error_floor": None if fit.error_floor is None else fit.error_floor.tolist(),
+        "propagation": corrections.propagation_model,
+        "effects": list(fit.learned.effects) if fit.learned else [],
+        "echo_db": _level_db(fit.parts.echo_level),
+        "leakage_db": _level_db(fit.parts.leakage_level),
+        "probe_gain_dbi": fit.probe_gain_dbi,
+        "more_patterns": _more_patterns(fit),
         "patterns": len(fit.residuals),
         "snr_db": float(-20 * np.log10(max(fit.noise, 1e-15))),
         "unexplained": fit.unexplained,
@@ -80,12 +91,22 @@ def _fit_json(fit: StackFit, geometry: Geometry, measured: list[str]) -> dict[st
         },
         "chain_gain_db": decibels(chains).tolist(),
         "chain_phase_deg": np.angle(chains, deg=True).tolist(),
-        "crosstalk_db": float(20 * np.log10(crosstalk)) if crosstalk > 1e-12 else None,
+        "crosstalk_db": _level_db(crosstalk),
         "antenna_shift_wl": max(
             float(np.linalg.norm(side - side.mean(axis=0), axis=1).max()) for side in own
         ),
         "probe_errors": fit.probe_errors.tolist(),
     }
+
+
+def _level_db(amplitude: float) -> float | None:
+    return float(20 * np.log10(amplitude)) if amplitude > 1e-12 else None
+
+
+def _more_patterns(fit: StackFit) -> dict[str, float] | None:
+    target = _WORTH_MEASURING * fit.model_error
+    patterns = fit.patterns_for(target)
+    return {"patterns": patterns, "model_error": target} if patterns else None
 
 
 def describe(calibration: Calibration) -> str:
@@ -129,12 +150,15 @@ def _fit_rows(fit: dict[str, Any], geometry: Geometry) -> list[tuple[str, str]]:
     rows = [
         ("Stack", f"{geometry.layers} layers of {along_x}×{along_z} atoms, {geometry.convention} convention"),
         ("Measured", f"{fit['patterns']} patterns at {fit['snr_db']:.1f} dB SNR"),
+        ("Model", f"{fit['propagation']} propagation, with a gain for each atom and chain"),
+        *(("", f"and {EFFECTS[name]}") for name in fit["effects"]),
         ("Unexplained", f"{fit['unexplained']:.2%} of the signal's amplitude, beyond noise, when held out"),
         (
             "Model error",
             f"{fit['model_error_tx']:.4f} tx, {fit['model_error_rx']:.4f} rx; "
             f"{fit['noise_error']:.4f} from the noise alone",
         ),
+        *_error_rows(fit),
         ("Stuck atoms", ", ".join(stuck) or "none"),
     ]
     for layer, (phase, gain) in enumerate(zip(fit["phase_rms_deg"], fit["gain_rms_db"], strict=True), 1):
@@ -148,11 +172,28 @@ def _fit_rows(fit: dict[str, Any], geometry: Geometry) -> list[tuple[str, str]]:
         rows.append(("Antennas", f"up to {fit['antenna_shift_wl']:.4f} wavelengths out of line"))
     if fit["mirrored"]:
         rows.append(("States", "their phases turn the other way than the table says; the fit allows for it"))
+    rows.append(
+        ("Probe 1", f"{fit['probe_gain_dbi']:g} dBi (--probe-gain-dbi); it sets all directions and gains")
+    )
     for probe, error in enumerate(fit["probe_errors"][1:], 2):
         text = "{:+.2f}° azimuth, {:+.2f}° elevation, {:+.2f} dB from what was given".format(*error)
         rows.append((f"Probe {probe}", text))
+    return rows
+
+
+def _error_rows(fit: dict[str, Any]) -> list[tuple[str, str]]:
+    """What else the model error is made of, and what would lower it."""
+    rows = []
+    if fit["unexplained_error"] > fit["noise_error"] / 2:
+        rows.append(("", f"{fit['unexplained_error']:.4f} from what is unexplained"))
+    if fit["echo_db"] is not None:
+        rows.append(("", f"{fit['echo_error']:.4f} from room echoes of {fit['echo_db']:.0f} dB"))
+    if fit["leakage_db"] is not None:
+        rows.append(("", f"{fit['leakage_error']:.4f} from leakage of {fit['leakage_db']:.0f} dB"))
+    if more := fit["more_patterns"]:
+        rows.append(("", "about {patterns} patterns would bring it to {model_error:.4f}".format(**more)))
     if len(fit["probe_errors"]) == 1:
         rows.append(
-            ("One probe", "reflections on its path pass for errors of the outer layer: sound the users")
+            ("One probe", "it cannot measure the room's echoes, which pass for errors of the outer layer")
         )
     return rows

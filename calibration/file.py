@@ -5,21 +5,24 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from ..drivers.atomic import atomic_write
 from ..drivers.text import read_bytes
 from ..model import Complex, Geometry, InputError, Stack, ideal_stack
+from ..model.geometry import Convention
 from ..model.limits import MAX_LAYERS
 from .archive import MAX_BYTES, Archive, pack
 from .cells import CellTable, stack_table
-from .corrections import Corrections, StackFit, hop_ends, hop_names
+from .corrections import StackFit, hop_ends, hop_names
+from .fit_file import fit_arrays, fit_header, read_fit
 
-_KIND, _VERSION = "isaccd calibration", 1
-_FIGURES = ("model_error_tx", "model_error_rx", "noise_error", "noise", "unexplained")
-_CONFIG_KEYS = {"convention": "channel_convention", "propagation_model": "propagation"}
+_KIND, _VERSION = "isaccd calibration", 2
+# No measurement depends on the config's formula of propagation, and a fit chooses its own.
+_NOT_STORED = "propagation_model"
+_CONFIG_KEYS = {"convention": "channel_convention"}
 
 
 def timestamp() -> str:
@@ -58,7 +61,9 @@ class Calibration:
             stack = replace(stack, table=table, codes=codes)
         if self.fit is not None:
             return replace(
-                self.fit.corrections.apply(stack, self.matrices),
+                self._fitted(self.fit, stack),
+                error_floor=self.fit.error_floor,
+                steady_error=max(model_error, self.fit.steady_error),
                 model_error_tx=max(model_error, self.fit.model_error_tx),
                 model_error_rx=max(model_error, self.fit.model_error_rx),
             )
@@ -66,8 +71,15 @@ class Calibration:
         feed_tx, feed_rx, *between = (self.matrices.get(name, matrix) for name, matrix in formula)
         return replace(stack, feed_tx=feed_tx, feed_rx=feed_rx, between=tuple(between))
 
+    def _fitted(self, fit: StackFit, drawing: Stack) -> Stack:
+        if fit.learned is None:
+            return fit.corrections.apply(drawing, self.matrices)
+        if drawing.table is None or drawing.table.shape != fit.learned.table.shape:
+            raise InputError("the calibration is damaged: its fit has other states than its cells")
+        return fit.learned.apply(drawing)
+
     def _check(self, geometry: Geometry, phase_bits: int | Sequence[int]) -> None:
-        ours = (asdict(self.geometry) if self.geometry else {}) | {"carrier_hz": self.carrier_hz}
+        ours = (geometry_header(self.geometry) if self.geometry else {}) | {"carrier_hz": self.carrier_hz}
         theirs = asdict(geometry)
         if self.phase_bits and len(self.phase_bits) == geometry.layers:
             ours["phase_bits"] = self.phase_bits
@@ -100,22 +112,24 @@ class Calibration:
         return f"{self.created}, {self.carrier_hz / 1e9:.9g} GHz: {', '.join(parts)}"
 
     def to_bytes(self) -> bytes:
+        """In the oldest format that can hold it, so that earlier releases read what they can."""
         arrays: dict[str, Any] = {"carrier_hz": float(self.carrier_hz), **self.matrices}
         for index, table in enumerate(self.cells):
             arrays |= {f"cells_{index}_{name}": array for name, array in asdict(table).items()}
+        header = {"created": self.created, "geometry": self.geometry and geometry_header(self.geometry)}
+        added = {}
         if self.fit is not None:
-            arrays |= asdict(self.fit)
-            arrays |= arrays.pop("corrections")
+            arrays |= fit_arrays(self.fit)
             arrays["phase_bits"] = np.array(self.phase_bits, np.uint8)
-        header = {"created": self.created, "geometry": self.geometry and asdict(self.geometry)}
-        return pack(_KIND, _VERSION, header, arrays)
+            added = fit_header(self.fit)
+        return pack(_KIND, _VERSION if added else 1, header | added, arrays)
 
     @staticmethod
     def from_bytes(data: bytes) -> "Calibration":
         archive = Archive(data, _KIND, _VERSION)
         fitted = "gains" in archive
         geometry = read_geometry(archive) if fitted or archive.header.get("geometry") else None
-        fit = _read_fit(archive, geometry) if geometry and fitted else None
+        fit = read_fit(archive, geometry) if geometry and fitted else None
         return Calibration(
             carrier_hz=archive.number("carrier_hz"),
             cells=tuple(_read_cells(archive, i) for i in range(MAX_LAYERS) if f"cells_{i}_codes" in archive),
@@ -155,12 +169,16 @@ def per_layer(phase_bits: int | Sequence[int], geometry: Geometry) -> tuple[int,
     return tuple(np.broadcast_to(np.asarray(phase_bits), geometry.layers).tolist())
 
 
+def geometry_header(geometry: Geometry) -> dict[str, Any]:
+    return {name: value for name, value in asdict(geometry).items() if name != _NOT_STORED}
+
+
 def read_geometry(archive: Archive) -> Geometry:
     given = archive.header.get("geometry")
-    if isinstance(given, dict):  # a file that names no propagation model rests on the paper's
-        given = {"propagation_model": "paper"} | given
     values = {}
     for item in fields(Geometry):
+        if item.name == _NOT_STORED:
+            continue
         value = given.get(item.name) if isinstance(given, dict) else None
         values[item.name] = tuple(value) if isinstance(value, list) else value
         if not _like(values[item.name], item.default):
@@ -172,7 +190,7 @@ def _like(value: Any, default: Any) -> bool:
     if isinstance(default, tuple):
         return isinstance(value, tuple) and len(value) == 2 and all(map(_like, value, default))
     if isinstance(default, str):
-        return value in ("paper", "physical")
+        return value in get_args(Convention)
     if isinstance(default, int):
         return type(value) is int and 0 < value <= 2048
     return type(value) in (int, float) and 0 < value < 1e15
@@ -192,24 +210,6 @@ def _read_matrices(archive: Archive, geometry: Geometry) -> dict[str, Complex]:
         for hop, name in enumerate(hop_names(geometry))
         if name in archive
     }
-
-
-def _read_fit(archive: Archive, geometry: Geometry) -> StackFit:
-    shape, antennas = (geometry.layers, geometry.atom_count), geometry.tx_antennas + geometry.rx_antennas
-    corrections = Corrections(
-        gains=archive.array("gains", np.complex128, *shape),
-        stuck=archive.array("stuck", np.bool_, *shape),
-        shifts_wl=archive.array("shifts_wl", np.float64, geometry.layers + 1, 3),
-        antenna_shifts_wl=archive.array("antenna_shifts_wl", np.float64, antennas, 3),
-        chains=archive.array("chains", np.complex128, antennas, antennas),
-        mirrored=bool(archive.array("mirrored", np.bool_)),
-    )
-    return StackFit(
-        corrections=corrections,
-        residuals=archive.array("residuals", np.float64, -1),
-        probe_errors=archive.array("probe_errors", np.float64, -1, 3),
-        **{name: archive.number(name) for name in _FIGURES},
-    )
 
 
 def _same(ours: Any, theirs: Any) -> bool:

@@ -38,7 +38,7 @@ def first_guess(model: Forward, data: Observations) -> tuple[Forward, float]:
     errors[:, 2] = 20 * np.log10(ratio / ratio[0]).mean(axis=1)
     corrections = replace(model.corrections, chains=np.diag(gains))
     model = replace(model, corrections=corrections, probe_errors=errors)
-    return model, data.cost(model) / float((measured_power * data.weights**2).sum())
+    return model, data.cost(model) / data.power
 
 
 def wiring_fault(models: Sequence[Forward], data: Observations, misfit: float) -> str:

@@ -2,25 +2,34 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 
 from ..model import Geometry, InputError, Stack
+from ..model.geometry import PropagationModel
 from .corrections import Corrections, StackFit
 from .file import Calibration, per_layer, timestamp
 from .first_guess import first_guess, wiring_fault
 from .forward import Forward
 from .least_squares import Observations, minimise, promised_fall
-from .model_error import MAX_MODEL_ERROR, ModelError, model_error
+from .model_error import MAX_MODEL_ERROR, beyond_noise, model_error
+from .network.choice import richer_fit
+from .network.posterior import network_posterior
+from .posterior import nominal_posterior
+from .refusals import check_error, check_nominal
 from .samples import average
 from .stuck import reclassified
 from .survey import Survey
+from .unseen import leakage, room_echoes
 
 _MIN_PATTERNS = 30
 _NUMBERS_PER_PARAMETER = 4
 # A misfit over this is worth a search for a wrongly wired layer.
 _DOUBTFUL = 0.15
 _CROSSTALK_REACHES = (1, 5)
+# Candidates that are fitted at most, and the factors on a first misfit and on χ² that tell two apart.
+_MOST_STARTS, _TIE, _CLEARLY_LESS = 4, 1.003, 1.02
 
 Report = Callable[[str], None]
 
@@ -31,27 +40,49 @@ def fit_stack(
     phase_bits: int | Sequence[int],
     max_error: float = MAX_MODEL_ERROR,
     report: Report = lambda _: None,
+    room_echo_db: float | None = None,
 ) -> Calibration:
-    """`base` brings any measured cells and matrices; its own fit, if it has one, plays no part."""
+    """`base` brings any measured cells and matrices; its own fit, if it has one, plays no part.
+
+    `room_echo_db` states the room's echoes, which one probe cannot measure.
+    """
     geometry = survey.geometry
     base = base.unfitted()
     check_size(geometry, len(np.unique(survey.codes, axis=0)), len(survey.probes))
     drawing = base.stack(geometry, phase_bits)
     data, noise_freedom = _observations(survey, drawing, report)
-    model = _best_model(_candidates(survey, base, drawing), data, report)
+    nominal = _best_model(_candidates(survey, base, drawing), data, report)
+    check_nominal(nominal, geometry, data, max_error)
+
+    richer = learned = None
+    if beyond_noise(data.cost(nominal) / (data.freedom - len(nominal.vector)), 1.0, data, noise_freedom):
+        report("the nominal model leaves more than noise, so richer ones are tried")
+        richer = richer_fit(nominal, data, noise_freedom, report)
     report("judging the fit on measurements kept out of it")
-    error = model_error(model, data, noise_freedom)
-    _check_result(model, error, geometry, len(survey), max_error)
+    if richer is None:
+        posterior = nominal_posterior(nominal, data)
+    else:
+        posterior = network_posterior(richer)
+        learned = richer.layout.learned(richer.entries(), tuple(richer.effects)[1:])
+    echoes = room_echoes(nominal, richer, room_echo_db)
+    error = model_error(
+        posterior, data, noise_freedom, nominal.field_scales, echoes, leakage(nominal, richer)
+    )
     fit = StackFit(
-        corrections=model.corrections,
+        corrections=nominal.corrections,
         model_error_tx=float(error.total[0]),
         model_error_rx=float(error.total[1]),
-        noise_error=float(error.from_noise.max()),
+        noise_error=error.from_noise,
         residuals=error.residuals,
         noise=error.noise,
         unexplained=error.unexplained,
-        probe_errors=model.probe_errors,
+        probe_errors=nominal.probe_errors,
+        error_floor=error.floor,
+        parts=error.parts,
+        learned=learned,
+        probe_gain_dbi=survey.probe_gain_dbi,
     )
+    check_error(fit, max_error, posterior, data, echoes)
     bits = () if base.cells else per_layer(phase_bits, geometry)
     return replace(base, geometry=geometry, fit=fit, phase_bits=bits, created=timestamp())
 
@@ -72,7 +103,8 @@ def check_size(geometry: Geometry, patterns: int, probes: int) -> None:
 
 def _observations(survey: Survey, drawing: Stack, report: Report) -> tuple[Observations, int]:
     split = survey.geometry.tx_antennas
-    sides = [average(samples, "probe") for samples in np.split(survey.samples, [split], axis=-1)]
+    isotropic = survey.samples / 10 ** (survey.probe_gain_dbi / 20)
+    sides = [average(samples, "probe") for samples in np.split(isotropic, [split], axis=-1)]
     if dropped := max(side.dropped for side in sides):
         report(f"dropped the first {dropped} samples of each pattern, taken while the stack settled")
     rows = np.concatenate([side.rows for side in sides], axis=-1)
@@ -81,15 +113,23 @@ def _observations(survey: Survey, drawing: Stack, report: Report) -> tuple[Obser
 
 
 def _candidates(survey: Survey, base: Calibration, drawing: Stack) -> list[Forward]:
-    """Both signs of the propagation phase, and both senses of the states' phases. The config's come first."""
+    """Both signs and both formulas of propagation, and both senses of the states. The config's are first."""
     assert drawing.table is not None
     other = "paper" if survey.geometry.convention == "physical" else "physical"
     flipped = replace(drawing, geometry=replace(survey.geometry, convention=other))
     conjugates = {name: matrix.conj() for name, matrix in base.matrices.items()}
     own_mirror_image = np.allclose((drawing.table * drawing.table[..., :1].conj()).imag, 0)
+    formulas = sorted(get_args(PropagationModel), key=lambda name: name != survey.geometry.propagation_model)
     return [
-        Forward(stack, matrices, survey.probes, Corrections.none(stack.geometry, mirrored), 0 * survey.probes)
+        Forward(
+            stack,
+            matrices,
+            survey.probes,
+            Corrections.none(stack.geometry, mirrored, formula),
+            0 * survey.probes,
+        )
         for stack, matrices in ((drawing, base.matrices), (flipped, conjugates))
+        for formula in formulas
         for mirrored in ((False,) if own_mirror_image else (False, True))
     ]
 
@@ -99,10 +139,17 @@ def _best_model(candidates: list[Forward], data: Observations, report: Report) -
     best = min(misfit for _, misfit in starts)
     if best > _DOUBTFUL and (fault := wiring_fault(candidates, data[:100], best)):
         raise InputError(f"{fault}, and measure again with --restart")
-    fits = [_fit(model, data, report) for model, misfit in starts if misfit <= 1.3 * best]
-    least = min(cost for _, cost in fits)
-    # Where the measurements cannot tell, the first, which follows the config, is kept.
-    model, cost = next((model, cost) for model, cost in fits if cost <= 1.02 * least)
+    # Where the measurements cannot tell two candidates apart, the first, which follows the config, is kept.
+    close = [
+        (model, misfit * _TIE**rank) for rank, (model, misfit) in enumerate(starts) if misfit <= 1.3 * best
+    ]
+    model, cost = starts[0][0], np.inf
+    for start, _ in sorted(close, key=lambda each: each[1])[:_MOST_STARTS]:
+        trial, trial_cost = _fit(start, data, report)
+        if _CLEARLY_LESS * trial_cost < cost:
+            model, cost = trial, trial_cost
+        if cost < _CLEARLY_LESS * data.freedom:
+            break
     return _refined(model, cost, data, report)
 
 
@@ -132,26 +179,3 @@ def _fit(model: Forward, data: Observations, report: Report) -> tuple[Forward, f
             break
         model, cost = minimise(changed, data, on_step)
     return model, cost
-
-
-def _check_result(model: Forward, error: ModelError, geometry: Geometry, patterns: int, limit: float) -> None:
-    found = model.drawing.geometry.convention
-    if found != geometry.convention and error.unexplained < 0.2:
-        raise InputError(
-            "the measured waves have the other sign of phase: "
-            f'set channel_convention = "{found}" and fit again with --offline'
-        )
-    if error.total.max() <= limit:
-        return
-    start = f"the model error would be {error.total.max():.3g}, over --max-error = {limit:g}"
-    if error.unexplained > error.noise / 3:
-        raise InputError(
-            f"{start}: {error.unexplained:.1%} of the signal is neither noise nor explained by the fit. "
-            "Check the probes' directions, the layers' power and order, mirror_x and mirror_z, the cell "
-            "table, settle_ms and the geometry; remove reflectors, and keep everything still"
-        )
-    factor = (error.total.max() / limit) ** 2
-    raise InputError(
-        f"{start}: the measurements do not pin the stack down. Add probes, or raise --patterns to about "
-        f"{np.ceil(patterns * factor):.0f} or the SNR by {np.ceil(10 * np.log10(factor)):.0f} dB"
-    )

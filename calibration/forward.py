@@ -18,6 +18,8 @@ from ..model.tracks import direction_cosines
 from .corrections import Corrections, hop_names
 
 _STEP = 1e-6
+# Wide enough not to feel the passive formula's quadrature change its nodes with the gap.
+_SHIFT_STEP_WL = 1e-4
 # Entries of the Jacobian that exist at one time, 16 bytes each.
 _BLOCK = 4_000_000
 
@@ -63,6 +65,22 @@ class Forward:
         return probe_rows(self.drawing.geometry, self.probes, self.probe_errors)
 
     @cached_property
+    def field_scales(self) -> Real:
+        """(Nt + Nr,): the rms entry of G or B under random patterns, in proportion to each chain's gain."""
+        stack = self.stack
+        assert stack.table is not None
+        through = np.mean(np.abs(stack.table) ** 2, axis=2)
+        powers = replace(
+            stack,
+            feed_tx=np.abs(stack.feed_tx) ** 2,
+            feed_rx=np.abs(stack.feed_rx) ** 2,
+            between=tuple(np.abs(omega) ** 2 for omega in stack.between),
+        )
+        gains = np.split(np.abs(self.corrections.chains.diagonal()), [stack.geometry.tx_antennas])
+        sides = zip(gains, powers.transfer(through), strict=True)
+        return np.concatenate([gain * np.sqrt(np.mean(power.real / gain**2)) for gain, power in sides])
+
+    @cached_property
     def free_chains(self) -> tuple[NDArray[np.intp], ...]:
         """The antenna and the chain of each entry of `chains` that is a parameter."""
         index = np.arange(len(self.corrections.chains))
@@ -90,7 +108,9 @@ class Forward:
         gains, chains[self.free_chains] = np.split(real + 1j * imaginary, [old.gains.size])
         shifts, own, errors = np.split(rest.reshape(-1, 3), [len(old.shifts_wl), len(self.free_shifts)])
         own = own if self.antennas_move else old.antenna_shifts_wl
-        new = Corrections(gains.reshape(old.gains.shape), old.stuck, shifts, own, chains, old.mirrored)
+        new = replace(
+            old, gains=gains.reshape(old.gains.shape), shifts_wl=shifts, antenna_shifts_wl=own, chains=chains
+        )
         return replace(self, corrections=new, probe_errors=errors)
 
     def blocks(self, patterns: int) -> Iterator[slice]:
@@ -137,7 +157,7 @@ class Forward:
         entering = [rows * responses[:, layer, None] for layer, rows in enumerate(onward)]
         self._fill_shifts(rest, entering, leaving)
         # The first probe defines the frame, so its errors have no derivative and stay zero.
-        for axis, slope in enumerate(self._probe_slopes):
+        for axis, slope in enumerate(self.probe_slopes):
             for probe in range(1, len(self.probes)):
                 rest[len(self.free_shifts) + probe, axis, :, probe] = slope[probe] @ leaving[-1]
         return predicted, result
@@ -145,7 +165,7 @@ class Forward:
     def _fill_shifts(self, out: Complex, entering: list[Complex], leaving: list[Complex]) -> None:
         chains = self.corrections.chains
         sides = np.split(np.arange(len(chains)), [self.drawing.geometry.tx_antennas])
-        for hop, axis, slope in self._hop_slopes:
+        for hop, axis, slope in self.hop_slopes:
             change = np.tensordot(entering[max(hop - 1, 0)], slope, 1)
             if hop >= 2:
                 out[hop, axis] = change @ leaving[hop - 2]
@@ -155,17 +175,19 @@ class Forward:
                 out[len(leaving) + 1 + antenna, axis] = change[..., column, None] * chains[antenna]
 
     @cached_property
-    def _hop_slopes(self) -> list[tuple[int, int, Complex]]:
+    def hop_slopes(self) -> list[tuple[int, int, Complex]]:
+        """The hop, the axis, and the derivative of that hop's matrix along it."""
         matrix = partial(self.corrections.hop_matrix, self.drawing.geometry)
         return [
-            (hop, axis, (matrix(hop, step) - matrix(hop, -step)) / (2 * _STEP))
+            (hop, axis, (matrix(hop, step) - matrix(hop, -step)) / (2 * _SHIFT_STEP_WL))
             for hop, name in enumerate(hop_names(self.drawing.geometry))
             if name not in self.measured
-            for axis, step in enumerate(_STEP * np.eye(3))
+            for axis, step in enumerate(_SHIFT_STEP_WL * np.eye(3))
         ]
 
     @cached_property
-    def _probe_slopes(self) -> list[Complex]:
+    def probe_slopes(self) -> list[Complex]:
+        """The derivatives of `rows` by azimuth, elevation and gain."""
         geometry = self.drawing.geometry
         return [
             (probe_rows(geometry, self.probes, self.probe_errors + step) - self.rows) / _STEP

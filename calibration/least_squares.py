@@ -11,6 +11,8 @@ from .forward import Forward
 from .samples import aligned
 
 _MAX_STEPS = 40
+# One pattern in so many is held out of a fit at a time, to judge it.
+FOLDS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,15 @@ class Observations:
     def weights(self) -> Real:
         """Under these, the noise of each real number has unit variance."""
         return np.sqrt(2 / self.noise)
+
+    @property
+    def snr(self) -> float:
+        return float(np.mean(np.abs(self.rows) ** 2 / self.noise))
+
+    @property
+    def power(self) -> float:
+        """The χ² of a model that predicts nothing."""
+        return 2 * self.rows.size * self.snr
 
     @property
     def freedom(self) -> int:

@@ -1,7 +1,8 @@
 """The raw measurements of a stack, as they are kept on disk."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +10,9 @@ from ..drivers.atomic import atomic_write
 from ..drivers.text import read_bytes
 from ..model import Complex, Geometry, InputError, Real, Stack, States
 from .archive import MAX_BYTES, Archive, pack
-from .file import read_geometry
+from .file import geometry_header, read_geometry
 
-_KIND, _VERSION = "isaccd measurements", 1
+_KIND, _VERSION = "isaccd measurements", 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,12 +22,14 @@ class Survey:
     probes: (P, 3), azimuth and elevation in degrees and range in metres.
     codes: (N, L, M), as sent to the boards, so that the fit can be redone with another cell table.
     samples: (N, R, P, Nt + Nr), each probe's row of G and then of B, as the radio reported them.
+    probe_gain_dbi: the first probe's gain towards the stack. The others are measured against it.
     """
 
     geometry: Geometry
     probes: Real
     codes: States
     samples: Complex
+    probe_gain_dbi: float = 0.0
 
     @staticmethod
     def empty(geometry: Geometry, probes: Real, samples: int) -> "Survey":
@@ -59,9 +62,10 @@ class Survey:
 
 
 def save_survey(survey: Survey, path: Path) -> None:
-    arrays = {"probes": survey.probes, "codes": survey.codes, "samples": survey.samples}
+    arrays: dict[str, Any] = {"probes": survey.probes, "codes": survey.codes, "samples": survey.samples}
+    arrays["probe_gain_dbi"] = np.float64(survey.probe_gain_dbi)
     with atomic_write(path) as file:
-        file.write(pack(_KIND, _VERSION, {"geometry": asdict(survey.geometry)}, arrays))
+        file.write(pack(_KIND, _VERSION, {"geometry": geometry_header(survey.geometry)}, arrays))
 
 
 def load_survey(path: Path) -> Survey:
@@ -73,6 +77,7 @@ def load_survey(path: Path) -> Survey:
         codes = archive.array("codes", np.uint16, -1, geometry.layers, geometry.atom_count)
         antennas = geometry.tx_antennas + geometry.rx_antennas
         samples = archive.array("samples", np.complex128, len(codes), -1, len(probes), antennas)
+        gain_dbi = float(archive.array("probe_gain_dbi", np.float64)) if archive.version > 1 else 0.0
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    return Survey(geometry, probes, codes, samples)
+    return Survey(geometry, probes, codes, samples, gain_dbi)

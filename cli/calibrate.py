@@ -107,6 +107,18 @@ def _stack(parser: ArgumentParser) -> None:
         metavar=("AZIMUTH_DEG", "ELEVATION_DEG", "RANGE_M"),
         help="where a probe stands; once for each, in the radio's order",
     )
+    add(
+        "--probe-gain-dbi",
+        type=_decibels(-60, 60),
+        metavar="G",
+        help="of the first probe towards the stack (default: what the measurements hold, or 0)",
+    )
+    add(
+        "--room-echo-db",
+        type=_decibels(-120, 0),
+        metavar="E",
+        help="the room's echoes relative to a probe's direct path, which one probe cannot measure",
+    )
     add("--patterns", type=_count(1, 100_000), default=600, metavar="N", help="(default: 600)")
     add("--base", type=Path, metavar="CAL", help=_BASE)
     add("--out", type=Path, metavar="CAL", help=_OUT)
@@ -165,6 +177,15 @@ def _count(low: int, high: int) -> Callable[[str], int]:
         return int(text)
 
     return count
+
+
+def _decibels(low: float, high: float) -> Callable[[str], float]:
+    def decibels(text: str) -> float:
+        if not low <= float(text) <= high:
+            raise ArgumentTypeError(f"{text} is not a level from {low:g} to {high:g} dB")
+        return float(text)
+
+    return decibels
 
 
 def _confidence(text: str) -> float:

@@ -4,6 +4,7 @@ Waves go as exp(+jkr) here. The geometry conjugates them for the physical conven
 """
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -14,6 +15,7 @@ _NODES_PER_GAP = 3
 _FEWEST_NODES = 6
 _MOST_NODES = 48
 _OFFSETS_AT_ONCE = 512
+_gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 
 def point_coupling(offsets: Real, gap: float, area: float) -> Complex:
@@ -49,7 +51,7 @@ def averaged_coupling(offsets: Real, gap: float, sides: tuple[float, float]) -> 
 def _triangle(side: float, gap: float) -> tuple[Real, Real]:
     """Nodes and weights that average over the density (1 − |s|/side)/side, each of its slopes by itself."""
     count = math.ceil(_NODES_PER_GAP * side / min(gap, 0.5))
-    nodes, weights = np.polynomial.legendre.leggauss(min(max(count, _FEWEST_NODES), _MOST_NODES))
+    nodes, weights = _gauss_legendre(min(max(count, _FEWEST_NODES), _MOST_NODES))
     shares = (nodes + 1) / 2
     weights = weights / 2 * (1 - shares)
     return side * np.concatenate([-shares, shares]), np.concatenate([weights, weights])

@@ -66,7 +66,7 @@ class Network:
         """Sweep out and back through the layers until the wave at the far end has settled.
 
         `source` (K, M) enters the INNER face of the first layer, or the OUTER face of the last. The network
-        is reciprocal, so the second is the adjoint of the first.
+        is reciprocal, so the second is the adjoint of the first. An infinite tolerance gives one sweep.
         """
         layers = self.through.shape[-2]
         silence = np.zeros((*self.through.shape[:-2], *source.shape), self.through.dtype)
@@ -85,6 +85,8 @@ class Network:
                     entering[side][layer] = wave
                     reflected = self.reflections[1 - side][..., layer, None, :] * entering[1 - side][layer]
                     leaving[1 - side][layer] = self.through[..., layer, None, :] * wave + reflected
+            if tolerance == np.inf:
+                return Waves(entering, leaving, True)
             after = leaving[1 - face][orders[face][-1]]
             change = after - before
             if np.vdot(change, change).real <= tolerance**2 * np.vdot(after, after).real < np.inf:

@@ -82,6 +82,8 @@ class Stack:
         common phase the true G is ours plus Δ, with ‖Δ·x‖² ≤ ρ²·(‖G·x‖² + ‖diag(f)·x‖²) for every x.
     scattering: reflections, coupling and leakage. `pattern` and `transfers` include them. All else is the
         forward cascade, which is enough to steer a search.
+    steady_error: the part of ρ for G that may be one factor on all patterns' G; all of it if None. A user's
+        sounded channel takes that factor in.
     """
 
     geometry: Geometry
@@ -94,6 +96,7 @@ class Stack:
     model_error_rx: float = 0.0
     error_floor: Real | None = None
     scattering: Scattering | None = None
+    steady_error: float | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -87,11 +87,15 @@ def neighbours(geometry: Geometry) -> Complex:
 
 
 def true_errors(truth: Pattern, model: Pattern) -> tuple[float, float]:
-    """‖E‖₂ for G and for B, where the truth is (I + E) times the model up to a common phase."""
+    """The least ρ that covers this pattern, for G and for B: ‖Δ·T⁻¹‖₂ with T the model's triangle.
 
-    def error(true: Complex, assumed: Complex) -> float:
-        inverse = np.linalg.pinv(assumed)
-        turn = np.exp(-1j * np.angle(np.trace(inverse @ true)))
-        return float(np.linalg.norm((turn * true - assumed) @ inverse @ np.linalg.qr(assumed)[0], 2))
+    Δ is the truth less the model, once their common phase is taken out.
+    """
 
-    return error(truth.G, model.G), error(truth.B, model.B)
+    def error(true: Complex, assumed: Complex, triangle: Complex) -> float:
+        inverse = np.linalg.pinv(triangle)
+        true, assumed = true @ inverse, assumed @ inverse
+        turn = np.exp(1j * np.angle(np.vdot(true, assumed)))
+        return float(np.linalg.norm(turn * true - assumed, 2))
+
+    return error(truth.G, model.G, model.triangle), error(truth.B, model.B, model.rx_triangle)

@@ -1,15 +1,16 @@
-"""A stack as a network of ports, in which waves also run backwards. The product's model has none of this.
+"""A stack as a network of ports, in which waves also run backwards.
 
 Each atom is a reciprocal two-port, and each gap joins the ports that face it, as in Nerini and Clerckx,
 "Physically Consistent Modeling of Stacked Intelligent Metasurfaces". The sizes of the flaws are guesses:
-no measured figures for a stacked surface are public.
+no measured figures for a stacked surface are public. It shares no arithmetic with the product's model of
+such a network, which it is there to check.
 """
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..model import Complex, Geometry, Stack, ideal_stack
+from ..model import Complex, Geometry, Real, Stack, ideal_stack
 from ..model.scenes import complex_normal
 from .imperfect import Flaws, imperfect_stack, neighbours
 
@@ -22,6 +23,7 @@ class NetworkFlaws:
     coupling_db: from a port to each of its four neighbours on the same face.
     state_phase_deg: the rms error of each state of each atom.
     leakage_db: what passes round the rim, relative to the mean field of a random pattern.
+    bias_crosstalk_deg: how far an atom's phase turns as a neighbour goes from its first state to its last.
     """
 
     cascade: Flaws = field(default_factory=Flaws)
@@ -30,6 +32,7 @@ class NetworkFlaws:
     coupling_db: float | None = -20.0
     state_phase_deg: float = 5.0
     leakage_db: float | None = -30.0
+    bias_crosstalk_deg: float = 0.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,11 +41,13 @@ class MultiportStack(Stack):
 
     reflections: (2, L, M, S), on the face towards the antennas and on the outer one.
     coupling: (M, M), between the ports of one face. leakage: (M, Nt + Nr), added to G beside B.
+    bias_crosstalk: (M, M), the radians by which each atom's full control turns each other's phase.
     """
 
     reflections: Complex
     coupling: Complex
     leakage: Complex
+    bias_crosstalk: Real
 
     def transfer(self, coefficients: Complex) -> tuple[Complex, Complex]:
         """Solve out = S·in for the atoms together with in = C·out + feed for the gaps."""
@@ -50,6 +55,8 @@ class MultiportStack(Stack):
         layers, atoms = self.shape
         states = np.abs(self.table - coefficients[..., None]).argmin(axis=2)
         inner, outer = np.take_along_axis(self.reflections, states[None, ..., None], axis=3)[..., 0]
+        controls = states / (self.table.shape[2] - 1) - 0.5
+        coefficients = coefficients * np.exp(1j * controls @ self.bias_crosstalk)
 
         # Ports are numbered by face, layer and atom. Face 0 looks towards the antennas.
         gaps = np.zeros((2, layers, atoms, 2, layers, atoms), np.complex128)
@@ -85,13 +92,17 @@ def flawed_stack(
     table = drawing.table * _amplitude(-flaws.loss_db) * np.exp(1j * state_errors)
     built = imperfect_stack(replace(drawing, table=table), flaws.cascade, seed)
 
-    reflections = _amplitude(flaws.reflection_db) * np.exp(2j * np.pi * rng.random((2, *table.shape)))
+    turns = np.exp(2j * np.pi * rng.random((2, *table.shape)))
+    reflections = (_amplitude(flaws.reflection_db) * turns).astype(np.complex128)
     coupling = _amplitude(flaws.coupling_db) * np.exp(2j * np.pi * rng.random()) * neighbours(geometry)
     typical = built.pattern(rng.integers(table.shape[2], size=built.shape))
     fields = np.hstack([typical.G, typical.B])
     leak_rms = _amplitude(flaws.leakage_db) * np.sqrt(np.mean(np.abs(fields) ** 2))
     leakage = leak_rms * complex_normal(rng, *fields.shape)
-    return MultiportStack(**vars(built), reflections=reflections, coupling=coupling, leakage=leakage)
+    pulls = np.radians(flaws.bias_crosstalk_deg) * neighbours(geometry).real
+    return MultiportStack(
+        **vars(built), reflections=reflections, coupling=coupling, leakage=leakage, bias_crosstalk=pulls
+    )
 
 
 def _amplitude(level_db: float | None) -> float:

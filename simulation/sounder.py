@@ -12,6 +12,7 @@ from .radio import SimulatedRadio
 
 # Azimuth and elevation in degrees, and range in metres.
 PROBES = np.array([[-25, 10, 3], [30, -20, 3], [5, -35, 3], [10, 25, 3], [-40, -25, 3], [45, 15, 3]], float)
+_ROOM_PATHS = 12
 
 
 def free_space(geometry: Geometry, probes: Real) -> Complex:
@@ -23,6 +24,17 @@ def free_space(geometry: Geometry, probes: Real) -> Complex:
     return np.exp((-2j if geometry.convention == "physical" else 2j) * np.pi * paths) / (4 * np.pi * paths)
 
 
+def in_room(geometry: Geometry, probes: Real, echo_db: float, seed: int = 0) -> Complex:
+    """The same rows in a room, whose echoes reach each probe from all round with this power together."""
+    rng, direct = np.random.default_rng([seed, 3]), free_space(geometry, probes)
+    shape = (len(probes), _ROOM_PATHS)
+    cosines = np.sqrt(rng.random(shape)) * np.exp(2j * np.pi * rng.random(shape))
+    paths = complex_normal(rng, *shape, 1) * geometry.steering(np.real(cosines), np.imag(cosines))
+    echoes = paths.sum(axis=1)
+    sizes = np.linalg.norm(direct, axis=1) / np.linalg.norm(echoes, axis=1)
+    return direct + 10 ** (echo_db / 20) * sizes[:, None] * echoes
+
+
 def observe(rows: Complex, noise: Real | float, samples: int, rng: np.random.Generator) -> Complex:
     """(samples, *rows.shape): noisy copies, each row of each with a common phase of its own."""
     turns = np.exp(2j * np.pi * rng.random((samples, *rows.shape[:-1], 1)))
@@ -30,14 +42,23 @@ def observe(rows: Complex, noise: Real | float, samples: int, rng: np.random.Gen
 
 
 def survey_samples(
-    truth: Stack, states: States, probes: Real, snr_db: float, samples: int, rng: np.random.Generator
+    truth: Stack,
+    states: States,
+    probes: Real,
+    snr_db: float,
+    samples: int,
+    rng: np.random.Generator,
+    rows: Complex | None = None,
 ) -> Complex:
-    """(N, samples, P, Nt + Nr): a whole survey with no radio or boards. `snr_db` is that of one sample."""
-    seen = free_space(truth.geometry, probes)
+    """(N, samples, P, Nt + Nr): a whole survey with no radio or boards. `snr_db` is that of one sample.
+
+    `rows` are the probes' channels, if not those of isotropic antennas in free space.
+    """
+    seen = free_space(truth.geometry, probes) if rows is None else rows
     sides = zip(*((seen @ each.G, seen @ each.B) for each in map(truth.pattern, states)), strict=True)
     noisy = [
-        observe(rows, float(np.mean(np.abs(rows) ** 2)) * 10 ** (-snr_db / 10), samples, rng)
-        for rows in map(np.array, sides)
+        observe(side, float(np.mean(np.abs(side) ** 2)) * 10 ** (-snr_db / 10), samples, rng)
+        for side in map(np.array, sides)
     ]
     return np.concatenate(noisy, axis=-1).swapaxes(0, 1)
 

@@ -74,19 +74,20 @@ def stack(args: Namespace) -> None:
     if raw.resolve() == out.resolve():
         raise InputError("--raw and --out must be different files")
     probes = _probes(args.probe, geometry) if args.probe else None
+    gain = {} if args.probe_gain_dbi is None else {"probe_gain_dbi": args.probe_gain_dbi}
     if args.offline:
-        survey = stored_survey(raw, geometry, probes)
+        survey = replace(stored_survey(raw, geometry, probes), **gain)
     elif probes is None:
         raise InputError("say where each probe stands, with --probe AZIMUTH_DEG ELEVATION_DEG RANGE_M")
     else:
         survey = Survey.empty(geometry, probes, args.samples)
         if not args.restart:
             survey = starting_survey(raw, survey, args.patterns, drawing)
-        survey = measure(config, drawing, survey, args.patterns, raw, args.timeout_s)
+        survey = measure(config, drawing, replace(survey, **gain), args.patterns, raw, args.timeout_s)
         say(f"the measurements are in {raw}; --offline fits them again")
     assert config.calibration is not None
     bits = [layer.phase_bits or config.surface.phase_bits for layer in config.layers]
-    _write(fit_stack(survey, config.calibration, bits, args.max_error, say), out)
+    _write(fit_stack(survey, config.calibration, bits, args.max_error, say, args.room_echo_db), out)
     if config.surface.calibration is None or config.surface.calibration.resolve() != out.resolve():
         say(f'to use it, put calibration = "{out.absolute()}" under [surface]')
 

@@ -193,3 +193,8 @@ def load_config(path: Path | None, open_calibration: bool = True) -> Config:
         return replace(config, calibration=load_calibration(config.surface.calibration))
     except InputError as error:
         raise InputError(f"{path}: [surface] calibration: {error}") from error
+
+
+def load_stack(config: str | Path) -> Stack:
+    """The stack of a config file, with its calibration. `.pattern(states)` has G and B for a pattern."""
+    return load_config(Path(config)).stack()

@@ -50,7 +50,7 @@ def solve_receive(
     estimate, pattern, beams = plan.estimate, plan.pattern, plan.beams
     # Reciprocal hardware reads bᵀ·A, which is the same problem for the conjugates of B and U.
     mirror = np.conj if estimate.reciprocal else np.asarray
-    basis, triangle = np.linalg.qr(mirror(pattern.B))
+    basis, triangle = mirror(pattern.rx_basis), mirror(pattern.rx_triangle)
     sent = pattern.triangle @ (beams.w.T @ beams.w.conj() + beams.R0) @ pattern.triangle.conj().T
     powers, sent_axes = np.linalg.eigh(sent)
     reduced = round_trips(estimate, basis, pattern.basis @ sent_axes)

@@ -88,6 +88,24 @@ def _set_phases(phases: Real, centres: Complex, radii: Real, coefficients: Compl
 
 
 @step
+def _add_floor(floor: Real, drive: Complex, P: Complex) -> None:
+    """P += driveᴴ·diag(floor)·drive. The model's error arises even from beams that G passes badly."""
+    for n in range(len(floor)):
+        for i in range(drive.shape[1]):
+            for j in range(drive.shape[1]):
+                P[i, j] += scaled(floor[n], drive[n, i].conjugate() * drive[n, j])
+
+
+@step
+def _add_floor_gradient(floor: Real, drive: Complex, dP: Complex, gradient: Complex) -> None:
+    """gradient += diag(floor)·drive·dP."""
+    for n in range(len(floor)):
+        for i in range(drive.shape[1]):
+            for j in range(drive.shape[1]):
+                gradient[n, j] += scaled(floor[n], drive[n, i] * dP[i, j])
+
+
+@step
 def _pull_back(lagrangian: Lagrangian) -> None:
     """Carry the slopes in Z and P back to the antennas, and note those in the phases on the way."""
     optics, waves, readings = lagrangian.optics, lagrangian.waves, lagrangian.readings
@@ -126,6 +144,7 @@ def evaluate(lagrangian: Lagrangian) -> float:
     propagate(lagrangian.optics, lagrangian.coefficients, point.drive, lagrangian.waves)
     multiply(problem.probes, PLAIN, field, readings.Z)
     multiply(field, ADJOINT, field, readings.P)
+    _add_floor(lagrangian.optics.floor, point.drive, readings.P)
     for i in range(len(readings.sums)):
         readings.sums[i] = 0
     readings.norms[0] = point.vector[-1] ** 2
@@ -140,6 +159,7 @@ def evaluate(lagrangian: Lagrangian) -> float:
         value += limit_penalty(problem.limits[i], i, sent, lagrangian.multipliers[i], readings)
 
     _pull_back(lagrangian)
+    _add_floor_gradient(lagrangian.optics.floor, point.drive, readings.dP, slope.drive)
     slope.vector[-1] = 2 * readings.d_norms[0] * point.vector[-1]
     for c in range(point.drive.shape[1]):
         d_power = readings.d_norms[0 if c < sent else c] + (readings.covert[1] if c < problem.streams else 0)

@@ -127,6 +127,8 @@ def refresh(metric: Metric, lagrangian: Lagrangian) -> None:
     propagate(lagrangian.optics, lagrangian.coefficients, metric.identity, metric.transfer)
     multiply(problem.probes, PLAIN, field, metric.channels)
     multiply(field, ADJOINT, field, metric.gram)
+    for n in range(len(lagrangian.optics.floor)):
+        metric.gram[n, n] += lagrangian.optics.floor[n]
     for c in range(len(metric.spans)):
         share = 1.0 if c < problem.sent else readings.weights[len(problem.limits) + c - problem.sent] + 0.02
         floor = 2 * share / (readings.norms[0 if c < problem.sent else c] + TINY)

@@ -5,21 +5,25 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model import Complex, Stack
+from ...model import Complex, Real, Stack
 from .compiled import step
 from .products import PLAIN, multiply, padded
+
+_NO_FLOOR = np.empty(0)
 
 
 class Optics(NamedTuple):
     """feed: (M, Nt + Nr), Ωt beside Ωr.
     gaps: (·, M, M), each distinct Ω and Ωᵀ once, so that they stay in the processor's cache.
     route: (L − 1, 2), where in `gaps` each Ω and its transpose are.
+    floor: (Nt + Nr,), the squares of the stack's error floor; empty if it has none.
     """
 
     feed: Complex
     gaps: Complex
     route: NDArray[np.intp]
     tx_antennas: int
+    floor: Real
 
 
 class Waves(NamedTuple):
@@ -43,12 +47,13 @@ def stack_optics(stack: Stack) -> Optics:
     atoms = stack.shape[1]
     gaps = np.array(distinct, np.complex128, order="C").reshape(-1, atoms, atoms)
     feed = np.ascontiguousarray(stack.feed, np.complex128)
-    return Optics(feed, gaps, route, stack.feed_tx.shape[1])
+    floor = _NO_FLOOR if stack.error_floor is None else stack.error_floor**2
+    return Optics(feed, gaps, route, stack.feed_tx.shape[1], floor)
 
 
-def fixed_optics(feed: Complex, tx_antennas: int) -> Optics:
+def fixed_optics(feed: Complex, tx_antennas: int, floor: Real = _NO_FLOOR) -> Optics:
     """A single layer that stands for a whole stack with its pattern."""
-    return Optics(feed, np.empty((0, 0, 0), np.complex128), np.empty((0, 2), np.intp), tx_antennas)
+    return Optics(feed, np.empty((0, 0, 0), np.complex128), np.empty((0, 2), np.intp), tx_antennas, floor)
 
 
 def make_waves(optics: Optics, columns: int) -> Waves:

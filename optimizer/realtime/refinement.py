@@ -21,7 +21,7 @@ class Refinement:
         self._optics, self.alphabet = optics, alphabet
         self._annealer = make_annealer(optics, problem, alphabet.responses)
         self._transfer = np.empty_like(optics.feed)
-        self.design = Design(fixed_optics(self._transfer, optics.tx_antennas), problem)
+        self.design = Design(fixed_optics(self._transfer, optics.tx_antennas, optics.floor), problem)
         self.choices = self._annealer.choices
 
     def pattern(self) -> Pattern:

@@ -45,6 +45,22 @@ def test_a_version_1_file_keeps_its_meaning(again):
     assert calibration.stack(GEOMETRY, 3, model_error=0.02).model_error_rx == 0.02
 
 
+def test_a_version_1_file_is_written_again_as_it_was():
+    with np.load(FIXTURE) as stored, np.load(io.BytesIO(load_calibration(FIXTURE).to_bytes())) as written:
+        assert list(stored) == list(written)
+        for name in stored:
+            np.testing.assert_array_equal(stored[name], written[name])
+
+
+def test_version_2_files_keep_their_meaning():
+    stack = load_calibration(FIXTURE.with_name("version-2.npz")).stack(GEOMETRY, 2)
+    pattern = stack.pattern(np.arange(12).reshape(2, 6) % 4)
+    assert pattern.G[0, 0] == pytest.approx(-0.059379691 - 0.071079312j)
+    assert pattern.rx_triangle[1, 1] == pytest.approx(-0.262704563)
+    assert stack.model_error_tx == pytest.approx(0.077965238)
+    assert load_survey(FIXTURE.with_name("version-2.raw.npz")).probe_gain_dbi == 6
+
+
 def test_version_1_measurements_can_be_fitted_again():
     stored = load_calibration(FIXTURE)
     again = fit_stack(load_survey(FIXTURE.with_suffix(".raw.npz")), stored, 3)
@@ -87,7 +103,7 @@ def test_cells_alone_fit_any_geometry_at_their_carrier():
         (b"", "not an isaccd calibration file"),
         (FIXTURE.read_bytes()[:-100], "damaged"),
         (FIXTURE.with_suffix(".raw.npz").read_bytes(), "not an isaccd calibration file"),
-        (rewritten({"version": 2}), "version 2, .* upgrade"),
+        (rewritten({"version": 3}), "version 3, .* upgrade"),
         (rewritten({"geometry": {"layers": "two"}}), "layers is missing or malformed"),
         (rewritten({"geometry": None}), "damaged"),
         (rewritten(gains=np.array([{}], object)), "damaged"),

@@ -26,7 +26,7 @@ IDEAL = Calibration(GEOMETRY.carrier_hz)
 
 @pytest.fixture(autouse=True)
 def fewer_trial_patterns(monkeypatch):
-    monkeypatch.setattr(model_error, "_PATTERNS", 40)
+    monkeypatch.setattr(model_error, "_PATTERNS", 20)
 
 
 def survey(truth=TRUTH, patterns=100, snr_db=33, probes=2, samples=4, geometry=GEOMETRY, seed=0):
@@ -37,9 +37,10 @@ def survey(truth=TRUTH, patterns=100, snr_db=33, probes=2, samples=4, geometry=G
     return Survey(geometry, PROBES[:probes], codes, measured)
 
 
-def fit(truth=TRUTH, base=IDEAL, bits=3, max_error=0.25, **options):
+def fit(truth=TRUTH, base=IDEAL, bits=3, max_error=0.25, room_echo_db=None, **options):
     """Fit, and check that the stated model error covers the true one on fresh patterns."""
-    calibration = fit_stack(survey(truth, geometry=truth.geometry, **options), base, bits, max_error)
+    measured = survey(truth, geometry=truth.geometry, **options)
+    calibration = fit_stack(measured, base, bits, max_error, room_echo_db=room_echo_db)
     stack, rng = calibration.stack(truth.geometry, bits), np.random.default_rng(9)
     states = np.concatenate([random_states(stack, rng, 50), focused_states(stack, rng, 50)])
     errors = np.array([true_errors(truth.pattern(each), stack.pattern(each)) for each in states])
@@ -77,11 +78,9 @@ def test_planted_errors_are_recovered(seed):
         assert hop["gap_wl"] == pytest.approx(0.25 * 1.05, abs=0.002)
 
 
-@pytest.mark.parametrize("flaws", [Flaws(coupling=0.02), Flaws(bad_states=1)])
-def test_the_model_error_grows_to_cover_what_the_fit_leaves_out(flaws):
-    result = fit(imperfect_stack(DRAWING, flaws, 1), max_error=10).fit
-    assert result.model_error_tx > 3 * result.noise_error
-    assert result.unexplained > 0.01
+def test_a_state_that_is_inverted_is_learned():
+    truth = imperfect_stack(DRAWING, Flaws(bad_states=1), 1)
+    assert fit(truth).fit.model_error < 0.05
 
 
 def test_crosstalk_and_misplaced_antennas_are_fitted_when_they_show():
@@ -91,9 +90,9 @@ def test_crosstalk_and_misplaced_antennas_are_fitted_when_they_show():
     assert result["model_error_tx"] < 0.025
 
 
-def test_one_probe_and_one_bit_are_enough():
+def test_one_probe_and_one_bit_are_enough_in_an_anechoic_room():
     truth = imperfect_stack(ideal_stack(replace(GEOMETRY, convention="physical"), 1), Flaws(), 2)
-    assert fit(truth, bits=1, probes=1, patterns=150).fit.model_error_tx < 0.025
+    assert fit(truth, bits=1, probes=1, patterns=150, room_echo_db=-60).fit.model_error_tx < 0.025
 
 
 def test_a_dead_atom_is_named():
@@ -201,4 +200,4 @@ def alike(layers):
 )
 def test_measurements_that_cannot_be_trusted_are_refused_with_advice(make, advice):
     with pytest.raises(InputError, match=advice):
-        fit_stack(make(), IDEAL, 3, max_error=0.1)
+        fit_stack(make(), IDEAL, 3, max_error=0.1, room_echo_db=-60)

@@ -67,10 +67,12 @@ def rng():
 
 @pytest.fixture
 def stack(rng):
-    """With unsymmetric gaps and lossy atoms, in which a wrong transpose or centre would show."""
+    """With unsymmetric gaps and lossy atoms, in which a wrong transpose or centre would show, and a floor."""
     ideal = ideal_stack(GEOMETRY, 2)
     between = tuple(gap + 0.05 * complex_normal(rng, *gap.shape) for gap in ideal.between)
-    return replace(ideal, between=between, table=ideal.table + 0.2 * complex_normal(rng, *ideal.table.shape))
+    table = ideal.table + 0.2 * complex_normal(rng, *ideal.table.shape)
+    floor = np.linspace(0.1, 0.3, ideal.feed.shape[1])
+    return replace(ideal, between=between, table=table, error_floor=floor)
 
 
 def scene(rng, kind="point", csi_error=0.01):

@@ -1,0 +1,1 @@
+"""Fitting what the nominal model leaves out: thousands of parameters, so no Jacobian is ever formed."""
