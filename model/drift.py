@@ -1,0 +1,183 @@
+"""How fast the measured channels move, and so how long a plan may last. Time is an argument.
+
+The speed of each channel comes from its distance to earlier measurements under the same pattern. So a
+covert plan takes at least two of them, and two more after any change that the speed did not foretell.
+"""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Real
+from .links import Links, Parties, distance
+
+# A plan's life is the time in which the fastest channel moves by this share of its norm. It is at most the
+# lease, and at least this many times what it takes for the next plan to arrive.
+_DRIFT_PER_LIFE = 0.06
+_OVERLAP = 1.25
+# Fading speeds up and slows down. A ball allows for this many times the highest speed seen of late.
+_SPEED_MARGIN = 1.25
+# The highest speed seen, and the widening after a miss, fade by 1/e in this many lives.
+_MEMORY_LIVES = 20.0
+# In standard deviations of the noise: movement that is surely there, that may well be there, and a change
+# that is beyond doubt.
+_SURELY, _POSSIBLY, _BEYOND_DOUBT = -2.5, 0.5, -4.0
+# A change is sudden if it is this many times what the speed foretold, and this share of the norm.
+_SUDDEN, _NOTICEABLE = 2.0, 0.003
+# Under a new pattern the reflections may weigh this much more than under the last.
+_NEW_PATTERN = 3.0
+_WIDENING_PER_MISS, _MOST_WIDENING = 1.5, 5.0
+_KEPT_MEASUREMENTS, _KEPT_INTERVALS = 64, 8
+
+
+class Outlook(NamedTuple):
+    """What the measurements so far say about the next plan.
+
+    drifts: for each kind of links, (F, P): how far a channel may move during `life_s`.
+    widening: the factor on all radii for recent misses.
+    fastest: the party that moves most relative to its norm, and `speed` that share per second.
+    doubt: why the speed is not known yet; empty if it is.
+    """
+
+    life_s: float
+    drifts: tuple[Real, ...]
+    widening: float
+    fastest: str
+    speed: float
+    doubt: str
+
+
+class Drift:
+    """interval_s: the usual time between measurements. latency_s: from a measurement to its plan."""
+
+    def __init__(self) -> None:
+        self.latency_s = 0.0
+        self._history: deque[tuple[float, Parties]] = deque(maxlen=_KEPT_MEASUREMENTS)
+        self._intervals: deque[float] = deque(maxlen=_KEPT_INTERVALS)
+        self._latencies: deque[float] = deque(maxlen=_KEPT_INTERVALS)
+        self._shape: tuple[tuple[int, ...], ...] = ()
+        # For each kind of links: the highest speeds seen (F, P), and the speeds relied on relative to the
+        # norms (P,). The latter are None after a sudden change, when nothing can be foretold.
+        self._peaks: list[Real] = []
+        self._expected: list[Real] | None = None
+        self._life_s = math.inf
+        self._widening = 1.0
+
+    @property
+    def interval_s(self) -> float:
+        return _upper_quartile(self._intervals)
+
+    def new_pattern(self) -> None:
+        if self._history and self._expected is not None:
+            self._expected = [_NEW_PATTERN * speeds for speeds in self._expected]
+        self._history.clear()
+
+    def answered(self, latency_s: float) -> None:
+        self._latencies.append(latency_s)
+        self.latency_s = _upper_quartile(self._latencies)
+
+    def missed(self) -> float:
+        """A plan broke its promise on the next measurement. Returns the new factor on the radii."""
+        self._widening = min(self._widening * _WIDENING_PER_MISS, _MOST_WIDENING)
+        return self._widening
+
+    def follow(self, parties: Parties, at: float, lease_s: float) -> Outlook:
+        """Take in the measurement that began at this time."""
+        doubt = self._break_in_the_history(parties, at)
+        if doubt:
+            self._history.clear()
+            self._history.append((at, parties))
+            self._peaks = [np.zeros_like(links.power) for links in parties]
+            return Outlook(lease_s, tuple(self._peaks), self._widening, "", 0.0, doubt)
+
+        elapsed_s = at - self._history[-1][0]
+        fading = math.exp(-elapsed_s / (_MEMORY_LIVES * max(min(self._life_s, lease_s), elapsed_s)))
+        self._widening = 1 + (self._widening - 1) * fading
+        earlier = self._earlier(at, min(self._life_s, lease_s))
+        speeds = []
+        for kind, links in enumerate(parties):
+            sure, possible = _speeds(links, [(lag_s, past[kind]) for lag_s, past in earlier])
+            self._peaks[kind] = np.maximum(self._peaks[kind] * fading, sure)
+            speeds.append(_SPEED_MARGIN * np.maximum(self._peaks[kind], possible))
+        self._history.append((at, parties))
+
+        self._expected = [
+            _rms(speed**2) / _rms(links.power) for speed, links in zip(speeds, parties, strict=True)
+        ]
+        speed, fastest = max(_named(self._expected), default=(0.0, ""))
+        shortest_s = _OVERLAP * (self.interval_s + self.latency_s)
+        self._life_s = min(max(_DRIFT_PER_LIFE / max(speed, 1e-9), shortest_s), lease_s)
+        # Nothing is known of what happens between two measurements, so a shorter life gains nothing.
+        span_s = max(self._life_s, elapsed_s)
+        return Outlook(
+            self._life_s, tuple(span_s * each for each in speeds), self._widening, fastest, speed, ""
+        )
+
+    def _break_in_the_history(self, parties: Parties, at: float) -> str:
+        shape = tuple(links.vectors.shape for links in parties)
+        if shape != self._shape:
+            known, self._shape = bool(self._shape), shape
+            self._expected = [np.zeros(links.power.shape[1]) for links in parties]
+            return "the parties or the rows have changed" if known else "this is the first measurement"
+        if not self._history:
+            return "this is the first measurement under this pattern"
+        before_at, before = self._history[-1]
+        if at <= before_at:
+            return "this measurement is no later than the last"
+        self._intervals.append(at - before_at)
+        if self._expected is None:
+            return ""
+        excess = [
+            _unforeseen(links, past, speeds * (at - before_at))
+            for links, past, speeds in zip(parties, before, self._expected, strict=True)
+        ]
+        change, party = max(_named(excess), default=(0.0, ""))
+        if not change:
+            return ""
+        self._expected = None
+        return f"the channel of {party} has suddenly changed by {change:.1%}"
+
+    def _earlier(self, at: float, life_s: float) -> list[tuple[float, Parties]]:
+        """The last measurement, one from about a life ago, and one between them, each with its age."""
+        history = self._history
+        furthest = 1
+        while furthest < len(history) and at - history[-furthest][0] < life_s:
+            furthest += 1
+        lags = sorted({1, round(math.sqrt(furthest)), furthest})
+        return [(at - history[-lag][0], history[-lag][1]) for lag in lags]
+
+
+def _speeds(links: Links, earlier: list[tuple[float, Links]]) -> tuple[Real, Real]:
+    """Per second: (F, P) the speed that is surely there, and (P,) that which the longest lag leaves open."""
+    sure, possible = np.zeros_like(links.power), np.zeros(links.power.shape[1])
+    for lag_s, past in earlier if links.power.size else ():
+        by_row = distance(links, past)
+        overall = by_row.pooled()
+        sure = np.maximum(sure, np.maximum(by_row.bound(_BEYOND_DOUBT), overall.bound(_SURELY)) / lag_s)
+        possible = overall.bound(_POSSIBLY) / lag_s
+    return sure, possible
+
+
+def _unforeseen(links: Links, past: Links, foretold: Real) -> Real:
+    """(P,): the change as a share of the norm where it was sudden, and otherwise 0."""
+    if not links.power.size:
+        return np.zeros(0)
+    change = distance(links, past).pooled().bound(_BEYOND_DOUBT) / _rms(np.maximum(links.power, past.power))
+    return np.where(change > np.maximum(_SUDDEN * foretold, _NOTICEABLE), change, 0.0)
+
+
+def _named(values: list[Real]) -> list[tuple[float, str]]:
+    """One value for each party whose channel the promises rest on. An echo's way back is not among them."""
+    users, stand_ins, outward, _ = (each.tolist() for each in values)
+    named = [(value, f"user {k + 1}") for k, value in enumerate(users)]
+    return named + [(value, f"warden {q + 1}") for q, value in enumerate(stand_ins or outward)]
+
+
+def _rms(power: Real) -> Real:
+    return np.sqrt(power.mean(axis=0)) + 1e-300
+
+
+def _upper_quartile(values: deque[float]) -> float:
+    return sorted(values)[3 * len(values) // 4] if values else 0.0
