@@ -35,25 +35,30 @@ _KEPT_MEASUREMENTS, _KEPT_INTERVALS = 64, 8
 class Outlook(NamedTuple):
     """What the measurements so far say about the next plan.
 
+    known: whether the speeds are. If not, all below is as the last outlook had it, and `drifts` are zero.
+    change: what has suddenly changed, if that is why.
     drifts: for each kind of links, (F, P): how far a channel may move during `life_s`.
     widening: the factor on all radii for recent misses.
-    fastest: the party that moves most relative to its norm, and `speed` that share per second.
-    doubt: why the speed is not known yet; empty if it is.
+    fastest: the party that moves most. speed, drift: by what share of its norm per second, and in a life.
     """
 
+    known: bool
+    change: str
     life_s: float
     drifts: tuple[Real, ...]
     widening: float
     fastest: str
     speed: float
-    doubt: str
+    drift: float
 
 
 class Drift:
-    """interval_s: the usual time between measurements. latency_s: from a measurement to its plan."""
+    """latency_s: the usual time from the start of a measurement to its plan.
+    travel: how far the fastest channel has surely moved in all, as a share of its norm.
+    """
 
     def __init__(self) -> None:
-        self.latency_s = 0.0
+        self.latency_s = self.travel = 0.0
         self._history: deque[tuple[float, Parties]] = deque(maxlen=_KEPT_MEASUREMENTS)
         self._intervals: deque[float] = deque(maxlen=_KEPT_INTERVALS)
         self._latencies: deque[float] = deque(maxlen=_KEPT_INTERVALS)
@@ -62,8 +67,14 @@ class Drift:
         # norms (P,). The latter are None after a sudden change, when nothing can be foretold.
         self._peaks: list[Real] = []
         self._expected: list[Real] | None = None
-        self._life_s = math.inf
+        self._outlook = Outlook(False, "", math.inf, (), 1.0, "", 0.0, 0.0)
         self._widening = 1.0
+        self._pace, self._paced_at = 0.0, math.inf
+
+    @property
+    def last(self) -> Parties | None:
+        """The last measurement under the present pattern."""
+        return self._history[-1][1] if self._history else None
 
     @property
     def interval_s(self) -> float:
@@ -78,54 +89,57 @@ class Drift:
         self._latencies.append(latency_s)
         self.latency_s = _upper_quartile(self._latencies)
 
-    def missed(self) -> float:
-        """A plan broke its promise on the next measurement. Returns the new factor on the radii."""
+    def missed(self) -> None:
+        """A plan broke its promise on the next measurement."""
         self._widening = min(self._widening * _WIDENING_PER_MISS, _MOST_WIDENING)
-        return self._widening
 
     def follow(self, parties: Parties, at: float, lease_s: float) -> Outlook:
         """Take in the measurement that began at this time."""
-        doubt = self._break_in_the_history(parties, at)
-        if doubt:
+        self.travel += self._pace * max(at - self._paced_at, 0.0)
+        self._paced_at = at
+        life_s = min(self._outlook.life_s, lease_s)
+        if self._history and at <= self._history[-1][0]:  # it cannot be told from the last one
+            self._history.pop()
+        change = self._sudden_change(parties, at)
+        if change or not self._history:
             self._history.clear()
             self._history.append((at, parties))
             self._peaks = [np.zeros_like(links.power) for links in parties]
-            return Outlook(lease_s, tuple(self._peaks), self._widening, "", 0.0, doubt)
+            unknown = {"known": False, "change": change, "life_s": lease_s, "drifts": tuple(self._peaks)}
+            return self._outlook._replace(widening=self._widening, **unknown)
 
         elapsed_s = at - self._history[-1][0]
-        fading = math.exp(-elapsed_s / (_MEMORY_LIVES * max(min(self._life_s, lease_s), elapsed_s)))
+        fading = math.exp(-elapsed_s / (_MEMORY_LIVES * max(life_s, elapsed_s)))
         self._widening = 1 + (self._widening - 1) * fading
-        earlier = self._earlier(at, min(self._life_s, lease_s))
-        speeds = []
+        earlier = self._earlier(at, life_s)
+        speeds, paces = [], []
         for kind, links in enumerate(parties):
             sure, possible = _speeds(links, [(lag_s, past[kind]) for lag_s, past in earlier])
             self._peaks[kind] = np.maximum(self._peaks[kind] * fading, sure)
             speeds.append(_SPEED_MARGIN * np.maximum(self._peaks[kind], possible))
+            paces.append(_relative(sure, links))
         self._history.append((at, parties))
+        self._pace = max(_named(paces), default=(0.0, ""))[0]
+        self._expected = [_relative(speed, links) for speed, links in zip(speeds, parties, strict=True)]
 
-        self._expected = [
-            _rms(speed**2) / _rms(links.power) for speed, links in zip(speeds, parties, strict=True)
-        ]
         speed, fastest = max(_named(self._expected), default=(0.0, ""))
         shortest_s = _OVERLAP * (self.interval_s + self.latency_s)
-        self._life_s = min(max(_DRIFT_PER_LIFE / max(speed, 1e-9), shortest_s), lease_s)
+        life_s = min(max(_DRIFT_PER_LIFE / max(speed, 1e-9), shortest_s), lease_s)
         # Nothing is known of what happens between two measurements, so a shorter life gains nothing.
-        span_s = max(self._life_s, elapsed_s)
-        return Outlook(
-            self._life_s, tuple(span_s * each for each in speeds), self._widening, fastest, speed, ""
-        )
+        span_s = max(life_s, elapsed_s)
+        drifts = tuple(span_s * each for each in speeds)
+        self._outlook = Outlook(True, "", life_s, drifts, self._widening, fastest, speed, speed * span_s)
+        return self._outlook
 
-    def _break_in_the_history(self, parties: Parties, at: float) -> str:
+    def _sudden_change(self, parties: Parties, at: float) -> str:
         shape = tuple(links.vectors.shape for links in parties)
         if shape != self._shape:
-            known, self._shape = bool(self._shape), shape
+            self._shape = shape
             self._expected = [np.zeros(links.power.shape[1]) for links in parties]
-            return "the parties or the rows have changed" if known else "this is the first measurement"
+            return "the parties or the rows have changed" if self._history else ""
         if not self._history:
-            return "this is the first measurement under this pattern"
+            return ""
         before_at, before = self._history[-1]
-        if at <= before_at:
-            return "this measurement is no later than the last"
         self._intervals.append(at - before_at)
         if self._expected is None:
             return ""
@@ -173,6 +187,11 @@ def _named(values: list[Real]) -> list[tuple[float, str]]:
     users, stand_ins, outward, _ = (each.tolist() for each in values)
     named = [(value, f"user {k + 1}") for k, value in enumerate(users)]
     return named + [(value, f"warden {q + 1}") for q, value in enumerate(stand_ins or outward)]
+
+
+def _relative(speeds: Real, links: Links) -> Real:
+    """(P,): over the band, as a share of each channel's norm."""
+    return _rms(speeds**2) / _rms(links.power)
 
 
 def _rms(power: Real) -> Real:

@@ -43,6 +43,9 @@ class Links(NamedTuple):
     def of_rows(self, rows: slice) -> "Links":
         return Links(self.vectors[rows], self.power[rows], self.variance[rows], self.floor[rows], *self[4:])
 
+    def of_party(self, party: int) -> "Links":
+        return Links(*(array[:, party : party + 1] for array in self[:4]), *self[4:])
+
 
 class Parties(NamedTuple):
     """users, stand_ins: as measured. outward: √s·conj(v), which is like a user's channel. inward: s·u."""

@@ -1,7 +1,7 @@
 """The stack as a chain of matrices, and what one pattern makes of it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -159,6 +159,13 @@ class Stack:
         respect to an atom's response is its column of the one times its row of the other.
         """
         return _carried(rows, self.between[::-1], responses[..., ::-1, :])[::-1]
+
+    def with_chains(self, gains: Complex) -> "Stack":
+        """The stack behind radio chains with these further gains (Nt + Nr,)."""
+        feed_tx, feed_rx = self._sides(self.feed * gains)
+        scattering = self.scattering and replace(self.scattering, leakage=self.scattering.leakage * gains)
+        floor = None if self.error_floor is None else self.error_floor * np.abs(gains)
+        return replace(self, feed_tx=feed_tx, feed_rx=feed_rx, scattering=scattering, error_floor=floor)
 
     def _sides(self, both: Complex) -> tuple[Complex, Complex]:
         tx_antennas = self.feed_tx.shape[1]

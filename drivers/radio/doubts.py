@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from .fields import ESTIMATE_FIELDS
+from .fields import ESTIMATE_FIELDS, Kind
+from .measurements import CHANNEL_FIELDS, MEASUREMENT_FIELDS
 from .values import shown
 
 # Every name that a message with an estimate may hold, and those of them that are complex channels.
@@ -80,6 +81,12 @@ class NewDoubts:
         new = new[: _MAX_WARNINGS_PER_LINK - len(self._given)]
         self._given.update(new)
         return [f"in the radio's estimates, {warning}" for warning in new]
+
+
+def doubts_about(kind: Kind) -> NewDoubts:
+    if kind == "measured":
+        return NewDoubts(("v", "type", "seq", "time", *MEASUREMENT_FIELDS), CHANNEL_FIELDS)
+    return NewDoubts()
 
 
 def _is_real(value: Any) -> bool:

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model import Convention, Estimate, Geometry, InputError, Plan, make_estimate
+from ...model import Band, Convention, Estimate, Geometry, InputError, Plan, make_estimate
+from ...model.limits import MAX_ROWS
 from ...model.tracks import TRACK_FIELDS, track_channels
 from .values import Fields, Unreadable, shown
 
@@ -16,12 +17,29 @@ ESTIMATE_FIELDS = ("h", "a", "A", *_VECTORS, *TRACK_FIELDS)
 _CERTIFICATE_FIELDS = ("sensing_sinr_db", "rate", "dep", "dep_exact", "dep_margin")
 
 
+Kind = Literal["per-atom", "measured"]
+
+
 @dataclass(frozen=True)
 class EstimateFormat:
-    """What the config says about estimates. `csi_error` is the relative radius where none is given."""
+    """What the config says about estimates.
+
+    csi_error: the relative radius where none is given.
+    track_multipath: a tracked warden's reflections, as an amplitude relative to its direct path.
+    """
 
     geometry: Geometry
     csi_error: float = 1e-3
+    kind: Kind = "per-atom"
+    track_multipath: float = 0.0
+
+    @property
+    def largest_array(self) -> int:
+        """The samples that a message has room for by default: an `A`, or the widest band, for 8 targets."""
+        geometry = self.geometry
+        if self.kind == "measured":
+            return 8 * MAX_ROWS * (geometry.rx_antennas + 2) * geometry.tx_antennas
+        return 8 * geometry.atom_count**2
 
 
 @np.errstate(all="ignore")  # wild values are refused by name, with no warning from numpy before that
@@ -32,13 +50,13 @@ def estimate_from_fields(fields: Mapping[str, Any], format: EstimateFormat, flat
     """
     geometry = format.geometry
     h = _channels(fields, "h", geometry, flat)
-    vectors = {name: _vector(fields, name) for name in _VECTORS if fields.get(name) is not None}
-    tracks = {name: _vector(fields, name) for name in TRACK_FIELDS if fields.get(name) is not None}
+    vectors = {name: vector(fields, name) for name in _VECTORS if fields.get(name) is not None}
+    tracks = {name: vector(fields, name) for name in TRACK_FIELDS if fields.get(name) is not None}
     if tracks and fields.get("a") is None:
         a = np.zeros((0, geometry.atom_count))
     else:
         a = _channels(fields, "a", geometry, flat)
-    if tracked := track_channels(geometry, tracks):
+    if tracked := track_channels(geometry, tracks, format.track_multipath):
         radii = _row_radii(a, vectors.get("a_radius"), format.csi_error)
         a, vectors["a_radius"] = np.vstack([a, tracked[0]]), np.concatenate([radii, tracked[1]])
     A = _echoes(fields, len(a), geometry.atom_count, flat)
@@ -88,7 +106,7 @@ def _only_numbers(value: Any) -> bool:
     return isinstance(value, int | float | complex | np.number | np.ndarray) and not isinstance(value, bool)
 
 
-def _long_axes(array: NDArray[Any]) -> tuple[int, ...]:
+def long_axes(array: NDArray[Any]) -> tuple[int, ...]:
     return tuple(size for size in array.shape if size != 1)
 
 
@@ -98,7 +116,7 @@ def _channels(fields: Mapping[str, Any], name: str, geometry: Geometry, flat: bo
         return np.zeros((0, atoms))
     if array.dtype.kind in "iu":
         raise InputError(f"{name} holds integers: scale raw I/Q samples to complex amplitude gains")
-    axes = _long_axes(array)
+    axes = long_axes(array)
     if flat and array.ndim == 1:
         if array.dtype.kind != "c":  # interleaved I and Q would pass for twice as many rows
             raise InputError(f"{name} is a real vector, expected complex samples")
@@ -112,7 +130,7 @@ def _channels(fields: Mapping[str, Any], name: str, geometry: Geometry, flat: bo
 
 
 def _cause(array: NDArray[Any], geometry: Geometry) -> str:
-    axes, (along_x, along_z) = _long_axes(array), geometry.atoms
+    axes, (along_x, along_z) = long_axes(array), geometry.atoms
     if array.dtype.kind != "c" and axes[-2:] in ((geometry.atom_count, 2), (2 * geometry.atom_count,)):
         return "it looks transposed, or like pairs of I and Q, which must be sent as complex numbers"
     if len(axes) == 2 and axes[0] == geometry.atom_count:
@@ -122,9 +140,9 @@ def _cause(array: NDArray[Any], geometry: Geometry) -> str:
     return f"the config has [surface] atoms = [{along_x}, {along_z}]"
 
 
-def _vector(fields: Mapping[str, Any], name: str) -> NDArray[Any]:
+def vector(fields: Mapping[str, Any], name: str) -> NDArray[Any]:
     array = numbers(fields, name)
-    return array.reshape(-1) if array.size == 0 or len(_long_axes(array)) <= 1 else array
+    return array.reshape(-1) if array.size == 0 or len(long_axes(array)) <= 1 else array
 
 
 def _row_radii(a: NDArray[Any], given: NDArray[Any] | None, csi_error: float) -> NDArray[Any]:
@@ -142,7 +160,7 @@ def _echoes(fields: Mapping[str, Any], targets: int, atoms: int, flat: bool) -> 
     array, shape = numbers(fields, "A"), (targets, atoms, atoms)
     if array.size == 0:  # how MATLAB says "none"
         return None
-    axes = _long_axes(array)
+    axes = long_axes(array)
     if axes == tuple(size for size in shape if size != 1) or (flat and axes == (targets * atoms**2,)):
         return array.reshape(shape)
     cause = ": the targets must be its first axis" if axes == (atoms, atoms, targets) else ""

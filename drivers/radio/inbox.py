@@ -7,22 +7,26 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model import Estimate, InputError
+from ...model.measured import Measured
+from .fields import Kind
 from .values import VERSION, Fields, shown, whole_number
 
 OTHER_TYPES = ("sounding",)
+_TYPE_OF: dict[Kind, str] = {"per-atom": "csi", "measured": "measurement"}
 # Two readings of one instant differ by this much once they have passed through both of our clocks.
 _CLOCK_NOISE_S = 2e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """A valid estimate, not yet widened, with its message. Times are monotonic."""
+    """A valid estimate of either kind, not yet widened, with its message. Times are monotonic."""
 
     seq: int
-    estimate: Estimate
+    estimate: Estimate | Measured
     measured_at: float
     arrived_at: float
     fields: Fields
+    pattern_id: int | None = None
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class Inbox:
 
     measurement: Measurement | None = None
     superseded: int = 0
+    other_pattern: int = 0
     acks: list[int] = field(default_factory=list)
     rejections: list[Rejection] = field(default_factory=list)
     others: list[Fields] = field(default_factory=list)
@@ -57,9 +62,11 @@ class Candidate(NamedTuple):
     fields: Fields
 
 
-def sort_message(fields: Fields, clock_offset_s: float, inbox: Inbox) -> Candidate | None:
+def sort_message(
+    fields: Fields, clock_offset_s: float, inbox: Inbox, expected: Kind = "per-atom"
+) -> Candidate | None:
     """Put a message where it belongs, or return it if it is an estimate. The offset is wall − monotonic."""
-    for name in ("v", "seq", "time"):  # to MATLAB a number is a 1×1 array
+    for name in ("v", "seq", "time", "pattern_id"):  # to MATLAB a number is a 1×1 array
         if isinstance(value := fields.get(name), np.ndarray) and value.size == 1:
             fields[name] = value.item()
     version, kind = fields.get("v"), fields.get("type")
@@ -67,10 +74,14 @@ def sort_message(fields: Fields, clock_offset_s: float, inbox: Inbox) -> Candida
         kind = fields["type"] = kind.decode("latin-1")
     if type(version) not in (int, float) or version != VERSION:
         inbox.rejections.append(Rejection("version", f"v is {shown(version)}, expected {VERSION}"))
-    elif not isinstance(kind, str) or kind not in ("csi", "ack", *OTHER_TYPES):
-        inbox.rejections.append(Rejection("type", f"type is {shown(kind)}, expected 'csi' or 'ack'"))
-    elif kind == "csi":
+    elif not isinstance(kind, str) or kind not in (*_TYPE_OF.values(), "ack", *OTHER_TYPES):
+        detail = f"type is {shown(kind)}, expected {_TYPE_OF[expected]!r} or 'ack'"
+        inbox.rejections.append(Rejection("type", detail))
+    elif kind == _TYPE_OF[expected]:
         return Candidate(whole_number(fields, "seq"), _stamp(fields, clock_offset_s), fields)
+    elif kind in _TYPE_OF.values():
+        detail = f'type is {kind!r}, but [radio] estimates = "{expected}" takes {_TYPE_OF[expected]!r}'
+        inbox.rejections.append(Rejection("type", detail))
     elif kind == "ack":
         inbox.acks.append(whole_number(fields, "seq"))
         inbox.reads_lease = fields.get("lease_s") is not None

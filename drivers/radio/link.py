@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 
 import numpy as np
@@ -11,12 +12,13 @@ from ...model import InputError
 from ..clock import wall_offset_s
 from . import msgpack_codec, pmt_codec
 from .curve import Keys, load_keys
-from .doubts import NewDoubts
+from .doubts import doubts_about
 from .fields import EstimateFormat, estimate_from_fields
 from .inbox import Arrival, Candidate, Inbox, Measurement, Rejection, sort_message
+from .measurements import measured_from_fields
 from .settings import LinkSettings
 from .sockets import Channel, SocketStatus
-from .values import VERSION, Fields
+from .values import VERSION, Fields, whole_number
 
 __all__ = ["Inbox", "LinkSettings", "Measurement", "RadioLink", "Rejection"]
 
@@ -51,7 +53,7 @@ class RadioLink:
         self._flush_until = self._tend_at = -math.inf
         self._warned = False
         self._may_warn_of_3_8 = settings.format == "gnuradio"
-        self._doubts = NewDoubts()
+        self._doubts = doubts_about(format.kind)
         keys = load_keys(settings)
         with ExitStack() as stack:
             context = zmq.Context()
@@ -60,7 +62,7 @@ class RadioLink:
                 _admit_only(keys, context, stack)
             self._plans = Channel(context, "plans", settings, keys, _SUBSCRIPTION_BYTES)
             stack.callback(self._plans.close, linger_ms=300)
-            limit = settings.message_limit(format.geometry.atom_count)
+            limit = settings.message_limit(format.largest_array)
             self._csi = Channel(context, "csi", settings, keys, limit)
             stack.callback(self._csi.close)
             self._opened = stack.pop_all()
@@ -76,10 +78,15 @@ class RadioLink:
         # Had we been stopped meanwhile, a message could be as old as the wait.
         self._empty_at = now if now - started < timeout_s + _LATE_WAKE_S else started
 
-    def drain(self, max_age_s: float) -> Inbox:
-        """Read what has arrived, for a bounded time. What a flood leaves over is read by the next call."""
+    def drain(self, max_age_s: float, current: Callable[[int | None], bool] = lambda _: True) -> Inbox:
+        """Read what has arrived, for a bounded time. What a flood leaves over is read by the next call.
+
+        A measurement counts only if its `pattern_id` is `current`.
+        """
         inbox, earliest = Inbox(), self._empty_at
         candidates = self._read(inbox)
+        if self.format.kind == "measured":
+            candidates = [each for each in candidates if _of_pattern(each, current, inbox)]
         now = time.monotonic()
         if earliest < self._flush_until or self._csi.stale:
             inbox.superseded = sum(candidate.stamp is None for candidate in candidates)
@@ -148,7 +155,8 @@ class RadioLink:
             if frame.more:  # a topic
                 continue
             try:
-                if candidate := sort_message(self._codec.decode(frame.buffer), clock_offset_s, inbox):
+                fields = self._codec.decode(frame.buffer)
+                if candidate := sort_message(fields, clock_offset_s, inbox, self.format.kind):
                     candidates.append(candidate)
                 self._note_old_gnuradio(frame.buffer, inbox)
             except InputError as error:
@@ -181,13 +189,33 @@ class RadioLink:
     def _judge(self, candidate: Candidate, arrival: Arrival) -> Measurement | Rejection:
         if objection := arrival.objection(candidate, self._in_use):
             return objection
+        seq, _, fields = candidate
+        measured = self.format.kind == "measured"
         try:
-            estimate = estimate_from_fields(candidate.fields, self.format, self._flat)
+            estimate = (measured_from_fields if measured else estimate_from_fields)(
+                fields, self.format, self._flat
+            )
         except InputError as error:
-            return Rejection("invalid", f"estimate {candidate.seq}: {error}")
-        return Measurement(
-            candidate.seq, estimate, arrival.measured_at(candidate), arrival.latest, candidate.fields
-        )
+            return Rejection("invalid", f"{'measurement' if measured else 'estimate'} {seq}: {error}")
+        pattern_id = _pattern_id(fields) if measured else None
+        return Measurement(seq, estimate, arrival.measured_at(candidate), arrival.latest, fields, pattern_id)
+
+
+def _pattern_id(fields: Fields) -> int | None:
+    return None if fields.get("pattern_id") is None else whole_number(fields, "pattern_id")
+
+
+def _of_pattern(candidate: Candidate, current: Callable[[int | None], bool], inbox: Inbox) -> bool:
+    """One that began under another pattern, or none, is no fault: it is what a handover leaves behind."""
+    try:
+        if current(_pattern_id(candidate.fields)):
+            return True
+        if "pattern_id" not in candidate.fields:
+            raise InputError("pattern_id is missing: copy it from the newest plan before measuring")
+        inbox.other_pattern += 1
+    except InputError as error:
+        inbox.rejections.append(Rejection("invalid", f"measurement {candidate.seq}: {error}"))
+    return False
 
 
 def _has_c32(fields: Fields) -> bool:

@@ -21,7 +21,7 @@ class LinkSettings:
 
     secret_key, radio_key: files with the daemon's CURVE key pair and the radio's public key.
     clock_tolerance_ms: how far an estimate's `time` may lie in the future.
-    max_message_mb: None leaves room for a whole `A` of 8 targets.
+    max_message_mb: None leaves room for 8 targets.
     """
 
     csi: str = "tcp://127.0.0.1:5555"
@@ -56,11 +56,11 @@ class LinkSettings:
             return {"plans": self.plans, "csi": self.csi}
         return {"plans": self.plans}
 
-    def message_limit(self, atoms: int) -> int:
-        """The largest frame that is read, in bytes."""
+    def message_limit(self, samples: int) -> int:
+        """The largest frame that is read, in bytes. By default it has room for this many complex samples."""
         if self.max_message_mb is not None:
             return round(self.max_message_mb * 2**20)
-        return 2**21 + 8 * 16 * atoms**2
+        return 2**21 + 16 * samples
 
 
 def host_and_port(endpoint: str) -> tuple[str, int] | None:

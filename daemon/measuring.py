@@ -1,0 +1,115 @@
+"""From the radio's measurements to channels that can be certified, and back to each plan's true outcome."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model import Band, Pattern, Plan, Stack
+from ..model.balls import measured_band, radius, tracks_at_the_antennas
+from ..model.drift import Drift, Outlook
+from ..model.hindsight import Hindsight, hindsight
+from ..model.links import Parties, parties_of
+from ..model.measured import Measured
+from .safety import Cause, Hold
+from .setup import Setup
+
+# With this drift in a plan's life, as a share of the norm, no beams are tried. With the second it is named
+# as a cause where none are found. The third is what advice aims for.
+_HOPELESS_DRIFT, _TELLING_DRIFT, _BEARABLE_DRIFT = 0.3, 0.1, 0.06
+_WAITING = "covert streams need two measurements in a row under this pattern, which show how fast it changes"
+
+
+class Assessment(NamedTuple):
+    """A measurement with its balls.
+
+    hold: why no covert plan may rest on it. too_fast: what to add if it turns out to have no covert beams.
+    before: the measurement from which it broke away, under the same pattern, if it did.
+    hindsight: on the covert plan that was made from the measurement before.
+    missed: that plan was still on air, and broke a promise.
+    """
+
+    band: Band
+    parties: Parties
+    outlook: Outlook
+    hold: Hold | None
+    too_fast: str
+    before: Parties | None
+    hindsight: Hindsight | None
+    missed: bool
+
+
+class Measuring:
+    """model: the stack through which tracked wardens are certified, with the one pattern for which that has
+    been checked; or why there is none.
+    """
+
+    def __init__(self) -> None:
+        self.drift = Drift()
+        self.model: tuple[Pattern, Stack | str] | None = None
+        self._pattern_id: int | None = None
+        self._promise: tuple[Plan, float] | None = None
+
+    def promised(self, plan: Plan, expires_at: float) -> None:
+        """A covert plan went on air."""
+        self._promise = plan, expires_at
+
+    def assess(
+        self, measured: Measured, pattern_id: int | None, at: float, pattern: Pattern, setup: Setup
+    ) -> Assessment:
+        if pattern_id != self._pattern_id:
+            self._pattern_id, self._promise = pattern_id, None
+            self.drift.new_pattern()
+        parties, before = parties_of(measured), self.drift.last
+        tracked, model_hold = self._tracked(measured, pattern, setup)
+
+        promise, self._promise = self._promise, None
+        review, missed = None, False
+        if promise is not None:
+            exact = [np.zeros_like(links.power) for links in parties]
+            review = hindsight(promise[0], measured_band(parties, exact, pattern, tracked))
+            missed = review is not None and bool(review.miss) and at < promise[1]
+        if missed:
+            self.drift.missed()
+
+        outlook = self.drift.follow(parties, at, setup.config.lease_s)
+        confidence = setup.config.uncertainty.confidence
+        radii = [
+            outlook.widening * radius(links, confidence, drift)
+            for links, drift in zip(parties, outlook.drifts, strict=True)
+        ]
+        too_fast = self._advice(outlook) if outlook.drift > _TELLING_DRIFT else ""
+        if outlook.change:
+            hold = Hold(Cause.MOVING, f"{outlook.change}; the next measurement will show how fast it moves")
+        elif not outlook.known:
+            hold = Hold(Cause.MEASURING, _WAITING)
+        else:
+            hold = Hold(Cause.MOVING, too_fast) if outlook.drift > _HOPELESS_DRIFT else model_hold
+        band = measured_band(parties, radii, pattern, tracked)
+        return Assessment(
+            band, parties, outlook, hold, too_fast, before if outlook.change else None, review, missed
+        )
+
+    def _tracked(self, measured: Measured, pattern: Pattern, setup: Setup) -> tuple[Band | None, Hold | None]:
+        if measured.tracks is None:
+            return None, None
+        stack, hold = setup.stack, None
+        checked = self.model[1] if self.model is not None and self.model[0] is pattern else None
+        if isinstance(checked, Stack):
+            stack = checked
+        elif measured.rests_on_model and checked:
+            hold = Hold(Cause.MODEL, checked)
+        elif measured.rests_on_model:
+            hold = Hold(Cause.MEASURING, "tracked wardens need the chains' phases, which are being fitted")
+        assert pattern.states is not None
+        tracks = setup.config.widen(measured.tracks, stack)
+        return tracks_at_the_antennas(tracks, stack.pattern(pattern.states), stack.geometry.convention), hold
+
+    def _advice(self, outlook: Outlook) -> str:
+        life_ms = 1000 * _BEARABLE_DRIFT / outlook.speed
+        interval_s, latency_ms = self.drift.interval_s, 1000 * self.drift.latency_s
+        return (
+            f"the channel of {outlook.fastest} changes by at least {outlook.speed * interval_s:.0%} between "
+            f"measurements, which come at {1 / interval_s:.3g} Hz. A plan could last {life_ms:.2g} ms at "
+            f"most, whatever lease_ms says: measure at {2000 / life_ms:.0f} Hz or more, with plans back "
+            f"within {life_ms / 3:.2g} ms (now {latency_ms:.2g} ms)"
+        )

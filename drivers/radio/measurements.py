@@ -1,0 +1,112 @@
+"""Between the named fields of a measurement, be it a message or a file, and the model's `Measured`."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...model import Estimate, InputError, make_estimate
+from ...model.measured import Measured, make_measured
+from ...model.tracks import TRACK_FIELDS, track_channels
+from .fields import EstimateFormat, long_axes, numbers, vector
+from .values import whole_number
+
+CHANNEL_FIELDS = ("users", "echoes", "wardens")
+_NOISE_OF = {"users": "user_noise", "echoes": "echo_noise", "wardens": "warden_noise"}
+_SIZES = ("rows", "tx_antennas", "rx_antennas")
+MEASUREMENT_FIELDS = ("pattern_id", *CHANNEL_FIELDS, *_NOISE_OF.values(), *_SIZES, *TRACK_FIELDS)
+
+
+@np.errstate(all="ignore")  # wild values are refused by name, with no warning from numpy before that
+def measured_from_fields(fields: Mapping[str, Any], format: EstimateFormat, flat: bool = False) -> Measured:
+    """Build a measurement, or raise an InputError that names the field and the cause.
+
+    The parties are counted by their noise figures. Axes of size 1 may be added or left out. With `flat`,
+    arrays carry no shape, and the field `rows` says how to cut them.
+    """
+    geometry = format.geometry
+    tracks = _tracks(fields, format)
+    if tracks is None and fields.get("echoes") is None and fields.get("wardens") is None:
+        raise InputError(
+            "echoes is missing, and there are no wardens or tracks; with no target, send it empty"
+        )
+    for name in ("tx_antennas", "rx_antennas"):
+        if fields.get(name) is not None and (given := _size(fields, name)) != getattr(geometry, name):
+            raise InputError(
+                f"{name} is {given}, but the config has [radio] {name} = {getattr(geometry, name)}"
+            )
+    if flat and fields.get("rows") is None:
+        raise InputError("rows is missing: the arrays of the GNU Radio format are flat, so it must be given")
+    rows = None if fields.get("rows") is None else _size(fields, "rows")
+
+    out, back = (geometry.tx_antennas,), (geometry.rx_antennas, geometry.tx_antennas)
+    arrays, noises = {}, {}
+    for name, antennas in (("users", out), ("echoes", back), ("wardens", out)):
+        if name == "users" or fields.get(name) is not None:
+            arrays[name], noises[name] = _channels(fields, name, antennas, rows, flat)
+            rows = len(arrays[name]) if arrays[name].size else rows
+
+    def of_parties(name: str, antennas: tuple[int, ...]) -> tuple[NDArray[Any], NDArray[Any]]:
+        if name in arrays and arrays[name].size:
+            return arrays[name], noises[name]
+        return np.zeros((1 if rows is None else rows, 0, *antennas)), np.zeros(0)
+
+    stand_ins = of_parties("wardens", out)
+    return make_measured(
+        *of_parties("users", out),
+        *of_parties("echoes", back),
+        tracks,
+        *(stand_ins if stand_ins[0].size else ()),
+    )
+
+
+def _size(fields: Mapping[str, Any], name: str) -> int:
+    value = fields[name]
+    size = whole_number(
+        {name: value.item() if np.size(value) == 1 and hasattr(value, "item") else value}, name
+    )
+    if not 1 <= size <= 2**20:
+        raise InputError(f"{name} is {size}, expected a count")
+    return size
+
+
+def _channels(
+    fields: Mapping[str, Any], name: str, antennas: tuple[int, ...], rows: int | None, flat: bool
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The array as (F, parties, *antennas), and its noise figures."""
+    array, noise_name = numbers(fields, name), _NOISE_OF[name]
+    if not array.size:
+        return array, np.zeros(0)
+    if array.dtype.kind in "iu":
+        raise InputError(f"{name} holds integers: scale raw I/Q samples to complex amplitude gains")
+    if flat and array.dtype.kind != "c":  # interleaved I and Q would pass for twice as many rows
+        raise InputError(f"{name} is a real vector, expected complex samples")
+    if fields.get(noise_name) is None:
+        raise InputError(f"{noise_name} is missing: give the variance of one entry, for each party")
+    noise = vector(fields, noise_name)
+    per_row = (noise.size, *antennas)
+    if array.shape[2:] == antennas and array.shape[1] != noise.size:
+        raise InputError(f"{name} has {array.shape[1]} parties, but {noise_name} has {noise.size} values")
+
+    count = array.size // max(math.prod(per_row), 1) if rows is None else rows
+    shape = (count, *per_row)
+    as_given = long_axes(array) == tuple(size for size in shape if size != 1)
+    if array.size == math.prod(shape) and (as_given or (flat and array.ndim == 1)):
+        return array.reshape(shape), noise
+    sizes = ", ".join(map(str, ("rows" if rows is None else rows, *per_row)))
+    meaning = "rows, targets, rx_antennas, tx_antennas" if len(antennas) > 1 else "rows, parties, tx_antennas"
+    raise InputError(
+        f"{name} has shape {array.shape}, expected ({sizes}): that is ({meaning}), with as many parties "
+        f"as {noise_name} has values"
+    )
+
+
+def _tracks(fields: Mapping[str, Any], format: EstimateFormat) -> Estimate | None:
+    given = {name: vector(fields, name) for name in TRACK_FIELDS if fields.get(name) is not None}
+    tracked = track_channels(format.geometry, given, format.track_multipath)
+    if tracked is None or not len(tracked[0]):
+        return None
+    a, radii = tracked
+    return make_estimate(a[:0], a, a_radius=radii, convention=format.geometry.convention)

@@ -1,0 +1,1 @@
+"""Finding a pattern from measured channels alone. Nothing here is relied on by a certificate."""

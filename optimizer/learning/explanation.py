@@ -1,0 +1,178 @@
+"""Explaining the sightings: the parties' channels, the chains' gains, and each atom's own error.
+
+    measured[n, r, p] ≈ e^jφ·c[r, p]·[G B](pattern n)·diag(chains),   response = gain·nominal + offset
+
+The unknowns are fitted in turn, each by ridge regression, with a free phase φ for every measured vector.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...model import Complex, Real, Stack
+from .directions import Guess
+
+# What is expected before any data, as standard deviations: of a channel's reflections beside its plane wave,
+# of an atom's gain and offset, and of what the model cannot explain, beside a random pattern's signal.
+_REFLECTIONS = 0.5
+_ATOM_GAIN, _ATOM_OFFSET = 0.25, 0.1
+_FIRST_MISFIT, _LEAST_MISFIT = 0.4, 0.01
+# A few dozen patterns say nothing about the atoms of a larger stack.
+_MOST_ATOMS = 400
+
+
+class Explanation:
+    """channels: (R, P, M). misfit: what is left unexplained, as a share of a random pattern's signal.
+
+    chain_error: the standard deviation of the least certain transmit chain's gain.
+    surprises: (N,), each sighting's squared residual over what the misfit, noise and staleness allow.
+    """
+
+    def __init__(self, guess: Guess, fit_atoms: bool) -> None:
+        self._nominal, self._steering = guess.stack, guess.steering
+        self._tx_antennas = guess.stack.feed_tx.shape[1]
+        self._fit_atoms = fit_atoms and np.prod(guess.stack.shape) <= _MOST_ATOMS
+        self._errors = np.zeros((2, *guess.stack.shape), np.complex128)  # gain − 1, and offset
+        self.chains = guess.chains
+        self.channels = guess.steering[None]
+        self.misfit = self.chain_error = _FIRST_MISFIT
+        self.surprises = np.zeros(0)
+
+    @property
+    def stack(self) -> Stack:
+        """The nominal stack with all that was learnt of it."""
+        assert self._nominal.table is not None
+        gain, offset = self._errors[..., None]
+        return replace(self._nominal, table=(1 + gain) * self._nominal.table + offset).with_chains(
+            self.chains
+        )
+
+    def aim(self, steering: Complex, afresh: bool) -> None:
+        """Take each party's plane wave (P, M). With `afresh`, the channels start again from those."""
+        self._steering = steering
+        if afresh:
+            self.channels = steering[None]
+
+    def improve(self, states: np.ndarray, rows: Complex, noise: Real, stale: Real, rounds: int) -> None:
+        """states: (N, L, M). rows: (N, R, P, A). noise: (N, P). stale: (N,), the share of each
+        channel's power by which it may have changed since.
+        """
+        shown = rows.any(axis=1)
+        for _ in range(rounds):
+            stack = self.stack
+            transfers = stack.transfers(states)
+            targets = self._aligned(rows, self.channels @ transfers[:, None])
+            # An entry's power under a random pattern, for a channel of norm 1.
+            typical = np.mean(np.abs(transfers) ** 2)
+            signal = self._channel_powers(rows, transfers, shown) * typical
+            variance = noise + signal * (self.misfit**2 + stale[:, None])
+            weights = shown / variance[..., None]
+
+            self._fit_channels(transfers, targets, weights, signal / typical)
+            predicted = self.channels @ transfers[:, None]
+            targets = self._aligned(rows, predicted)
+            self._note_misfit(targets - predicted, predicted, weights)
+            chains = _chain_gains(predicted, targets, weights)
+            if self._fit_atoms:
+                self._fit_errors(stack, states, targets / chains - predicted, weights / rows.shape[1])
+            self.chains = self.chains * chains
+
+    def _aligned(self, rows: Complex, predicted: Complex) -> Complex:
+        """The rows, each side turned to its prediction. An echo's strength is split as that says too."""
+        sides = np.split(rows, [self._tx_antennas], axis=-1)
+        expected = np.split(predicted, [self._tx_antennas], axis=-1)
+        out, back = (np.linalg.norm(side, axis=-1) + 1e-300 for side in expected)
+        split = np.where(sides[1].any(axis=-1), np.clip(np.sqrt(out / back), 0.5, 2.0), 1.0)
+        turned = [
+            side * (scale * np.exp(1j * np.angle(np.vecdot(side, model))))[..., None]
+            for side, model, scale in zip(sides, expected, (split, 1 / split), strict=True)
+        ]
+        return np.concatenate(turned, axis=-1)
+
+    def _channel_powers(self, rows: Complex, transfers: Complex, shown: np.ndarray) -> Real:
+        """(P,): each ‖c‖², from how strong the party was beside what its present channel predicts."""
+        measured = np.sum(np.abs(rows) ** 2, axis=3).mean(axis=(0, 1))
+        predicted = np.sum(np.abs(self.channels @ transfers[:, None]) ** 2 * shown[:, None], axis=3).mean(
+            axis=(0, 1)
+        )
+        return (
+            np.sum(np.abs(self.channels) ** 2, axis=2).mean(axis=0) * measured / (predicted + 1e-300) + 1e-200
+        )
+
+    def _fit_channels(self, transfers: Complex, targets: Complex, weights: Real, powers: Real) -> None:
+        """Each c is a plane wave of any size, plus reflections from anywhere."""
+        count, atoms, _ = transfers.shape
+        channels = []
+        for party, steering in enumerate(self._steering):
+            roots = np.sqrt(weights[:, party])
+            used = roots.ravel() > 0
+            design = (transfers.mT * roots[..., None]).reshape(-1, atoms)[used]
+            wanted = (targets[:, :, party] * roots[:, None]).transpose(0, 2, 1).reshape(len(used), -1)[used]
+            prior = np.sqrt(powers[party] / atoms) * np.column_stack([steering, _REFLECTIONS * np.eye(atoms)])
+            channels.append((prior @ _ridge(design @ prior, wanted)).T)
+        self.channels = np.stack(channels, axis=1)
+
+    def _note_misfit(self, residuals: Complex, predicted: Complex, weights: Real) -> None:
+        """Move the misfit to where the weighted residuals are as large as they should be."""
+        squares = (np.abs(residuals) ** 2).mean(axis=1) * weights
+        entries = np.maximum(np.count_nonzero(weights, axis=(1, 2)), 1)
+        # Fitting a channel's M entries takes up that many of the equations.
+        unfitted = max(1 - self.channels.shape[2] / (len(residuals) * self._tx_antennas), 0.3)
+        self.surprises = squares.sum(axis=(1, 2)) / entries / unfitted
+        misfit = self.misfit * np.sqrt(np.average(self.surprises, weights=entries))
+        self.misfit = float(np.clip(misfit, _LEAST_MISFIT, _FIRST_MISFIT))
+        evidence = ((np.abs(predicted) ** 2).mean(axis=1) * weights).sum(axis=(0, 1)) * unfitted
+        self.chain_error = float(1 / np.sqrt(evidence[: self._tx_antennas].min() + 1))
+
+    def _fit_errors(self, stack: Stack, states: np.ndarray, residuals: Complex, weights: Real) -> None:
+        """One Gauss–Newton step for all atoms. The derivative by a response is onward·arriving, so the normal
+        matrix is the product, entry by entry, of the Gram matrices of those two.
+        """
+        count, rows, parties, _ = residuals.shape
+        responses = stack.responses(states)
+        onward = np.concatenate(stack.onward(self.channels.reshape(rows * parties, -1), responses), axis=-1)
+        arriving = np.concatenate(stack.arriving(responses), axis=-2)
+        weighted = (residuals * weights[:, None]).reshape(count, rows * parties, -1)
+        slopes = np.sum(onward.conj() * (weighted @ arriving.conj().mT), axis=1)
+        grams = np.zeros((count, slopes.shape[1], slopes.shape[1]), np.complex128)
+        for side in (np.s_[: self._tx_antennas], np.s_[self._tx_antennas :]):
+            of_side = np.tile(weights[..., side].max(axis=2), rows)[..., None]
+            grams += (onward.conj().mT @ (of_side * onward)) * (
+                arriving[..., side].conj() @ arriving[..., side].mT
+            )
+
+        nominal = self._nominal.responses(states).reshape(count, -1)
+        features = np.stack([nominal, np.ones_like(nominal)], axis=1)
+        normal = np.einsum("nki,nij,nlj->kilj", features.conj(), grams, features).reshape(
+            2 * nominal.shape[1], -1
+        )
+        errors = self._errors.ravel()
+        # An atom that already looks far off may be stuck, so its prior widens with it.
+        priors = np.array([_ATOM_GAIN, _ATOM_OFFSET])[:, None, None] ** 2 + np.abs(self._errors[1]) ** 2
+        stiffness = 1 / priors.ravel()
+        slope = np.einsum("nki,ni->ki", features.conj(), slopes).ravel() - stiffness * errors
+        self._errors += np.linalg.solve(normal + np.diag(stiffness), slope).reshape(self._errors.shape)
+
+
+def _chain_gains(predicted: Complex, targets: Complex, weights: Real) -> Complex:
+    """(A,): by least squares for each antenna, with a common factor of 1."""
+    scaled = predicted.conj() * weights[:, None]
+    gains = (np.sum(scaled * targets, axis=(0, 1, 2)) + 1) / (
+        np.sum(scaled * predicted, axis=(0, 1, 2)).real + 1
+    )
+    return gains / np.sqrt(np.mean(np.abs(gains) ** 2))
+
+
+def _ridge(design: Complex, wanted: Complex) -> Complex:
+    """argmin ‖design·x − wanted‖² + ‖x‖², by the smaller of its two linear systems."""
+    equations, unknowns = design.shape
+    adjoint = design.conj().T
+    if unknowns <= equations:
+        return np.linalg.solve(adjoint @ design + np.eye(unknowns), adjoint @ wanted)
+    return adjoint @ np.linalg.solve(design @ adjoint + np.eye(equations), wanted)
+
+
+def steadiest(channels: Complex) -> Complex:
+    """(P, M): for each party, the one vector that holds the most of its channels' power over the rows."""
+    _, values, axes = np.linalg.svd(channels.swapaxes(0, 1), full_matrices=False)
+    return axes[:, 0] * values[:, :1] / np.sqrt(len(channels))

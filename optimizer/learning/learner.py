@@ -1,0 +1,135 @@
+"""All that has been learnt from the patterns tried so far, and the per-atom scene that it adds up to."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...model import Estimate, Real, Stack, make_estimate
+from ...model.links import Parties
+from .directions import best_plane_waves, first_guess, nominal_models
+from .explanation import Explanation, steadiest
+from .sightings import Sighting, chain_turns, regrouped, same_parties, sighting_of
+
+# Random patterns that come before the first fit, and patterns that are remembered.
+SURVEYED, _REMEMBERED = 8, 36
+_FIRST_ROUNDS, _LATER_ROUNDS = 12, 4
+# The search is told that the channels are this uncertain, so that it prefers patterns that can bear that.
+_SEARCH_ERROR = 0.02
+# Reflections, with about this share of a channel's power, are all new after a travel of ½. The direct path
+# turns by a beamwidth in a travel of about 50, which is some metres.
+_REFLECTED_POWER, _REFLECTIONS_TRAVEL, _DIRECT_TRAVEL = 0.3, 0.5, 50.0
+# A chain's error counts at this many standard deviations.
+_CHAIN_DEVIATIONS = 3.0
+# The model is refuted by a misfit this many times its stated error, or the least that a fit can show.
+_REFUTING, _LEAST_ERROR = 2.0, 0.02
+# A sighting whose squared residual is this many times its due contradicts the earlier ones.
+_CONTRADICTING = 5.0
+
+
+class Learner:
+    """With `as_stated`, only the chains of the stack are fitted: it was calibrated, or has to be checked."""
+
+    def __init__(self, stack: Stack, as_stated: bool) -> None:
+        self._stack, self._as_stated = stack, as_stated
+        self._tx_antennas = stack.feed_tx.shape[1]
+        self._sightings: list[Sighting] = []
+        self._explanation: Explanation | None = None
+        self._regrouped = self._fitted = False
+
+    @property
+    def surveyed(self) -> bool:
+        return self._explanation is not None or len(self._sightings) >= SURVEYED
+
+    @property
+    def misfit(self) -> float | None:
+        return self._explanation and self._explanation.misfit
+
+    def forget(self) -> None:
+        self._sightings, self._explanation = [], None
+
+    def add(self, sighting: Sighting) -> None:
+        """It takes the place of an earlier one of the same pattern."""
+        if self._sightings and np.array_equal(self._sightings[-1].rows, sighting.rows):
+            return
+        if self._sightings and (last := self._sightings[-1]).rows.shape != sighting.rows.shape:
+            self._regroup(last, sighting, [None] * sighting.rows.shape[1])
+        others = [each for each in self._sightings if not np.array_equal(each.states, sighting.states)]
+        self._sightings, self._fitted = [*others[1 - _REMEMBERED :], sighting], False
+
+    def changed(self, before: Parties, after: Parties) -> None:
+        """Two measurements in a row under one pattern differed: chains have turned, or parties have moved."""
+        if not self._sightings:
+            return
+        last = self._sightings[-1]
+        old, new = (sighting_of(parties, last.states, last.travel) for parties in (before, after))
+        turns = chain_turns(old, new, self._tx_antennas)
+        self._sightings = [each._replace(rows=each.rows * turns) for each in self._sightings]
+        if self._explanation is not None:
+            self._explanation.chains = self._explanation.chains * turns
+        sources = same_parties(old._replace(rows=old.rows * turns), new, self._tx_antennas)
+        self._regroup(old, new, sources if old.rows.shape == last.rows.shape else [None] * len(sources))
+
+    def _regroup(self, old: Sighting, new: Sighting, sources: list[int | None]) -> None:
+        if sources == list(range(old.rows.shape[1])):
+            return
+        kept = [regrouped(each, sources, new) for each in self._sightings]
+        self._sightings = [each for each in kept if each.rows.any()]
+        self._regrouped = True
+
+    def scene(self, tracks: Estimate | None, echoes: bool) -> tuple[Estimate, Stack]:
+        """A narrowband estimate for the search, and the stack to search on. `tracks` are further targets."""
+        explanation, users = self._fit(), self._sightings[-1].users
+        channels = steadiest(explanation.channels).conj()
+        wardens = channels[users:]
+        if tracks is not None:  # with no echoes, what was learnt are stand-ins for these same targets
+            wardens = np.vstack([wardens, tracks.a]) if echoes else tracks.a
+        alpha = np.full(len(wardens), float(echoes or tracks is not None))
+        estimate = make_estimate(channels[:users], wardens, alpha=alpha, csi_error=_SEARCH_ERROR)
+        return estimate, explanation.stack
+
+    def checked_model(self) -> Stack | str:
+        """The stated stack with the chains as they are now and their doubt in its error, or why there is none."""
+        explanation, stated = self._fit(), self._stack.model_error_tx
+        if explanation.surprises[-1] > _CONTRADICTING:
+            self.forget()
+            return (
+                "the users' channels contradict those under earlier patterns, so the chains are fitted anew"
+            )
+        if explanation.misfit > _REFUTING * max(stated, _LEAST_ERROR):
+            return (
+                f"the users' measured channels differ from the model by {explanation.misfit:.1%}, and its "
+                f"stated error is {stated:.1%}: wardens that are only tracks cannot be certified through it; "
+                "calibrate the stack, or send echoes"
+            )
+        doubt = _CHAIN_DEVIATIONS * explanation.chain_error
+        stack = explanation.stack
+        return replace(stack, model_error_tx=stated + doubt, model_error_rx=stack.model_error_rx + doubt)
+
+    def _fit(self) -> Explanation:
+        if self._fitted and self._explanation is not None:
+            return self._explanation
+        states, rows, noise = (
+            np.array([getattr(each, name) for each in self._sightings])
+            for name in ("states", "rows", "noise")
+        )
+        stale = _staleness(self._sightings[-1].travel - np.array([each.travel for each in self._sightings]))
+        weights = rows.any(axis=(1, 3)) / (_REFLECTED_POWER + stale[:, None])
+        explanation, rounds = self._explanation, _LATER_ROUNDS
+        if explanation is None:
+            models = [self._stack] if self._as_stated else nominal_models(self._stack)
+            guess = max((first_guess(each, states, rows, weights) for each in models), key=lambda g: g.score)
+            explanation = self._explanation = Explanation(guess, fit_atoms=not self._as_stated)
+            rounds = _FIRST_ROUNDS
+        else:
+            explanation.aim(best_plane_waves(explanation.stack, states, rows, weights), self._regrouped)
+        # With no atoms to fit, a round costs a fifth as much.
+        explanation.improve(states, rows, noise, stale, rounds * (5 if self._as_stated else 1))
+        self._regrouped, self._fitted = False, True
+        return explanation
+
+
+def _staleness(travel: Real) -> Real:
+    """The share of a channel's power by which it has changed after this travel."""
+    return (
+        _REFLECTED_POWER * np.minimum(travel / _REFLECTIONS_TRAVEL, 1) ** 2 + (travel / _DIRECT_TRAVEL) ** 2
+    )
