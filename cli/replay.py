@@ -54,6 +54,8 @@ def _certify(recording: Recording, args: argparse.Namespace) -> int:
             print(f"{found.unchecked} could not be checked: their estimate or config was not recorded")
         if found.least_dep_margin is not None:
             print(f"least DEP margin {found.least_dep_margin:+.5f}")
+        if (measured := found.least_measured_dep_margin) is not None:
+            print(f"on the next measurement: least DEP margin {measured:+.5f}, {found.misses} plans missed")
         for failure in found.failures:
             print(printable(failure))
     return 3 if found.failed else 0

@@ -42,15 +42,25 @@ def _headline(status: Status) -> Text:
 
 
 def _wardens(status: Status) -> Table:
-    headroom = [f"×{factor:.2f}" for factor in status["error_headroom"]] or ["-"] * len(status["dep_margin"])
-    rows = zip(status["dep_margin"], status["dep_exact"], headroom, status["sensing_sinr_db"], strict=True)
-    return _table(
-        ("warden", "DEP margin", "exact DEP", "error headroom", "sensing SINR"),
-        (
-            (q, f"{margin:+.5f}", f"{exact:.4f}", factor, f"{sinr:.1f} dB")
-            for q, (margin, exact, factor, sinr) in enumerate(rows, 1)
-        ),
-    )
+    """A daemon that still runs an older release lacks some fields."""
+    count = len(status["dep_margin"])
+    columns = {
+        "warden": range(1, count + 1),
+        "DEP margin": [f"{margin:+.5f}" for margin in status["dep_margin"]],
+        "as measured": [f"{margin:+.5f}" for margin in status.get("measured_dep_margin", ())],
+        "exact DEP": [f"{exact:.4f}" for exact in status["dep_exact"]],
+        "hidden for": [_brief(seconds) for seconds in status.get("listening_s", ())],
+        "error headroom": [f"×{factor:.2f}" for factor in status["error_headroom"]] or ["-"] * count,
+        "sensing SINR": [f"{sinr:.1f} dB" for sinr in status["sensing_sinr_db"]],
+    }
+    shown = {heading: cells for heading, cells in columns.items() if len(cells) == count}
+    return _table(tuple(shown), zip(*shown.values(), strict=True))
+
+
+def _brief(seconds: float) -> str:
+    if seconds >= 1:
+        return _duration(seconds)
+    return f"{seconds * 1e3:.3g} ms" if seconds >= 1e-3 else f"{seconds * 1e6:.3g} us"
 
 
 def _layers(status: Status) -> Table:
@@ -80,6 +90,12 @@ def _facts(status: Status) -> Iterable[tuple[str, object]]:
     else:
         age = f"newest {status['estimate_age_ms']:.0f} ms old (lease {status['lease_ms']:g} ms)"
         yield "estimates", f"{status['estimate_rate_hz']:.1f} Hz, {age}, {status['estimates']} in all"
+    if status.get("rows"):
+        speed = f"the fastest moves {status['channel_speed_per_s']:.1%} a second"
+        yield "channels", f"rows {status['rows']}, {speed}, plans last {status['plan_life_ms']:.3g} ms"
+        yield "misses", f"{status['misses']}, radii ×{status['widening']:.2f}"
+    if status.get("pattern_phase"):
+        yield "pattern", f"{status['pattern_phase']}, id {status['pattern_id']}, trials {status['trials']}"
     yield "rejected", _counts(status["rejected"])
     for name, field in (("solve", "solve_ms"), ("latency", "latency_ms")):
         if status[field] is not None:

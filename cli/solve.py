@@ -10,9 +10,13 @@ from pathlib import Path
 from ..daemon.config import Config, load_config
 from ..daemon.config.advice import empty_warning
 from ..daemon.printable import printable
-from ..drivers.estimate_files import read_estimate
+from ..drivers.estimate_files import read_estimate, read_measured
 from ..drivers.plan_files import WRITERS, write_plan
-from ..model import InputError, RunError, Stack
+from ..drivers.text import naming
+from ..model import Band, InputError, RunError, Stack
+from ..model.balls import snapshot_band, tracks_at_the_antennas
+from ..model.links import parties_of
+from ..model.stack import unknown_pattern
 from ..optimizer import methods
 from ..optimizer.solution import Solution
 from . import add_config_argument
@@ -38,7 +42,11 @@ def main(args: Namespace) -> int:
     if empty := empty_warning(config):
         _warn(empty)
     stack, control = config.stack(), config.control
-    method = args.method or control.method
+    method = "realtime" if config.measured else args.method or control.method
+    if config.measured and args.method not in (None, method):
+        raise InputError(
+            f"--method {args.method} searches for a pattern, but a measurement holds for its own only"
+        )
     budget_ms = args.budget_ms or (
         control.budget_ms if method == "realtime" else control.search_budget_s * 1e3
     )
@@ -54,7 +62,7 @@ def main(args: Namespace) -> int:
                 raise InputError(f"{path}: its plan would overwrite {owner}; rename it or use another --out")
             solution = _solve(path, config, stack, method, budget_ms)
             details = {"solve_ms": solution.solve_ms, "method": method, "stop": solution.stop.value}
-            write_plan(target, solution.plan, stack.geometry.convention, **details)
+            write_plan(target, solution.plan, **details)
         except (InputError, RunError) as error:
             print(f"isaccd: {printable(str(error))}", file=sys.stderr)
             statuses.add(2 if isinstance(error, InputError) else 1)
@@ -75,19 +83,36 @@ def _identity(path: Path) -> tuple[int, int] | str:
 
 
 def _solve(path: Path, config: Config, stack: Stack, method: str, budget_ms: float) -> Solution:
-    estimate = config.widen(read_estimate(path, config.estimate_format(), _warn), stack)
+    if config.measured:
+        estimate = _measured_band(path, config, stack)
+    else:
+        estimate = config.widen(read_estimate(path, config.estimate_format(), _warn), stack)
     service, least = config.make_service(), config.service.min_wardens
     try:
         service.min_rates(estimate.users)
-        if method == "realtime":
+        if method == "realtime" or config.measured:
             _compile()
-        solution = methods.solve(estimate, stack, service, method, budget_ms)
+        if isinstance(estimate, Band):
+            solution = methods.solve_measured(estimate, stack, service)
+        else:
+            solution = methods.solve(estimate, stack, service, method, budget_ms)
     except (InputError, RunError) as error:
         raise type(error)(f"{path}: {error}") from error
     if estimate.wardens < least:
         reason = f"the estimate has {estimate.wardens} of the min_wardens = {least} wardens"
         return replace(solution, plan=solution.plan.held(reason))
     return solution
+
+
+def _measured_band(path: Path, config: Config, stack: Stack) -> Band:
+    """One measurement shows no drift, so its plan is for parties who stand still."""
+    measured, states = read_measured(path, config.estimate_format(), _warn)
+    with naming(path):
+        pattern = unknown_pattern(stack) if states is None else stack.pattern(states)
+        if measured.tracks is not None and states is None:
+            raise InputError("tracks are seen through the model, so the file needs the pattern's states")
+    tracked = measured.tracks and tracks_at_the_antennas(config.widen(measured.tracks, stack), pattern)
+    return snapshot_band(parties_of(measured), pattern, config.uncertainty.confidence, tracked)
 
 
 def _warn(text: str) -> None:
@@ -112,4 +137,6 @@ def _verdict(solution: Solution) -> str:
         parts += ["DEP margins " + " ".join(f"{margin:+.4f}" for margin in certificate.dep_margin)]
     if plan.estimate.users:
         parts += [f"lowest rate {certificate.rate.min():.3f} bit/s/Hz"]
+    if isinstance(plan.estimate, Band):
+        parts += ["if nobody moves"]
     return ", ".join(parts)

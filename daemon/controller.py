@@ -11,19 +11,23 @@ import numpy as np
 from ..drivers.layers.bank import LayerBank
 from ..drivers.radio.link import RadioLink
 from ..errors import InputError
-from ..model import Pattern, Plan
+from ..model import Estimate, Pattern, Plan
+from ..optimizer.learning.follower import Decision
 from .intake import Accepted, Intake
 from .mailbox import Mailbox
 from .outbox import Outbox
 from .planner import Planner
 from .reporting.monitor import Monitor
 from .right_of_way import RightOfWay
-from .safety import Cause, Connect, Hold, Latch, Safety, Stage, Step
+from .safety import AWAITING_MEASUREMENTS, Cause, Connect, Hold, Latch, Safety, Stage, Step
 from .search import PatternSearch, SecondOpinion
 from .setup import Setup
+from .trials import Trials
 
 _TICK_S = 0.01
 _MILLISECOND = 1e-3
+# While it solves a wide band, the loop looks up this often.
+_PAUSE_INTERVAL_S = 0.005
 # Most gaps are closed sooner by a new pattern, and are not worth a second process.
 _SECOND_OPINION_AFTER_S = 0.3
 
@@ -44,7 +48,7 @@ class Controller:
         # A random first number keeps an acknowledgement meant for a predecessor from matching.
         first_seq = 2**20 + secrets.randbelow(2**30)
         self.safety = Safety(setup.stack.shape[0], setup.rules, first_seq, inherited_lease_s)
-        self.outbox = Outbox(link, setup.stack.geometry.convention)
+        self.outbox = Outbox(link)
         self._right_of_way = RightOfWay()
         self.search = PatternSearch(
             lambda *found: mailbox.post(partial(self._consider, *found)), self._right_of_way
@@ -52,10 +56,13 @@ class Controller:
         self._second_opinion = SecondOpinion(lambda plan: mailbox.post(partial(self._try_beams, plan)))
         self._link, self._bank, self._mailbox, self._monitor = link, bank, mailbox, monitor
         self._intake = Intake(link, monitor)
-        self._planner = Planner(setup)
+        self._planner = Planner(setup, self._between_rows)
+        self.trials = None
+        if setup.config.measured:
+            self.trials = Trials(setup, self.search, self._intake.measuring, mailbox.post, self._hand_over)
         self._newest: Accepted | None = None
         self._served: Plan | None = None  # the fast path's answer, while nothing else is in the way
-        self._decided_at = 0.0
+        self._decided_at = self._paused_at = 0.0
         if bank is None:
             self.safety.impose(Hold(Cause.OBSERVING, "observe_only is set: nothing is latched or sent"))
 
@@ -78,7 +85,9 @@ class Controller:
         if setup.stack is not self.setup.stack:
             self.safety.model_replaced()
             self.safety.lift(Cause.MODEL)
-        same_radii = setup.config.uncertainty.csi_error == self.setup.config.uncertainty.csi_error
+            if self.trials is not None:
+                self.trials.start_again(setup)
+        same_radii = setup.same_radii(self.setup)
         self.setup = setup
         self.safety.rules_changed(setup.rules)
         self._link.format = setup.config.estimate_format()
@@ -92,7 +101,7 @@ class Controller:
         self._withdraw(Hold(Cause.STALE, "no estimate since the config changed"))
         if same_radii:
             with suppress(InputError):  # the next estimate of this kind is rejected with the reason
-                self._accept(Accepted.of(previous.measurement, setup, self.safety.latched))
+                self._accept(previous.under(setup, self.safety.latched))
 
     def set_operator_hold(self, detail: str | None) -> None:
         """Lifting it also forgets a failed comparison with the model, until the radio reports another."""
@@ -120,13 +129,13 @@ class Controller:
         self._mailbox.deliver()
         self._read_layers()
         self._notice_sleep()
-        accepted, inbox = self._intake.read(self.setup, self.safety.latched)
+        accepted, inbox = self._intake.read(self.setup, self._measured_under, self._is_current)
         for seq in inbox.acks:
             self.safety.acknowledged(seq, time.monotonic())
         if inbox.acks:
             self.outbox.radio_reads_lease = inbox.reads_lease
         if accepted is not None:
-            self._monitor.estimate(accepted.measurement)
+            self._monitor.estimate(accepted.measurement, accepted.assessment)
             self._accept(accepted)
         self._decided_at = time.monotonic()
         self._drive_layers()
@@ -137,10 +146,34 @@ class Controller:
             self._withdraw(Hold(Cause.INFEASIBLE, "the solver failed on the newest estimate"))
             self._publish()
         self._drive_layers()
-        if time.monotonic() >= self.outbox.repeat_at and self._still_true():
-            self.outbox.repeat()
+        self._repeat_if_due()
         self._monitor.follow(self.outbox)
         self._start_background_work()
+
+    def _repeat_if_due(self) -> None:
+        if time.monotonic() >= self.outbox.repeat_at and self._still_true():
+            self.outbox.repeat()
+
+    def _between_rows(self) -> None:
+        """A lost layer must not wait for a long solve, and nor must a radio that needs the plan repeated."""
+        if (now := time.monotonic()) < self._paused_at + _PAUSE_INTERVAL_S:
+            return
+        self._paused_at = now
+        self._intake.busy()
+        self._read_layers()
+        if self.outbox.hold is None and (obstacle := self.safety.obstacle(now)):
+            self._hold_at_once(obstacle)
+        self._repeat_if_due()
+
+    def _is_current(self, pattern_id: int | None) -> bool:
+        """An observer latches nothing, so it takes measurements under any pattern."""
+        if self._bank is None:
+            return self.safety.wanted is not None
+        return pattern_id is not None and pattern_id == self.safety.pattern_id
+
+    @property
+    def _measured_under(self) -> Pattern | None:
+        return self._pattern if self.trials else self.safety.latched
 
     def _notice_sleep(self) -> None:
         """Call it before an estimate is read and before a covert plan leaves."""
@@ -153,6 +186,16 @@ class Controller:
             for event in self._bank.events():
                 self.safety.layer_reported(event)
                 self._monitor.layer(event, self._bank)
+            self._announce_latch()
+
+    def _announce_latch(self) -> None:
+        """A radio that measures must learn at once that a pattern has come or gone."""
+        pattern_id, latched = self.safety.pattern_id, self.safety.latched
+        if self.trials is None or self.outbox.latch.get("pattern_id", ...) == pattern_id:
+            return
+        self.outbox.latch = {"pattern_id": pattern_id, "states": latched and latched.states}
+        self._withdraw(AWAITING_MEASUREMENTS)
+        self._hold_at_once(self.safety.obstacle(time.monotonic()) or AWAITING_MEASUREMENTS)
 
     def _drive_layers(self) -> None:
         if self._bank is None:
@@ -166,10 +209,23 @@ class Controller:
                     self._bank.stage(ticket, self.setup.stack.board_codes(pattern.states))
                 case Latch(ticket):
                     self._bank.latch(ticket)
+        self._announce_latch()
 
     def _accept(self, accepted: Accepted) -> None:
-        self._newest, self.search.newest = accepted, accepted.estimate
-        self.safety.estimate_arrived(accepted.measurement.measured_at, accepted.estimate.wardens)
+        self._newest = accepted
+        message, estimate, assessment = accepted.measurement, accepted.estimate, accepted.assessment
+        if isinstance(estimate, Estimate):
+            self.search.newest = estimate
+            self.safety.estimate_arrived(message.measured_at, estimate.wardens)
+        elif assessment is not None and self.trials is not None:
+            doubt = self.trials.arrived(assessment, self.setup)
+            pattern_id = None if self._bank is None else message.pattern_id
+            life_s = assessment.outlook.life_s
+            self.safety.estimate_arrived(message.measured_at, estimate.wardens, life_s, pattern_id, doubt)
+            if assessment.missed and self.outbox.hold is None:
+                self._hold_at_once(
+                    doubt or Hold(Cause.MOVING, "the last plan missed; solving with wider radii")
+                )
         # A failed comparison holds until one passes: an estimate with no report proves nothing.
         if (report := accepted.report) is None:
             return
@@ -206,14 +262,23 @@ class Controller:
         self._notice_sleep()
         now = time.monotonic()
         solve_ms = (now - started_at) * 1000
+        if newest.assessment is not None:
+            self._intake.measuring.drift.answered(now - newest.measurement.measured_at)
         if self._bank is None:
             self._monitor.observed(plan, newest.measurement, solve_ms)
+            if plan.covert and newest.assessment is not None:
+                self._intake.measuring.promised(
+                    plan, newest.measurement.measured_at + newest.assessment.outlook.life_s
+                )
         elif (expires_at := self.safety.admit(plan, now)) is not None:
             self.outbox.send_covert(self.safety.seq, newest.measurement, plan, expires_at)
             self._sent(plan, newest, solve_ms)
             self._second_opinion.settled(now)
+            self._intake.measuring.promised(plan, expires_at)
         elif obstacle := self.safety.obstacle(now):
             self._hold(obstacle)
+        elif newest.assessment is not None and newest.assessment.too_fast:
+            self._send_hold(Hold(Cause.MOVING, newest.assessment.too_fast), plan, newest, solve_ms)
         else:
             self._send_hold(Hold(Cause.INFEASIBLE, plan.reason), plan, newest, solve_ms)
 
@@ -223,13 +288,17 @@ class Controller:
 
     def _hold(self, hold: Hold) -> None:
         last, newest, pattern = self._planner.last, self._newest, self.safety.latched
-        if hold != self.outbox.hold:  # this one is urgent, so nothing is solved for it
-            self._served = None
-            self._send_hold(hold, last and last.held(str(hold)))
+        if hold != self.outbox.hold:
+            self._hold_at_once(hold)
         elif newest is None or pattern is None or self.safety.step is Step.MUTING:
             return
         elif last is None or last.estimate is not newest.estimate or last.pattern is not pattern:
             self._send_hold(hold, self._planner.hold(newest.estimate, pattern, str(hold)), newest)
+
+    def _hold_at_once(self, hold: Hold) -> None:
+        """It is urgent, so nothing is solved for it."""
+        last, self._served = self._planner.last, None
+        self._send_hold(hold, last and last.held(str(hold)))
 
     def _send_hold(
         self, hold: Hold, plan: Plan | None, newest: Accepted | None = None, solve_ms: float | None = None
@@ -246,7 +315,9 @@ class Controller:
 
     def _start_background_work(self) -> None:
         now, served, safety = time.monotonic(), self._served, self.safety
-        if safety.wanted is None:
+        if self.trials is not None:
+            self._follow_the_pattern(self.trials)
+        elif safety.wanted is None:
             self.search.start_if_due(self.setup, None, True, now)
         elif served is not None and served.pattern is safety.wanted:
             infeasible_s = self._planner.infeasible_for_s(now)
@@ -254,6 +325,20 @@ class Controller:
             self.search.start_if_due(self.setup, served, hurry, now)
             if not served.covert and infeasible_s >= _SECOND_OPINION_AFTER_S:
                 self._second_opinion.ask_if_due(served, now)
+
+    def _follow_the_pattern(self, trials: Trials) -> None:
+        """A radio can measure only under a pattern, so the first one is random."""
+        newest, safety = self._newest, self.safety
+        if safety.wanted is None:
+            self._hand_over(Decision(trials.follower.random_states(), "first pattern"))
+        elif newest is not None and safety.latched is safety.wanted and not safety.vetoes:
+            trials.look(newest, self._served, self.setup)
+
+    def _hand_over(self, decision: Decision) -> None:
+        self._monitor.trial(decision)
+        if decision.states is not None:
+            self.safety.want(self.setup.stack.pattern(decision.states))
+            self._monitor.handover(decision.why, None)
 
     def _consider(self, setup: Setup, found: Plan) -> None:
         """Hand over to a pattern that the search found, if that is worth a hold."""

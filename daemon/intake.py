@@ -2,13 +2,15 @@
 
 import math
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 from ..calibration.monitor import ModelCheck, check_report
 from ..drivers.clock import SleepWatch
 from ..drivers.radio.link import Inbox, Measurement, RadioLink
 from ..errors import InputError
-from ..model import Estimate, Pattern
+from ..model import Band, Estimate, Pattern
+from .measuring import Assessment, Measuring
 from .reporting.monitor import Monitor
 from .setup import Setup
 
@@ -17,26 +19,38 @@ _STALL_S = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Accepted:
-    """A measurement with its estimate as it is certified, the radii widened.
+    """A radio's message with its channels as they are certified, within their full radii.
 
-    report: how the effective channels that the radio measured compare with the model, if it sent any.
+    report: for a per-atom estimate, how the effective channels that came with it compare with the model.
+    assessment: for measured channels, all else that follows from them.
     """
 
     measurement: Measurement
-    estimate: Estimate
-    report: ModelCheck | None
+    estimate: Estimate | Band
+    report: ModelCheck | None = None
+    assessment: Assessment | None = None
 
     @staticmethod
     def of(measurement: Measurement, setup: Setup, latched: Pattern | None) -> "Accepted":
+        """From a per-atom estimate."""
+        assert isinstance(measurement.estimate, Estimate)
         setup.service.min_rates(measurement.estimate.users)
         estimate = setup.config.widen(measurement.estimate, setup.stack)
         return Accepted(
             measurement, estimate, latched and check_report(measurement.fields, estimate, latched)
         )
 
+    def under(self, setup: Setup, latched: Pattern | None) -> "Accepted":
+        """The same after a reload that left the keys for its radii alone."""
+        if self.assessment is None:
+            return Accepted.of(self.measurement, setup, latched)
+        setup.service.min_rates(self.estimate.users)
+        return replace(self, assessment=self.assessment._replace(before=None, hindsight=None, missed=False))
+
 
 class Intake:
     def __init__(self, link: RadioLink, monitor: Monitor) -> None:
+        self.measuring = Measuring()
         self._link = link
         self._monitor = monitor
         self._read_at = math.inf
@@ -48,15 +62,33 @@ class Intake:
             self._monitor.stalled(missed_s, self._link.discard(), "the host slept or its clock jumped")
         return missed_s > 0
 
-    def read(self, setup: Setup, latched: Pattern | None) -> tuple[Accepted | None, Inbox]:
-        """The newest valid estimate, if any came, and all that was read."""
+    def busy(self) -> None:
+        """The loop is at work on a wide band, which is no stall."""
+        self._read_at = time.monotonic()
+
+    def read(
+        self, setup: Setup, pattern: Pattern | None, current: Callable[[int | None], bool]
+    ) -> tuple[Accepted | None, Inbox]:
+        """The newest valid estimate, if any came, and all that was read. See `RadioLink.drain`."""
         if (gap_s := time.monotonic() - self._read_at) > _STALL_S:
             self._monitor.stalled(gap_s, self._link.discard(), "the loop stood still")
         self._read_at = time.monotonic()
-        inbox = self._link.drain(setup.config.lease_s)
+        inbox = self._link.drain(setup.config.lease_s, current)
         self._monitor.inbox(inbox)
         try:
-            return inbox.measurement and Accepted.of(inbox.measurement, setup, latched), inbox
+            return inbox.measurement and self._accepted(inbox.measurement, setup, pattern), inbox
         except InputError as error:
             self._monitor.rejected("invalid", str(error))
-            return None, inbox
+        except (ArithmeticError, ValueError) as error:
+            self._monitor.rejected("unsolvable", repr(error))
+        return None, inbox
+
+    def _accepted(self, message: Measurement, setup: Setup, pattern: Pattern | None) -> Accepted:
+        if isinstance(message.estimate, Estimate):
+            return Accepted.of(message, setup, pattern)
+        assert pattern is not None
+        setup.service.min_rates(message.estimate.users)
+        found = self.measuring.assess(
+            message.estimate, message.pattern_id, message.measured_at, pattern, setup
+        )
+        return Accepted(message, found.band, assessment=found)

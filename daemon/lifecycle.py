@@ -121,7 +121,7 @@ class Daemon:
                 log.warning("kernels_not_kept", detail=f"{kernel_cache.troubles[0]}; {_NOT_KEPT}")
             self._bank = None if observing else keep(LayerBank(specs, self._mailbox.wake, self._gate))
             self._link = keep(RadioLink(settings, config.estimate_format()))
-            self._monitor = Monitor(config.daemon, recorder)
+            self._monitor = Monitor(config, recorder)
             self._controller = Controller(
                 setup, self._link, self._bank, self._mailbox, self._monitor, self._inherited_lease_s
             )

@@ -10,13 +10,12 @@ from ..model.drift import Drift, Outlook
 from ..model.hindsight import Hindsight, hindsight
 from ..model.links import Parties, parties_of
 from ..model.measured import Measured
-from .safety import Cause, Hold
+from .safety import AWAITING_MEASUREMENTS, Cause, Hold
 from .setup import Setup
 
 # With this drift in a plan's life, as a share of the norm, no beams are tried. With the second it is named
 # as a cause where none are found. The third is what advice aims for.
 _HOPELESS_DRIFT, _TELLING_DRIFT, _BEARABLE_DRIFT = 0.3, 0.1, 0.06
-_WAITING = "covert streams need two measurements in a row under this pattern, which show how fast it changes"
 
 
 class Assessment(NamedTuple):
@@ -81,7 +80,7 @@ class Measuring:
         if outlook.change:
             hold = Hold(Cause.MOVING, f"{outlook.change}; the next measurement will show how fast it moves")
         elif not outlook.known:
-            hold = Hold(Cause.MEASURING, _WAITING)
+            hold = AWAITING_MEASUREMENTS
         else:
             hold = Hold(Cause.MOVING, too_fast) if outlook.drift > _HOPELESS_DRIFT else model_hold
         band = measured_band(parties, radii, pattern, tracked)
@@ -102,7 +101,7 @@ class Measuring:
             hold = Hold(Cause.MEASURING, "tracked wardens need the chains' phases, which are being fitted")
         assert pattern.states is not None
         tracks = setup.config.widen(measured.tracks, stack)
-        return tracks_at_the_antennas(tracks, stack.pattern(pattern.states), stack.geometry.convention), hold
+        return tracks_at_the_antennas(tracks, stack.pattern(pattern.states)), hold
 
     def _advice(self, outlook: Outlook) -> str:
         life_ms = 1000 * _BEARABLE_DRIFT / outlook.speed

@@ -1,10 +1,13 @@
 """The fast path: beams for a given pattern, and what a hold goes on sending."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
 import structlog
 
-from ..model import Complex, Estimate, Pattern, Plan, Service
+from ..model import Band, Complex, Estimate, Pattern, Plan, Service
+from ..model.service import mean_power_w
 from ..optimizer.realtime import RealtimeSolver
 from .setup import Setup
 
@@ -14,9 +17,11 @@ log = structlog.get_logger()
 class Planner:
     """last: the plan, or hold, that the radio was last given.
     hint: a covert plan from a search or an SDP, to start the next solve on its pattern from.
+    pause: called between the rows of a band.
     """
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, pause: Callable[[], None] = lambda: None) -> None:
+        self._pause = pause
         self.last: Plan | None = None
         self.hint: Plan | None = None
         self._start: Plan | None = None
@@ -26,8 +31,8 @@ class Planner:
 
     def use(self, setup: Setup) -> None:
         self._setup = setup
-        self._solver = RealtimeSolver(setup.stack, setup.service)
-        if self._mask is not None and self._mask.trace().real > setup.service.max_power_w:
+        self._solver = RealtimeSolver(setup.stack, setup.service, pause=self._pause)
+        if self._mask is not None and mean_power_w(self._mask) > setup.service.max_power_w:
             self._mask = None  # the new power limit outranks an unchanged mask
         if self.last is not None:
             self.last = _within_power(self.last, setup.service)
@@ -40,10 +45,11 @@ class Planner:
     def infeasible_for_s(self, now: float) -> float:
         return 0.0 if self._infeasible_since is None else now - self._infeasible_since
 
-    def serve(self, estimate: Estimate, pattern: Pattern, now: float) -> Plan:
+    def serve(self, estimate: Estimate | Band, pattern: Pattern, now: float) -> Plan:
         """A covert plan, or else a hold whose reason says who is in the way."""
         hint = self.hint if self.hint is not None and self.hint.pattern is pattern else None
-        plan = self._solver.beams(estimate, pattern, self._setup.fast_budget_ms, hint or self._start).plan
+        budget_ms, mask = self._setup.fast_budget_ms(*estimate.row_axis), self._mask_for(estimate)
+        plan = self._solver.beams(estimate, pattern, budget_ms, hint or self._start, held_R0=mask).plan
         if not plan.covert and hint is not None and _same_parties(hint.estimate, estimate):
             as_found = Plan(estimate, pattern, hint.beams, self._setup.service)
             plan = as_found if as_found.covert else plan
@@ -59,26 +65,35 @@ class Planner:
         ):
             self._mask = None
             log.info("sensing_only", infeasible_for_s=self.infeasible_for_s(now))
-        return plan if self._mask is None else self.hold(estimate, pattern, plan.reason)
+            return self.hold(estimate, pattern, plan.reason)
+        return plan
 
-    def hold(self, estimate: Estimate, pattern: Pattern, reason: str) -> Plan:
+    def hold(self, estimate: Estimate | Band, pattern: Pattern, reason: str) -> Plan:
         """The last covert plan's R0 goes on unscaled: a warden would notice any change of its level."""
-        return self._solver.hold(estimate, pattern, reason, self._mask)
+        return self._solver.hold(estimate, pattern, reason, self._mask_for(estimate))
+
+    def _mask_for(self, estimate: Estimate | Band) -> Complex | None:
+        """If the radio has cut the band into other rows, each takes the mask of its frequency."""
+        if self._mask is None or self._mask.shape[:-2] == estimate.row_axis:
+            return self._mask
+        (rows,) = estimate.row_axis
+        mask = self._mask[(2 * np.arange(rows) + 1) * len(self._mask) // (2 * rows)]
+        return mask * (mean_power_w(self._mask) / mean_power_w(mask))
 
     def sent(self, plan: Plan) -> None:
         self.last = plan
         if plan.covert:
-            self._mask = plan.beams.R0
+            self._mask = plan.beams.R0 if plan.beams.R0.any() else None
 
 
 def _within_power(plan: Plan, service: Service) -> Plan:
     """The plan, or a hold with its mask scaled down to the limit. That needs no estimate and no layer."""
-    mask_w = plan.beams.R0.trace().real
+    mask_w = mean_power_w(plan.beams.R0)
     if mask_w <= service.max_power_w:
         return plan
     beams = replace(plan.beams, R0=plan.beams.R0 * (service.max_power_w / mask_w))
     return Plan(plan.estimate, plan.pattern, beams, service, plan.reason or "the power limit was lowered")
 
 
-def _same_parties(one: Estimate, other: Estimate) -> bool:
+def _same_parties(one: Estimate | Band, other: Estimate | Band) -> bool:
     return (one.users, one.wardens) == (other.users, other.wardens)

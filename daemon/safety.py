@@ -1,7 +1,8 @@
 """The safety rule, as a state machine with no I/O and no clock of its own.
 
 Covert streams are on air only under a plan that was certified for the pattern now latched on every
-layer, from an estimate younger than the lease. The loop reports what happened, publishes covert
+layer, from an estimate younger than the lease. Measured channels count only under the very latch
+that they were measured under. The loop reports what happened, publishes covert
 plans only through `admit`, and touches the layers only as `advance` says.
 """
 
@@ -27,6 +28,8 @@ class Cause(StrEnum):
     MODEL = "model"
     INFEASIBLE = "infeasible"
     LATE = "late"
+    MEASURING = "measuring"
+    MOVING = "moving"
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,11 @@ class Hold:
         return f"{self.cause}: {self.detail}"
 
 
+AWAITING_MEASUREMENTS = Hold(
+    Cause.MEASURING, "waiting for two measurements under this pattern, which show how fast the channels move"
+)
+
+
 @dataclass(frozen=True)
 class Rules:
     lease_s: float
@@ -46,6 +54,17 @@ class Rules:
     settle_s: float
     link_timeout_s: float
     min_wardens: int
+
+
+@dataclass(frozen=True)
+class _Newest:
+    """The newest estimate. `Safety.estimate_arrived` describes the fields."""
+
+    measured_at: float
+    wardens: int
+    life_s: float
+    pattern_id: int | None
+    doubt: Hold | None
 
 
 @dataclass(frozen=True)
@@ -95,7 +114,8 @@ class Safety:
         self._layers = frozenset(range(1, layers + 1))
         self._unconnected = set(self._layers)
         self._connecting: set[int] = set()
-        self._estimate: tuple[float, int] | None = None  # when it was measured, and its wardens
+        self._first_id = first_seq
+        self._estimate: _Newest | None = None
         self._no_estimate = Hold(Cause.STARTING, "no estimate yet")
         self._ticket = self._latched_ticket = 0
         self._incoming: Pattern | None = None
@@ -110,8 +130,16 @@ class Safety:
 
     # What happened
 
-    def estimate_arrived(self, measured_at: float, wardens: int) -> None:
-        self._estimate = measured_at, wardens
+    def estimate_arrived(
+        self,
+        measured_at: float,
+        wardens: int,
+        life_s: float = math.inf,
+        pattern_id: int | None = None,
+        doubt: Hold | None = None,
+    ) -> None:
+        """Measured channels hold for `life_s` at most, only under `pattern_id`, and not if in `doubt`."""
+        self._estimate = _Newest(measured_at, wardens, life_s, pattern_id, doubt)
 
     def estimate_withdrawn(self, why: Hold) -> None:
         self._estimate, self._no_estimate = None, why
@@ -164,6 +192,11 @@ class Safety:
 
     # What may be published
 
+    @property
+    def pattern_id(self) -> int | None:
+        """A new number for every latch, even of the same pattern. None unless one is latched and settled."""
+        return None if self.latched is None else self._first_id + self._latched_ticket
+
     def obstacle(self, now: float) -> Hold | None:
         """Why no covert plan may be on air now, whatever its beams."""
         for cause in Cause if self.vetoes else ():
@@ -190,15 +223,21 @@ class Safety:
         return None
 
     def estimate_obstacle(self, now: float) -> Hold | None:
-        if self._estimate is None:
+        if (newest := self._estimate) is None:
             return self._no_estimate
-        measured_at, wardens = self._estimate
-        if now >= measured_at + self.rules.lease_s:
+        if newest.pattern_id not in (None, self.pattern_id):
+            return AWAITING_MEASUREMENTS
+        if now >= newest.measured_at + self.rules.lease_s:
             return Hold(Cause.STALE, f"no estimate younger than lease_ms = {self.rules.lease_s * 1000:g}")
-        if wardens < self.rules.min_wardens:
-            needed = self.rules.min_wardens
-            return Hold(Cause.WARDENS, f"the estimate has {wardens} wardens, under min_wardens = {needed}")
-        return None
+        if newest.wardens < (needed := self.rules.min_wardens):
+            return Hold(
+                Cause.WARDENS, f"the estimate has {newest.wardens} wardens, under min_wardens = {needed}"
+            )
+        if newest.doubt is None and now >= newest.measured_at + newest.life_s:
+            return Hold(
+                Cause.STALE, "no measurement came within the life that the channels' speed allows a plan"
+            )
+        return newest.doubt
 
     def admit(self, plan: Plan, now: float) -> float | None:
         """Let a plan for the newest estimate go on air as number `seq`, and return when it expires."""
@@ -206,8 +245,8 @@ class Safety:
             return None
         if not plan.covert or plan.pattern is not self.latched:
             return None
-        life_s = self.rules.lease_s
-        expires_at = self._estimate[0] + life_s
+        life_s = min(self._estimate.life_s, self.rules.lease_s)
+        expires_at = self._estimate.measured_at + life_s
         self.seq += 1
         # The radio counts the life from when it really measured. That may be later than we think, if its
         # clock lags or the estimate has no time, but it cannot be later than now.
@@ -259,5 +298,5 @@ class Safety:
         times = [self.quiet_at, self._settled_at]
         times += [at + self.rules.link_timeout_s for at in self._confirmed_at.values()]
         if self._estimate is not None:
-            times.append(self._estimate[0] + self.rules.lease_s)
+            times.append(self._estimate.measured_at + min(self._estimate.life_s, self.rules.lease_s))
         return min((time for time in times if time > now), default=math.inf)

@@ -9,7 +9,7 @@ import numpy as np
 import structlog
 
 from ..errors import InputError
-from ..model import Estimate, Plan
+from ..model import Estimate, Plan, Stack
 from ..optimizer.methods import check_size
 from ..optimizer.paper.worker import Worker
 from ..optimizer.realtime import RealtimeSolver
@@ -45,6 +45,7 @@ class PatternSearch:
         self._ended_at = self._retry_at = self._handed_over_at = -math.inf
         self._service_up = self._began_with_service = self._cancelled = False
         self._refusal = ""
+        self._seed = 0
 
     def handed_over(self, now: float) -> None:
         self._handed_over_at = now
@@ -70,6 +71,24 @@ class PatternSearch:
             self._began_with_service = self._service_up
             self._cancelled = False
             self._background.submit(partial(self._search, setup, estimate, incumbent))
+
+    @property
+    def idle(self) -> bool:
+        return self._background.idle
+
+    def submit(self, job: Callable[[], object]) -> None:
+        """Run other work on the search's thread."""
+        self._background.submit(job)
+
+    def for_scene(self, setup: Setup, estimate: Estimate, stack: Stack, present: Plan) -> Plan | None:
+        """On that thread: the config's method, for a scene and a stack that were learnt from measurements."""
+        control = setup.config.control
+        if control.method == "realtime":
+            self._seed += 1
+            self.last = RealtimeSolver(stack, setup.service, self._seed).solve(estimate, control.budget_ms)
+            return self.last.plan
+        found = self._by_paper(setup, estimate, stack, present, lambda _: None)
+        return None if found is None or found.stop is Stop.FAILED else found.plan
 
     def cancel(self) -> None:
         """End the search that runs, and let the next one take the same estimate again."""
@@ -103,24 +122,34 @@ class PatternSearch:
         """Random phases, so that the fast path can serve while a paper method takes its minutes."""
         assert setup.stack.table is not None
         states = np.random.default_rng(0).integers(setup.stack.table.shape[2], size=setup.stack.shape)
-        return self._realtime(setup).beams(estimate, setup.stack.pattern(states), setup.fast_budget_ms).plan
+        return self._realtime(setup).beams(estimate, setup.stack.pattern(states), setup.fast_budget_ms()).plan
 
     def _search_by_paper(self, setup: Setup, estimate: Estimate, incumbent: Plan) -> bool:
-        control = setup.config.control
-        try:
-            check_size(control.method, setup.stack, estimate.users, estimate.wardens)
-        except InputError as error:
-            if str(error) != self._refusal:
-                self._refusal = str(error)
-                log.error("search_refused", method=control.method, detail=self._refusal)
-            return False
-
         def improved(plan: Plan) -> None:
             if self._wanted_now(setup):
                 self._offer(setup, plan)
 
+        found = self._by_paper(setup, estimate, setup.stack, incumbent, improved)
+        if found is not None and found.plan.covert:
+            while not (self._cancelled or self._wanted_now(setup)):
+                time.sleep(_POLL_S)
+            self._offer(setup, found.plan)
+        return found is not None and found.stop is not Stop.FAILED
+
+    def _by_paper(
+        self, setup: Setup, estimate: Estimate, stack: Stack, start: Plan, improved: Callable[[Plan], None]
+    ) -> Solution | None:
+        """None if the method would not fit into memory."""
+        control = setup.config.control
+        try:
+            check_size(control.method, stack, estimate.users, estimate.wardens)
+        except InputError as error:
+            if str(error) != self._refusal:
+                self._refusal = str(error)
+                log.error("search_refused", method=control.method, detail=self._refusal)
+            return None
         found = self.last = self._worker.search(
-            control.method, estimate, setup.stack, setup.service, control.search_budget_s, incumbent, improved
+            control.method, estimate, stack, setup.service, control.search_budget_s, start, improved
         )
         (log.warning if found.stop is Stop.FAILED else log.info)(
             "search",
@@ -130,11 +159,7 @@ class PatternSearch:
             worst_sinr_db=found.plan.certificate.worst_sinr_db,
             detail=self._worker.failure or found.plan.reason,
         )
-        if found.plan.covert:
-            while not (self._cancelled or self._wanted_now(setup)):
-                time.sleep(_POLL_S)
-            self._offer(setup, found.plan)
-        return found.stop is not Stop.FAILED
+        return found
 
     def _wanted_now(self, setup: Setup) -> bool:
         return not self._service_up or self.may_hand_over(setup, time.monotonic())
@@ -144,7 +169,7 @@ class PatternSearch:
         if estimate is None or found.pattern.states is None:
             return
         if found.estimate is not estimate:
-            found = self._realtime(setup).beams(estimate, found.pattern, setup.fast_budget_ms, found).plan
+            found = self._realtime(setup).beams(estimate, found.pattern, setup.fast_budget_ms(), found).plan
         self._propose(setup, found)
 
     def _realtime(self, setup: Setup) -> RealtimeSolver:

@@ -8,7 +8,9 @@ from .config import Config
 from .safety import Rules
 
 # The loop cannot repeat a plan or react to a lost layer while it solves, so its solves stay short.
+# Between the rows of a band it can, so those may add to the time.
 _MAX_FAST_BUDGET_MS = 40.0
+_MS_PER_ROW = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +25,19 @@ class Setup:
         check_size(config.control.method, stack, 1, max(config.service.min_wardens, 1))
         return Setup(config, stack, config.make_service())
 
-    @property
-    def fast_budget_ms(self) -> float:
+    def same_radii(self, other: "Setup") -> bool:
+        """Whether an estimate that was accepted under the other can be taken over."""
+        ours, theirs = self.config.uncertainty, other.config.uncertainty
+        if self.config.measured:
+            return (
+                ours == theirs and self.stack is other.stack and self.config.lease_s <= other.config.lease_s
+            )
+        return (ours.csi_error, ours.track_multipath_db) == (theirs.csi_error, theirs.track_multipath_db)
+
+    def fast_budget_ms(self, rows: int = 1) -> float:
         control = self.config.control
-        return min(control.budget_ms, control.lease_ms / 4, _MAX_FAST_BUDGET_MS)
+        one_row_ms = min(control.budget_ms, control.lease_ms / 4, _MAX_FAST_BUDGET_MS)
+        return min(one_row_ms + (rows - 1) * _MS_PER_ROW, control.lease_ms / 2)
 
     @property
     def rules(self) -> Rules:

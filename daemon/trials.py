@@ -2,59 +2,82 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import count
 
 import numpy as np
 
-from ..model import Pattern, Stack
+from ..model import Pattern, Plan, Stack
 from ..model.links import Parties, distance
-from ..optimizer.learning.follower import Follower, Look, Step, Terms
+from ..model.measured import Measured
+from ..optimizer.learning.follower import Decision, Follower, Look, Terms
+from .intake import Accepted
+from .measuring import Assessment, Measuring
+from .safety import Hold
 from .search import PatternSearch
 from .setup import Setup
 
 # A user's channel that has moved by less than this share of its norm shows that the chains have not turned.
 _UNMOVED = 0.02
+_SEEDS = count()
 
 
 class Trials:
     """Its methods belong to the loop. It runs jobs on the search's thread, and `post`s their results back.
 
-    decided: called in the loop with each step, and with the check of the model if there was one.
+    decided: called in the loop with each decision.
     """
 
     def __init__(
         self,
         setup: Setup,
         search: PatternSearch,
+        measuring: Measuring,
         post: Callable[[Callable[[], object]], None],
-        decided: Callable[[Step, tuple[Pattern, Stack | str] | None], None],
+        decided: Callable[[Decision], None],
     ) -> None:
-        self._search, self._post, self._decided = search, post, decided
-        self._looked_at: Look | None = None
-        self._checked: Pattern | None = None
-        self._busy = self._checking = False
+        self._search, self._measuring, self._post, self._decided = search, measuring, post, decided
+        self._looked_at: Accepted | None = None
+        self._busy = False
+        self._checking = False  # once a warden has rested on the model, the model stays as it is stated
         self.start_again(setup)
 
     def start_again(self, setup: Setup) -> None:
         """Forget all that was learnt."""
-        as_stated = self._checking or setup.config.calibrated
-        self.follower, self._checked = Follower(setup.stack, as_stated), None
+        self.follower = Follower(setup.stack, self._checking or setup.config.calibrated, next(_SEEDS))
+        self._measuring.model = None
 
-    def changed(self, before: Parties, after: Parties, setup: Setup) -> bool:
-        """The channels have suddenly changed. Returns whether a check of the model still holds."""
-        if self._checking and not _someone_unmoved(before, after):
+    def arrived(self, assessment: Assessment, setup: Setup) -> Hold | None:
+        """Take note of a sudden change. Returns why no covert plan may rest on the measurement, if so."""
+        before, after = assessment.before, assessment.parties
+        if before is not None and self._checking and not _someone_unmoved(before, after):
             self.start_again(setup)
-            return False
-        self._search.submit(partial(self.follower.learner.changed, before, after))
-        return True
+        elif before is not None:
+            self._search.submit(partial(self.follower.learner.changed, before, after))
+        return assessment.hold
 
-    def look(self, look: Look, setup: Setup, check_model: bool) -> None:
-        """With `check_model`, each pattern that is latched gets a check of the model and of the chains."""
+    def look(self, newest: Accepted, served: Plan | None, setup: Setup) -> None:
+        """Offer the follower the newest measurement, with the plan that was made of it if there is one."""
+        measured, assessment = newest.measurement.estimate, newest.assessment
+        assert isinstance(measured, Measured) and assessment is not None
+        check_model = measured.rests_on_model
         if check_model and not self._checking:
             self._checking = True
             self.start_again(setup)
-        if self._busy or not self._search.idle or (self._looked_at and self._looked_at.at == look.at):
+        if self._busy or not self._search.idle or newest is self._looked_at:
             return
-        self._looked_at = look
+        drift, plan = self._measuring.drift, served if served and served.estimate is newest.estimate else None
+        look = Look(
+            pattern=assessment.band.pattern,
+            at=newest.measurement.measured_at,
+            parties=assessment.parties,
+            tracks=measured.tracks,
+            drift=assessment.outlook.drift,
+            travel=drift.travel,
+            interval_s=drift.interval_s,
+            covert=None if plan is None or (assessment.too_fast and not plan.covert) else plan.covert,
+            sensing_db=plan.certificate.worst_sinr_db if plan and plan.covert else None,
+        )
+        self._looked_at = newest
         control = setup.config.control
         terms = Terms(
             setup.service,
@@ -64,29 +87,32 @@ class Trials:
             partial(self._search.for_scene, setup),
         )
         due = self.follower.due(look, terms)
-        check = check_model and self._checked is not look.pattern
+        model = self._measuring.model
+        check = check_model and (model is None or model[0] is not look.pattern)
         if due or check:
             self._busy = True
             self._search.submit(partial(self._work, self.follower, look, terms if due else None, check_model))
 
     def _work(self, follower: Follower, look: Look, terms: Terms | None, check_model: bool) -> None:
-        step, model = Step(), None
+        decision, model = Decision(), None
         try:
             if check_model and (checked := follower.check(look)) is not None:
                 model = look.pattern, checked
             if terms is not None:
-                step = follower.decide(look, terms)
+                decision = follower.decide(look, terms)
         except (ArithmeticError, ValueError):  # numbers that defeat the fit must not be kept
             follower.learner.forget()
             raise
         finally:
-            self._post(partial(self._done, follower, step, model))
+            self._post(partial(self._done, follower, decision, model))
 
-    def _done(self, follower: Follower, step: Step, model: tuple[Pattern, Stack | str] | None) -> None:
+    def _done(
+        self, follower: Follower, decision: Decision, model: tuple[Pattern, Stack | str] | None
+    ) -> None:
         self._busy = False
         if follower is self.follower:
-            self._checked = model and model[0]
-            self._decided(step, model)
+            self._measuring.model = model or self._measuring.model
+            self._decided(decision)
 
 
 def _someone_unmoved(before: Parties, after: Parties) -> bool:

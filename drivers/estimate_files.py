@@ -6,11 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..model import Estimate
-from ..model.limits import MAX_WARDENS
+from ..model import Estimate, InputError, States
+from ..model.limits import MAX_ROWS, MAX_WARDENS
+from ..model.measured import Measured
 from .array_files import ArrayFile, Wanted, read_arrays
 from .radio.doubts import misspelt, real_valued
-from .radio.fields import ESTIMATE_FIELDS, EstimateFormat, estimate_from_fields
+from .radio.fields import ESTIMATE_FIELDS, EstimateFormat, estimate_from_fields, numbers
+from .radio.measurements import CHANNEL_FIELDS, MEASUREMENT_FIELDS, measured_from_fields
 from .radio.values import Fields
 from .text import naming
 
@@ -22,7 +24,7 @@ def read_estimate(
 ) -> Estimate:
     """Read a file, or raise an InputError that names it. `warn` is told of what looks like a mistake."""
     max_samples = _SPARE_SAMPLES + MAX_WARDENS * format.geometry.atom_count**2
-    file = read_arrays(path, Wanted(ESTIMATE_FIELDS, ("h",), max_samples))
+    file = _read(path, Wanted(ESTIMATE_FIELDS, ("h",), max_samples), "users", "measured")
     fields = _complex_fields(file)
     for doubt in misspelt(file.names, fields, ESTIMATE_FIELDS):
         warn(f"{path}: {doubt}")
@@ -31,6 +33,36 @@ def read_estimate(
     for doubt in real_valued(fields):
         warn(f"{path}: {doubt}")
     return estimate
+
+
+def read_measured(
+    path: Path, format: EstimateFormat, warn: Callable[[str], None] = warnings.warn
+) -> tuple[Measured, States | None]:
+    """The same for a measurement, with the `states` that it was made under if the file has them."""
+    geometry, names = format.geometry, (*MEASUREMENT_FIELDS, "states")
+    max_samples = _SPARE_SAMPLES + MAX_ROWS * MAX_WARDENS * geometry.rx_antennas * geometry.tx_antennas
+    file = _read(path, Wanted(names, ("users",), max_samples), "h", "per-atom")
+    fields = file.with_pairs_joined({"users": 3, "echoes": 4, "wardens": 3})
+    for doubt in misspelt(file.names, fields, names) + real_valued(fields, CHANNEL_FIELDS):
+        warn(f"{path}: {doubt}")
+    with naming(path):
+        measured = measured_from_fields(fields, format)
+        if fields.get("states") is None:
+            return measured, None
+        states = numbers(fields, "states")
+        if states.dtype.kind == "c" or not ((states >= 0) & (states < 2**16) & (states % 1 == 0)).all():
+            raise InputError("states must be whole numbers, not negative")
+    return measured, states.astype(np.uint16)
+
+
+def _read(path: Path, wanted: Wanted, other_anchor: str, other_kind: str) -> ArrayFile:
+    """A file of the other kind of estimate is refused as such."""
+    try:
+        return read_arrays(path, wanted)
+    except InputError as error:
+        if f"'{other_anchor}'" not in str(error).partition("the file holds")[2]:
+            raise
+        raise InputError(f'{error}. For such a file, set [radio] estimates = "{other_kind}"') from error
 
 
 def _complex_fields(file: ArrayFile) -> Fields:

@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..model import Convention, Plan
+from ..model import Band, Plan
 from .atomic import atomic_write
 from .radio.fields import plan_fields
 from .radio.values import Fields
@@ -14,11 +14,13 @@ from .radio.values import Fields
 FORMAT_VERSION = 1
 
 
-def write_plan(path: Path, plan: Plan, convention: Convention, **details: float | str) -> None:
+def write_plan(path: Path, plan: Plan, **details: float | str) -> None:
     """Write the plan, its certificate and the `details`, in the format that the suffix names."""
-    fields = plan_fields(plan, convention)
+    fields = plan_fields(plan)
     fields |= {name: np.array(values) for name, values in fields.pop("certificate").items()}
-    fields |= {"coefficients": plan.pattern.coefficients, "format_version": FORMAT_VERSION, **details}
+    if not isinstance(plan.estimate, Band):  # a measurement does not say which pattern it is of
+        fields["coefficients"] = plan.pattern.coefficients
+    fields |= {"format_version": FORMAT_VERSION, **details}
     with atomic_write(path) as file:
         WRITERS[path.suffix.removeprefix(".")](file, fields)
 

@@ -9,7 +9,6 @@ from scipy.special import gammainccinv, ndtri
 from .arrays import Complex, Real, frozen
 from .band import Band
 from .estimate import Estimate
-from .geometry import Convention
 from .links import Links, Parties, distance
 from .stack import Pattern
 
@@ -111,18 +110,17 @@ def measured_band(
     )
 
 
-def tracks_at_the_antennas(tracks: Estimate, pattern: Pattern, convention: Convention) -> Band:
+def tracks_at_the_antennas(tracks: Estimate, pattern: Pattern) -> Band:
     """Tracked targets in the coordinates of a measurement, within round balls that hold the model's."""
     seen = tracks.through(pattern)
     tx_gain, rx_gain = np.linalg.norm(seen.tx, 2), np.linalg.norm(seen.rx, 2)
-    left: Complex = seen.left @ seen.rx.conj()
+    left: Complex = (seen.left @ seen.rx).conj() if seen.reciprocal else seen.left @ seen.rx.conj()
     return Band(
         tx=np.eye(seen.tx.shape[1], dtype=np.complex128),
         rx=np.eye(seen.rx.shape[1], dtype=np.complex128),
         h=np.zeros((1, 0, seen.tx.shape[1]), np.complex128),
         a=seen.a @ seen.tx.conj(),
-        # A reciprocal stack passes the echo through Bᵀ, where the model has Bᴴ.
-        left=left.conj() if convention == "physical" else left,
+        left=left,
         right=None,
         alpha=seen.alpha,
         h_radius=seen.h_radius,

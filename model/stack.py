@@ -176,6 +176,11 @@ class Stack:
         return states if self.codes is None else np.take_along_axis(self.codes, states.astype(np.intp), 1)
 
 
+def unknown_pattern(stack: Stack) -> Pattern:
+    """A stand-in for whatever pattern some channels were measured under. It has no states."""
+    return stack.continuous(np.ones(stack.shape, np.complex128))
+
+
 def pick(table: Complex, states: States) -> Complex:
     """(…, L, M): the entries of a table (L, M, S) for the patterns (…, L, M)."""
     layers, atoms, _ = table.shape

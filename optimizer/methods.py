@@ -2,12 +2,14 @@
 
 from contextlib import closing
 
-from ..model import Estimate, InputError, Service, Stack
+from ..model import Band, Estimate, InputError, Service, Stack
 from .paper.size import check_memory
 from .paper.worker import Worker
 from .solution import Solution
 
 METHODS = ("realtime", "paper-lc", "paper-lmi")
+# Beams for a band converge in far less. This only bounds a hopeless one.
+_MEASURED_BUDGET_MS = 10_000.0
 
 
 def check_size(method: str, stack: Stack, users: int, wardens: int) -> None:
@@ -37,3 +39,11 @@ def solve(
         return RealtimeSolver(stack, service).solve(estimate, budget_ms)
     with closing(Worker(low_priority=False)) as worker:
         return worker.search(method, estimate, stack, service, budget_ms / 1e3)
+
+
+def solve_measured(band: Band, stack: Stack, service: Service) -> Solution:
+    """Beams for measured channels. They hold for one pattern only, so there is nothing to search for."""
+    from .realtime import RealtimeSolver, warm_up
+
+    warm_up()
+    return RealtimeSolver(stack, service).beams(band, band.pattern, _MEASURED_BUDGET_MS)

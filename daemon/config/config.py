@@ -52,6 +52,23 @@ class Config:
         return self.control.lease_ms / 1000
 
     @property
+    def measured(self) -> bool:
+        return self.radio.estimates == "measured"
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether the stack was fitted over the air."""
+        return self.calibration is not None and self.calibration.fit is not None
+
+    @property
+    def warden_samples(self) -> int:
+        """T, which for a dwell is dwell × bandwidth, rounded up."""
+        dwell_s, bandwidth_hz = self.service.warden_dwell_s, self.radio.bandwidth_hz
+        if dwell_s is None or bandwidth_hz is None:
+            return self.service.warden_samples
+        return max(math.ceil(round(dwell_s * bandwidth_hz, 6)), 1)
+
+    @property
     def layers(self) -> tuple[LayerKeys, ...]:
         return self.layer or (LayerKeys(driver="simulated"),) * self.surface.layers
 
@@ -98,7 +115,7 @@ class Config:
             echo_noise_w=echo,
             min_rate=self.service.min_rate,
             covertness=self.service.covertness,
-            warden_samples=self.service.warden_samples,
+            warden_samples=self.warden_samples,
         )
 
     def widen(self, estimate: Estimate, stack: Stack) -> Estimate:
@@ -107,7 +124,9 @@ class Config:
         return estimate.widened(drift, stack.model_error_tx, stack.model_error_rx)
 
     def estimate_format(self) -> EstimateFormat:
-        return EstimateFormat(self.geometry(), self.uncertainty.csi_error)
+        multipath_db = self.uncertainty.track_multipath_db
+        multipath = 0.0 if multipath_db is None else 10 ** (multipath_db / 20)
+        return EstimateFormat(self.geometry(), self.uncertainty.csi_error, self.radio.estimates, multipath)
 
     def link_settings(self) -> LinkSettings:
         try:
@@ -144,7 +163,10 @@ class Config:
         """Each TOML heading with the keys that have a value."""
         sections = [(f"[{name}]", getattr(self, name)) for name in SECTIONS]
         for heading, keys in sections + [("[[layer]]", layer) for layer in self.layer]:
-            yield heading, {name: value for name, value in asdict(keys).items() if value is not None}
+            values = {name: value for name, value in asdict(keys).items() if value is not None}
+            if "warden_dwell_s" in values:
+                del values["warden_samples"]
+            yield heading, values
 
     def as_toml(self) -> str:
         """Everything in force, as text that `parse_config` reads back to the same config."""

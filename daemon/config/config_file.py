@@ -16,6 +16,9 @@ _HOMES = {item.name: "[[layer]]" for item in fields(LayerKeys)} | {
     item.name: f"[{name}]" for name, section in SECTIONS.items() for item in fields(section)
 }
 
+# Beyond this, rounding shows in a DEP.
+_MAX_SAMPLES = 1e13
+
 
 def read_config_text(path: Path) -> str:
     return read_text(path, max_bytes=1 << 20)
@@ -43,7 +46,7 @@ def read_config(text: str, source: str, folder: Path) -> dict[str, Any]:
         else:
             homes = {} if isinstance(table, dict | list) and name != "atoms" else _HOMES
             complaints.append(f"{name} is not a section; {suggestion(name, sections, homes)}")
-    complaints = complaints or _conflicts(sections)
+    complaints = complaints or _conflicts(sections) + _band_conflicts(sections, document)
     if complaints:
         raise InputError("\n".join(f"{source}: {complaint}" for complaint in complaints))
     return sections
@@ -95,4 +98,25 @@ def _conflicts(sections: dict[str, Any]) -> list[str]:
             found.append(f"[[layer]] {i}: driver = {spell(layer.driver)} needs a port")
         elif port is not None and (first := ports.index(port) + 1) < i:
             found.append(f"[[layer]] {i}: port = {spell(port)} is also the port of layer {first}")
+    return found
+
+
+def _band_conflicts(sections: dict[str, Any], document: dict[str, Any]) -> list[str]:
+    radio, dwell_s = sections["radio"], sections["service"].warden_dwell_s
+    found = []
+    if radio.estimates == "measured" and radio.bandwidth_hz is None:
+        found.append('[radio] estimates = "measured" needs bandwidth_hz, the band that the rows cover')
+    if dwell_s is None:
+        return found
+    if "warden_samples" in document["service"]:
+        found.append(
+            "[service] warden_dwell_s and warden_samples both say how long a warden listens: keep one"
+        )
+    if radio.bandwidth_hz is None:
+        found.append("[service] warden_dwell_s needs [radio] bandwidth_hz, to be turned into samples")
+    elif dwell_s * radio.bandwidth_hz > _MAX_SAMPLES:
+        found.append(
+            f"[service] warden_dwell_s = {dwell_s:g} makes {dwell_s * radio.bandwidth_hz:.3g} samples at "
+            f"bandwidth_hz = {radio.bandwidth_hz:g}, over the limit of {_MAX_SAMPLES:g}"
+        )
     return found

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Literal, get_args
 
 from ...drivers.layers.spec import DRIVERS
+from ...drivers.radio.fields import Kind
 from ...drivers.radio.settings import Format
 from ...model import Convention
 from ...model.geometry import PropagationModel
@@ -35,6 +36,8 @@ class SurfaceKeys:
 
 @dataclass(frozen=True)
 class RadioKeys:
+    estimates: Kind = key("per-atom", choice(*get_args(Kind)))
+    bandwidth_hz: float | None = key(None, number(1, 1e11), live=True)
     tx_antennas: int = key(6, integer(1, MAX_ANTENNAS))
     rx_antennas: int = key(6, integer(1, MAX_ANTENNAS))
     antenna_spacing_wl: float = key(0.5, _WAVELENGTHS)
@@ -66,6 +69,7 @@ class ServiceKeys:
     )
     covertness: float = key(0.1, number(1e-6, 0.999), live=True)
     warden_samples: int = key(1000, integer(1, 10**9), live=True)
+    warden_dwell_s: float | None = key(None, number(1e-9, 1e6), live=True)
     min_wardens: int = key(1, integer(0, MAX_WARDENS), live=True)
 
 
@@ -74,6 +78,8 @@ class UncertaintyKeys:
     csi_error: float = key(1e-3, number(0, 1), live=True)
     drift_per_s: float = key(0.0, number(0, 1000), live=True)
     model_error: float = key(0.0, number(0, 1), live=True)
+    track_multipath_db: float | None = key(None, number(-200, 20), live=True)
+    confidence: float = key(0.999, number(0.9, 0.999999999), live=True)
 
 
 @dataclass(frozen=True)

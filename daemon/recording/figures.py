@@ -47,14 +47,17 @@ def over_time(timeline: Timeline) -> Figure:
                 party = f"{noun} {index + 1}" if noun else _TIMES[index]
                 # A max-min design makes these curves coincide, so the earlier ones are drawn wider.
                 width = max(3.0 - index, 0.9) if quantity in ("rate", "sensing_sinr_db") else 0.9
-                axes.plot(
-                    times / _DAY_S, curve, linewidth=width, marker="." * (len(curve) < 100), label=party
-                )
+                style = {"color": f"C{index}", "linewidth": width, "marker": "." * (len(curve) < 100)}
+                axes.plot(times / _DAY_S, curve, label=party, **style)
+            elif name == f"measured_{quantity}":
+                times, curve = _thinned(np.frombuffer(values).reshape(-1, 2)).T
+                style = {"color": f"C{index}", "linestyle": "none", "marker": ".", "markersize": 2.5}
+                axes.plot(times / _DAY_S, curve, label=f"{noun} {index + 1}, as measured", **style)
         _mark_holds(axes, timeline, labelled=quantity == "dep_margin")
         axes.set_ylabel(label)
         axes.grid(alpha=0.25)
         if quantity != "sensing_sinr_db":
-            axes.set_ylim(0, axes.get_ylim()[1] * 1.1)
+            axes.set_ylim(min(axes.dataLim.y0 * 1.1, 0), axes.get_ylim()[1] * 1.1)
         if labels := axes.get_legend_handles_labels()[1]:
             columns = 1 + len(labels) // 8
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9, ncols=columns)
@@ -71,7 +74,7 @@ def _mark_holds(axes: Any, timeline: Timeline, labelled: bool) -> None:
         spans = [
             (span.start / _DAY_S, (span.end - span.start) / _DAY_S)
             for span in timeline.holds
-            if (span.cause == "handover") == routine
+            if span.routine == routine
         ]
         if spans:
             # The edge keeps a hold of a few milliseconds visible; thousands of handovers must stay faint.
@@ -82,6 +85,30 @@ def _mark_holds(axes: Any, timeline: Timeline, labelled: bool) -> None:
         style = {"facecolor": "none", "edgecolor": "0.5", "hatch": "//", "linewidth": 0.6}
         label = "not recorded" if labelled else None
         axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), label=label, **style)
+
+
+def across_rows(plan: Plan, bandwidth_hz: float) -> Figure:
+    """Measured channels show no directions. What they show is where in the band each party has faded."""
+    band, w = plan.band, plan.beams.w
+    offsets_mhz = ((np.arange(band.rows) + 0.5) / band.rows - 0.5) * bandwidth_hz / 1e6
+    users, wardens = (np.linalg.norm(channels, axis=2) + 1e-300 for channels in (band.h, band.a))
+    stream_w = np.where(w.any(axis=2), np.linalg.norm(w, axis=2) ** 2, np.nan)
+    panels = {
+        "channel gain (dB)": {"user": 20 * np.log10(users)},
+        "radius over norm": {"user": band.h_radius / users, "warden": band.a_radius / wardens},
+        "stream's power (dBm)": {"user": 10 * np.log10(stream_w) + 30},
+    }
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    for axes, (label, curves) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+        for noun, values in curves.items():
+            for index, curve in enumerate(values.T):
+                style = ".-" if noun == "user" else "x--"
+                axes.plot(offsets_mhz, curve, style, markersize=3, linewidth=0.9, label=f"{noun} {index + 1}")
+        axes.set(xlabel="from the carrier (MHz)", ylabel=label)
+        axes.grid(alpha=0.25)
+    if (named := figure.axes[1].get_legend_handles_labels())[1]:
+        figure.legend(*named, loc="outside right upper", frameon=False, fontsize=9)
+    return figure
 
 
 def phase_maps(plan: Plan, geometry: Geometry) -> Figure:

@@ -9,8 +9,9 @@ from html import escape
 
 from matplotlib.figure import Figure
 
+from ...model import Band
 from ..printable import printable
-from .figures import beam_patterns, over_time, phase_maps
+from .figures import across_rows, beam_patterns, over_time, phase_maps
 from .reader import Recording, stamp
 from .timeline import Timeline
 
@@ -62,7 +63,7 @@ def _holds(timeline: Timeline) -> list[str]:
     events = timeline.events + [
         (span.start, f"held for {span.end - span.start:.3f} s, {span.reason}")
         for span in timeline.holds
-        if span.cause != "handover"
+        if not span.routine
     ]
     events += [
         (gap.start, f"not recorded for {gap.end - gap.start:.3f} s: {gap.cause}") for gap in timeline.gaps
@@ -80,9 +81,13 @@ def _pattern(timeline: Timeline) -> list[str]:
     if item is None or item.setting is None or item.estimate is None:
         return [_tag("p", "There is no covert plan whose pattern and beams could be drawn.")]
     plan, geometry = item.setting.plan(item.record, item.estimate), item.setting.stack.geometry
+    if isinstance(plan.estimate, Band):
+        beams = _image(across_rows(plan, item.setting.config.radio.bandwidth_hz or 0.0), "The plan by row")
+    else:
+        beams = _image(beam_patterns(plan, geometry), "Beam patterns with the users and wardens")
     return [
         _tag("h2", f"Plan {item.record['seq']} at {stamp(item.record['time'])}"),
-        _image(beam_patterns(plan, geometry), "Beam patterns with the users and wardens"),
+        beams,
         _image(phase_maps(plan, geometry), "The phase of each atom on each layer"),
     ]
 
@@ -96,7 +101,7 @@ def render(recording: Recording, at: float = math.inf) -> str:
             f"{recording.path.absolute().name}: {stamp(timeline.start)} to {stamp(timeline.end)}. "
             f"{timeline.covert_plans} covert plans; covert streams were allowed "
             f"{timeline.covert_share:.1%} of the recorded time. "
-            "All figures are the certificate's worst cases.",
+            "All figures are the certificate's worst cases, but for those marked as measured.",
         ),
         *(_tag("p", f"Warning: {problem}") for problem in recording.warnings[:10]),
         _image(over_time(timeline), "DEP margins, rates, sensing SINR and latency over time, with the holds"),

@@ -7,13 +7,15 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
+import numpy as np
+
 from ...calibration.file import Calibration
 from ...errors import InputError
-from ...model import Beams, Estimate, Pattern, Plan, Service, Stack, make_estimate
+from ...model import Band, Beams, Estimate, Pattern, Plan, Service, Stack, make_estimate
 from ..config import Config, parse_config
 from ..safety import Cause
 from .gaps import Gap, GapFinder
-from .records import RADII, Record, files_of, read_file
+from .records import BAND, RADII, Record, files_of, read_file
 
 
 def moment(text: str) -> float:
@@ -54,12 +56,20 @@ class Setting:
         estimate = make_estimate(**arrays, **radii, csi_error=csi_error, convention="paper")
         return self.config.widen(replace(estimate, reciprocal=record["reciprocal"]), self.stack)
 
+    def band(self, record: Record, pattern: Pattern) -> Band:
+        """A recorded measurement, within the balls that it had then."""
+        arrays = {name: record["band"][name] for name in BAND}
+        tx, rx = (np.eye(arrays[name].shape[-1], dtype=np.complex128) for name in ("h", "left"))
+        return Band(tx=tx, rx=rx, pattern=pattern, **arrays)
+
     def plan(self, record: Record, estimate: Record) -> Plan:
         """A recorded covert plan, certified anew."""
         if self._pattern is None or self._pattern[0] != record["states"].tobytes():
             self._pattern = record["states"].tobytes(), self.stack.pattern(record["states"])
         beams = Beams(record["w"], record["R0"], record["u"])
-        return Plan(self.estimate(estimate), self._pattern[1], beams, self.service)
+        pattern = self._pattern[1]
+        channels = self.band(estimate, pattern) if "band" in estimate else self.estimate(estimate)
+        return Plan(channels, pattern, beams, self.service)
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,11 @@ from typing import Any
 from ... import __version__
 from ...drivers.layers.events import Confirmed, Connected, LayerEvent, Lost
 from ...drivers.radio.link import Measurement
+from ...model.measured import Measured
 from ...model.tracks import TRACK_FIELDS
 from ..config import Config
-from .records import RADII, Record, frame
+from ..measuring import Assessment
+from .records import BAND, RADII, Record, frame
 from .writer import Writer
 
 
@@ -30,20 +32,11 @@ class Recorder:
             "config", id=self._configs, version=__version__, toml=config.as_toml(), calibration=calibration
         )
 
-    def estimate(self, measurement: Measurement) -> None:
+    def estimate(self, measurement: Measurement, assessment: Assessment | None = None) -> None:
         self._estimates += 1
-        fields = measurement.fields
-        given = [name for name in RADII if fields.get(name) is not None]
-        if any(name in fields for name in TRACK_FIELDS):
-            given.append("a_radius")
-        self._add(
-            "estimate",
-            id=self._estimates,
-            seq=measurement.seq,
-            age_s=time.monotonic() - measurement.measured_at,
-            given=given,
-            **vars(measurement.estimate),
-        )
+        age_s = time.monotonic() - measurement.measured_at
+        content = _per_atom(measurement) if assessment is None else _measured(measurement, assessment)
+        self._add("estimate", id=self._estimates, seq=measurement.seq, age_s=age_s, **content)
 
     def plan(self, fields: dict[str, Any], solve_ms: float | None, latency_ms: float | None) -> None:
         """A covert plan always belongs to the newest estimate and config."""
@@ -75,3 +68,32 @@ class Recorder:
 
     def _add(self, kind: str, **fields: Any) -> None:
         self._pending.append({"type": kind, "time": time.time(), **fields})
+
+
+def _per_atom(measurement: Measurement) -> Record:
+    fields = measurement.fields
+    given = [name for name in RADII if fields.get(name) is not None]
+    if any(name in fields for name in TRACK_FIELDS):
+        given.append("a_radius")
+    return {"given": given, **vars(measurement.estimate)}
+
+
+def _measured(measurement: Measurement, assessment: Assessment) -> Record:
+    """What the radio sent, and the balls that were put round it, which took earlier measurements too."""
+    measured, hindsight = measurement.estimate, assessment.hindsight
+    assert isinstance(measured, Measured)
+    return {
+        "pattern_id": measurement.pattern_id,
+        "users": measured.to_users,
+        "user_noise": measured.user_noise,
+        "echoes": measured.echoes,
+        "echo_noise": measured.echo_noise,
+        "wardens": measured.to_wardens,
+        "warden_noise": measured.warden_noise,
+        "band": {name: getattr(assessment.band, name) for name in BAND},
+        "life_s": assessment.outlook.life_s,
+        "doubt": assessment.hold and str(assessment.hold),
+        "measured_dep_margin": hindsight and hindsight.dep_margin.tolist(),
+        "measured_rate": hindsight and hindsight.rate.tolist(),
+        "missed": assessment.missed,
+    }

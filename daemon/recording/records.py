@@ -1,4 +1,4 @@
-"""The recording format, version 1. docs/recording.md specifies it."""
+"""The recording format, version 2, which adds measurements to version 1. docs/recording.md specifies it."""
 
 import struct
 import zlib
@@ -13,11 +13,12 @@ from ...errors import InputError
 
 Record = dict[str, Any]
 
-VERSION = 1
+VERSION = 2
 MAGIC = b"isaccd-recording\n"
 HEADER = MAGIC + struct.pack("<I", VERSION)
 PATTERN = "isaccd-*.rec"
 RADII = ("h_radius", "a_radius", "A_radius")
+BAND = ("h", "a", "left", "right", "alpha", "h_radius", "a_radius", "echo_radius")
 
 _FRAME = struct.Struct("<II")  # the body's length and its CRC-32
 _ARRAY = 1  # the msgpack extension type
@@ -55,13 +56,14 @@ def read_file(path: Path, damaged: Callable[[str], None]) -> Iterator[Record]:
     try:
         with path.open("rb") as file:
             header = file.read(len(HEADER))
-            if len(header) < len(HEADER) and HEADER.startswith(header):
+            if len(header) < len(HEADER) and MAGIC.startswith(header[: len(MAGIC)]):
                 damaged(f"{path}: ends before its first record")
             elif not header.startswith(MAGIC):
                 raise InputError(f"{path}: not an isaccd recording")
-            elif header != HEADER:
-                version = int.from_bytes(header[len(MAGIC) :], "little")
-                raise InputError(f"{path}: a recording of version {version}; this isaccd reads {VERSION}")
+            elif not 1 <= (version := int.from_bytes(header[len(MAGIC) :], "little")) <= VERSION:
+                raise InputError(
+                    f"{path}: a recording of version {version}; this isaccd reads 1 to {VERSION}"
+                )
             else:
                 yield from _records(file, lambda problem: damaged(f"{path}: {problem}"))
     except OSError as error:

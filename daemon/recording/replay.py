@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...optimizer.methods import solve
+from ...model.stack import unknown_pattern
+from ...optimizer.methods import solve, solve_measured
 from ..config import Config
 from .reader import Item, Recording, Setting, stamp
 from .records import Record
@@ -19,7 +20,10 @@ _LEASE_TOLERANCE_S = 0.005
 
 @dataclass
 class Audit:
-    """unchecked: covert plans whose estimate or config the recording has lost."""
+    """unchecked: covert plans whose estimate or config the recording has lost.
+
+    misses, least_measured_dep_margin: of plans on the measurements that followed them.
+    """
 
     estimates: int = 0
     holds: int = 0
@@ -27,6 +31,8 @@ class Audit:
     failed: int = 0
     unchecked: int = 0
     least_dep_margin: float | None = None
+    misses: int = 0
+    least_measured_dep_margin: float | None = None
     failures: list[str] = field(default_factory=list)
 
 
@@ -37,6 +43,10 @@ def audit(recording: Recording) -> Audit:
         record = item.record
         if record["type"] == "estimate" and record["time"] != counted:  # a new file repeats the last one
             found.estimates, counted = found.estimates + 1, record["time"]
+            found.misses += record.get("missed", False)
+            found.least_measured_dep_margin = _least(
+                record.get("measured_dep_margin") or [], found.least_measured_dep_margin
+            )
         elif record["type"] != "plan":
             continue
         elif not record["covert"]:
@@ -49,9 +59,12 @@ def audit(recording: Recording) -> Audit:
                 found.failures.append(f"plan {record['seq']} at {stamp(record['time'])}: {fault}")
         else:
             found.certified += 1
-            margins = [*record["certificate"]["dep_margin"], found.least_dep_margin]
-            found.least_dep_margin = min((each for each in margins if each is not None), default=None)
+            found.least_dep_margin = _least(record["certificate"]["dep_margin"], found.least_dep_margin)
     return found
+
+
+def _least(values: list[float], so_far: float | None) -> float | None:
+    return min(values if so_far is None else [*values, so_far], default=None)
 
 
 def _fault(record: Record, estimate: Record, setting: Setting) -> str:
@@ -67,7 +80,13 @@ def _fault(record: Record, estimate: Record, setting: Setting) -> str:
     life_s = max(record.get("lease_s", 0.0), estimate["age_s"] + record["valid_for_s"])
     if life_s > setting.config.lease_s + _LEASE_TOLERANCE_S:
         return f"it outlasted the lease of its estimate, lease_ms = {setting.config.control.lease_ms:g}"
-    return ""
+    if "band" not in estimate:
+        return ""
+    if record["pattern_id"] != estimate["pattern_id"]:
+        return f"it is for pattern {record['pattern_id']}, but was measured under {estimate['pattern_id']}"
+    if life_s > estimate["life_s"] + _LEASE_TOLERANCE_S:
+        return f"it outlasted the {estimate['life_s'] * 1000:.3g} ms that its radii allow for"
+    return estimate["doubt"] or ""
 
 
 def _answered(recording: Recording) -> Iterator[tuple[Item, Record | None]]:
@@ -93,6 +112,7 @@ def rerun(
     """Solve evenly spread estimates cold, and yield each result beside the recorded one.
 
     With no `other` config, each estimate gets the one of its time. `overrides` are keys of [control].
+    A measurement holds for one pattern and keeps its recorded radii, so only its beams are solved again.
     """
     total = sum(1 for _ in _answered(recording))
     chosen = set(np.linspace(0, total - 1, min(samples or total, total)).round().astype(int).tolist())
@@ -111,13 +131,18 @@ def _compare(
                 f"{now.config.source} has {name} = {read(now.config)}, "
                 f"but the estimates were recorded with {read(then.config)}"
             )
-    control, estimate = replace(now.config.control, **overrides), now.estimate(record)
-    paper_budget = control.method != "realtime" and "budget_ms" not in overrides
-    budget_ms = control.search_budget_s * 1000 if paper_budget else control.budget_ms
-    solution = solve(estimate, now.stack, now.service, control.method, budget_ms)
+    control = replace(now.config.control, **overrides)
+    if "band" in record:
+        solution = solve_measured(now.band(record, unknown_pattern(now.stack)), now.stack, now.service)
+    else:
+        paper_budget = control.method != "realtime" and "budget_ms" not in overrides
+        budget_ms = control.search_budget_s * 1000 if paper_budget else control.budget_ms
+        solution = solve(now.estimate(record), now.stack, now.service, control.method, budget_ms)
     plan = solution.plan
-    if estimate.wardens < now.config.service.min_wardens:
-        plan = plan.held(f"the estimate has {estimate.wardens} wardens, under min_wardens")
+    if (wardens := plan.estimate.wardens) < now.config.service.min_wardens:
+        plan = plan.held(f"the estimate has {wardens} wardens, under min_wardens")
+    elif record.get("doubt"):
+        plan = plan.held(record["doubt"])
     was_covert = answer and answer["covert"]
     recorded_db = answer["certificate"]["sensing_sinr_db"] if answer and was_covert else []
     return {
@@ -133,6 +158,7 @@ def _compare(
 
 
 _MUST_MATCH: dict[str, Callable[[Config], object]] = {
+    "estimates": lambda config: config.radio.estimates,
     "atoms": lambda config: list(config.surface.atoms),
     "channel_convention": lambda config: config.radio.channel_convention,
 }

@@ -23,6 +23,11 @@ class Span:
     def cause(self) -> str:
         return self.reason.partition(":")[0]
 
+    @property
+    def routine(self) -> bool:
+        """Whether it is part of a change of pattern."""
+        return self.cause in ("handover", "measuring")
+
 
 class Timeline:
     """series: (quantity, index) to times and values, interleaved. A NaN breaks a curve at a hold.
@@ -69,12 +74,28 @@ class Timeline:
         if record["type"] == "layer" and record["event"] != "latched":
             detail = record.get("reason") or f"layer {record['layer']} connected: {record['identity']}"
             self.events.append((record["time"], detail))
+        elif record["type"] == "estimate":
+            self._add_hindsight(record)
         elif record["type"] == "plan":
             self._add_plan(record)
             if record["covert"] and item.setting and item.estimate and record["time"] <= at:
                 self.shown = item
         if record["type"] != "config":
             self._seen_at = max(self._seen_at, record["time"])
+
+    def _add_hindsight(self, record: Record) -> None:
+        if record["time"] <= self._seen_at:  # a new file repeats the last estimate
+            return
+        for name in ("measured_dep_margin", "measured_rate"):
+            for index, value in enumerate(record.get(name) or ()):
+                self.series[name, index].extend((record["time"], value))
+        if record.get("missed"):
+            margin, rate = (
+                min(record["measured_dep_margin"], default=0),
+                min(record["measured_rate"], default=0),
+            )
+            detail = f"the plan on air had a DEP margin of {margin:+.4f} and a lowest rate of {rate:.4g}"
+            self.events.append((record["time"], f"miss: by measurement {record['seq']}, {detail}"))
 
     def _interrupt(self, gap: Gap) -> None:
         self._advance(gap.start)

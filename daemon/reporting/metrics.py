@@ -1,5 +1,6 @@
 """The Prometheus endpoint. Each scrape takes a snapshot, so the loop pays nothing in between."""
 
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -22,6 +23,9 @@ _GAUGES = (
     ("solve_ms_p99", "solve_p99_seconds", 1e-3, "99th percentile of the last 1000 fast-path solves"),
     ("latency_ms_median", "latency_median_seconds", 1e-3, "Median time from estimate to plan, of 1000"),
     ("latency_ms_p99", "latency_p99_seconds", 1e-3, "99th percentile of the time from estimate to plan"),
+    ("plan_life_ms", "plan_life_seconds", 1e-3, "How long a plan on the newest measurement may last"),
+    ("channel_speed_per_s", "channel_speed", 1, "The fastest channel's change per second, over its norm"),
+    ("widening", "widening", 1, "Factor on the measured radii, after recent misses"),
     ("model_residual", "model_residual", 1, "Relative distance of the measured channels from the model"),
     ("model_residual_limit", "model_residual_limit", 1, "The residual that the certificate allows"),
 )
@@ -31,10 +35,15 @@ _COUNTERS = (
     ("superseded", "superseded", "Estimates passed over for a newer one"),
     ("plans", "plans", "Plans and holds published, without repeats"),
     ("handovers", "handovers", "Changes of pattern"),
+    ("other_pattern", "other_pattern", "Measurements ignored since they were of another pattern"),
+    ("trials", "trials", "Patterns that were latched on trial and judged"),
+    ("misses", "misses", "Plans that broke a promise on the next measurement"),
     ("stalls", "stalls", "Stalls of the control loop"),
 )
 _LISTS = (
     ("dep_margin", "warden", "Certified DEP bound less the DEP required"),
+    ("measured_dep_margin", "warden", "That margin of the last covert plan, on the measurement after it"),
+    ("listening_s", "warden", "Seconds of listening to this plan until the DEP bound is under the limit"),
     ("dep_exact", "warden", "Worst-case DEP of the optimal detector"),
     ("error_headroom", "warden", "Factor by which the channel error may exceed its radius"),
     ("sensing_sinr_db", "warden", "Worst-case sensing SINR"),
@@ -61,7 +70,8 @@ def families(status: Status) -> Iterator[Metric]:
     for field, name, summary in _COUNTERS:
         yield CounterMetricFamily(f"isaccd_{name}", summary, value=status[field])
     for field, label, summary in _LISTS:
-        yield _family(GaugeMetricFamily, field, summary, label, dict(enumerate(status[field], 1)))
+        name = re.sub("_s$", "_seconds", field)
+        yield _family(GaugeMetricFamily, name, summary, label, dict(enumerate(status[field], 1)))
     holds = dict.fromkeys(Cause, 0) | status["holds"]
     yield _family(CounterMetricFamily, "holds", "Holds begun", "cause", holds)
     yield _family(CounterMetricFamily, "rejected", "Messages rejected", "cause", status["rejected"])

@@ -12,8 +12,10 @@ from ...drivers.layers.bank import LayerBank
 from ...drivers.layers.events import Connected, LayerEvent, Lost
 from ...drivers.radio.link import Inbox, Measurement
 from ...model import Plan
+from ...model.hindsight import Hindsight
+from ...optimizer.learning.follower import Decision
 from ..config import Config
-from ..config.sections import DaemonKeys
+from ..measuring import Assessment
 from ..outbox import Outbox
 from ..recording.recorder import Recorder
 from ..safety import Cause, Hold
@@ -21,8 +23,14 @@ from .plan_log import Entry, PlanLog
 
 log = structlog.get_logger()
 
-_ROUTINE = (Cause.STARTING, Cause.STOPPING, Cause.HANDOVER, Cause.OPERATOR, Cause.OBSERVING)
+_CHANGING_PATTERN = (Cause.HANDOVER, Cause.MEASURING)
+_ROUTINE = (Cause.STARTING, Cause.STOPPING, Cause.OPERATOR, Cause.OBSERVING, *_CHANGING_PATTERN)
+# The figures in these holds' reasons always move, which is no news.
+_WITH_FIGURES = (Cause.INFEASIBLE, Cause.MOVING)
+# This many measurements in a row under other patterns are no longer what a handover leaves behind.
+_ASTRAY = 20
 _REJECTION_INTERVAL_S = 5.0
+_MISS_INTERVAL_S = 0.2
 _STATE_LINES_PER_S = 20
 _WINDOW = 1000
 
@@ -31,10 +39,11 @@ class Monitor:
     """plan: the newest plan or hold that has arrays.
     hold, since: the state (None while covert streams are on) and when its cause began.
     solve_ms, latency_ms, arrivals: the last thousand of each.
+    assessment, hindsight: of the newest measurement, and the last verdict on a plan from the one after it.
     """
 
-    def __init__(self, keys: DaemonKeys, recorder: Recorder | None) -> None:
-        self.keys = keys
+    def __init__(self, config: Config, recorder: Recorder | None) -> None:
+        self.keys, self.bandwidth_hz = config.daemon, config.radio.bandwidth_hz
         self.recorder = recorder
         self.counts: Counter[str] = Counter()
         self.rejections: Counter[str] = Counter()
@@ -45,6 +54,10 @@ class Monitor:
         self.plan: Plan | None = None
         self.measurement: Measurement | None = None
         self.report: ModelCheck | None = None
+        self.assessment: Assessment | None = None
+        self.hindsight: Hindsight | None = None
+        self._astray = 0
+        self._miss_logged_at = -math.inf
         self.hold: Hold | None = Hold(Cause.STARTING, "")
         self.started_at = self.since = self._held_at = time.monotonic()
         self._covert_s = 0.0
@@ -59,12 +72,20 @@ class Monitor:
         return self._covert_s + (now - self.since if self.hold is None else 0.0)
 
     def reconfigured(self, config: Config) -> None:
-        self.keys, self.report = config.daemon, None
+        self.keys, self.bandwidth_hz, self.report = config.daemon, config.radio.bandwidth_hz, None
         if self.recorder:
             self.recorder.config(config)
 
     def inbox(self, inbox: Inbox) -> None:
         self.counts["superseded"] += inbox.superseded
+        self.counts["other_pattern"] += inbox.other_pattern
+        before, self._astray = self._astray, 0 if inbox.measurement else self._astray + inbox.other_pattern
+        if before < _ASTRAY <= self._astray and self.hold is not None and self.hold.cause is Cause.MEASURING:
+            log.warning(
+                "radio",
+                detail=f"{self._astray} measurements in a row were ignored for their pattern_id, which must "
+                "be that of the newest plan; does the radio receive the plans?",
+            )
         for rejection in inbox.rejections:
             self.rejected(rejection.cause, rejection.detail)
         for warning in inbox.warnings:
@@ -80,12 +101,35 @@ class Monitor:
         detail = f"{why}, so the backlog was dropped"
         log.warning("stall", stalled_ms=gap_s * 1000, dropped=dropped, detail=detail)
 
-    def estimate(self, measurement: Measurement) -> None:
+    def estimate(self, measurement: Measurement, assessment: Assessment | None = None) -> None:
         self.counts["estimates"] += 1
-        self.measurement = measurement
+        self.measurement, self.assessment = measurement, assessment
         self.arrivals.append(measurement.arrived_at)
+        if assessment is not None and assessment.hindsight is not None:
+            self.hindsight = assessment.hindsight
+            self._plan_log.judged(assessment.hindsight)
+            if assessment.missed:
+                self._missed(measurement, assessment, assessment.hindsight)
         if self.recorder:
-            self.recorder.estimate(measurement)
+            self.recorder.estimate(measurement, assessment)
+
+    def _missed(self, measurement: Measurement, assessment: Assessment, hindsight: Hindsight) -> None:
+        self.counts["misses"] += 1
+        if (now := time.monotonic()) - self._miss_logged_at >= _MISS_INTERVAL_S:
+            self._miss_logged_at = now
+            log.warning(
+                "miss",
+                detail=f"by measurement {measurement.seq}, {hindsight.miss} under the plan then on air; "
+                f"the radii are now {assessment.outlook.widening:.2f} times as wide",
+                measured_dep_margin=hindsight.dep_margin.tolist(),
+                measured_rate=hindsight.rate.tolist(),
+                total=self.counts["misses"],
+            )
+
+    def trial(self, decision: Decision) -> None:
+        if decision.kept is not None:
+            self.counts["trials"] += 1
+            log.info("trial", kept=decision.kept, gain_db=decision.gain_db, settled=decision.settled)
 
     def layer(self, event: LayerEvent, bank: LayerBank) -> None:
         if isinstance(event, Lost):
@@ -126,7 +170,7 @@ class Monitor:
     def tick(self, now: float) -> None:
         self._log_state(now)
         if self.keys.log_level == "debug" or self._plan_log.due(now):
-            self._plan_log.flush(now, self.keys.headroom_warning)
+            self._plan_log.flush(now, self.keys.headroom_warning, self.bandwidth_hz)
         for cause in list(self._unlogged_rejections):
             if now - self._rejection_logged_at.get(cause, -math.inf) >= _REJECTION_INTERVAL_S:
                 self._log_rejections(cause, now)
@@ -136,7 +180,7 @@ class Monitor:
     def flush(self) -> None:
         """Log all that is still waiting for its turn."""
         now = time.monotonic()
-        self._plan_log.flush(now, self.keys.headroom_warning)
+        self._plan_log.flush(now, self.keys.headroom_warning, self.bandwidth_hz)
         for cause in list(self._unlogged_rejections):
             self._log_rejections(cause, now)
         self._log_state(math.inf)
@@ -159,7 +203,9 @@ class Monitor:
             if hold is not None:
                 self.holds[str(hold.cause)] += 1
             self.since = now
-        elif hold is None or hold == before or hold.cause is Cause.INFEASIBLE:  # its figures always move
+            if before and hold and before.cause in _CHANGING_PATTERN and hold.cause in _CHANGING_PATTERN:
+                return
+        elif hold is None or hold == before or hold.cause in _WITH_FIGURES:
             return
         self._unlogged_state = {"state": "hold" if hold else "covert", "seq": seq}
         if hold is None:

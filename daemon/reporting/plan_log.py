@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 import structlog
 
 from ...model import Plan
+from ...model.detection import samples_to_detect
 from ...model.headroom import error_headroom
+from ...model.hindsight import Hindsight
 
 log = structlog.get_logger()
 
 _INTERVAL_S = 1.0
 _WARNING_INTERVAL_S = 60.0
+# Stands in for "never", so that logs and messages stay finite.
+_LONGEST_LISTENING_S = 1e9
 
 
 class Entry(NamedTuple):
@@ -24,11 +28,15 @@ class Entry(NamedTuple):
     sent: bool
 
 
-def certificate_fields(plan: Plan) -> dict[str, Any]:
+def certificate_fields(plan: Plan, bandwidth_hz: float | None = None) -> dict[str, Any]:
     """The names that the log, the status and the metrics share."""
-    certificate = plan.certificate
+    certificate, listening = plan.certificate, {}
+    if bandwidth_hz is not None:
+        seconds = samples_to_detect(certificate.excess_ratio, plan.service.covertness) / bandwidth_hz
+        listening["listening_s"] = seconds.clip(max=_LONGEST_LISTENING_S).tolist() if plan.covert else []
     return {
         "dep_margin": certificate.dep_margin.tolist(),
+        **listening,
         "dep_exact": certificate.dep_exact.tolist(),
         "error_headroom": error_headroom(plan).tolist() if plan.covert else [],
         "sensing_sinr_db": certificate.sensing_sinr_db.tolist(),
@@ -39,7 +47,8 @@ def certificate_fields(plan: Plan) -> dict[str, Any]:
 class PlanLog:
     """Each line describes one real plan: of those since the last line, the one with the least margin.
 
-    Its `dep_margin` is the least that each warden had, which may come from different plans.
+    Its `dep_margin` is the least that each warden had, which may come from different plans. So is its
+    `measured_dep_margin`, which the measurements after those plans gave.
     """
 
     def __init__(self) -> None:
@@ -47,6 +56,7 @@ class PlanLog:
         self._short_of_headroom = False
         self._worst: Entry | None = None
         self._margins: list[float] = []
+        self._measured: list[float] | None = None
         self._count = 0
 
     def add(self, entry: Entry) -> None:
@@ -59,14 +69,21 @@ class PlanLog:
         if len(margins) == len(self._margins):
             self._margins = list(map(min, margins, self._margins))
 
+    def judged(self, hindsight: Hindsight) -> None:
+        margins = hindsight.dep_margin.tolist()
+        same = self._measured is not None and len(self._measured) == len(margins)
+        self._measured = list(map(min, margins, self._measured or ())) if same else margins
+
     def due(self, now: float) -> bool:
         return now - self._logged_at >= _INTERVAL_S
 
-    def flush(self, now: float, headroom_warning: float) -> None:
+    def flush(self, now: float, headroom_warning: float, bandwidth_hz: float | None = None) -> None:
         if self._worst is None:
             return
         plan, seq, csi_seq, solve_ms, sent = self._worst
-        fields = certificate_fields(plan) | {"dep_margin": self._margins}
+        measured = {} if self._measured is None else {"measured_dep_margin": self._measured}
+        fields = {"dep_margin": [], **measured} | certificate_fields(plan, bandwidth_hz)
+        fields["dep_margin"], self._measured = self._margins, None
         log.info(
             "plan",
             covert=plan.covert and sent,

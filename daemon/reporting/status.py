@@ -14,7 +14,8 @@ from .monitor import Monitor
 from .plan_log import certificate_fields
 
 _RATE_WINDOW_S = 5.0
-_NO_PLAN = ("dep_margin", "dep_exact", "error_headroom", "sensing_sinr_db", "rate")
+_NO_PLAN = ("dep_margin", "listening_s", "dep_exact", "error_headroom", "sensing_sinr_db", "rate")
+_COUNTS = ("estimates", "superseded", "other_pattern", "plans", "handovers", "trials", "misses", "stalls")
 
 
 def snapshot(
@@ -34,15 +35,15 @@ def snapshot(
         "covert_s": monitor.covert_s(now),
         "seq": controller.outbox.fields.get("seq"),
         "csi_seq": controller.outbox.fields.get("csi_seq"),
-        **(certificate_fields(monitor.plan) if monitor.plan else {name: [] for name in _NO_PLAN}),
+        **{name: [] for name in _NO_PLAN},
+        **(certificate_fields(monitor.plan, monitor.bandwidth_hz) if monitor.plan else {}),
+        **_of_measurements(controller, monitor),
         "min_dep": 1 - setup.service.covertness,
         "min_rate": config.service.min_rate,
         "lease_ms": config.control.lease_ms,
         "estimate_age_ms": measurement and (now - measurement.measured_at) * 1000,
         "estimate_rate_hz": _rate_hz(monitor.arrivals, now),
-        **{
-            name: monitor.counts[name] for name in ("estimates", "superseded", "plans", "handovers", "stalls")
-        },
+        **{name: monitor.counts[name] for name in _COUNTS},
         "rejected": dict(monitor.rejections),
         "holds": dict(monitor.holds),
         **_spread("solve_ms", monitor.solve_ms),
@@ -57,6 +58,22 @@ def snapshot(
         "radio": [asdict(socket) for socket in radio.sockets()],
         "layers": [asdict(link) for link in bank.links()] if bank else [],
         "recorder": monitor.recorder and monitor.recorder.status(),
+    }
+
+
+def _of_measurements(controller: Controller, monitor: Monitor) -> dict[str, Any]:
+    """With per-atom estimates all of these are empty."""
+    assessment, hindsight = monitor.assessment, monitor.hindsight
+    outlook, follower = assessment and assessment.outlook, controller.trials and controller.trials.follower
+    return {
+        "pattern_id": controller.outbox.fields.get("pattern_id"),
+        "rows": assessment and assessment.band.rows,
+        "measured_dep_margin": hindsight.dep_margin.tolist() if hindsight else [],
+        "measured_rate": hindsight.rate.tolist() if hindsight else [],
+        "plan_life_ms": outlook and outlook.life_s * 1000,
+        "channel_speed_per_s": outlook and outlook.speed,
+        "widening": outlook and outlook.widening,
+        "pattern_phase": follower and follower.phase,
     }
 
 

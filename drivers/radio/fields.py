@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model import Band, Convention, Estimate, Geometry, InputError, Plan, make_estimate
+from ...model import Estimate, Geometry, InputError, Plan, make_estimate
 from ...model.limits import MAX_ROWS
 from ...model.tracks import TRACK_FIELDS, track_channels
 from .values import Fields, Unreadable, shown
@@ -63,7 +63,7 @@ def estimate_from_fields(fields: Mapping[str, Any], format: EstimateFormat, flat
     return make_estimate(h, a, A=A, **vectors, csi_error=format.csi_error, convention=geometry.convention)
 
 
-def plan_fields(plan: Plan, convention: Convention) -> Fields:
+def plan_fields(plan: Plan) -> Fields:
     """What a radio needs of a plan. Beams that failed the certificate never leave: they become a hold."""
     if not plan.covert and plan.beams.w.any():
         plan = plan.held(plan.reason)

@@ -101,7 +101,7 @@ class Explanation:
 
     def _fit_channels(self, transfers: Complex, targets: Complex, weights: Real, powers: Real) -> None:
         """Each c is a plane wave of any size, plus reflections from anywhere."""
-        count, atoms, _ = transfers.shape
+        atoms = transfers.shape[1]
         channels = []
         for party, steering in enumerate(self._steering):
             roots = np.sqrt(weights[:, party])

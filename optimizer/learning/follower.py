@@ -58,7 +58,7 @@ class Score(NamedTuple):
     sensing_db: float
 
 
-class Step(NamedTuple):
+class Decision(NamedTuple):
     """states, why: the pattern to latch next, if any.
 
     gain_db, kept: the verdict on a trial that has ended. settled: no further trial follows at once.
@@ -126,25 +126,25 @@ class Follower:
             self.phase = "surveying"
         return model
 
-    def decide(self, look: Look, terms: Terms) -> Step:
+    def decide(self, look: Look, terms: Terms) -> Decision:
         """Learn from the measurement, judge a trial that was on, and search for the next pattern."""
         states = look.pattern.states
         assert states is not None
         self.learner.add(sighting_of(look.parties, states, look.travel))
         if not self.learner.surveyed:
             self.phase, self._best, self._on_trial = "surveying", None, False
-            return Step(self.random_states(), "a random pattern to learn from")
+            return Decision(self.random_states(), "a random pattern to learn from")
 
         score = self._score(look, terms)
         if self._on_trial:
-            step = self._judge(states, score, terms)
+            decision = self._judge(states, score, terms)
         else:
-            step = Step()
+            decision = Decision()
             self._begin(states, score._replace(covert=score.covert and look.covert is not False), look)
         if self._trials_left > 0 and (proposal := self._propose(look, terms)) is not None:
             self.phase, self._on_trial = "trying", True
-            return step._replace(states=proposal, why="a trial")
-        return self._settle(step, states, look.at)
+            return decision._replace(states=proposal, why="a trial")
+        return self._settle(decision, states, look.at)
 
     def _begin(self, states: States, score: Score, look: Look) -> None:
         self._opening, self._idle_trials = self._best is None, 0
@@ -156,7 +156,7 @@ class Follower:
         else:
             self._trials_left = 1
 
-    def _judge(self, states: States, score: Score, terms: Terms) -> Step:
+    def _judge(self, states: States, score: Score, terms: Terms) -> Decision:
         assert self._best is not None
         best = self._best[1]
         gain_db = score.sensing_db - best.sensing_db
@@ -168,20 +168,20 @@ class Follower:
         self._trials_left -= 1
         if self._idle_trials >= _PATIENCE or (score.covert and not self._opening):
             self._trials_left = 0
-        return Step(gain_db=gain_db, kept=kept)
+        return Decision(gain_db=gain_db, kept=kept)
 
-    def _settle(self, step: Step, latched: States, now: float) -> Step:
+    def _settle(self, decision: Decision, latched: States, now: float) -> Decision:
         assert self._best is not None
         states, score = self._best
-        gained = self._opening or bool(step.kept)
+        gained = self._opening or bool(decision.kept)
         self._failures = 0 if gained else min(self._failures + 1, _MOST_DOUBLINGS)
         if not score.covert:
             self._failed_restorings = min(self._failed_restorings + 1, _MOST_DOUBLINGS)
         self.phase, self._on_trial, self._opening = "settled", False, False
         self._rested_from, self._down_since, self._settled_db = now, math.inf, None
         if np.array_equal(states, latched):
-            return step._replace(settled=True)
-        return step._replace(states=states, why="back to the best pattern", settled=True)
+            return decision._replace(settled=True)
+        return decision._replace(states=states, why="back to the best pattern", settled=True)
 
     def _propose(self, look: Look, terms: Terms) -> States | None:
         """A pattern that the learnt model expects to gain `min_gain_db`, or any other one in a burst."""
@@ -210,7 +210,7 @@ class Follower:
         pattern, tracked = look.pattern, None
         if look.tracks is not None and pattern.states is not None:
             pattern = self.learner.scene(look.tracks, False)[1].pattern(pattern.states)
-            tracked = tracks_at_the_antennas(look.tracks, pattern, self._stack.geometry.convention)
+            tracked = tracks_at_the_antennas(look.tracks, pattern)
         band = measured_band(look.parties, radii, pattern, tracked)
         band = band.of_rows(spread_rows(band.rows, _SCORED_ROWS))
         plan = RealtimeSolver(self._stack, terms.service).beams(band, pattern, _SCORING_BUDGET_MS).plan

@@ -84,11 +84,13 @@ class Learner:
         if tracks is not None:  # with no echoes, what was learnt are stand-ins for these same targets
             wardens = np.vstack([wardens, tracks.a]) if echoes else tracks.a
         alpha = np.full(len(wardens), float(echoes or tracks is not None))
-        estimate = make_estimate(channels[:users], wardens, alpha=alpha, csi_error=_SEARCH_ERROR)
+        estimate = make_estimate(
+            channels[:users], wardens, alpha=alpha, csi_error=_SEARCH_ERROR, convention="paper"
+        )
         return estimate, explanation.stack
 
     def checked_model(self) -> Stack | str:
-        """The stated stack with the chains as they are now and their doubt in its error, or why there is none."""
+        """The stated stack with today's chains, and their doubt in its error; or why there is none."""
         explanation, stated = self._fit(), self._stack.model_error_tx
         if explanation.surprises[-1] > _CONTRADICTING:
             self.forget()

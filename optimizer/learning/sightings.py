@@ -47,7 +47,7 @@ def sighting_of(parties: Parties, states: States, travel: float) -> Sighting:
 
 
 def chain_turns(before: Sighting, after: Sighting, tx_antennas: int) -> Complex:
-    """(Nt + Nr,): the new phases of the chains, if those explain what changed under one pattern; else ones."""
+    """(Nt + Nr,): the chains' new phases, if they explain what changed under one pattern; else ones."""
     turns = np.ones(after.rows.shape[2], np.complex128)
     if before.rows.shape != after.rows.shape:
         return turns

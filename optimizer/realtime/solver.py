@@ -79,6 +79,8 @@ class RealtimeSolver:
         certifying_s = certification_s(estimate, max(pattern.G.shape[1], pattern.B.shape[1]))
         # A failure takes two certificates and the design of a hold.
         deadline = began + 0.8 * budget_s - 2.5 * certifying_s
+        if isinstance(estimate, Band):  # the guess is too generous for many rows to be left no time at all
+            deadline = max(deadline, began + 0.5 * budget_s)
         attempt = self._transmitter.attempt(
             estimate, pattern, deadline, start and start.beams, self._multipliers, u
         )

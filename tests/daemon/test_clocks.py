@@ -30,7 +30,7 @@ class PausingClocks:
 def test_a_pause_between_two_clock_readings_does_not_stretch_a_lease(monkeypatch):
     monkeypatch.setattr(outbox, "time", PausingClocks())
     monkeypatch.setattr(outbox, "plan_fields", lambda *_: {})
-    box = outbox.Outbox(SimpleNamespace(publish=lambda _: None), "paper")
+    box = outbox.Outbox(SimpleNamespace(publish=lambda _: None))
     box.send_covert(1, SimpleNamespace(seq=1, measured_at=0.0), None, expires_at=5.0)
     assert box.fields["time"] + box.fields["valid_for_s"] <= 1005
 

@@ -87,7 +87,7 @@ def test_tracks_follow_the_rows_of_a():
 def test_beams_that_failed_the_certificate_leave_as_a_hold():
     pattern = ideal_stack(Geometry()).pattern(np.zeros((3, 25), int))
     beams = Beams(np.full((3, 6), 0.1), 0.01 * np.eye(6), np.ones((2, 6)))
-    fields = plan_fields(Plan(SCENE, pattern, beams, Service()), "paper")
+    fields = plan_fields(Plan(SCENE, pattern, beams, Service()))
     assert fields["covert"] is False and "warden 1" in fields["reason"]
     assert not fields["w"].any() and np.array_equal(fields["R0"], beams.R0)
     assert fields["certificate"]["rate"] == [0, 0, 0]

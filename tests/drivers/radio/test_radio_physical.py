@@ -85,7 +85,7 @@ def solve(convention, **extra):
     geometry = Geometry(rx_antennas=4, convention=convention)
     fields = {"h": np.array([*map(path, USERS)]), "a": np.array([*map(path, TARGETS)]), **extra}
     estimate = estimate_from_fields(fields, EstimateFormat(geometry, csi_error=1e-5))
-    plan = plan_fields(RealtimeSolver(ideal_stack(geometry), SERVICE).solve(estimate, 300).plan, convention)
+    plan = plan_fields(RealtimeSolver(ideal_stack(geometry), SERVICE).solve(estimate, 300).plan)
     assert plan["covert"]
     return plan
 

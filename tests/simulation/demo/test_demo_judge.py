@@ -21,7 +21,7 @@ STACK, WORLD = ideal_stack(Geometry()), make_world(Geometry(), speed_m_s=0)
 @pytest.fixture(scope="module")
 def plan():
     exact = make_estimate(*WORLD.channels(0), csi_error=0)
-    return plan_fields(RealtimeSolver(STACK, Service()).solve(exact, 300).plan, "paper") | {"seq": 1}
+    return plan_fields(RealtimeSolver(STACK, Service()).solve(exact, 300).plan) | {"seq": 1}
 
 
 def judged(plan, changes=(), stack=STACK):
