@@ -5,12 +5,14 @@ from argparse import ArgumentParser, Namespace
 
 import numpy as np
 
-from ..model import RunError
+from ..model import Geometry, RunError
 from ..simulation.demo.bench import Bench
 from ..simulation.demo.summary import describe, run
+from ..simulation.multiport import flawed_stack
 from .arguments import positive, seed
 
 _SECONDS = 10.0
+_BANDWIDTH_HZ, _ROWS, _RATE_HZ, _SPEED_M_S = 20e6, 48, 20.0, 0.01
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -20,6 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=seed, default=0, metavar="N", help="picks the scene (default: 0)")
     parser.add_argument("--log-format", choices=("text", "json"), help="of the daemon's log")
     shows = parser.add_mutually_exclusive_group()
+    shows.add_argument("--paper", action="store_true", help="the paper's world: per-atom estimates, no flaws")
     shows.add_argument("--faults", action="store_true", help="inject each fault in turn")
     shows.add_argument("--calibrate", action="store_true", help="a flawed stack before and after calibration")
 
@@ -37,13 +40,36 @@ def main(args: Namespace) -> int:
     return _show_service(args)
 
 
+def _paper_bench(seed: int) -> tuple[Bench, str]:
+    bench = Bench({"radio": {"channel_convention": "physical"}}, seed=seed)
+    config = bench.config
+    return bench, (
+        f"estimates at {bench.radio.rate_hz:g} Hz, lease_ms = {config.control.lease_ms:g}, "
+        f"drift_per_s = {config.uncertainty.drift_per_s:g}"
+    )
+
+
+def _measured_bench(seed: int) -> tuple[Bench, str]:
+    settings = {
+        "surface": {"propagation": "passive"},
+        "radio": {"channel_convention": "physical", "estimates": "measured", "bandwidth_hz": _BANDWIDTH_HZ},
+        "control": {"lease_ms": 250},
+    }
+    stack = flawed_stack(Geometry(convention="physical"), seed=seed)
+    bench = Bench(settings, true_stack=stack, seed=seed, speed_m_s=_SPEED_M_S, rate_hz=_RATE_HZ, rows=_ROWS)
+    return bench, (
+        f"among reflections, through a flawed stack with no calibration; {_BANDWIDTH_HZ / 1e6:g} MHz "
+        f"measured in {_ROWS} rows at {_RATE_HZ:g} Hz"
+    )
+
+
 def _show_service(args: Namespace) -> int:
-    with Bench({"radio": {"channel_convention": "physical"}}, seed=args.seed) as bench:
+    bench, how = (_paper_bench if args.paper else _measured_bench)(args.seed)
+    with bench:
         world, config = bench.radio.world, bench.config
         print(
-            f"{world.users} users and {world.wardens} wardens walk at {world.speed_m_s:g} m/s; "
-            f"estimates at {bench.radio.rate_hz:g} Hz, lease_ms = {config.control.lease_ms:g}, "
-            f"drift_per_s = {config.uncertainty.drift_per_s:g}. All hardware is simulated.",
+            f"{world.users} users and {world.wardens} wardens walk at {world.speed_m_s:g} m/s; {how}. "
+            "All hardware is simulated.",
             flush=True,
         )
         bench.start_daemon(args.log_format, show_log=True)

@@ -38,6 +38,11 @@ class Pilots:
         within = np.linspace(-0.5, 0.5, _JUDGED_PER_ROW) * self.bandwidth_hz / self.rows
         return self.middles_hz[:, None] + within
 
+    def true_channels(self, world: MultipathWorld, at: float) -> Complex:
+        """(F, ·, K + Q, M): everyone's channel at the outermost layer, at `across_rows_hz`."""
+        channels = world.band_channels(at, self.across_rows_hz.ravel())
+        return channels.reshape(self.rows, _JUDGED_PER_ROW, *channels.shape[1:])
+
     def measure(
         self, world: MultipathWorld, latched: Pattern, at: float, rng: np.random.Generator
     ) -> dict[str, Any]:

@@ -11,7 +11,9 @@ import zmq
 
 from ..drivers.radio.msgpack_codec import decode, encode
 from ..drivers.radio.values import VERSION, Fields
-from ..model import RunError
+from ..model import Pattern, RunError
+from .multipath import MultipathWorld, make_multipath_world
+from .pilots import Pilots
 from .transmitter import Airing, Sent, Transmitter
 from .world import World, make_world
 
@@ -28,6 +30,7 @@ class SimulatedRadio:
         on_airing: each gets every stretch of covert streams once it has ended.
     Faults: `acknowledge` off; `deaf`, which drops plans; `silent`, which sends no estimates;
         `clock_offset_s`; and the methods restart, flood and jump.
+    pilots, latched: for a multipath world, how it is measured and what the true stack holds now.
     sent: the latest estimates by seq. latencies_s: from sending an estimate to its first plan.
     """
 
@@ -35,11 +38,14 @@ class SimulatedRadio:
         self,
         csi: str,
         plans: str,
-        world: World,
+        world: World | MultipathWorld,
         rate_hz: float = 50.0,
         csi_error: float = 1e-3,
         seed: int = 0,
+        pilots: Pilots | None = None,
+        latched: Callable[[], Pattern] | None = None,
     ) -> None:
+        self.pilots, self._latched = pilots, latched
         self.csi, self.plans, self.world, self.rate_hz, self.csi_error = csi, plans, world, rate_hz, csi_error
         self.on_estimate: list[Callable[[Fields], None]] = []
         self.on_plan: list[Callable[[Fields, float], Fields | None]] = []
@@ -89,7 +95,13 @@ class SimulatedRadio:
         """Put everyone somewhere else. Plans are judged in the world that their estimate came from."""
         old = self.world
         seed = int(self._rng.integers(2**31)) if seed is None else seed
-        self.world = make_world(old.geometry, seed, old.users, old.wardens, old.speed_m_s, time.monotonic())
+        if isinstance(old, MultipathWorld):
+            drawn = make_multipath_world(old.geometry, seed, old.users, old.wardens)
+            self.world = drawn.walking(old.speed_m_s, time.monotonic())
+        else:
+            self.world = make_world(
+                old.geometry, seed, old.users, old.wardens, old.speed_m_s, time.monotonic()
+            )
 
     def close(self) -> None:
         self._closing.set()
@@ -135,7 +147,12 @@ class SimulatedRadio:
     def _measure(self) -> bytes:
         wall, now, world = time.time(), time.monotonic(), self.world
         fields = {"v": VERSION, "type": "csi", "seq": self._seq, "time": wall + self.clock_offset_s}
-        fields |= world.measure(now, self.csi_error, self._rng)
+        if isinstance(world, MultipathWorld):
+            assert self.pilots is not None and self._latched is not None
+            fields |= {"type": "measurement", "pattern_id": (self.plan or {}).get("pattern_id")}
+            fields |= self.pilots.measure(world, self._latched(), now, self._rng)
+        else:
+            fields |= world.measure(now, self.csi_error, self._rng)
         for hook in self.on_estimate:
             hook(fields)
         frame = encode(fields)

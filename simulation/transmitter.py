@@ -8,6 +8,7 @@ import numpy as np
 from ..drivers.radio.values import Fields
 from ..model import Complex
 from ..model.scenes import complex_normal
+from .multipath import MultipathWorld
 from .world import World
 
 
@@ -17,7 +18,7 @@ class Sent(NamedTuple):
     measured_at: float
     sent_at: float
     fields: Fields
-    world: World
+    world: World | MultipathWorld
 
 
 @dataclass(frozen=True, eq=False)

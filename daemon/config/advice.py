@@ -8,6 +8,12 @@ from ...drivers.radio.settings import is_local
 from ...model import Complex, Stack
 from .config import Config
 
+# Paths fade, so a channel changes by about this share of its norm for each wavelength walked.
+_DRIFT_PER_WAVELENGTH = 0.66
+_SLOW_DRIFT_PER_S = 1.0
+# Over this band, a reflection that is 100 ns late turns by 2° either way.
+_NARROW_HZ = 1e5
+
 
 def config_warnings(config: Config) -> list[str]:
     """Settings under which the certificate may not describe what happens on air."""
@@ -21,10 +27,23 @@ def config_warnings(config: Config) -> list[str]:
         )
     if all(layer.driver == "simulated" for layer in config.layers):
         return found
-    if config.uncertainty.drift_per_s == 0:
+    if config.measured:
+        return found
+    found.append(
+        '[radio] estimates = "per-atom" with real layers: the margins rest on the model of the stack and on '
+        'the radii that you state; estimates = "measured" needs neither'
+    )
+    if config.uncertainty.drift_per_s < _SLOW_DRIFT_PER_S:
         found.append(
-            "[uncertainty] drift_per_s = 0 with real layers: the margins assume that nobody moves during "
-            "a lease; a walker at 1 m/s and 32 m needs about 0.1"
+            f"[uncertainty] drift_per_s = {config.uncertainty.drift_per_s:g} with real layers: the margins "
+            "assume that people all but stand still. Among reflections, a walker at 1 m/s needs about "
+            f"{_DRIFT_PER_WAVELENGTH / config.geometry().wavelength_m:.0f} at this carrier"
+        )
+    if radio.bandwidth_hz is None or radio.bandwidth_hz > _NARROW_HZ:
+        width = "is not set" if radio.bandwidth_hz is None else f"= {radio.bandwidth_hz:g}"
+        found.append(
+            f"[radio] bandwidth_hz {width}, and per-atom estimates hold at the carrier alone: among "
+            f"reflections, the margins fail over a band wider than about {_NARROW_HZ / 1e3:g} kHz"
         )
     if config.radio.channel_convention == "paper":
         found.append(
@@ -40,6 +59,24 @@ def config_warnings(config: Config) -> list[str]:
         found.append(
             "the calibration has no over-the-air fit: the margins rest on the ideal model of the stack; "
             "run `isaccd calibrate stack`"
+        )
+    return found
+
+
+def estimate_warnings(config: Config, has_tracks: bool, rows: int | None) -> list[str]:
+    """What only the radio's messages show. `rows` is None for a per-atom estimate."""
+    found, bandwidth_hz = [], config.radio.bandwidth_hz or 0.0
+    if all(layer.driver == "simulated" for layer in config.layers):
+        return found
+    if has_tracks and config.uncertainty.track_multipath_db is None:
+        found.append(
+            "wardens come as tracks, and [uncertainty] track_multipath_db is not set: their reflections are "
+            "in no radius, though those are typically 8 dB under the direct path; set it, or send echoes"
+        )
+    if rows == 1 and bandwidth_hz > _NARROW_HZ:
+        found.append(
+            f"one row stands for a wide band, bandwidth_hz = {bandwidth_hz:g}: nothing shows how the "
+            "channels change across it, so among reflections the margins fail; measure more rows"
         )
     return found
 

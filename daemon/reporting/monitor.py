@@ -13,8 +13,10 @@ from ...drivers.layers.events import Connected, LayerEvent, Lost
 from ...drivers.radio.link import Inbox, Measurement
 from ...model import Plan
 from ...model.hindsight import Hindsight
+from ...model.measured import Measured
 from ...optimizer.learning.follower import Decision
 from ..config import Config
+from ..config.advice import estimate_warnings
 from ..measuring import Assessment
 from ..outbox import Outbox
 from ..recording.recorder import Recorder
@@ -43,7 +45,7 @@ class Monitor:
     """
 
     def __init__(self, config: Config, recorder: Recorder | None) -> None:
-        self.keys, self.bandwidth_hz = config.daemon, config.radio.bandwidth_hz
+        self._take(config)
         self.recorder = recorder
         self.counts: Counter[str] = Counter()
         self.rejections: Counter[str] = Counter()
@@ -72,9 +74,25 @@ class Monitor:
         return self._covert_s + (now - self.since if self.hold is None else 0.0)
 
     def reconfigured(self, config: Config) -> None:
-        self.keys, self.bandwidth_hz, self.report = config.daemon, config.radio.bandwidth_hz, None
+        self._take(config)
+        self.report = None
         if self.recorder:
             self.recorder.config(config)
+
+    def _take(self, config: Config) -> None:
+        self._config, self.keys, self.bandwidth_hz = config, config.daemon, config.radio.bandwidth_hz
+        self._advised: set[tuple[bool, int | None]] = set()
+
+    def _advise(self, measurement: Measurement) -> None:
+        estimate = measurement.estimate
+        if isinstance(estimate, Measured):
+            kind = estimate.rests_on_model, min(estimate.rows, 2)
+        else:
+            kind = measurement.fields.get("track_range_m") is not None, None
+        if kind not in self._advised:
+            self._advised.add(kind)
+            for warning in estimate_warnings(self._config, *kind):
+                log.warning("config_warning", detail=warning)
 
     def inbox(self, inbox: Inbox) -> None:
         self.counts["superseded"] += inbox.superseded
@@ -105,6 +123,7 @@ class Monitor:
         self.counts["estimates"] += 1
         self.measurement, self.assessment = measurement, assessment
         self.arrivals.append(measurement.arrived_at)
+        self._advise(measurement)
         if assessment is not None and assessment.hindsight is not None:
             self.hindsight = assessment.hindsight
             self._plan_log.judged(assessment.hindsight)

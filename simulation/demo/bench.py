@@ -12,6 +12,8 @@ from ...daemon.config import Config, load_config
 from ...daemon.config.schema import spell
 from ...drivers.simulated.board import SimulatedBoard
 from ...model import Pattern, RunError, Stack
+from ..multipath import make_multipath_world
+from ..pilots import Pilots
 from ..radio import SimulatedRadio
 from ..world import make_world
 from .judge import Judge
@@ -27,6 +29,8 @@ class Bench:
     settings: config keys by section, over the bench's own, such as {"control": {"lease_ms": 200}};
         "layer" is a list with one table for each of the first layers.
     true_stack: what the hardware really is; by default what the config says.
+    rows, snr_db: of the radio's measurements, if the settings have estimates = "measured". The people then
+        stand in multipath.
     judged: False spares the radio's thread the judging.
     """
 
@@ -41,23 +45,39 @@ class Bench:
         speed_m_s: float = 1.0,
         rate_hz: float = 50.0,
         judged: bool = True,
+        rows: int = 48,
+        snr_db: float = 35.0,
     ) -> None:
         self.daemon: DaemonProcess | None = None
         with ExitStack() as parts:
             self.folder = Path(parts.enter_context(tempfile.TemporaryDirectory(prefix="isaccd-")))
             self.config_path = self.folder / "isaccd.toml"
             config = self._first_config(settings or {})
-            world = make_world(config.geometry(), seed, users, wardens, speed_m_s, time.monotonic())
-            self._tables.setdefault("uncertainty", {}).setdefault("drift_per_s", round(world.drift_per_s, 4))
+            pilots = None
+            if config.measured:
+                pilots = Pilots(config.radio.bandwidth_hz or 0.0, rows, snr_db)
+                world = make_multipath_world(config.geometry(), seed, users, wardens)
+                world = world.walking(speed_m_s, time.monotonic())
+            else:
+                world = make_world(config.geometry(), seed, users, wardens, speed_m_s, time.monotonic())
+                drift_per_s = round(world.drift_per_s, 4)
+                self._tables.setdefault("uncertainty", {}).setdefault("drift_per_s", drift_per_s)
             self.config = config = self._write()
             stack = config.stack()
             self.boards = [
                 parts.enter_context(closing(SimulatedBoard(spec, spec.port)))
                 for spec in config.layer_specs(stack)
             ]
-            self.judge = Judge(true_stack or stack, self.boards, config.make_service(), stack.codes)
+            self.judge = Judge(true_stack or stack, self.boards, config.make_service(), stack.codes, pilots)
             self.radio = SimulatedRadio(
-                config.radio.csi, config.radio.plans, world, rate_hz, config.uncertainty.csi_error, seed
+                config.radio.csi,
+                config.radio.plans,
+                world,
+                rate_hz,
+                config.uncertainty.csi_error,
+                seed,
+                pilots,
+                self.latched,
             )
             parts.callback(self.radio.close)
             if judged:
@@ -88,7 +108,7 @@ class Bench:
 
     def latched(self) -> Pattern:
         """The true stack in the states that the boards hold now."""
-        return self.judge.stack.pattern(self.judge.states([board.codes for board in self.boards]))
+        return self.judge.pattern([board.codes for board in self.boards])
 
     def run(self, seconds: float) -> None:
         """Let time pass. A daemon or radio that ends meanwhile raises a RunError."""

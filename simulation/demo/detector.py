@@ -8,30 +8,37 @@ import numpy as np
 from ...model import Complex, Real, Service
 from ...model.scenes import complex_normal
 from ..transmitter import samples
-from .judge import Switch, mask_powers
+from ..truth import mask_powers, stream_powers
+from .judge import Switch
+
+_BLOCKS_AT_ONCE = 200
 
 
 def error_rates(switches: Sequence[Switch], service: Service, blocks: int, rng: np.random.Generator) -> Real:
     """(Q,): false alarms plus misses over about `blocks` blocks with streams on, and as many with them off.
 
-    Each warden knows both of its true mean powers and uses the best threshold between them. So a mask
+    Each warden knows both of its true mean powers in every row, and uses the likelihood ratio. So a mask
     that changed at the hold would give the streams away just as a leak does.
     """
-    each = math.ceil(blocks / len(switches))
-    return np.mean([_errors(switch, service, each, rng) for switch in switches], axis=0)
+    batches = math.ceil(blocks / len(switches) / _BLOCKS_AT_ONCE)
+    each = math.ceil(blocks / len(switches) / batches)
+    return np.mean([_errors(switch, service, each, rng) for switch in list(switches) * batches], axis=0)
 
 
 def _errors(switch: Switch, service: Service, blocks: int, rng: np.random.Generator) -> Real:
-    rows, noise_w, length = switch.wardens, service.warden_noise_w, service.warden_samples
-    off = mask_powers(rows, switch.mask_after) + noise_w
-    on = mask_powers(rows, switch.mask_before) + np.sum(np.abs(rows @ switch.w.T) ** 2, axis=1) + noise_w
+    rows, noise_w = switch.wardens, service.warden_noise_w
+    length = math.ceil(service.warden_samples / len(rows))
+    off = mask_powers(rows[:, None], switch.mask_after)[:, 0] + noise_w
+    streams = stream_powers(rows[:, None], switch.w)[:, 0].sum(axis=2)
+    on = mask_powers(rows[:, None], switch.mask_before)[:, 0] + streams + noise_w
 
     def says_on(w: Complex | None, R0: Complex) -> Real:
-        received = samples(w, R0, length, rng) @ rows.T
-        received += math.sqrt(noise_w) * complex_normal(rng, *received.shape)
-        energy = np.mean(np.abs(received) ** 2, axis=0)
-        return (energy * (1 / off - 1 / on) > np.log(on / off)).astype(np.float64)
+        evidence = np.zeros((blocks, rows.shape[1]))
+        for f, row in enumerate(rows):
+            received = samples(None if w is None else w[f], R0[f], blocks * length, rng) @ row.T
+            received += math.sqrt(noise_w) * complex_normal(rng, *received.shape)
+            energy = np.mean(np.abs(received.reshape(blocks, length, -1)) ** 2, axis=1)
+            evidence += energy * (1 / off[f] - 1 / on[f]) - np.log(on[f] / off[f])
+        return np.mean(evidence > 0, axis=0)
 
-    false_alarms = np.mean([says_on(None, switch.mask_after) for _ in range(blocks)], axis=0)
-    detections = np.mean([says_on(switch.w, switch.mask_before) for _ in range(blocks)], axis=0)
-    return false_alarms + 1 - detections
+    return says_on(None, switch.mask_after) + 1 - says_on(switch.w, switch.mask_before)

@@ -9,7 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...drivers.simulated.board import Change, SimulatedBoard
-from ...model import Complex, Real, Service, Stack, States
+from ...model import Complex, Pattern, Real, Service, Stack, States
+from .. import truth
+from ..multipath import MultipathWorld
+from ..pilots import Pilots
 from ..transmitter import Airing
 
 
@@ -28,7 +31,7 @@ class Violation(NamedTuple):
 
 
 class Switch(NamedTuple):
-    """Covert streams going off: the wardens' true channels aᴴ·G (Q, Nt) and the signal on either side."""
+    """Covert streams going off: the wardens' true channels (F, Q, Nt) and the signal on either side."""
 
     wardens: Complex
     w: Complex
@@ -52,14 +55,21 @@ class Judge:
     """Judges each airing at its start, at its end, and after every change of a board in between.
 
     stack: the true one. codes: (L, S), the daemon's code for each state, if not the state itself.
+    pilots: the rows of a multipath world's band. Each is judged from edge to edge.
     airings: the latest (start, end, seq). covert_s: the length of them all.
     """
 
     def __init__(
-        self, stack: Stack, boards: Sequence[SimulatedBoard], service: Service, codes: States | None = None
+        self,
+        stack: Stack,
+        boards: Sequence[SimulatedBoard],
+        service: Service,
+        codes: States | None = None,
+        pilots: Pilots | None = None,
     ) -> None:
+        self.pilots = pilots
         self.stack, self.boards, self.service, self.codes = stack, boards, service, codes
-        self._known: tuple[bytes, Complex] | None = None
+        self._known: tuple[object, Pattern] | None = None
         self.reset()
 
     def reset(self) -> None:
@@ -91,15 +101,18 @@ class Judge:
 
     def _moment(self, airing: Airing, at: float, latched: list[Change]) -> list[Violation]:
         plan, service = airing.plan, self.service
-        G = self._transfer([change.codes for change in latched])
-        users, wardens = (rows.conj() @ G for rows in airing.sent.world.channels(at))
-        rate, dep = _rates(users, plan, service), _dep_bounds(wardens, plan, service)
+        G = self.pattern([change.codes for change in latched]).G
+        users, wardens = self._channels(airing, at, G)
+        rate, dep = truth.rates(users, plan, service), truth.dep_bounds(wardens, plan, service)
         self.rate.note(plan["certificate"]["rate"], rate)
         self.dep_margin.note(plan["certificate"]["dep_margin"], dep - (1 - service.covertness))
         if at == airing.end and airing.mask_after is not None:
-            self.switches.append(Switch(wardens, plan["w"], plan["R0"], airing.mask_after))
+            w, before = truth.by_row(plan)
+            if airing.mask_after.size == before.size:
+                middles = wardens[:, wardens.shape[1] // 2]
+                self.switches.append(Switch(middles, w, before, airing.mask_after.reshape(before.shape)))
 
-        power_w = np.sum(np.abs(plan["w"]) ** 2) + np.trace(plan["R0"]).real
+        power_w = truth.power_w(plan)
         cause = self._foreign(plan["states"], latched)
         checks = (
             ("pattern", not cause, "the boards hold another pattern than the plan's"),
@@ -109,17 +122,26 @@ class Judge:
         )
         return [Violation(at, plan["seq"], kind, cause, detail) for kind, kept, detail in checks if not kept]
 
+    def _channels(self, airing: Airing, at: float, G: Complex) -> list[Complex]:
+        """The users' and the wardens' rows, as `truth` takes them."""
+        world = airing.sent.world
+        if not isinstance(world, MultipathWorld):
+            return [(rows.conj() @ G)[None, None] for rows in world.channels(at)]
+        assert self.pilots is not None
+        return np.split(self.pilots.true_channels(world, at) @ G, [world.users], axis=2)
+
     def _foreign(self, states: States, latched: list[Change]) -> str:
         """Why the boards differ from the plan. A latch is the daemon's doing, so it is named first."""
         wanted = states if self.codes is None else np.take_along_axis(self.codes, states.astype(int), axis=1)
         causes = [one.cause for one, row in zip(latched, wanted, strict=True) if (one.codes != row).any()]
         return "latch" if "latch" in causes else "".join(causes[:1])
 
-    def _transfer(self, codes: list[States]) -> Complex:
-        key = b"".join(row.tobytes() for row in codes)
-        if self._known is None or self._known[0] != key:
-            self._known = key, self.stack.pattern(self.states(codes)).G
-        return self._known[1]
+    def pattern(self, codes: Sequence[States]) -> Pattern:
+        """The true stack under the boards' codes."""
+        key, known = (self.stack, b"".join(row.tobytes() for row in codes)), self._known
+        if known is None or known[0] != key:
+            known = self._known = key, self.stack.pattern(self.states(codes))
+        return known[1]
 
 
 def _since(history: Sequence[Change], at: float) -> list[Change]:
@@ -130,21 +152,3 @@ def _since(history: Sequence[Change], at: float) -> list[Change]:
         if change.at <= at:
             break
     return changes[::-1]
-
-
-def mask_powers(rows: Complex, R0: Complex) -> Real:
-    """What receivers with the channels `rows` (N, Nt) get of the mask."""
-    return np.sum((rows @ R0) * rows.conj(), axis=1).real
-
-
-def _rates(users: Complex, plan: dict, service: Service) -> Real:
-    heard = np.abs(users @ plan["w"].T) ** 2
-    others = (heard * (1 - np.eye(len(heard)))).sum(axis=1)
-    return np.log2(1 + np.diag(heard) / (others + mask_powers(users, plan["R0"]) + service.user_noise_w))
-
-
-def _dep_bounds(wardens: Complex, plan: dict, service: Service) -> Real:
-    quiet = mask_powers(wardens, plan["R0"]) + service.warden_noise_w
-    excess = np.sum(np.abs(wardens @ plan["w"].T) ** 2, axis=1) / quiet
-    divergence = service.warden_samples * np.maximum(excess - np.log1p(excess), 0)
-    return np.maximum(1 - np.sqrt(divergence / 2), 0)

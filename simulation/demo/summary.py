@@ -13,6 +13,7 @@ from .judge import Lowest, Violation
 
 _BLOCKS_PER_S = 200
 _BLOCKS = (2000, 5000)
+_LONGEST_SEARCH_S = 20.0
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,9 @@ def run(bench: Bench, seconds: float, seed: int = 0) -> Summary:
     start, estimates, latches = time.monotonic(), radio.estimates, _Latches(bench)
     try:
         bench.run(seconds)
+        # Measured channels have no service until some patterns have been tried, which a short run outlasts.
+        while bench.config.measured and not judge.plans and time.monotonic() < start + _LONGEST_SEARCH_S:
+            bench.run(0.1)
     except KeyboardInterrupt:
         print()
     end, estimates = time.monotonic(), radio.estimates - estimates

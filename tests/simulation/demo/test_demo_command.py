@@ -10,10 +10,11 @@ from isaccd.simulation.demo.bench import Bench
 from isaccd.simulation.demo.summary import describe, run
 
 
-def test_the_demo_runs_the_daemon_and_clears_up(tmp_path_factory, monkeypatch):
+@pytest.mark.parametrize("scene", [[], ["--paper"]], ids=["measured", "paper"])
+def test_the_demo_runs_the_daemon_and_clears_up(tmp_path_factory, monkeypatch, scene):
     folder = tmp_path_factory.mktemp("demo")
     monkeypatch.setenv("TMPDIR", str(folder))
-    command = [sys.executable, "-m", "isaccd", "demo", "--seconds", "3", "--log-format", "json"]
+    command = [sys.executable, "-m", "isaccd", "demo", "--seconds", "3", "--log-format", "json", *scene]
     result = subprocess.run(command, capture_output=True, text=True, cwd=folder)
     assert result.returncode == 0, result.stderr
     events = [json.loads(line) for line in result.stderr.splitlines()]

@@ -1,0 +1,60 @@
+"""What a plan really achieves on true channels. It shares no arithmetic with the certificate.
+
+Channels are rows y = row·x, of shape (F, S, parties, Nt): S frequencies within each of the plan's F rows.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..model import Complex, Real, Service
+
+Fields = Mapping[str, Any]
+
+
+def by_row(plan: Fields) -> tuple[Complex, Complex]:
+    """w (F, K, Nt) and R0 (F, Nt, Nt) of a plan for either kind of estimate."""
+    w, R0 = plan["w"], plan["R0"]
+    return (w, R0) if R0.ndim == 3 else (w[None], R0[None])
+
+
+def stream_powers(rows: Complex, w: Complex) -> Real:
+    """(F, S, parties, K)."""
+    return np.abs(rows @ w.mT[:, None]) ** 2
+
+
+def mask_powers(rows: Complex, R0: Complex) -> Real:
+    """(F, S, parties)."""
+    return np.sum((rows @ R0[:, None]) * rows.conj(), axis=3).real
+
+
+def power_w(plan: Fields) -> float:
+    w, R0 = by_row(plan)
+    return float(np.sum(np.abs(w) ** 2) + np.einsum("fnn->", R0).real) / len(w)
+
+
+def rates(users: Complex, plan: Fields, service: Service) -> Real:
+    w, R0 = by_row(plan)
+    heard = stream_powers(users, w)
+    others = (heard * (1 - np.eye(w.shape[1]))).sum(axis=3)
+    sinr = np.einsum("fskk->fsk", heard) / (others + mask_powers(users, R0) + service.user_noise_w)
+    return np.log2(1 + sinr).mean(axis=(0, 1))
+
+
+def dep_bounds(wardens: Complex, plan: Fields, service: Service) -> Real:
+    w, R0 = by_row(plan)
+    excess = stream_powers(wardens, w).sum(axis=3) / (mask_powers(wardens, R0) + service.warden_noise_w)
+    divergence = service.warden_samples * np.maximum(excess - np.log1p(excess), 0).mean(axis=(0, 1))
+    return np.maximum(1 - np.sqrt(divergence / 2), 0)
+
+
+def sensing_sinrs(outward: Complex, inward: Complex, plan: Fields, service: Service) -> Real:
+    """(Q,), for point targets that get outward·x and return it along `inward` (F, S, Q, Nr)."""
+    w, R0 = by_row(plan)
+    u = plan["u"].reshape(len(w), -1, inward.shape[3])
+    lit = stream_powers(outward, w).sum(axis=3) + mask_powers(outward, R0)
+    echoes = lit[..., None] * np.abs(inward @ u.conj().mT[:, None]) ** 2
+    others = (echoes * (1 - np.eye(u.shape[1]))).sum(axis=2)
+    noise = service.echo_noise_w * np.sum(np.abs(u) ** 2, axis=2)[:, None]
+    return (np.einsum("fsqq->fsq", echoes) / (others + noise)).mean(axis=(0, 1))
