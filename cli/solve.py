@@ -112,7 +112,9 @@ def _measured_band(path: Path, config: Config, stack: Stack) -> Band:
         if measured.tracks is not None and states is None:
             raise InputError("tracks are seen through the model, so the file needs the pattern's states")
     tracked = measured.tracks and tracks_at_the_antennas(config.widen(measured.tracks, stack), pattern)
-    return snapshot_band(parties_of(measured), pattern, config.uncertainty.confidence, tracked)
+    return snapshot_band(
+        parties_of(measured), pattern, config.uncertainty.confidence, config.bandwidth_hz, tracked
+    )
 
 
 def _warn(text: str) -> None:

@@ -73,7 +73,7 @@ class Measuring:
         outlook = self.drift.follow(parties, at, setup.config.lease_s)
         confidence = setup.config.uncertainty.confidence
         radii = [
-            outlook.widening * radius(links, confidence, drift)
+            outlook.widening * radius(links, confidence, setup.config.bandwidth_hz, drift)
             for links, drift in zip(parties, outlook.drifts, strict=True)
         ]
         too_fast = self._advice(outlook) if outlook.drift > _TELLING_DRIFT else ""

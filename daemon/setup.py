@@ -30,7 +30,9 @@ class Setup:
         ours, theirs = self.config.uncertainty, other.config.uncertainty
         if self.config.measured:
             return (
-                ours == theirs and self.stack is other.stack and self.config.lease_s <= other.config.lease_s
+                (ours, self.config.bandwidth_hz) == (theirs, other.config.bandwidth_hz)
+                and self.stack is other.stack
+                and self.config.lease_s <= other.config.lease_s
             )
         return (ours.csi_error, ours.track_multipath_db) == (theirs.csi_error, theirs.track_multipath_db)
 

@@ -82,6 +82,7 @@ class Trials:
         terms = Terms(
             setup.service,
             setup.config.uncertainty.confidence,
+            setup.config.bandwidth_hz,
             control.min_gain_db,
             control.handover_interval_s,
             partial(self._search.for_scene, setup),

@@ -17,13 +17,19 @@ from .stack import Pattern
 UNKNOWN_GAIN = 1e6
 # With two rows nothing shows how a channel curves between them.
 _EDGE_OF_TWO_ROWS = 0.7
+# A path that is a delay τ late has come far, and is taken to have at most this time over τ of the channel's
+# amplitude, and never more than this share.
+_LATE_PATH_S, _STRONGEST_LATE_PATH = 60e-9, 0.025
 
 
-def within_row(links: Links) -> Real:
+def within_row(links: Links, bandwidth_hz: float) -> Real:
     """(F, P): how far a row's edges lie from its middle, judged by the distance to its neighbours.
 
     That is half the distance d₁ where the channel changes linearly, and all of it where neighbours are
     unrelated. The ratio d₁/d₂ to the distance of rows that are two apart goes from ½ to 1 between the two.
+
+    A path that is 1/(row width) late looks alike in the middle of every row, and has the opposite sign at
+    the edges. Nothing can show it, so it is allowed for, as far as the band shows reflections at all.
     """
     rows = len(links.power)
     if rows == 1:
@@ -35,16 +41,22 @@ def within_row(links: Links) -> Real:
         share = np.clip(near.pooled().bound(0) / (far.pooled().bound(0) + 1e-300), 0.5, 1.0)
     steps = near.bound(0)
     padded = np.concatenate([steps[:1], steps, steps[-1:]])
-    return share * np.maximum(padded[1:], padded[:-1])
+
+    apart = (rows + 2) // 3
+    reflections = distance(links.of_rows(np.s_[apart:]), links.of_rows(np.s_[:-apart])).pooled().bound(0)
+    late_path = min(_LATE_PATH_S * bandwidth_hz / rows, _STRONGEST_LATE_PATH) * np.sqrt(
+        links.power.mean(axis=0)
+    )
+    return np.hypot(share * np.maximum(padded[1:], padded[:-1]), np.minimum(2 * late_path, reflections))
 
 
-def radius(links: Links, confidence: float, drift: Real | float = 0.0) -> Real:
+def radius(links: Links, confidence: float, bandwidth_hz: float, drift: Real | float = 0.0) -> Real:
     """(F, P): holds the true channel with this probability, anywhere in the row and after this drift.
 
     For a shift s and noise of σ² in each of n dimensions, ‖s + noise‖² has the mean s² + n·σ². Around it
     the noise's own energy spreads as a Gamma variable, and the cross term as a normal one of 2·s²·σ².
     """
-    edge = within_row(links)
+    edge = within_row(links, bandwidth_hz)
     # The two shifts are seldom parallel. This allows for 60° between them.
     shift_squared = edge**2 + drift**2 + edge * drift
     gamma_tail, normal_tail = _tails(links.dimensions, confidence)
@@ -79,14 +91,10 @@ def measured_band(
     echo_radius = np.hypot(inward_radius, outward_radius * np.sqrt(outward.power))
     alpha = np.ones(a.shape[1], np.complex128)
     if tracked is not None:
-        a, a_radius, left, echo_radius = (
-            np.concatenate([own, added.repeat(rows, axis=0)], axis=1)
-            for own, added in zip(
-                (a, a_radius, left, echo_radius),
-                (tracked.a, tracked.a_radius, tracked.left[:, :, 0], tracked.echo_radius),
-                strict=True,
-            )
-        )
+        a = _beside(a, tracked.a)
+        a_radius = _beside(a_radius, tracked.a_radius)
+        left = _beside(left, tracked.left[:, :, 0])
+        echo_radius = _beside(echo_radius, tracked.echo_radius)
         alpha = np.concatenate([alpha, tracked.alpha])
 
     right = None
@@ -110,6 +118,10 @@ def measured_band(
     )
 
 
+def _beside(own: np.ndarray, one_row: np.ndarray) -> np.ndarray:
+    return np.concatenate([own, one_row.repeat(len(own), axis=0)], axis=1)
+
+
 def tracks_at_the_antennas(tracks: Estimate, pattern: Pattern) -> Band:
     """Tracked targets in the coordinates of a measurement, within round balls that hold the model's."""
     seen = tracks.through(pattern)
@@ -130,6 +142,9 @@ def tracks_at_the_antennas(tracks: Estimate, pattern: Pattern) -> Band:
     )
 
 
-def snapshot_band(parties: Parties, pattern: Pattern, confidence: float, tracked: Band | None = None) -> Band:
+def snapshot_band(
+    parties: Parties, pattern: Pattern, confidence: float, bandwidth_hz: float, tracked: Band | None = None
+) -> Band:
     """The balls of one measurement alone, which cannot show any drift."""
-    return measured_band(parties, [radius(links, confidence) for links in parties], pattern, tracked)
+    radii = [radius(links, confidence, bandwidth_hz) for links in parties]
+    return measured_band(parties, radii, pattern, tracked)

@@ -5,7 +5,7 @@ channel, reflections included. Its scale is unknown, and no part of the promise 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,10 +41,14 @@ class Links(NamedTuple):
     scale_free: bool
 
     def of_rows(self, rows: slice) -> "Links":
-        return Links(self.vectors[rows], self.power[rows], self.variance[rows], self.floor[rows], *self[4:])
+        return self._part(np.s_[rows])
 
     def of_party(self, party: int) -> "Links":
-        return Links(*(array[:, party : party + 1] for array in self[:4]), *self[4:])
+        return self._part(np.s_[:, party : party + 1])
+
+    def _part(self, index: Any) -> "Links":
+        arrays = self.vectors[index], self.power[index], self.variance[index], self.floor[index]
+        return Links(*arrays, self.dimensions, self.scale_free)
 
 
 class Parties(NamedTuple):

@@ -112,7 +112,7 @@ class Rehearsal:
             self.controller = Controller(setup, both, both, surroundings.mailbox, self.monitor, 0.0)
 
             def note(now: float) -> None:
-                self.events += [event | {"at": now} for event in logged]
+                self.events += [{**event, "at": now} for event in logged]
                 logged.clear()
                 if (plan := self.monitor.plan) is not None and plan.covert:
                     self.bands[self.controller.safety.seq] = plan.band

@@ -9,6 +9,7 @@ from ..drivers.radio.values import Fields
 from ..model import Complex, Geometry, Pattern, Real, Stack, States
 from ..model.scenes import complex_normal
 from .radio import SimulatedRadio
+from .world import World
 
 # Azimuth and elevation in degrees, and range in metres.
 PROBES = np.array([[-25, 10, 3], [30, -20, 3], [5, -35, 3], [10, 25, 3], [-40, -25, 3], [45, 15, 3]], float)
@@ -121,4 +122,6 @@ class Sounder:
             fields |= {"effective_h": measured, "effective_noise": noise, "effective_states": states}
 
     def _users(self) -> Complex:
-        return self._radio.world.channels(time.monotonic())[0].conj()
+        world = self._radio.world
+        assert isinstance(world, World)
+        return world.channels(time.monotonic())[0].conj()

@@ -56,11 +56,13 @@ def verdict_on(rehearsal: Rehearsal, since: float, until: float) -> Verdict:
                 inward = channels[:, :, world.users :] @ pattern.B
                 sensing.append(truth.sensing_sinrs(wardens, inward, airing.plan, service).min())
     sensing_db = float(10 * np.log10(np.median(sensing))) if sensing else np.nan
-    shares = (seconds / max(on_air_s, 1e-9) for seconds in (dep_broken_s, rate_broken_s))
-    return Verdict(on_air_s / (until - since), *shares, sensing_db, outside, balls, broken)
+    uptime, on_air_s = on_air_s / (until - since), max(on_air_s, 1e-9)
+    return Verdict(
+        uptime, dep_broken_s / on_air_s, rate_broken_s / on_air_s, sensing_db, outside, balls, broken
+    )
 
 
-def _outside(band: Band, users: Complex, wardens: Complex) -> Real:
+def _outside(band: Band, users: Complex, wardens: Complex) -> np.ndarray:
     """(F, S, K + Q). A user counts at its best common phase, and a warden at its best scale too."""
 
     def power(rows: Complex) -> Real:

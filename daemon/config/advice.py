@@ -65,7 +65,7 @@ def config_warnings(config: Config) -> list[str]:
 
 def estimate_warnings(config: Config, has_tracks: bool, rows: int | None) -> list[str]:
     """What only the radio's messages show. `rows` is None for a per-atom estimate."""
-    found, bandwidth_hz = [], config.radio.bandwidth_hz or 0.0
+    found, bandwidth_hz = [], config.bandwidth_hz
     if all(layer.driver == "simulated" for layer in config.layers):
         return found
     if has_tracks and config.uncertainty.track_multipath_db is None:

@@ -56,6 +56,11 @@ class Config:
         return self.radio.estimates == "measured"
 
     @property
+    def bandwidth_hz(self) -> float:
+        """0 if it is not known."""
+        return self.radio.bandwidth_hz or 0.0
+
+    @property
     def calibrated(self) -> bool:
         """Whether the stack was fitted over the air."""
         return self.calibration is not None and self.calibration.fit is not None

@@ -82,7 +82,7 @@ def _pattern(timeline: Timeline) -> list[str]:
         return [_tag("p", "There is no covert plan whose pattern and beams could be drawn.")]
     plan, geometry = item.setting.plan(item.record, item.estimate), item.setting.stack.geometry
     if isinstance(plan.estimate, Band):
-        beams = _image(across_rows(plan, item.setting.config.radio.bandwidth_hz or 0.0), "The plan by row")
+        beams = _image(across_rows(plan, item.setting.config.bandwidth_hz), "The plan by row")
     else:
         beams = _image(beam_patterns(plan, geometry), "Beam patterns with the users and wardens")
     return [

@@ -57,7 +57,7 @@ class Explanation:
         """states: (N, L, M). rows: (N, R, P, A). noise: (N, P). stale: (N,), the share of each
         channel's power by which it may have changed since.
         """
-        shown = rows.any(axis=1)
+        shown = np.asarray(rows.any(axis=1))
         for _ in range(rounds):
             stack = self.stack
             transfers = stack.transfers(states)
@@ -168,7 +168,7 @@ def _ridge(design: Complex, wanted: Complex) -> Complex:
     equations, unknowns = design.shape
     adjoint = design.conj().T
     if unknowns <= equations:
-        return np.linalg.solve(adjoint @ design + np.eye(unknowns), adjoint @ wanted)
+        return np.asarray(np.linalg.solve(adjoint @ design + np.eye(unknowns), adjoint @ wanted))
     return adjoint @ np.linalg.solve(design @ adjoint + np.eye(equations), wanted)
 
 

@@ -76,6 +76,7 @@ class Terms(NamedTuple):
 
     service: Service
     confidence: float
+    bandwidth_hz: float
     min_gain_db: float
     least_rest_s: float
     search: Callable[[Estimate, Stack, Plan], Plan | None]
@@ -204,7 +205,9 @@ class Follower:
     def _score(self, look: Look, terms: Terms) -> Score:
         """What a plan on this one measurement would achieve, with the drift that was seen of late."""
         radii = [
-            radius(links, terms.confidence, look.drift * np.sqrt(links.power.mean(axis=0)))
+            radius(
+                links, terms.confidence, terms.bandwidth_hz, look.drift * np.sqrt(links.power.mean(axis=0))
+            )
             for links in look.parties
         ]
         pattern, tracked = look.pattern, None

@@ -55,7 +55,7 @@ class Bench:
             config = self._first_config(settings or {})
             pilots = None
             if config.measured:
-                pilots = Pilots(config.radio.bandwidth_hz or 0.0, rows, snr_db)
+                pilots = Pilots(config.bandwidth_hz, rows, snr_db)
                 world = make_multipath_world(config.geometry(), seed, users, wardens)
                 world = world.walking(speed_m_s, time.monotonic())
             else:

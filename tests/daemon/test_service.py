@@ -49,7 +49,7 @@ def test_plans_are_certified_for_what_the_boards_latched(make_daemon, boards):
     warnings = " ".join(line["detail"] for line in daemon.events("config_warning"))
     assert "channel_convention" in warnings
     assert "ideal model" in warnings
-    assert "drift_per_s" not in warnings
+    assert "drift_per_s = 0.01" in warnings and "needs about 22" in warnings
 
     boards[1].reboot(0.05)
     assert "layer 2" in radio.next_hold("layer")["reason"]

@@ -187,7 +187,7 @@ def test_other_files_are_refused_by_name(tmp_path):
     path = tmp_path / "x.rec"
     for content, cause in (
         (b"PK\x03\x04" * 9, "not an isaccd"),
-        (records.MAGIC + b"\x02\0\0\0", "version 2"),
+        (records.MAGIC + b"\x03\0\0\0", "version 3"),
     ):
         path.write_bytes(content)
         with pytest.raises(InputError, match=cause):

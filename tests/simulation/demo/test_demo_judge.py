@@ -65,6 +65,7 @@ def test_the_truth_comes_from_the_true_stack(plan):
     ("leak", "mask_after"), [(0.05, 1.0), (0.0, 1.05)], ids=["a leak", "a rescaled mask"]
 )
 def test_the_detector_does_as_well_as_theory_allows(leak, mask_after):
-    switch = Switch(np.ones((1, 1)), np.array([[np.sqrt(leak)]]), np.eye(1), mask_after * np.eye(1))
+    one = np.ones((4, 1, 1))
+    switch = Switch(one, np.sqrt(leak) * one, one, mask_after * one)
     errors = error_rates([switch], Service(), 500, np.random.default_rng(0))
     assert errors == pytest.approx(dep_exact(np.array([0.05]), 1000), abs=0.08)
