@@ -26,12 +26,20 @@ def main(args: argparse.Namespace) -> int:
         drivers = [spec.driver for spec in config.layer_specs(stack)]
         remarks.append(f"layers, from the antennas outwards: {', '.join(drivers)}")
     remarks.append(f"calibration: {config.calibration.summary() if config.calibration else 'none'}")
-    remarks.append(
-        f"radii grow by {config.uncertainty.drift_per_s * config.lease_s:.3g} of a channel's norm "
-        f"for drift and by {stack.model_error_tx:.3g} for model error"
-    )
+    if config.measured:
+        remarks.append(
+            f"radii come from the measurements, at a confidence of {config.uncertainty.confidence:g}"
+        )
+    else:
+        remarks.append(
+            f"radii grow by {config.uncertainty.drift_per_s * config.lease_s:.3g} of a channel's norm "
+            f"for drift and by {stack.model_error_tx:.3g} for model error"
+        )
+    if config.bandwidth_hz:
+        dwell_s = config.warden_samples / config.bandwidth_hz
+        remarks.append(f"a warden is assumed to listen for {dwell_s:.3g} s, {config.warden_samples} samples")
     remarks.append(f"covert streams may add {config.make_service().max_excess_ratio:.3%} to a warden's power")
-    if note := passivity_note(stack):
+    if not config.measured and (note := passivity_note(stack)):
         remarks.append(f"note: {note}")
     remarks += [f"warning: {warning}" for warning in config_warnings(config)]
     print(config.as_toml())

@@ -207,7 +207,7 @@ class Daemon:
                 log.info("config", section=heading.strip("[]"), **values)
         if config.calibration is not None:
             log.info("calibration", detail=config.calibration.summary())
-        if note := passivity_note(setup.stack):
+        if not config.measured and (note := passivity_note(setup.stack)):
             log.info("model", detail=note)
         for warning in config_warnings(config):
             log.warning("config_warning", detail=warning)

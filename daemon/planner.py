@@ -32,7 +32,7 @@ class Planner:
     def use(self, setup: Setup) -> None:
         self._setup = setup
         self._solver = RealtimeSolver(setup.stack, setup.service, pause=self._pause)
-        if self._mask is not None and mean_power_w(self._mask) > setup.service.max_power_w:
+        if self._mask is not None and _share_allowed(self._mask, setup.service) < 1:
             self._mask = None  # the new power limit outranks an unchanged mask
         if self.last is not None:
             self.last = _within_power(self.last, setup.service)
@@ -88,11 +88,17 @@ class Planner:
 
 def _within_power(plan: Plan, service: Service) -> Plan:
     """The plan, or a hold with its mask scaled down to the limit. That needs no estimate and no layer."""
-    mask_w = mean_power_w(plan.beams.R0)
-    if mask_w <= service.max_power_w:
+    if (share := _share_allowed(plan.beams.R0, service)) == 1:
         return plan
-    beams = replace(plan.beams, R0=plan.beams.R0 * (service.max_power_w / mask_w))
+    beams = replace(plan.beams, R0=plan.beams.R0 * share)
     return Plan(plan.estimate, plan.pattern, beams, service, plan.reason or "the power limit was lowered")
+
+
+def _share_allowed(R0: Complex, service: Service) -> float:
+    """A mask that uses its limit to the last bit is within it."""
+    antennas_w = R0.diagonal(axis1=-2, axis2=-1).real.reshape(-1, R0.shape[-1]).mean(axis=0)
+    share = service.share_allowed(antennas_w)
+    return 1.0 if share > 1 - 1e-12 else share
 
 
 def _same_parties(one: Estimate | Band, other: Estimate | Band) -> bool:

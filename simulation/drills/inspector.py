@@ -10,6 +10,7 @@ from ...drivers.radio.fields import estimate_from_fields
 from ...drivers.radio.values import Fields
 from ...model import Beams, certify
 from ..demo.bench import Bench
+from ..world import World
 
 _ROUNDING_S = 1e-6
 
@@ -88,6 +89,7 @@ class Inspector:
     def _load_certificate(self) -> None:
         """Its first call takes a second or more, which on the radio's thread would be a fault of its own."""
         world, geometry = self._bench.radio.world, self._stack.geometry
+        assert isinstance(world, World)
         plan = {
             "states": np.zeros(self._stack.shape, int),
             "w": np.ones((world.users, geometry.tx_antennas)),
