@@ -69,24 +69,28 @@ def model_error(
 
     `scales` (Nt + Nr,) are the rms entries of G and B, to which the floor is in proportion.
     """
+    by_pattern = (np.abs(fit.residuals) ** 2).sum(axis=(1, 2)) / (data.freedom / len(data))
+    expected = 1 + fit.fitted / max(data.freedom * (FOLDS - 1) / FOLDS - fit.fitted, fit.fitted)
+    excess = max(float(by_pattern.mean()) - expected, 0.0)
+    unexplained = float(np.sqrt(excess / data.snr))
+    floors = np.outer(_FLOORS, scales * np.sqrt(fit.stack.shape[1]))
+    # A faint excess may be chance, so it counts as an error of the same relative size in every direction.
+    left_outs = np.full((len(floors), 2), _TAIL * unexplained)
+    if beyond_noise(float(by_pattern.mean()), expected, data, noise_freedom):
+        tail = _tail(by_pattern, expected, excess, data.freedom / len(data))
+        transfers = fit.stack.transfers(data.states)
+        left_outs = tail * np.array([_residual_error(fit, transfers, data, f, noise_freedom) for f in floors])
+
     trials = _Trials(fit, data, echoes, leakage)
-    floor = trials.best_floor(scales * np.sqrt(fit.stack.shape[1]))
+    typical = [trials.worst(islice(trials.errors(), _FEW_DRAWS // 2), f).mean(axis=0) for f in floors]
+    best = np.argmin((np.hypot(typical, left_outs).mean(axis=1) + _TYPICAL_RADIUS) * np.hypot(1, _FLOORS))
+    floor, left_out = floors[best], left_outs[best]
     modelled = np.quantile(trials.worst(islice(trials.errors(), _DRAWS), floor), _CONFIDENCE, axis=0)
 
     def alone(part: str) -> float:
         """At two standard deviations, which a few draws can tell."""
         worst = trials.worst(islice(trials.errors(part), _FEW_DRAWS), floor)
         return float(np.minimum(worst.mean(axis=0) + 2 * worst.std(axis=0), modelled).max())
-
-    by_pattern = (np.abs(fit.residuals) ** 2).sum(axis=(1, 2)) / (data.freedom / len(data))
-    expected = 1 + fit.fitted / max(data.freedom * (FOLDS - 1) / FOLDS - fit.fitted, fit.fitted)
-    excess = max(float(by_pattern.mean()) - expected, 0.0)
-    unexplained = float(np.sqrt(excess / data.snr))
-    # A faint excess may be chance, so it counts as an error of the same relative size in every direction.
-    left_out = np.full(2, _TAIL * unexplained)
-    if beyond_noise(float(by_pattern.mean()), expected, data, noise_freedom):
-        tail = _tail(by_pattern, expected, excess, data.freedom / len(data))
-        left_out = tail * _residual_error(fit, data, floor, noise_freedom)
 
     parts = ErrorParts(
         echo_error=alone("echoes") if echoes.level else 0.0,
@@ -141,26 +145,20 @@ class _Trials:
                 worst.append(np.linalg.eigvalsh(relative.conj().mT @ relative).max() ** 0.5)
         return np.reshape(worst, (-1, 2))
 
-    def best_floor(self, columns: Real) -> Real:
-        def widening(share: float) -> float:
-            typical = self.worst(islice(self.errors(), _FEW_DRAWS // 2), share * columns).mean()
-            return float((typical + _TYPICAL_RADIUS) * np.hypot(1, share))
 
-        return min(_FLOORS, key=widening) * columns
-
-
-def _residual_error(fit: Posterior, data: Observations, floor: Real, noise_freedom: int) -> Real:
+def _residual_error(
+    fit: Posterior, transfers: Complex, data: Observations, floor: Real, noise_freedom: int
+) -> Real:
     """For G and B: an upper confidence bound on the rms of ‖Δ·T⁻¹‖_F, whatever its cause.
 
     A probe's row c leaves the residual c·Δ. The outer layer's random states turn c in every
     direction, so ‖residual·T⁻¹‖² has the mean ‖c‖²·‖Δ·T⁻¹‖_F²/M, plus what T⁻¹ makes of the noise.
     """
-    nominal = fit.stack.transfers(data.states)
     gain = (np.abs(fit.rows) ** 2).mean(axis=1)
     bounds = np.empty(2)
     for index, side in enumerate(data.sides):
-        inverse = np.linalg.inv(floored_qr(nominal[..., side], floor[side])[1])
-        predicted = fit.rows @ nominal[..., side]
+        inverse = np.linalg.inv(floored_qr(transfers[..., side], floor[side])[1])
+        predicted = fit.rows @ transfers[..., side]
         variance = data.noise[:, side][:, 0] / gain
         # Aligning a row's phase has removed one real dimension of its noise.
         removed = _power(predicted @ inverse) / _power(predicted) / 2
