@@ -107,8 +107,11 @@ class Settings:
         if 0 < len(self.stand_ins) < len(self.target):
             raise InputError("either every [[target]] has a key_file for its receiver, or none")
         check_spans(self.frame, self.gates_m, self.radio.clutter_m)
-        for user in self.user:
-            to_packets(user.message.encode(), self.frame.packet_bytes)
+        for number, user in enumerate(self.user, 1):
+            try:
+                to_packets(user.message.encode(), self.frame.packet_bytes)
+            except InputError as error:
+                raise InputError(f"[[user]] {number}: {error}") from error
 
     @property
     def gates_m(self) -> list[Span]:

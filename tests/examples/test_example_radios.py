@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from radio_peer import collect, free_endpoints
+from system_python import need
 from waiting import wait_for
 
 from isaccd.calibration.monitor import check_report
@@ -33,11 +34,6 @@ R0 = np.pad([[2, 1j], [-1j, 1]], (0, 4))
 W = np.array([[0, 0, 1, 1j, 0, 0], [0, 0, 0, 0.5, 0, 0], [0, 0, 0, 0, 2, 0]])
 
 
-def need_gnuradio():
-    if subprocess.run("/usr/bin/python3 -c 'import gnuradio'", shell=True, capture_output=True).returncode:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("GNU Radio is not installed")
-
-
 class Rig:
     def __init__(self, folder, parts):
         self.folder, self.parts = folder, parts
@@ -45,7 +41,7 @@ class Rig:
 
     def start_radio(self, format, *options):
         if format == "gnuradio":
-            need_gnuradio()
+            need("gnuradio")
         command = [*COMMANDS[format], "--csi", self.csi, "--plans", self.plans, *options]
         with (self.folder / "said").open("w") as said:
             self.radio = subprocess.Popen(command, stdout=said, env=os.environ | {"HOME": str(self.folder)})
@@ -195,7 +191,7 @@ while True:
 
 
 def test_stock_blocks_send_c32_pdus_and_echo_our_dicts_unchanged(rig):
-    need_gnuradio()
+    need("gnuradio")
     command = ["/usr/bin/python3", "-c", STOCK_SENDER, rig.csi, rig.plans]
     settings = LinkSettings(rig.csi, rig.plans, "gnuradio", csi_socket="pull")
     with (

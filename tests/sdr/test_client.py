@@ -1,0 +1,74 @@
+"""The client on real sockets. The examples' tests cover its keys and soundings."""
+
+import time
+from contextlib import closing
+
+import numpy as np
+import pytest
+import zmq
+from radio_peer import free_endpoints
+from waiting import wait_for
+
+from isaccd import InputError, RadioClient, RunError
+from isaccd.sdr.ofdm.reports import Report, ReportCollector, ReportSender
+from isaccd.sdr.wire import pack, unpack
+
+
+def test_it_follows_the_newest_plan_keeps_the_last_mask_and_ignores_junk():
+    csi, plans = free_endpoints()
+    with zmq.Context() as context, context.socket(zmq.XPUB) as daemon, RadioClient(csi, plans) as client:
+        daemon.bind(plans)
+        assert daemon.poll(20_000)
+        covert = {"v": 1, "type": "plan", "covert": True, "valid_for_s": 60.0, "w": np.ones((1, 2))}
+        covert["csi_seq"] = client.begin_measurement().seq
+        daemon.send(pack(covert | {"seq": 1, "R0": np.eye(2)}))
+        assert client.poll(20) and client.permit(time.monotonic())
+        daemon.send(pack(covert | {"seq": 2, "R0": 4 * np.eye(2)}))
+        daemon.send(pack({"v": 1, "type": "plan", "seq": 3, "covert": False, "reason": "a test"}))
+        for junk in (b"\xc1", pack({"w": {"dtype": "O"}}), pack({"v": 2, "type": "plan", "seq": 4})):
+            daemon.send(junk)
+        wait_for(lambda: client.poll(0.05) and client.plan["seq"] == 3)
+        assert not client.permit(time.monotonic()) and client.why_off == "a test"
+        assert np.abs(client.precoding.mask_root[0]).sum() == pytest.approx(4)
+
+
+def test_what_cannot_be_opened_is_named(tmp_path):
+    csi, plans = free_endpoints()
+    with pytest.raises(InputError, match="plans = '5556'"):
+        RadioClient(csi, "5556")
+    with pytest.raises(InputError, match=r"daemon\.key"):
+        RadioClient(csi, plans, keys=tmp_path)
+    with RadioClient(csi, plans), pytest.raises(RunError, match="in use"):
+        RadioClient(csi, plans)
+
+
+def test_arrays_and_numpy_numbers_survive_the_wire():
+    fields = unpack(pack({"a": np.arange(6).reshape(2, 3).T * 1j, "n": np.float32(0.5), "l": [np.int64(1)]}))
+    assert fields["a"].tolist() == [[0, 3j], [1j, 4j], [2j, 5j]] and (fields["n"], fields["l"]) == (0.5, [1])
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "rows", "refusal"),
+    [
+        ("user 1", b"right", 2, None),
+        ("user 1", b"wrong", 2, "does not match the key of user 1"),
+        ("user 9", b"right", 2, "no receiver in the config"),
+        ("user 1", b"right", 3, "no channel of shape (2, 6)"),
+    ],
+)
+def test_a_report_counts_only_under_its_receivers_key(tmp_path, name, key, rows, refusal):
+    endpoint, report = f"ipc://{tmp_path}/r", Report(2**63 + 1, np.ones((rows, 6), complex), 0.5)
+    with (
+        closing(ReportCollector(endpoint, {"user 1": b"right"}, (2, 6))) as collector,
+        closing(ReportSender(endpoint, name, key)) as sender,
+    ):
+
+        def exchange():
+            sender.send(report)
+            return found if any(found := collector.collect()) else None
+
+        reports, refusals = wait_for(exchange)
+    if refusal is None:
+        assert not refusals and (reports[0][0], reports[0][1].number) == ("user 1", report.number)
+    else:
+        assert not reports and refusal in refusals[0]

@@ -1,0 +1,66 @@
+import re
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+
+from isaccd import InputError
+from isaccd.sdr.ofdm.frame import FrameFormat
+from isaccd.sdr.settings import RadioSettings, TargetSettings, UserSettings, load_settings
+
+ROOT = Path(__file__).parents[2]
+EXAMPLE = (ROOT / "examples" / "sdr.toml").read_text()
+
+
+@pytest.mark.parametrize(("encoding", "line_end"), [("utf-8-sig", "\r\n"), ("utf-16", "\n"), ("utf-8", "\r")])
+def test_the_example_reads_alike_however_it_was_saved(tmp_path, encoding, line_end):
+    (tmp_path / "plain.toml").write_text(EXAMPLE)
+    (tmp_path / "saved.toml").write_text(EXAMPLE, encoding, newline=line_end)
+    settings = load_settings(tmp_path / "saved.toml")
+    assert settings == load_settings(tmp_path / "plain.toml")
+    assert settings.user[0].key_file == tmp_path / "user1.key" and settings.gates_m == [(10, 150)]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("pilot_dbm", "pilot_db", "did you mean pilot_dbm"),
+        ("[[user]]", "[user]", "headed [[user]]"),
+        ("5.8e9", '"5.8 GHz"', "carrier_hz = '5.8 GHz' is not allowed"),
+        ("5.8e9", "nan", "carrier_hz = nan is not allowed"),
+        ("5.8e9", "5,8e9", "not valid TOML"),
+        ("tx_full_scale_dbm = 15", "", "[radio] tx_full_scale_dbm is missing"),
+        ("\nfull_scale_dbm = -20", "", "[[user]] 1: full_scale_dbm is missing"),
+        ("[10, 150]", "[5, 150]", "overlap"),
+        ("[10, 150]", "[150, 10]", "at least one sample"),
+        ("[10, 150]", "[10, 200]", "cyclic_prefix = 32"),
+        ("[radio]", "[frame]\nrows = 24\n[radio]", "odd number"),
+        ("[radio]", "[frame]\npayload_symbols = 8\n[radio]", "raise payload_symbols"),
+        ("Meet", "long" * 400, "[[user]] 1: the message has"),
+    ],
+)
+def test_a_mistake_is_named(tmp_path, old, new, cause):
+    (tmp_path / "sdr.toml").write_text(EXAMPLE.replace(old, new))
+    with pytest.raises(InputError, match=re.escape(cause)):
+        load_settings(tmp_path / "sdr.toml")
+
+
+def test_every_key_is_in_the_docs():
+    page = (ROOT / "docs" / "sdr.md").read_text()
+    sections = (FrameFormat, RadioSettings, UserSettings, TargetSettings)
+    assert [key.name for section in sections for key in fields(section) if f"`{key.name}`" not in page] == []
+
+
+def test_the_radios_side_needs_only_numpy_pyzmq_and_msgpack():
+    script = (
+        "import sys, numpy, zmq.auth, msgpack; before = set(sys.modules)\n"
+        "import isaccd.sdr.__main__, isaccd.sdr.ofdm.radio, isaccd.sdr.ofdm.user, isaccd.sdr.soapy\n"
+        "import isaccd.sdr.convert; from isaccd import RadioClient\n"
+        "print(*{name.split('.')[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)"
+    )
+    assert set(subprocess.check_output([sys.executable, "-c", script], text=True).split()) <= {
+        "isaccd",
+        "numpy",
+    }
