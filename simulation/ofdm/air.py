@@ -25,7 +25,7 @@ _CHAIN_GAIN_ERROR_DB = 1.0
 class Hardware:
     """The flaws of the radio and of the receivers. Powers at a full scale are those of a sample of size 1.
 
-    evm: the transmitter's distortion, relative to each antenna's own signal.
+    evm_db: the transmitter's distortion, relative to each antenna's own signal.
     leakage_db: from each transmit antenna to each receive antenna.
     noise_dbm: of every receiver, within `bandwidth_hz`. offset_ppm: the most that a user's carrier is off.
     """
@@ -36,7 +36,7 @@ class Hardware:
     radar_full_scale_dbm: float = -30.0
     user_full_scale_dbm: float = -15.0
     converter_bits: int = 14
-    evm: float = 0.01
+    evm_db: float = -40.0
     leakage_db: float = -100.0
     noise_dbm: float = -97.0
     offset_ppm: float = 2.0
@@ -98,7 +98,9 @@ class Air:
         hardware, users = self.hardware, self.world.users
         sent = self._quantised(burst) * np.float32(amplitude(hardware.tx_full_scale_dbm))
         # White over the whole sample rate, and so large that its part within the band is the EVM.
-        sent *= 1 + np.float32(hardware.evm * self._oversampling**0.5) * self._noise(*sent.shape)
+        sent *= 1 + np.float32(10 ** (hardware.evm_db / 20) * self._oversampling**0.5) * self._noise(
+            *sent.shape
+        )
 
         outward, echo = self._spectra(pattern, at, burst.shape[1], listen)
         arrived = _filtered(outward, sent)

@@ -107,7 +107,7 @@ class FrameJudge:
         air, frame = self._site.air, self._frame
         channels = air.channels(aired.pattern, aired.at, frame.offsets_hz)[0][:, air.world.users :]
         w, R0 = (np.repeat(sent.plan[name], frame.row_width, axis=0) for name in ("w", "R0"))
-        distortion = air.hardware.evm**2 * np.abs(channels) ** 2
+        distortion = 10 ** (air.hardware.evm_db / 10) * np.abs(channels) ** 2
         mask_w = np.sum((channels @ R0) * channels.conj(), axis=2).real
         mask_w += distortion @ np.einsum("fnn->n", R0).real / len(R0)
         streams_w = np.sum(np.abs(channels @ w.mT) ** 2, axis=2)

@@ -2,9 +2,9 @@
 
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...daemon.config.schema import spell
 from ...model import Pattern
@@ -69,16 +69,16 @@ class SimulatedFrontEnd:
         return self._site.carry(burst, slot.latest_start, listen)
 
 
-def write_config(folder: Path, hardware: Hardware, frame: str = "", **radio: str | float) -> Path:
-    """The radio's config for the yard, with new keys. frame: the lines of that section."""
+def write_config(folder: Path, hardware: Hardware, radio: Mapping[str, Any]) -> Path:
+    """The radio's config for the yard, with new keys. radio: further keys of that section."""
     radio = {
         "reports": f"ipc://@isaccd-reports-{secrets.token_hex(8)}",
         "pilot_dbm": PILOT_DBM,
         "tx_full_scale_dbm": hardware.tx_full_scale_dbm,
         "rx_full_scale_dbm": hardware.radar_full_scale_dbm,
         "loop_delay_samples": hardware.loop_delay_samples,
-    } | radio
-    lines = ["[frame]", frame, "[radio]", *(f"{key} = {spell(value)}" for key, value in radio.items())]
+    } | dict(radio)
+    lines = ["[radio]", *(f"{key} = {spell(value)}" for key, value in radio.items())]
     for number, message in enumerate(MESSAGES, 1):
         (folder / f"user{number}.key").write_bytes(secrets.token_bytes(32))
         lines += ["[[user]]", f'key_file = "user{number}.key"', f"message = {spell(message)}"]

@@ -31,7 +31,7 @@ def make_air(**flaws):
     return Air(make_yard(GEOMETRY), CROSS_SECTIONS_M2, replace(HARDWARE, **flaws))
 
 
-@pytest.mark.parametrize("flaws", [{}, {"offset_ppm": 12.0}, {"noise_dbm": -75.0}, {"evm": 0.1}])
+@pytest.mark.parametrize("flaws", [{}, {"offset_ppm": 12.0}, {"noise_dbm": -75.0}, {"evm_db": -20.0}])
 def test_a_user_measures_its_channel_to_within_the_noise_that_it_states(flaws):
     air = make_air(**flaws)
     true = air.channels(PATTERN, 0.0, FRAME.offsets_hz)[0]

@@ -1,0 +1,66 @@
+"""The demo's bench with the yard in place of the simulated radio: boards, a flawed stack, air and users."""
+
+from collections.abc import Mapping
+from contextlib import closing
+from typing import Any
+
+from ...model import Pattern
+from ...sdr.settings import load_settings
+from ..demo.bench import BareBench, Settings
+from ..demo.judge import latched_at
+from ..multiport import flawed_stack
+from .air import Air, Hardware
+from .scene import CROSS_SECTIONS_M2, make_yard
+from .site import PILOT_DBM, Site, write_config
+
+# The daemon allows for a little more than the hardware does, as a lab would.
+_EVM_MARGIN_DB = 2.0
+_NOISE_MARGIN_DB = 1.0
+_LEASE_MS = 500
+
+
+class YardBench(BareBench):
+    """Ready for an OFDM radio on `radio_config`, whose front end hands its bursts to `site`.
+
+    settings: the daemon's, over those that go with the radio. radio: keys of the radio's [radio].
+    """
+
+    def __init__(
+        self, settings: Settings | None = None, radio: Mapping[str, Any] | None = None, seed: int = 0
+    ) -> None:
+        super().__init__()
+        try:
+            hardware = Hardware()
+            links = {"csi": self.config.radio.csi, "plans": self.config.radio.plans}
+            self.radio_config = write_config(self.folder, hardware, links | dict(radio or {}))
+            self.radio_settings = load_settings(self.radio_config)
+            self.configure(self.radio_settings.daemon_keys())
+            self.configure(_levels(hardware))
+            self.configure(settings or {})
+            geometry = self.config.geometry()
+            self._stack = flawed_stack(geometry, seed=seed)
+            self._pattern: Pattern | None = None
+            air = Air(make_yard(geometry, seed), CROSS_SECTIONS_M2, hardware, seed)
+            self.site = self._parts.enter_context(closing(Site(self.radio_settings, air, self._latched_at)))
+        except BaseException:
+            self.close()
+            raise
+
+    def _latched_at(self, at: float) -> Pattern:
+        states = latched_at(self.boards, at)
+        if self._pattern is None or (self._pattern.states != states).any():
+            self._pattern = self._stack.pattern(states)
+        return self._pattern
+
+
+def _levels(hardware: Hardware) -> Settings:
+    return {
+        "radio": {
+            "max_power_dbm": PILOT_DBM,
+            "max_antenna_power_dbm": PILOT_DBM - 6,
+            "tx_evm_db": hardware.evm_db + _EVM_MARGIN_DB,
+            "noise_dbm": hardware.noise_dbm + _NOISE_MARGIN_DB,
+            "warden_noise_dbm": hardware.noise_dbm - _NOISE_MARGIN_DB,
+        },
+        "control": {"lease_ms": _LEASE_MS},
+    }

@@ -1,0 +1,158 @@
+"""`isaccd demo --ofdm`: the OFDM radio against the real daemon, judged by what the samples show."""
+
+import math
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+
+import numpy as np
+
+from ...model import RunError
+from ...sdr.ofdm.radio import OfdmRadio, SentFrame, repeated_messages
+from .bench import YardBench
+from .judge import FrameJudge, Measured, UserTally, WardenTally
+from .recording import WardenRecording
+from .site import SimulatedFrontEnd
+
+# With a warden that is assumed to hear one sample, and to be wrong almost never, nothing is left to hide.
+_LIMIT_LIFTED = {"service": {"covertness": 0.999, "warden_dwell_s": None, "warden_samples": 1}}
+_LEAD_S = 0.005
+_PATIENCE_S = 90.0
+# A figure from samples contradicts its certificate when it is so many standard errors short.
+_STANDARD_ERRORS = 4.0
+# With fewer frames than this, the standard error is itself too uncertain.
+_ENOUGH_FRAMES = 20
+
+
+def show_ofdm(seconds: float, seed: int, log_format: str | None, record: Path | None, control: bool) -> int:
+    with YardBench(_LIMIT_LIFTED if control else {}, seed=seed) as bench, ExitStack() as parts:
+        frame, carrier_hz = bench.radio_settings.frame, bench.radio_settings.radio.carrier_hz
+        world = bench.site.air.world
+        stems = [record / f"warden{q + 1}" for q in range(world.wardens)] if record else []
+        recordings = [parts.enter_context(closing(WardenRecording(s, frame, carrier_hz))) for s in stems]
+        print(
+            f"{world.users} users and {world.wardens} wardens stand in a yard; OFDM frames of "
+            f"{frame.bandwidth_hz / 1e6:g} MHz pass through a flawed, uncalibrated stack. "
+            f"{'Nothing limits what the wardens hear. ' if control else ''}All hardware is simulated.",
+            flush=True,
+        )
+        bench.start_daemon(log_format, show_log=True)
+        run = _Run(bench, recordings, seed)
+        run.serve(seconds)
+        if status := bench.stop_daemon():
+            raise RunError(f"the daemon ended with status {status}")
+    print(f"\n{run.summary(control)}", flush=True)
+    if breaches := run.breaches(control):
+        raise RunError("; ".join(breaches))
+    return 0
+
+
+class _Run:
+    """Streams go on and off from frame to frame, in pairs whose order is drawn at random."""
+
+    def __init__(self, bench: YardBench, recordings: Sequence[WardenRecording], seed: int) -> None:
+        self._bench = bench
+        self._recordings = recordings
+        settings = bench.radio_settings
+        self._messages = repeated_messages(settings)
+        self._switches = _pairs(np.random.default_rng(seed))
+        self._judge = FrameJudge(bench.site, settings.frame, bench.config.make_service())
+        self._frames = 0
+        self._began_at = self._ended_at = time.monotonic()
+        self._served_at: float | None = None
+
+    def serve(self, seconds: float) -> None:
+        """Run for so long from the first frame under a covert plan. Ctrl-C ends it early."""
+        bench, stop = self._bench, threading.Event()
+        radio = OfdmRadio(bench.radio_settings, SimulatedFrontEnd(bench.site, _LEAD_S), self._traffic)
+        radio.on_frame.append(self._note)
+        with closing(radio), ThreadPoolExecutor(1, "radio") as thread:
+            running = thread.submit(radio.run, stop)
+            try:
+                with suppress(KeyboardInterrupt):
+                    while not running.done() and time.monotonic() < self._deadline(seconds):
+                        bench.run(0.05)
+            finally:
+                stop.set()
+            running.result()
+        self._ended_at = time.monotonic()
+        if not all(warden.on and warden.off for warden in self._judge.wardens):
+            raise RunError(f"covert streams never came on, or the run was too short: {radio.client.why_off}")
+
+    def summary(self, control: bool) -> str:
+        assert self._served_at is not None
+        judge, site = self._judge, self._bench.site
+        on, off = len(judge.wardens[0].on), len(judge.wardens[0].off)
+        rows = {
+            "Run": f"{self._ended_at - self._served_at:.1f} s from the first covert plan, "
+            f"which took {self._served_at - self._began_at:.1f} s",
+            "Frames": f"{on} with streams on and {off} off under the same plans, "
+            f"{self._frames - on - off} with no covert plan",
+        }
+        for k, (tally, user) in enumerate(zip(judge.users, site.users, strict=True), 1):
+            rows[f"User {k}"] = _describe_user(tally)
+            rows[f"  message {k}"] = repr(user.messages[-1].decode()) if user.messages else "not yet whole"
+        for q, tally in enumerate(judge.wardens, 1):
+            rows[f"Warden {q}"] = _describe_warden(tally, control)
+        rows[""] = "± is two standard errors. A radiometer that guesses has an error rate of 1."
+        return "\n".join(f"{name:<13}{text}" for name, text in rows.items())
+
+    def breaches(self, control: bool) -> list[str]:
+        judge = self._judge
+        found = [f"{judge.wrong_patterns} frames met another pattern than their plan's"] * bool(
+            judge.wrong_patterns
+        )
+        for k, user in enumerate(judge.users, 1):
+            if len(user.rates) > _ENOUGH_FRAMES and _falls_short(user.rate, float(np.mean(user.certified))):
+                found.append(f"user {k} got less than the certified rate")
+        for q, warden in enumerate(judge.wardens, 1):
+            if not control and _falls_short(warden.errors, warden.certified):
+                found.append(f"warden {q} did better than the certified DEP")
+        return found
+
+    def _deadline(self, seconds: float) -> float:
+        return self._began_at + _PATIENCE_S if self._served_at is None else self._served_at + seconds
+
+    def _traffic(self) -> Sequence[bytes | None]:
+        return self._messages() if next(self._switches) else [None] * len(self._judge.users)
+
+    def _note(self, sent: SentFrame) -> None:
+        aired = self._bench.site.last
+        assert aired is not None
+        if sent.permitted:
+            self._served_at = self._served_at or aired.at
+            self._judge.judge(sent, aired)
+            for recording, samples in zip(self._recordings, aired.wardens, strict=False):
+                recording.add(samples, any(sent.packets))
+        self._frames += self._served_at is not None
+
+
+def _pairs(rng: np.random.Generator) -> Iterator[bool]:
+    while True:
+        yield from rng.permutation([True, False]).tolist()
+
+
+def _falls_short(measured: Measured, certified: float) -> bool:
+    return measured.value + _STANDARD_ERRORS * measured.error < certified
+
+
+def _describe_user(tally: UserTally) -> str:
+    if not tally.rates:
+        return f"found none of its {tally.frames_missed} frames"
+    sinr_db = 10 * math.log10(max(np.mean(tally.sinrs), 1e-9))
+    missed = f"; {tally.frames_missed} frames missed" if tally.frames_missed else ""
+    return (
+        f"SINR {sinr_db:.1f} dB, rate {tally.rate.value:.4f} ± {2 * tally.rate.error:.4f} bit/s/Hz "
+        f"(certified {np.mean(tally.certified):.4f}); {tally.wrong_bits} of {tally.bits} bits wrong{missed}"
+    )
+
+
+def _describe_warden(tally: WardenTally, control: bool) -> str:
+    promise = f"certified DEP {tally.certified:.3f}; the lowest bound in the true channel {tally.true:.3f}"
+    return (
+        f"radiometer's error rate {tally.errors.value:.2f} ± {2 * tally.errors.error:.2f} "
+        f"({'its limit is lifted' if control else promise})"
+    )
