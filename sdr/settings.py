@@ -161,7 +161,8 @@ def load_settings(path: str | Path) -> Settings:
     except UnicodeDecodeError as error:
         raise InputError(f"{path}: not valid text; save the file as UTF-8") from error
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from error
+        hint = "" if content.isascii() else "; a pasted space or quote may need retyping"
+        raise InputError(f"{path}: not valid TOML: {error}{hint}") from error
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
@@ -231,7 +232,7 @@ def _value(name: str, kind: Any, given: Any, folder: Path) -> Any:
         return isinstance(value, list) and len(value) == 2 and all(map(is_number, value))
 
     if kind is float:
-        expected, value = "a number of a plausible size", float(given) if is_number(given) else None
+        expected, value = "a number in its range, without quotes", float(given) if is_number(given) else None
     elif kind is int:
         expected, value = "an integer", int(given) if is_number(given) and given == int(given) else None
     elif kind is str:

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...errors import InputError
 from ..arrays import Complex, Fields
 from ..client import RadioClient
 from ..log import Warner
@@ -73,6 +74,8 @@ class OfdmRadio:
         self._traffic = traffic or repeated_messages(settings)
         frame, radio = settings.frame, settings.radio
         self._keys = {name: receiver.key() for name, receiver in settings.receivers.items()}
+        if len(set(self._keys.values())) < len(self._keys):
+            raise InputError("two receivers have the same key, so their streams would not be independent")
         self._radar = Radar(frame, settings.gates_m, radio.clutter_m)
         self._warner = Warner(log)
         # With a random start, no run repeats the chips of another.
@@ -102,6 +105,7 @@ class OfdmRadio:
             except BurstFault as fault:
                 self.client.mute(fault.kind)
                 self._pending.clear()
+                self._measure_at = -math.inf
                 self._warner.warn(fault.kind, f"{fault}; covert streams muted until a new measurement")
                 self._note(on_air=False)
 

@@ -10,6 +10,7 @@ from .spreading import Spreading
 
 # How alike three successive periods must be. A preamble reaches this from an SNR of 5 dB.
 _PREAMBLE_LIKENESS = 0.75
+_PREAMBLE_RISE = 2.0
 # The preamble's periods place the start to within this many of them, and the pilots to the sample.
 _SEARCH_PERIODS = 2
 # Each step weights the subcarriers by what the decisions so far say of their gains.
@@ -75,7 +76,7 @@ class Receiver:
         receptions = []
         done = max(len(stream) - 4 * frame.fft_size, margin)
         resume = 0
-        for start in margin + self._preambles(stream[margin:]):
+        for start in self._preambles(stream):
             if start < resume:
                 continue
             if start + frame.samples + margin > len(stream):
@@ -90,7 +91,7 @@ class Receiver:
         return receptions
 
     def _preambles(self, stream: Complex) -> np.ndarray:
-        """Where three successive periods are alike. One product for each sample keeps up with the air."""
+        """Where three periods are alike and follow a quieter one. Products of blocks keep up with the air."""
         size = self.frame.fft_size
         periods = stream[: len(stream) // size * size].reshape(-1, size)
         parts = periods.view(np.float32)
@@ -101,7 +102,10 @@ class Receiver:
         products -= sums[1:] * sums[:-1].conj() / size
         alike = np.abs(products[1:] + products[:-1])
         at_most = energy[1:-1] + (energy[2:] + energy[:-2]) / 2
-        return size * np.flatnonzero((alike > _PREAMBLE_LIKENESS * at_most) & (at_most > 0))
+        periodic = (alike > _PREAMBLE_LIKENESS * at_most)[_SEARCH_PERIODS:]
+        # A steady tone is periodic too, but does not begin.
+        begins = energy[_SEARCH_PERIODS + 1 : -1] > _PREAMBLE_RISE * np.abs(energy[: len(periodic)])
+        return size * (_SEARCH_PERIODS + np.flatnonzero(periodic & begins))
 
     def _receive(self, window: Complex) -> Reception | None:
         frame = self.frame

@@ -101,3 +101,10 @@ def test_a_message_survives_loss_disorder_and_damage_and_comes_once(message, ran
 def test_a_message_that_is_too_long_is_refused():
     with pytest.raises(InputError, match="carries 1274"):
         to_packets(bytes(1275), 8)
+
+
+def test_a_steady_tone_is_not_searched_for_frames(monkeypatch):
+    receiver, searched = Receiver(FRAME), []
+    monkeypatch.setattr(receiver, "_receive", searched.append)
+    receiver.feed(np.exp(0.3j * np.arange(100_000)).astype(np.complex64))
+    assert len(searched) <= 2
