@@ -47,9 +47,8 @@ def main() -> None:
         ("the simulated air", lambda: air.carry(burst, pattern, 0.0, frame.header_start)),
     ):
         print(f"{name}: {median_ms(step):.1f} ms")
-    print(
-        f"a user's search for frames: {len(silence) / median_ms(lambda: receiver.feed(silence)) / 1e3:.0f} MS/s"
-    )
+    search_ms = median_ms(lambda: receiver.feed(silence))
+    print(f"a user's search for frames: {len(silence) / search_ms / 1e3:.0f} MS/s")
 
 
 if __name__ == "__main__":

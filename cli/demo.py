@@ -2,10 +2,11 @@
 
 import signal
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 
 import numpy as np
 
-from ..model import Geometry, RunError
+from ..model import Geometry, InputError, RunError
 from ..simulation.demo.bench import Bench
 from ..simulation.demo.summary import describe, run
 from ..simulation.multiport import flawed_stack
@@ -25,10 +26,22 @@ def add_arguments(parser: ArgumentParser) -> None:
     shows.add_argument("--paper", action="store_true", help="the paper's world: per-atom estimates, no flaws")
     shows.add_argument("--faults", action="store_true", help="inject each fault in turn")
     shows.add_argument("--calibrate", action="store_true", help="a flawed stack before and after calibration")
+    shows.add_argument(
+        "--ofdm", action="store_true", help="the OFDM radio, with only samples through the air"
+    )
+    ofdm = parser.add_argument_group("with --ofdm, which counts --seconds from the first covert plan")
+    ofdm.add_argument("--record", type=Path, metavar="DIR", help="write what each warden hears, as SigMF")
+    ofdm.add_argument("--control", action="store_true", help="lift the wardens' limit, so that they detect")
 
 
 def main(args: Namespace) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the bench is cleared away
+    if args.ofdm:
+        from ..simulation.ofdm.demo import show_ofdm
+
+        return show_ofdm(args.seconds or _SECONDS, args.seed, args.log_format, args.record, args.control)
+    if args.record or args.control:
+        raise InputError("--record and --control need --ofdm")
     if args.faults:
         from ..simulation.drills.show import show_faults
 

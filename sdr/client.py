@@ -29,8 +29,9 @@ class RadioClient:
 
     csi, plans: the daemon's keys of those names. The client binds the first and connects to the second.
     keys: a folder with `radio.key_secret` and `daemon.key`, for CURVE.
-    antennas: if given, a plan for another number of transmit antennas stays off air.
     sounder: gets each request of `isaccd calibrate`, and returns the reply's `tx` and `rx`.
+    follower: the rule's state, if it is to be other than a new one's.
+    queue: how many messages may wait for a slow daemon.
     All times are those of `time.monotonic()`.
     """
 
@@ -40,17 +41,18 @@ class RadioClient:
         plans: str = DEFAULT_PLANS,
         *,
         keys: str | Path | None = None,
-        antennas: int | None = None,
+        follower: Follower | None = None,
         sounder: Callable[[Fields], Fields] | None = None,
+        queue: int = 1000,
     ) -> None:
-        self.follower = Follower(antennas)
+        self.follower = follower or Follower()
         self._sounder = sounder
         self._sounded: Fields = {}
         self._context = zmq.Context()
         try:
             self._to_daemon = self._context.socket(zmq.PUB)
             self._from_daemon = self._context.socket(zmq.SUB)
-            self._open(csi, plans, None if keys is None else Path(keys))
+            self._open(csi, plans, None if keys is None else Path(keys), queue)
         except BaseException:
             self.close()
             raise
@@ -151,7 +153,7 @@ class RadioClient:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _open(self, csi: str, plans: str, keys: Path | None) -> None:
+    def _open(self, csi: str, plans: str, keys: Path | None, queue: int) -> None:
         if keys is not None:
             daemon_key, _ = _read_key(keys / "daemon.key")
             public_key, secret_key = _read_key(keys / "radio.key_secret")
@@ -164,6 +166,7 @@ class RadioClient:
         # TCP's keepalive, since ZeroMQ's heartbeats can abort a process whose receive queue is full.
         for option in (zmq.TCP_KEEPALIVE, zmq.TCP_KEEPALIVE_IDLE, zmq.TCP_KEEPALIVE_INTVL):
             self._from_daemon.set(option, 1)
+        self._to_daemon.sndhwm = queue
         self._from_daemon.reconnect_ivl = _RECONNECT_MS
         self._from_daemon.subscribe(b"")
         attach(self._to_daemon.bind, "csi", csi)

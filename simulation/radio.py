@@ -1,17 +1,16 @@
 """A radio on real sockets that measures a simulated world, follows plans, and can be made to misbehave."""
 
-import math
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
 
 import numpy as np
-import zmq
 
-from ..drivers.radio.msgpack_codec import decode, encode
 from ..drivers.radio.values import VERSION, Fields
 from ..model import Pattern, RunError
+from ..sdr.client import RadioClient
+from ..sdr.wire import pack
 from .multipath import MultipathWorld, make_multipath_world
 from .pilots import Pilots
 from .transmitter import Airing, Sent, Transmitter
@@ -19,6 +18,8 @@ from .world import World, make_world
 
 _REMEMBERED = 2048
 _TURN_S = 0.02
+# So many messages of a flood have to reach the daemon.
+_FLOOD = 100_000
 
 
 class SimulatedRadio:
@@ -54,12 +55,10 @@ class SimulatedRadio:
         self.sent: dict[int, Sent] = {}
         self.estimates = 0
         self.latencies_s: deque[float] = deque(maxlen=2**18)
-        self._transmitter = Transmitter()
         self._rng = np.random.default_rng(seed)
         self._orders: deque[Callable[[], None]] = deque()
         self._closing = threading.Event()
         self._failure: BaseException | None = None
-        self._seq, self._answered = 0, -1
         self._open()
         self._thread = threading.Thread(target=self._run, name="radio", daemon=True)
         self._thread.start()
@@ -108,17 +107,9 @@ class SimulatedRadio:
         self._thread.join()
 
     def _open(self) -> None:
-        self._context = zmq.Context()
-        self._out, self._in = self._context.socket(zmq.PUB), self._context.socket(zmq.SUB)
-        self._out.sndhwm = 100_000  # a flood has to reach the daemon
-        self._in.reconnect_ivl = 50
-        self._in.subscribe(b"")
-        try:
-            self._out.bind(self.csi)
-            self._in.connect(self.plans)
-        except zmq.ZMQError as error:
-            self._context.destroy(linger=0)
-            raise RunError(f"the simulated radio cannot open its sockets: {error}") from error
+        self._transmitter = Transmitter()
+        self._client = RadioClient(self.csi, self.plans, follower=self._transmitter.follower, queue=_FLOOD)
+        self._answered = -1
 
     def _run(self) -> None:
         try:
@@ -128,13 +119,12 @@ class SimulatedRadio:
         except BaseException as error:
             self._failure = error
         finally:
-            self._context.destroy(linger=0)
+            self._client.close()
             self._ended(self._transmitter.mute(time.monotonic()))
 
     def _turn(self, due: float) -> float:
         """Do what is waiting, and return when the next estimate is due."""
-        if self._in.poll(math.ceil(min(max(due - time.monotonic(), 0), _TURN_S) * 1e3)):
-            self._receive()
+        self._receive(self._client.receive(min(due - time.monotonic(), _TURN_S)))
         self._ended(self._transmitter.expire(time.monotonic()))
         while self._orders:
             self._orders.popleft()()
@@ -145,36 +135,32 @@ class SimulatedRadio:
         return max(due + 1 / self.rate_hz, now)
 
     def _measure(self) -> bytes:
-        wall, now, world = time.time(), time.monotonic(), self.world
-        fields = {"v": VERSION, "type": "csi", "seq": self._seq, "time": wall + self.clock_offset_s}
+        now, world = time.monotonic(), self.world
+        stamp = self._client.follower.begin(now, time.time() + self.clock_offset_s)
         if isinstance(world, MultipathWorld):
             assert self.pilots is not None and self._latched is not None
-            fields |= {"type": "measurement", "pattern_id": (self.plan or {}).get("pattern_id")}
-            fields |= self.pilots.measure(world, self._latched(), now, self._rng)
+            fields = stamp.message("measurement", self.pilots.measure(world, self._latched(), now, self._rng))
         else:
-            fields |= world.measure(now, self.csi_error, self._rng)
+            fields = stamp.message("csi", world.measure(now, self.csi_error, self._rng))
         for hook in self.on_estimate:
             hook(fields)
-        frame = encode(fields)
-        self.sent[self._seq] = Sent(now, time.monotonic(), fields, world)
-        self.sent.pop(self._seq - _REMEMBERED, None)
-        self._seq += 1
+        frame = pack(fields)
+        self.sent[stamp.seq] = Sent(now, time.monotonic(), fields, world)
+        self.sent.pop(stamp.seq - _REMEMBERED, None)
         self.estimates += 1
         return frame
 
-    def _receive(self) -> None:
+    def _receive(self, plans: list[Fields]) -> None:
         """The hooks see every plan, but only the newest can turn covert streams on.
 
         While they are on, plans that came together are gone through in order, so that a hold is
         compared with the plan whose mask it keeps.
         """
-        batch = []
-        while self._in.poll(0):
-            batch.append((decode(self._in.recv()), time.monotonic()))
-        for index, (plan, _) in enumerate(batch, 1):
-            if not self.deaf and (index == len(batch) or self._transmitter.airing is not None):
+        received_at = time.monotonic()
+        for index, plan in enumerate(plans, 1):
+            if not self.deaf and (index == len(plans) or self._transmitter.airing is not None):
                 self._follow(plan)
-        for plan, received_at in batch:
+        for plan in plans:
             sent = self.sent.get(plan.get("csi_seq", -1))
             if sent is not None and plan["csi_seq"] > self._answered:
                 self._answered = plan["csi_seq"]
@@ -186,7 +172,7 @@ class SimulatedRadio:
     def _follow(self, plan: Fields) -> None:
         ended = self._transmitter.follow(plan, self.sent.get(plan.get("csi_seq", -1)), time.monotonic())
         if self.acknowledge:
-            self._send({"type": "ack", "seq": plan["seq"], "lease_s": plan.get("lease_s")})
+            self._client.acknowledge()
         self._ended(ended)
 
     def _ended(self, airing: Airing | None) -> None:
@@ -195,12 +181,12 @@ class SimulatedRadio:
                 hook(airing)
 
     def _send(self, message: Fields | bytes) -> None:
-        self._out.send(message if isinstance(message, bytes) else encode({"v": VERSION, **message}))
+        self._client.send(message if isinstance(message, bytes) else {"v": VERSION, **message})
 
     def _restart(self, down_s: float) -> None:
         self._ended(self._transmitter.mute(time.monotonic()))
-        self._context.destroy(linger=0)
-        self._transmitter, self.sent, self._seq, self._answered = Transmitter(), {}, 0, -1
+        self._client.close()
+        self._transmitter, self.sent = Transmitter(), {}
         self._closing.wait(down_s)
         self._open()
 

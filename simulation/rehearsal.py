@@ -217,7 +217,7 @@ class _Surroundings:
     def _measure(self, seq: int) -> None:
         rehearsal, now = self._rehearsal, self._clock.now()
         fields = rehearsal.pilots.measure(*rehearsal.history[-1][1:], now, self._rng)
-        fields |= {"seq": seq, "time": now, "pattern_id": (self._transmitter.plan or {}).get("pattern_id")}
+        fields |= self._transmitter.follower.begin(now, now)._asdict()
         self._sent[seq] = Sent(now, now, {}, rehearsal.world)
         self._clock.call_at(now + _LINK_S, lambda: self._messages.append(fields))
         self._clock.call_at((seq + 1) / rehearsal.rate_hz, lambda: self._measure(seq + 1))

@@ -1,4 +1,4 @@
-"""The radio's side of the safety rule, and the samples that it sends. No I/O."""
+"""When a simulated radio has covert streams on air, and the samples that it sends. No I/O."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -8,6 +8,7 @@ import numpy as np
 from ..drivers.radio.values import Fields
 from ..model import Complex
 from ..model.scenes import complex_normal
+from ..sdr.rule import Follower
 from .multipath import MultipathWorld
 from .world import World
 
@@ -36,23 +37,30 @@ class Airing:
 
 
 class Transmitter:
-    """Follows plans. Each method returns the airing that it has ended, if any."""
+    """Keeps streams on air while the `follower` allows. Each method returns the airing that it ended.
 
-    def __init__(self) -> None:
-        self.plan: Fields | None = None
+    It has no queue: when it stops, the last covert sample has left.
+    """
+
+    def __init__(self, follower: Follower | None = None) -> None:
+        self.follower = follower or Follower(first_seq=0)
         self.mask: Complex | None = None
         # Its `end` is that of the lease, which a real radio enforces however late its software runs.
         self.airing: Airing | None = None
 
+    @property
+    def plan(self) -> Fields | None:
+        return self.follower.plan or None
+
     def follow(self, plan: Fields, sent: Sent | None, now: float) -> Airing | None:
         """Act on a plan, made from the estimate `sent`. A repeat changes nothing."""
         ended = self.expire(now)
-        if self.plan is not None and plan["seq"] == self.plan["seq"]:
+        if not self.follower.follow(plan, now):
             return ended
-        self.plan, self.mask = plan, plan.get("R0", self.mask)
+        self.mask = plan.get("R0", self.mask)
         before, self.airing = self.airing, None
-        if plan["covert"] and sent is not None and (end := _lease_end(plan, sent, now)) > now:
-            self.airing = Airing(now, end, plan, sent)
+        if sent is not None and self.follower.lease_end > now:
+            self.airing = Airing(now, self.follower.lease_end, plan, sent)
         if before is None:
             return ended
         replanned = self.airing is not None or plan["seq"] != before.plan["seq"] + 1
@@ -64,11 +72,6 @@ class Transmitter:
     def mute(self, now: float) -> Airing | None:
         before, self.airing = self.airing, None
         return None if before is None else replace(before, end=min(now, before.end), mask_after=self.mask)
-
-
-def _lease_end(plan: Fields, sent: Sent, received_at: float) -> float:
-    life_s = plan.get("lease_s", plan["valid_for_s"])
-    return min(sent.measured_at + life_s, received_at + plan["valid_for_s"])
 
 
 def samples(w: Complex | None, R0: Complex, count: int, rng: np.random.Generator) -> Complex:

@@ -21,7 +21,7 @@ from ...errors import InputError
 from ..arrays import Complex, Fields
 from ..client import RadioClient
 from ..log import Warner
-from ..rule import Precoding, Stamp
+from ..rule import Follower, Precoding, Stamp
 from ..settings import Settings
 from .front_end import CLIPPING, BurstFault, FrontEnd, amplitude
 from .packets import to_packets
@@ -87,7 +87,9 @@ class OfdmRadio:
         self._measure_at = -math.inf
         self._on_air = False
         with ExitStack() as parts:
-            client = RadioClient(radio.csi, radio.plans, keys=radio.keys, antennas=frame.tx_antennas)
+            client = RadioClient(
+                radio.csi, radio.plans, keys=radio.keys, follower=Follower(frame.tx_antennas)
+            )
             self.client = parts.enter_context(client)
             collector = ReportCollector(radio.reports, self._keys, (frame.rows, frame.tx_antennas))
             self._collector = parts.enter_context(closing(collector))

@@ -23,73 +23,29 @@ T = TypeVar("T")
 Settings = Mapping[str, Any]
 
 
-class Bench:
-    """Boards and radio run from the start, in this process. The daemon runs once `start_daemon` is called.
+class BareBench:
+    """Simulated boards and a config, with no radio. The daemon runs once `start_daemon` is called.
 
     settings: config keys by section, over the bench's own, such as {"control": {"lease_ms": 200}};
         "layer" is a list with one table for each of the first layers.
-    true_stack: what the hardware really is; by default what the config says.
-    rows, snr_db: of the radio's measurements, if the settings have estimates = "measured". The people then
-        stand in multipath.
-    judged: False spares the radio's thread the judging.
     """
 
-    def __init__(
-        self,
-        settings: Settings | None = None,
-        *,
-        true_stack: Stack | None = None,
-        seed: int = 0,
-        users: int = 3,
-        wardens: int = 2,
-        speed_m_s: float = 1.0,
-        rate_hz: float = 50.0,
-        judged: bool = True,
-        rows: int = 48,
-        snr_db: float = 35.0,
-    ) -> None:
+    def __init__(self, settings: Settings | None = None) -> None:
         self.daemon: DaemonProcess | None = None
         with ExitStack() as parts:
             self.folder = Path(parts.enter_context(tempfile.TemporaryDirectory(prefix="isaccd-")))
             self.config_path = self.folder / "isaccd.toml"
-            config = self._first_config(settings or {})
-            pilots = None
-            if config.measured:
-                pilots = Pilots(config.bandwidth_hz, rows, snr_db)
-                world = make_multipath_world(config.geometry(), seed, users, wardens)
-                world = world.walking(speed_m_s, time.monotonic())
-            else:
-                world = make_world(config.geometry(), seed, users, wardens, speed_m_s, time.monotonic())
-                drift_per_s = round(world.drift_per_s, 4)
-                self._tables.setdefault("uncertainty", {}).setdefault("drift_per_s", drift_per_s)
-            self.config = config = self._write()
-            stack = config.stack()
+            self.config = self._first_config(settings or {})
             self.boards = [
                 parts.enter_context(closing(SimulatedBoard(spec, spec.port)))
-                for spec in config.layer_specs(stack)
+                for spec in self.config.layer_specs(self.config.stack())
             ]
-            self.judge = Judge(true_stack or stack, self.boards, config.make_service(), stack.codes, pilots)
-            self.radio = SimulatedRadio(
-                config.radio.csi,
-                config.radio.plans,
-                world,
-                rate_hz,
-                config.uncertainty.csi_error,
-                seed,
-                pilots,
-                self.latched,
-            )
-            parts.callback(self.radio.close)
-            if judged:
-                self.radio.on_airing.append(self.judge.judge)
-            parts.callback(self.stop_daemon)
             self._parts = parts.pop_all()
 
     def configure(self, settings: Settings) -> None:
         """Change keys in the config file, for the next start or reload. A value of None removes its key."""
         self._merge(settings)
         self.config = self._write()
-        self.judge.service, self.judge.codes = self.config.make_service(), self.config.stack().codes
 
     def start_daemon(
         self, log_format: str | None = "json", show_log: bool = False, environment: Settings | None = None
@@ -106,10 +62,6 @@ class Bench:
         daemon, self.daemon = self.daemon, None
         return None if daemon is None else daemon.stop()
 
-    def latched(self) -> Pattern:
-        """The true stack in the states that the boards hold now."""
-        return self.judge.pattern([board.codes for board in self.boards])
-
     def run(self, seconds: float) -> None:
         """Let time pass. A daemon or radio that ends meanwhile raises a RunError."""
         end = time.monotonic() + seconds
@@ -122,13 +74,13 @@ class Bench:
         deadline = time.monotonic() + timeout_s
         while not (value := condition()):
             if time.monotonic() > deadline:
-                plan = self.radio.plan or {}
-                raise RunError(f"gave up after {timeout_s:g} s; the last plan's reason: {plan.get('reason')}")
+                raise RunError(f"gave up after {timeout_s:g} s{self._why_waiting()}")
             self.run(0.005)
         return value
 
     def close(self) -> None:
-        self._parts.close()
+        with self._parts:
+            self.stop_daemon()
 
     def __enter__(self) -> Self:
         return self
@@ -137,9 +89,11 @@ class Bench:
         self.close()
 
     def _check(self) -> None:
-        self.radio.check()
         if self.daemon is not None:
             self.daemon.check()
+
+    def _why_waiting(self) -> str:
+        return ""
 
     def _first_config(self, settings: Settings) -> Config:
         csi, plans = _free_endpoints()
@@ -172,6 +126,76 @@ class Bench:
         draft = self.config_path.with_suffix(".draft")  # a daemon may be reading the file
         draft.write_text("\n".join(lines) + "\n", encoding="utf-8")
         return load_config(draft.replace(self.config_path))
+
+
+class Bench(BareBench):
+    """A bench with a simulated radio and a judge. Boards and radio run from the start, in this process.
+
+    true_stack: what the hardware really is; by default what the config says.
+    rows, snr_db: of the radio's measurements, if the settings have estimates = "measured". The people then
+        stand in multipath.
+    judged: False spares the radio's thread the judging.
+    """
+
+    def __init__(
+        self,
+        settings: Settings | None = None,
+        *,
+        true_stack: Stack | None = None,
+        seed: int = 0,
+        users: int = 3,
+        wardens: int = 2,
+        speed_m_s: float = 1.0,
+        rate_hz: float = 50.0,
+        judged: bool = True,
+        rows: int = 48,
+        snr_db: float = 35.0,
+    ) -> None:
+        super().__init__(settings)
+        with ExitStack() as on_failure:
+            on_failure.callback(self.close)
+            config = self.config
+            pilots = None
+            if config.measured:
+                pilots = Pilots(config.bandwidth_hz, rows, snr_db)
+                world = make_multipath_world(config.geometry(), seed, users, wardens)
+                world = world.walking(speed_m_s, time.monotonic())
+            else:
+                world = make_world(config.geometry(), seed, users, wardens, speed_m_s, time.monotonic())
+                drift_per_s = round(world.drift_per_s, 4)
+                self._tables.setdefault("uncertainty", {}).setdefault("drift_per_s", drift_per_s)
+            self.config = config = self._write()
+            stack = config.stack()
+            self.judge = Judge(true_stack or stack, self.boards, config.make_service(), stack.codes, pilots)
+            self.radio = SimulatedRadio(
+                config.radio.csi,
+                config.radio.plans,
+                world,
+                rate_hz,
+                config.uncertainty.csi_error,
+                seed,
+                pilots,
+                self.latched,
+            )
+            self._parts.callback(self.radio.close)
+            if judged:
+                self.radio.on_airing.append(self.judge.judge)
+            on_failure.pop_all()
+
+    def configure(self, settings: Settings) -> None:
+        super().configure(settings)
+        self.judge.service, self.judge.codes = self.config.make_service(), self.config.stack().codes
+
+    def latched(self) -> Pattern:
+        """The true stack in the states that the boards hold now."""
+        return self.judge.pattern([board.codes for board in self.boards])
+
+    def _check(self) -> None:
+        self.radio.check()
+        super()._check()
+
+    def _why_waiting(self) -> str:
+        return f"; the last plan's reason: {(self.radio.plan or {}).get('reason')}"
 
 
 def _free_endpoints() -> list[str]:

@@ -90,11 +90,11 @@ class Judge:
         self.plans += 1
         self.covert_s += airing.end - airing.start
         self.airings.append((airing.start, airing.end, airing.plan["seq"]))
-        histories = [_since(board.history.copy(), airing.start) for board in self.boards]
+        histories = [changes_since(board.history.copy(), airing.start) for board in self.boards]
         changes = [change.at for history in histories for change in history[1:] if change.at < airing.end]
         found: dict[tuple[str, str], Violation] = {}
         for at in (airing.start, *sorted(changes), airing.end):
-            latched = [_since(history, at)[0] for history in histories]
+            latched = [changes_since(history, at)[0] for history in histories]
             for violation in self._moment(airing, at, latched):
                 found.setdefault((violation.kind, violation.cause), violation)
         self.violations += found.values()
@@ -144,7 +144,7 @@ class Judge:
         return known[1]
 
 
-def _since(history: Sequence[Change], at: float) -> list[Change]:
+def changes_since(history: Sequence[Change], at: float) -> list[Change]:
     """The change that was in force at a time, and all later ones."""
     changes = []
     for change in reversed(history):

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from contextlib import closing
 from typing import Any
 
+import numpy as np
+
 from ...model import Pattern
 from ...sdr.settings import load_settings
 from ..demo.bench import BareBench, Settings
-from ..demo.judge import latched_at
+from ..demo.judge import changes_since
 from ..multiport import flawed_stack
 from .air import Air, Hardware
 from .scene import CROSS_SECTIONS_M2, make_yard
@@ -39,7 +41,8 @@ class YardBench(BareBench):
             self.configure(settings or {})
             geometry = self.config.geometry()
             self._stack = flawed_stack(geometry, seed=seed)
-            self._pattern: Pattern | None = None
+            self._states = np.array([board.codes for board in self.boards])
+            self._pattern = self._stack.pattern(self._states)
             air = Air(make_yard(geometry, seed), CROSS_SECTIONS_M2, hardware, seed)
             self.site = self._parts.enter_context(closing(Site(self.radio_settings, air, self._latched_at)))
         except BaseException:
@@ -47,9 +50,9 @@ class YardBench(BareBench):
             raise
 
     def _latched_at(self, at: float) -> Pattern:
-        states = latched_at(self.boards, at)
-        if self._pattern is None or (self._pattern.states != states).any():
-            self._pattern = self._stack.pattern(states)
+        states = np.array([changes_since(board.history.copy(), at)[0].codes for board in self.boards])
+        if not np.array_equal(self._states, states):
+            self._states, self._pattern = states, self._stack.pattern(states)
         return self._pattern
 
 

@@ -9,7 +9,7 @@ from waiting import wait_for
 
 from isaccd.daemon import outbox
 from isaccd.drivers import clock
-from isaccd.simulation.transmitter import Sent, Transmitter
+from isaccd.sdr.rule import Follower
 
 
 class PausingClocks:
@@ -47,9 +47,10 @@ def test_the_age_of_an_estimate_counts_once_or_status_says_so(make_daemon):
     plan = daemon.start().radio.next_plan()
     assert plan["lease_s"] == pytest.approx(2)
     assert plan["valid_for_s"] < 0.9
-    measured_at, transmitter = radio.measured_at[plan["csi_seq"]], Transmitter()
-    transmitter.follow(plan, Sent(measured_at, 0, {}, None), plan["received_at"])
-    assert transmitter.airing.end == pytest.approx(measured_at + 2, abs=0.05)
+    measured_at, follower = radio.measured_at[plan["csi_seq"]], Follower(first_seq=plan["csi_seq"])
+    follower.begin(measured_at, 0.0)
+    follower.follow(plan, plan["received_at"])
+    assert follower.lease_end == pytest.approx(measured_at + 2, abs=0.05)
     wait_for(lambda: daemon.ask()["covert"])
 
     radio.reads_lease = False

@@ -16,8 +16,8 @@ from isaccd.simulation.world import make_world
 WORLD = make_world(Geometry())
 SENT = Sent(10.0, 10.0, {}, WORLD)
 MASK = np.diag([1.0, 4.0])
-COVERT = {"type": "plan", "seq": 1, "covert": True, "valid_for_s": 0.5, "R0": MASK}
-HOLD = {"type": "plan", "seq": 2, "covert": False, "valid_for_s": 0.0}
+COVERT = {"v": 1, "type": "plan", "seq": 1, "csi_seq": 0, "covert": True, "valid_for_s": 0.5, "R0": MASK}
+HOLD = {"v": 1, "type": "plan", "seq": 2, "covert": False, "valid_for_s": 0.0}
 
 
 @pytest.mark.parametrize("convention", ["paper", "physical"])
@@ -36,8 +36,14 @@ def test_the_true_channels_stay_within_the_widened_radii_for_a_lease(convention,
     assert step == pytest.approx(0.01, rel=1e-3)
 
 
-def test_a_lease_counts_from_the_measurement_and_no_repeat_extends_it():
+@pytest.fixture
+def transmitter():
     transmitter = Transmitter()
+    transmitter.follower.begin(SENT.measured_at, 0.0)
+    return transmitter
+
+
+def test_a_lease_counts_from_the_measurement_and_no_repeat_extends_it(transmitter):
     assert transmitter.follow(COVERT, SENT, now=10.2) is None
     assert transmitter.follow(COVERT | {"valid_for_s": 9.0}, SENT, now=10.3) is None
     assert transmitter.expire(now=10.49) is None
@@ -46,14 +52,12 @@ def test_a_lease_counts_from_the_measurement_and_no_repeat_extends_it():
 
 
 @pytest.mark.parametrize(("sent", "now"), [(None, 10.1), (SENT, 10.6)], ids=["unknown estimate", "late plan"])
-def test_a_plan_without_a_live_lease_stays_off_air(sent, now):
-    transmitter = Transmitter()
+def test_a_plan_without_a_live_lease_stays_off_air(transmitter, sent, now):
     transmitter.follow(COVERT, sent, now)
     assert transmitter.airing is None
 
 
-def test_a_hold_ends_the_streams_and_keeps_the_mask():
-    transmitter = Transmitter()
+def test_a_hold_ends_the_streams_and_keeps_the_mask(transmitter):
     transmitter.follow(COVERT, SENT, now=10.1)
     airing = transmitter.follow(HOLD, None, now=10.2)
     assert airing.end == 10.2 and airing.mask_after is MASK and transmitter.airing is None
