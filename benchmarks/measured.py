@@ -1,0 +1,213 @@
+"""The daemon on measured channels, through a flawed stack with no calibration, judged on true channels.
+
+    python benchmarks/measured.py [still] [walking] [fast] [sudden] [confidence] [--traced scenes.npz]
+
+It runs the real control loop on a simulated clock. docs/measured.md gives the results.
+"""
+
+import argparse
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+
+from isaccd.daemon.config import parse_config
+from isaccd.drivers.radio.fields import plan_fields
+from isaccd.model import Geometry, Pattern, Service, Stack, make_estimate
+from isaccd.model.balls import snapshot_band
+from isaccd.model.links import parties_of
+from isaccd.model.measured import make_measured
+from isaccd.optimizer.learning.explanation import steadiest
+from isaccd.optimizer.methods import solve_measured
+from isaccd.optimizer.realtime import RealtimeSolver
+from isaccd.simulation import truth
+from isaccd.simulation.multipath import MultipathWorld, make_multipath_world, read_traced_worlds
+from isaccd.simulation.multiport import flawed_stack
+from isaccd.simulation.pilots import Pilots
+from isaccd.simulation.rehearsal import Rehearsal
+from isaccd.simulation.verdict import Verdict, verdict_on
+
+GEOMETRY = Geometry(convention="physical")
+BAND = Pilots(20e6, 48)
+ONE_SUBCARRIER = Pilots(30e3, 1)
+APART_DEG = 10.0
+SETTLED_BY_S = 15.0
+Scenes = dict[str, MultipathWorld]
+
+
+def servable(world: MultipathWorld) -> bool:
+    return all(link.in_sight for link in world.links) and world.separation_deg >= APART_DEG
+
+
+def rehearsals(
+    scenes: Scenes, pilots: Pilots, rate_hz: float, lease_ms: float, speed_m_s: float, keys: str = ""
+) -> Iterator[tuple[str, Rehearsal]]:
+    """The config is otherwise the default one, so it has the wrong sign convention and formula too."""
+    radio = f'[radio]\nestimates = "measured"\nbandwidth_hz = {pilots.bandwidth_hz}\n'
+    config = parse_config(f"{radio}[control]\nlease_ms = {lease_ms}\n{keys}", "the benchmark")
+    for name, world in scenes.items():
+        seed = int(name.split()[1])
+        stack = flawed_stack(GEOMETRY, seed=seed)
+        yield name, Rehearsal(config, world.walking(speed_m_s), stack, pilots, rate_hz, seed)
+
+
+def true_sensing_db(world: MultipathWorld, stack: Stack, pattern: Pattern, rng: np.random.Generator) -> float:
+    """Of the plan that one measurement under this pattern gives; −∞ if that is not covert."""
+    parties = parties_of(make_measured(**BAND.measure(world, pattern, 0.0, rng)))
+    plan = solve_measured(snapshot_band(parties, pattern, 0.999, BAND.bandwidth_hz), stack, Service()).plan
+    targets = BAND.true_channels(world, 0.0)[:, :, world.users :]
+    sinrs = truth.sensing_sinrs(targets @ pattern.G, targets @ pattern.B, plan_fields(plan), Service())
+    return float(10 * np.log10(sinrs.min())) if plan.covert else -np.inf
+
+
+def best_known_db(world: MultipathWorld, stack: Stack) -> float:
+    """The best of 16 searches that know the true stack and channels, each judged on the whole network.
+
+    The search sees the true forward cascade. The later ones go on from the best pattern so far, with the
+    channels shifted so that the cascade gives what the whole network does there.
+    """
+    cascade = Stack(GEOMETRY, stack.feed_tx, stack.feed_rx, stack.between, stack.table, stack.codes)
+    channels, rng = steadiest(world.band_channels(0.0, BAND.middles_hz)), np.random.default_rng(0)
+    best_db, best = -np.inf, None
+    for seed in range(16):
+        seen, start = channels, best if seed >= 8 else None
+        if start is not None:
+            whole, forward = (each.pattern(start.pattern.states) for each in (stack, cascade))
+            missing = np.hstack([whole.G - forward.G, whole.B - forward.B])
+            seen = channels + channels @ missing @ np.linalg.pinv(np.hstack([forward.G, forward.B]), 0.1)
+        estimate = make_estimate(*np.split(seen, [world.users]), csi_error=0.02, convention="physical")
+        found = RealtimeSolver(cascade, Service(), seed).solve(estimate, 150, start).plan
+        if (db := true_sensing_db(world, stack, stack.pattern(found.pattern.states), rng)) > best_db:
+            best_db, best = db, found
+    return best_db
+
+
+def line(name: str, rehearsal: Rehearsal, whole: Verdict, uptime: float) -> str:
+    return (
+        f"  {name:<10}{'*' if servable(rehearsal.world) else ' '} uptime {uptime:6.1%}  DEP broken "
+        f"{whole.dep_broken:6.2%}  rate broken {whole.rate_broken:6.2%}  outside {whole.outside:>6} of "
+        f"{whole.balls:<7} misses {rehearsal.monitor.counts['misses']}"
+    )
+
+
+def totals(verdicts: list[Verdict], uptimes: list[float]) -> None:
+    air = np.array([each.uptime for each in verdicts]) + 1e-12
+    for name in ("dep_broken", "rate_broken"):
+        shares = [getattr(each, name) for each in verdicts]
+        print(f"{name}: {np.average(shares, weights=air):.3%} of all air time, worst scene {max(shares):.3%}")
+    outside, balls = (sum(getattr(each, name) for each in verdicts) for name in ("outside", "balls"))
+    print(f"outside their balls: {outside / max(balls, 1):.3%}")
+    print(f"uptime in the scenes marked *: median {np.median(uptimes):.1%}, least {min(uptimes):.1%}")
+
+
+def still(scenes: Scenes) -> None:
+    """20 MHz in 48 rows at 10 Hz, everybody still; uptime and sensing from 15 to 30 s."""
+    verdicts, uptimes, losses, settled = [], [], [], []
+    for name, rehearsal in rehearsals(scenes, BAND, 10, 500, 0.0):
+        rehearsal.run(2 * SETTLED_BY_S)
+        whole, late = (verdict_on(rehearsal, since, 2 * SETTLED_BY_S) for since in (0, SETTLED_BY_S))
+        verdicts.append(whole)
+        text = line(name, rehearsal, whole, late.uptime)
+        if servable(rehearsal.world):
+            uptimes.append(late.uptime)
+            losses.append(best_known_db(rehearsal.world, rehearsal.true_stack) - late.sensing_db)
+            settled.append(min(each["at"] for each in rehearsal.events if each.get("settled")))
+            text += f"  settled at {settled[-1]:.1f} s, {losses[-1]:.1f} dB under the best known"
+        print(text, flush=True)
+    totals(verdicts, uptimes)
+    print(f"settled by {max(settled):.1f} s")
+    print(f"loss: median {np.median(losses):.2f} dB, worst {max(losses):.2f} dB")
+
+
+def _moving(scenes: Scenes, pilots: Pilots, rate_hz: float, speed_m_s: float, seconds: float) -> None:
+    verdicts, uptimes = [], []
+    for name, rehearsal in rehearsals(scenes, pilots, rate_hz, 100, speed_m_s):
+        rehearsal.run(seconds)
+        verdicts.append(verdict_on(rehearsal, 0, seconds))
+        uptime = verdict_on(rehearsal, seconds / 4, seconds).uptime
+        uptimes += [uptime] * servable(rehearsal.world)
+        print(line(name, rehearsal, verdicts[-1], uptime), flush=True)
+    totals(verdicts, uptimes)
+
+
+def walking(scenes: Scenes) -> None:
+    """One row, 0.025 m/s, 40 Hz, a lease of 100 ms; uptime from 5 to 20 s."""
+    _moving(scenes, ONE_SUBCARRIER, 40, 0.025, 20)
+
+
+def fast(scenes: Scenes) -> None:
+    """One row, 1 m/s, 20 Hz, a lease of 100 ms."""
+    _moving(scenes, ONE_SUBCARRIER, 20, 1.0, 10)
+
+
+def _turn_chains(rehearsal: Rehearsal, at: float) -> None:
+    stack, turns = rehearsal.true_stack, np.exp(2j * np.pi * np.random.default_rng(rehearsal.seed).random(12))
+    rehearsal.true_stack = replace(stack.with_chains(turns), leakage=stack.leakage * turns)
+
+
+def _block(rehearsal: Rehearsal, at: float) -> None:
+    rehearsal.world = rehearsal.world.with_link(3, rehearsal.world.links[3].blocked())
+
+
+def _start_walking(rehearsal: Rehearsal, at: float) -> None:
+    rehearsal.world = rehearsal.world.with_link(3, rehearsal.world.links[3].walking(1.0, at))
+
+
+def sudden(scenes: Scenes) -> None:
+    """48 rows at 10 Hz, everybody still, and then one change, to the chains or to a warden."""
+    events = {"new chain phases": _turn_chains, "a blocked path": _block, "a walk at 1 m/s": _start_walking}
+    for title, event in events.items():
+        plans, windows_s, uptimes = [], [], []
+        for _, rehearsal in rehearsals({n: w for n, w in scenes.items() if servable(w)}, BAND, 10, 500, 0.0):
+            at = 6 + 0.1 * np.random.default_rng(rehearsal.seed).random()
+            rehearsal.run(9, {at: lambda each, event=event, at=at: event(each, at)})
+            broken = verdict_on(rehearsal, 0, 9).broken
+            plans.append(len(broken))
+            windows_s.append(max((end - at for _, end in broken), default=0.0))
+            uptimes.append(verdict_on(rehearsal, 6.5, 9).uptime)
+        print(
+            f"  {title}: at most {max(plans)} false plans ({sum(plans)} in {len(plans)} scenes), for at most "
+            f"{max(windows_s) * 1000:.0f} ms; median uptime afterwards {np.median(uptimes):.0%}",
+            flush=True,
+        )
+
+
+def confidence(scenes: Scenes) -> None:
+    """One row at 40 Hz: the share of true channels outside their balls, still and at 0.025 m/s."""
+    some = dict([(name, world) for name, world in scenes.items() if servable(world)][::2])
+    for level in (0.9, 0.99, 0.999):
+        shares = []
+        for speed_m_s in (0.0, 0.025):
+            outside = balls = 0
+            keys = f"[uncertainty]\nconfidence = {level}"
+            for _, rehearsal in rehearsals(some, ONE_SUBCARRIER, 40, 100, speed_m_s, keys):
+                rehearsal.run(12)
+                found = verdict_on(rehearsal, 0, 12)
+                outside, balls = outside + found.outside, balls + found.balls
+            shares.append(outside / balls)
+        print(f"  confidence {level}: {shares[0]:.3%} and {shares[1]:.3%}", flush=True)
+
+
+def main() -> None:
+    parts: dict[str, Callable[[Scenes], None]] = {
+        f.__name__: f for f in (still, walking, fast, sudden, confidence)
+    }
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; default: all")
+    parser.add_argument("--scenes", type=int, default=8, help="how many of our own (default: 8)")
+    parser.add_argument("--traced", type=Path, help="further scenes from a ray tracer")
+    args = parser.parse_args()
+    scenes = {f"own {seed}": make_multipath_world(GEOMETRY, seed) for seed in range(args.scenes)}
+    if args.traced:
+        scenes |= {f"traced {i}": world for i, world in enumerate(read_traced_worlds(args.traced, GEOMETRY))}
+    for name in args.parts or parts:
+        print(f"\n{parts[name].__doc__}")
+        parts[name](scenes)
+
+
+if __name__ == "__main__":
+    main()
