@@ -30,6 +30,7 @@ from ..drivers.radio.measurements import measured_from_fields
 from ..drivers.radio.values import Fields
 from ..model import Band, Pattern, Stack, States
 from ..optimizer.realtime import warm_up
+from ..sdr.rule import VERSION
 from .multipath import MultipathWorld
 from .pilots import Pilots
 from .transmitter import Airing, Sent, Transmitter
@@ -208,7 +209,7 @@ class _Surroundings:
         return dropped
 
     def publish(self, fields: Fields) -> None:
-        plan = dict(fields)
+        plan = {"v": VERSION, **fields}
         self._clock.call_at(self._clock.now() + _LINK_S, lambda: self._follow(plan))
 
     def _woken(self) -> bool:
