@@ -1,10 +1,11 @@
 """A seeded campaign of faults against the real daemon, judged from the simulator's truth.
 
-    python benchmarks/faults.py [--faults 1000] [--seed 0] [--singly]
+    python benchmarks/faults.py [--faults 1000] [--seed 0] [--singly] [--benches measured measured]
 
 Faults strike two at a time. Benches run side by side, each in a process of its own: by default two with
-native 5×5 layers, and one with a native and two Open Source RIS layers of 16×16 atoms. The seed fixes the
-faults, but not their timing. Every outcome goes to out/faults.json, with the daemon's log.
+native 5×5 layers, and one with a native and two Open Source RIS layers of 16×16 atoms. A `measured` bench has a
+radio that sends measured channels. The seed fixes the faults, but not their timing. Every outcome goes to
+out/faults.json, with the daemon's log.
 """
 
 import os
@@ -24,7 +25,7 @@ from isaccd.simulation.drills.show import summary
 from isaccd.simulation.drills.stand import STACKS
 
 # The larger stack's searches and handovers take longer, so it gets fewer faults.
-SHARES = {"native": 3, "mixed": 2}
+SHARES = {"native": 3, "mixed": 2, "measured": 3}
 
 
 def run_bench(drills: list[campaign.Drill], stack: str, seed: int) -> list[campaign.Outcome]:

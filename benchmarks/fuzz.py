@@ -1,7 +1,7 @@
 """Coverage-guided fuzzing of one of the parsers that isaccd has of its own.
 
     pip install atheris
-    python benchmarks/fuzz.py {msgpack,pmt,serial,recording,sheet} [--seconds 180]
+    python benchmarks/fuzz.py {msgpack,pmt,measurement,serial,recording,sheet} [--seconds 180]
 
 Any input must be read, or refused with the parser's own error. Each other exception is printed once, with
 `FOUND`, and its input is kept in out/fuzz/. libFuzzer itself stops at a hang or at 2 GB of memory.
@@ -30,29 +30,40 @@ import msgpack
 import numpy as np
 from openpyxl import Workbook
 
-import isaccd.optimizer.realtime  # noqa: F401  (first, since numba cannot compile instrumented code)
 from isaccd.model import Geometry, InputError, ideal_stack
+from isaccd.optimizer.realtime import RealtimeSolver, warm_up  # numba cannot compile instrumented code
 
 with atheris.instrument_imports(include=["isaccd"], enable_loader_override=False):
     from isaccd.calibration.account import Account
     from isaccd.calibration.exports import Choices, read_cells
     from isaccd.calibration.monitor import check_report
     from isaccd.calibration.readings import cell_tables
+    from isaccd.daemon.config import Config
+    from isaccd.daemon.config.sections import RadioKeys, SurfaceKeys
+    from isaccd.daemon.measuring import Measuring
     from isaccd.daemon.recording import records
     from isaccd.daemon.recording.reader import Recording
     from isaccd.daemon.recording.replay import audit
     from isaccd.daemon.recording.timeline import Timeline
+    from isaccd.daemon.setup import Setup
     from isaccd.drivers.layers import frames
     from isaccd.drivers.layers.port import LinkError
     from isaccd.drivers.layers.registry import DRIVERS
     from isaccd.drivers.layers.spec import LayerSpec
     from isaccd.drivers.radio import msgpack_codec, pmt_codec
-    from isaccd.drivers.radio.doubts import NewDoubts
+    from isaccd.drivers.radio.doubts import NewDoubts, doubts_about
     from isaccd.drivers.radio.fields import EstimateFormat, estimate_from_fields
     from isaccd.drivers.radio.inbox import Arrival, Inbox, sort_message
+    from isaccd.drivers.radio.measurements import measured_from_fields
 
 GEOMETRY = Geometry(atoms=(2, 2), layers=1)
 PATTERN = ideal_stack(GEOMETRY).pattern(np.zeros((1, 4), int))
+MEASURED = Setup.of(
+    Config(
+        surface=SurfaceKeys(atoms=(2, 2), layers=1),
+        radio=RadioKeys(estimates="measured", bandwidth_hz=1e6, tx_antennas=2, rx_antennas=2),
+    )
+)
 RECORDING = Path(__file__).parents[1] / "tests" / "data" / "recording-v1.rec"
 RECORDS = list(records.read_file(RECORDING, print))
 FIELDS = [(index, name) for index, record in enumerate(RECORDS[:12]) for name in record]
@@ -84,6 +95,43 @@ def message_seeds(codec: ModuleType) -> Iterator[bytes]:
         yield msgpack.packb(
             plain | {"h": {b"nd": True, b"type": "<c8", b"shape": [4], b"data": bytes(32)}, "a": []}
         )
+
+
+def measurement(data: bytes, _folder: Path) -> None:
+    """The first byte chooses the codec. The frame comes between sound ones, and goes as far as a plan."""
+    flat, format = data[:1] >= b"\1", MEASURED.config.estimate_format()
+    candidate = sort_message(
+        (pmt_codec if flat else msgpack_codec).decode(data[1:]), 0.0, Inbox(), "measured"
+    )
+    if candidate is None:
+        return
+    fuzzed = measured_from_fields(candidate.fields, format, flat)
+    doubts_about("measured").about(candidate.fields)
+    sound = measured_from_fields(_sound_measurement(), format)
+    measuring, pattern = Measuring(), MEASURED.stack.pattern(np.zeros(MEASURED.stack.shape, int))
+    solver = RealtimeSolver(MEASURED.stack, MEASURED.service)
+    for turn, measured in enumerate((sound, fuzzed, fuzzed, sound, sound)):
+        assessment = measuring.assess(measured, 1, 0.02 * turn, pattern, MEASURED)
+        if turn == 2 and assessment.hold is None:
+            measuring.promised(solver.beams(assessment.band, pattern, 5.0).plan, np.inf)
+    assert assessment.hold is None, "the frame has left the daemon unable to serve"
+
+
+def _sound_measurement() -> dict:
+    users, warden = np.tile([1 + 1j, 1 - 1j], (3, 1, 1)), np.tile([1 + 1j, -1 + 1j], (3, 1, 1))
+    channels = {"users": 1e-3 * users, "echoes": 1e-5 * warden[..., None] * warden[..., None, :]}
+    header = {"v": 1, "type": "measurement", "seq": 7, "time": 0.5, "pattern_id": 1, "rows": 3}
+    return header | channels | {"user_noise": np.array([1e-10]), "echo_noise": np.array([1e-14])}
+
+
+def measurement_seeds() -> Iterator[bytes]:
+    sound, one = _sound_measurement(), np.ones(1)
+    tracks = {f"track_{name}": one for name in ("azimuth_deg", "elevation_deg", "range_m")}
+    tracks |= {"track_angle_error_deg": 0.1, "track_range_error_m": [0.1], "track_path_loss_exponent": 2}
+    stand_ins = {"wardens": sound["echoes"][:, :, 0], "warden_noise": 1e-14, "tx_antennas": 2}
+    for extra in ({}, tracks, stand_ins, stand_ins | {"echoes": None}, {"users": np.zeros(0, complex)}):
+        yield b"\0" + msgpack_codec.encode(sound | extra)
+        yield b"\1" + pmt_codec.encode(sound | extra)
 
 
 class ScriptedPort:
@@ -205,6 +253,7 @@ def sheet_seeds() -> Iterator[bytes]:
 TARGETS: dict[str, tuple[Callable[[bytes, Path], None], Callable[[], Iterator[bytes]]]] = {
     "msgpack": (partial(message, msgpack_codec), partial(message_seeds, msgpack_codec)),
     "pmt": (partial(message, pmt_codec), partial(message_seeds, pmt_codec)),
+    "measurement": (measurement, measurement_seeds),
     "serial": (serial, serial_seeds),
     "recording": (recording, recording_seeds),
     "sheet": (sheet, sheet_seeds),
@@ -238,6 +287,8 @@ def main() -> None:
                 (corpus.parent / place).write_bytes(data)
                 print(f"FOUND {place}: {error}"[:200], flush=True)
 
+    if args.target in ("measurement", "recording"):
+        warm_up()  # compiling would look like a hang
     warnings.simplefilter("error", RuntimeWarning)  # numpy's would reach the operator beside the real cause
     limits = [f"-max_total_time={args.seconds}", "-timeout=30", "-max_len=4096", "-print_final_stats=1"]
     atheris.Setup([sys.argv[0], str(corpus), f"-artifact_prefix={corpus.parent}/", *limits], try_one)

@@ -7,10 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...drivers.radio.fields import estimate_from_fields
+from ...drivers.radio.measurements import measured_from_fields
 from ...drivers.radio.values import Fields
-from ...model import Beams, certify
+from ...model import Band, Beams, Estimate, Pattern, certify
+from ...model.balls import snapshot_band
+from ...model.links import parties_of
 from ..demo.bench import Bench
-from ..world import World
+from ..multipath import MultipathWorld
 
 _ROUNDING_S = 1e-6
 
@@ -88,15 +91,20 @@ class Inspector:
 
     def _load_certificate(self) -> None:
         """Its first call takes a second or more, which on the radio's thread would be a fault of its own."""
-        world, geometry = self._bench.radio.world, self._stack.geometry
-        assert isinstance(world, World)
+        radio, geometry, rng = self._bench.radio, self._stack.geometry, np.random.default_rng(0)
+        world, rows = radio.world, ()
+        if isinstance(world, MultipathWorld):
+            assert radio.pilots is not None
+            fields, rows = radio.pilots.measure(world, self._bench.latched(), 0.0, rng), (radio.pilots.rows,)
+        else:
+            fields = world.measure(0.0, 0.0, rng)
         plan = {
             "states": np.zeros(self._stack.shape, int),
-            "w": np.ones((world.users, geometry.tx_antennas)),
-            "R0": np.eye(geometry.tx_antennas),
-            "u": np.ones((world.wardens, geometry.rx_antennas)),
+            "w": np.ones((*rows, world.users, geometry.tx_antennas)),
+            "R0": np.tile(np.eye(geometry.tx_antennas), (*rows, 1, 1)),
+            "u": np.ones((*rows, world.wardens, geometry.rx_antennas)),
         }
-        self._certified(plan, world.measure(0.0, 0.0, np.random.default_rng(0)))
+        self._certified(plan, fields)
 
     def _remember(self, fields: Fields) -> None:
         self._estimates[fields["seq"]].appendleft(fields)
@@ -121,10 +129,19 @@ class Inspector:
             )
 
     def _certified(self, plan: Fields, fields: Fields) -> bool:
-        config, stack = self._bench.config, self._stack
-        estimate = config.widen(estimate_from_fields(fields, config.estimate_format()), stack)
-        beams = Beams(plan["w"], plan["R0"], plan["u"])
-        return certify(estimate, stack.pattern(plan["states"]), beams, self._bench.judge.service).passed
+        """A measurement certifies only a plan for the very latch that it was taken under."""
+        if plan.get("pattern_id") != fields.get("pattern_id"):
+            return False
+        pattern, beams = self._stack.pattern(plan["states"]), Beams(plan["w"], plan["R0"], plan["u"])
+        return certify(self._channels(fields, pattern), pattern, beams, self._bench.judge.service).passed
+
+    def _channels(self, fields: Fields, pattern: Pattern) -> Estimate | Band:
+        """One measurement shows no drift. Whether the daemon allowed for enough is the judge's to find."""
+        config = self._bench.config
+        if not config.measured:
+            return config.widen(estimate_from_fields(fields, config.estimate_format()), self._stack)
+        parties = parties_of(measured_from_fields(fields, config.estimate_format()))
+        return snapshot_band(parties, pattern, config.uncertainty.confidence, config.bandwidth_hz)
 
 
 def _taken(items: deque[str]) -> list[str]:

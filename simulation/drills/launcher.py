@@ -2,7 +2,7 @@
 
 It loads the solver once and forks for each daemon or command, so that one can be up while its
 predecessor's last lease is still live. It also gives them a wall clock that a drill can step, leaving the
-machine's alone.
+machine's alone, and lets them try patterns more often, so that a drill need not wait long for a handover.
 """
 
 import json
@@ -18,7 +18,10 @@ import traceback
 from typing import NoReturn
 
 from ...daemon import lifecycle  # noqa: F401  (loaded here once, and not by each daemon)
+from ...optimizer.learning import follower
 from ...optimizer.realtime import warm_up
+
+_TRIALS_MORE_OFTEN = 20
 
 
 def _offset_wall_clock(path: str) -> None:
@@ -66,6 +69,7 @@ def _serve(channel: socket.socket, children: set[int]) -> None:
 
 def main() -> None:
     _offset_wall_clock(sys.argv[2])
+    follower._AIR_TIME_SHARE *= _TRIALS_MORE_OFTEN
     warm_up()
     children: set[int] = set()
     try:

@@ -13,8 +13,11 @@ import numpy as np
 
 from ...drivers.radio.values import Fields
 from ...drivers.simulated.board import Change
+from ...model import Geometry
 from ..demo.bench import Bench
-from ..world import make_world
+from ..multipath import MultipathWorld, make_multipath_world
+from ..multiport import flawed_stack
+from ..world import World, make_world
 from .inspector import Inspector
 from .processes import Daemon, Launcher
 
@@ -35,8 +38,15 @@ STACKS: dict[str, dict[str, Any]] = {
         "control": _CONTROL | {"budget_ms": 60, "search_interval_ms": 300},
         "layer": [{}, *({"driver": "open-source-ris", "serial_number": number} for number in (2, 3))],
     },
+    "measured": {
+        "surface": {"settle_ms": 10, "propagation": "passive"},
+        "radio": {"estimates": "measured", "bandwidth_hz": 2e6, "channel_convention": "physical"},
+        "control": _CONTROL,
+    },
 }
-_PEOPLE: dict[str, Any] = {"users": 2, "wardens": 1, "speed_m_s": 0.1}
+_USERS, _WARDENS, _RATE_HZ, _ROWS = 2, 1, 25, 8
+# Among reflections a channel changes with every step, and not only with the angle.
+_SPEED_M_S, _SPEED_IN_MULTIPATH_M_S = 0.1, 0.01
 _PATIENCE_S = 20.0
 _POLL_S = 0.06
 
@@ -66,18 +76,14 @@ class Stand:
             # Real boards do not wait for each other, or for the radio, as threads of one interpreter do.
             parts.callback(sys.setswitchinterval, sys.getswitchinterval())
             sys.setswitchinterval(2e-4)
-            bench = Bench(STACKS[stack], seed=seed, rate_hz=25, **_PEOPLE)
-            self.bench = parts.enter_context(bench)
+            self.bench = bench = parts.enter_context(_bench(stack, seed))
             self.boards, self.radio, self.inspector = bench.boards, bench.radio, Inspector(bench)
             for board in self.boards:
                 board.on_step = partial(self._board_step, board.spec.layer)
                 board.on_change = partial(self._board_change, board.spec.layer)
             self.radio.on_plan.append(self._plan)
             self.launcher = parts.enter_context(closing(Launcher(bench.folder)))
-            geometry = bench.config.geometry()
-            self._worlds = itertools.cycle(
-                [make_world(geometry, 8 * seed + n, **_PEOPLE) for n in range(1, 9)]
-            )
+            self._worlds = itertools.cycle([self._world(8 * seed + n) for n in range(1, 9)])
             self.start_daemon()
             self._parts = parts.pop_all()
 
@@ -166,6 +172,12 @@ class Stand:
         del self.log[: len(events)]
         return events
 
+    def _world(self, seed: int) -> World | MultipathWorld:
+        geometry = self.bench.config.geometry()
+        if self.bench.config.measured:
+            return make_multipath_world(geometry, seed, _USERS, _WARDENS).walking(_SPEED_IN_MULTIPATH_M_S)
+        return make_world(geometry, seed, _USERS, _WARDENS, _SPEED_M_S)
+
     def _served(self, since: float) -> bool:
         plan = self.radio.plan
         if plan is None or not plan["covert"] or not self.radio.covert_on():
@@ -197,3 +209,12 @@ class Stand:
     def _plan(self, plan: Fields, _received_at: float) -> None:
         if plan["reason"].startswith("handover"):
             self._reach("muting")
+
+
+def _bench(stack: str, seed: int) -> Bench:
+    """Measured channels need no true model, so there the hardware has flaws that the daemon is not told."""
+    bench = partial(Bench, STACKS[stack], seed=seed, users=_USERS, wardens=_WARDENS, rate_hz=_RATE_HZ)
+    if stack != "measured":
+        return bench(speed_m_s=_SPEED_M_S)
+    flawed = flawed_stack(Geometry(convention="physical"), seed=seed)
+    return bench(speed_m_s=_SPEED_IN_MULTIPATH_M_S, true_stack=flawed, rows=_ROWS)
