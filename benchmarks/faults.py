@@ -3,9 +3,9 @@
     python benchmarks/faults.py [--faults 1000] [--seed 0] [--singly] [--benches measured measured]
 
 Faults strike two at a time. Benches run side by side, each in a process of its own: by default two with
-native 5×5 layers, and one with a native and two Open Source RIS layers of 16×16 atoms. A `measured` bench has a
-radio that sends measured channels. The seed fixes the faults, but not their timing. Every outcome goes to
-out/faults.json, with the daemon's log.
+native 5×5 layers, and one with a native and two Open Source RIS layers of 16×16 atoms. A `measured` bench
+has a radio that sends measured channels. The seed fixes the faults, but not their timing. Every outcome goes
+to out/faults.json, with the daemon's log.
 """
 
 import os

@@ -11,12 +11,14 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
-from isaccd.daemon.safety import Cause, Connect, Hold, Latch, Rules, Safety, Stage
+from isaccd.daemon.safety import AWAITING_MEASUREMENTS, Cause, Connect, Hold, Latch, Rules, Safety, Stage
 from isaccd.drivers.layers.events import Confirmed, Connected, Lost, Staged
 
 RULES = Rules(lease_s=500, guard_s=2, expiry_guard_s=20, settle_s=5, link_timeout_s=150, min_wardens=1)
 LAYERS = (1, 2)
 layers = st.sampled_from(LAYERS)
+MOVING = Hold(Cause.MOVING, "user 1 runs")
+VETOES = (Cause.OPERATOR, Cause.MODEL)
 
 
 def plan_for(pattern, covert=True):
@@ -35,7 +37,8 @@ class World(RuleBasedStateMachine):
         self.orders = {layer: [] for layer in LAYERS}
         self.events = {layer: [] for layer in LAYERS}
         self.boards = {layer: SimpleNamespace(up=False, staged=None, latched=None, at=0) for layer in LAYERS}
-        self.estimate, self.published = None, None
+        self.estimate, self.vetoes = None, set()
+        self.served_at = -math.inf
 
     def decide(self, covert=True):
         """One turn of the loop."""
@@ -46,10 +49,9 @@ class World(RuleBasedStateMachine):
         expires_at = self.safety.admit(plan_for(self.safety.latched, covert), self.now)
         if expires_at is not None:
             assert covert
-            measured_at, wardens = self.estimate
-            assert self.now < expires_at <= measured_at + RULES.lease_s
-            assert wardens >= 1
-            assert not self.safety.vetoes
+            self.check_estimate(expires_at)
+            assert not self.vetoes
+            self.served_at = self.now
             for board in self.boards.values():
                 assert board.up
                 assert board.latched[1] is self.safety.latched
@@ -59,6 +61,11 @@ class World(RuleBasedStateMachine):
             self.safety.hold(self.now)
         self.to_radio.append((self.safety.seq, expires_at))
         self.act()
+
+    def check_estimate(self, expires_at):
+        measured_at, wardens = self.estimate
+        assert self.now < expires_at <= measured_at + RULES.lease_s
+        assert wardens >= 1
 
     def act(self):
         for action in self.safety.advance(self.now):
@@ -88,12 +95,23 @@ class World(RuleBasedStateMachine):
     def search_finds(self):
         self.safety.want(object())
 
-    @rule(held=st.booleans())
-    def operator(self, held):
+    @rule(cause=st.sampled_from(VETOES), held=st.booleans())
+    def veto(self, cause, held):
         if held:
-            self.safety.impose(Hold(Cause.OPERATOR, "test"))
+            self.vetoes.add(cause)
+            self.safety.impose(Hold(cause, "test"))
         else:
-            self.safety.lift(Cause.OPERATOR)
+            self.vetoes.discard(cause)
+            self.safety.lift(cause)
+
+    @rule()
+    def host_wakes(self):
+        self.estimate = None
+        self.safety.host_woke(self.now)
+
+    @rule()
+    def model_is_replaced(self):
+        self.safety.model_replaced()
 
     @precondition(lambda self: self.to_radio)
     @rule(lost=st.booleans())
@@ -137,15 +155,16 @@ class World(RuleBasedStateMachine):
         self.events[layer].append(Lost(layer, "unplugged"))
 
     @rule(turns=st.integers(1, 12))
-    def all_goes_well(self, turns):
+    def all_goes_well(self, turns, step=3, acknowledged=True):
         for _ in range(turns):
-            self.now += 3
+            self.now += step
             self.estimate_arrives()
             self.safety.want(self.safety.wanted or object())
             self.decide()
             while self.to_radio:
                 self.radio_receives()
-            self.any_old_ack_arrives(-1)
+            if acknowledged:
+                self.any_old_ack_arrives(-1)
             for layer in LAYERS:
                 self.board_works(layer)
 
@@ -154,13 +173,58 @@ class World(RuleBasedStateMachine):
         assert self.safety.next_deadline(self.now) > self.now
 
     def teardown(self):
-        self.operator(held=False)
+        """Liveness: whatever went before, plans are admitted again once the causes are gone."""
+        for cause in VETOES:
+            self.veto(cause, held=False)
         self.all_goes_well(30)
-        assert self.safety.obstacle(self.now) is None, "service did not come back by itself"
+        assert self.served_at == self.now, f"service did not come back: {self.safety.obstacle(self.now)}"
+        self.search_finds()
+        self.all_goes_well(20, step=60, acknowledged=False)
+        assert self.served_at == self.now, "a handover did not end without acknowledgements"
+        assert self.safety.latched is self.safety.wanted
 
 
-TestWorld = World.TestCase
-TestWorld.settings = settings(max_examples=250, stateful_step_count=40)
+class MeasuringWorld(World):
+    """The radio measures under the latch that its newest plan names, and a measurement may arrive late."""
+
+    def __init__(self):
+        super().__init__()
+        self.ids, self.under_way = {}, []
+
+    def latches(self):
+        return [board.latched and board.latched[0] for board in self.boards.values()]
+
+    def decide(self, covert=True):
+        super().decide(covert)
+        self.ids[self.safety.seq] = self.safety.pattern_id
+
+    def check_estimate(self, expires_at):
+        measured_at, life_s, doubt, latches = self.estimate
+        assert self.now < expires_at <= measured_at + min(life_s, RULES.lease_s)
+        assert doubt is None
+        assert latches == self.latches(), "the measurement is of another latch"
+
+    @rule(life_s=st.sampled_from([20, 900]), doubt=st.sampled_from([None, AWAITING_MEASUREMENTS, MOVING]))
+    def radio_measures(self, life_s=900, doubt=None):
+        if self.acks and (pattern_id := self.ids.get(self.acks[-1])) is not None:
+            self.under_way.append((pattern_id, self.now, life_s, doubt, self.latches()))
+
+    @precondition(lambda self: self.under_way)
+    @rule(index=st.integers(0, 50))
+    def any_old_measurement_arrives(self, index):
+        pattern_id, *self.estimate = self.under_way[index % len(self.under_way)]
+        measured_at, life_s, doubt, _ = self.estimate
+        self.safety.estimate_arrived(measured_at, 2, life_s, pattern_id, doubt)
+
+    @rule()
+    def estimate_arrives(self):
+        self.radio_measures()
+        if self.under_way:
+            self.any_old_measurement_arrives(-1)
+
+
+TestWorld, TestMeasuringWorld = World.TestCase, MeasuringWorld.TestCase
+TestWorld.settings = TestMeasuringWorld.settings = settings(max_examples=150, stateful_step_count=40)
 
 
 @pytest.fixture
@@ -191,6 +255,19 @@ def test_too_few_wardens_give_a_hold(serving):
     safety, now = serving
     safety.estimate_arrived(now, wardens=0)
     assert safety.obstacle(now).cause is Cause.WARDENS
+
+
+def test_a_measurement_in_doubt_or_past_its_life_names_its_cause(serving):
+    safety, now = serving
+    safety.estimate_arrived(now, 2, 20, safety.pattern_id, MOVING)
+    assert safety.obstacle(now + 30) is MOVING
+    assert safety.obstacle(now + 500).cause is Cause.STALE
+    safety.estimate_arrived(now, 2, 20, safety.pattern_id - 1)
+    assert safety.obstacle(now).cause is Cause.MEASURING
+    safety.estimate_arrived(now, 2, 20, safety.pattern_id)
+    assert safety.next_deadline(now + 19) == now + 20
+    assert safety.obstacle(now + 19) is None
+    assert safety.obstacle(now + 20).cause is Cause.STALE
 
 
 def test_a_layer_that_came_back_is_not_trusted_with_its_old_pattern(serving):
