@@ -75,7 +75,9 @@ class Explanation:
             chains = _chain_gains(predicted, targets, weights)
             if self._fit_atoms:
                 self._fit_errors(stack, states, targets / chains - predicted, weights / rows.shape[1])
-            self.chains = self.chains * chains
+            # A side's common gain cannot be told from the channels' strength, so it stays as stated.
+            sides = np.split(self.chains * chains, [self._tx_antennas])
+            self.chains = np.concatenate([side / np.sqrt(np.mean(np.abs(side) ** 2)) for side in sides])
 
     def _aligned(self, rows: Complex, predicted: Complex) -> Complex:
         """The rows, each side turned to its prediction. An echo's strength is split as that says too."""
@@ -155,12 +157,11 @@ class Explanation:
 
 
 def _chain_gains(predicted: Complex, targets: Complex, weights: Real) -> Complex:
-    """(A,): by least squares for each antenna, with a common factor of 1."""
+    """(A,): by least squares for each antenna. One that nothing shows has a gain of 1."""
     scaled = predicted.conj() * weights[:, None]
-    gains = (np.sum(scaled * targets, axis=(0, 1, 2)) + 1) / (
+    return (np.sum(scaled * targets, axis=(0, 1, 2)) + 1) / (
         np.sum(scaled * predicted, axis=(0, 1, 2)).real + 1
     )
-    return gains / np.sqrt(np.mean(np.abs(gains) ** 2))
 
 
 def _ridge(design: Complex, wanted: Complex) -> Complex:
@@ -169,7 +170,7 @@ def _ridge(design: Complex, wanted: Complex) -> Complex:
     adjoint = design.conj().T
     if unknowns <= equations:
         return np.asarray(np.linalg.solve(adjoint @ design + np.eye(unknowns), adjoint @ wanted))
-    return adjoint @ np.linalg.solve(design @ adjoint + np.eye(equations), wanted)
+    return np.asarray(adjoint @ np.linalg.solve(design @ adjoint + np.eye(equations), wanted), np.complex128)
 
 
 def steadiest(channels: Complex) -> Complex:
