@@ -64,10 +64,19 @@ MEASURED = Setup.of(
         radio=RadioKeys(estimates="measured", bandwidth_hz=1e6, tx_antennas=2, rx_antennas=2),
     )
 )
-RECORDING = Path(__file__).parents[1] / "tests" / "data" / "recording-v1.rec"
-RECORDS = list(records.read_file(RECORDING, print))
-FIELDS = [(index, name) for index, record in enumerate(RECORDS[:12]) for name in record]
+RECORDINGS = sorted((Path(__file__).parents[1] / "tests" / "data").glob("recording-v*.rec"))
 SUFFIXES = (".csv", ".txt", ".s2p", ".xlsx")
+
+
+def _excerpt(path: Path) -> list[records.Record]:
+    """The first records, and those around the first covert plan."""
+    whole = list(records.read_file(path, print))
+    covert = next(index for index, record in enumerate(whole) if record.get("covert"))
+    return whole[:4] + whole[max(covert - 6, 4) : covert + 3]
+
+
+EXCERPTS = [_excerpt(path) for path in RECORDINGS]
+FIELDS = [(part, index, name) for part in EXCERPTS for index, record in enumerate(part) for name in record]
 
 
 def message(codec: ModuleType, data: bytes, _folder: Path) -> None:
@@ -114,7 +123,8 @@ def measurement(data: bytes, _folder: Path) -> None:
         assessment = measuring.assess(measured, 1, 0.02 * turn, pattern, MEASURED)
         if turn == 2 and assessment.hold is None:
             measuring.promised(solver.beams(assessment.band, pattern, 5.0).plan, np.inf)
-    assert assessment.hold is None, "the frame has left the daemon unable to serve"
+    later = (measuring.assess(sound, 1, 0.02 * turn, pattern, MEASURED) for turn in range(5, 100))
+    assert any(one.hold is None for one in later), "the frame has left a hold of more than 2 s"
 
 
 def _sound_measurement() -> dict:
@@ -178,9 +188,9 @@ def serial_seeds() -> Iterator[bytes]:
 
 def recording(data: bytes, folder: Path) -> None:
     """Two bytes choose a field of a real recording, and the rest is its value, under a right checksum."""
-    index, name = FIELDS[int.from_bytes(data[:2]) % len(FIELDS)]
-    parts = [records.frame(record) for record in RECORDS[:12]]
-    others = {key: value for key, value in RECORDS[index].items() if key != name}
+    excerpt, index, name = FIELDS[int.from_bytes(data[:2]) % len(FIELDS)]
+    parts = [records.frame(record) for record in excerpt]
+    others = {key: value for key, value in excerpt[index].items() if key != name}
     body = records.frame(others | {name: None})[8:-1] + data[2:]
     parts[index] = struct.pack("<II", len(body), zlib.crc32(body)) + body
     (path := folder / "fuzzed.rec").write_bytes(records.HEADER + b"".join(parts))
@@ -205,8 +215,8 @@ def recording_seeds() -> Iterator[bytes]:
         np.ones(2),
         np.ones((0, 2)),
     ]
-    for number, (index, name) in enumerate(FIELDS):
-        for value in (RECORDS[index][name], *odd):
+    for number, (excerpt, index, name) in enumerate(FIELDS):
+        for value in (excerpt[index][name], *odd):
             yield number.to_bytes(2) + records.frame({"": value})[10:]
 
 

@@ -119,10 +119,7 @@ class Recording:
         self.damage, self.gaps, self.open_end = [], [], None
         finder = GapFinder()
         for file in self._files:
-            try:
-                yield from self._items(file, finder)
-            except (KeyError, TypeError) as error:
-                raise InputError(f"{file}: a record lacks a field or has a wrong one: {error}") from error
+            yield from self._items(file, finder)
 
     def _items(self, file: Path, finder: GapFinder) -> Iterator[Item]:
         setting = estimate = config_id = None
@@ -159,7 +156,7 @@ class Recording:
     def _read_setting(self, record: Record, file: Path) -> Setting:
         content = record["toml"], record["calibration"]
         if self._setting is None or self._setting[0] != content:
-            calibration = record["calibration"] and Calibration.from_bytes(record["calibration"])
+            calibration = Calibration.from_bytes(record["calibration"]) if record["calibration"] else None
             config = parse_config(record["toml"], f"the config in {file}")
             self._setting = content, Setting(replace(config, calibration=calibration))
         return self._setting[1]

@@ -10,6 +10,7 @@ import msgpack
 import numpy as np
 
 from ...errors import InputError
+from .schema import wrong_field
 
 Record = dict[str, Any]
 
@@ -84,8 +85,10 @@ def _records(file: BinaryIO, damaged: Callable[[str], None]) -> Iterator[Record]
             record = msgpack.unpackb(body, ext_hook=_unpack_array) if zlib.crc32(body) == checksum else None
         except (ValueError, TypeError, msgpack.UnpackException):
             record = None
-        if not isinstance(record, dict) or not isinstance(record.get("time"), float):
+        if not isinstance(record, dict):
             damaged(f"the record at byte {start} is damaged and left out")
+        elif name := wrong_field(record):
+            damaged(f"the record at byte {start} has no valid {name}, and is left out")
         else:
             yield record
         start = file.tell()

@@ -12,6 +12,7 @@ from ...optimizer.methods import solve, solve_measured
 from ..config import Config
 from .reader import Item, Recording, Setting, stamp
 from .records import Record
+from .schema import CERTIFIED
 
 _MAX_FAILURES = 20
 # The two times that are compared were read a moment apart, each from two clocks.
@@ -74,16 +75,17 @@ def _fault(record: Record, estimate: Record, setting: Setting) -> str:
         return str(error)
     if not plan.covert:
         return plan.reason
-    for name, claimed in record["certificate"].items():
-        if not np.allclose(getattr(plan.certificate, name), claimed, rtol=1e-6, atol=1e-6):
-            return f"it claimed {name} = {claimed}, but has {getattr(plan.certificate, name).tolist()}"
+    for name in CERTIFIED:
+        claimed, true = record["certificate"][name], getattr(plan.certificate, name)
+        if len(true) != len(claimed) or not np.allclose(true, claimed, rtol=1e-6, atol=1e-6):
+            return f"it claimed {name} = {claimed}, but has {true.tolist()}"
     life_s = max(record.get("lease_s", 0.0), estimate["age_s"] + record["valid_for_s"])
     if life_s > setting.config.lease_s + _LEASE_TOLERANCE_S:
         return f"it outlasted the lease of its estimate, lease_ms = {setting.config.control.lease_ms:g}"
     if "band" not in estimate:
         return ""
-    if record["pattern_id"] != estimate["pattern_id"]:
-        return f"it is for pattern {record['pattern_id']}, but was measured under {estimate['pattern_id']}"
+    if (pattern_id := record.get("pattern_id")) != estimate["pattern_id"]:
+        return f"it is for pattern {pattern_id}, but was measured under {estimate['pattern_id']}"
     if life_s > estimate["life_s"] + _LEASE_TOLERANCE_S:
         return f"it outlasted the {estimate['life_s'] * 1000:.3g} ms that its radii allow for"
     return estimate["doubt"] or ""

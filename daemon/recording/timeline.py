@@ -71,8 +71,9 @@ class Timeline:
                     (record["time"], f"config: {'; '.join(changes + others) or 'calibration'}")
                 )
             self.setting = item.setting
-        if record["type"] == "layer" and record["event"] != "latched":
-            detail = record.get("reason") or f"layer {record['layer']} connected: {record['identity']}"
+        if record["type"] == "layer" and record["event"] in ("connected", "lost"):
+            lost = record["event"] == "lost"
+            detail = record["reason"] if lost else f"layer {record['layer']} connected: {record['identity']}"
             self.events.append((record["time"], detail))
         elif record["type"] == "estimate":
             self._add_hindsight(record)

@@ -210,3 +210,35 @@ def test_damage_is_reported_and_what_precedes_it_is_kept(tmp_path_factory, place
     assert set(kept) < set(whole)
     before = [each for each in whole if data.find(each, 0, at) >= 0]
     assert kept[: len(before)] == before
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "value"),
+    [
+        ("config", "toml", True),
+        ("config", "calibration", 7),
+        ("layer", "identity", None),
+        ("estimate", "time", 1e300),
+        ("estimate", "id", SCENE.h),
+        ("plan", "type", SCENE.h),
+        ("plan", "seq", SCENE.h),
+        ("plan", "reason", b"x"),
+        ("plan", "states", None),
+        ("plan", "certificate", {"rate": 1}),
+        ("plan", "solve_ms", [[1.0]]),
+    ],
+)
+def test_a_wrong_field_under_a_right_checksum_is_named_and_costs_one_record(tmp_path, kind, name, value):
+    spoilt = []
+
+    def spoil_one(record):
+        if spoilt or record["type"] != kind or name not in record:
+            return record
+        spoilt.append(record)
+        return record | {name: value}
+
+    recording = Recording(rewritten(tmp_path, spoil_one))
+    assert audit(recording).failed == 0
+    assert Timeline(recording).covert_plans >= 5
+    (damage,) = recording.damage
+    assert f"has no valid {name}" in damage

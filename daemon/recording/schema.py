@@ -1,0 +1,98 @@
+"""What each type of record must hold. A right checksum shows only that it is as some program wrote it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+Check = Callable[[Any], bool]
+
+# The last second that a date can be given for is in the year 9999.
+_LATEST_S = 2.5e11
+
+
+def _of(*types: type) -> Check:
+    return lambda value: type(value) in types
+
+
+def _optional(check: Check) -> Check:
+    return lambda value: value is None or check(value)
+
+
+def _list_of(check: Check) -> Check:
+    return lambda value: type(value) is list and all(map(check, value))
+
+
+def _is_seconds(value: Any) -> bool:
+    return type(value) is float and abs(value) < _LATEST_S
+
+
+def _is_certificate(value: Any) -> bool:
+    return type(value) is dict and all(_NUMBERS(value.get(name)) for name in CERTIFIED)
+
+
+def _is_band(band: Any) -> bool:
+    """The arrays of a `Band`, with sizes that agree."""
+    if type(band) is not dict or not (_ARRAY(band.get("h")) and _ARRAY(band.get("left"))):
+        return False
+    if band["h"].ndim != 3 or band["left"].ndim != 4 or "right" not in band:
+        return False
+    rows, users, antennas = band["h"].shape
+    _, targets, terms, _ = band["left"].shape
+    shapes = {"a": (rows, targets, antennas), "alpha": (targets,), "h_radius": (rows, users)}
+    shapes |= {"a_radius": (rows, targets), "echo_radius": (rows, targets)}
+    if band["right"] is not None:
+        shapes["right"] = rows, targets, terms, antennas
+    fitting = (_ARRAY(band.get(name)) and band[name].shape == shape for name, shape in shapes.items())
+    return len(band["left"]) == rows > 0 and all(fitting)
+
+
+_COUNT, _TEXT, _FLAG, _ARRAY, _NUMBER = _of(int), _of(str), _of(bool), _of(np.ndarray), _of(int, float)
+_NUMBERS = _list_of(_NUMBER)
+CERTIFIED = ("sensing_sinr_db", "rate", "dep", "dep_exact", "dep_margin")
+
+_EVERY = {"type": _TEXT, "time": _is_seconds}
+_CONFIG = {"id": _COUNT, "toml": _TEXT, "calibration": _optional(_of(bytes))}
+_LAYER = {"event": _TEXT, "layer": _COUNT}
+_ESTIMATE = {"id": _COUNT, "seq": _COUNT, "age_s": _is_seconds}
+_PER_ATOM = {"given": _list_of(_TEXT), "reciprocal": _FLAG, "A": _optional(_ARRAY)}
+_PER_ATOM |= dict.fromkeys(("h", "a", "alpha", "h_radius", "a_radius", "A_radius"), _ARRAY)
+_MEASURED = {"band": _is_band, "life_s": _is_seconds, "missed": _FLAG}
+_MEASURED |= {"pattern_id": _optional(_COUNT), "doubt": _optional(_TEXT)}
+_MEASURED |= dict.fromkeys(("measured_dep_margin", "measured_rate"), _optional(_NUMBERS))
+_MISSED = dict.fromkeys(("measured_dep_margin", "measured_rate"), _NUMBERS)
+_PLAN = {"covert": _FLAG, "reason": _TEXT, "valid_for_s": _is_seconds}
+_PLAN |= dict.fromkeys(("seq", "estimate", "config"), _COUNT)
+_PLAN |= dict.fromkeys(("solve_ms", "latency_ms"), _optional(_NUMBER))
+_COVERT = {"certificate": _is_certificate, **dict.fromkeys(("states", "w", "R0", "u"), _ARRAY)}
+# Older recorders wrote none of these.
+_IF_PRESENT = {"n": _COUNT, "lease_s": _is_seconds, "pattern_id": _optional(_COUNT)}
+
+
+def wrong_field(record: Mapping[str, Any]) -> str | None:
+    """The first field that is missing or of the wrong kind. Unknown types and fields are left alone."""
+    if wrong := _first_wrong(record, _EVERY):
+        return wrong
+    checks = {name: check for name, check in _IF_PRESENT.items() if name in record}
+    return _first_wrong(record, checks | _checks_for(record))
+
+
+def _checks_for(record: Mapping[str, Any]) -> dict[str, Check]:
+    match record["type"]:
+        case "config":
+            return _CONFIG
+        case "layer":
+            event = record.get("event")
+            detail = {"connected": "identity", "lost": "reason"}.get(event) if _TEXT(event) else None
+            return _LAYER | ({detail: _TEXT} if detail else {})
+        case "estimate" if "band" in record:
+            return _ESTIMATE | _MEASURED | (_MISSED if record.get("missed") is True else {})
+        case "estimate":
+            return _ESTIMATE | _PER_ATOM
+        case "plan":
+            return _PLAN | (_COVERT if record.get("covert") is True else {})
+    return {}
+
+
+def _first_wrong(record: Mapping[str, Any], checks: Mapping[str, Check]) -> str | None:
+    return next((name for name, fits in checks.items() if name not in record or not fits(record[name])), None)
