@@ -253,6 +253,8 @@ class Controller:
             obstacle = self.safety.estimate_obstacle(now)
         if obstacle is not None or newest is None or pattern is None:
             self._served = None
+        elif newest.assessment is not None and newest.assessment.outlook.behind:
+            return  # the hold stays, and the next measurement is met as it arrives
         elif served is None or served.estimate is not newest.estimate or served.pattern is not pattern:
             self._serve(newest, pattern, now)
 
@@ -263,7 +265,8 @@ class Controller:
         now = time.monotonic()
         solve_ms = (now - started_at) * 1000
         if newest.assessment is not None:
-            self._intake.measuring.drift.answered(now - newest.measurement.measured_at)
+            failed_s = 0.0 if plan.covert else now - started_at
+            self._intake.measuring.drift.answered(now - newest.measurement.measured_at, failed_s)
         if self._bank is None:
             self._monitor.observed(plan, newest.measurement, solve_ms)
             if plan.covert and newest.assessment is not None:

@@ -38,7 +38,8 @@ def within_row(links: Links, bandwidth_hz: float) -> Real:
     share = _EDGE_OF_TWO_ROWS
     if rows > 2:
         far = distance(links.of_rows(np.s_[2:]), links.of_rows(np.s_[:-2]))
-        share = np.clip(near.pooled().bound(0) / (far.pooled().bound(0) + 1e-300), 0.5, 1.0)
+        d1, d2 = near.pooled().bound(0), far.pooled().bound(0)
+        share = np.maximum(d1 / (np.maximum(d1, d2) + 1e-300), 0.5)
     steps = near.bound(0)
     padded = np.concatenate([steps[:1], steps, steps[-1:]])
 

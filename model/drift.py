@@ -29,6 +29,10 @@ _SUDDEN, _NOTICEABLE = 2.0, 0.003
 # Under a new pattern the reflections may weigh this much more than under the last.
 _NEW_PATTERN = 3.0
 _WIDENING_PER_MISS, _MOST_WIDENING = 1.5, 5.0
+# A gap of this many intervals between two measurements means that one was passed over.
+_PASSED_OVER = 1.5
+# Between two measurements a channel moves by at most this many of its norms, whatever a wild one suggests.
+_FURTHEST_STEP = 2.0
 _KEPT_MEASUREMENTS, _KEPT_INTERVALS = 64, 8
 
 
@@ -40,6 +44,8 @@ class Outlook(NamedTuple):
     drifts: for each kind of links, (F, P): how far a channel may move during `life_s`.
     widening: the factor on all radii for recent misses.
     fastest: the party that moves most. speed, drift: by what share of its norm per second, and in a life.
+    behind: a solve that failed has kept the daemon from the measurements before this one. Solving for it
+        would fail too, as the gap widens its balls, and would keep the daemon from the next.
     """
 
     known: bool
@@ -50,6 +56,7 @@ class Outlook(NamedTuple):
     fastest: str
     speed: float
     drift: float
+    behind: bool = False
 
 
 class Drift:
@@ -69,6 +76,7 @@ class Drift:
         self._expected: list[Real] | None = None
         self._outlook = Outlook(False, "", math.inf, (), 1.0, "", 0.0, 0.0)
         self._widening = 1.0
+        self._failed = False
         self._pace, self._paced_at = 0.0, math.inf
 
     @property
@@ -85,8 +93,14 @@ class Drift:
             self._expected = [_NEW_PATTERN * speeds for speeds in self._expected]
         self._history.clear()
 
-    def answered(self, latency_s: float) -> None:
-        self._latencies.append(latency_s)
+    def answered(self, latency_s: float, failed_s: float = 0.0) -> None:
+        """`failed_s` of it went on a solve that found no covert beams.
+
+        Such a solve takes its whole budget. Counted as latency it would lengthen the life, and so widen the
+        balls, until no solve could succeed again.
+        """
+        self._failed = failed_s > 0
+        self._latencies.append(latency_s - failed_s)
         self.latency_s = _upper_quartile(self._latencies)
 
     def missed(self) -> None:
@@ -100,7 +114,11 @@ class Drift:
         life_s = min(self._outlook.life_s, lease_s)
         if self._history and at <= self._history[-1][0]:  # it cannot be told from the last one
             self._history.pop()
+        behind = self._failed and self._passed_over(at)
+        self._failed = False
         change = self._sudden_change(parties, at)
+        if self._history and not behind:
+            self._intervals.append(at - self._history[-1][0])
         if change or not self._history:
             self._history.clear()
             self._history.append((at, parties))
@@ -115,7 +133,8 @@ class Drift:
         speeds, paces = [], []
         for kind, links in enumerate(parties):
             sure, possible = _speeds(links, [(lag_s, past[kind]) for lag_s, past in earlier])
-            self._peaks[kind] = np.maximum(self._peaks[kind] * fading, sure)
+            highest = _FURTHEST_STEP * np.sqrt(links.power.max(axis=0)) / min(self._intervals)
+            self._peaks[kind] = np.maximum(np.minimum(self._peaks[kind] * fading, highest), sure)
             speeds.append(_SPEED_MARGIN * np.maximum(self._peaks[kind], possible))
             paces.append(_relative(sure, links))
         self._history.append((at, parties))
@@ -129,7 +148,11 @@ class Drift:
         span_s = max(life_s, elapsed_s)
         drifts = tuple(span_s * each for each in speeds)
         self._outlook = Outlook(True, "", life_s, drifts, self._widening, fastest, speed, speed * span_s)
-        return self._outlook
+        return self._outlook._replace(behind=behind)
+
+    def _passed_over(self, at: float) -> bool:
+        usual_s = min(self._intervals, default=math.inf)
+        return bool(self._history) and at - self._history[-1][0] > _PASSED_OVER * usual_s
 
     def _sudden_change(self, parties: Parties, at: float) -> str:
         shape = tuple(links.vectors.shape for links in parties)
@@ -140,7 +163,6 @@ class Drift:
         if not self._history:
             return ""
         before_at, before = self._history[-1]
-        self._intervals.append(at - before_at)
         if self._expected is None:
             return ""
         excess = [

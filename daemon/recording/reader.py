@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 
 from ...calibration.file import Calibration
-from ...errors import InputError
 from ...model import Band, Beams, Estimate, Pattern, Plan, Service, Stack, make_estimate
 from ..config import Config, parse_config
 from ..safety import Cause

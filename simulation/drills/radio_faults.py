@@ -16,6 +16,8 @@ def restarts(stand: Stand, moment: str, rng: Random) -> None:
 
 def floods(stand: Stand, moment: str, rng: Random) -> None:
     stand.at(moment, partial(stand.radio.flood, rng.choice([300, 3000]), rng.random() < 0.7))
+    sent = stand.radio.estimates
+    stand.wait("the flood to end", lambda: stand.radio.estimates > sent + 1)
 
 
 def never_acknowledges(stand: Stand, _moment: str, _rng: Random) -> None:

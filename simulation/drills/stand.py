@@ -45,8 +45,8 @@ STACKS: dict[str, dict[str, Any]] = {
     },
 }
 _USERS, _WARDENS, _RATE_HZ, _ROWS = 2, 1, 25, 8
-# Among reflections a channel changes with every step, and not only with the angle.
-_SPEED_M_S, _SPEED_IN_MULTIPATH_M_S = 0.1, 0.01
+# Among reflections a channel changes with every step. At 1 cm/s some scenes need measurements at 60 Hz.
+_SPEED_M_S, _SPEED_IN_MULTIPATH_M_S = 0.1, 0.002
 _PATIENCE_S = 20.0
 _POLL_S = 0.06
 

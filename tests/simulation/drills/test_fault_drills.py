@@ -57,6 +57,30 @@ def test_two_faults_at_once(stand):
     assert any(reason.startswith("operator") for reason in outcome.findings.holds)
 
 
+def test_measured_channels_come_through_faults_and_are_held_to_their_latch():
+    drills = [
+        campaign.Drill("pattern overwritten", "serving", "wall clock steps"),
+        campaign.Drill("daemon killed", "latching", "radio restarts"),
+        campaign.Drill("radio misses the hold", "muting", "isaccd hold"),
+    ]
+    with Stand("measured") as stand:
+        stand.await_service()
+        outcomes = [
+            campaign.drill(stand, fault, moment, Random(0), second) for fault, moment, second in drills
+        ]
+        assert [outcome.failures for outcome in outcomes] == [[], [], []]
+        assert sum(outcome.findings.plans for outcome in outcomes) >= len(drills)
+
+        def on_plan(plan, received_at):
+            if plan["covert"]:
+                stand.inspector._check_plan(plan | {"seq": 1, "pattern_id": 1}, received_at)
+                stand.radio.on_plan.remove(on_plan)
+
+        stand.radio.on_plan.append(on_plan)
+        stand.wait("the plan", lambda: on_plan not in stand.radio.on_plan)
+        assert any("plan 1 fails" in one for one in stand.inspector.findings().uncertified)
+
+
 def test_a_latch_under_live_streams_would_be_found(stand, monkeypatch):
     def latch_at_once(stand, *_):
         board = stand.boards[0]
