@@ -82,8 +82,7 @@ def _checks_for(record: Mapping[str, Any]) -> dict[str, Check]:
         case "config":
             return _CONFIG
         case "layer":
-            event = record.get("event")
-            detail = {"connected": "identity", "lost": "reason"}.get(event) if _TEXT(event) else None
+            detail = {"connected": "identity", "lost": "reason"}.get(str(record.get("event")))
             return _LAYER | ({detail: _TEXT} if detail else {})
         case "estimate" if "band" in record:
             return _ESTIMATE | _MEASURED | (_MISSED if record.get("missed") is True else {})
