@@ -27,7 +27,7 @@ from ..daemon.setup import Setup
 from ..drivers.layers.events import Confirmed, Connected, LayerEvent, Staged
 from ..drivers.radio.inbox import Inbox, Measurement
 from ..drivers.radio.measurements import measured_from_fields
-from ..drivers.radio.values import Fields
+from ..drivers.radio.values import VERSION, Fields
 from ..model import Band, Pattern, Stack, States
 from ..optimizer.realtime import warm_up
 from ..sdr.rule import VERSION

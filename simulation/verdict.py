@@ -50,7 +50,7 @@ def verdict_on(rehearsal: Rehearsal, since: float, until: float) -> Verdict:
             if (exposed or starved) and (start, end) not in broken:
                 broken.append((start, end))
             if (band := rehearsal.bands.get(airing.plan["seq"])) is not None:
-                beyond = _outside(band, users, wardens)
+                beyond = outside_balls(band, users, wardens)
                 outside, balls = outside + int(beyond.sum()), balls + beyond.size
             if at == start and world.wardens:
                 inward = channels[:, :, world.users :] @ pattern.B
@@ -62,7 +62,7 @@ def verdict_on(rehearsal: Rehearsal, since: float, until: float) -> Verdict:
     )
 
 
-def _outside(band: Band, users: Complex, wardens: Complex) -> np.ndarray:
+def outside_balls(band: Band, users: Complex, wardens: Complex) -> np.ndarray:
     """(F, S, K + Q). A user counts at its best common phase, and a warden at its best scale too."""
 
     def power(rows: Complex) -> Real:

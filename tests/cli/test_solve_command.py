@@ -3,11 +3,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from measured_scene import STREET, true_pattern
 from radio_peer import SCENE
 from scipy.io import loadmat
 
 from isaccd.cli.main import main
 from isaccd.model import Beams, Geometry, Service, certify, ideal_stack
+from isaccd.simulation.pilots import Pilots
 
 EXAMPLE = Path(__file__).parents[2] / "examples/estimate.json"
 
@@ -98,3 +100,12 @@ def test_two_files_with_one_stem_do_not_share_an_output(capsys):
     assert solve("scene.npz", "b/scene.npz") == 2
     assert "just written for scene.npz" in capsys.readouterr().err
     assert len(np.load("out/scene.npz")["w"]) == 3
+
+
+def test_a_measurement_gets_beams_for_each_row(capsys):
+    np.savez("band.npz", **Pilots(2e6, 6).measure(STREET, true_pattern(), 0.0, np.random.default_rng(0)))
+    config = '[radio]\nestimates = "measured"\nbandwidth_hz = 2e6\n'
+    assert solve("band.npz", "scene.npz", config=config) == 2
+    plan, said = np.load("out/band.npz"), capsys.readouterr()
+    assert plan["covert"] and plan["w"].shape == (6, 3, 6) and "coefficients" not in plan
+    assert "if nobody moves" in said.out and "scene.npz" in said.err

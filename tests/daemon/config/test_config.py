@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from isaccd.cli.main import main
 from isaccd.daemon.config import Config, load_config, parse_config
-from isaccd.daemon.config.advice import config_warnings
+from isaccd.daemon.config.advice import config_warnings, estimate_warnings
 from isaccd.daemon.config.schema import spell
 from isaccd.daemon.config.sections import SECTIONS, LayerKeys
 from isaccd.daemon.reloading import prepare_reload
@@ -117,3 +117,15 @@ def test_a_reload_takes_live_keys_and_names_the_others():
 def test_every_key_is_documented():
     page = (ROOT / "docs" / "config.md").read_text()
     assert [name for _, name in KEYS if f"`{name}`" not in page] == []
+
+
+def test_real_layers_draw_warnings_about_tracks_and_a_wide_band():
+    layers = "".join(f'[[layer]]\ndriver = "native"\nport = "/dev/ttyACM{i}"\n' for i in range(3))
+    plain = parse_config("[radio]\nbandwidth_hz = 20e6\n" + layers, "test")
+    assert any("hold at the carrier alone" in warning for warning in config_warnings(plain))
+    assert any("a walker at 1 m/s needs about 22" in warning for warning in config_warnings(plain))
+    assert "track_multipath_db is not set" in estimate_warnings(plain, True, None)[0]
+    assert "one row stands for a wide band" in estimate_warnings(plain, False, 1)[0]
+    allowed = parse_config("[uncertainty]\ntrack_multipath_db = -20\n" + layers, "test")
+    assert not estimate_warnings(allowed, True, None)
+    assert allowed.estimate_format().track_multipath == pytest.approx(0.1)

@@ -1,0 +1,116 @@
+"""Radii, lives and misses, held against the true channels."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from measured_scene import STREET, Watcher, true_pattern, true_stack
+
+from isaccd.daemon.safety import Cause
+from isaccd.model import Service
+from isaccd.model.balls import snapshot_band
+from isaccd.model.links import parties_of
+from isaccd.model.measured import make_measured
+from isaccd.optimizer.methods import solve_measured
+from isaccd.simulation.pilots import Pilots
+from isaccd.simulation.verdict import outside_balls
+
+NARROW, WIDE = Pilots(30e3, 1), Pilots(20e6, 48)
+LEASE = "[control]\nlease_ms = 100\n"
+
+
+def outside(band, pilots, world, at):
+    users, wardens = np.split(pilots.true_channels(world, at) @ true_pattern().G, [world.users], axis=2)
+    return outside_balls(band, users, wardens)
+
+
+def snapshot(fields, confidence=0.999, pilots=NARROW):
+    return snapshot_band(parties_of(make_measured(**fields)), true_pattern(), confidence, pilots.bandwidth_hz)
+
+
+def measure(pilots=NARROW, world=STREET, seed=0):
+    return pilots.measure(world, true_pattern(), 0.0, np.random.default_rng(seed))
+
+
+@pytest.mark.parametrize(("confidence", "least", "most"), [(0.8, 0.1, 0.22), (0.99, 0.002, 0.015)])
+def test_noise_leaves_the_ball_as_often_as_the_confidence_says(confidence, least, most):
+    beyond = [outside(snapshot(measure(seed=seed), confidence), NARROW, STREET, 0) for seed in range(600)]
+    assert least < np.mean(beyond) < most
+
+
+def test_a_rows_ball_holds_its_edges_and_grows_with_its_width():
+    sizes = []
+    for pilots in (Pilots(20e6, 48, snr_db=50), Pilots(20e6, 16, snr_db=50)):
+        band = snapshot(measure(pilots), pilots=pilots)
+        assert outside(band, pilots, STREET, 0).mean() < 0.003
+        sizes.append(np.median(band.h_radius / np.linalg.norm(band.h, axis=2)))
+    assert sizes[1] > 1.3 * sizes[0]
+
+
+def test_an_understated_echo_noise_is_replaced_by_what_the_echo_shows():
+    fields = measure(WIDE)
+    honest, boastful = (snapshot(fields | {"echo_noise": fields["echo_noise"] * f}) for f in (1, 1e-3))
+    assert np.median(boastful.a_radius / honest.a_radius) == pytest.approx(1, abs=0.1)
+
+
+def test_two_targets_in_one_gate_get_no_covert_plan():
+    fields = measure()
+    assert solve_measured(snapshot(fields), true_stack(), Service()).plan.covert
+    first, second = (echo / np.linalg.norm(echo) for echo in fields["echoes"][0])
+    fields["echoes"][0, 0] = (first + 0.3 * second) * np.linalg.norm(fields["echoes"][0, 0])
+    assert not solve_measured(snapshot(fields), true_stack(), Service()).plan.covert
+
+
+def test_a_row_in_which_a_user_has_faded_carries_nothing_for_it():
+    fields = measure(WIDE)
+    fields["users"][10:14, 1] = 0
+    plan = solve_measured(snapshot(fields, pilots=WIDE), true_stack(), Service()).plan
+    assert plan.covert and plan.certificate.rate[1] >= 0.1
+    assert not plan.beams.w[10:14, 1].any() and plan.beams.w[10:14, 0].any()
+
+
+@pytest.mark.parametrize(
+    ("speed_m_s", "rate_hz", "snr_db"), [(0.025, 40, 35), (0.25, 1000, 35), (0.25, 1000, 55)]
+)
+def test_a_walkers_ball_holds_its_channel_for_the_plans_life(speed_m_s, rate_hz, snr_db):
+    pilots, world = replace(NARROW, snr_db=snr_db), STREET.walking(speed_m_s)
+    watcher, beyond = Watcher(pilots, LEASE), []
+    for at in np.arange(300) / rate_hz:
+        found = watcher.look(world, at)
+        if found.hold is None:
+            assert 1 / rate_hz < found.outlook.life_s < 0.1
+            beyond += [
+                outside(found.band, pilots, world, at + share * found.outlook.life_s) for share in (0, 1)
+            ]
+    assert len(beyond) > 550 and np.mean(beyond) < 0.003
+
+
+def test_people_who_stand_still_get_the_whole_lease_from_the_second_measurement():
+    watcher = Watcher(WIDE, LEASE)
+    first, second = (watcher.look(STREET, at) for at in (0.0, 0.05))
+    assert first.hold.cause is Cause.MEASURING
+    assert second.hold is None and second.outlook.life_s == 0.1
+
+
+def test_channels_too_fast_for_the_measurements_get_a_hold_that_names_a_rate():
+    watcher, world = Watcher(NARROW, LEASE), STREET.walking(1.0)
+    holds = [watcher.look(world, at).hold for at in np.arange(20) / 20]
+    assert all(hold.cause is Cause.MOVING for hold in holds[1:])
+    assert "which come at 20 Hz" in holds[-1].detail and "Hz or more" in holds[-1].detail
+
+
+def test_a_broken_promise_is_a_miss_that_widens_the_radii():
+    watcher = Watcher(NARROW, LEASE)
+    moved = STREET.with_link(3, STREET.links[3].blocked())
+    verdicts = []
+    watcher.look(STREET, 0.0)
+    found = watcher.look(STREET, 0.02)
+    for at, world in ((0.04, STREET), (0.06, moved)):
+        plan = solve_measured(found.band, true_stack(), Service()).plan
+        assert plan.covert
+        watcher.measuring.promised(plan, at + 0.05)
+        verdicts.append(found := watcher.look(world, at))
+    kept, broken = verdicts
+    assert not kept.missed and kept.hindsight.dep_margin.min() > 0 and kept.outlook.widening == 1
+    assert broken.missed and broken.hindsight.miss.startswith("warden 1 had a DEP of")
+    assert broken.outlook.widening == 1.5 and "warden 1 has suddenly changed" in broken.hold.detail

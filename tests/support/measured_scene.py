@@ -1,0 +1,44 @@
+"""A multipath street behind a flawed stack, and the daemon's parts set up to measure it."""
+
+from functools import cache
+
+import numpy as np
+
+from isaccd.daemon.config import parse_config
+from isaccd.daemon.measuring import Measuring
+from isaccd.daemon.setup import Setup
+from isaccd.model import Geometry
+from isaccd.model.measured import make_measured
+from isaccd.simulation.multipath import make_multipath_world
+from isaccd.simulation.multiport import flawed_stack
+
+GEOMETRY = Geometry(convention="physical")
+STREET = make_multipath_world(GEOMETRY, seed=1)
+
+
+@cache
+def true_stack():
+    return flawed_stack(GEOMETRY, seed=1)
+
+
+@cache
+def true_pattern():
+    return true_stack().pattern(np.random.default_rng(3).integers(8, size=true_stack().shape))
+
+
+def measured_config(pilots, keys=""):
+    return parse_config(
+        f'[radio]\nestimates = "measured"\nbandwidth_hz = {pilots.bandwidth_hz}\n{keys}', "test"
+    )
+
+
+class Watcher:
+    """Measures a world under one pattern, and has each measurement assessed."""
+
+    def __init__(self, pilots, keys="", seed=0):
+        self.pilots, self.setup = pilots, Setup.of(measured_config(pilots, keys))
+        self.measuring, self.rng = Measuring(), np.random.default_rng(seed)
+
+    def look(self, world, at):
+        measured = make_measured(**self.pilots.measure(world, true_pattern(), at, self.rng))
+        return self.measuring.assess(measured, 1, at, true_pattern(), self.setup)
