@@ -30,7 +30,6 @@ from ..drivers.radio.measurements import measured_from_fields
 from ..drivers.radio.values import VERSION, Fields
 from ..model import Band, Pattern, Stack, States
 from ..optimizer.realtime import warm_up
-from ..sdr.rule import VERSION
 from .multipath import MultipathWorld
 from .pilots import Pilots
 from .transmitter import Airing, Sent, Transmitter
