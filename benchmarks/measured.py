@@ -8,7 +8,6 @@ It runs the real control loop on a simulated clock. docs/measured.md gives the r
 import argparse
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -146,7 +145,7 @@ def fast(scenes: Scenes) -> None:
 
 def _turn_chains(rehearsal: Rehearsal, at: float) -> None:
     stack, turns = rehearsal.true_stack, np.exp(2j * np.pi * np.random.default_rng(rehearsal.seed).random(12))
-    rehearsal.true_stack = replace(stack.with_chains(turns), leakage=stack.leakage * turns)
+    rehearsal.true_stack = stack.with_chains(turns)
 
 
 def _block(rehearsal: Rehearsal, at: float) -> None:

@@ -21,10 +21,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from isaccd import load_stack
 from isaccd.calibration.channels import estimate_channels, sounding_states
 from isaccd.calibration.patterns import focused_states, random_states
 from isaccd.calibration.survey import Survey, save_survey
+from isaccd.daemon.config import Config, load_config
 from isaccd.model import Estimate, Geometry, Plan, Service, Stack, certify, make_estimate, watts
 from isaccd.model.scenes import PAPER_SITE, scattering
 from isaccd.model.tracks import track_channels
@@ -69,7 +69,7 @@ def surveyed(case: Case, truth: Stack) -> Survey:
     return Survey(case.geometry, probes, states, samples)
 
 
-def calibrated(case: Case, truth: Stack) -> tuple[Stack | None, str]:
+def calibrated(case: Case, truth: Stack) -> tuple[Config | None, str]:
     """Run `isaccd calibrate stack` with its defaults, on a config that names the paper's propagation."""
     with tempfile.TemporaryDirectory() as folder:
         config, log = Path(folder, "lab.toml"), Path(folder, "log")
@@ -91,7 +91,7 @@ def calibrated(case: Case, truth: Stack) -> tuple[Stack | None, str]:
         )
         if status:
             return None, f"{cost}; REFUSED: {log.read_text().splitlines()[-1]}"
-        return load_stack(config), cost
+        return load_config(config), cost
 
 
 def scene(geometry: Geometry, seed: int) -> tuple[Estimate, dict[str, object]]:
@@ -160,8 +160,9 @@ def covered(truth: Stack, fitted: Stack, plans: list[Plan], fresh: int) -> str:
 def run(cases: dict[str, Case], scenes: int, fresh: int = 500) -> Iterator[str]:
     for name, case in cases.items():
         truth = flawed_stack(case.geometry, 3, case.seed, case.flaws)
-        fitted, text = calibrated(case, truth)
-        if fitted is not None:
+        config, text = calibrated(case, truth)
+        if config is not None:
+            fitted = config.stack()
             plans, service = served(truth, fitted, scenes) if scenes else ([], "no scenes")
             text = f"{text}; {covered(truth, fitted, plans, fresh)}; {service}"
         yield f"{name}: {text}"

@@ -4,20 +4,17 @@ from collections.abc import Callable
 from functools import partial
 from itertools import count
 
-import numpy as np
-
 from ..model import Pattern, Plan, Stack
-from ..model.links import Parties, distance
 from ..model.measured import Measured
+from ..optimizer.learning.chains import ChainWatch
 from ..optimizer.learning.follower import Decision, Follower, Look, Terms
 from .intake import Accepted
 from .measuring import Assessment, Measuring
-from .safety import Hold
+from .safety import Cause, Hold
 from .search import PatternSearch
 from .setup import Setup
 
-# A user's channel that has moved by less than this share of its norm shows that the chains have not turned.
-_UNMOVED = 0.02
+_CHAINS_TURNED = Hold(Cause.MEASURING, "the chains may have taken new phases, which are being fitted")
 _SEEDS = count()
 
 
@@ -38,6 +35,7 @@ class Trials:
         self._search, self._measuring, self._post, self._decided = search, measuring, post, decided
         self._looked_at: Accepted | None = None
         self._busy = False
+        self._chains = ChainWatch()
         self._checking = False  # once a warden has rested on the model, the model stays as it is stated
         self.start_again(setup)
 
@@ -47,11 +45,14 @@ class Trials:
         self._measuring.model = None
 
     def arrived(self, assessment: Assessment, setup: Setup) -> Hold | None:
-        """Take note of a sudden change. Returns why no covert plan may rest on the measurement, if so."""
+        """Take note of a change. Returns why no covert plan may rest on the measurement, if so."""
         before, after = assessment.before, assessment.parties
-        if before is not None and self._checking and not _someone_unmoved(before, after):
+        if self._checking and self._chains.turned(
+            assessment.band.pattern, after.users, before and before.users
+        ):
             self.start_again(setup)
-        elif before is not None:
+            return assessment.hold or _CHAINS_TURNED
+        if before is not None:
             self._search.submit(partial(self.follower.learner.changed, before, after))
         return assessment.hold
 
@@ -86,6 +87,7 @@ class Trials:
             control.min_gain_db,
             control.handover_interval_s,
             partial(self._search.for_scene, setup),
+            setup.config.widen,
         )
         due = self.follower.due(look, terms)
         model = self._measuring.model
@@ -114,18 +116,3 @@ class Trials:
         if follower is self.follower:
             self._measuring.model = model or self._measuring.model
             self._decided(decision)
-
-
-def _someone_unmoved(before: Parties, after: Parties) -> bool:
-    old, new = before.users, after.users
-    if len(old.power) != len(new.power):
-        return False
-    pairs = (
-        (old.of_party(i), new.of_party(j))
-        for i in range(old.power.shape[1])
-        for j in range(new.power.shape[1])
-    )
-    return any(
-        distance(one, other).pooled().bound(0)[0] < _UNMOVED * np.sqrt(one.power.mean())
-        for one, other in pairs
-    )

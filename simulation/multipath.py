@@ -58,6 +58,11 @@ class Link:
         gain[0] *= 10 ** (-loss_db / 20)
         return replace(self, gain=gain, in_sight=False)
 
+    def with_reflections(self, level_db: float) -> "Link":
+        """The later paths, scaled so that in phase they would reach this level beside the first."""
+        scale = 10 ** (level_db / 20) * np.abs(self.gain[0]) / np.abs(self.gain[1:]).sum()
+        return replace(self, gain=np.append(self.gain[0], scale * self.gain[1:]))
+
 
 @dataclass(frozen=True, eq=False)
 class MultipathWorld:

@@ -80,6 +80,10 @@ class MultiportStack(Stack):
         tx_antennas = self.feed_tx.shape[1]
         return radiated[:, :tx_antennas], radiated[:, tx_antennas:]
 
+    def with_chains(self, gains: Complex) -> "MultiportStack":
+        feed_tx, feed_rx = self._sides(self.feed * gains)
+        return replace(self, feed_tx=feed_tx, feed_rx=feed_rx, leakage=self.leakage * gains)
+
 
 def flawed_stack(
     geometry: Geometry, phase_bits: int = 3, seed: int = 0, flaws: NetworkFlaws | None = None

@@ -169,7 +169,9 @@ def _ridge(design: Complex, wanted: Complex) -> Complex:
     equations, unknowns = design.shape
     adjoint = design.conj().T
     if unknowns <= equations:
-        return np.asarray(np.linalg.solve(adjoint @ design + np.eye(unknowns), adjoint @ wanted))
+        return np.asarray(
+            np.linalg.solve(adjoint @ design + np.eye(unknowns), adjoint @ wanted), np.complex128
+        )
     return np.asarray(adjoint @ np.linalg.solve(design @ adjoint + np.eye(equations), wanted), np.complex128)
 
 

@@ -27,6 +27,8 @@ _LOST_AFTER_S, _RESTORING_REST_S, _LONGEST_RESTORING_REST_S = 0.3, 0.5, 16.0
 # A trial that fails costs about four measurements and two handovers. Trials may take this share of the time.
 _MEASUREMENTS_PER_TRIAL, _HANDOVERS_S, _AIR_TIME_SHARE = 4, 0.04, 0.04
 _MOST_DOUBLINGS = 6
+# A refuted model is checked again at once, then after this long, and each time after twice as long.
+_REFUTED_REST_S = 2.0
 # People have moved if sensing has fallen by this much since the last trial.
 _FALL_DB = 2.0
 _SCORED_ROWS = 12
@@ -72,7 +74,10 @@ class Decision(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """What the config says. `search` returns the best plan that it finds for a scene, or None."""
+    """What the config says. `search` returns the best plan that it finds for a scene, or None.
+
+    `widen` gives tracks the radii with which they are certified through a stack.
+    """
 
     service: Service
     confidence: float
@@ -80,6 +85,7 @@ class Terms(NamedTuple):
     min_gain_db: float
     least_rest_s: float
     search: Callable[[Estimate, Stack, Plan], Plan | None]
+    widen: Callable[[Estimate, Stack], Estimate]
 
 
 class Follower:
@@ -94,6 +100,8 @@ class Follower:
         self._trials_left = self._idle_trials = self._failures = self._failed_restorings = 0
         self._rested_from = self._down_since = math.inf
         self._settled_db: float | None = None
+        self._checked: Stack | None = None
+        self._refutations, self._idle_until = 0, -math.inf
 
     def random_states(self) -> States:
         assert self._stack.table is not None
@@ -101,6 +109,8 @@ class Follower:
 
     def due(self, look: Look, terms: Terms) -> bool:
         """Whether `decide` has anything to do. This is cheap, and is asked of every measurement."""
+        if self._idle(look):
+            return False
         if self.phase != "settled":
             return True
         rested_s = look.at - self._rested_from
@@ -121,21 +131,37 @@ class Follower:
     def check(self, look: Look) -> Stack | str | None:
         """The learner's `checked_model` with this measurement, or None until there are enough."""
         assert look.pattern.states is not None
+        if not _shows_anyone(look):
+            return "tracked wardens need the chains' phases, and no user is measured who could show them"
         self.learner.add(sighting_of(look.parties, look.pattern.states, look.travel))
-        model = self.learner.checked_model() if self.learner.surveyed else None
         if not self.learner.surveyed:
             self.phase = "surveying"
+            return None
+        model = self.learner.checked_model()
+        if isinstance(model, Stack):
+            self._checked, self._refutations = model, 0
+            return model
+        # Chains that turned, or people who moved, among the patterns so far look like a wrong model.
+        self.learner.forget()
+        if self._refutations:
+            self._idle_until = look.at + _REFUTED_REST_S * 2 ** (self._refutations - 1)
+        self._refutations = min(self._refutations + 1, _MOST_DOUBLINGS)
+        self.phase, self._best, self._on_trial, self._checked = "surveying", None, False, None
         return model
 
     def decide(self, look: Look, terms: Terms) -> Decision:
         """Learn from the measurement, judge a trial that was on, and search for the next pattern."""
         states = look.pattern.states
         assert states is not None
+        if self._idle(look):
+            return Decision()
         self.learner.add(sighting_of(look.parties, states, look.travel))
         if not self.learner.surveyed:
             self.phase, self._best, self._on_trial = "surveying", None, False
             return Decision(self.random_states(), "a random pattern to learn from")
 
+        if look.tracks is not None:
+            look = look._replace(tracks=terms.widen(look.tracks, self._checked or self._stack))
         score = self._score(look, terms)
         if self._on_trial:
             decision = self._judge(states, score, terms)
@@ -146,6 +172,9 @@ class Follower:
             self.phase, self._on_trial = "trying", True
             return decision._replace(states=proposal, why="a trial")
         return self._settle(decision, states, look.at)
+
+    def _idle(self, look: Look) -> bool:
+        return look.at < self._idle_until or not _shows_anyone(look)
 
     def _begin(self, states: States, score: Score, look: Look) -> None:
         self._opening, self._idle_trials = self._best is None, 0
@@ -212,9 +241,13 @@ class Follower:
         ]
         pattern, tracked = look.pattern, None
         if look.tracks is not None and pattern.states is not None:
-            pattern = self.learner.scene(look.tracks, False)[1].pattern(pattern.states)
+            pattern = (self._checked or self.learner.scene(look.tracks, False)[1]).pattern(pattern.states)
             tracked = tracks_at_the_antennas(look.tracks, pattern)
         band = measured_band(look.parties, radii, pattern, tracked)
         band = band.of_rows(spread_rows(band.rows, _SCORED_ROWS))
         plan = RealtimeSolver(self._stack, terms.service).beams(band, pattern, _SCORING_BUDGET_MS).plan
         return Score(plan.covert, plan.certificate.worst_sinr_db)
+
+
+def _shows_anyone(look: Look) -> bool:
+    return any(links.power.size for links in look.parties)

@@ -1,11 +1,13 @@
 """All that has been learnt from the patterns tried so far, and the per-atom scene that it adds up to."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from ...model import Estimate, Real, Stack, make_estimate
 from ...model.links import Parties
+from .chains import UNNOTICED_TURN
 from .directions import best_plane_waves, first_guess, nominal_models
 from .explanation import Explanation, steadiest
 from .sightings import Sighting, chain_turns, regrouped, same_parties, sighting_of
@@ -19,7 +21,7 @@ _SEARCH_ERROR = 0.02
 # turns by a beamwidth in a travel of about 50, which is some metres.
 _REFLECTED_POWER, _REFLECTIONS_TRAVEL, _DIRECT_TRAVEL = 0.3, 0.5, 50.0
 # A chain's error counts at this many standard deviations.
-_CHAIN_DEVIATIONS = 3.0
+_CHAIN_DEVIATIONS = 4.0
 # The model is refuted by a misfit this many times its stated error, or the least that a fit can show.
 _REFUTING, _LEAST_ERROR = 2.0, 0.02
 # A sighting whose squared residual is this many times its due contradicts the earlier ones.
@@ -81,11 +83,18 @@ class Learner:
         explanation, users = self._fit(), self._sightings[-1].users
         channels = steadiest(explanation.channels).conj()
         wardens = channels[users:]
-        if tracks is not None:  # with no echoes, what was learnt are stand-ins for these same targets
-            wardens = np.vstack([wardens, tracks.a]) if echoes else tracks.a
+        radii = _SEARCH_ERROR * np.linalg.norm(wardens, axis=1)
+        if tracks is not None:
+            kept = len(wardens) if echoes else 0  # with no echoes, these were stand-ins for the same targets
+            wardens, radii = np.vstack([wardens[:kept], tracks.a]), np.append(radii[:kept], tracks.a_radius)
         alpha = np.full(len(wardens), float(echoes or tracks is not None))
         estimate = make_estimate(
-            channels[:users], wardens, alpha=alpha, csi_error=_SEARCH_ERROR, convention="paper"
+            channels[:users],
+            wardens,
+            alpha=alpha,
+            a_radius=radii,
+            csi_error=_SEARCH_ERROR,
+            convention="paper",
         )
         return estimate, explanation.stack
 
@@ -93,7 +102,6 @@ class Learner:
         """The stated stack with today's chains, and their doubt in its error; or why there is none."""
         explanation, stated = self._fit(), self._stack.model_error_tx
         if explanation.surprises[-1] > _CONTRADICTING:
-            self.forget()
             return (
                 "the users' channels contradict those under earlier patterns, so the chains are fitted anew"
             )
@@ -103,9 +111,11 @@ class Learner:
                 f"stated error is {stated:.1%}: wardens that are only tracks cannot be certified through it; "
                 "calibrate the stack, or send echoes"
             )
-        doubt = _CHAIN_DEVIATIONS * explanation.chain_error
-        stack = explanation.stack
-        return replace(stack, model_error_tx=stated + doubt, model_error_rx=stack.model_error_rx + doubt)
+        # The misfit is ‖Δ‖_F/‖G‖_F, and a track's ball needs ‖Δ‖₂/‖G‖₂, which is at most √Nt times that.
+        shown = math.sqrt(self._tx_antennas) * explanation.misfit
+        doubt = math.hypot(_CHAIN_DEVIATIONS * explanation.chain_error, UNNOTICED_TURN)
+        error_tx, error_rx = (max(each, shown) + doubt for each in (stated, self._stack.model_error_rx))
+        return replace(explanation.stack, model_error_tx=error_tx, model_error_rx=error_rx)
 
     def _fit(self) -> Explanation:
         if self._fitted and self._explanation is not None:

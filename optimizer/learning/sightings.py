@@ -53,12 +53,17 @@ def chain_turns(before: Sighting, after: Sighting, tx_antennas: int) -> Complex:
         return turns
     for side in (np.s_[:tx_antennas], np.s_[tx_antennas:]):
         old, new = unit(before.rows[..., side]), unit(after.rows[..., side])
-        products = (new * old.conj()).reshape(-1, old.shape[2])
-        phases = np.exp(1j * np.angle(np.linalg.svd(products, full_matrices=False)[2][0]))
+        phases = common_turns(old, new)
         shown = new.any(axis=(0, 2))
         if (np.abs(np.vecdot(old * phases, new)).mean(axis=0)[shown] > _SAME_CHANNEL).all():
             turns[side] = phases
     return turns
+
+
+def common_turns(old: Complex, new: Complex) -> Complex:
+    """(A,): the phases d for which the rows new (…, A) are most like old·diag(d), each up to a factor."""
+    products = (unit(new) * unit(old).conj()).reshape(-1, old.shape[-1])
+    return np.exp(1j * np.angle(np.linalg.svd(products, full_matrices=False)[2][0]))
 
 
 def same_parties(before: Sighting, after: Sighting, tx_antennas: int) -> list[int | None]:

@@ -21,8 +21,8 @@ def rehearse(seconds, changes=None, pilots=BAND, keys=QUICK, world=STREET):
 
 
 def turn_chains(rehearsal):
-    stack, turns = rehearsal.true_stack, np.exp(2j * np.pi * np.random.default_rng(0).random(12))
-    rehearsal.true_stack = replace(stack.with_chains(turns), leakage=stack.leakage * turns)
+    turns = np.exp(2j * np.pi * np.random.default_rng(0).random(12))
+    rehearsal.true_stack = rehearsal.true_stack.with_chains(turns)
 
 
 def with_people(users, wardens):

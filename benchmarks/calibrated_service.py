@@ -1,0 +1,127 @@
+"""The daemon on measured channels with a calibration of the whole flawed stack, judged on true channels.
+
+    python benchmarks/calibrated_service.py [sensing] [tracks] [chains] [--scenes N] [--seeds S …]
+
+Each stack is calibrated as in real_stacks.py. Then all its chains take new phases, and the real control
+loop runs on a simulated clock. docs/calibration.md gives the results.
+"""
+
+import argparse
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+from measured import BAND, GEOMETRY, best_known_db, true_sensing_db
+from real_stacks import APART_DEG, Case, calibrated
+
+from isaccd.calibration.file import Calibration
+from isaccd.daemon.config import parse_config
+from isaccd.model import Stack
+from isaccd.simulation.multipath import MultipathWorld, make_multipath_world
+from isaccd.simulation.multiport import flawed_stack
+from isaccd.simulation.pilots import Pilots
+from isaccd.simulation.rehearsal import Rehearsal
+from isaccd.simulation.verdict import verdict_on
+
+TRACKED = Pilots(5e6, 12, wardens="tracks")
+WARDEN_REFLECTIONS_DB = -35.0
+RATE_HZ, SETTLED_BY_S, JUDGED_S = 10, 9.0, 2.0
+CHAINS = GEOMETRY.tx_antennas + GEOMETRY.rx_antennas
+
+
+def new_phases(stack: Stack, rng: np.random.Generator) -> Stack:
+    return stack.with_chains(np.exp(2j * np.pi * rng.random(CHAINS)))
+
+
+def rehearsals(calibration: Calibration, seed: int, pilots: Pilots, scenes: int) -> Iterator[Rehearsal]:
+    text = (
+        '[radio]\nestimates = "measured"\nchannel_convention = "physical"\n'
+        f"bandwidth_hz = {pilots.bandwidth_hz}\n"
+        f"[control]\nlease_ms = 500\n[uncertainty]\ntrack_multipath_db = {WARDEN_REFLECTIONS_DB}\n"
+    )
+    config = replace(parse_config(text, "the benchmark"), calibration=calibration)
+    for scene in range(seed * scenes, (seed + 1) * scenes):
+        world = make_multipath_world(GEOMETRY, scene, apart_deg=APART_DEG)
+        truth = new_phases(flawed_stack(GEOMETRY, seed=seed), np.random.default_rng(scene))
+        yield Rehearsal(
+            config, in_the_open(world) if pilots is TRACKED else world, truth, pilots, RATE_HZ, scene
+        )
+
+
+def in_the_open(world: MultipathWorld) -> MultipathWorld:
+    for index in range(world.users, len(world.links)):
+        world = world.with_link(index, world.links[index].with_reflections(WARDEN_REFLECTIONS_DB))
+    return world
+
+
+def sensing(calibration: Calibration, seed: int, scenes: int) -> str:
+    """Wardens as echoes: how far the settled pattern's true sensing SINR is under the best one known."""
+    losses, broken = [], 0
+    for rehearsal in rehearsals(calibration, seed, BAND, scenes):
+        rehearsal.run(SETTLED_BY_S)
+        broken += len(verdict_on(rehearsal, 0, SETTLED_BY_S).broken)
+        world, stack = rehearsal.world, rehearsal.true_stack
+        _, pattern = rehearsal.truth_at(rehearsal.airings[-1].start if rehearsal.airings else 0.0)
+        losses.append(
+            best_known_db(world, stack) - true_sensing_db(world, stack, pattern, np.random.default_rng(0))
+        )
+    return f"median {np.median(losses):.2f} dB, worst {max(losses):.2f} dB, {broken} plans broken"
+
+
+def tracks(calibration: Calibration, seed: int, scenes: int) -> str:
+    """Wardens only as tracks: the scenes that are on air once the pattern has settled."""
+    served = broken = outside = 0
+    for rehearsal in rehearsals(calibration, seed, TRACKED, scenes):
+        rehearsal.run(end := SETTLED_BY_S + JUDGED_S)
+        whole = verdict_on(rehearsal, 0, end)
+        served += verdict_on(rehearsal, SETTLED_BY_S, end).uptime > 0.5
+        broken, outside = broken + len(whole.broken), outside + whole.outside
+    return f"{served} of {scenes} served, {broken} plans broken, {outside} channels outside their balls"
+
+
+def chains(calibration: Calibration, seed: int, scenes: int) -> str:
+    """Wardens only as tracks, and in service the chains jump to new phases, or drift by 5° rms a second."""
+    rng, texts = np.random.default_rng(seed), []
+    step = np.exp(1j * np.radians(5 / RATE_HZ) * rng.standard_normal(CHAINS))
+
+    def jump(rehearsal: Rehearsal) -> None:
+        rehearsal.true_stack = new_phases(rehearsal.true_stack, rng)
+
+    def drift(rehearsal: Rehearsal) -> None:
+        rehearsal.true_stack = rehearsal.true_stack.with_chains(step)
+
+    for change, count in ((jump, 1), (drift, 4 * RATE_HZ)):
+        broken, gaps_s = [], []
+        for rehearsal in rehearsals(calibration, seed, TRACKED, scenes):
+            times = SETTLED_BY_S + (rng.random() + np.arange(count)) / RATE_HZ
+            rehearsal.run(end := times[-1] + SETTLED_BY_S, dict.fromkeys(times, change))
+            broken.append(len(verdict_on(rehearsal, 0, end).broken))
+            again = [each.start for each in rehearsal.airings if each.sent.measured_at > times[-1]]
+            gaps_s += [min(again) - times[-1]] if again else []
+        texts.append(
+            f"{change.__name__}: at most {max(broken)} false plans ({sum(broken)} in all), {len(gaps_s)} of "
+            f"{scenes} served again, after {np.median(gaps_s):.1f} s in the median"
+        )
+    return "; ".join(texts)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (sensing, tracks, chains)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", choices=parts, help=f"of {', '.join(parts)}")
+    parser.add_argument("--scenes", type=int, default=10, metavar="N", help="for each stack (default: 10)")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], metavar="S")
+    args = parser.parse_args()
+    for seed in args.seeds:
+        config, cost = calibrated(Case(seed=seed), flawed_stack(GEOMETRY, seed=seed))
+        if config is None or config.calibration is None:
+            raise SystemExit(f"seed {seed}: {cost}")
+        for name in args.parts or parts:
+            print(f"seed {seed}, {name}: {parts[name](config.calibration, seed, args.scenes)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
