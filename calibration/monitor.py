@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammainccinv
 
+from ..drivers.radio.fields import gains
 from ..model import Complex, Estimate, InputError, Pattern, Real
 from ..model.limits import MAX_AMPLITUDE
 from .reports import reported
@@ -52,9 +53,12 @@ def check_report(fields: Mapping[str, Any], estimate: Estimate, pattern: Pattern
     if fields.get("effective_h") is None or estimate.users == 0 or pattern.states is None:
         return None
     antennas = pattern.G.shape[1]
-    measured = reported(fields, "effective_h", (estimate.users, antennas)).astype(np.complex128)
+    channels = {"effective_h": gains(fields, "effective_h")}
+    measured = reported(channels, "effective_h", (estimate.users, antennas)).astype(np.complex128)
     states = reported(fields, "effective_states", pattern.states.shape)
-    noise = reported({"effective_noise": 0.0, **fields}, "effective_noise", (-1,))
+    noise = np.zeros(1)
+    if fields.get("effective_noise") is not None:
+        noise = reported(fields, "effective_noise", (-1,))
     if len(noise) not in (1, estimate.users) or noise.dtype.kind == "c" or (noise < 0).any():
         raise InputError("effective_noise must be one variance, or one per user, and not negative")
     if not np.array_equal(states, pattern.states):

@@ -33,6 +33,8 @@ _WIDENING_PER_MISS, _MOST_WIDENING = 1.5, 5.0
 _PASSED_OVER = 1.5
 # Between two measurements a channel moves by at most this many of its norms, whatever a wild one suggests.
 _FURTHEST_STEP = 2.0
+# Two readings of one time stamp can differ by this much once they are on our clock.
+_SAME_INSTANT_S = 2e-4
 _KEPT_MEASUREMENTS, _KEPT_INTERVALS = 64, 8
 
 
@@ -112,7 +114,7 @@ class Drift:
         self.travel += self._pace * max(at - self._paced_at, 0.0)
         self._paced_at = at
         life_s = min(self._outlook.life_s, lease_s)
-        if self._history and at <= self._history[-1][0]:  # it cannot be told from the last one
+        while self._history and at < self._history[-1][0] + _SAME_INSTANT_S:  # that shows no speed
             self._history.pop()
         behind = self._failed and self._passed_over(at)
         self._failed = False

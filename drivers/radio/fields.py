@@ -99,6 +99,14 @@ def numbers(fields: Mapping[str, Any], name: str) -> NDArray[Any]:
     return array if array is value or array.dtype.kind == "c" else array.astype(np.float64)
 
 
+def gains(fields: Mapping[str, Any], name: str) -> NDArray[Any]:
+    """A field of channels as an array of numbers, or an InputError."""
+    array = numbers(fields, name)
+    if array.size and array.dtype.kind in "iu":
+        raise InputError(f"{name} holds integers: scale raw I/Q samples to complex amplitude gains")
+    return array
+
+
 def _only_numbers(value: Any) -> bool:
     """Checked before numpy sees a list: it would pad every entry to the longest text among them."""
     if isinstance(value, list | tuple):
@@ -111,11 +119,9 @@ def long_axes(array: NDArray[Any]) -> tuple[int, ...]:
 
 
 def _channels(fields: Mapping[str, Any], name: str, geometry: Geometry, flat: bool) -> NDArray[Any]:
-    array, atoms = numbers(fields, name), geometry.atom_count
+    array, atoms = gains(fields, name), geometry.atom_count
     if array.size == 0:
         return np.zeros((0, atoms))
-    if array.dtype.kind in "iu":
-        raise InputError(f"{name} holds integers: scale raw I/Q samples to complex amplitude gains")
     axes = long_axes(array)
     if flat and array.ndim == 1:
         if array.dtype.kind != "c":  # interleaved I and Q would pass for twice as many rows
@@ -157,7 +163,7 @@ def _row_radii(a: NDArray[Any], given: NDArray[Any] | None, csi_error: float) ->
 def _echoes(fields: Mapping[str, Any], targets: int, atoms: int, flat: bool) -> NDArray[Any] | None:
     if fields.get("A") is None:
         return None
-    array, shape = numbers(fields, "A"), (targets, atoms, atoms)
+    array, shape = gains(fields, "A"), (targets, atoms, atoms)
     if array.size == 0:  # how MATLAB says "none"
         return None
     axes = long_axes(array)

@@ -9,7 +9,7 @@ import numpy as np
 from ...model import Estimate, InputError
 from ...model.measured import Measured
 from .fields import Kind
-from .values import VERSION, Fields, shown, whole_number
+from .values import VERSION, Fields, shown, single, whole_number
 
 OTHER_TYPES = ("sounding",)
 _TYPE_OF: dict[Kind, str] = {"per-atom": "csi", "measured": "measurement"}
@@ -27,6 +27,15 @@ class Measurement:
     arrived_at: float
     fields: Fields
     pattern_id: int | None = None
+
+    def repeats(self, other: "Measurement | None") -> bool:
+        """Whether both are the same measured channels, whose copy would show that nobody moves."""
+        if other is None or other.seq != self.seq:
+            return False
+        new, old = self.estimate, other.estimate
+        if not (isinstance(new, Measured) and isinstance(old, Measured)):
+            return False
+        return np.array_equal(new.to_users, old.to_users) and np.array_equal(new.echoes, old.echoes)
 
 
 @dataclass(frozen=True)
@@ -66,9 +75,9 @@ def sort_message(
     fields: Fields, clock_offset_s: float, inbox: Inbox, expected: Kind = "per-atom"
 ) -> Candidate | None:
     """Put a message where it belongs, or return it if it is an estimate. The offset is wall − monotonic."""
-    for name in ("v", "seq", "time", "pattern_id"):  # to MATLAB a number is a 1×1 array
-        if isinstance(value := fields.get(name), np.ndarray) and value.size == 1:
-            fields[name] = value.item()
+    for name in ("v", "seq", "time", "pattern_id"):
+        if name in fields:
+            fields[name] = single(fields[name])
     version, kind = fields.get("v"), fields.get("type")
     if isinstance(kind, bytes):
         kind = fields["type"] = kind.decode("latin-1")

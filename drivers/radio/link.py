@@ -173,7 +173,7 @@ class RadioLink:
             if isinstance(verdict, Rejection):
                 inbox.rejections.append(verdict)
                 deadline = min(deadline, time.monotonic() + _CHECK_BUDGET_S)
-            elif inbox.measurement is None:
+            elif inbox.measurement is None and not verdict.repeats(self._in_use):
                 inbox.measurement = verdict
                 deadline = time.monotonic() + _REPORT_BUDGET_S
             else:

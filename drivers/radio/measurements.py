@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ...model import Estimate, InputError, make_estimate
 from ...model.measured import Measured, make_measured
 from ...model.tracks import TRACK_FIELDS, track_channels
-from .fields import EstimateFormat, long_axes, numbers, vector
+from .fields import EstimateFormat, gains, long_axes, vector
 from .values import whole_number
 
 CHANNEL_FIELDS = ("users", "echoes", "wardens")
@@ -63,10 +63,7 @@ def measured_from_fields(fields: Mapping[str, Any], format: EstimateFormat, flat
 
 
 def _size(fields: Mapping[str, Any], name: str) -> int:
-    value = fields[name]
-    size = whole_number(
-        {name: value.item() if np.size(value) == 1 and hasattr(value, "item") else value}, name
-    )
+    size = whole_number(fields, name)
     if not 1 <= size <= 2**20:
         raise InputError(f"{name} is {size}, expected a count")
     return size
@@ -76,11 +73,9 @@ def _channels(
     fields: Mapping[str, Any], name: str, antennas: tuple[int, ...], rows: int | None, flat: bool
 ) -> tuple[NDArray[Any], NDArray[Any]]:
     """The array as (F, parties, *antennas), and its noise figures."""
-    array, noise_name = numbers(fields, name), _NOISE_OF[name]
+    array, noise_name = gains(fields, name), _NOISE_OF[name]
     if not array.size:
         return array, np.zeros(0)
-    if array.dtype.kind in "iu":
-        raise InputError(f"{name} holds integers: scale raw I/Q samples to complex amplitude gains")
     if flat and array.dtype.kind != "c":  # interleaved I and Q would pass for twice as many rows
         raise InputError(f"{name} is a real vector, expected complex samples")
     if fields.get(noise_name) is None:

@@ -1,8 +1,11 @@
 """What a decoded message may hold, in either format."""
 
 import reprlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from ...model import InputError
 
@@ -31,9 +34,16 @@ def shown(value: Any) -> str:
     return _Short().repr(value)[:80]
 
 
-def whole_number(fields: Fields, name: str) -> int:
+def single(value: Any) -> Any:
+    """The one value in an array or a list of size 1, or else the value itself. To MATLAB a number is 1×1."""
+    while isinstance(value, list) and len(value) == 1:
+        (value,) = value
+    return value.item() if isinstance(value, np.ndarray | np.number) and value.size == 1 else value
+
+
+def whole_number(fields: Mapping[str, Any], name: str) -> int:
     """A counter. MATLAB and JavaScript send those as floats."""
-    value = fields.get(name)
+    value = single(fields.get(name))
     if type(value) is float and value.is_integer():
         value = int(value)
     if type(value) is not int or not -(2**63) <= value < 2**64:

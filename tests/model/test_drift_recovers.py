@@ -67,3 +67,13 @@ def test_a_wild_row_between_two_equal_ones_does_not_overflow():
     users[1, 0, 1] = 1e10
     links = parties_of(make_measured(users, [1e-10], np.zeros((3, 0, 2, 2)), [])).users
     assert np.isfinite(within_row(links, 1e6)).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_measurements_of_one_instant_show_no_speed_and_spoil_nothing():
+    drift, parties = Drift(), parties_of(make_measured(**measure(0)))
+    for jitter_s in (0.0, 2e-7, 0.0):
+        assert not drift.follow(parties, jitter_s, LEASE_S).known
+    outlooks = [follow(drift, turn) for turn in (1, 2)]
+    assert all(outlook.known and 0 < outlook.drift < 0.1 for outlook in outlooks)
+    assert 0 < drift.travel < 0.1

@@ -74,3 +74,14 @@ def test_the_wrong_kind_of_message_names_the_key(sent, expected):
     inbox = Inbox()
     assert sort_message({"v": 1, "type": sent, "seq": 1}, 0.0, inbox, expected) is None
     assert f'[radio] estimates = "{expected}"' in inbox.rejections[0].detail
+
+
+def test_a_copy_of_the_measurement_in_use_is_passed_over(connect):
+    link, peer = connect()
+    link.format = FORMAT
+    message = FIELDS | {"v": 1, "type": "measurement", "seq": 1, "pattern_id": 1}
+    assert peer.deliver(link, msgpack_codec.encode(message)).measurement
+    copied = peer.deliver(link, msgpack_codec.encode(message))
+    assert (copied.measurement, copied.superseded, copied.rejections) == (None, 1, [])
+    for news in ({"seq": 2}, {"seq": 2, "users": 1j * FIELDS["users"]}):
+        assert peer.deliver(link, msgpack_codec.encode(message | news)).measurement
