@@ -41,6 +41,36 @@ def test_imports_go_one_way():
                 assert node.module.split(".")[0] in MAY_IMPORT[path.parts[0]] | {"errors"}, path
 
 
+def reaches_into_safety(source):
+    """Whether it assigns to, deletes or alters a part of a `Safety`, or touches a private one."""
+    for node in ast.walk(ast.parse(source)):
+        match node:
+            case ast.Attribute(ctx=ast.Store() | ast.Del()) | ast.Subscript(ctx=ast.Store() | ast.Del()):
+                pattern = r"safety[.\[]"
+            case ast.Attribute():
+                pattern = r"safety\.(_|\w+\.(pop|popitem|setdefault|update|clear)$)"
+            case ast.Call(ast.Name("setattr" | "delattr" | "vars"), [owner, *_]):
+                node, pattern = owner, r"safety$"
+            case _:
+                continue
+        if re.match(r"[\w.]*" + pattern, ast.unparse(node)):
+            return True
+    return False
+
+
+def test_the_safety_rule_changes_only_through_its_methods():
+    for misdeed in (
+        "x, self.safety.wanted = 1, None",
+        "del controller.safety.vetoes[cause]",
+        "safety.seq += 1",
+        "safety.faults.clear()",
+        "safety._awaited.add(1)",
+        "setattr(self.safety, name, 0)",
+    ):
+        assert reaches_into_safety(misdeed), misdeed
+    assert [path for path in SOURCES if reaches_into_safety((ROOT / path).read_text())] == []
+
+
 @pytest.mark.parametrize(
     ("command", "heavy"),
     [("run", "cvxpy matplotlib skrf rich.live prometheus_client scipy.io"), ("status", "numpy numba")],

@@ -1,9 +1,6 @@
 """The safety rule against a separately written world of boards, a radio and a clock."""
 
-import inspect
 import math
-import re
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -223,10 +220,6 @@ class MeasuringWorld(World):
             self.any_old_measurement_arrives(-1)
 
 
-TestWorld, TestMeasuringWorld = World.TestCase, MeasuringWorld.TestCase
-TestWorld.settings = TestMeasuringWorld.settings = settings(max_examples=150, stateful_step_count=40)
-
-
 @pytest.fixture
 def serving():
     world = World()
@@ -327,17 +320,14 @@ def test_after_a_sleep_the_estimate_and_every_layer_must_be_heard_again(serving)
     assert safety.obstacle(now + 2).cause is Cause.LAYER
 
 
-def test_no_other_module_writes_the_state():
-    written = re.compile(
-        r"safety\.\w+(\[.*\])?(, [\w.]+)* [-+|]?= |safety\.\w+\.(pop|setdefault|update|clear)"
-    )
-    sources = Path(inspect.getfile(Safety)).parent.rglob("*.py")
-    assert [path.name for path in sources if written.search(path.read_text())] == []
-
-
 def test_a_start_waits_out_the_longer_lease_of_a_predecessor():
     safety = Safety(1, RULES, 1000, inherited_lease_s=800)
     assert safety.advance(10_000) == []
     safety.hold(10_000)
     assert safety.advance(10_819) == []
     assert safety.advance(10_820) == [Connect(1)]
+
+
+# Last, so that a run which stops at the first failure tries the quick tests first.
+TestWorld, TestMeasuringWorld = World.TestCase, MeasuringWorld.TestCase
+TestWorld.settings = TestMeasuringWorld.settings = settings(max_examples=150, stateful_step_count=40)

@@ -1,5 +1,6 @@
 """Why a socket is down, and the ways in which ZeroMQ would leave it so."""
 
+import errno
 import os
 import resource
 import socket
@@ -79,6 +80,28 @@ def test_a_bound_ipc_socket_is_open_to_a_group_that_owns_the_folder(
     finally:
         os.umask(umask)
     assert bool((tmp_path / "p").stat().st_mode & stat.S_IWGRP) == shared
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="it takes two users")
+def test_the_manuals_ipc_set_up_admits_the_group_and_nobody_else(closed_later):
+    def connect_as_nobody(group, path):
+        os.setegid(group)
+        os.seteuid(NOBODY)
+        try:
+            return closed_later(socket.socket(socket.AF_UNIX)).connect_ex(path)
+        finally:
+            os.seteuid(0)
+            os.setegid(os.getgid())
+
+    with tempfile.TemporaryDirectory() as name:
+        os.chown(name, 0, NOBODY - 1)
+        Path(name).chmod(0o2775)
+        closed_later(
+            RadioLink(LinkSettings(f"ipc://{name}/csi", f"ipc://{name}/plans", csi_bind=True), FORMAT)
+        )
+        for path in (f"{name}/csi", f"{name}/plans"):
+            assert connect_as_nobody(NOBODY - 1, path) == 0
+            assert connect_as_nobody(NOBODY, path) == errno.EACCES
 
 
 def test_a_lookup_that_hangs_or_fails_stops_no_plan_and_is_named(closed_later, monkeypatch):

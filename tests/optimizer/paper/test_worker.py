@@ -53,6 +53,7 @@ def test_a_death_costs_one_search_and_keeps_its_best_plan(worker, capfd):
     found = worker.transmit(estimate, pattern, SERVICE, AMPLE_S)
     assert found.plan.covert
     assert found.plan.pattern is pattern
+    assert Path(f"/proc/{pid}/oom_score_adj").read_text() == "1000\n"  # killed first when memory runs out
     assert worker.transmit(make_estimate(estimate.a, estimate.a), pattern, SERVICE, AMPLE_S).outcome == "none"
     assert worker.pid == pid
 

@@ -17,7 +17,10 @@ def test_the_daemon_comes_through_every_fault(capsys):
     shown = capsys.readouterr().out
     assert status == 0, shown
     assert all(f"{fault}, while" in shown for fault in campaign.FAULTS)
-    assert "is not the expected board" in shown or "unplugged" in shown
+    holds = [line.strip() for line in shown.splitlines() if line.strip().startswith("hold: ")]
+    for cause in ("layer", "operator", "starting", "stopping"):
+        assert any(hold.startswith(f"hold: {cause}: ") for hold in holds), cause
+    assert any("was unplugged" in hold for hold in holds)
 
 
 def test_a_schedule_is_seeded_and_reaches_every_fault_at_every_moment():
