@@ -74,6 +74,12 @@ def test_measurements_of_one_instant_show_no_speed_and_spoil_nothing():
     drift, parties = Drift(), parties_of(make_measured(**measure(0)))
     for jitter_s in (0.0, 2e-7, 0.0):
         assert not drift.follow(parties, jitter_s, LEASE_S).known
-    outlooks = [follow(drift, turn) for turn in (1, 2)]
-    assert all(outlook.known and 0 < outlook.drift < 0.1 for outlook in outlooks)
-    assert 0 < drift.travel < 0.1
+    undisturbed = Drift()
+    follow(undisturbed, 0)
+    for turn in (1, 2):
+        outlook, expected = follow(drift, turn), follow(undisturbed, turn)
+        assert (outlook.known, outlook.drift) == (expected.known, expected.drift)
+    for turn in (3, 4):
+        follow(drift, turn)
+        follow(undisturbed, turn)
+    assert drift.travel == undisturbed.travel > 0
