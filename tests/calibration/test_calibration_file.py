@@ -17,7 +17,7 @@ from isaccd.calibration.file import Calibration, load_calibration, save_calibrat
 from isaccd.calibration.fit import fit_stack
 from isaccd.calibration.survey import load_survey
 from isaccd.cli.main import main
-from isaccd.model import Geometry, InputError, RunError, ideal_stack
+from isaccd.model import Beams, Geometry, InputError, RunError, Service, certify, ideal_stack, make_estimate
 
 FIXTURE = Path(__file__).parents[1] / "data" / "calibration" / "version-1.npz"
 GEOMETRY = Geometry(layers=2, atoms=(3, 2), tx_antennas=2, rx_antennas=2, convention="physical")
@@ -43,6 +43,17 @@ def test_a_version_1_file_keeps_its_meaning(again):
     assert stack.model_error_tx == pytest.approx(0.0051778469)
     assert stack.codes.tolist() == [[0, 3, 4, 9]] * 2
     assert calibration.stack(GEOMETRY, 3, model_error=0.02).model_error_rx == 0.02
+
+
+def test_a_version_1_file_gives_the_certificate_that_the_first_release_gave():
+    stack = load_calibration(FIXTURE).stack(GEOMETRY, 3)
+    h, a = 1e-3 * np.exp(1j * np.arange(12).reshape(2, 1, 6) ** 2)
+    estimate = make_estimate(h, a, convention="paper").widened(0, stack.model_error_tx, stack.model_error_rx)
+    pattern = stack.pattern(np.arange(12).reshape(2, 6) % 4)
+    u = pattern.mirrored(np.array([[1, 1j]]) / np.sqrt(2))
+    found = certify(estimate, pattern, Beams(np.array([[0.01, 0.01j]]), 0.4 * np.eye(2), u), Service())
+    figures = found.rate[0], found.dep[0], found.sensing_sinr[0]
+    assert figures == pytest.approx((6.02550554e-05, 0.99414993, 0.45575864), rel=1e-7)
 
 
 def test_a_version_1_file_is_written_again_as_it_was():
