@@ -58,9 +58,10 @@ class Explanation:
         channel's power by which it may have changed since.
         """
         shown = np.asarray(rows.any(axis=1))
+        # A chain only scales its column of G or B, so a stack that stays as stated is solved once.
+        stated = None if self._fit_atoms else self._nominal.transfers(states)
         for _ in range(rounds):
-            stack = self.stack
-            transfers = stack.transfers(states)
+            transfers = self.stack.transfers(states) if stated is None else stated * self.chains
             targets = self._aligned(rows, self.channels @ transfers[:, None])
             # An entry's power under a random pattern, for a channel of norm 1.
             typical = np.mean(np.abs(transfers) ** 2)
@@ -74,7 +75,7 @@ class Explanation:
             self._note_misfit(targets - predicted, predicted, weights)
             chains = _chain_gains(predicted, targets, weights)
             if self._fit_atoms:
-                self._fit_errors(stack, states, targets / chains - predicted, weights / rows.shape[1])
+                self._fit_errors(states, targets / chains - predicted, weights / rows.shape[1])
             # A side's common gain cannot be told from the channels' strength, so it stays as stated.
             sides = np.split(self.chains * chains, [self._tx_antennas])
             self.chains = np.concatenate([side / np.sqrt(np.mean(np.abs(side) ** 2)) for side in sides])
@@ -126,11 +127,12 @@ class Explanation:
         evidence = ((np.abs(predicted) ** 2).mean(axis=1) * weights).sum(axis=(0, 1)) * unfitted
         self.chain_error = float(1 / np.sqrt(evidence[: self._tx_antennas].min() + 1))
 
-    def _fit_errors(self, stack: Stack, states: np.ndarray, residuals: Complex, weights: Real) -> None:
+    def _fit_errors(self, states: np.ndarray, residuals: Complex, weights: Real) -> None:
         """One Gauss–Newton step for all atoms. The derivative by a response is onward·arriving, so the normal
         matrix is the product, entry by entry, of the Gram matrices of those two.
         """
         count, rows, parties, _ = residuals.shape
+        stack = self.stack
         responses = stack.responses(states)
         onward = np.concatenate(stack.onward(self.channels.reshape(rows * parties, -1), responses), axis=-1)
         arriving = np.concatenate(stack.arriving(responses), axis=-2)
