@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint lowest dist clean
+.PHONY: demo test lint mutate lowest dist clean
 
 demo: $(VENV)/installed
 	$(BIN)/isaccd demo $(ARGS)
@@ -15,6 +15,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+mutate: $(VENV)/installed-dev
+	$(BIN)/python benchmarks/mutate.py $(ARGS)
 
 # The oldest versions have wheels only for the oldest Python, 3.11.
 lowest:

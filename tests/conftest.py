@@ -2,7 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 # Threaded BLAS on small matrices beside a busy process is slower by orders of magnitude.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -15,6 +15,8 @@ settings.register_profile(
     max_examples=60,
     suppress_health_check=[HealthCheck.too_slow],
 )
+# For benchmarks/mutate.py, which only asks whether a test fails.
+settings.register_profile("unshrunk", settings.get_profile("seeded"), phases=[Phase.explicit, Phase.generate])
 settings.load_profile("seeded")
 
 

@@ -1,6 +1,7 @@
 """The safety rule against a separately written world of boards, a radio and a clock."""
 
 import math
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -326,6 +327,132 @@ def test_a_start_waits_out_the_longer_lease_of_a_predecessor():
     safety.hold(10_000)
     assert safety.advance(10_819) == []
     assert safety.advance(10_820) == [Connect(1)]
+
+
+def staged(safety, now):
+    """Take a handover as far as its hold, and return the ticket."""
+    safety.want(object())
+    (stage,) = safety.advance(now)
+    for layer in LAYERS:
+        safety.layer_reported(Staged(layer, stage.ticket))
+    assert safety.advance(now) == []
+    return stage.ticket
+
+
+def latching(safety, now):
+    """Take a handover as far as its latch, `guard_s` from now, and return the ticket."""
+    ticket = staged(safety, now)
+    safety.hold(now)
+    safety.acknowledged(safety.seq, now)
+    assert safety.advance(now + RULES.guard_s) == [Latch(ticket)]
+    return ticket
+
+
+def test_each_step_of_a_start_names_what_it_waits_for():
+    safety = Safety(1, RULES, 1000, inherited_lease_s=0)
+    assert "the layers to answer" in safety.obstacle(0).detail
+    safety.hold(0)
+    assert safety.advance(520) == [Connect(1)]
+    assert safety.advance(521) == []
+    safety.layer_reported(Connected(1, "board"))
+    assert safety.obstacle(521) == Hold(Cause.STARTING, "no estimate yet")
+    safety.estimate_arrived(521, wardens=1)
+    assert safety.obstacle(521) == Hold(Cause.STARTING, "searching for a first pattern")
+    safety.want(object())
+    assert safety.obstacle(521).cause is Cause.HANDOVER
+
+
+def test_the_first_lost_layer_is_named_and_each_is_connected_again_once_the_radio_is_quiet(serving):
+    safety, now = serving
+    for layer in (2, 1):
+        safety.layer_reported(Lost(layer, f"fault {layer}"))
+    assert safety.obstacle(now) == Hold(Cause.LAYER, "fault 1")
+    assert safety.advance(now) == []
+    safety.hold(now)
+    assert safety.advance(safety.quiet_at) == [Connect(1), Connect(2)]
+    safety.layer_reported(Connected(1, "board"))
+    assert safety.obstacle(now) == Hold(Cause.LAYER, "fault 2")
+
+
+@pytest.mark.parametrize("event", ["a lost layer", "a new model"])
+def test_an_interrupted_handover_is_not_finished(serving, event):
+    safety, now = serving
+    ticket = latching(safety, now)
+    for layer in LAYERS:
+        safety.layer_reported(Confirmed(layer, ticket, now + 3, now + 3))
+    if event == "a new model":
+        safety.model_replaced()
+    else:
+        safety.layer_reported(Lost(1, "rebooted"))
+        safety.layer_reported(Connected(1, "board"))
+    safety.advance(now + 100)
+    assert safety.latched is None
+
+
+def test_the_atoms_settle_from_the_last_layers_latch_and_polls_do_not_put_that_off(serving):
+    safety, now = serving
+    old_id, ticket = safety.pattern_id, latching(safety, now)
+    assert safety.pattern_id is None
+    safety.layer_reported(Staged(2, ticket))  # a late copy is no confirmation
+    safety.layer_reported(Confirmed(1, ticket, now + 3, now + 4))
+    safety.layer_reported(Confirmed(1, ticket, now + 8, now + 8))
+    assert safety.advance(now + 20) == []
+    assert safety.latched is None
+    safety.layer_reported(Confirmed(2, ticket, now + 3, now + 3))
+    assert safety.next_deadline(now + 5) == now + 9
+    safety.advance(now + 8.9)
+    assert safety.latched is None
+    safety.advance(now + 9)
+    assert safety.latched is safety.wanted
+    assert safety.pattern_id == old_id + 1
+
+
+def test_a_poll_of_the_old_pattern_does_not_count_as_staging_the_new(serving):
+    safety, now = serving
+    safety.want(object())
+    (stage,) = safety.advance(now)
+    for layer in LAYERS:
+        safety.layer_reported(Confirmed(layer, stage.ticket - 1, now, now))
+    safety.advance(now)
+    assert safety.obstacle(now) is None
+
+
+def test_a_veto_holds_until_it_is_lifted_and_the_operators_comes_first(serving):
+    safety, now = serving
+    for cause in reversed(VETOES):
+        safety.impose(Hold(cause, "test"))
+    for cause in VETOES:
+        assert safety.obstacle(now) == Hold(cause, "test")
+        assert safety.admit(plan_for(safety.latched), now) is None
+        safety.lift(cause)
+    assert safety.obstacle(now) is None
+
+
+def test_any_hold_since_the_last_covert_plan_may_be_the_one_that_is_acknowledged(serving):
+    safety, now = serving
+    seq = safety.seq
+    safety.admit(plan_for(safety.latched), now)
+    assert safety.seq == seq + 1
+    safety.hold(now)
+    safety.hold(now + 1)
+    safety.acknowledged(seq + 2, now + 2)
+    safety.acknowledged(seq + 3, now + 3)
+    assert safety.quiet_at == now + 2 + RULES.guard_s
+
+
+def test_a_shorter_lease_counts_at_once_but_the_longer_one_is_still_waited_out(serving):
+    safety, now = serving
+    safety.rules_changed(replace(RULES, lease_s=100))
+    assert safety.admit(plan_for(safety.latched), now + 1) == now + 100
+    safety.hold(now + 2)
+    assert safety.quiet_at == now + 500 + 20
+
+
+def test_the_loop_is_woken_when_a_layer_or_the_estimate_runs_out(serving):
+    safety, now = serving
+    assert now + 140 < safety.next_deadline(now) <= now + 150
+    assert safety.next_deadline(now + 150) == now + 500
+    assert safety.next_deadline(now + 500) == math.inf
 
 
 # Last, so that a run which stops at the first failure tries the quick tests first.
