@@ -25,17 +25,32 @@ _NS = 10**9
 _TIMEOUT_S = 0.5
 # A source that has nothing to send returns this often, so that the flowgraph can stop.
 _IDLE_S = 0.05
+# GNU Radio then lets it sleep for 250 ms, unless a message comes.
+_WAKE_PORT = pmt.intern("wake")
 
 
 class BurstSource(gr.sync_block):
-    """Sends the bursts in `waiting`, and nothing between them. Its hooks follow the flowgraph's life."""
+    """Sends the bursts that it is given, and nothing between them. Its hooks follow the flowgraph's life."""
 
     def __init__(self, antennas: int) -> None:
         super().__init__("isaccd bursts", None, [np.complex64] * antennas)
-        self.waiting: queue.SimpleQueue[tuple[Complex, int]] = queue.SimpleQueue()
+        self._waiting: queue.SimpleQueue[tuple[Complex, int]] = queue.SimpleQueue()
         self._rest: Complex = np.empty((antennas, 0), np.complex64)
         self.on_start: Callable[[], None] = lambda: None
         self.on_stop: Callable[[], None] = lambda: None
+        self.message_port_register_in(_WAKE_PORT)
+        self.set_msg_handler(_WAKE_PORT, self.wake)
+
+    def send(self, burst: Complex, device_ns: int) -> None:
+        self._waiting.put((burst, device_ns))
+        self._post(_WAKE_PORT, pmt.PMT_T)
+
+    def drop_waiting(self) -> None:
+        with suppress(queue.Empty):
+            self._waiting.get_nowait()
+
+    def wake(self, _message: Any) -> None:
+        """The scheduler calls `work` next."""
 
     def start(self) -> bool:
         self.on_start()
@@ -48,7 +63,7 @@ class BurstSource(gr.sync_block):
     def work(self, _inputs: list[Complex], outputs: list[Complex]) -> int:
         if not self._rest.size:
             try:
-                self._rest, device_ns = self.waiting.get(timeout=_IDLE_S)
+                self._rest, device_ns = self._waiting.get(timeout=_IDLE_S)
             except queue.Empty:
                 return 0
             seconds, rest_ns = divmod(device_ns, _NS)
@@ -156,22 +171,18 @@ class FlowgraphFrontEnd:
             return passed and len(listener.confirmed) >= len(burst)
 
         listener.expect(slot.device_ns, listen)
-        self.source.waiting.put((burst, slot.device_ns))
+        self.source.send(burst, slot.device_ns)
         timeout_s = slot.latest_start + duration_s + _TIMEOUT_S - time.monotonic()
         with listener.changed:
             listener.changed.wait_for(lambda: listener.troubles or has_left(), timeout_s)
             if listener.troubles:
                 raise _fault(listener.troubles[0])
             if not has_left():
-                self._drop_waiting()
+                self.source.drop_waiting()
                 raise BurstFault("the device is lost", f"no confirmation of a burst came on {REPORTS_PORT}")
             if listener.missing:
                 raise BurstFault("a stream error", "samples of the echo were lost")
             return listener.heard
-
-    def _drop_waiting(self) -> None:
-        with suppress(queue.Empty):
-            self.source.waiting.get_nowait()
 
 
 def _fault(code: str) -> BurstFault:

@@ -142,3 +142,28 @@ def check(server, tap):
         measured_at = began[plan["csi_seq"]]
         assert burst.end < measured_at + plan["lease_s"]
         assert not any(measured_at < at < burst.end for at in server.faulted)
+
+
+AFTER_A_PAUSE = """
+import time, numpy
+from gnuradio import blocks, gr
+from isaccd.sdr.flowgraph.bursts import BurstSource
+
+graph, source, sink = gr.top_block(), BurstSource(1), blocks.vector_sink_c()
+source.set_blkd_input_timer_value(600_000)  # an idle source now sleeps for ten minutes, and not for 250 ms
+graph.connect(source, sink)
+graph.start()
+time.sleep(0.2)
+source.send(numpy.ones((1, 100), numpy.complex64), 0)
+while len(sink.data()) < 100:
+    time.sleep(0.01)
+graph.stop()
+graph.wait()
+"""
+
+
+def test_a_burst_wakes_a_flowgraph_that_has_fallen_idle(tmp_path):
+    need("gnuradio, msgpack, zmq")
+    (tmp_path / "isaccd").symlink_to(ROOT)
+    environment = {"HOME": tmp_path, "PYTHONPATH": tmp_path}
+    subprocess.run([SYSTEM_PYTHON, "-c", AFTER_A_PAUSE], env=environment, check=True, timeout=30)
