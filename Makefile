@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint mutate lowest dist clean
 
 demo: $(VENV)/installed
-	$(BIN)/isaccd demo $(ARGS)
+	@$(BIN)/isaccd demo $(ARGS)
 
 test: $(VENV)/installed-dev
 	$(BIN)/pytest $(ARGS)
@@ -31,12 +31,15 @@ clean:
 	rm -rf $(VENV) build dist *.egg-info
 
 $(BIN)/pip:
-	$(PYTHON) -m venv $(VENV)
+	@echo "Making a Python environment in $(VENV)." >&2
+	@$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
-	touch $@
+	@echo "Installing isaccd and its dependencies in $(VENV). This takes a minute or so, once." >&2
+	@$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
 
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
-	touch $@ $(VENV)/installed
+	@echo "Installing isaccd and the tools for its tests in $(VENV). This takes a minute or two, once." >&2
+	@$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@ $(VENV)/installed

@@ -24,10 +24,11 @@ from isaccd.optimizer.learning.explanation import steadiest
 from isaccd.optimizer.methods import solve_measured
 from isaccd.optimizer.realtime import RealtimeSolver
 from isaccd.simulation import truth
-from isaccd.simulation.multipath import MultipathWorld, make_multipath_world, read_traced_worlds
+from isaccd.simulation.multipath import MultipathWorld, make_multipath_world
 from isaccd.simulation.multiport import flawed_stack
 from isaccd.simulation.pilots import Pilots
 from isaccd.simulation.rehearsal import Rehearsal
+from isaccd.simulation.traced import read_traced_worlds
 from isaccd.simulation.verdict import Verdict, verdict_on
 
 GEOMETRY = Geometry(convention="physical")

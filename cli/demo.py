@@ -8,8 +8,11 @@ import numpy as np
 
 from ..model import Geometry, InputError, RunError
 from ..simulation.demo.bench import Bench
+from ..simulation.demo.progress import start_in_view
 from ..simulation.demo.summary import describe, run
+from ..simulation.multipath import MultipathWorld
 from ..simulation.multiport import flawed_stack
+from ..simulation.traced import read_traced_worlds
 from .arguments import positive, seed
 
 _SECONDS = 10.0
@@ -21,9 +24,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--seconds", type=positive, metavar="N", help=f"from readiness (default: {_SECONDS:g})"
     )
     parser.add_argument("--seed", type=seed, default=0, metavar="N", help="picks the scene (default: 0)")
-    parser.add_argument("--log-format", choices=("text", "json"), help="of the daemon's log")
+    parser.add_argument(
+        "--log-format", choices=("text", "json"), help="show the daemon's whole log, and not a line a second"
+    )
     shows = parser.add_mutually_exclusive_group()
     shows.add_argument("--paper", action="store_true", help="the paper's world: per-atom estimates, no flaws")
+    shows.add_argument("--traced", type=Path, metavar="FILE", help="the scene --seed of a ray tracer's file")
     shows.add_argument("--faults", action="store_true", help="inject each fault in turn")
     shows.add_argument("--calibrate", action="store_true", help="a flawed stack before and after calibration")
     shows.add_argument(
@@ -57,35 +63,50 @@ def _paper_bench(seed: int) -> tuple[Bench, str]:
     bench = Bench({"radio": {"channel_convention": "physical"}}, seed=seed)
     config = bench.config
     return bench, (
-        f"estimates at {bench.radio.rate_hz:g} Hz, lease_ms = {config.control.lease_ms:g}, "
+        f"Estimates come at {bench.radio.rate_hz:g} Hz, lease_ms = {config.control.lease_ms:g}, "
         f"drift_per_s = {config.uncertainty.drift_per_s:g}"
     )
 
 
-def _measured_bench(seed: int) -> tuple[Bench, str]:
+def _traced_scene(path: Path, geometry: Geometry, number: int) -> MultipathWorld:
+    scenes = read_traced_worlds(path, geometry)
+    if number >= len(scenes):
+        raise InputError(f"--seed {number}: {path} holds the scenes 0 to {len(scenes) - 1}")
+    return scenes[number]
+
+
+def _measured_bench(seed: int, traced: Path | None) -> tuple[Bench, str]:
     settings = {
         "surface": {"propagation": "passive"},
         "radio": {"channel_convention": "physical", "estimates": "measured", "bandwidth_hz": _BANDWIDTH_HZ},
         "control": {"lease_ms": 250},
     }
-    stack = flawed_stack(Geometry(convention="physical"), seed=seed)
-    bench = Bench(settings, true_stack=stack, seed=seed, speed_m_s=_SPEED_M_S, rate_hz=_RATE_HZ, rows=_ROWS)
+    geometry = Geometry(convention="physical")
+    bench = Bench(
+        settings,
+        true_stack=flawed_stack(geometry, seed=seed),
+        seed=seed,
+        speed_m_s=_SPEED_M_S,
+        rate_hz=_RATE_HZ,
+        rows=_ROWS,
+        scene=None if traced is None else _traced_scene(traced, geometry, seed),
+    )
     return bench, (
-        f"among reflections, through a flawed stack with no calibration; {_BANDWIDTH_HZ / 1e6:g} MHz "
+        f"The stack is flawed and has no calibration; {_BANDWIDTH_HZ / 1e6:g} MHz of multipath are "
         f"measured in {_ROWS} rows at {_RATE_HZ:g} Hz"
     )
 
 
 def _show_service(args: Namespace) -> int:
-    bench, how = (_paper_bench if args.paper else _measured_bench)(args.seed)
+    bench, how = _paper_bench(args.seed) if args.paper else _measured_bench(args.seed, args.traced)
     with bench:
         world, config = bench.radio.world, bench.config
         print(
-            f"{world.users} users and {world.wardens} wardens walk at {world.speed_m_s:g} m/s; {how}. "
-            "All hardware is simulated.",
+            f"{world.users} users and {world.wardens} wardens walk at {world.speed_m_s:g} m/s. "
+            f"All hardware is simulated.\n{how}.",
             flush=True,
         )
-        bench.start_daemon(args.log_format, show_log=True)
+        start_in_view(bench, args.log_format)
         summary = run(bench, args.seconds or _SECONDS, args.seed)
     print(
         f"\n{describe(summary, config.service.covertness, float(np.max(config.service.min_rate)))}",
@@ -94,5 +115,5 @@ def _show_service(args: Namespace) -> int:
     if summary.violations:
         raise RunError("covert streams were on air in breach of their certificate")
     if not summary.covert_plans:
-        raise RunError("covert streams never came on; the log says why, or the run was too short")
+        raise RunError("covert streams never came on; the lines above say why, or the run was too short")
     return 0

@@ -5,8 +5,6 @@ Channels are in the physical convention: a party whose channel is c (M,) receive
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 
@@ -108,22 +106,6 @@ def make_multipath_world(
         tries = [_link(geometry, rng, mast_m) for _ in range(50)]
         served.append(max(tries, key=lambda link: min(_separation_deg([link], targets), apart_deg)))
     return MultipathWorld(geometry, (*served, *targets), users)
-
-
-def read_traced_worlds(path: Path, geometry: Geometry, users: int = 3) -> list[MultipathWorld]:
-    """Scenes from a ray tracer. docs/demo.md describes the file."""
-    with np.load(path) as file:
-        start, people = file["start"], file["position_m"].shape[1]
-        columns = [file[name] for name in ("gain", "direction", "delay_s", "doppler_hz")]
-        direct = file["direct"]
-    links = [
-        Link(*(column[first:last] for column in columns), in_sight=bool(direct[first:last].any()))
-        for first, last in pairwise(start)
-    ]
-    return [
-        MultipathWorld(geometry, tuple(links[first : first + people]), users)
-        for first in range(0, len(links), people)
-    ]
 
 
 def _link(geometry: Geometry, rng: np.random.Generator, mast_m: float) -> Link:

@@ -23,6 +23,7 @@ from ..settings import Settings
 REPORTS_PORT = "async_msgs"
 _NS = 10**9
 _TIMEOUT_S = 0.5
+_BURSTS_PER_BUFFER = 3
 # A source that has nothing to send returns this often, so that the flowgraph can stop.
 _IDLE_S = 0.05
 # GNU Radio then lets it sleep for 250 ms, unless a message comes.
@@ -151,6 +152,8 @@ class FlowgraphFrontEnd:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self.source = BurstSource(settings.frame.tx_antennas)
+        # `work` is offered half a buffer. Each further call would wait for the interpreter, within `lead_ms`.
+        self.source.set_min_output_buffer(_BURSTS_PER_BUFFER * settings.frame.samples)
         self.listener = Listener(settings.radio.rx_antennas, settings.frame.sample_rate_hz)
 
     def schedule(self) -> Slot:

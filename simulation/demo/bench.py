@@ -12,7 +12,7 @@ from ...daemon.config import Config, load_config
 from ...daemon.config.schema import spell
 from ...drivers.simulated.board import SimulatedBoard
 from ...model import Pattern, RunError, Stack
-from ..multipath import make_multipath_world
+from ..multipath import MultipathWorld, make_multipath_world
 from ..pilots import Pilots
 from ..radio import SimulatedRadio
 from ..world import make_world
@@ -28,10 +28,12 @@ class BareBench:
 
     settings: config keys by section, over the bench's own, such as {"control": {"lease_ms": 200}};
         "layer" is a list with one table for each of the first layers.
+    on_tick: is called many times a second while the bench lets time pass, until the daemon is stopped.
     """
 
     def __init__(self, settings: Settings | None = None) -> None:
         self.daemon: DaemonProcess | None = None
+        self.on_tick: Callable[[], None] | None = None
         with ExitStack() as parts:
             self.folder = Path(parts.enter_context(tempfile.TemporaryDirectory(prefix="isaccd-")))
             self.config_path = self.folder / "isaccd.toml"
@@ -60,6 +62,7 @@ class BareBench:
     def stop_daemon(self) -> int | None:
         """Return the daemon's exit status, if there was one."""
         daemon, self.daemon = self.daemon, None
+        self.on_tick = None
         return None if daemon is None else daemon.stop()
 
     def run(self, seconds: float) -> None:
@@ -67,6 +70,8 @@ class BareBench:
         end = time.monotonic() + seconds
         while (left_s := end - time.monotonic()) > 0:
             time.sleep(min(left_s, 0.05))
+            if self.on_tick is not None:
+                self.on_tick()
             self._check()
 
     def wait_until(self, condition: Callable[[], T], timeout_s: float = 30.0) -> T:
@@ -133,7 +138,7 @@ class Bench(BareBench):
 
     true_stack: what the hardware really is; by default what the config says.
     rows, snr_db: of the radio's measurements, if the settings have estimates = "measured". The people then
-        stand in multipath.
+        stand in multipath: in `scene`, or else in the street of this seed.
     judged: False spares the radio's thread the judging.
     """
 
@@ -150,6 +155,7 @@ class Bench(BareBench):
         judged: bool = True,
         rows: int = 48,
         snr_db: float = 35.0,
+        scene: MultipathWorld | None = None,
     ) -> None:
         super().__init__(settings)
         with ExitStack() as on_failure:
@@ -158,7 +164,7 @@ class Bench(BareBench):
             pilots = None
             if config.measured:
                 pilots = Pilots(config.bandwidth_hz, rows, snr_db)
-                world = make_multipath_world(config.geometry(), seed, users, wardens)
+                world = scene or make_multipath_world(config.geometry(), seed, users, wardens)
                 world = world.walking(speed_m_s, time.monotonic())
             else:
                 world = make_world(config.geometry(), seed, users, wardens, speed_m_s, time.monotonic())

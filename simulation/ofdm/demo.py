@@ -1,17 +1,21 @@
 """`isaccd demo --ofdm`: the OFDM radio against the real daemon, judged by what the samples show."""
 
+import json
+import logging
 import math
 import threading
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
 from ...model import RunError
 from ...sdr.ofdm.radio import OfdmRadio, SentFrame, repeated_messages
+from ..demo.progress import start_in_view
 from .bench import YardBench
 from .judge import FrameJudge, Measured, UserTally, WardenTally
 from .recording import WardenRecording
@@ -21,6 +25,10 @@ from .site import SimulatedFrontEnd
 _LIMIT_LIFTED = {"service": {"covertness": 0.999, "warden_dwell_s": None, "warden_samples": 1}}
 _LEAD_S = 0.005
 _PATIENCE_S = 90.0
+# The figures need frames. On a busy host a run goes on until it has so many of each kind for each second
+# that was asked for, but for no more than so many times as long.
+_FRAMES_PER_S = 7
+_LONGEST_OVERRUN = 4
 # A figure from samples contradicts its certificate when it is so many standard errors short.
 _STANDARD_ERRORS = 4.0
 # With fewer frames than this, the standard error is itself too uncertain.
@@ -35,11 +43,12 @@ def show_ofdm(seconds: float, seed: int, log_format: str | None, record: Path | 
         recordings = [parts.enter_context(closing(WardenRecording(s, frame, carrier_hz))) for s in stems]
         print(
             f"{world.users} users and {world.wardens} wardens stand in a yard; OFDM frames of "
-            f"{frame.bandwidth_hz / 1e6:g} MHz pass through a flawed, uncalibrated stack. "
+            f"{frame.bandwidth_hz / 1e6:g} MHz pass through a flawed, uncalibrated stack.\n"
             f"{'Nothing limits what the wardens hear. ' if control else ''}All hardware is simulated.",
             flush=True,
         )
-        bench.start_daemon(log_format, show_log=True)
+        _show_the_radios_warnings(log_format)
+        start_in_view(bench, log_format)
         run = _Run(bench, recordings, seed)
         run.serve(seconds)
         if status := bench.stop_daemon():
@@ -48,6 +57,22 @@ def show_ofdm(seconds: float, seed: int, log_format: str | None, record: Path | 
     if breaches := run.breaches(control):
         raise RunError("; ".join(breaches))
     return 0
+
+
+def _show_the_radios_warnings(log_format: str | None) -> None:
+    """They share standard error with the daemon's log."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(
+        _JsonLine() if log_format == "json" else logging.Formatter("       radio   %(message)s")
+    )
+    logging.basicConfig(level=logging.WARNING, handlers=[handler])
+
+
+class _JsonLine(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        timestamp = datetime.fromtimestamp(record.created, UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+        event = {"detail": record.getMessage(), "event": "ofdm_radio", "level": record.levelname.lower()}
+        return json.dumps(event | {"timestamp": timestamp})
 
 
 class _Run:
@@ -65,7 +90,7 @@ class _Run:
         self._served_at: float | None = None
 
     def serve(self, seconds: float) -> None:
-        """Run for so long from the first frame under a covert plan. Ctrl-C ends it early."""
+        """Run for at least so long from the first frame under a covert plan. Ctrl-C ends it early."""
         bench, stop = self._bench, threading.Event()
         radio = OfdmRadio(bench.radio_settings, SimulatedFrontEnd(bench.site, _LEAD_S), self._traffic)
         radio.on_frame.append(self._note)
@@ -73,7 +98,7 @@ class _Run:
             running = thread.submit(radio.run, stop)
             try:
                 with suppress(KeyboardInterrupt):
-                    while not running.done() and time.monotonic() < self._deadline(seconds):
+                    while not running.done() and not self._is_over(seconds):
                         bench.run(0.05)
             finally:
                 stop.set()
@@ -113,8 +138,12 @@ class _Run:
                 found.append(f"warden {q} did better than the certified DEP")
         return found
 
-    def _deadline(self, seconds: float) -> float:
-        return self._began_at + _PATIENCE_S if self._served_at is None else self._served_at + seconds
+    def _is_over(self, seconds: float) -> bool:
+        now, tally = time.monotonic(), self._judge.wardens[0]
+        if self._served_at is None:
+            return now >= self._began_at + _PATIENCE_S
+        has_frames = min(len(tally.on), len(tally.off)) >= _FRAMES_PER_S * seconds
+        return now >= self._served_at + seconds * (1 if has_frames else _LONGEST_OVERRUN)
 
     def _traffic(self) -> Sequence[bytes | None]:
         return self._messages() if next(self._switches) else [None] * len(self._judge.users)

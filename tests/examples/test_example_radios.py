@@ -1,6 +1,7 @@
-"""Both example radios, run as their users run them."""
+"""The example radios, run as their users run them."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -211,6 +212,50 @@ def test_stock_blocks_send_c32_pdus_and_echo_our_dicts_unchanged(rig):
     assert len(inbox.warnings) == 1 and "3.10.4" in inbox.warnings[0]
     assert np.array_equal(echo["w"], W.ravel()) and (echo["none"].size, echo["states"].tolist()) == (0, [7])
     assert echo["inner"]["x"].tolist() == [0.5]
+
+
+MEASURING_FLOWGRAPH = """
+import sys, numpy as np
+from gnuradio import gr, zeromq
+top, sink, source = gr.top_block(), zeromq.pub_msg_sink(sys.argv[1]), zeromq.sub_msg_source(sys.argv[2])
+class Plans(gr.basic_block):
+    def __init__(self):
+        super().__init__("plans", None, None)
+        self.message_port_register_in(pmt.intern("in"))
+        self.message_port_register_out(pmt.intern("out"))
+        self.set_msg_handler(pmt.intern("in"), self.follow)
+    def follow(self, plan):
+        follower.follow(pmt.to_python(plan), time.monotonic())
+plans = Plans()
+top.msg_connect(source, "out", plans, "in")
+top.msg_connect(plans, "out", sink, "in")
+top.start()
+parts = np.random.default_rng(0).standard_normal((2, 4, 5, 6))
+rows = 1e-4 * (parts[0] + 1j * parts[1])
+users, echoes = rows[:, :3], rows[:, 3:, :, None] * rows[:, 3:, None, :]
+def measure():
+    return users, np.full(3, 1e-13), echoes, np.full(2, 1e-21)
+while not follower.permit(time.monotonic()):
+    plans.message_port_pub(pmt.intern("out"), measurement(measure))
+    time.sleep(0.05)
+print(follower.precoding.w.shape, (abs((users * follower.precoding.w).sum(2)) > 0).all(), flush=True)
+top.stop()
+top.wait()
+"""
+
+
+def test_the_manuals_measurements_from_a_flowgraph_get_a_covert_plan(rig):
+    need("gnuradio")
+    (snippet,) = re.findall(r"(?s)```python\n(.*?)```", (EXAMPLES.parent / "docs/gnuradio.md").read_text())
+    rig.start_daemon('format = "gnuradio"\nestimates = "measured"\nbandwidth_hz = 1e6')
+    script = f"import checkout\n{snippet}{MEASURING_FLOWGRAPH}"
+    said = subprocess.check_output(
+        ["/usr/bin/python3", "-c", script, rig.csi, rig.plans],
+        env={"HOME": rig.folder, "PYTHONPATH": EXAMPLES},
+        text=True,
+        timeout=60,
+    )
+    assert said == "(4, 3, 6) True\n"
 
 
 @BOTH

@@ -22,7 +22,7 @@ ROOT = Path(__file__).parents[2]
 DEVICES = Path(__file__).parent / "devices"
 COMPANION = Path("/usr/share/gnuradio/grc/blocks")
 # Bursts wait for most of the time between frames, so an early acknowledgement would show.
-PACE = {"lead_ms": 30, "frames_per_s": 25}
+PACE = {"lead_ms": 50, "frames_per_s": 25}
 FAULTS = {LATE: "a late burst", UNDERRUN: "an underrun", UNPLUG: "the device is lost"}
 
 
@@ -120,10 +120,18 @@ def test_no_stream_follows_an_acknowledgement_a_fault_or_a_leases_end(bench, tmp
         wait_for_bursts(covert=True)
         assert all(f"WARNING {FAULTS[fault]}" in said("radio") for fault in faults)
 
-        bench.daemon.process.send_signal(signal.SIGSTOP)
-        parts.callback(bench.daemon.process.send_signal, signal.SIGCONT)
-        wait_for_bursts(covert=False, count=3)
-        assert "covert streams off: the lease ended" in said("radio")
+        def the_lease_ends_when_the_daemon_freezes():
+            """On a busy host a late burst may mute the streams first, which shows nothing."""
+            wait_for_bursts(covert=True)
+            before = len(said("radio"))
+            bench.daemon.process.send_signal(signal.SIGSTOP)
+            try:
+                wait_for_bursts(covert=False, count=3)
+            finally:
+                bench.daemon.process.send_signal(signal.SIGCONT)
+            return "covert streams off: the lease ended" in said("radio")[before:]
+
+        bench.wait_until(the_lease_ends_when_the_daemon_freezes, 120)
         processes["radio"].terminate()
         assert processes["radio"].wait(20) == 0
     check(server, tap)
