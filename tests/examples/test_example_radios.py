@@ -230,11 +230,14 @@ plans = Plans()
 top.msg_connect(source, "out", plans, "in")
 top.msg_connect(plans, "out", sink, "in")
 top.start()
-parts = np.random.default_rng(0).standard_normal((2, 4, 5, 6))
-rows = 1e-4 * (parts[0] + 1j * parts[1])
+rng = np.random.default_rng(0)
+def normal(shape):
+    return rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
+rows = 1e-4 * normal((1, 5, 6)).repeat(4, axis=0)
 users, echoes = rows[:, :3], rows[:, 3:, :, None] * rows[:, 3:, None, :]
 def measure():
-    return users, np.full(3, 1e-13), echoes, np.full(2, 1e-21)
+    noisy = users + 1e-7 * normal(users.shape), echoes + 1e-11 * normal(echoes.shape)
+    return noisy[0], np.full(3, 2e-14), noisy[1], np.full(2, 2e-22)
 while not follower.permit(time.monotonic()):
     plans.message_port_pub(pmt.intern("out"), measurement(measure))
     time.sleep(0.05)
@@ -253,7 +256,7 @@ def test_the_manuals_measurements_from_a_flowgraph_get_a_covert_plan(rig):
         ["/usr/bin/python3", "-c", script, rig.csi, rig.plans],
         env={"HOME": rig.folder, "PYTHONPATH": EXAMPLES},
         text=True,
-        timeout=60,
+        timeout=30,
     )
     assert said == "(4, 3, 6) True\n"
 
