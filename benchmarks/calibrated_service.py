@@ -28,7 +28,11 @@ from isaccd.simulation.verdict import verdict_on
 
 TRACKED = Pilots(5e6, 12, wardens="tracks")
 WARDEN_REFLECTIONS_DB = -35.0
-RATE_HZ, SETTLED_BY_S, JUDGED_S = 10, 9.0, 2.0
+RATE_HZ = 10
+SETTLED_BY_S = 7.0
+JUDGED_S = 2.0
+# For each of the reference's searches. It is wall time, so it is generous.
+REFERENCE_BUDGET_MS = 600
 CHAINS = GEOMETRY.tx_antennas + GEOMETRY.rx_antennas
 
 
@@ -36,7 +40,9 @@ def new_phases(stack: Stack, rng: np.random.Generator) -> Stack:
     return stack.with_chains(np.exp(2j * np.pi * rng.random(CHAINS)))
 
 
-def rehearsals(calibration: Calibration, seed: int, pilots: Pilots, scenes: int) -> Iterator[Rehearsal]:
+def rehearsals(
+    calibration: Calibration | None, seed: int, pilots: Pilots, scenes: int
+) -> Iterator[Rehearsal]:
     text = (
         '[radio]\nestimates = "measured"\nchannel_convention = "physical"\n'
         f"bandwidth_hz = {pilots.bandwidth_hz}\n"
@@ -57,18 +63,24 @@ def in_the_open(world: MultipathWorld) -> MultipathWorld:
     return world
 
 
+def settled_sensing_db(rehearsal: Rehearsal) -> float:
+    """The true sensing SINR under the pattern that the first burst of trials ended on."""
+    rehearsal.run(SETTLED_BY_S)
+    settled_at = min((each["at"] for each in rehearsal.events if each.get("settled")), default=SETTLED_BY_S)
+    _, pattern = rehearsal.truth_at(settled_at + 1 / RATE_HZ)
+    return true_sensing_db(rehearsal.world, rehearsal.true_stack, pattern, np.random.default_rng(0))
+
+
 def sensing(calibration: Calibration, seed: int, scenes: int) -> str:
-    """Wardens as echoes: how far the settled pattern's true sensing SINR is under the best one known."""
+    """Wardens as echoes: how far the true sensing SINR is under the best known for the true stack."""
     losses, broken = [], 0
-    for rehearsal in rehearsals(calibration, seed, BAND, scenes):
-        rehearsal.run(SETTLED_BY_S)
-        broken += len(verdict_on(rehearsal, 0, SETTLED_BY_S).broken)
-        world, stack = rehearsal.world, rehearsal.true_stack
-        _, pattern = rehearsal.truth_at(rehearsal.airings[-1].start if rehearsal.airings else 0.0)
-        losses.append(
-            best_known_db(world, stack) - true_sensing_db(world, stack, pattern, np.random.default_rng(0))
-        )
-    return f"median {np.median(losses):.2f} dB, worst {max(losses):.2f} dB, {broken} plans broken"
+    for pair in zip(*(rehearsals(each, seed, BAND, scenes) for each in (calibration, None)), strict=True):
+        found_db = np.array([settled_sensing_db(each) for each in pair])
+        best_db = best_known_db(pair[0].world, pair[0].true_stack, REFERENCE_BUDGET_MS)
+        losses.append(best_db - found_db)
+        broken += sum(len(verdict_on(each, 0, SETTLED_BY_S).broken) for each in pair)
+    with_it, without = np.round(losses, 2).T.tolist()
+    return f"dB lost with the calibration {with_it}, and without {without}; {broken} plans broken"
 
 
 def tracks(calibration: Calibration, seed: int, scenes: int) -> str:
@@ -112,7 +124,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (sensing, tracks, chains)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", choices=parts, help=f"of {', '.join(parts)}")
-    parser.add_argument("--scenes", type=int, default=10, metavar="N", help="for each stack (default: 10)")
+    parser.add_argument("--scenes", type=int, default=5, metavar="N", help="for each stack (default: 5)")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], metavar="S")
     args = parser.parse_args()
     for seed in args.seeds:

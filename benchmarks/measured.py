@@ -64,7 +64,7 @@ def true_sensing_db(world: MultipathWorld, stack: Stack, pattern: Pattern, rng: 
     return float(10 * np.log10(sinrs.min())) if plan.covert else -np.inf
 
 
-def best_known_db(world: MultipathWorld, stack: Stack) -> float:
+def best_known_db(world: MultipathWorld, stack: Stack, budget_ms: float = 150) -> float:
     """The best of 16 searches that know the true stack and channels, each judged on the whole network.
 
     The search sees the true forward cascade. The later ones go on from the best pattern so far, with the
@@ -80,7 +80,7 @@ def best_known_db(world: MultipathWorld, stack: Stack) -> float:
             missing = np.hstack([whole.G - forward.G, whole.B - forward.B])
             seen = channels + channels @ missing @ np.linalg.pinv(np.hstack([forward.G, forward.B]), 0.1)
         estimate = make_estimate(*np.split(seen, [world.users]), csi_error=0.02, convention="physical")
-        found = RealtimeSolver(cascade, Service(), seed).solve(estimate, 150, start).plan
+        found = RealtimeSolver(cascade, Service(), seed).solve(estimate, budget_ms, start).plan
         if (db := true_sensing_db(world, stack, stack.pattern(found.pattern.states), rng)) > best_db:
             best_db, best = db, found
     return best_db
