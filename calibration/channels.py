@@ -67,16 +67,19 @@ def sounding_states(stack: Stack, count: int, coherent: bool, seed: int = 0) -> 
         raise InputError(
             f"{count} patterns are too few for {stack.shape[1]} atoms: it takes at least {least}"
         )
-    rng, chosen, spread = np.random.default_rng(seed), [], None
+    rng = np.random.default_rng(seed)
+    chosen = []
+    covariance = None
     for _ in range(count):
         candidates = random_states(stack, rng, _CANDIDATES)
         G = _transfers(stack, candidates)
-        if spread is None:  # the covariance of an estimate, before any measurement and after each
-            spread = 1e3 / np.mean(np.abs(G) ** 2) * np.eye(stack.shape[1])
-        pulled = spread @ G
-        inner = np.eye(G.shape[2]) + G.conj().transpose(0, 2, 1) @ pulled
-        best = np.linalg.slogdet(inner)[1].argmax()
-        spread = spread - pulled[best] @ np.linalg.solve(inner[best], pulled[best].conj().T)
+        if covariance is None:  # of an estimate, before any measurement
+            covariance = 1e3 / np.mean(np.abs(G) ** 2) * np.eye(stack.shape[1])
+        # Greedy D-optimal design: take the largest det(I + Gᴴ·P·G), and update P as a Kalman filter does.
+        cross = covariance @ G
+        innovation = np.eye(G.shape[2]) + G.conj().transpose(0, 2, 1) @ cross
+        best = np.linalg.slogdet(innovation)[1].argmax()
+        covariance = covariance - cross[best] @ np.linalg.solve(innovation[best], cross[best].conj().T)
         chosen.append(candidates[best])
     return np.array(chosen)
 
@@ -182,11 +185,11 @@ def _fit_row(G: Complex, rows: Complex, coherent: bool) -> Complex:
 
 def _error_variances(G: Complex, predicted: Complex, atoms: int, coherent: bool) -> Real:
     """The estimate's variances along its principal real axes, for whitened measurements."""
-    slopes = np.concatenate([G, 1j * G], axis=1).view(np.float64)
+    jacobian = np.concatenate([G, 1j * G], axis=1).view(np.float64)
     if not coherent:
         turn = (1j * predicted / np.linalg.norm(predicted, axis=1, keepdims=True)).view(np.float64)
-        slopes = slopes - (slopes @ turn[..., None]) * turn[:, None]
-    joined = slopes.transpose(1, 0, 2).reshape(slopes.shape[1], -1)
+        jacobian = jacobian - (jacobian @ turn[..., None]) * turn[:, None]
+    joined = jacobian.transpose(1, 0, 2).reshape(jacobian.shape[1], -1)
     # Without coherence the channel's own phase is unknown, and no receiver minds.
     information, axes = np.linalg.eigh(2 * joined @ joined.T)
     known = slice(0 if coherent else 1, None)

@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..model import InputError, States
+from ..model import InputError, Real, States
 from .forward import Forward
 from .least_squares import Observations
 
 # A mistake is named if it leaves at most this share of the misfit.
-_CLEARLY = 0.6
+_MISTAKE_MISFIT_SHARE = 0.6
+# A chain is dead if its power, noise included, is under this many times the noise at every probe.
+_DEAD_CHAIN_POWER = 2
 
 
 def first_guess(model: Forward, data: Observations) -> tuple[Forward, float]:
@@ -21,24 +23,33 @@ def first_guess(model: Forward, data: Observations) -> tuple[Forward, float]:
     predicted = model.predict(data.states)
     predicted_power = (np.abs(predicted) ** 2).sum(axis=0) + 1e-300
     measured_power = (np.abs(data.rows) ** 2).sum(axis=0)
-    if len(dead := np.flatnonzero((measured_power < 2 * len(data) * data.noise).all(axis=0))):
-        side, antenna = ("tx", dead[0]) if dead[0] < data.tx_antennas else ("rx", dead[0] - data.tx_antennas)
-        raise InputError(f"{side} antenna {antenna + 1} shows nothing but noise: check its chain and cable")
+    _check_chains(measured_power, data)
+
+    # The chains' sizes come from the first probe, and the other probes' gains from how they compare with it.
     ratio = np.sqrt(measured_power / predicted_power)
     gains = ratio[0].astype(np.complex128)
-    for side in data.sides:
-        products = data.rows[..., side] * predicted[..., side].conj()
-        products = (products / np.sqrt(measured_power * predicted_power)[:, side]).reshape(
-            -1, products.shape[2]
-        )
-        # Within a row the unknown common phase cancels, and the chains' phases remain.
-        vectors = np.linalg.eigh(products.T @ products.conj())[1]
-        gains[side] *= np.exp(1j * np.angle(vectors[:, -1]))
     errors = np.zeros_like(model.probes)
     errors[:, 2] = 20 * np.log10(ratio / ratio[0]).mean(axis=1)
+
+    # z = y ⊙ conj(ŷ) has the chains' phases, and a common one that cancels in z·zᴴ. So they are those of
+    # the principal eigenvector of Σ z·zᴴ.
+    for side in data.sides:
+        z = data.rows[..., side] * predicted[..., side].conj()
+        z = z / np.sqrt(measured_power * predicted_power)[:, side]
+        z = z.reshape(-1, z.shape[2])
+        principal = np.linalg.eigh(z.T @ z.conj())[1][:, -1]
+        gains[side] *= np.exp(1j * np.angle(principal))
+
     corrections = replace(model.corrections, chains=np.diag(gains))
     model = replace(model, corrections=corrections, probe_errors=errors)
     return model, data.cost(model) / data.power
+
+
+def _check_chains(measured_power: Real, data: Observations) -> None:
+    dead = np.flatnonzero((measured_power < _DEAD_CHAIN_POWER * len(data) * data.noise).all(axis=0))
+    if len(dead):
+        side, antenna = ("tx", dead[0]) if dead[0] < data.tx_antennas else ("rx", dead[0] - data.tx_antennas)
+        raise InputError(f"{side} antenna {antenna + 1} shows nothing but noise: check its chain and cable")
 
 
 def wiring_fault(models: Sequence[Forward], data: Observations, misfit: float) -> str:
@@ -49,7 +60,7 @@ def wiring_fault(models: Sequence[Forward], data: Observations, misfit: float) -
         for model in models
     )
     best, advice = min(trials)
-    return advice if best < _CLEARLY * misfit else ""
+    return advice if best < _MISTAKE_MISFIT_SHARE * misfit else ""
 
 
 def _mistakes(states: States, atoms: tuple[int, int]) -> Iterator[tuple[States, str]]:

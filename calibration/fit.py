@@ -25,11 +25,19 @@ from .unseen import leakage, room_echoes
 
 _MIN_PATTERNS = 30
 _NUMBERS_PER_PARAMETER = 4
-# A misfit over this is worth a search for a wrongly wired layer.
-_DOUBTFUL = 0.15
+# A first misfit over this is worth a search for a wrongly wired layer, on so many of the patterns.
+_WIRING_MISFIT = 0.15
+_WIRING_PATTERNS = 100
+# So many candidates are fitted at most, of those whose first misfit is within this factor of the best.
+_MOST_STARTS = 4
+_CLOSE_FACTOR = 1.3
+# The factors that tell two candidates apart: on the first misfit, and on the fitted χ².
+_MISFIT_MARGIN = 1.003
+_CHI2_MARGIN = 1.02
+# How many places apart antennas may have crosstalk, and the standard deviations that admit such an effect.
 _CROSSTALK_REACHES = (1, 5)
-# Candidates that are fitted at most, and the factors on a first misfit and on χ² that tell two apart.
-_MOST_STARTS, _TIE, _CLEARLY_LESS = 4, 1.003, 1.02
+_ANTENNA_EFFECT_SIGMAS = 4
+_STUCK_ATOM_ROUNDS = 4
 
 Report = Callable[[str], None]
 
@@ -49,15 +57,20 @@ def fit_stack(
     geometry = survey.geometry
     base = base.unfitted()
     check_size(geometry, len(np.unique(survey.codes, axis=0)), len(survey.probes))
+
+    # The nominal model, from whichever candidate fits best.
     drawing = base.stack(geometry, phase_bits)
     data, noise_freedom = _observations(survey, drawing, report)
     nominal = _best_model(_candidates(survey, base, drawing), data, report)
     check_nominal(nominal, geometry, data, max_error)
 
+    # Further effects, if it leaves more than noise.
     richer = learned = None
     if beyond_noise(data.cost(nominal) / (data.freedom - len(nominal.vector)), 1.0, data, noise_freedom):
         report("the nominal model leaves more than noise, so richer ones are tried")
         richer = richer_fit(nominal, data, noise_freedom, report)
+
+    # The error that is left.
     report("judging the fit on measurements kept out of it")
     if richer is None:
         posterior = nominal_posterior(nominal, data)
@@ -137,33 +150,45 @@ def _candidates(survey: Survey, base: Calibration, drawing: Stack) -> list[Forwa
 def _best_model(candidates: list[Forward], data: Observations, report: Report) -> Forward:
     starts = [first_guess(model, data) for model in candidates]
     best = min(misfit for _, misfit in starts)
-    if best > _DOUBTFUL and (fault := wiring_fault(candidates, data[:100], best)):
+    if best > _WIRING_MISFIT and (fault := wiring_fault(candidates, data[:_WIRING_PATTERNS], best)):
         raise InputError(f"{fault}, and measure again with --restart")
     # Where the measurements cannot tell two candidates apart, the first, which follows the config, is kept.
     close = [
-        (model, misfit * _TIE**rank) for rank, (model, misfit) in enumerate(starts) if misfit <= 1.3 * best
+        (model, misfit * _MISFIT_MARGIN**rank)
+        for rank, (model, misfit) in enumerate(starts)
+        if misfit <= _CLOSE_FACTOR * best
     ]
-    model, cost = starts[0][0], np.inf
+    model = starts[0][0]
+    cost = np.inf
     for start, _ in sorted(close, key=lambda each: each[1])[:_MOST_STARTS]:
         trial, trial_cost = _fit(start, data, report)
-        if _CLEARLY_LESS * trial_cost < cost:
-            model, cost = trial, trial_cost
-        if cost < _CLEARLY_LESS * data.freedom:
+        if _CHI2_MARGIN * trial_cost < cost:
+            model = trial
+            cost = trial_cost
+        if cost < _CHI2_MARGIN * data.freedom:
             break
     return _refined(model, cost, data, report)
 
 
 def _refined(model: Forward, cost: float, data: Observations, report: Report) -> Forward:
-    """Add the antennas' own effects, each only if the measurements show it: every parameter raises ρ."""
+    """Add the antennas' own effects, each only if the measurements show it: every parameter raises ρ.
+
+    This is a score test. With no such effect, n further parameters lower χ² by n ± √(2n).
+    """
     while True:
         wider = [replace(model, crosstalk_reach=reach) for reach in _CROSSTALK_REACHES]
         wider.append(replace(model, antennas_move=True))
-        chosen, best = None, 0.0
+        chosen = None
+        best = 0.0
         for trial in wider:
-            if (added := len(trial.vector) - len(model.vector)) > 0:
-                fall = promised_fall(trial, data) / max(cost / data.freedom, 1)
-                if (evidence := fall - added - 4 * np.sqrt(2 * added)) > best:
-                    chosen, best = trial, evidence
+            added = len(trial.vector) - len(model.vector)
+            if added <= 0:
+                continue
+            fall = promised_fall(trial, data) / data.noise_scale(cost)
+            evidence = fall - added - _ANTENNA_EFFECT_SIGMAS * np.sqrt(2 * added)
+            if evidence > best:
+                chosen = trial
+                best = evidence
         if chosen is None:
             return model
         model, cost = _fit(chosen, data, report)
@@ -174,8 +199,8 @@ def _fit(model: Forward, data: Observations, report: Report) -> tuple[Forward, f
         report(f"fitting: the residual's power is {ratio:.4g} times the noise")
 
     model, cost = minimise(model, data, on_step)
-    for _ in range(4):
-        if (changed := reclassified(model, data, max(cost / data.freedom, 1))) is None:
+    for _ in range(_STUCK_ATOM_ROUNDS):
+        if (changed := reclassified(model, data, data.noise_scale(cost))) is None:
             break
         model, cost = minimise(changed, data, on_step)
     return model, cost

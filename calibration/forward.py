@@ -1,4 +1,9 @@
-"""What the probes should see for given corrections, and how that changes with each of them.
+"""The nominal model: what the probes should see for given corrections, and its Jacobian.
+
+    ŷ = c·Θᴸ·Ωᴸ ⋯ Θ²·Ω²·Θ¹·[Ωt Ωr]·K,      Θˡ = diag(gain·table[state]),
+
+for a probe's channel c and the chains' matrix K. Each Ω depends on its hop's shift, and c on the probe's
+errors. ŷ is linear in every factor, so each derivative is (all to its left)·∂factor·(all to its right).
 
 The parameters form one real vector: the real and then the imaginary parts of the atoms' gains and
 the chains, the hops' shifts, and the probes' errors.
@@ -17,11 +22,12 @@ from ..model.stack import pick
 from ..model.tracks import direction_cosines
 from .corrections import Corrections, hop_names
 
-_STEP = 1e-6
+# Finite differences: in degrees or dB, and in wavelengths.
+_PROBE_STEP = 1e-6
 # Wide enough not to feel the passive formula's quadrature change its nodes with the gap.
 _SHIFT_STEP_WL = 1e-4
 # Entries of the Jacobian that exist at one time, 16 bytes each.
-_BLOCK = 4_000_000
+_BLOCK_ENTRIES = 4_000_000
 
 
 def probe_rows(geometry: Geometry, probes: Real, errors: Real | float = 0.0) -> Complex:
@@ -33,6 +39,7 @@ def probe_rows(geometry: Geometry, probes: Real, errors: Real | float = 0.0) -> 
     azimuth, elevation, gain_db = (probes * [1, 1, 0] + errors).T
     range_wl = probes[:, 2:] / geometry.wavelength_m
     atoms = geometry.atom_positions()
+    # For an atom at p and a probe at R·u: path² = R² + |p|² − 2·R·u·p. The phase is that of path − R.
     along = np.column_stack(direction_cosines(azimuth, elevation)) @ atoms.T
     square_excess = (atoms**2).sum(axis=1) - 2 * range_wl * along
     path = np.sqrt(range_wl**2 + square_excess)
@@ -42,8 +49,9 @@ def probe_rows(geometry: Geometry, probes: Real, errors: Real | float = 0.0) -> 
 
 @dataclass(frozen=True, eq=False)
 class Forward:
-    """A drawing of the stack and its probes, with a guess at how both differ from it.
+    """The stack and its probes as they were designed, with a guess at how the real ones differ.
 
+    drawing: the stack as the config and the cell tables give it. measured: the hops that need no formula.
     crosstalk_reach: how many places apart two antennas may be for their crosstalk to be a parameter.
     antennas_move: whether each antenna's own shift is one.
     """
@@ -67,6 +75,7 @@ class Forward:
     @cached_property
     def field_scales(self) -> Real:
         """(Nt + Nr,): the rms entry of G or B under random patterns, in proportion to each chain's gain."""
+        # Random phases make the paths add in power, so the cascade of |Ω|² and mean |t|² gives E|G|².
         stack = self.stack
         assert stack.table is not None
         through = np.mean(np.abs(stack.table) ** 2, axis=2)
@@ -114,7 +123,7 @@ class Forward:
         return replace(self, corrections=new, probe_errors=errors)
 
     def blocks(self, patterns: int) -> Iterator[slice]:
-        size = max(1, _BLOCK // (len(self.vector) * len(self.probes) * len(self.corrections.chains)))
+        size = max(1, _BLOCK_ENTRIES // (len(self.vector) * len(self.probes) * len(self.corrections.chains)))
         return (slice(start, start + size) for start in range(0, patterns, size))
 
     def predict(self, states: States) -> Complex:
@@ -131,7 +140,7 @@ class Forward:
     def sensitivities(self, states: States) -> tuple[list[Complex], list[Complex], Complex]:
         """For each layer the field that arrives (N, M, A) and the rows that lead on (N, P, M).
 
-        The prediction is linear in an atom's response, with the product of these two as its slope.
+        The prediction is linear in an atom's response, with the product of these two as its derivative.
         """
         responses = self.stack.responses(states)
         return self.stack.arriving(responses), self.stack.onward(self.rows, responses), responses
@@ -144,29 +153,37 @@ class Forward:
         result = np.zeros((len(self.vector), *predicted.shape), np.complex128)
         gains = self.corrections.gains
         count = gains.size + len(self.free_chains[0])
+
+        # An atom's gain: its onward column, times its table's entry, times its arriving row.
         by_gain = result[: gains.size].reshape(*gains.shape, *predicted.shape)
         for layer, unit in enumerate(self.units(states).transpose(1, 0, 2)):
             rows = (onward[layer] * unit[:, None]).transpose(2, 0, 1)
             np.multiply(rows[..., None], fields[layer].transpose(1, 0, 2)[:, :, None], out=by_gain[layer])
+
+        # K[antenna, chain]: that antenna's column of ŷ·K⁻¹, seen in that chain.
         by_antenna = predicted @ np.linalg.inv(self.corrections.chains)
         for index, (antenna, chain) in enumerate(zip(*self.free_chains, strict=True)):
             result[gains.size + index, ..., chain] = by_antenna[..., antenna]
+
+        # ŷ is analytic in those, so the derivative by an imaginary part is j times that by the real one.
         np.multiply(result[:count], 1j, out=result[count : 2 * count])
 
+        # Three numbers for each shift, and then for each probe.
         rest = result[2 * count :].reshape(-1, 3, *predicted.shape)
         entering = [rows * responses[:, layer, None] for layer, rows in enumerate(onward)]
         self._fill_shifts(rest, entering, leaving)
         # The first probe defines the frame, so its errors have no derivative and stay zero.
-        for axis, slope in enumerate(self.probe_slopes):
+        for axis, derivative in enumerate(self.probe_derivatives):
             for probe in range(1, len(self.probes)):
-                rest[len(self.free_shifts) + probe, axis, :, probe] = slope[probe] @ leaving[-1]
+                rest[len(self.free_shifts) + probe, axis, :, probe] = derivative[probe] @ leaving[-1]
         return predicted, result
 
     def _fill_shifts(self, out: Complex, entering: list[Complex], leaving: list[Complex]) -> None:
+        """entering·∂Ω·leaving: the rows into a hop's far layer, and the field out of its near one."""
         chains = self.corrections.chains
         sides = np.split(np.arange(len(chains)), [self.drawing.geometry.tx_antennas])
-        for hop, axis, slope in self.hop_slopes:
-            change = np.tensordot(entering[max(hop - 1, 0)], slope, 1)
+        for hop, axis, derivative in self.hop_derivatives:
+            change = np.tensordot(entering[max(hop - 1, 0)], derivative, 1)
             if hop >= 2:
                 out[hop, axis] = change @ leaving[hop - 2]
                 continue
@@ -175,7 +192,7 @@ class Forward:
                 out[len(leaving) + 1 + antenna, axis] = change[..., column, None] * chains[antenna]
 
     @cached_property
-    def hop_slopes(self) -> list[tuple[int, int, Complex]]:
+    def hop_derivatives(self) -> list[tuple[int, int, Complex]]:
         """The hop, the axis, and the derivative of that hop's matrix along it."""
         matrix = partial(self.corrections.hop_matrix, self.drawing.geometry)
         return [
@@ -186,10 +203,10 @@ class Forward:
         ]
 
     @cached_property
-    def probe_slopes(self) -> list[Complex]:
+    def probe_derivatives(self) -> list[Complex]:
         """The derivatives of `rows` by azimuth, elevation and gain."""
         geometry = self.drawing.geometry
         return [
-            (probe_rows(geometry, self.probes, self.probe_errors + step) - self.rows) / _STEP
-            for step in _STEP * np.eye(3)
+            (probe_rows(geometry, self.probes, self.probe_errors + step) - self.rows) / _PROBE_STEP
+            for step in _PROBE_STEP * np.eye(3)
         ]

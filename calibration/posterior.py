@@ -33,23 +33,26 @@ class Posterior:
 
 
 def nominal_posterior(model: Forward, data: Observations) -> Posterior:
-    curvature, _ = normal_equations(model, data)
+    """Laplace's approximation: the covariance is H⁻¹, with H = JᵀJ + Λ."""
+    hessian, _ = normal_equations(model, data)
     precision = prior(model)[1]
-    curvature[np.diag_indices_from(curvature)] += precision
-    root = np.linalg.cholesky(curvature)
+    hessian[np.diag_indices_from(hessian)] += precision
+    # With H = R·Rᵀ and z standard normal, R⁻ᵀ·z has that covariance.
+    root = np.linalg.cholesky(hessian)
     draws = solve_triangular(root.T, np.random.default_rng(0).standard_normal((len(root), _DRAWS))).T
+    # The effective number of parameters is tr(JᵀJ·H⁻¹) = n − tr(Λ·H⁻¹).
     fitted = len(root) - float((draws**2 @ precision).mean())
     del root
     near = (model.moved(TANGENT_STEP * draw).stack for draw in draws)
-    return Posterior(model.stack, model.rows, near, _held_out_residuals(model, data, curvature), fitted)
+    return Posterior(model.stack, model.rows, near, _held_out_residuals(model, data, hessian), fitted)
 
 
-def _held_out_residuals(model: Forward, data: Observations, curvature: Real) -> Complex:
-    """A fit to the other folds is one Newton step away."""
+def _held_out_residuals(model: Forward, data: Observations, hessian: Real) -> Complex:
+    """A fit to the other folds is one Newton step away: −(H − H_fold)⁻¹·g_fold, as the whole g is zero."""
     residuals = np.empty_like(data.rows)
     for fold in range(FOLDS):
         part = data[fold::FOLDS]
-        own_curvature, own_slope = normal_equations(model, part)
-        others = model.moved(cho_solve(cho_factor(curvature - own_curvature), -own_slope))
+        own_hessian, own_descent = normal_equations(model, part)
+        others = model.moved(cho_solve(cho_factor(hessian - own_hessian), -own_descent))
         residuals[fold::FOLDS] = part.residuals(others.predict(part.states))
     return residuals

@@ -9,13 +9,17 @@ from .least_squares import Observations
 from .posterior import Posterior
 from .unseen import Echoes
 
-# The nominal model has found the stack if it leaves less than this share of what any model leaves of
-# unrelated measurements. Over the second share, no richer model could start from it.
-_RECOGNISED, _UNRELATED = 0.3, 0.6
-# So few of the patterns, or one probe, are named if they hold this share of what is unexplained.
-_FEW, _MOST = 0.02, 0.7
-# The correlation of successive patterns' residuals that shows a drift, and its least standard deviations.
-_DRIFTING, _DRIFT_SIGMAS = 0.3, 5.0
+# Misfits, as shares of what any model leaves of unrelated measurements. Under the first, the nominal model
+# has found the stack. Over the second, no richer model could start from it.
+_RECOGNISED_MISFIT = 0.3
+_UNRELATED_MISFIT = 0.6
+# This share of the patterns, or one probe, is named if it holds most of what is unexplained.
+_FEW_PATTERNS = 0.02
+_MOST = 0.7
+_MOST_NAMED_PATTERNS = 8
+# The autocorrelation of successive patterns' residuals that shows a drift, and its least significance.
+_DRIFT_CORRELATION = 0.3
+_DRIFT_SIGMAS = 5.0
 # A fit with fewer measured numbers than this for each parameter may have missed an effect.
 _NUMBERS_PER_PARAMETER = 8
 
@@ -24,12 +28,12 @@ def check_nominal(model: Forward, geometry: Geometry, data: Observations, limit:
     """Refuse what the best nominal model already shows to be hopeless, before any richer one is tried."""
     misfit = data.cost(model) / _unrelated_cost(model, data)
     found = model.drawing.geometry.convention
-    if found != geometry.convention and misfit < _RECOGNISED:
+    if found != geometry.convention and misfit < _RECOGNISED_MISFIT:
         raise InputError(
             "the measured waves have the other sign of phase: "
             f'set channel_convention = "{found}" and fit again with --offline'
         )
-    if misfit > _UNRELATED and limit < 1:
+    if misfit > _UNRELATED_MISFIT and limit < 1:
         raise InputError(
             "most of the signal is neither noise nor explained by any model of this stack, and no single "
             "layer is to blame: check that the radio measures after each request, and that the probes' order "
@@ -87,16 +91,17 @@ def _leakage(fit: StackFit) -> str:
 
 
 def _unexplained(fit: StackFit, posterior: Posterior, data: Observations) -> str:
-    share = "most" if fit.unexplained > 0.7 else f"{fit.unexplained:.1%}"
+    share = "most" if fit.unexplained > _MOST else f"{fit.unexplained:.1%}"
     start = f"{share} of the signal's amplitude is neither noise nor explained by the fit"
     excess = np.abs(posterior.residuals) ** 2 - data.freedom / data.rows.size
 
     by_pattern = excess.sum(axis=(1, 2))
-    worst = np.argsort(-by_pattern)[: max(round(_FEW * len(data)), 1)]
+    worst = np.argsort(-by_pattern)[: max(round(_FEW_PATTERNS * len(data)), 1)]
     if by_pattern[worst].sum() > _MOST * by_pattern.sum():
         named = np.sort(worst[by_pattern[worst] > by_pattern.max() / 4]) + 1
+        listed = ", ".join(map(str, named[:_MOST_NAMED_PATTERNS]))
         return (
-            f"{start}, mostly in pattern {', '.join(map(str, named[:8]))}. Something disturbed those "
+            f"{start}, mostly in pattern {listed}. Something disturbed those "
             "measurements: keep everything still, and measure again with --restart"
         )
     if _drifts(posterior, data):
@@ -123,7 +128,7 @@ def _drifts(posterior: Posterior, data: Observations) -> bool:
     predicted = posterior.rows @ posterior.stack.transfers(data.states)
     errors = posterior.residuals * np.exp(-1j * np.angle(predicted))
     correlation = np.vdot(errors[1:], errors[:-1]).real / np.vdot(errors, errors).real
-    return bool(correlation > max(_DRIFTING, _DRIFT_SIGMAS / np.sqrt(errors.size)))
+    return bool(correlation > max(_DRIFT_CORRELATION, _DRIFT_SIGMAS / np.sqrt(errors.size)))
 
 
 def _richest_model(posterior: Posterior) -> int:

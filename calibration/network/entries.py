@@ -11,6 +11,9 @@ from ...model import Complex, Stack
 from ...model.network import Scattering
 from ..corrections import Learned
 
+# Probes count as apart while their channels' singular values are over this share of the largest.
+_DISTINCT_PROBES = 0.2
+
 
 class Entries(NamedTuple):
     """Views of one vector. It may hold the numbers themselves, a change of them, or a gradient.
@@ -83,4 +86,4 @@ class Layout:
 def probe_inverse(rows: Complex) -> Complex:
     """(M, P): the pseudo-inverse of the probes' channels. Probes that stand close together count as one."""
     sizes = np.linalg.norm(rows, axis=1)
-    return np.linalg.pinv(rows / sizes[:, None], rtol=0.2) / sizes
+    return np.linalg.pinv(rows / sizes[:, None], rtol=_DISTINCT_PROBES) / sizes

@@ -1,7 +1,12 @@
 """Gauss–Newton on a sum of terms, with conjugate gradients for each step and priors that are learned.
 
-It minimises χ²/scale + Σ 2·|x|²/spread² over the terms' parameters x. The scale is χ² per degree of freedom:
-what is left unexplained acts as further noise, beside which the prior weighs more.
+The stack's entries are nominal + basis·x, and each term's part of x has the prior CN(0, std²). The fit
+minimises
+
+    χ²(x) + Σ Λ·|x|²,      Λ = 2·s/std²,
+
+with χ² and the noise scale s as in `least_squares`. Each step solves (JᴴJ + Λ)·step = Jᴴr − Λ·x. J is never
+formed: `Linearised` gives its products.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -20,39 +25,45 @@ from .linearised import Array, Linearised
 from .terms import Term
 
 _MAX_STEPS = 30
-# A seeded term starts at this share of its spread.
-_SEED = 0.5
+# A random start has this share of the prior's standard deviation.
+_RANDOM_START = 0.5
 # A step need not be exact, since the next one starts from a new linearisation.
-_STEP_TOLERANCE, _STEP_ITERATIONS = 0.1, 20
-_STEP_LENGTHS = (1.0, 0.4, 0.1)
-# A term's spread changes by at most this factor in a step, so that one that starts small can grow.
-_SPREAD_CHANGE = 2.0
-# The fit ends when a step gains less than this share of the χ² beyond the noise, or of all χ².
-_OF_THE_EXCESS, _OF_ALL = 0.02, 1e-3
+_CG_TOLERANCE = 0.1
+_CG_ITERATIONS = 20
+_BACKTRACKING_LENGTHS = (1.0, 0.4, 0.1)
+# A prior's standard deviation changes by at most this factor in a step.
+_MAX_STD_FACTOR = 2.0
+# The fit has converged when a step gains less than either: a share of the χ² beyond the noise, or of all χ².
+_EXCESS_TOLERANCE = 0.02
+_RELATIVE_TOLERANCE = 1e-3
 
 
 @dataclass(eq=False)
 class NetworkFit:
-    """Terms, by the name of their effect, and their parameters x one after the other.
+    """A multiport stack on its way to explaining the measurements.
 
-    kept: (N,), 1 for a pattern that the fit rests on and 0 for one that is held out.
+    effects: the terms, by the name of their effect. x: their parameters, one term after the other.
+    training: (N,), 1 for a pattern that the fit rests on and 0 for one that is held out.
     """
 
     layout: Layout
     data: Observations
-    kept: Real
+    training: Real
     effects: Mapping[str, Sequence[Term]]
     x: Complex
     basis: sparse.csc_array
 
     @staticmethod
-    def empty(layout: Layout, data: Observations, kept: Real) -> "NetworkFit":
+    def empty(layout: Layout, data: Observations, training: Real) -> "NetworkFit":
         basis = sparse.csc_array((layout.size, 0), dtype=np.complex128)
-        return NetworkFit(layout, data, kept, {}, np.zeros(0, np.complex128), basis)
+        return NetworkFit(layout, data, training, {}, np.zeros(0, np.complex128), basis)
 
     def with_effect(self, name: str, terms: Sequence[Term], seed: int = 0) -> "NetworkFit":
         rng = np.random.default_rng(seed)
-        starts = [term.seeded * _SEED * term.spread * complex_normal(rng, term.size) for term in terms]
+        starts = [
+            term.random_start * _RANDOM_START * term.prior_std * complex_normal(rng, term.size)
+            for term in terms
+        ]
         basis = sparse.csc_array(sparse.hstack([self.basis, *(term.basis for term in terms)]))
         x = np.concatenate([self.x, *starts])
         return replace(self, effects={**self.effects, name: terms}, x=x, basis=basis)
@@ -78,86 +89,96 @@ class NetworkFit:
 
     @cached_property
     def by_pattern(self) -> Real:
+        """(N,): each pattern's χ²."""
         return self.linearised.by_pattern
 
     @property
     def cost(self) -> float:
-        return float(self.by_pattern[self.kept > 0].sum())
+        """χ² of the training patterns."""
+        return float(self.by_pattern[self.training > 0].sum())
 
     @property
     def freedom(self) -> float:
-        return self.data.freedom * float(self.kept.mean())
+        return self.data.freedom * float(self.training.mean())
 
     @property
-    def scale(self) -> float:
+    def noise_scale(self) -> float:
+        """s."""
         return max(self.cost / self.freedom, 1.0)
 
     @property
     def precision(self) -> Real:
-        """The prior's weight on each |x|², in units of χ²."""
-        return np.concatenate([np.full(term.size, 2 * self.scale / term.spread**2) for term in self.terms])
+        """The diagonal of Λ."""
+        scale = self.noise_scale
+        return np.concatenate([np.full(term.size, 2 * scale / term.prior_std**2) for term in self.terms])
 
     @cached_property
     def entry_curvature(self) -> Real:
-        return self.linearised.curvature(self.kept)
+        """About the diagonal of JᴴJ, for the stack's entries."""
+        return self.linearised.curvature(self.training)
 
     @cached_property
     def curvature(self) -> Real:
-        """About the diagonal of JᴴJ for the parameters."""
-        return curvature_along(self.basis, self.entry_curvature)
+        """The same for the parameters."""
+        return parameter_curvature(self.basis, self.entry_curvature)
 
     @property
-    def determined(self) -> Real:
-        """About the share of each parameter that the measurements set, rather than the prior."""
+    def well_determined(self) -> Real:
+        """MacKay's γ = h/(h + Λ), for the curvature h: how far the measurements set each parameter."""
         return self.curvature / (self.curvature + self.precision)
 
-    def gradient(self, residuals: Array) -> Complex:
-        return pull(self.basis, self.linearised.gradient(residuals))
+    def adjoint_times(self, residuals: Array) -> Complex:
+        """Jᴴ·residuals, for the parameters."""
+        return parameter_gradient(self.basis, self.linearised.adjoint_times(residuals))
 
-    def solve(self, right: Complex, kept: Real, tolerance: float, iterations: int) -> Complex:
-        """x with (JᴴJ + precision)·x = right, J being that of the `kept` patterns.
+    def descent(self, training: Real) -> Complex:
+        """Jᴴr − Λ·x on these patterns: minus half the objective's gradient."""
+        residuals = training[:, None, None] * self.linearised.residuals
+        return self.adjoint_times(residuals) - self.precision * self.x
+
+    def solve(self, right: Complex, training: Real, tolerance: float, iterations: int) -> Complex:
+        """x with (JᴴJ + Λ)·x = right on these patterns, by conjugate gradients with a Jacobi preconditioner.
 
         The rows' free phases make J linear over the reals only, so the system is solved as a real one.
         """
         precision = self.precision
-        mask = kept[:, None, None] > 0
-        scales = np.repeat(self.curvature + precision, 2) ** -0.5
+        mask = training[:, None, None] > 0
+        preconditioner = np.repeat(self.curvature + precision, 2) ** -0.5
 
         def product(scaled: Real) -> Real:
-            x = (scales * scaled).view(np.complex128)
-            pulled = self.gradient(mask * self.linearised.times(self.basis @ x))
-            return scales * (pulled + precision * x).view(np.float64)
+            x = (preconditioner * scaled).view(np.complex128)
+            of_data = self.adjoint_times(mask * self.linearised.times(self.basis @ x))
+            return preconditioner * (of_data + precision * x).view(np.float64)
 
-        system = LinearOperator((len(scales),) * 2, product, dtype=np.float64)  # type: ignore[call-arg]
-        scaled, _ = cg(system, scales * right.view(np.float64), rtol=tolerance, maxiter=iterations)
-        return (scales * scaled).view(np.complex128)
+        system = LinearOperator((len(preconditioner),) * 2, product, dtype=np.float64)  # type: ignore[call-arg]
+        scaled, _ = cg(system, preconditioner * right.view(np.float64), rtol=tolerance, maxiter=iterations)
+        return (preconditioner * scaled).view(np.complex128)
 
-    def downhill(self, kept: Real) -> Complex:
-        """The right-hand side of a Gauss–Newton step on these patterns."""
-        return self.gradient(kept[:, None, None] * self.linearised.residuals) - self.precision * self.x
-
-    def learn_spreads(self) -> None:
-        """MacKay's update: spread² = ‖x‖² over the number of parameters that the measurements determine."""
-        determined = self.determined
-        effects, start = {}, 0
+    def learn_priors(self) -> None:
+        """MacKay's evidence update for each term: std² = ‖x‖²/Σγ."""
+        well_determined = self.well_determined
+        effects = {}
+        start = 0
         for name, terms in self.effects.items():
             effects[name] = []
             for term in terms:
-                own = slice(start, start := start + term.size)
-                spread = term.spread
-                if term.learned and term.size:
-                    found = np.linalg.norm(self.x[own]) / np.sqrt(determined[own].sum() + 1e-12)
-                    spread = float(np.clip(found, spread / _SPREAD_CHANGE, spread * _SPREAD_CHANGE))
-                effects[name].append(replace(term, spread=spread))
+                own = slice(start, start + term.size)
+                start = own.stop
+                std = term.prior_std
+                if term.learn_prior and term.size:
+                    found = np.linalg.norm(self.x[own]) / np.sqrt(well_determined[own].sum() + 1e-12)
+                    std = float(np.clip(found, std / _MAX_STD_FACTOR, std * _MAX_STD_FACTOR))
+                effects[name].append(replace(term, prior_std=std))
         self.effects = effects
 
 
-def pull(basis: sparse.csc_array, gradient: Complex) -> Complex:
-    """basisᴴ·gradient."""
-    return (basis.T @ gradient.conj()).conj()
+def parameter_gradient(basis: sparse.csc_array, entry_gradient: Complex) -> Complex:
+    """basisᴴ·gradient, by the chain rule."""
+    return (basis.T @ entry_gradient.conj()).conj()
 
 
-def curvature_along(basis: sparse.csc_array, entry_curvature: Real) -> Real:
+def parameter_curvature(basis: sparse.csc_array, entry_curvature: Real) -> Real:
+    """The diagonal of basisᴴ·diag(curvature)·basis."""
     return abs(basis).power(2).T @ entry_curvature
 
 
@@ -168,19 +189,27 @@ def minimise(
     for count in range(1, _MAX_STEPS + 1):
         if not np.isfinite(fit.cost):
             break
-        step = fit.solve(fit.downhill(fit.kept), fit.kept, _STEP_TOLERANCE, _STEP_ITERATIONS)
-        precision = fit.precision
-        fit.forget_waves()
-        for length in _STEP_LENGTHS:
-            trial = replace(fit, x=fit.x + length * step)
-            gain = fit.cost - trial.cost
-            if gain > precision @ (np.abs(trial.x) ** 2 - np.abs(fit.x) ** 2):
-                break
-        else:
+        step = fit.solve(fit.descent(fit.training), fit.training, _CG_TOLERANCE, _CG_ITERATIONS)
+        trial = _backtracked(fit, step)
+        if trial is None:
             break
+        decrease = fit.cost - trial.cost
         fit = trial
-        fit.learn_spreads()
+        fit.learn_priors()
         on_step(fit.cost / fit.freedom)
-        if count >= least_steps and gain < max(_OF_THE_EXCESS * (fit.cost - fit.freedom), _OF_ALL * fit.cost):
+        tolerance = max(_EXCESS_TOLERANCE * (fit.cost - fit.freedom), _RELATIVE_TOLERANCE * fit.cost)
+        if count >= least_steps and decrease < tolerance:
             break
     return fit
+
+
+def _backtracked(fit: NetworkFit, step: Complex) -> NetworkFit | None:
+    """The longest part of the step that lowers the objective, if any does."""
+    precision = fit.precision
+    fit.forget_waves()
+    for length in _BACKTRACKING_LENGTHS:
+        trial = replace(fit, x=fit.x + length * step)
+        penalty_rise = precision @ (np.abs(trial.x) ** 2 - np.abs(fit.x) ** 2)
+        if fit.cost - trial.cost > penalty_rise:
+            return trial
+    return None

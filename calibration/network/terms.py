@@ -1,5 +1,6 @@
 """The ways in which a stack may differ from its nominal fit. Each is linear in its parameters."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -13,14 +14,20 @@ from ...model import Complex, Real
 from ..forward import Forward
 from .entries import Layout
 
-# How far the parameters of the nominal fit may move: a share, wavelengths, and degrees or dB.
-_GAIN_SPREAD, _SHIFT_SPREAD_WL, _PROBE_SPREAD = 0.2, 0.03, 1.0
-# A bounce takes two reflections, so none at all is a saddle point. The fit starts beside it.
-_FIRST_REFLECTION, _FIRST_COUPLING = 0.1, 0.03
+# Prior standard deviations for the parameters of the nominal fit.
+_GAIN_STD = 0.2
+_SHIFT_STD_WL = 0.03
+_PROBE_STD = 1.0  # degrees or dB
+# A bounce takes two reflections, so none at all is a saddle point. The fit starts beside it, at these sizes.
+_FIRST_REFLECTION_STD = 0.1
+_FIRST_COUPLING_STD = 0.03
 # Atoms couple up to so many places apart: alike all over a face, and each pair in its own way.
-_EVEN_REACH, _UNEVEN_REACH = 2.3, 1.5
-# Functions of the state for each atom, and how many numbers all of them may take.
-_FEWEST_COSINES, _MOST_COSINES, _BASIS_ENTRIES = 4, 64, 2_000_000
+_EVEN_REACH = 2.3
+_UNEVEN_REACH = 1.5
+# Basis functions of the state for each atom, and how many numbers all of them may take.
+_FEWEST_COSINES = 4
+_MOST_COSINES = 64
+_MOST_BASIS_ENTRIES = 2_000_000
 
 # Entries, the parameter that each belongs to, and the factor on it. They broadcast together.
 Part = tuple[ArrayLike, ArrayLike, ArrayLike]
@@ -30,14 +37,14 @@ Part = tuple[ArrayLike, ArrayLike, ArrayLike]
 class Term:
     """Parameters x that add basis·x to the stack's entries.
 
-    spread: the rms of x before any measurement. If `learned`, the measurements revise it.
-    seeded: x starts at random, since it has no gradient at zero.
+    prior_std: the rms of x before any measurement. If `learn_prior`, the measurements revise it.
+    random_start: x starts at random, since it has no gradient at zero.
     """
 
     basis: sparse.csc_array
-    spread: float = 0.0
-    learned: bool = True
-    seeded: bool = False
+    prior_std: float = 0.0
+    learn_prior: bool = True
+    random_start: bool = False
 
     @property
     def size(self) -> int:
@@ -51,6 +58,7 @@ class Terms:
     def __init__(self, nominal: Forward) -> None:
         self.layout = Layout(nominal.stack, nominal.rows)
         self._nominal = nominal
+        # Each entry's index in the vector, and its nominal value.
         self._at = self.layout.split(np.arange(self.layout.size))
         self._values = self.layout.split(self.layout.nominal_vector())
         geometry = nominal.stack.geometry
@@ -72,36 +80,42 @@ class Terms:
 
     def nominal(self) -> list[Term]:
         """The nominal fit's own parameters, which were biased by all that it left out."""
-        at, values, nominal = self._at, self._values, self._nominal
+        at = self._at
+        values = self._values
+        nominal = self._nominal
+
+        # A gain for each atom: table·(1 + x), or a constant for a stuck one.
         size = np.sqrt(np.mean(np.abs(values.table) ** 2))
         units = np.where(nominal.corrections.stuck[..., None], size, values.table)
         gains = (at.table, _numbered(*units.shape[:2])[..., None], units)
 
+        # Each chain's column of the feed gains x times the column of its own antenna, or of a neighbour.
         antennas, chains = nominal.free_chains
         scales = np.abs(nominal.corrections.chains.diagonal())
         columns = values.feed[:, antennas] * scales[chains] / scales[antennas]
         crosstalk = (at.feed[:, chains], np.arange(len(chains)), columns)
 
         # The first probe defines the frame.
-        slopes = np.array(nominal.probe_slopes)[:, 1:]
-        probes = (at.rows[1:], _numbered(*slopes.shape[:2])[..., None], slopes)
+        derivatives = np.array(nominal.probe_derivatives)[:, 1:]
+        probes = (at.rows[1:], _numbered(*derivatives.shape[:2])[..., None], derivatives)
         return [
-            self._term([gains, crosstalk], _GAIN_SPREAD, learned=False),
-            self._term(self._shifts(), _SHIFT_SPREAD_WL, learned=False),
-            self._term([probes], _PROBE_SPREAD, learned=False),
+            self._term([gains, crosstalk], _GAIN_STD, learn_prior=False),
+            self._term(self._shifts(), _SHIFT_STD_WL, learn_prior=False),
+            self._term([probes], _PROBE_STD, learn_prior=False),
         ]
 
     def _shifts(self) -> Iterable[Part]:
+        """Each hop's Ω + x·∂Ω/∂shift, along the gap, x and z."""
         chains = self._nominal.corrections.chains
         sides = np.split(np.arange(len(chains)), [self._nominal.stack.geometry.tx_antennas])
-        for hop, _, slope in self._nominal.hop_slopes:
+        for hop, _, derivative in self._nominal.hop_derivatives:
             if hop >= 2:
-                yield self._at.between[hop - 2], 0, slope
+                yield self._at.between[hop - 2], 0, derivative
             elif self._nominal.antennas_move:
-                own = slope.T[..., None] * chains[sides[hop], None]
+                own = derivative.T[..., None] * chains[sides[hop], None]
                 yield self._at.feed, _numbered(len(own), 1, 1), own
             else:
-                yield self._at.feed, 0, slope @ chains[sides[hop]]
+                yield self._at.feed, 0, derivative @ chains[sides[hop]]
 
     def _states(self) -> list[Term]:
         """A response for each state of each working atom, as departures that leave its mean gain alone."""
@@ -121,6 +135,7 @@ class Terms:
         return [self._term([(self._at.rows, _numbered(probes - 1, 1, atoms), contrasts)])]
 
     def _leakage(self) -> list[Term]:
+        """A constant from each antenna to each probe, relative to what a random pattern gives there."""
         reach = np.linalg.norm(self._values.rows, axis=1, keepdims=True) * self._nominal.field_scales
         return [self._term([(self._at.bypass, _numbered(*reach.shape), reach)])]
 
@@ -131,15 +146,18 @@ class Terms:
             cosines = _cosines(state, self._at.table.size)
             numbers = _numbered(2, len(self._offsets), len(cosines), 1)
             reflections.append((self._at.reflections[:, layer, :, None], numbers, cosines))
+
+        # C is symmetric, so a pair has one label whichever way it is taken. So has each offset (|Δx|, |Δz|).
         distance = np.linalg.norm(self._offsets, axis=-1)
         atoms = np.arange(len(distance))
         pairs = np.minimum(atoms[:, None], atoms) * len(atoms) + np.maximum(atoms[:, None], atoms)
-        even = self._coupling((distance > 0) & (distance < _EVEN_REACH), np.abs(self._offsets) @ [1, 3])
+        offsets = np.abs(self._offsets) @ [1, math.ceil(_EVEN_REACH)]
+        even = self._coupling((distance > 0) & (distance < _EVEN_REACH), offsets)
         uneven = self._coupling((distance > 0) & (distance < _UNEVEN_REACH), pairs)
         return [
-            self._term(reflections, _FIRST_REFLECTION, seeded=True),
-            self._term(even, _FIRST_COUPLING, seeded=True),
-            self._term(uneven, _FIRST_COUPLING / 3, seeded=True),
+            self._term(reflections, _FIRST_REFLECTION_STD, random_start=True),
+            self._term(even, _FIRST_COUPLING_STD, random_start=True),
+            self._term(uneven, _FIRST_COUPLING_STD / 3, random_start=True),
         ]
 
     def _coupling(self, near: NDArray[np.bool_], labels: NDArray[Any]) -> list[Part]:
@@ -149,7 +167,7 @@ class Terms:
 
     def _feeds(self) -> list[Term]:
         feed = self._values.feed
-        return [self._term([(self._at.feed, _numbered(*feed.shape), _leeway(feed))])]
+        return [self._term([(self._at.feed, _numbered(*feed.shape), _error_scales(feed))])]
 
     def _even_gaps(self) -> list[Term]:
         """Any propagation that depends on the offset between two atoms alone, as that of real cells does."""
@@ -161,7 +179,7 @@ class Terms:
 
     def _gaps(self, numbers: NDArray[np.intp]) -> list[Term]:
         gaps = zip(self._at.between, self._values.between, strict=True)
-        return [self._term([(at, numbers, _leeway(omega)) for at, omega in gaps])]
+        return [self._term([(at, numbers, _error_scales(omega)) for at, omega in gaps])]
 
     def _distinct_states(self) -> list[NDArray[np.intp]]:
         """For each layer, which of its own states each column of the table repeats."""
@@ -169,14 +187,14 @@ class Terms:
         assert codes is not None
         return [np.unique(row, return_inverse=True)[1] for row in codes]
 
-    def _term(self, parts: Iterable[Part], spread: float = 0.0, **kind: bool) -> Term:
+    def _term(self, parts: Iterable[Part], prior_std: float = 0.0, **kind: bool) -> Term:
         """Each part numbers its parameters from 0, and they follow one another."""
         blocks = [sparse.csc_array((self.layout.size, 0), dtype=np.complex128)]
         for part in parts:
             at, numbers, factors = (array.ravel() for array in np.broadcast_arrays(*part))
             shape = (self.layout.size, numbers.max(initial=-1) + 1)
             blocks.append(sparse.csc_array((factors, (at, numbers)), shape, dtype=np.complex128))
-        return Term(sparse.csc_array(sparse.hstack(blocks)), spread, **kind)
+        return Term(sparse.csc_array(sparse.hstack(blocks)), prior_std, **kind)
 
 
 def _cosines(state: NDArray[np.intp], table_size: int) -> Real:
@@ -185,13 +203,13 @@ def _cosines(state: NDArray[np.intp], table_size: int) -> Real:
     With as many as there are states, each state is free. A long table gets the smoothest ones only.
     """
     states = state.max() + 1
-    count = min(states, _MOST_COSINES, max(_BASIS_ENTRIES // table_size, _FEWEST_COSINES))
+    count = min(states, _MOST_COSINES, max(_MOST_BASIS_ENTRIES // table_size, _FEWEST_COSINES))
     cosines = np.cos(np.pi * np.arange(count)[:, None] * (state + 0.5) / states) * np.sqrt(2 / count)
     cosines[0] /= np.sqrt(2)
     return cosines
 
 
-def _leeway(matrix: Complex) -> Real:
+def _error_scales(matrix: Complex) -> Real:
     """The scale of each entry's error: half in proportion to it, and half alike all down its column."""
     power = np.abs(matrix) ** 2
     return np.sqrt((power + power.mean(axis=0)) / 2)

@@ -16,7 +16,7 @@ from isaccd.calibration.forward import Forward
 from isaccd.calibration.least_squares import Observations
 from isaccd.calibration.network import posterior
 from isaccd.calibration.network.linearised import Linearised
-from isaccd.calibration.network.newton import NetworkFit, pull
+from isaccd.calibration.network.newton import NetworkFit, parameter_gradient
 from isaccd.calibration.network.terms import Terms
 from isaccd.calibration.patterns import focused_states, random_states
 from isaccd.calibration.samples import aligned
@@ -85,7 +85,7 @@ def test_products_with_the_jacobian_match_finite_differences_and_each_other(boun
     change = linear.times(fit.basis @ step)
     assert np.linalg.norm((behind - ahead) / 2e-4 - change) < 2e-3 * np.linalg.norm(change)
     seen = complex_normal(rng, *change.shape)
-    pulled = pull(fit.basis, linear.gradient(seen))
+    pulled = parameter_gradient(fit.basis, linear.adjoint_times(seen))
     assert np.vdot(pulled, step).real == pytest.approx(np.vdot(seen, change).real, rel=1e-3)
 
 
