@@ -23,15 +23,22 @@ class ChainWatch:
 
     def turned(self, pattern: Pattern, users: Links, before: Links | None) -> bool:
         """`before` is the measurement from which this one has suddenly broken away, if it has."""
-        first = self._first
         if before is not None:
             turned = not _someone_unmoved(before, users)
-        elif first is None or first[0] is not pattern or first[1].vectors.shape != users.vectors.shape:
+        elif (first := self._comparable(pattern, users)) is None:
             turned = False
-        elif not (turned := _drifted(first[1], users)):
+        elif _drifted(first, users):
+            turned = True
+        else:
             return False
         self._first = pattern, users
         return turned
+
+    def _comparable(self, pattern: Pattern, users: Links) -> Links | None:
+        if self._first is None or self._first[0] is not pattern:
+            return None
+        first = self._first[1]
+        return first if first.vectors.shape == users.vectors.shape else None
 
 
 def _drifted(old: Links, new: Links) -> bool:

@@ -12,31 +12,40 @@ import numpy as np
 from ...model import Complex, Real, Stack
 from .directions import Guess
 
-# What is expected before any data, as standard deviations: of a channel's reflections beside its plane wave,
-# of an atom's gain and offset, and of what the model cannot explain, beside a random pattern's signal.
-_REFLECTIONS = 0.5
-_ATOM_GAIN, _ATOM_OFFSET = 0.25, 0.1
-_FIRST_MISFIT, _LEAST_MISFIT = 0.4, 0.01
+# Prior standard deviations: of a channel's reflections beside its plane wave, and of an atom's errors.
+_REFLECTIONS_STD = 0.5
+_ATOM_GAIN_STD = 0.25
+_ATOM_OFFSET_STD = 0.1
+# What the model cannot explain, beside a random pattern's signal: before any data, and at least.
+_FIRST_MISFIT = 0.4
+_LEAST_MISFIT = 0.01
+# The share of the equations that counts as left over after the channels are fitted, at least.
+_LEAST_FREEDOM = 0.3
+# An echo's way out and its way back differ in amplitude by at most the square of this.
+_MOST_SPLIT = 2.0
 # A few dozen patterns say nothing about the atoms of a larger stack.
 _MOST_ATOMS = 400
 
 
 class Explanation:
-    """channels: (R, P, M). misfit: what is left unexplained, as a share of a random pattern's signal.
+    """The alternating least-squares fit of all sightings.
+
+    channels: (R, P, M). misfit: what is left unexplained, as a share of a random pattern's signal.
 
     chain_error: the standard deviation of the least certain transmit chain's gain.
-    surprises: (N,), each sighting's squared residual over what the misfit, noise and staleness allow.
+    reduced_chi2: (N,), each sighting's squared residual over what the misfit, noise and staleness allow.
     """
 
     def __init__(self, guess: Guess, fit_atoms: bool) -> None:
-        self._nominal, self._steering = guess.stack, guess.steering
+        self._nominal = guess.stack
+        self._steering = guess.steering
         self._tx_antennas = guess.stack.feed_tx.shape[1]
         self._fit_atoms = fit_atoms and np.prod(guess.stack.shape) <= _MOST_ATOMS
         self._errors = np.zeros((2, *guess.stack.shape), np.complex128)  # gain − 1, and offset
         self.chains = guess.chains
         self.channels = guess.steering[None]
         self.misfit = self.chain_error = _FIRST_MISFIT
-        self.surprises = np.zeros(0)
+        self.reduced_chi2 = np.zeros(0)
 
     @property
     def stack(self) -> Stack:
@@ -63,16 +72,20 @@ class Explanation:
         for _ in range(rounds):
             transfers = self.stack.transfers(states) if stated is None else stated * self.chains
             targets = self._aligned(rows, self.channels @ transfers[:, None])
-            # An entry's power under a random pattern, for a channel of norm 1.
-            typical = np.mean(np.abs(transfers) ** 2)
+
+            # Weigh each sighting by 1/(noise + signal·(misfit² + staleness)).
+            typical = np.mean(np.abs(transfers) ** 2)  # an entry's power, for a channel of norm 1
             signal = self._channel_powers(rows, transfers, shown) * typical
             variance = noise + signal * (self.misfit**2 + stale[:, None])
             weights = shown / variance[..., None]
 
+            # The channels first, and with them the phases φ again.
             self._fit_channels(transfers, targets, weights, signal / typical)
             predicted = self.channels @ transfers[:, None]
             targets = self._aligned(rows, predicted)
             self._note_misfit(targets - predicted, predicted, weights)
+
+            # Then the chains, and the atoms on what those leave.
             chains = _chain_gains(predicted, targets, weights)
             if self._fit_atoms:
                 self._fit_errors(states, targets / chains - predicted, weights / rows.shape[1])
@@ -85,7 +98,9 @@ class Explanation:
         sides = np.split(rows, [self._tx_antennas], axis=-1)
         expected = np.split(predicted, [self._tx_antennas], axis=-1)
         out, back = (np.linalg.norm(side, axis=-1) + 1e-300 for side in expected)
-        split = np.where(sides[1].any(axis=-1), np.clip(np.sqrt(out / back), 0.5, 2.0), 1.0)
+        split = np.where(
+            sides[1].any(axis=-1), np.clip(np.sqrt(out / back), 1 / _MOST_SPLIT, _MOST_SPLIT), 1.0
+        )
         turned = [
             side * (scale * np.exp(1j * np.angle(np.vecdot(side, model))))[..., None]
             for side, model, scale in zip(sides, expected, (split, 1 / split), strict=True)
@@ -111,7 +126,9 @@ class Explanation:
             used = roots.ravel() > 0
             design = (transfers.mT * roots[..., None]).reshape(-1, atoms)[used]
             wanted = (targets[:, :, party] * roots[:, None]).transpose(0, 2, 1).reshape(len(used), -1)[used]
-            prior = np.sqrt(powers[party] / atoms) * np.column_stack([steering, _REFLECTIONS * np.eye(atoms)])
+            prior = np.sqrt(powers[party] / atoms) * np.column_stack(
+                [steering, _REFLECTIONS_STD * np.eye(atoms)]
+            )
             channels.append((prior @ _ridge(design @ prior, wanted)).T)
         self.channels = np.stack(channels, axis=1)
 
@@ -120,9 +137,9 @@ class Explanation:
         squares = (np.abs(residuals) ** 2).mean(axis=1) * weights
         entries = np.maximum(np.count_nonzero(weights, axis=(1, 2)), 1)
         # Fitting a channel's M entries takes up that many of the equations.
-        unfitted = max(1 - self.channels.shape[2] / (len(residuals) * self._tx_antennas), 0.3)
-        self.surprises = squares.sum(axis=(1, 2)) / entries / unfitted
-        misfit = self.misfit * np.sqrt(np.average(self.surprises, weights=entries))
+        unfitted = max(1 - self.channels.shape[2] / (len(residuals) * self._tx_antennas), _LEAST_FREEDOM)
+        self.reduced_chi2 = squares.sum(axis=(1, 2)) / entries / unfitted
+        misfit = self.misfit * np.sqrt(np.average(self.reduced_chi2, weights=entries))
         self.misfit = float(np.clip(misfit, _LEAST_MISFIT, _FIRST_MISFIT))
         evidence = ((np.abs(predicted) ** 2).mean(axis=1) * weights).sum(axis=(0, 1)) * unfitted
         self.chain_error = float(1 / np.sqrt(evidence[: self._tx_antennas].min() + 1))
@@ -137,8 +154,8 @@ class Explanation:
         onward = np.concatenate(stack.onward(self.channels.reshape(rows * parties, -1), responses), axis=-1)
         arriving = np.concatenate(stack.arriving(responses), axis=-2)
         weighted = (residuals * weights[:, None]).reshape(count, rows * parties, -1)
-        slopes = np.sum(onward.conj() * (weighted @ arriving.conj().mT), axis=1)
-        grams = np.zeros((count, slopes.shape[1], slopes.shape[1]), np.complex128)
+        gradients = np.sum(onward.conj() * (weighted @ arriving.conj().mT), axis=1)
+        grams = np.zeros((count, gradients.shape[1], gradients.shape[1]), np.complex128)
         for side in (np.s_[: self._tx_antennas], np.s_[self._tx_antennas :]):
             of_side = np.tile(weights[..., side].max(axis=2), rows)[..., None]
             grams += (onward.conj().mT @ (of_side * onward)) * (
@@ -152,10 +169,12 @@ class Explanation:
         )
         errors = self._errors.ravel()
         # An atom that already looks far off may be stuck, so its prior widens with it.
-        priors = np.array([_ATOM_GAIN, _ATOM_OFFSET])[:, None, None] ** 2 + np.abs(self._errors[1]) ** 2
-        stiffness = 1 / priors.ravel()
-        slope = np.einsum("nki,ni->ki", features.conj(), slopes).ravel() - stiffness * errors
-        self._errors += np.linalg.solve(normal + np.diag(stiffness), slope).reshape(self._errors.shape)
+        priors = (
+            np.array([_ATOM_GAIN_STD, _ATOM_OFFSET_STD])[:, None, None] ** 2 + np.abs(self._errors[1]) ** 2
+        )
+        precision = 1 / priors.ravel()
+        descent = np.einsum("nki,ni->ki", features.conj(), gradients).ravel() - precision * errors
+        self._errors += np.linalg.solve(normal + np.diag(precision), descent).reshape(self._errors.shape)
 
 
 def _chain_gains(predicted: Complex, targets: Complex, weights: Real) -> Complex:

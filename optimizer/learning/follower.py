@@ -19,13 +19,19 @@ from .learner import Learner
 from .sightings import sighting_of
 
 # The first burst has at most this many trials, and ends after this many in a row that gain nothing.
-_OPENING_TRIALS, _PATIENCE = 16, 8
+_OPENING_TRIALS = 16
+_PATIENCE = 8
 # A burst for lost service has this many trials at first, and twice as many after each one that failed.
-_RESTORING_TRIALS, _MOST_RESTORING_TRIALS = 3, 12
+_RESTORING_TRIALS = 3
+_MOST_RESTORING_TRIALS = 12
 # Service counts as lost after this long, and a failed burst is followed by this rest, which also doubles.
-_LOST_AFTER_S, _RESTORING_REST_S, _LONGEST_RESTORING_REST_S = 0.3, 0.5, 16.0
+_LOST_AFTER_S = 0.3
+_RESTORING_REST_S = 0.5
+_LONGEST_RESTORING_REST_S = 16.0
 # A trial that fails costs about four measurements and two handovers. Trials may take this share of the time.
-_MEASUREMENTS_PER_TRIAL, _HANDOVERS_S, _AIR_TIME_SHARE = 4, 0.04, 0.04
+_MEASUREMENTS_PER_TRIAL = 4
+_HANDOVERS_S = 0.04
+_AIR_TIME_SHARE = 0.04
 _MOST_DOUBLINGS = 6
 # A refuted model is checked again at once, then after this long, and each time after twice as long.
 _REFUTED_REST_S = 2.0
@@ -89,19 +95,21 @@ class Terms(NamedTuple):
 
 
 class Follower:
-    """phase: "surveying", "trying" or "settled"."""
+    """Learns from each measurement, and decides what to latch. phase: "surveying", "trying" or "settled"."""
 
     def __init__(self, stack: Stack, as_stated: bool, seed: int = 0) -> None:
         self.learner = Learner(stack, as_stated)
         self.phase = "surveying"
-        self._stack, self._rng = stack, np.random.default_rng(seed)
+        self._stack = stack
+        self._rng = np.random.default_rng(seed)
         self._best: tuple[States, Score] | None = None
         self._on_trial = self._opening = False
         self._trials_left = self._idle_trials = self._failures = self._failed_restorings = 0
         self._rested_from = self._down_since = math.inf
         self._settled_db: float | None = None
         self._checked: Stack | None = None
-        self._refutations, self._idle_until = 0, -math.inf
+        self._refutations = 0
+        self._idle_until = -math.inf
 
     def random_states(self) -> States:
         assert self._stack.table is not None
@@ -120,7 +128,8 @@ class Follower:
             lost = look.at - self._down_since >= _LOST_AFTER_S
             return lost and rested_s >= min(rest_s, _LONGEST_RESTORING_REST_S)
         if look.covert:
-            self._down_since, self._failed_restorings = math.inf, 0
+            self._down_since = math.inf
+            self._failed_restorings = 0
         if look.sensing_db is not None:
             self._settled_db = max(look.sensing_db, self._settled_db or -math.inf)
             if look.sensing_db < self._settled_db - _FALL_DB:
@@ -139,14 +148,18 @@ class Follower:
             return None
         model = self.learner.checked_model()
         if isinstance(model, Stack):
-            self._checked, self._refutations = model, 0
+            self._checked = model
+            self._refutations = 0
             return model
         # Chains that turned, or people who moved, among the patterns so far look like a wrong model.
         self.learner.forget()
         if self._refutations:
             self._idle_until = look.at + _REFUTED_REST_S * 2 ** (self._refutations - 1)
         self._refutations = min(self._refutations + 1, _MOST_DOUBLINGS)
-        self.phase, self._best, self._on_trial, self._checked = "surveying", None, False, None
+        self.phase = "surveying"
+        self._best = None
+        self._on_trial = False
+        self._checked = None
         return model
 
     def decide(self, look: Look, terms: Terms) -> Decision:
@@ -157,7 +170,9 @@ class Follower:
             return Decision()
         self.learner.add(sighting_of(look.parties, states, look.travel))
         if not self.learner.surveyed:
-            self.phase, self._best, self._on_trial = "surveying", None, False
+            self.phase = "surveying"
+            self._best = None
+            self._on_trial = False
             return Decision(self.random_states(), "a random pattern to learn from")
 
         if look.tracks is not None:
@@ -169,7 +184,8 @@ class Follower:
             decision = Decision()
             self._begin(states, score._replace(covert=score.covert and look.covert is not False), look)
         if self._trials_left > 0 and (proposal := self._propose(look, terms)) is not None:
-            self.phase, self._on_trial = "trying", True
+            self.phase = "trying"
+            self._on_trial = True
             return decision._replace(states=proposal, why="a trial")
         return self._settle(decision, states, look.at)
 
@@ -177,7 +193,8 @@ class Follower:
         return look.at < self._idle_until or not _shows_anyone(look)
 
     def _begin(self, states: States, score: Score, look: Look) -> None:
-        self._opening, self._idle_trials = self._best is None, 0
+        self._opening = self._best is None
+        self._idle_trials = 0
         self._best = states, score
         if self._opening:
             self._trials_left = _OPENING_TRIALS
@@ -207,8 +224,12 @@ class Follower:
         self._failures = 0 if gained else min(self._failures + 1, _MOST_DOUBLINGS)
         if not score.covert:
             self._failed_restorings = min(self._failed_restorings + 1, _MOST_DOUBLINGS)
-        self.phase, self._on_trial, self._opening = "settled", False, False
-        self._rested_from, self._down_since, self._settled_db = now, math.inf, None
+        self.phase = "settled"
+        self._on_trial = False
+        self._opening = False
+        self._rested_from = now
+        self._down_since = math.inf
+        self._settled_db = None
         if np.array_equal(states, latched):
             return decision._replace(settled=True)
         return decision._replace(states=states, why="back to the best pattern", settled=True)

@@ -13,26 +13,34 @@ from .explanation import Explanation, steadiest
 from .sightings import Sighting, chain_turns, regrouped, same_parties, sighting_of
 
 # Random patterns that come before the first fit, and patterns that are remembered.
-SURVEYED, _REMEMBERED = 8, 36
-_FIRST_ROUNDS, _LATER_ROUNDS = 12, 4
+SURVEYED = 8
+_REMEMBERED = 36
+# Rounds of alternating least squares. With no atoms to fit, a round is cheaper and there are more.
+_FIRST_ROUNDS = 12
+_LATER_ROUNDS = 4
+_ROUNDS_FACTOR_AS_STATED = 5
 # The search is told that the channels are this uncertain, so that it prefers patterns that can bear that.
 _SEARCH_ERROR = 0.02
-# Reflections, with about this share of a channel's power, are all new after a travel of ½. The direct path
-# turns by a beamwidth in a travel of about 50, which is some metres.
-_REFLECTED_POWER, _REFLECTIONS_TRAVEL, _DIRECT_TRAVEL = 0.3, 0.5, 50.0
+# Reflections, with about this share of a channel's power, are all new after the first travel. The direct path
+# turns by a beamwidth in the second, which is some metres.
+_REFLECTED_POWER = 0.3
+_REFLECTIONS_TRAVEL = 0.5
+_DIRECT_TRAVEL = 50.0
 # A chain's error counts at this many standard deviations.
-_CHAIN_DEVIATIONS = 4.0
+_CHAIN_SIGMAS = 4.0
 # The model is refuted by a misfit this many times its stated error, or the least that a fit can show.
-_REFUTING, _LEAST_ERROR = 2.0, 0.02
-# A sighting whose squared residual is this many times its due contradicts the earlier ones.
-_CONTRADICTING = 5.0
+_REFUTING_FACTOR = 2.0
+_LEAST_ERROR = 0.02
+# A sighting with this χ² per entry contradicts the earlier ones.
+_CONTRADICTING_CHI2 = 5.0
 
 
 class Learner:
     """With `as_stated`, only the chains of the stack are fitted: it was calibrated, or has to be checked."""
 
     def __init__(self, stack: Stack, as_stated: bool) -> None:
-        self._stack, self._as_stated = stack, as_stated
+        self._stack = stack
+        self._as_stated = as_stated
         self._tx_antennas = stack.feed_tx.shape[1]
         self._sightings: list[Sighting] = []
         self._explanation: Explanation | None = None
@@ -47,16 +55,20 @@ class Learner:
         return self._explanation and self._explanation.misfit
 
     def forget(self) -> None:
-        self._sightings, self._explanation = [], None
+        self._sightings = []
+        self._explanation = None
 
     def add(self, sighting: Sighting) -> None:
         """It takes the place of an earlier one of the same pattern."""
-        if self._sightings and np.array_equal(self._sightings[-1].rows, sighting.rows):
-            return
-        if self._sightings and (last := self._sightings[-1]).rows.shape != sighting.rows.shape:
-            self._regroup(last, sighting, [None] * sighting.rows.shape[1])
+        if self._sightings:
+            last = self._sightings[-1]
+            if np.array_equal(last.states, sighting.states) and np.array_equal(last.rows, sighting.rows):
+                return
+            if last.rows.shape != sighting.rows.shape:
+                self._regroup(last, sighting, [None] * sighting.rows.shape[1])
         others = [each for each in self._sightings if not np.array_equal(each.states, sighting.states)]
-        self._sightings, self._fitted = [*others[1 - _REMEMBERED :], sighting], False
+        self._sightings = [*others[1 - _REMEMBERED :], sighting]
+        self._fitted = False
 
     def changed(self, before: Parties, after: Parties) -> None:
         """Two measurements in a row under one pattern differed: chains have turned, or parties have moved."""
@@ -80,13 +92,15 @@ class Learner:
 
     def scene(self, tracks: Estimate | None, echoes: bool) -> tuple[Estimate, Stack]:
         """A narrowband estimate for the search, and the stack to search on. `tracks` are further targets."""
-        explanation, users = self._fit(), self._sightings[-1].users
+        explanation = self._fit()
+        users = self._sightings[-1].users
         channels = steadiest(explanation.channels).conj()
         wardens = channels[users:]
         radii = _SEARCH_ERROR * np.linalg.norm(wardens, axis=1)
         if tracks is not None:
             kept = len(wardens) if echoes else 0  # with no echoes, these were stand-ins for the same targets
-            wardens, radii = np.vstack([wardens[:kept], tracks.a]), np.append(radii[:kept], tracks.a_radius)
+            wardens = np.vstack([wardens[:kept], tracks.a])
+            radii = np.append(radii[:kept], tracks.a_radius)
         alpha = np.full(len(wardens), float(echoes or tracks is not None))
         estimate = make_estimate(
             channels[:users],
@@ -100,12 +114,13 @@ class Learner:
 
     def checked_model(self) -> Stack | str:
         """The stated stack with today's chains, and their doubt in its error; or why there is none."""
-        explanation, stated = self._fit(), self._stack.model_error_tx
-        if explanation.surprises[-1] > _CONTRADICTING:
+        explanation = self._fit()
+        stated = self._stack.model_error_tx
+        if explanation.reduced_chi2[-1] > _CONTRADICTING_CHI2:
             return (
                 "the users' channels contradict those under earlier patterns, so the chains are fitted anew"
             )
-        if explanation.misfit > _REFUTING * max(stated, _LEAST_ERROR):
+        if explanation.misfit > _REFUTING_FACTOR * max(stated, _LEAST_ERROR):
             return (
                 f"the users' measured channels differ from the model by {explanation.misfit:.1%}, and its "
                 f"stated error is {stated:.1%}: wardens that are only tracks cannot be certified through it; "
@@ -113,7 +128,7 @@ class Learner:
             )
         # The misfit is ‖Δ‖_F/‖G‖_F, and a track's ball needs ‖Δ‖₂/‖G‖₂, which is at most √Nt times that.
         shown = math.sqrt(self._tx_antennas) * explanation.misfit
-        doubt = math.hypot(_CHAIN_DEVIATIONS * explanation.chain_error, UNNOTICED_TURN)
+        doubt = math.hypot(_CHAIN_SIGMAS * explanation.chain_error, UNNOTICED_TURN)
         error_tx, error_rx = (max(each, shown) + doubt for each in (stated, self._stack.model_error_rx))
         return replace(explanation.stack, model_error_tx=error_tx, model_error_rx=error_rx)
 
@@ -126,7 +141,8 @@ class Learner:
         )
         stale = _staleness(self._sightings[-1].travel - np.array([each.travel for each in self._sightings]))
         weights = rows.any(axis=(1, 3)) / (_REFLECTED_POWER + stale[:, None])
-        explanation, rounds = self._explanation, _LATER_ROUNDS
+        explanation = self._explanation
+        rounds = _LATER_ROUNDS
         if explanation is None:
             models = [self._stack] if self._as_stated else nominal_models(self._stack)
             guess = max((first_guess(each, states, rows, weights) for each in models), key=lambda g: g.score)
@@ -134,9 +150,11 @@ class Learner:
             rounds = _FIRST_ROUNDS
         else:
             explanation.aim(best_plane_waves(explanation.stack, states, rows, weights), self._regrouped)
-        # With no atoms to fit, a round costs a fifth as much.
-        explanation.improve(states, rows, noise, stale, rounds * (5 if self._as_stated else 1))
-        self._regrouped, self._fitted = False, True
+        if self._as_stated:
+            rounds *= _ROUNDS_FACTOR_AS_STATED
+        explanation.improve(states, rows, noise, stale, rounds)
+        self._regrouped = False
+        self._fitted = True
         return explanation
 
 

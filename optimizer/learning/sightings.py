@@ -14,7 +14,8 @@ from ...model.links import Parties
 # Further rows would mostly repeat these, since the model's error is the same in all.
 _ROWS = 6
 # Correlations: of one party's channel with itself a moment ago, and with that under other chain phases.
-_SAME_PARTY, _SAME_CHANNEL = 0.8, 0.98
+_SAME_PARTY = 0.8
+_SAME_CHANNEL = 0.98
 
 
 class Sighting(NamedTuple):

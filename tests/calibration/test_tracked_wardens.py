@@ -67,6 +67,15 @@ def test_the_users_refute_a_model_that_is_not_of_this_stack():
     assert "calibrate the stack" in checks(Follower(ideal_stack(GEOMETRY), True), true_stack())
 
 
+def test_a_radio_that_repeats_its_numbers_does_not_keep_the_survey_going():
+    follower = Follower(exact_calibration().stack(GEOMETRY, 3), True)
+    frozen = measured(true_pattern(), np.random.default_rng(0))
+    for _ in range(SURVEYED):
+        pattern = true_stack().pattern(follower.random_states())
+        found = follower.check(Look(pattern, 0.0, frozen, None, 0.0, 0.0, INTERVAL_S))
+    assert "differ from the model" in found
+
+
 @pytest.mark.parametrize(
     ("step_deg", "speed_m_s", "noticed"), [(0.0, 0.0, False), (0.0, 0.01, False), (0.25, 0.0, True)]
 )
