@@ -1,13 +1,13 @@
-"""Plant errors in a simulated stack, calibrate it, and judge the result by the simulator's truth.
+"""Calibrate a cascade with only the nominal model's errors, and judge the result by the simulator's truth.
 
     python benchmarks/calibration.py [PART …] [--data DIR] [--scenes N]
 
 SNRs are those of a pattern's averaged samples. Results also go to out/calibration-PART.txt.
+real_stacks.py has the stacks that need more than the nominal model.
 """
 
 import argparse
 import os
-import resource
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -31,24 +31,22 @@ from isaccd.simulation.sounder import PROBES, observe, survey_samples
 
 GEOMETRY = Geometry()
 SERVICE = Service(max_power_w=watts(40))
-SAMPLES, PATTERNS, BUDGET_MS = 4, 600, 100
+SAMPLES, PATTERNS, BITS, BUDGET_MS = 4, 600, 3, 100
 
 
-def calibrate(
-    truth: Stack, probes: int = 6, snr_db: float = 30, bits: int = 3, seed: int = 0
-) -> tuple[Stack, float]:
+def calibrate(truth: Stack, probes: int = 6, snr_db: float = 30) -> tuple[Stack, float]:
     """The fitted stack, and the seconds that the fit took."""
-    rng, geometry = np.random.default_rng(seed), truth.geometry
+    rng, geometry = np.random.default_rng(0), truth.geometry
     states = random_states(truth, rng, PATTERNS)
     samples = survey_samples(truth, states, PROBES[:probes], snr_db - 10 * np.log10(SAMPLES), SAMPLES, rng)
     survey, started = Survey(geometry, PROBES[:probes], states, samples), time.perf_counter()
-    calibration = fit_stack(survey, Calibration(geometry.carrier_hz), bits, max_error=np.inf)
-    return calibration.stack(geometry, bits), time.perf_counter() - started
+    calibration = fit_stack(survey, Calibration(geometry.carrier_hz), BITS, max_error=np.inf)
+    return calibration.stack(geometry, BITS), time.perf_counter() - started
 
 
-def solve(stack: Stack, scenes: list[Estimate], budget_ms: float = BUDGET_MS) -> list[Plan]:
+def solve(stack: Stack, scenes: list[Estimate]) -> list[Plan]:
     solver, errors = RealtimeSolver(stack, SERVICE), (stack.model_error_tx, stack.model_error_rx)
-    return [solver.solve(scene.widened(0, *errors), budget_ms).plan for scene in scenes]
+    return [solver.solve(scene.widened(0, *errors), BUDGET_MS).plan for scene in scenes]
 
 
 def judged(truth: Stack, scenes: list[Estimate], plans: list[Plan]) -> list[Certificate]:
@@ -96,44 +94,6 @@ def scenes_part(args: argparse.Namespace) -> list[str]:
     ]
 
 
-def _variants(variants: list[tuple[dict[str, float], int, float]]) -> list[str]:
-    lines, scenes = [], [random_scene(GEOMETRY, 1000 + seed) for seed in range(20)]
-    for seed, (effect, probes, snr_db) in enumerate(variants, 1):
-        truth = imperfect_stack(ideal_stack(GEOMETRY), Flaws(**effect), seed)
-        fitted, seconds = calibrate(truth, probes, snr_db, seed=seed)
-        # Optimised as if the model were good, because a large ρ leaves only holds.
-        plans = solve(replace(fitted, model_error_tx=0.01, model_error_rx=0.01), scenes, 30)
-        name = "".join(f"{key} {value:g}, " for key, value in effect.items())
-        lines.append(
-            f"{name}{probes} probes, {snr_db:g} dB: fit in {seconds:.1f} s; {coverage(truth, fitted, plans)}"
-        )
-    return lines
-
-
-def probes_part(_: argparse.Namespace) -> list[str]:
-    return _variants([({}, *setting) for setting in [(1, 30), (2, 30), (2, 36), (4, 30), (6, 30)]])
-
-
-def effects_part(_: argparse.Namespace) -> list[str]:
-    """Effects that the fit leaves out."""
-    couplings = [(0.001, 30), (0.003, 30), (0.003, 50), (0.01, 30)]
-    return _variants([({"coupling": c}, 4, snr_db) for c, snr_db in couplings] + [({"bad_states": 1}, 4, 30)])
-
-
-def antennas_part(_: argparse.Namespace) -> list[str]:
-    """Effects that the fit takes in once they show."""
-    return _variants([({"crosstalk": 0.1}, 4, 30), ({"antenna_offset_wl": 0.01}, 4, 30)])
-
-
-def large_part(_: argparse.Namespace) -> list[str]:
-    truth = imperfect_stack(ideal_stack(Geometry(atoms=(16, 16)), 1), Flaws(), 0)
-    fitted, seconds = calibrate(truth, probes=2, bits=1)
-    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return [
-        f"16x16x3, 2 probes: fit in {seconds:.0f} s and {peak_mb:.0f} MB; {coverage(truth, fitted, [], 200)}"
-    ]
-
-
 def users_part(_: argparse.Namespace) -> list[str]:
     truth = imperfect_stack(ideal_stack(GEOMETRY), Flaws(), 0)
     fitted, rng, lines = calibrate(truth, probes=2, snr_db=36)[0], np.random.default_rng(0), []
@@ -169,16 +129,7 @@ def shifter_part(args: argparse.Namespace) -> list[str]:
     return [f"{name}: {outcome(truth, scenes, solve(stack, scenes))}" for name, stack in assumed.items()]
 
 
-# `large` comes first, so that the peak memory is its own.
-PARTS = {
-    "large": large_part,
-    "scenes": scenes_part,
-    "probes": probes_part,
-    "effects": effects_part,
-    "antennas": antennas_part,
-    "users": users_part,
-    "shifter": shifter_part,
-}
+PARTS = {"scenes": scenes_part, "users": users_part, "shifter": shifter_part}
 
 
 def main() -> None:
@@ -190,9 +141,8 @@ def main() -> None:
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"no part {min(unknown)}")
     Path("out").mkdir(exist_ok=True)
+    warm_up()
     for name in [name for name in PARTS if name in args.parts or not args.parts]:
-        if name != "large":
-            warm_up()
         text = "\n".join(PARTS[name](args)) + "\n"
         Path("out", f"calibration-{name}.txt").write_text(text)
         print(f"== {name}\n{text}", flush=True)

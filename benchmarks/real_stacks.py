@@ -29,7 +29,7 @@ from isaccd.model import Estimate, Geometry, Plan, Service, Stack, certify, make
 from isaccd.model.scenes import PAPER_SITE, scattering
 from isaccd.model.tracks import track_channels
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up
-from isaccd.simulation.imperfect import true_errors
+from isaccd.simulation.imperfect import Flaws, true_errors
 from isaccd.simulation.multiport import NetworkFlaws, flawed_stack
 from isaccd.simulation.sounder import PROBES, free_space, in_room, observe, survey_samples
 
@@ -189,6 +189,16 @@ def effects_part(scenes: int) -> Iterator[str]:
     return run(cases, scenes)
 
 
+def workshop_part(scenes: int) -> Iterator[str]:
+    """Faults of assembly, each alone."""
+    faults = {"crosstalk": 0.1, "antenna_offset_wl": 0.01, "bad_states": 1}
+    cases = {
+        f"{key} {size}": Case(replace(CASCADE, cascade=Flaws(**{key: size})), None)
+        for key, size in faults.items()
+    }
+    return run(cases, scenes)
+
+
 def probes_part(scenes: int) -> Iterator[str]:
     cases = {f"{count} probes, echo_db -20": Case(CASCADE, -20, probes=count) for count in (1, 2)}
     return run(cases | {"2 probes, whole": Case(probes=2)}, scenes)
@@ -207,6 +217,7 @@ def large_part(_: int) -> Iterator[str]:
 PARTS = {
     "whole": whole_part,
     "effects": effects_part,
+    "workshop": workshop_part,
     "probes": probes_part,
     "unmodelled": unmodelled_part,
     "large": large_part,

@@ -127,7 +127,7 @@ class Linearised:
         An entry of J is a sum of products of waves. This adds their powers, and leaves out the cross terms.
         """
         weights = training[:, None, None].astype(np.float32) * self._weights**2
-        return self._transposed_times(weights, lambda wave: wave.real**2 + wave.imag**2).astype(np.float64)
+        return self._transposed_times(weights, _power).astype(np.float64)
 
     def _transposed_times(self, rows: Array, factor: Callable[[Array], Array]) -> Array:
         """Jᵀ·rows (N, P, Nt + Nr): the steps of `times` in reverse, with `factor` of each wave and response.
@@ -187,6 +187,10 @@ class Linearised:
     def _same_side(self) -> Array:
         receives = np.arange(self._predicted.shape[-1]) >= self._data.tx_antennas
         return (receives[:, None] == receives).astype(np.float32)
+
+
+def _power(waves: Array) -> Array:
+    return np.real(waves) ** 2 + np.imag(waves) ** 2
 
 
 def _flat(waves: Array) -> Array:
