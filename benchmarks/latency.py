@@ -1,32 +1,73 @@
 """The running daemon as its radio sees it: estimate to plan, handovers, memory, start and stop.
 
-python benchmarks/latency.py [--seconds N] [--starts]
+    python benchmarks/latency.py [latencies] [walkers] [handover] [starts] [--traced scenes.npz]
+
+docs/performance.md gives the results. Run nothing else meanwhile.
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+from measured import ONE_SUBCARRIER, add_scene_options, moving, scenes_of, servable
+from stopwatch import Arrays, Stopwatch, Timing
 
-from isaccd.simulation.demo.bench import Bench
+from isaccd.daemon.config import Config
+from isaccd.simulation.demo.bench import BareBench, Bench
+from isaccd.simulation.multipath import make_multipath_world
+from isaccd.simulation.multiport import flawed_stack
+from isaccd.simulation.pilots import Pilots
+from isaccd.simulation.world import make_world
 
-LARGE = {"surface": {"atoms": [16, 16], "phase_bits": 1}, "control": {"lease_ms": 50}}
-IDLE = {"control": {"search_interval_ms": 1e6}}
 ECHO = """
 import msgpack, sys, zmq
 estimates, plans = zmq.Context.instance().socket(zmq.SUB), zmq.Context.instance().socket(zmq.PUB)
 estimates.subscribe(b""), estimates.connect(sys.argv[1]), plans.bind(sys.argv[2])
 while message := msgpack.unpackb(estimates.recv()):
-    if message["type"] == "csi":
+    if message["type"] != "ack":
         plans.send(msgpack.packb({"seq": message["seq"], "csi_seq": message["seq"], "covert": False}))
 """
+# On measured channels the search runs only for a trial, so this takes its place for the rest of the time.
+ENDLESS_SEARCH = """
+import os
+from isaccd import Geometry, Service, ideal_stack, solve
+from isaccd.daemon.search import NICENESS
+from isaccd.model.scenes import random_scene
+os.nice(NICENESS)
+while True:
+    solve(random_scene(Geometry(), 0), ideal_stack(Geometry()), Service(), budget_ms=100)
+"""
+SETTLING_S = 12.0
+
+
+class Work(NamedTuple):
+    """With no `pilots` the estimates are per atom."""
+
+    name: str
+    rate_hz: float
+    speed_m_s: float
+    pilots: Pilots | None = None
+    searching: bool = True
+
+
+WORK = (
+    Work("Per atom, 1 kHz", 1000, 1.0),
+    Work("One measured row, 1 kHz", 1000, 0.25, ONE_SUBCARRIER),
+    Work("48 rows, 50 Hz", 50, 0.01, Pilots(20e6, 48)),
+    Work("48 rows, 50 Hz, no search", 50, 0.01, Pilots(20e6, 48), searching=False),
+    Work("273 rows, 10 Hz", 10, 0.002, Pilots(100e6, 273)),
+)
 
 
 def process_field(pid: int, name: str) -> float:
@@ -41,45 +82,98 @@ def stolen_ticks() -> np.ndarray:
     return np.array([ticks[7], sum(ticks)])
 
 
-def measure(settings: dict[str, Any], rate_hz: float, seconds: float) -> dict[str, float]:
-    """People walk, and by default the search never pauses. Latency is that at the radio."""
-    busy = {"search_interval_ms": 0, "handover_interval_s": 0}
-    settings = settings | {"control": busy | settings.get("control", {})}
-    with Bench(settings, rate_hz=rate_hz, judged=False) as bench:
-        pid = bench.start_daemon().process.pid
-        bench.wait_until(bench.radio.covert_on)
-        bench.run(1)
-        bench.radio.latencies_s.clear()
-        before, ticks = bench.radio.estimates, stolen_ticks()
-        bench.run(seconds)
-        stolen, total = stolen_ticks() - ticks
-        latencies_ms = np.array(bench.radio.latencies_s) * 1000
-        return {
-            "median_ms": float(np.median(latencies_ms)),
-            "p99_ms": float(np.percentile(latencies_ms, 99)),
-            "answered": len(latencies_ms) / (bench.radio.estimates - before),
-            "stolen": stolen / total,
-            "peak_mb": process_field(pid, "VmHWM") / 1000,
-        }
+def peak_mb(pid: int) -> float:
+    """Of a process and its children, with the libraries that they share counted for each."""
+    children = [path.read_text().split() for path in Path(f"/proc/{pid}/task").glob("*/children")]
+    return process_field(pid, "VmHWM") / 1000 + sum(
+        peak_mb(int(child)) for each in children for child in each
+    )
 
 
-def floor(seconds: float) -> np.ndarray:
-    """The median and 99th percentile, in ms, of a program that answers each estimate and solves nothing."""
-    with Bench(rate_hz=200, judged=False) as bench:
-        echo = subprocess.Popen(
-            [sys.executable, "-c", ECHO, bench.config.radio.csi, bench.config.radio.plans]
-        )
+def settings_for(work: Work) -> dict[str, Any]:
+    """Per atom, the search never pauses."""
+    if work.pilots is None:
+        control = {"search_interval_ms": 0, "handover_interval_s": 0}
+        return {"control": control, "uncertainty": {"drift_per_s": 0.05}}
+    radio = {"estimates": "measured", "bandwidth_hz": work.pilots.bandwidth_hz}
+    return {"radio": radio, "control": {"lease_ms": max(100, 5000 / work.rate_hz)}}
+
+
+def arrays_for(work: Work, config: Config) -> Arrays:
+    rng, geometry, pilots = np.random.default_rng(0), config.geometry(), work.pilots
+    if pilots is None:
+        world = make_world(geometry, 0, 3, 2, work.speed_m_s, 0.0)
+        return lambda _, step: world.measure(step / work.rate_hz, config.uncertainty.csi_error, rng)
+    street, stack = make_multipath_world(geometry, 1).walking(work.speed_m_s), flawed_stack(geometry, seed=1)
+    patterns: dict[bytes, Any] = {}
+
+    def measure(states: np.ndarray | None, step: int) -> dict[str, Any]:
+        states = np.zeros(stack.shape, np.uint16) if states is None else states
+        if states.tobytes() not in patterns:
+            patterns[states.tobytes()] = stack.pattern(states)
+        return pilots.measure(street, patterns[states.tobytes()], step / work.rate_hz, rng)
+
+    return measure
+
+
+@contextmanager
+def running(code: str, *arguments: str) -> Iterator[None]:
+    with subprocess.Popen([sys.executable, "-c", code, *arguments]) as process:
         try:
-            bench.wait_until(lambda: bench.radio.latencies_s)
-            bench.run(seconds)
+            yield
         finally:
-            echo.kill()
-            echo.wait()
-        return np.percentile(bench.radio.latencies_s, [50, 99]) * 1000
+            process.kill()
 
 
-def handovers(seconds: float) -> tuple[np.ndarray, float]:
-    """How long covert streams were off for each handover, in ms, and the settling time within that."""
+def measure(work: Work, seconds: float, real_time: bool = False) -> tuple[Timing, Timing, float]:
+    """The daemon's timing, that of a bare echo in its place, and the daemon's memory."""
+    with BareBench(settings_for(work)) as bench, ExitStack() as stack:
+        ends, kind = bench.config.radio, "csi" if work.pilots is None else "measurement"
+        radio = stack.enter_context(
+            closing(Stopwatch(ends.csi, ends.plans, kind, arrays_for(work, bench.config)))
+        )
+        with running(ECHO, ends.csi, ends.plans):
+            radio.run(work.rate_hz, 4)
+            echo = radio.run(work.rate_hz, seconds / 2)
+        pid = bench.start_daemon().process.pid
+        if work.pilots is not None and work.searching:
+            stack.enter_context(running(ENDLESS_SEARCH))
+        radio.run(work.rate_hz, SETTLING_S)
+        for thread in os.listdir(f"/proc/{pid}/task") if real_time else ():
+            os.sched_setscheduler(int(thread), os.SCHED_FIFO, os.sched_param(20))
+        return radio.run(work.rate_hz, seconds), echo, peak_mb(pid)
+
+
+def latencies(args: argparse.Namespace) -> None:
+    """From the radio's send to its receive."""
+    print("| Work | Median | p99 | Answered | Covert | Echo | Ratio | Memory | Steal |\n" + "|---" * 9 + "|")
+    for work in WORK:
+        if args.only and args.only not in work.name:
+            continue
+        ticks = stolen_ticks()
+        found, echo, memory_mb = measure(work, args.seconds, args.real_time)
+        stolen, total = stolen_ticks() - ticks
+        print(
+            f"| {work.name} | {found.median_ms:.2f} ms | {found.p99_ms:.2f} ms | {found.answered:.1%} | "
+            f"{found.covert:.1%} | {echo.median_ms:.2f} ms | {found.median_ms / echo.median_ms:.1f} | "
+            f"{memory_mb:.0f} MB | {stolen / total:.0%} |",
+            flush=True,
+        )
+
+
+def walkers(args: argparse.Namespace) -> None:
+    """One row, 1 m/s, 1 kHz, on a simulated clock that charges the loop's processor time; from 2 to 8 s."""
+    moving(
+        {name: world for name, world in scenes_of(args).items() if servable(world)},
+        ONE_SUBCARRIER,
+        1000,
+        1.0,
+        8,
+    )
+
+
+def handover(args: argparse.Namespace) -> None:
+    """How long covert streams are off for a handover, at 115200 baud and with 1 ms of settling."""
     changes: list[tuple[float, str]] = []
 
     def note(plan: dict[str, Any], received_at: float) -> None:
@@ -92,65 +186,41 @@ def handovers(seconds: float) -> tuple[np.ndarray, float]:
         bench.start_daemon()
         bench.wait_until(bench.radio.covert_on)
         bench.radio.on_plan.append(note)
-        bench.run(seconds)
+        bench.run(args.seconds)
     steps = pairwise(changes)
-    off_s = [end - start for (start, cause), (end, then) in steps if cause == "handover" and not then]
-    return np.array(off_s) * 1000, bench.config.surface.settle_ms
+    off_ms = [
+        (end - start) * 1000 for (start, cause), (end, then) in steps if cause == "handover" and not then
+    ]
+    print(f"median {np.median(off_ms):.1f} ms, longest {max(off_ms):.1f} ms of {len(off_ms)}")
 
 
-def rows(seconds: float = 15.0) -> Iterator[tuple[str, str, str, bool]]:
-    """The work, its target, what was measured, and whether that meets the target."""
-    for name, settings, rate_hz, median_ms, p99_ms in (
-        ("5×5×3, 50 Hz", {}, 50, None, 20),
-        ("5×5×3, 200 Hz", {}, 200, 2, 5),
-        ("16×16×3, 200 Hz", LARGE, 200, None, 10),
-    ):
-        found = measure(settings, rate_hz, seconds)
-        yield (
-            f"Estimate to plan, {name}, search running",
-            (f"median {median_ms} ms, " if median_ms else "") + f"p99 {p99_ms} ms",
-            f"median {found['median_ms']:.2f} ms, p99 {found['p99_ms']:.2f} ms; "
-            f"{found['answered']:.1%} answered; {found['peak_mb']:.0f} MB; {found['stolen']:.0%} steal",
-            found["p99_ms"] <= p99_ms and found["median_ms"] <= (median_ms or p99_ms),
-        )
-    off_ms, settle_ms = handovers(seconds)
-    yield (
-        "Covert streams off in a handover, 5×5×3, 115200 baud",
-        f"10 ms + {settle_ms:g} ms of settling",
-        f"median {np.median(off_ms):.1f} ms, longest {off_ms.max():.1f} ms of {len(off_ms)}",
-        bool(off_ms.max() <= 10 + settle_ms),
-    )
-
-
-def starts() -> Iterator[tuple[str, str, str, bool]]:
+def starts(_: argparse.Namespace) -> None:
+    """Until the daemon is ready, and from SIGTERM to its exit."""
     with tempfile.TemporaryDirectory() as cache, Bench(judged=False) as bench:
-        for name, limit_s in (("First start, compiling", 30), ("Later start", 3)):
-            started = time.monotonic()
+        for name in ("first start, compiling", "later start"):
+            began = time.monotonic()
             daemon = bench.start_daemon(environment={"NUMBA_CACHE_DIR": cache})
-            took_s = time.monotonic() - started
+            ready_s = time.monotonic() - began
             bench.wait_until(bench.radio.covert_on)
-            peak_mb = process_field(daemon.process.pid, "VmHWM") / 1000
-            yield name, f"{limit_s} s", f"{took_s:.1f} s; {peak_mb:.0f} MB", took_s <= limit_s
-            started = time.monotonic()
+            began = time.monotonic()
             daemon.process.terminate()
             daemon.process.wait()
-            took_s = time.monotonic() - started
+            print(f"{name}: {ready_s:.1f} s; stop: {time.monotonic() - began:.2f} s", flush=True)
             bench.stop_daemon()
-        yield "SIGTERM to exit", "2 s", f"{took_s:.2f} s", took_s <= 2
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=15.0, help="for each measurement")
-    parser.add_argument("--starts", action="store_true", help="measure start and stop in place of latency")
+    parts = {part.__name__: part for part in (latencies, walkers, handover, starts)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; default: all")
+    parser.add_argument("--seconds", type=float, default=15.0, help="for each measurement (default: 15)")
+    parser.add_argument("--only", metavar="TEXT", help="only the latencies whose name has this text")
+    parser.add_argument("--real-time", action="store_true", help="give the daemon a real-time priority")
+    add_scene_options(parser)
     args = parser.parse_args()
-    print("| Work | Target | Measured | Met |\n|---|---|---|---|")
-    for work, target, measured, met in starts() if args.starts else rows(args.seconds):
-        print(f"| {work} | {target} | {measured} | {'yes' if met else 'no'} |", flush=True)
-    if not args.starts:
-        idle, (median_ms, p99_ms) = measure(IDLE, 200, args.seconds), floor(args.seconds)
-        print(f"\n200 Hz with no search: median {idle['median_ms']:.2f} ms, p99 {idle['p99_ms']:.2f} ms")
-        print(f"200 Hz with a bare echo for a daemon: median {median_ms:.2f} ms, p99 {p99_ms:.2f} ms")
+    for name in args.parts or parts:
+        print(f"\n{parts[name].__doc__}")
+        parts[name](args)
 
 
 if __name__ == "__main__":

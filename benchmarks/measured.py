@@ -123,7 +123,7 @@ def still(scenes: Scenes) -> None:
     print(f"loss: median {np.median(losses):.2f} dB, worst {max(losses):.2f} dB")
 
 
-def _moving(scenes: Scenes, pilots: Pilots, rate_hz: float, speed_m_s: float, seconds: float) -> None:
+def moving(scenes: Scenes, pilots: Pilots, rate_hz: float, speed_m_s: float, seconds: float) -> None:
     verdicts, uptimes = [], []
     for name, rehearsal in rehearsals(scenes, pilots, rate_hz, 100, speed_m_s):
         rehearsal.run(seconds)
@@ -136,12 +136,12 @@ def _moving(scenes: Scenes, pilots: Pilots, rate_hz: float, speed_m_s: float, se
 
 def walking(scenes: Scenes) -> None:
     """One row, 0.025 m/s, 40 Hz, a lease of 100 ms; uptime from 5 to 20 s."""
-    _moving(scenes, ONE_SUBCARRIER, 40, 0.025, 20)
+    moving(scenes, ONE_SUBCARRIER, 40, 0.025, 20)
 
 
 def fast(scenes: Scenes) -> None:
     """One row, 1 m/s, 20 Hz, a lease of 100 ms."""
-    _moving(scenes, ONE_SUBCARRIER, 20, 1.0, 10)
+    moving(scenes, ONE_SUBCARRIER, 20, 1.0, 10)
 
 
 def _turn_chains(rehearsal: Rehearsal, at: float) -> None:
@@ -192,18 +192,27 @@ def confidence(scenes: Scenes) -> None:
         print(f"  confidence {level}: {shares[0]:.3%} and {shares[1]:.3%}", flush=True)
 
 
+def add_scene_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--scenes", type=int, default=8, help="how many of our own (default: 8)")
+    parser.add_argument("--traced", type=Path, help="further scenes from a ray tracer")
+
+
+def scenes_of(args: argparse.Namespace) -> Scenes:
+    scenes = {f"own {seed}": make_multipath_world(GEOMETRY, seed) for seed in range(args.scenes)}
+    if args.traced:
+        scenes |= {f"traced {i}": world for i, world in enumerate(read_traced_worlds(args.traced, GEOMETRY))}
+    return scenes
+
+
 def main() -> None:
     parts: dict[str, Callable[[Scenes], None]] = {
         f.__name__: f for f in (still, walking, fast, sudden, confidence)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; default: all")
-    parser.add_argument("--scenes", type=int, default=8, help="how many of our own (default: 8)")
-    parser.add_argument("--traced", type=Path, help="further scenes from a ray tracer")
+    add_scene_options(parser)
     args = parser.parse_args()
-    scenes = {f"own {seed}": make_multipath_world(GEOMETRY, seed) for seed in range(args.scenes)}
-    if args.traced:
-        scenes |= {f"traced {i}": world for i, world in enumerate(read_traced_worlds(args.traced, GEOMETRY))}
+    scenes = scenes_of(args)
     for name in args.parts or parts:
         print(f"\n{parts[name].__doc__}")
         parts[name](scenes)

@@ -194,7 +194,6 @@ ROWS = {
     "beams": beams_rows,
     "huge": huge_rows,
     "ratios": ratio_rows,
-    "latency": lambda _: latency.rows(8),
     "paper-lc": paper_rows,
 }
 REPORTS = {

@@ -18,7 +18,6 @@ from .mailbox import Mailbox
 from .outbox import Outbox
 from .planner import Planner
 from .reporting.monitor import Monitor
-from .right_of_way import RightOfWay
 from .safety import AWAITING_MEASUREMENTS, Cause, Connect, Hold, Latch, Safety, Stage, Step
 from .search import PatternSearch, SecondOpinion
 from .setup import Setup
@@ -49,10 +48,7 @@ class Controller:
         first_seq = 2**20 + secrets.randbelow(2**30)
         self.safety = Safety(setup.stack.shape[0], setup.rules, first_seq, inherited_lease_s)
         self.outbox = Outbox(link)
-        self._right_of_way = RightOfWay()
-        self.search = PatternSearch(
-            lambda *found: mailbox.post(partial(self._consider, *found)), self._right_of_way
-        )
+        self.search = PatternSearch(lambda *found: mailbox.post(partial(self._consider, *found)))
         self._second_opinion = SecondOpinion(lambda plan: mailbox.post(partial(self._try_beams, plan)))
         self._link, self._bank, self._mailbox, self._monitor = link, bank, mailbox, monitor
         self._intake = Intake(link, monitor)
@@ -60,6 +56,7 @@ class Controller:
         self.trials = None
         if setup.config.measured:
             self.trials = Trials(setup, self.search, self._intake.measuring, mailbox.post, self._hand_over)
+            self.search.prepare(setup)
         self._newest: Accepted | None = None
         self._served: Plan | None = None  # the fast path's answer, while nothing else is in the way
         self._decided_at = self._paused_at = 0.0
@@ -118,12 +115,11 @@ class Controller:
     def _wait(self) -> None:
         due_at = min(self.safety.next_deadline(self._decided_at), self.outbox.repeat_at)
         left_s = min(max(due_at - time.monotonic(), 0.0), _TICK_S)
-        with self._right_of_way.sleeping():
-            # ZeroMQ rounds a wait up to whole milliseconds, which would lengthen each step of a handover.
-            if left_s < _MILLISECOND and self.safety.step is not Step.IDLE:
-                time.sleep(left_s)
-            else:
-                self._link.wait(max(left_s - _MILLISECOND, min(left_s, _MILLISECOND)), self._mailbox.fd)
+        # ZeroMQ rounds a wait up to whole milliseconds, which would lengthen each step of a handover.
+        if left_s < _MILLISECOND and self.safety.step is not Step.IDLE:
+            time.sleep(left_s)
+        else:
+            self._link.wait(max(left_s - _MILLISECOND, min(left_s, _MILLISECOND)), self._mailbox.fd)
 
     def _step(self) -> None:
         self._mailbox.deliver()

@@ -3,6 +3,7 @@
 import gc
 import os
 import signal
+import sys
 import threading
 import time
 from contextlib import ExitStack, suppress
@@ -35,6 +36,7 @@ from .recording.recorder import Recorder
 from .reloading import prepare_reload
 from .reporting.logs import LogWriter
 from .reporting.monitor import Monitor
+from .reporting.plan_log import certificate_fields
 from .reporting.socket_log import SocketLog
 from .reporting.status import snapshot
 from .safety import Cause
@@ -43,6 +45,8 @@ from .state_dir import StateDir, default_folder
 
 log = structlog.get_logger()
 
+# How long the loop waits for the interpreter while another thread has it. Python's default is 5 ms.
+_SWITCH_INTERVAL_S = 2e-4
 _COMPILING = "compiling the solver's kernels, which takes up to 30 s and only on the first start"
 _NOT_KEPT = "every start compiles the kernels again until NUMBA_CACHE_DIR names a folder with room"
 
@@ -136,6 +140,7 @@ class Daemon:
             if detail := self._model_hold.inherited(self._controller.setup.config):
                 self._controller.inherit_model_hold(detail)
             self._ready.set()
+        sys.setswitchinterval(_SWITCH_INTERVAL_S)
         gc.freeze()  # a full collection over numba's objects would stall the loop for 100 ms
         radio = self._controller.setup.config.radio
         log.info("ready", csi=radio.csi, plans=radio.plans, state_dir=str(self._state.folder))
@@ -237,7 +242,9 @@ class Daemon:
     def _status(self) -> Message:
         identity = {"version": __version__, "pid": os.getpid(), "config": str(self._path or "")}
         if self._ready.is_set():
-            status = self._mailbox.ask(self._snapshot) | self._config_state
+            monitor = self._monitor
+            status, plan = self._mailbox.ask(lambda: (self._snapshot(), monitor.plan))
+            status |= (certificate_fields(plan, monitor.bandwidth_hz) if plan else {}) | self._config_state
         else:
             status = {
                 "state": "starting",

@@ -57,8 +57,13 @@ class Background:
         threading.Thread(target=self._work, name=name, daemon=True).start()
 
     @property
+    def waiting(self) -> int:
+        """The jobs that are not done yet."""
+        return self._jobs.unfinished_tasks
+
+    @property
     def idle(self) -> bool:
-        return not self._jobs.unfinished_tasks
+        return not self.waiting
 
     def submit(self, job: Callable[[], object]) -> None:
         self._jobs.put(job)

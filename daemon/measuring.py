@@ -4,8 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model import Band, Pattern, Plan, Stack
-from ..model.balls import measured_band, radius, tracks_at_the_antennas
+from ..model import Band, Complex, Pattern, Plan, Stack
+from ..model.balls import (
+    Balls,
+    balls_around,
+    measured_band,
+    party_channels,
+    smaller_of,
+    tracks_at_the_antennas,
+)
 from ..model.drift import Drift, Outlook
 from ..model.hindsight import Hindsight, hindsight
 from ..model.links import Parties, parties_of
@@ -15,7 +22,9 @@ from .setup import Setup
 
 # With this drift in a plan's life, as a share of the norm, no beams are tried. With the second it is named
 # as a cause where none are found. The third is what advice aims for.
-_HOPELESS_DRIFT, _TELLING_DRIFT, _BEARABLE_DRIFT = 0.3, 0.1, 0.06
+_HOPELESS_DRIFT = 0.3
+_TELLING_DRIFT = 0.1
+_BEARABLE_DRIFT = 0.06
 
 
 class Assessment(NamedTuple):
@@ -64,18 +73,12 @@ class Measuring:
         promise, self._promise = self._promise, None
         review, missed = None, False
         if promise is not None:
-            exact = [np.zeros_like(links.power) for links in parties]
-            review = hindsight(promise[0], measured_band(parties, exact, pattern, tracked))
+            review = hindsight(promise[0], *_as_measured(parties, pattern, tracked))
             missed = review is not None and bool(review.miss) and at < promise[1]
         if missed:
             self.drift.missed()
 
         outlook = self.drift.follow(parties, at, setup.config.lease_s)
-        confidence = setup.config.uncertainty.confidence
-        radii = [
-            outlook.widening * radius(links, confidence, setup.config.bandwidth_hz, drift)
-            for links, drift in zip(parties, outlook.drifts, strict=True)
-        ]
         too_fast = self._advice(outlook) if outlook.drift > _TELLING_DRIFT else ""
         if outlook.change:
             hold = Hold(Cause.MOVING, f"{outlook.change}; the next measurement will show how fast it moves")
@@ -83,7 +86,7 @@ class Measuring:
             hold = AWAITING_MEASUREMENTS
         else:
             hold = Hold(Cause.MOVING, too_fast) if outlook.drift > _HOPELESS_DRIFT else model_hold
-        band = measured_band(parties, radii, pattern, tracked)
+        band = measured_band(_balls(parties, outlook, setup), parties.layout, pattern, tracked)
         return Assessment(
             band, parties, outlook, hold, too_fast, before if outlook.change else None, review, missed
         )
@@ -112,3 +115,24 @@ class Measuring:
             f"most, whatever lease_ms says: measure at {2000 / life_ms:.0f} Hz or more, with plans back "
             f"within {life_ms / 3:.2g} ms (now {latency_ms:.2g} ms)"
         )
+
+
+def _balls(parties: Parties, outlook: Outlook, setup: Setup) -> Balls:
+    """Around each channel as measured, or around its forecast where that needs the smaller radii."""
+    confidence, bandwidth_hz = setup.config.uncertainty.confidence, setup.config.bandwidth_hz
+    balls = balls_around(parties.links, confidence, bandwidth_hz, outlook.drifts)
+    if outlook.ahead is not None:
+        forecast, drifts = outlook.ahead
+        balls = smaller_of(balls, balls_around(forecast, confidence, bandwidth_hz, drifts))
+    return Balls(balls.centres, balls.power, outlook.widening * balls.radii)
+
+
+def _as_measured(parties: Parties, pattern: Pattern, tracked: Band | None) -> tuple[Complex, Complex]:
+    """A band's h and a."""
+    links, layout = parties.links, parties.layout
+    if tracked is None and layout.stand_ins.start == layout.stand_ins.stop:
+        return party_channels(links.vectors, links.power, layout)[:2]
+    band = measured_band(
+        Balls(links.vectors, links.power, np.zeros_like(links.power)), layout, pattern, tracked
+    )
+    return band.h, band.a

@@ -2,50 +2,63 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import structlog
 
-from ..errors import InputError
-from ..model import Estimate, Plan, Stack
-from ..optimizer.methods import check_size
+from ..model import Estimate, Plan, kernel_cache
+from ..optimizer.jobs import Method, Report, get_ready, search_per_atom
 from ..optimizer.paper.worker import Worker
 from ..optimizer.realtime import RealtimeSolver
-from ..optimizer.solution import Solution, Stop
+from ..optimizer.solution import Stop
+from ..optimizer.worker.runner import Job, LocalRunner, Runner, Unfinished
 from .mailbox import Background
-from .right_of_way import RightOfWay
 from .setup import Setup
 
+T = TypeVar("T")
 log = structlog.get_logger()
 
 # After a failure, so that a solver that cannot start is not started again in a tight loop.
-_RETRY_S = 2.0
+RETRY_S = 2.0
 _POLL_S = 0.02
+# The search yields to the loop, and yet gets a fair part of a core that other programs want too.
+NICENESS = 5
+# A worker that takes this much longer than its search's budget has hung.
+_PATIENCE_S = 120.0
+# A pattern that gains less than this share of `min_gain_db` on its own estimate is not tried on the newest.
+_PROMISING = 0.5
 _SECOND_OPINION_INTERVAL_S = 5.0
 _SECOND_OPINION_BUDGET_S = 60.0
 
 
-class PatternSearch:
-    """Searches in a thread and passes each result to `propose`, solved again for the newest estimate.
+def method_of(setup: Setup) -> Method:
+    control = setup.config.control
+    return Method(control.method, control.budget_ms, control.search_budget_s)
 
-    newest: the estimate that the loop last accepted.
+
+class PatternSearch:
+    """Searches in a worker's process, and passes each result to `propose`, solved again for the newest
+    estimate. A thread waits for that process, so the loop does not.
+
+    newest: the estimate that the loop last accepted. last: how the last search ended.
     """
 
-    def __init__(self, propose: Callable[[Setup, Plan], None], right_of_way: RightOfWay) -> None:
+    def __init__(self, propose: Callable[[Setup, Plan], None]) -> None:
         self.newest: Estimate | None = None
-        self.last: Solution | None = None
+        self.last: Report | None = None
         self._propose = propose
         self._background = Background("search")
-        self._background.submit(right_of_way.give_way)
+        # With no cache for the kernels, each new process would have to compile them.
+        self._runner = LocalRunner() if kernel_cache.troubles else Runner(NICENESS)
         self._worker = Worker()
         self._solver: tuple[Setup, RealtimeSolver] | None = None
         self._searched: Estimate | None = None
         self._ended_at = self._retry_at = self._handed_over_at = -math.inf
         self._service_up = self._began_with_service = self._cancelled = False
         self._refusal = ""
-        self._seed = 0
 
     def handed_over(self, now: float) -> None:
         self._handed_over_at = now
@@ -80,15 +93,21 @@ class PatternSearch:
         """Run other work on the search's thread."""
         self._background.submit(job)
 
-    def for_scene(self, setup: Setup, estimate: Estimate, stack: Stack, present: Plan) -> Plan | None:
-        """On that thread: the config's method, for a scene and a stack that were learnt from measurements."""
+    def run(self, setup: Setup, job: Job[T], shared: Sequence[object] = ()) -> T | None:
+        """On that thread: the result of a job in the worker's process, whose parts are reports."""
         control = setup.config.control
-        if control.method == "realtime":
-            self._seed += 1
-            self.last = RealtimeSolver(stack, setup.service, self._seed).solve(estimate, control.budget_ms)
-            return self.last.plan
-        found = self._by_paper(setup, estimate, stack, present, lambda _: None)
-        return None if found is None or found.stop is Stop.FAILED else found.plan
+        budget_s = control.budget_ms / 1000 if control.method == "realtime" else control.search_budget_s
+        try:
+            return self._runner.run(job, budget_s + _PATIENCE_S, (setup.stack, *shared), self._note)
+        except Unfinished as unfinished:
+            if unfinished.why != "cancelled":
+                detail = str(unfinished) or f"it had not ended {_PATIENCE_S:g} s after its budget"
+                log.warning("search", method=control.method, stop=str(Stop.FAILED), detail=detail)
+            return None
+
+    def prepare(self, setup: Setup) -> None:
+        """Have the worker's process ready for the first job."""
+        self.submit(partial(self.run, setup, get_ready))
 
     def cancel(self) -> None:
         """End the search that runs, and let the next one take the same estimate again."""
@@ -99,67 +118,78 @@ class PatternSearch:
 
     def close(self) -> None:
         self._retry_at = math.inf
+        self._runner.close()
         self._worker.close()
 
     def _search(self, setup: Setup, estimate: Estimate, incumbent: Plan | None) -> None:
-        control = setup.config.control
         failed = True
         try:
-            if control.method == "realtime":
-                self.last = self._realtime(setup).solve(estimate, control.budget_ms, incumbent)
-                self._offer(setup, self.last.plan)
-            elif incumbent is None:
+            if incumbent is None:
                 self._offer(setup, self._first_plan(setup, estimate))
-            elif not self._search_by_paper(setup, estimate, incumbent):
-                return
-            failed = False
+                failed = False
+            elif setup.config.control.method == "realtime":
+                failed = not self._search_in_real_time(setup, estimate, incumbent)
+            else:
+                failed = not self._search_by_paper(setup, estimate, incumbent)
         finally:
             self._ended_at = time.monotonic()
             if failed:
-                self._retry_at = max(self._retry_at, self._ended_at + _RETRY_S)
+                self._retry_at = max(self._retry_at, self._ended_at + RETRY_S)
 
     def _first_plan(self, setup: Setup, estimate: Estimate) -> Plan:
-        """Random phases, so that the fast path can serve while a paper method takes its minutes."""
+        """Nothing is on air yet, so this one search does not wait for a process to start.
+
+        A paper method takes minutes, so the fast path serves on random phases meanwhile.
+        """
+        control = setup.config.control
+        if control.method == "realtime":
+            found = self._realtime(setup).solve(estimate, control.budget_ms)
+            self._note(Report.of(control.method, found))
+            return found.plan
         assert setup.stack.table is not None
         states = np.random.default_rng(0).integers(setup.stack.table.shape[2], size=setup.stack.shape)
         return self._realtime(setup).beams(estimate, setup.stack.pattern(states), setup.fast_budget_ms()).plan
+
+    def _search_in_real_time(self, setup: Setup, estimate: Estimate, incumbent: Plan) -> bool:
+        control = setup.config.control
+        terms = control.budget_ms, incumbent, _PROMISING * control.min_gain_db
+        job = partial(search_per_atom, setup.stack, setup.service, estimate, *terms)
+        if (found := self.run(setup, job, (estimate, incumbent.pattern))) is None:
+            return False
+        plan, self.last = found
+        if plan is not None:
+            self._offer(setup, plan)
+        return True
 
     def _search_by_paper(self, setup: Setup, estimate: Estimate, incumbent: Plan) -> bool:
         def improved(plan: Plan) -> None:
             if self._wanted_now(setup):
                 self._offer(setup, plan)
 
-        found = self._by_paper(setup, estimate, setup.stack, incumbent, improved)
-        if found is not None and found.plan.covert:
+        plan, report = method_of(setup).by_paper(self._worker, estimate, setup.stack, incumbent, improved)
+        self._note(report)
+        if plan is not None and plan.covert:
             while not (self._cancelled or self._wanted_now(setup)):
                 time.sleep(_POLL_S)
-            self._offer(setup, found.plan)
-        return found is not None and found.stop is not Stop.FAILED
+            self._offer(setup, plan)
+        return report.stop not in (None, Stop.FAILED)
 
-    def _by_paper(
-        self, setup: Setup, estimate: Estimate, stack: Stack, start: Plan, improved: Callable[[Plan], None]
-    ) -> Solution | None:
-        """None if the method would not fit into memory."""
-        control = setup.config.control
-        try:
-            check_size(control.method, stack, estimate.users, estimate.wardens)
-        except InputError as error:
-            if str(error) != self._refusal:
-                self._refusal = str(error)
-                log.error("search_refused", method=control.method, detail=self._refusal)
-            return None
-        found = self.last = self._worker.search(
-            control.method, estimate, stack, setup.service, control.search_budget_s, start, improved
-        )
-        (log.warning if found.stop is Stop.FAILED else log.info)(
-            "search",
-            method=control.method,
-            stop=str(found.stop),
-            search_s=found.solve_ms / 1000,
-            worst_sinr_db=found.plan.certificate.worst_sinr_db,
-            detail=self._worker.failure or found.plan.reason,
-        )
-        return found
+    def _note(self, report: Report) -> None:
+        if report.stop is None:
+            if report.detail != self._refusal:
+                self._refusal = report.detail
+                log.error("search_refused", method=report.method, detail=report.detail)
+            return
+        self.last = report
+        if report.method != "realtime":
+            (log.warning if report.stop is Stop.FAILED else log.info)(
+                "search",
+                method=report.method,
+                stop=str(report.stop),
+                search_s=report.solve_ms / 1000,
+                worst_sinr_db=report.worst_sinr_db,
+                detail=report.detail,
+            )
 
     def _wanted_now(self, setup: Setup) -> bool:
         return not self._service_up or self.may_hand_over(setup, time.monotonic())

@@ -1,25 +1,32 @@
 """Following the pattern on measured channels: the follower's decisions, made beside the loop."""
 
+import math
+import time
 from collections.abc import Callable
 from functools import partial
 from itertools import count
 
-from ..model import Pattern, Plan, Stack
+from ..model import Plan
+from ..model.links import Parties
 from ..model.measured import Measured
+from ..optimizer.jobs import Outcome, Turn, follow
 from ..optimizer.learning.chains import ChainWatch
 from ..optimizer.learning.follower import Decision, Follower, Look, Terms
 from .intake import Accepted
 from .measuring import Assessment, Measuring
 from .safety import Cause, Hold
-from .search import PatternSearch
+from .search import RETRY_S, PatternSearch, method_of
 from .setup import Setup
 
 _CHAINS_TURNED = Hold(Cause.MEASURING, "the chains may have taken new phases, which are being fitted")
 _SEEDS = count()
+# After this many sudden changes during one job, nothing that was learnt is worth keeping.
+_MOST_CHANGES = 64
 
 
 class Trials:
-    """Its methods belong to the loop. It runs jobs on the search's thread, and `post`s their results back.
+    """Its methods belong to the loop. The follower goes to the search's process for each job, and is
+    `post`ed back with the result.
 
     decided: called in the loop with each decision.
     """
@@ -35,6 +42,8 @@ class Trials:
         self._search, self._measuring, self._post, self._decided = search, measuring, post, decided
         self._looked_at: Accepted | None = None
         self._busy = False
+        self._rests_until = -math.inf
+        self._seeds = count(1)
         self._chains = ChainWatch()
         self._checking = False  # once a warden has rested on the model, the model stays as it is stated
         self.start_again(setup)
@@ -43,6 +52,7 @@ class Trials:
         """Forget all that was learnt."""
         self.follower = Follower(setup.stack, self._checking or setup.config.calibrated, next(_SEEDS))
         self._measuring.model = None
+        self._changes: list[tuple[Parties, Parties]] = []
 
     def arrived(self, assessment: Assessment, setup: Setup) -> Hold | None:
         """Take note of a change. Returns why no covert plan may rest on the measurement, if so."""
@@ -53,7 +63,9 @@ class Trials:
             self.start_again(setup)
             return assessment.hold or _CHAINS_TURNED
         if before is not None:
-            self._search.submit(partial(self.follower.learner.changed, before, after))
+            self._changes.append((before, after))
+            if len(self._changes) > _MOST_CHANGES:
+                self.start_again(setup)
         return assessment.hold
 
     def look(self, newest: Accepted, served: Plan | None, setup: Setup) -> None:
@@ -64,7 +76,12 @@ class Trials:
         if check_model and not self._checking:
             self._checking = True
             self.start_again(setup)
-        if self._busy or not self._search.idle or newest is self._looked_at:
+        if (
+            self._busy
+            or not self._search.idle
+            or newest is self._looked_at
+            or time.monotonic() < self._rests_until
+        ):
             return
         drift, plan = self._measuring.drift, served if served and served.estimate is newest.estimate else None
         look = Look(
@@ -86,33 +103,37 @@ class Trials:
             setup.config.bandwidth_hz,
             control.min_gain_db,
             control.handover_interval_s,
-            partial(self._search.for_scene, setup),
-            setup.config.widen,
+            setup.config.uncertainty.drift_per_s * setup.config.lease_s,
         )
         due = self.follower.due(look, terms)
         model = self._measuring.model
         check = check_model and (model is None or model[0] is not look.pattern)
         if due or check:
-            self._busy = True
-            self._search.submit(partial(self._work, self.follower, look, terms if due else None, check_model))
+            self._submit(setup, Turn(self._changes, look, check_model, terms if due else None))
+        elif self._changes:
+            self._submit(setup, Turn(self._changes))
 
-    def _work(self, follower: Follower, look: Look, terms: Terms | None, check_model: bool) -> None:
-        decision, model = Decision(), None
+    def _submit(self, setup: Setup, turn: Turn) -> None:
+        self._busy, self._changes = True, []
+        self._search.submit(partial(self._work, setup, self.follower, turn, next(self._seeds)))
+
+    def _work(self, setup: Setup, follower: Follower, turn: Turn, seed: int) -> None:
+        outcome = None
         try:
-            if check_model and (checked := follower.check(look)) is not None:
-                model = look.pattern, checked
-            if terms is not None:
-                decision = follower.decide(look, terms)
-        except (ArithmeticError, ValueError):  # numbers that defeat the fit must not be kept
-            follower.learner.forget()
-            raise
+            job = partial(follow, follower, turn, method_of(setup), seed)
+            outcome = self._search.run(setup, job)
         finally:
-            self._post(partial(self._done, follower, decision, model))
+            self._post(partial(self._done, follower, turn, outcome))
 
-    def _done(
-        self, follower: Follower, decision: Decision, model: tuple[Pattern, Stack | str] | None
-    ) -> None:
+    def _done(self, sent: Follower, turn: Turn, outcome: Outcome | None) -> None:
         self._busy = False
-        if follower is self.follower:
-            self._measuring.model = model or self._measuring.model
-            self._decided(decision)
+        if sent is not self.follower:
+            return
+        if outcome is None:  # numbers that defeat the fit must not be kept
+            self.follower.learner.forget()
+            self._rests_until = time.monotonic() + RETRY_S
+            return
+        self.follower = outcome.follower
+        if turn.look is not None and outcome.model is not None:
+            self._measuring.model = turn.look.pattern, outcome.model
+        self._decided(outcome.decision)

@@ -15,3 +15,8 @@ def frozen(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
     array = np.array(values, dtype=dtype, order="C")
     array.flags.writeable = False
     return array
+
+
+def row_mean(values: Real) -> Real:
+    """The mean over the first axis. numpy's own takes longer to start than one row takes to certify."""
+    return values[0] if len(values) == 1 else values.mean(axis=0)

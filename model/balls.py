@@ -1,15 +1,19 @@
 """The ball around each measured channel. Its radius has three parts: noise, change within the row, drift."""
 
-from collections.abc import Sequence
+import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammainccinv, ndtri
 
-from .arrays import Complex, Real, frozen
+from .arrays import Complex, Real, frozen, row_mean
 from .band import Band
+from .compiled import IN_PLACE
+from .distances import bound, in_row, pooled
 from .estimate import Estimate
-from .links import Links, Parties, distance
+from .limits import MAX_ANTENNAS, MAX_WARDENS
+from .links import Layout, Links, Parties
 from .stack import Pattern
 
 # An echo shows only the direction of a warden's channel. It is given this norm, at which the warden's own
@@ -19,11 +23,22 @@ UNKNOWN_GAIN = 1e6
 _EDGE_OF_TWO_ROWS = 0.7
 # A path that is a delay τ late has come far, and is taken to have at most this time over τ of the channel's
 # amplitude, and never more than this share.
-_LATE_PATH_S, _STRONGEST_LATE_PATH = 60e-9, 0.025
+_LATE_PATH_S = 60e-9
+_STRONGEST_LATE_PATH = 0.025
+_ONES = frozen(np.ones(MAX_WARDENS), np.complex128)
 
 
-def within_row(links: Links, bandwidth_hz: float) -> Real:
-    """(F, P): how far a row's edges lie from its middle, judged by the distance to its neighbours.
+class Balls(NamedTuple):
+    """centres: (F, P, n). power, radii: (F, P)."""
+
+    centres: Complex
+    power: Real
+    radii: Real
+
+
+@IN_PLACE.step
+def _within_rows(links: Links, p: int, bandwidth_hz: float, edges: Real) -> None:
+    """edges[:, p]: how far a row's edges lie from its middle, judged by the distance to its neighbours.
 
     That is half the distance d₁ where the channel changes linearly, and all of it where neighbours are
     unrelated. The ratio d₁/d₂ to the distance of rows that are two apart goes from ½ to 1 between the two.
@@ -32,65 +47,83 @@ def within_row(links: Links, bandwidth_hz: float) -> Real:
     the edges. Nothing can show it, so it is allowed for, as far as the band shows reflections at all.
     """
     rows = len(links.power)
-    if rows == 1:
-        return np.zeros_like(links.power)
-    near = distance(links.of_rows(np.s_[1:]), links.of_rows(np.s_[:-1]))
     share = _EDGE_OF_TWO_ROWS
     if rows > 2:
-        far = distance(links.of_rows(np.s_[2:]), links.of_rows(np.s_[:-2]))
-        d1, d2 = near.pooled().bound(0), far.pooled().bound(0)
-        share = np.maximum(d1 / (np.maximum(d1, d2) + 1e-300), 0.5)
-    steps = near.bound(0)
-    padded = np.concatenate([steps[:1], steps, steps[-1:]])
+        d1 = bound(pooled(links, links, p, np.intp(1)), 0.0)
+        d2 = bound(pooled(links, links, p, np.intp(2)), 0.0)
+        share = max(d1 / (max(d1, d2) + 1e-300), 0.5)
+    reflections = bound(pooled(links, links, p, (rows + 2) // 3), 0.0)
+    late_path = min(_LATE_PATH_S * bandwidth_hz / rows, _STRONGEST_LATE_PATH) * links.norm[p]
 
-    apart = (rows + 2) // 3
-    reflections = distance(links.of_rows(np.s_[apart:]), links.of_rows(np.s_[:-apart])).pooled().bound(0)
-    late_path = min(_LATE_PATH_S * bandwidth_hz / rows, _STRONGEST_LATE_PATH) * np.sqrt(
-        links.power.mean(axis=0)
-    )
-    return np.hypot(share * np.maximum(padded[1:], padded[:-1]), np.minimum(2 * late_path, reflections))
+    below = 0.0
+    for f in range(rows):
+        above = bound(in_row(links, f + 1, links, f, p), 0.0) if f + 1 < rows else 0.0
+        edges[f, p] = math.sqrt((share * max(below, above)) ** 2 + min(2 * late_path, reflections) ** 2)
+        below = above
 
 
-def radius(links: Links, confidence: float, bandwidth_hz: float, drift: Real | float = 0.0) -> Real:
-    """(F, P): holds the true channel with this probability, anywhere in the row and after this drift.
+@IN_PLACE.kernel
+def _find_radii(
+    links: Links, drifts: Real, gamma_tails: Real, normal_tail: float, bandwidth_hz: float, radii: Real
+) -> None:
+    rows, count = radii.shape
+    for p in range(count):
+        if rows > 1:
+            _within_rows(links, p, bandwidth_hz, radii)
+        for f in range(rows):
+            edge, drift, variance = radii[f, p], drifts[f, p], links.variance[f, p]
+            # The two shifts are seldom parallel. This allows for 60° between them.
+            shift_squared = edge**2 + drift**2 + edge * drift
+            of_noise = gamma_tails[int(links.dimensions[p])] * variance
+            spread = math.sqrt(of_noise**2 + normal_tail**2 * 2 * shift_squared * variance)
+            radii[f, p] = (
+                math.sqrt(shift_squared + links.dimensions[p] * variance + spread) + links.floor[f, p]
+            )
+
+
+def balls_around(links: Links, confidence: float, bandwidth_hz: float, drifts: Real) -> Balls:
+    """Each holds the true channel with this probability, anywhere in the row and after its drift (F, P).
 
     For a shift s and noise of σ² in each of n dimensions, ‖s + noise‖² has the mean s² + n·σ². Around it
     the noise's own energy spreads as a Gamma variable, and the cross term as a normal one of 2·s²·σ².
     """
-    edge = within_row(links, bandwidth_hz)
-    # The two shifts are seldom parallel. This allows for 60° between them.
-    shift_squared = edge**2 + drift**2 + edge * drift
-    gamma_tail, normal_tail = _tails(links.dimensions, confidence)
-    variance = links.variance
-    spread = np.hypot(gamma_tail * variance, normal_tail * np.sqrt(2 * shift_squared * variance))
-    return np.sqrt(shift_squared + links.dimensions * variance + spread) + links.floor
+    assert drifts.shape == links.power.shape
+    radii = np.zeros(drifts.shape)
+    _find_radii(links, drifts, *_tails(confidence), float(bandwidth_hz), radii)
+    return Balls(links.vectors, links.power, radii)
 
 
 @lru_cache
-def _tails(dimensions: int, confidence: float) -> tuple[float, float]:
-    """How far the quantiles of a Gamma(n) and of a standard normal variable lie above their means."""
-    gamma = float(gammainccinv(dimensions, 1 - confidence)) - dimensions if dimensions else 0.0
-    return gamma, float(ndtri(confidence))
+def _tails(confidence: float) -> tuple[Real, float]:
+    """How far the quantiles of Gamma(n), for each n, and of a standard normal lie above their means."""
+    dimensions = np.arange(1, MAX_ANTENNAS + 1)
+    return np.append(0.0, gammainccinv(dimensions, 1 - confidence) - dimensions), float(ndtri(confidence))
 
 
-def measured_band(
-    parties: Parties, radii: Sequence[Real], pattern: Pattern, tracked: Band | None = None
-) -> Band:
-    """The channels that the certificate judges. `radii` are for the four kinds of links, in their order.
+def smaller_of(one: Balls, other: Balls) -> Balls:
+    """For each link, those whose radii are the smaller over the band."""
+    first = ~(row_mean(other.radii) < row_mean(one.radii))
+    centres = np.where(first[:, None], one.centres, other.centres)
+    return Balls(centres, np.where(first, one.power, other.power), np.where(first, one.radii, other.radii))
 
-    `tracked` holds the targets that follow those with echoes.
-    """
-    users, stand_ins, outward, inward = parties
-    user_radius, stand_in_radius, outward_radius, inward_radius = radii
-    rows, _, tx_antennas = users.vectors.shape
-    rx_antennas = inward.vectors.shape[2]
 
-    scale = UNKNOWN_GAIN / np.sqrt(outward.power)
-    a, a_radius = outward.vectors.conj() * scale[..., None], outward_radius * scale
-    left = inward.vectors / UNKNOWN_GAIN
+def party_channels(centres: Complex, power: Real, layout: Layout) -> tuple[Complex, Complex, Real]:
+    """A `Band`'s h, and its a as the echoes show it, with the factors (F, Q) that make the latter."""
+    channels = centres[:, :, : layout.tx_antennas].conj()
+    scale = UNKNOWN_GAIN / np.sqrt(power[:, layout.outward])
+    return channels[:, layout.users], channels[:, layout.outward] * scale[:, :, None], scale
+
+
+def measured_band(balls: Balls, layout: Layout, pattern: Pattern, tracked: Band | None = None) -> Band:
+    """The channels that the certificate judges. `tracked` holds the targets that follow those with echoes."""
+    centres, power, radii = balls
+    h, a, scale = party_channels(centres, power, layout)
+    outward_radius = radii[:, layout.outward]
+    a_radius = outward_radius * scale
+    left = centres[:, layout.inward, : layout.rx_antennas] / UNKNOWN_GAIN
     # E = inward·vᴴ changes through its left factor and through the angle of v, at right angles.
-    echo_radius = np.hypot(inward_radius, outward_radius * np.sqrt(outward.power))
-    alpha = np.ones(a.shape[1], np.complex128)
+    echo_radius = np.hypot(radii[:, layout.inward], outward_radius * np.sqrt(power[:, layout.outward]))
+    alpha = _ONES[: a.shape[1]]
     if tracked is not None:
         a = _beside(a, tracked.a)
         a_radius = _beside(a_radius, tracked.a_radius)
@@ -99,24 +132,30 @@ def measured_band(
         alpha = np.concatenate([alpha, tracked.alpha])
 
     right = None
-    if count := stand_ins.vectors.shape[1]:
-        right, a, a_radius = a[:, :, None], stand_ins.vectors.conj(), stand_in_radius
+    if count := layout.stand_ins.stop - layout.stand_ins.start:
+        right = a[:, :, None]
+        a, a_radius = centres[:, layout.stand_ins, : layout.tx_antennas].conj(), radii[:, layout.stand_ins]
         if not len(alpha):  # nothing to sense
             right, alpha = None, np.zeros(count, np.complex128)
-            left, echo_radius = np.zeros((rows, count, rx_antennas), np.complex128), np.zeros((rows, count))
+            left, echo_radius = np.zeros((len(h), count, layout.rx_antennas), np.complex128), 0 * a_radius
     return Band(
-        tx=np.eye(tx_antennas, dtype=np.complex128),
-        rx=np.eye(rx_antennas, dtype=np.complex128),
-        h=frozen(users.vectors.conj(), np.complex128),
-        a=frozen(a, np.complex128),
+        tx=_identity(layout.tx_antennas),
+        rx=_identity(layout.rx_antennas),
+        h=h,
+        a=a,
         left=left[:, :, None],
         right=right,
         alpha=alpha,
-        h_radius=frozen(user_radius, np.float64),
-        a_radius=frozen(a_radius, np.float64),
+        h_radius=radii[:, layout.users],
+        a_radius=a_radius,
         echo_radius=echo_radius,
         pattern=pattern,
     )
+
+
+@lru_cache
+def _identity(antennas: int) -> Complex:
+    return frozen(np.eye(antennas), np.complex128)
 
 
 def _beside(own: np.ndarray, one_row: np.ndarray) -> np.ndarray:
@@ -144,8 +183,14 @@ def tracks_at_the_antennas(tracks: Estimate, pattern: Pattern) -> Band:
 
 
 def snapshot_band(
-    parties: Parties, pattern: Pattern, confidence: float, bandwidth_hz: float, tracked: Band | None = None
+    parties: Parties,
+    pattern: Pattern,
+    confidence: float,
+    bandwidth_hz: float,
+    tracked: Band | None = None,
+    drift: float = 0.0,
 ) -> Band:
-    """The balls of one measurement alone, which cannot show any drift."""
-    radii = [radius(links, confidence, bandwidth_hz) for links in parties]
-    return measured_band(parties, radii, pattern, tracked)
+    """The balls of one measurement alone. It cannot show any `drift`, which is a share of each norm."""
+    links = parties.links
+    balls = balls_around(links, confidence, bandwidth_hz, np.tile(drift * links.norm, (len(links.power), 1)))
+    return measured_band(balls, parties.layout, pattern, tracked)

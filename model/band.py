@@ -4,8 +4,10 @@ The certificate and the beams' solver know nothing else. A radio measures such c
 estimate becomes one row of them when it is seen through the model of the stack.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +17,28 @@ from .arrays import Complex, Real
 from .stack import Pattern
 
 _PER_ROW = ("h", "a", "left", "right", "h_radius", "a_radius", "echo_radius")
+
+
+class BandArrays(NamedTuple):
+    """A band's channels in the one layout for which the kernels are compiled. `right` is always there."""
+
+    tx: Complex
+    rx: Complex
+    h: Complex
+    a: Complex
+    left: Complex
+    right: Complex
+    alpha: Complex
+    h_radius: Real
+    a_radius: Real
+    echo_radius: Real
+    reciprocal: bool
+
+    @staticmethod
+    def of(channels: Iterable[Complex], radii: Iterable[Real], reciprocal: bool) -> "BandArrays":
+        arrays: list[Any] = [np.array(each, np.complex128, order="C") for each in channels]
+        arrays += [np.array(each, np.float64, order="C") for each in radii]
+        return BandArrays._make([*arrays, bool(reciprocal)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +90,19 @@ class Band:
     def outward(self) -> Complex:
         """(F, Q, S, n): `right`, wherever it is kept."""
         return self.a[:, :, None] if self.right is None else self.right
+
+    @cached_property
+    def arrays(self) -> BandArrays:
+        """The kernels check no index, so shapes that do not fit each other raise an InputError here."""
+        (rows, users), wardens, n, m = self.h.shape[:2], self.wardens, len(self.tx), len(self.rx)
+        channels = self.tx, self.rx, self.h, self.a, self.left, self.outward, self.alpha
+        radii = self.h_radius, self.a_radius, self.echo_radius
+        terms = rows, wardens, *self.left.shape[2:3]
+        expected = [(rows, users, n), (rows, wardens, n), (*terms, m), (*terms, n), (wardens,)]
+        expected += [(rows, users), (rows, wardens), (rows, wardens)]
+        if not rows or [each.shape for each in (*channels[2:], *radii)] != expected:
+            raise InputError("the shapes of the channels and of their radii do not fit each other")
+        return BandArrays.of(channels, radii, self.reciprocal)
 
     def through(self, pattern: Pattern) -> "Band":
         """These very channels. They say nothing about any other pattern."""

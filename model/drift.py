@@ -11,31 +11,32 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Real
-from .links import Links, Parties, distance
+from .distances import BEYOND_DOUBT, change_between
+from .forecast import forecast
+from .links import Layout, Links, Parties
+from .speeds import Speeds
 
 # A plan's life is the time in which the fastest channel moves by this share of its norm. It is at most the
 # lease, and at least this many times what it takes for the next plan to arrive.
 _DRIFT_PER_LIFE = 0.06
 _OVERLAP = 1.25
-# Fading speeds up and slows down. A ball allows for this many times the highest speed seen of late.
-_SPEED_MARGIN = 1.25
 # The highest speed seen, and the widening after a miss, fade by 1/e in this many lives.
 _MEMORY_LIVES = 20.0
-# In standard deviations of the noise: movement that is surely there, that may well be there, and a change
-# that is beyond doubt.
-_SURELY, _POSSIBLY, _BEYOND_DOUBT = -2.5, 0.5, -4.0
 # A change is sudden if it is this many times what the speed foretold, and this share of the norm.
-_SUDDEN, _NOTICEABLE = 2.0, 0.003
+_SUDDEN = 2.0
+_NOTICEABLE = 0.003
 # Under a new pattern the reflections may weigh this much more than under the last.
 _NEW_PATTERN = 3.0
-_WIDENING_PER_MISS, _MOST_WIDENING = 1.5, 5.0
+_WIDENING_PER_MISS = 1.5
+_MOST_WIDENING = 5.0
 # A gap of this many intervals between two measurements means that one was passed over.
 _PASSED_OVER = 1.5
-# Between two measurements a channel moves by at most this many of its norms, whatever a wild one suggests.
-_FURTHEST_STEP = 2.0
 # Two readings of one time stamp can differ by this much once they are on our clock.
 _SAME_INSTANT_S = 2e-4
-_KEPT_MEASUREMENTS, _KEPT_INTERVALS = 64, 8
+# A forecast adds noise, so it is not tried until some channel drifts by this share of its norm in a life.
+_WORTH_A_FORECAST = 0.02
+_KEPT_MEASUREMENTS = 64
+_KEPT_INTERVALS = 8
 
 
 class Outlook(NamedTuple):
@@ -43,22 +44,24 @@ class Outlook(NamedTuple):
 
     known: whether the speeds are. If not, all below is as the last outlook had it, and `drifts` are zero.
     change: what has suddenly changed, if that is why.
-    drifts: for each kind of links, (F, P): how far a channel may move during `life_s`.
+    drifts: (F, P), how far each channel may move during `life_s`.
     widening: the factor on all radii for recent misses.
     fastest: the party that moves most. speed, drift: by what share of its norm per second, and in a life.
     behind: a solve that failed has kept the daemon from the measurements before this one. Solving for it
         would fail too, as the gap widens its balls, and would keep the daemon from the next.
+    ahead: the channels as forecast for the middle of the life, with the drifts around those.
     """
 
     known: bool
     change: str
     life_s: float
-    drifts: tuple[Real, ...]
+    drifts: Real
     widening: float
     fastest: str
     speed: float
     drift: float
     behind: bool = False
+    ahead: tuple[Links, Real] | None = None
 
 
 class Drift:
@@ -71,12 +74,12 @@ class Drift:
         self._history: deque[tuple[float, Parties]] = deque(maxlen=_KEPT_MEASUREMENTS)
         self._intervals: deque[float] = deque(maxlen=_KEPT_INTERVALS)
         self._latencies: deque[float] = deque(maxlen=_KEPT_INTERVALS)
-        self._shape: tuple[tuple[int, ...], ...] = ()
-        # For each kind of links: the highest speeds seen (F, P), and the speeds relied on relative to the
-        # norms (P,). The latter are None after a sudden change, when nothing can be foretold.
-        self._peaks: list[Real] = []
-        self._expected: list[Real] | None = None
-        self._outlook = Outlook(False, "", math.inf, (), 1.0, "", 0.0, 0.0)
+        self._shape: tuple[int, Layout] | None = None
+        # Of the channels, and of their departure from forecasts. Both begin anew with the history.
+        self._speeds = self._surprises = Speeds((0, 0))
+        # (P,): the speeds relied on, relative to the norms. None after a sudden change.
+        self._expected: list[float] | None = None
+        self._outlook = Outlook(False, "", math.inf, np.zeros((0, 0)), 1.0, "", 0.0, 0.0)
         self._widening = 1.0
         self._failed = False
         self._pace, self._paced_at = 0.0, math.inf
@@ -124,102 +127,90 @@ class Drift:
         if change or not self._history:
             self._history.clear()
             self._history.append((at, parties))
-            self._peaks = [np.zeros_like(links.power) for links in parties]
-            unknown = {"known": False, "change": change, "life_s": lease_s, "drifts": tuple(self._peaks)}
+            shape = parties.links.power.shape
+            self._speeds, self._surprises = Speeds(shape), Speeds(shape)
+            unknown = {"known": False, "change": change, "life_s": lease_s, "drifts": np.zeros(shape)}
             return self._outlook._replace(widening=self._widening, **unknown)
 
         elapsed_s = at - self._history[-1][0]
         fading = math.exp(-elapsed_s / (_MEMORY_LIVES * max(life_s, elapsed_s)))
         self._widening = 1 + (self._widening - 1) * fading
-        earlier = self._earlier(at, life_s)
-        speeds, paces = [], []
-        for kind, links in enumerate(parties):
-            sure, possible = _speeds(links, [(lag_s, past[kind]) for lag_s, past in earlier])
-            highest = _FURTHEST_STEP * np.sqrt(links.power.max(axis=0)) / min(self._intervals)
-            self._peaks[kind] = np.maximum(np.minimum(self._peaks[kind] * fading, highest), sure)
-            speeds.append(_SPEED_MARGIN * np.maximum(self._peaks[kind], possible))
-            paces.append(_relative(sure, links))
         self._history.append((at, parties))
-        self._pace = max(_named(paces), default=(0.0, ""))[0]
-        self._expected = [_relative(speed, links) for speed, links in zip(speeds, parties, strict=True)]
+        lags = self._lags(life_s)
+        earlier = [(at - self._history[-1 - lag][0], self._history[-1 - lag][1].links) for lag in lags]
+        speeds = self._speeds.update(parties.links, earlier, fading, min(self._intervals))
+        self._expected, names = speeds.relative.tolist(), parties.layout.promised
+        self._pace = max(speeds.pace.tolist()[: len(names)], default=0.0)
 
-        speed, fastest = max(_named(self._expected), default=(0.0, ""))
+        speed, fastest = max(zip(self._expected, names, strict=False), default=(0.0, ""))
         shortest_s = _OVERLAP * (self.interval_s + self.latency_s)
         life_s = min(max(_DRIFT_PER_LIFE / max(speed, 1e-9), shortest_s), lease_s)
         # Nothing is known of what happens between two measurements, so a shorter life gains nothing.
         span_s = max(life_s, elapsed_s)
-        drifts = tuple(span_s * each for each in speeds)
-        self._outlook = Outlook(True, "", life_s, drifts, self._widening, fastest, speed, speed * span_s)
-        return self._outlook._replace(behind=behind)
+        drifts, drift = span_s * speeds.absolute, speed * span_s
+        self._outlook = Outlook(True, "", life_s, drifts, self._widening, fastest, speed, drift)
+        ahead = self._ahead(lags, span_s, drifts, fading) if drift > _WORTH_A_FORECAST else None
+        return self._outlook._replace(behind=behind, ahead=ahead)
+
+    def _ahead(
+        self, lags: list[int], span_s: float, drifts: Real, fading: float
+    ) -> tuple[Links, Real] | None:
+        """A forecast for the middle of the span. It is half the drift away from the span's start.
+
+        How far it is from the end is judged by the forecast that could have been made a life ago.
+        """
+        history, life, lag = self._history, lags[-1], lags[len(lags) // 2]
+        if life + lag >= len(history):
+            return None
+
+        def made(ago: int, lead_s: float) -> Links:
+            (at, now), (before_at, before) = history[-1 - ago], history[-1 - ago - lag]
+            return forecast(now.links, before.links, at - before_at, lead_s)
+
+        (at, parties), (then, _) = history[-1], history[-1 - life]
+        forecasts = [(at - then, made(life, (at - then) / 2))]
+        surprises = self._surprises.update(parties.links, forecasts, fading, min(self._intervals))
+        if self._surprises.updates <= life:  # a single forecast may have been lucky
+            return None
+        # The error grows with the square of the time, should this life be longer than that one.
+        at_the_end = span_s * max(span_s / (at - then), 1.0) * surprises.absolute
+        return made(0, span_s / 2), np.maximum(drifts / 2, at_the_end)
 
     def _passed_over(self, at: float) -> bool:
         usual_s = min(self._intervals, default=math.inf)
         return bool(self._history) and at - self._history[-1][0] > _PASSED_OVER * usual_s
 
     def _sudden_change(self, parties: Parties, at: float) -> str:
-        shape = tuple(links.vectors.shape for links in parties)
-        if shape != self._shape:
+        links = parties.links
+        if (shape := (len(links.power), parties.layout)) != self._shape:
             self._shape = shape
-            self._expected = [np.zeros(links.power.shape[1]) for links in parties]
+            self._expected = [0.0] * len(links.norm)
             return "the parties or the rows have changed" if self._history else ""
-        if not self._history:
+        if not self._history or self._expected is None:
             return ""
         before_at, before = self._history[-1]
-        if self._expected is None:
-            return ""
-        excess = [
-            _unforeseen(links, past, speeds * (at - before_at))
-            for links, past, speeds in zip(parties, before, self._expected, strict=True)
-        ]
-        change, party = max(_named(excess), default=(0.0, ""))
+        changes = change_between(links, before.links, BEYOND_DOUBT) / np.maximum(
+            links.norm, before.links.norm
+        )
+        unforeseen = (
+            (change, name)
+            for change, speed, name in zip(
+                changes.tolist(), self._expected, parties.layout.promised, strict=False
+            )
+            if change > max(_SUDDEN * speed * (at - before_at), _NOTICEABLE)
+        )
+        change, party = max(unforeseen, default=(0.0, ""))
         if not change:
             return ""
         self._expected = None
         return f"the channel of {party} has suddenly changed by {change:.1%}"
 
-    def _earlier(self, at: float, life_s: float) -> list[tuple[float, Parties]]:
-        """The last measurement, one from about a life ago, and one between them, each with its age."""
-        history = self._history
-        furthest = 1
-        while furthest < len(history) and at - history[-furthest][0] < life_s:
+    def _lags(self, life_s: float) -> list[int]:
+        """How many measurements ago the last one was, one from about a life ago, and one between them."""
+        history, furthest = self._history, 1
+        while furthest < len(history) - 1 and history[-1][0] - history[-1 - furthest][0] < life_s:
             furthest += 1
-        lags = sorted({1, round(math.sqrt(furthest)), furthest})
-        return [(at - history[-lag][0], history[-lag][1]) for lag in lags]
-
-
-def _speeds(links: Links, earlier: list[tuple[float, Links]]) -> tuple[Real, Real]:
-    """Per second: (F, P) the speed that is surely there, and (P,) that which the longest lag leaves open."""
-    sure, possible = np.zeros_like(links.power), np.zeros(links.power.shape[1])
-    for lag_s, past in earlier if links.power.size else ():
-        by_row = distance(links, past)
-        overall = by_row.pooled()
-        sure = np.maximum(sure, np.maximum(by_row.bound(_BEYOND_DOUBT), overall.bound(_SURELY)) / lag_s)
-        possible = overall.bound(_POSSIBLY) / lag_s
-    return sure, possible
-
-
-def _unforeseen(links: Links, past: Links, foretold: Real) -> Real:
-    """(P,): the change as a share of the norm where it was sudden, and otherwise 0."""
-    if not links.power.size:
-        return np.zeros(0)
-    change = distance(links, past).pooled().bound(_BEYOND_DOUBT) / _rms(np.maximum(links.power, past.power))
-    return np.where(change > np.maximum(_SUDDEN * foretold, _NOTICEABLE), change, 0.0)
-
-
-def _named(values: list[Real]) -> list[tuple[float, str]]:
-    """One value for each party whose channel the promises rest on. An echo's way back is not among them."""
-    users, stand_ins, outward, _ = (each.tolist() for each in values)
-    named = [(value, f"user {k + 1}") for k, value in enumerate(users)]
-    return named + [(value, f"warden {q + 1}") for q, value in enumerate(stand_ins or outward)]
-
-
-def _relative(speeds: Real, links: Links) -> Real:
-    """(P,): over the band, as a share of each channel's norm."""
-    return _rms(speeds**2) / _rms(links.power)
-
-
-def _rms(power: Real) -> Real:
-    return np.sqrt(power.mean(axis=0)) + 1e-300
+        return sorted({1, round(math.sqrt(furthest)), furthest})
 
 
 def _upper_quartile(values: deque[float]) -> float:

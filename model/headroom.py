@@ -5,9 +5,10 @@ from numpy.typing import NDArray
 
 from .arrays import Real
 from .band import spread_rows
-from .certificate import covariances, distortion, excess_ratios
+from .certificate import band_excess_ratios
 from .detection import dep_exact
 from .plan import Plan
+from .service import Beams
 
 MAX_HEADROOM = 100.0
 _SAMPLED_ROWS = 4
@@ -21,16 +22,15 @@ def error_headroom(plan: Plan) -> Real:
     stand for a wide band, which makes this an estimate there.
     """
     rows, service = spread_rows(plan.band.rows, _SAMPLED_ROWS), plan.service
-    band = plan.band.of_rows(rows)
-    w, R0, _ = plan.beams.by_row()
-    streams, mask = covariances(band, w[rows], R0[rows])
-    covert = streams.sum(axis=1) + distortion(band, plan.beams.antenna_powers_w()[0], service)
+    band = plan.band.of_rows(rows).arrays
+    beams = Beams(*(part[rows] for part in plan.beams.by_row()))
+    streams_w = plan.beams.antenna_powers_w()[0]
 
     def hidden(factors: Real) -> NDArray[np.bool_]:
-        excess = excess_ratios(band, covert, mask, service.warden_noise_w, band.a_radius * factors)
+        excess = band_excess_ratios(band.tx, band.a, band.a_radius * factors, beams, streams_w, service)
         return dep_exact(excess, service.warden_samples) >= 1 - service.covertness
 
-    high = np.full(band.wardens, MAX_HEADROOM)
+    high = np.full(plan.band.wardens, MAX_HEADROOM)
     low = np.where(hidden(high), high, 1.0)
     for _ in range(13):
         middle = np.sqrt(low * high)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Complex, Real
-from .band import Band
-from .detection import band_excess_ratio, dep_bound
+from .certificate import band_excess_ratios, band_rates
+from .detection import dep_bound
 from .plan import Plan
 
 
@@ -18,29 +18,29 @@ class Hindsight(NamedTuple):
     miss: str
 
 
-def hindsight(plan: Plan, later: Band) -> Hindsight | None:
-    """None if the later channels are not those of the same parties and rows."""
-    band, service = plan.band, plan.service
-    if (band.h.shape, band.a.shape) != (later.h.shape, later.a.shape):
+def hindsight(plan: Plan, h: Complex, a: Complex) -> Hindsight | None:
+    """On later channels, as a `Band` has them. None if they are not those of the same parties and rows."""
+    band, beams, service = plan.band.arrays, plan.beams, plan.service
+    if (band.h.shape, band.a.shape) != (h.shape, a.shape):
         return None
-    streams, mask = _received(later.a, plan)
-    excess = band_excess_ratio(streams.sum(axis=2) / (mask + service.warden_noise_w))
+    h, a = np.ascontiguousarray(h), np.ascontiguousarray(a)
+    streams_w = antennas_w = np.zeros(band.tx.shape[1])
+    if service.tx_evm:  # the powers matter only for the distortion
+        streams_w, mask_w = beams.antenna_powers_w()
+        antennas_w = streams_w + mask_w
+    rate = band_rates(band.tx, h, np.zeros(h.shape[:2]), beams, antennas_w, service)
+    excess = band_excess_ratios(band.tx, a, np.zeros(a.shape[:2]), beams, streams_w, service)
     dep = dep_bound(excess, service.warden_samples)
 
-    streams, mask = _received(later.h, plan)
-    own = streams.diagonal(axis1=1, axis2=2)
-    others = (streams * (1 - np.eye(band.users))).sum(axis=2)
-    rate = np.log2(1 + own / (others + mask + service.user_noise_w)).mean(axis=0)
-
-    margin = dep - (1 - service.covertness)
-    misses = [f"warden {q + 1} had a DEP of {dep[q]:.4f}" for q in np.flatnonzero(margin < 0)]
-    short = np.flatnonzero(rate < service.min_rates(band.users))
-    misses += [f"user {k + 1} had {rate[k]:.4g} bit/s/Hz" for k in short]
-    return Hindsight(margin, rate, "".join(misses[:1]))
-
-
-def _received(channels: Complex, plan: Plan) -> tuple[Real, Real]:
-    """The powers (F, P, K) of each stream and (F, P) of the mask."""
-    w, R0, _ = plan.beams.by_row()
-    rows = channels.conj()
-    return np.abs(rows @ w.mT) ** 2, np.maximum(np.vecdot(rows, rows @ R0).real, 0)
+    least_dep, least_rates = 1 - service.covertness, service.min_rates(len(rate)).tolist()
+    misses = [
+        f"warden {q + 1} had a DEP of {value:.4f}"
+        for q, value in enumerate(dep.tolist())
+        if value < least_dep
+    ]
+    misses += [
+        f"user {k + 1} had {value:.4g} bit/s/Hz"
+        for k, value in enumerate(rate.tolist())
+        if value < least_rates[k]
+    ]
+    return Hindsight(dep - least_dep, rate, "".join(misses[:1]))

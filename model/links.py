@@ -1,15 +1,20 @@
-"""A measurement as vectors with known noise, and the distances between two of them.
+"""A measurement as vectors with known noise.
 
 A point target's echo has rank one, E = s·u·vᴴ. By reciprocity v is the direction of that warden's own
 channel, reflections included. Its scale is unknown, and no part of the promise may depend on it.
 """
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .arrays import Complex, Real
+from .compiled import IN_PLACE
+from .hermitian import decompose, power, scaled
 from .measured import Measured
 
 # The largest singular value of an m × n matrix of unit noise is about √m + √n less this.
@@ -25,125 +30,200 @@ _ANYTHING = 2.0
 
 
 class Links(NamedTuple):
-    """One kind of channel, for P parties in F rows.
+    """P channels in F rows. Vectors that are shorter than the longest end in zeros.
 
-    vectors: (F, P, n). power: (F, P), their squared norms.
-    variance: (F, P), of the noise in each of the `dimensions` that matter.
+    vectors: (F, P, n). power: (F, P), their squared norms. norm: (P,), the root of the band's mean power.
+    variance: (F, P), of the noise in each of the `dimensions` (P,) that matter.
     floor: (F, P), a part of the radius that does not come from noise or from change.
-    scale_free: only the vectors' directions matter.
+    scale_free: (P,), whether only the vector's direction matters.
     """
 
     vectors: Complex
     power: Real
+    norm: Real
     variance: Real
     floor: Real
-    dimensions: int
-    scale_free: bool
+    dimensions: Real
+    scale_free: NDArray[np.bool_]
 
-    def of_rows(self, rows: slice) -> "Links":
-        return self._part(np.s_[rows])
+    def part(self, links: slice, antennas: int | None = None) -> "Links":
+        """A copy of some of them."""
+        return Links(
+            self.vectors[:, links, :antennas].copy(),
+            self.power[:, links].copy(),
+            self.norm[links].copy(),
+            self.variance[:, links].copy(),
+            self.floor[:, links].copy(),
+            self.dimensions[links].copy(),
+            self.scale_free[links].copy(),
+        )
 
     def of_party(self, party: int) -> "Links":
-        return self._part(np.s_[:, party : party + 1])
-
-    def _part(self, index: Any) -> "Links":
-        arrays = self.vectors[index], self.power[index], self.variance[index], self.floor[index]
-        return Links(*arrays, self.dimensions, self.scale_free)
+        return self.part(np.s_[party : party + 1])
 
 
-class Parties(NamedTuple):
-    """users, stand_ins: as measured. outward: √s·conj(v), which is like a user's channel. inward: s·u."""
+class Layout(NamedTuple):
+    """Where each kind lies among a measurement's links.
 
-    users: Links
-    stand_ins: Links
-    outward: Links
-    inward: Links
+    users, stand_ins: as measured. outward: an echo's √s·conj(v), which is like a user's. inward: its s·u.
+    promised: the links that the promises rest on, by name. An echo's way back is not among them.
+    """
+
+    users: slice
+    stand_ins: slice
+    outward: slice
+    inward: slice
+    tx_antennas: int
+    rx_antennas: int
+    promised: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Parties:
+    """All links of one measurement, and a copy of each kind for those who ask."""
+
+    links: Links
+    layout: Layout
+
+    @cached_property
+    def users(self) -> Links:
+        return self.links.part(self.layout.users, self.layout.tx_antennas)
+
+    @cached_property
+    def stand_ins(self) -> Links:
+        return self.links.part(self.layout.stand_ins, self.layout.tx_antennas)
+
+    @cached_property
+    def outward(self) -> Links:
+        return self.links.part(self.layout.outward, self.layout.tx_antennas)
+
+    @cached_property
+    def inward(self) -> Links:
+        return self.links.part(self.layout.inward, self.layout.rx_antennas)
 
 
 def parties_of(measured: Measured) -> Parties:
-    nobody = measured.to_users[:, :0]
-    stand_ins = nobody if measured.to_wardens is None else measured.to_wardens
-    stand_in_noise = np.zeros(0) if measured.warden_noise is None else measured.warden_noise
-    return Parties(
-        _as_measured(measured.to_users, measured.user_noise),
-        _as_measured(stand_ins, stand_in_noise),
-        *_from_echoes(measured.echoes, measured.echo_noise),
-    )
+    rows, echoes, rx_antennas, tx_antennas = measured.echoes.shape
+    stand_ins = 0 if measured.to_wardens is None else measured.to_wardens.shape[1]
+    layout, dimensions, scale_free = _layout(measured.users, stand_ins, echoes, tx_antennas, rx_antennas)
+    links = empty_links((rows, len(dimensions), max(tx_antennas, rx_antennas)), dimensions, scale_free)
+    _take_as_measured(measured.to_users, measured.user_noise, links, 0)
+    if measured.to_wardens is not None and measured.warden_noise is not None:
+        _take_as_measured(measured.to_wardens, measured.warden_noise, links, layout.stand_ins.start)
+    matrices, numbers = np.empty((2, tx_antennas, tx_antennas), np.complex128), np.empty((2, tx_antennas))
+    _take_echoes(measured.echoes, measured.echo_noise, links, layout.outward.start, matrices, numbers)
+    return Parties(links, layout)
 
 
-def _as_measured(vectors: Complex, noise: Real) -> Links:
+def empty_links(shape: tuple[int, ...], dimensions: Real, scale_free: NDArray[np.bool_]) -> Links:
+    by_row = shape[:2]
+    vectors, norm = np.zeros(shape, np.complex128), np.zeros(shape[1])
+    return Links(vectors, np.zeros(by_row), norm, np.zeros(by_row), np.zeros(by_row), dimensions, scale_free)
+
+
+@lru_cache(maxsize=16)
+def _layout(
+    users: int, stand_ins: int, echoes: int, tx_antennas: int, rx_antennas: int
+) -> tuple[Layout, Real, NDArray[np.bool_]]:
+    """With each link's dimensions, and whether it is free of scale."""
+    counts = [users, stand_ins, echoes, echoes]
+    ends = np.cumsum(counts).tolist()
+    names = [f"user {k + 1}" for k in range(users)] + [f"warden {q + 1}" for q in range(stand_ins or echoes)]
+    kinds = [slice(end - count, end) for count, end in zip(counts, ends, strict=True)]
+    dimensions = np.repeat(np.array([tx_antennas, tx_antennas, tx_antennas - 1, rx_antennas], float), counts)
+    layout = Layout._make([*kinds, tx_antennas, rx_antennas, tuple(names)])
+    return layout, dimensions, np.repeat([False, False, True, False], counts)
+
+
+@IN_PLACE.step
+def set_norm(links: Links, p: int) -> None:
+    total = 0.0
+    for f in range(len(links.power)):
+        total += links.power[f, p]
+    links.norm[p] = math.sqrt(total / len(links.power)) + 1e-300
+
+
+@IN_PLACE.kernel
+def _take_as_measured(vectors: Complex, noise: Real, links: Links, first: int) -> None:
     """A row of exact zeros was not measured, as at a null subcarrier, so it may hold anything."""
-    power = np.vecdot(vectors, vectors).real
-    floor = np.where(power > 0, 0.0, _ANYTHING * np.sqrt(power.max(axis=0)))
-    return Links(vectors, power, np.broadcast_to(noise, power.shape), floor, vectors.shape[2], False)
+    rows, parties, antennas = vectors.shape
+    for k in range(parties):
+        p, strongest = first + k, 0.0
+        for f in range(rows):
+            for n in range(antennas):
+                links.vectors[f, p, n] = vectors[f, k, n]
+                links.power[f, p] += power(vectors[f, k, n])
+            strongest = max(strongest, links.power[f, p])
+        for f in range(rows):
+            links.variance[f, p] = noise[k]
+            links.floor[f, p] = 0.0 if links.power[f, p] > 0 else _ANYTHING * math.sqrt(strongest)
+        set_norm(links, p)
 
 
-def _from_echoes(echoes: Complex, stated_noise: Real) -> tuple[Links, Links]:
-    rx_antennas, tx_antennas = echoes.shape[2:]
-    left, values, right = np.linalg.svd(echoes, full_matrices=False)
-    noise = _echo_noise(values, stated_noise, rx_antennas - 1, tx_antennas - 1)
-    # Noise adds about (Nr + Nt)·σ² to s², and turns v by σ²·(s² + Nr·σ²)/s⁴ in each direction.
-    first = np.maximum(values[..., 0], 1e-12 * values[..., 0].max(axis=0))
-    echo_power = np.maximum(first**2 - (rx_antennas + tx_antennas) * noise, 1e-6 * first**2)
-    turn = np.minimum(noise / echo_power * (1 + rx_antennas * noise / echo_power), 1.0)
+@IN_PLACE.step
+def _split_echo(
+    echo: Complex, outward: Complex, inward: Complex, matrices: Complex, numbers: Real
+) -> tuple[float, float, float]:
+    """Write conj(v) and s·u, by the eigenvectors of EᴴE. Returns s, the next value, and Σ s² of the rest."""
+    gram, axes, squares = matrices[0], matrices[1], numbers[0]
+    rx_antennas, tx_antennas = echo.shape
+    for i in range(tx_antennas):
+        for j in range(i + 1):
+            total = 0j
+            for m in range(rx_antennas):
+                total += echo[m, i].conjugate() * echo[m, j]
+            gram[i, j], gram[j, i] = total, total.conjugate()
+    decompose(gram, squares, axes, numbers[1])
 
-    # What stands out of the noise beyond rank one is an extended target, or a second one in the gate.
-    edge = math.sqrt(rx_antennas - 1) + math.sqrt(tx_antennas - 1) + _ABOVE_THE_EDGE
-    second = values[..., 1] if values.shape[-1] > 1 else np.zeros_like(first)
-    beyond = np.where(second**2 > edge**2 * noise + (1e-6 * first) ** 2, second, 0.0)
-    unknown = np.minimum(np.sqrt(_HIDDEN_SCATTERER * beyond / first), _ANYTHING)
-    unknown[values[..., 0] < first] = _ANYTHING
-
-    root = np.sqrt(first)
-    outward = root[..., None] * right[..., 0, :]
-    inward = first[..., None] * left[..., 0]
-    return (
-        Links(outward, first, turn * first, unknown * root, tx_antennas - 1, True),
-        Links(inward, first**2, np.broadcast_to(noise, first.shape), beyond, rx_antennas, False),
-    )
-
-
-def _echo_noise(values: Real, stated: Real, m: int, n: int) -> Real:
-    """(Q,). Beside a rank-one echo lies an m × n matrix of noise, whose weaker terms show its level."""
-    if min(m, n) < 3:
-        return stated
-    expected = m * n - (math.sqrt(m) + math.sqrt(n) - _BELOW_THE_EDGE) ** 2
-    shown = (values[..., 2:] ** 2).sum(axis=-1).mean(axis=0) / expected
-    return np.where(shown > _UNDERSTATED * stated, shown, stated)
+    strongest, second, rest = 0, 0.0, 0.0
+    for i in range(tx_antennas):
+        strongest = i if squares[i] > squares[strongest] else strongest
+    for i in range(tx_antennas):
+        outward[i] = axes[strongest, i].conjugate()
+        for m in range(rx_antennas):
+            inward[m] += echo[m, i] * axes[strongest, i]
+        if i != strongest and squares[i] > 0:
+            rest += min(second, squares[i])
+            second = max(second, squares[i])
+    return math.sqrt(max(squares[strongest], 0.0)), math.sqrt(second), rest
 
 
-class Distance(NamedTuple):
-    """Between two noisy vectors, at their best common phase: ‖δ + noise‖².
+@IN_PLACE.kernel
+def _take_echoes(
+    echoes: Complex, stated_noise: Real, links: Links, first: int, matrices: Complex, numbers: Real
+) -> None:
+    rows, targets, rx_antennas, tx_antennas = echoes.shape
+    # Beside a rank-one echo lies an m × n matrix of noise, whose weaker terms show its level.
+    m, n = rx_antennas - 1, tx_antennas - 1
+    edge = math.sqrt(m) + math.sqrt(n)
+    for q in range(targets):
+        out, back = first + q, first + targets + q
+        strongest = weak_terms = 0.0
+        for f in range(rows):  # until the noise is known, each s waits in `power` and the next in `floor`
+            vectors = links.vectors[f]
+            s, second, rest = _split_echo(echoes[f, q], vectors[out], vectors[back], matrices, numbers)
+            links.power[f, out], links.floor[f, out] = s, second
+            strongest = max(strongest, s)
+            weak_terms += rest / rows
+        shown = weak_terms / (m * n - (edge - _BELOW_THE_EDGE) ** 2) if min(m, n) >= 3 else 0.0
+        noise = shown if shown > _UNDERSTATED * stated_noise[q] else stated_noise[q]
 
-    variance: of that noise in each of the `dimensions`. samples: how many such squares were averaged.
-    """
+        for f in range(rows):
+            s, second = max(links.power[f, out], 1e-12 * strongest), links.floor[f, out]
+            # Noise adds about (Nr + Nt)·σ² to s², and turns v by σ²·(s² + Nr·σ²)/s⁴ in each direction.
+            echo_power = max(s * s - (rx_antennas + tx_antennas) * noise, 1e-6 * s * s)
+            turn = min(noise / echo_power * (1 + rx_antennas * noise / echo_power), 1.0)
+            # What stands out of the noise beyond rank one is an extended target, or a second one in the gate.
+            stands_out = second**2 > (edge + _ABOVE_THE_EDGE) ** 2 * noise + (1e-6 * s) ** 2
+            beyond = second if stands_out else 0.0
+            unknown = min(math.sqrt(_HIDDEN_SCATTERER * beyond / s), _ANYTHING)
+            if links.power[f, out] < s:  # the row was not measured
+                unknown = _ANYTHING
 
-    squared: Real
-    variance: Real
-    dimensions: float
-    samples: Real | float = 1.0
-
-    def bound(self, deviations: float) -> Real:
-        """‖δ‖ with the noise taken out: from above, or from below for negative `deviations`."""
-        norm = np.sqrt(self.squared) + deviations * np.sqrt(self.variance / (2 * self.samples))
-        return np.sqrt(np.maximum(np.maximum(norm, 0) ** 2 - self.dimensions * self.variance, 0))
-
-    def pooled(self) -> "Distance":
-        """(P,): the mean over the rows, in which a row that has faded into noise counts for little."""
-        spread = self.variance + self.variance.min(axis=0) * 4 + 1e-300
-        weights = (spread.min(axis=0) / spread) ** 2
-        weights /= weights.sum(axis=0)
-        squared, variance = ((weights * part).sum(axis=0) for part in self[:2])
-        return Distance(squared, variance, self.dimensions, 1 / (weights**2).sum(axis=0))
-
-
-def distance(one: Links, other: Links) -> Distance:
-    """(F, P): min ‖one − e^jφ·other‖. Between directions it is the sine of their angle, times a norm."""
-    overlap = np.abs(np.vecdot(one.vectors, other.vectors))
-    if not one.scale_free:
-        squared = one.power + other.power - 2 * overlap
-        return Distance(np.maximum(squared, 0), one.variance + other.variance, one.dimensions - 0.5)
-    weaker = np.minimum(one.power, other.power)
-    squared = (one.power * other.power - overlap**2) / weaker
-    variance = (one.variance * other.power + other.variance * one.power) / weaker
-    return Distance(np.maximum(squared, 0), variance, one.dimensions)
+            for i in range(tx_antennas):
+                links.vectors[f, out, i] = scaled(math.sqrt(s), links.vectors[f, out, i])
+            links.power[f, out], links.power[f, back] = s, s * s
+            links.variance[f, out], links.variance[f, back] = turn * s, noise
+            links.floor[f, out], links.floor[f, back] = unknown * math.sqrt(s), beyond
+        set_norm(links, out)
+        set_norm(links, back)

@@ -35,6 +35,10 @@ class Plan(Generic[Channels]):
         certificate = certify(self.estimate, self.pattern, self.beams, self.service)
         object.__setattr__(self, "certificate", certificate)
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """A plan that is copied, or comes from another process, is certified again."""
+        return Plan, (self.estimate, self.pattern, self.beams, self.service, self.hold_reason)
+
     @property
     def band(self) -> Band:
         """The effective channels that were judged."""

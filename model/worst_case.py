@@ -2,29 +2,22 @@
 
 Every value returned comes from the Lagrange dual, which is a lower bound for any admissible
 multiplier and is tight at the best one. An iteration that ends early therefore errs towards safety.
-
-The calls are too short to be worth releasing the interpreter's lock, which takes longer to get back.
 """
 
 import math
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numba import njit
 
 from .arrays import Complex, Real
-from .kernel_cache import cached, digest_of
+from .compiled import ALLOCATING
+from .hermitian import decompose, power, scaled
 
 _TINY = 1e-60
+# A ratio is proved to this relative distance.
+_SLACK = 1e-9
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    return cached(njit(function), digest_of([Path(__file__)]))
-
-
-@_compiled
+@ALLOCATING.kernel
 def ball_minimum(eigenvalues: Real, centre: Complex, radius: float, point: Complex) -> float:
     """Return min Σ λ_i·|y_i|² over ‖y − centre‖ ≤ radius, and write the minimiser into `point`.
 
@@ -33,15 +26,15 @@ def ball_minimum(eigenvalues: Real, centre: Complex, radius: float, point: Compl
     which keeps its precision near the hard case.
     """
     n = len(centre)
-    gain, size, lowest, nominal = 0.0, radius**2, 0, 0.0
+    gain, size, lowest, nominal = 0.0, radius * radius, 0, 0.0
     for i in range(n):
         point[i] = centre[i]
         gain = max(gain, abs(eigenvalues[i]))
-        size += abs(centre[i]) ** 2
-        nominal += eigenvalues[i] * abs(centre[i]) ** 2
+        size += power(centre[i])
+        nominal += eigenvalues[i] * power(centre[i])
         if eigenvalues[i] < eigenvalues[lowest]:
             lowest = i
-    if gain == 0 or radius**2 <= 1e-36 * size:
+    if gain == 0 or radius * radius <= 1e-36 * size:
         return nominal
 
     # From here on the eigenvalues are relative to `gain` and the lengths to `radius`.
@@ -50,40 +43,54 @@ def ball_minimum(eigenvalues: Real, centre: Complex, radius: float, point: Compl
     excess = _TINY
     for i in range(n):
         shifted[i] = eigenvalues[i] / gain + floor
-        pull[i] = abs(eigenvalues[i] / gain * centre[i]) / radius
+        pull[i] = abs(eigenvalues[i] / gain) * math.sqrt(power(centre[i])) / radius
         excess = max(excess, pull[i] - shifted[i])
     reach = 0.0
     for _ in range(100):
         reach, slope = 0.0, 0.0
         for i in range(n):
-            move = (pull[i] / (shifted[i] + excess)) ** 2
-            reach += move
-            slope += move / (shifted[i] + excess)
+            inverse = 1 / (shifted[i] + excess)
+            move = pull[i] * inverse
+            reach += move * move
+            slope += move * move * inverse
         if reach <= 1 + 1e-14:
             break
         excess += (math.sqrt(reach) - 1) * reach / slope
 
     multiplier = floor + excess
-    dual = -multiplier * gain * radius**2
+    dual = -multiplier * gain * radius * radius
     for i in range(n):
         kept = multiplier / (shifted[i] + excess)
-        point[i] = centre[i] * kept
-        dual += eigenvalues[i] * kept * abs(centre[i]) ** 2
+        point[i] = scaled(kept, centre[i])
+        dual += eigenvalues[i] * kept * power(centre[i])
     if floor > 0 and excess == _TINY:  # the hard case: the rest of the radius goes along the lowest axis
         point[lowest] += radius * math.sqrt(max(0.0, 1 - reach))
     return dual
 
 
-@_compiled
+@ALLOCATING.step
 def _form(matrix: Complex, y: Complex) -> float:
+    """yᴴ·matrix·y."""
     total = 0.0
     for i in range(len(y)):
+        row = 0j
         for j in range(len(y)):
-            total += (y[i].conjugate() * matrix[i, j] * y[j]).real
+            row += matrix[i, j] * y[j]
+        total += (y[i].conjugate() * row).real
     return total
 
 
-@_compiled
+@ALLOCATING.step
+def along_axes(axes: Complex, y: Complex, parts: Complex) -> None:
+    """parts[i] = axes[i]ᴴ·y."""
+    for i in range(len(y)):
+        total = 0j
+        for j in range(len(y)):
+            total += axes[i, j].conjugate() * y[j]
+        parts[i] = total
+
+
+@ALLOCATING.kernel
 def ratio_minimum(top: Complex, bottom: Complex, noise: float, centre: Complex, radius: float) -> float:
     """Return min yᴴ·top·y / (yᴴ·bottom·y + noise) over ‖y − centre‖ ≤ radius, to about 1e-9 from below.
 
@@ -92,9 +99,12 @@ def ratio_minimum(top: Complex, bottom: Complex, noise: float, centre: Complex, 
     yᴴ·(top − level·bottom)·y ≥ level·noise on the whole ball. With no proof the result is −∞.
     """
     n = len(centre)
-    y, rotated, point = centre.copy(), np.empty(n, np.complex128), np.empty(n, np.complex128)
-    difference = np.empty((n, n), np.complex128)
-    level, slack = math.inf, 1e-9
+    y, rotated, point = np.empty(n, np.complex128), np.empty(n, np.complex128), np.empty(n, np.complex128)
+    difference, axes = np.empty((n, n), np.complex128), np.empty((n, n), np.complex128)
+    eigenvalues, couplings = np.empty(n), np.empty(n)
+    for i in range(n):
+        y[i] = centre[i]
+    level, slack = math.inf, _SLACK
     for _ in range(200):
         ratio = _form(top, y) / (max(_form(bottom, y), 0.0) + noise)
         if not ratio < level:  # only rounding stands in the way of the proof
@@ -102,37 +112,17 @@ def ratio_minimum(top: Complex, bottom: Complex, noise: float, centre: Complex, 
         level = ratio - slack * abs(ratio)
         if not abs(level) < 1e150:
             break
+        if radius == 0:
+            return level
         for i in range(n):
             for j in range(n):
-                difference[i, j] = top[i, j] - level * bottom[i, j]
-        eigenvalues, axes = np.linalg.eigh(difference)
-        for i in range(n):
-            rotated[i] = 0
-            for j in range(n):
-                rotated[i] += axes[j, i].conjugate() * centre[j]
+                difference[i, j] = top[i, j] - scaled(level, bottom[i, j])
+        decompose(difference, eigenvalues, axes, couplings)
+        along_axes(axes, centre, rotated)
         if ball_minimum(eigenvalues, rotated, radius, point) >= level * noise:
             return level
         for j in range(n):
             y[j] = 0
             for i in range(n):
-                y[j] += axes[j, i] * point[i]
+                y[j] += axes[i, j] * point[i]
     return -math.inf
-
-
-@_compiled
-def ratio_minima(tops: Complex, bottoms: Complex, noise: float, centres: Complex, radii: Real) -> Real:
-    """`ratio_minimum` along the first axis. Where a top is zero, so is its ratio."""
-    minima = np.zeros(len(radii))
-    for i in range(len(radii)):
-        if np.count_nonzero(tops[i]):
-            minima[i] = ratio_minimum(tops[i], bottoms[i], noise, centres[i], radii[i])
-    return minima
-
-
-@_compiled
-def ball_minima(eigenvalues: Real, centres: Complex, radii: Real) -> Real:
-    """`ball_minimum` along the first axis."""
-    minima, point = np.empty(len(radii)), np.empty(centres.shape[1], np.complex128)
-    for i in range(len(radii)):
-        minima[i] = ball_minimum(eigenvalues[i], centres[i], radii[i], point)
-    return minima

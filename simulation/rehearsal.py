@@ -1,7 +1,7 @@
 """The daemon's own control loop on a simulated clock, so that a long run takes little time and no luck.
 
-Only the sockets, the boards and the search's thread are stood in for. The clock jumps over every wait, and
-charges the loop and the search the processor time that they really take.
+Only the sockets, the boards and the work beside the loop are stood in for. The clock jumps over every wait,
+and charges the loop and the search the processor time that they really take.
 """
 
 import heapq
@@ -21,8 +21,8 @@ from ..daemon import search
 from ..daemon.config import Config
 from ..daemon.controller import Controller
 from ..daemon.mailbox import Mailbox
+from ..daemon.reporting import plan_log
 from ..daemon.reporting.monitor import Monitor
-from ..daemon.right_of_way import RightOfWay
 from ..daemon.setup import Setup
 from ..drivers.layers.events import Confirmed, Connected, LayerEvent, Staged
 from ..drivers.radio.inbox import Inbox, Measurement
@@ -30,6 +30,7 @@ from ..drivers.radio.measurements import measured_from_fields
 from ..drivers.radio.values import VERSION, Fields
 from ..model import Band, Pattern, Stack, States
 from ..optimizer.realtime import warm_up
+from ..optimizer.worker.runner import LocalRunner
 from .multipath import MultipathWorld
 from .pilots import Pilots
 from .transmitter import Airing, Sent, Transmitter
@@ -104,7 +105,8 @@ class Rehearsal:
                 patch.object(time, "time", clock.now),
                 patch.object(time, "sleep", clock.pass_time),
                 patch.object(search, "Background", lambda _: _Background(clock, surroundings.mailbox)),
-                patch.object(RightOfWay, "give_way", lambda _: None),
+                patch.object(plan_log, "Background", lambda _: _Background(clock, surroundings.mailbox)),
+                patch.object(search, "Runner", LocalRunner),
             ):
                 stack.enter_context(stand_in)
             self.monitor = Monitor(self.config, None)
@@ -151,6 +153,10 @@ class _Background:
     @property
     def idle(self) -> bool:
         return self._clock.now() >= self._busy_until
+
+    @property
+    def waiting(self) -> int:
+        return int(not self.idle)
 
     def submit(self, job: Callable[[], object]) -> None:
         began = self._clock.now()

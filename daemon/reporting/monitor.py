@@ -200,6 +200,7 @@ class Monitor:
         """Log all that is still waiting for its turn."""
         now = time.monotonic()
         self._plan_log.flush(now, self.keys.headroom_warning, self.bandwidth_hz)
+        self._plan_log.finish()
         for cause in list(self._unlogged_rejections):
             self._log_rejections(cause, now)
         self._log_state(math.inf)

@@ -1,6 +1,7 @@
 """The `plan` line: at most about one a second, with the worst case since the line before."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import structlog
@@ -9,11 +10,15 @@ from ...model import Plan
 from ...model.detection import samples_to_detect
 from ...model.headroom import error_headroom
 from ...model.hindsight import Hindsight
+from ..mailbox import Background
 
 log = structlog.get_logger()
 
 _INTERVAL_S = 1.0
 _WARNING_INTERVAL_S = 60.0
+# With more lines than this waiting, further plans are gathered into one.
+_MOST_WAITING = 16
+_LAST_LINE_S = 1.0
 # Stands in for "never", so that logs and messages stay finite.
 _LONGEST_LISTENING_S = 1e9
 
@@ -28,8 +33,15 @@ class Entry(NamedTuple):
     sent: bool
 
 
+class _Line(NamedTuple):
+    worst: Entry
+    margins: list[float]
+    measured_margins: list[float] | None
+    plans: int
+
+
 def certificate_fields(plan: Plan, bandwidth_hz: float | None = None) -> dict[str, Any]:
-    """The names that the log, the status and the metrics share."""
+    """The names that the log, the status and the metrics share. The headroom is too slow for the loop."""
     certificate, listening = plan.certificate, {}
     if bandwidth_hz is not None:
         seconds = samples_to_detect(certificate.excess_ratio, plan.service.covertness) / bandwidth_hz
@@ -52,6 +64,7 @@ class PlanLog:
     """
 
     def __init__(self) -> None:
+        self._background = Background("plan log")
         self._logged_at = self._warned_at = -math.inf
         self._short_of_headroom = False
         self._worst: Entry | None = None
@@ -78,23 +91,32 @@ class PlanLog:
         return now - self._logged_at >= _INTERVAL_S
 
     def flush(self, now: float, headroom_warning: float, bandwidth_hz: float | None = None) -> None:
-        if self._worst is None:
+        """Have the line made and logged beside the loop."""
+        if self._worst is None or self._background.waiting > _MOST_WAITING:
             return
-        plan, seq, csi_seq, solve_ms, sent = self._worst
-        measured = {} if self._measured is None else {"measured_dep_margin": self._measured}
+        line = _Line(self._worst, self._margins, self._measured, self._count)
+        self._logged_at, self._worst, self._margins, self._measured, self._count = now, None, [], None, 0
+        self._background.submit(partial(self._log, line, now, headroom_warning, bandwidth_hz))
+
+    def finish(self) -> None:
+        """Wait, but not for long, until all lines are logged."""
+        self._background.wait(_LAST_LINE_S)
+
+    def _log(self, line: _Line, now: float, headroom_warning: float, bandwidth_hz: float | None) -> None:
+        plan, seq, csi_seq, solve_ms, sent = line.worst
+        measured = {} if line.measured_margins is None else {"measured_dep_margin": line.measured_margins}
         fields = {"dep_margin": [], **measured} | certificate_fields(plan, bandwidth_hz)
-        fields["dep_margin"], self._measured = self._margins, None
+        fields["dep_margin"] = line.margins
         log.info(
             "plan",
             covert=plan.covert and sent,
             **({} if sent else {"feasible": plan.covert}),
             **fields,
             solve_ms=solve_ms,
-            plans=self._count,
+            plans=line.plans,
             seq=seq,
             csi_seq=csi_seq,
         )
-        self._logged_at, self._worst, self._margins, self._count = now, None, [], 0
         if headroom := fields["error_headroom"]:
             self._watch_headroom(headroom, headroom_warning, now)
 

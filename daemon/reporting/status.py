@@ -11,7 +11,6 @@ from ...drivers.layers.bank import LayerBank
 from ...drivers.radio.link import RadioLink
 from ..controller import Controller
 from .monitor import Monitor
-from .plan_log import certificate_fields
 
 _RATE_WINDOW_S = 5.0
 _NO_PLAN = ("dep_margin", "listening_s", "dep_exact", "error_headroom", "sensing_sinr_db", "rate")
@@ -21,7 +20,10 @@ _COUNTS = ("estimates", "superseded", "other_pattern", "plans", "handovers", "tr
 def snapshot(
     controller: Controller, monitor: Monitor, bank: LayerBank | None, radio: RadioLink
 ) -> dict[str, Any]:
-    """Call it from the loop. docs/operating.md describes the fields."""
+    """Call it from the loop. The plan's `certificate_fields` are left empty, since they take long.
+
+    docs/operating.md describes the fields.
+    """
     now, setup, hold = time.monotonic(), controller.setup, monitor.hold
     config, measurement, search = setup.config, monitor.measurement, controller.search.last
     return {
@@ -36,7 +38,6 @@ def snapshot(
         "seq": controller.outbox.fields.get("seq"),
         "csi_seq": controller.outbox.fields.get("csi_seq"),
         **{name: [] for name in _NO_PLAN},
-        **(certificate_fields(monitor.plan, monitor.bandwidth_hz) if monitor.plan else {}),
         **_of_measurements(controller, monitor),
         "min_dep": 1 - setup.service.covertness,
         "min_rate": config.service.min_rate,

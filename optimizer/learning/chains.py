@@ -6,13 +6,12 @@ New phases d turn every user's row y into y·diag(d) alike. People who move chan
 import numpy as np
 
 from ...model import Pattern, Real
-from ...model.links import Links, distance
+from ...model.distances import BEYOND_DOUBT, change_between
+from ...model.links import Links
 from .sightings import common_turns
 
 # A change of this share of a channel's norm goes unnoticed, so the model's error allows for it.
 UNNOTICED_TURN = 0.02
-# In standard deviations of the noise: a change that is beyond doubt.
-_BEYOND_DOUBT = -4.0
 
 
 class ChainWatch:
@@ -45,7 +44,7 @@ def _drifted(old: Links, new: Links) -> bool:
     """Whether common phases explain more of the change than they leave, and more than goes unnoticed."""
     if not new.power.size:
         return False
-    whole = np.mean(_change(old, new, _BEYOND_DOUBT) ** 2)
+    whole = np.mean(_change(old, new, BEYOND_DOUBT) ** 2)
     if whole < UNNOTICED_TURN**2:
         return False
     turned = old._replace(vectors=old.vectors * common_turns(old.vectors, new.vectors))
@@ -64,4 +63,4 @@ def _someone_unmoved(old: Links, new: Links) -> bool:
 
 def _change(old: Links, new: Links, deviations: float = 0.0) -> Real:
     """(K,): over the band and with the noise taken out, as a share of each channel's norm."""
-    return distance(old, new).pooled().bound(deviations) / np.sqrt(old.power.mean(axis=0) + 1e-300)
+    return change_between(old, new, deviations) / old.norm

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model import Estimate, Pattern, Plan, Service, Stack, States
-from ...model.balls import measured_band, radius, tracks_at_the_antennas
+from ...model.balls import snapshot_band, tracks_at_the_antennas
 from ...model.band import spread_rows
 from ...model.links import Parties
 from ..realtime import RealtimeSolver
@@ -82,7 +82,7 @@ class Decision(NamedTuple):
 class Terms(NamedTuple):
     """What the config says. `search` returns the best plan that it finds for a scene, or None.
 
-    `widen` gives tracks the radii with which they are certified through a stack.
+    `track_drift` is the share of its norm by which a track's channel may move in a lease.
     """
 
     service: Service
@@ -90,8 +90,8 @@ class Terms(NamedTuple):
     bandwidth_hz: float
     min_gain_db: float
     least_rest_s: float
-    search: Callable[[Estimate, Stack, Plan], Plan | None]
-    widen: Callable[[Estimate, Stack], Estimate]
+    track_drift: float
+    search: Callable[[Estimate, Stack, Plan], Plan | None] | None = None
 
 
 class Follower:
@@ -176,7 +176,9 @@ class Follower:
             return Decision(self.random_states(), "a random pattern to learn from")
 
         if look.tracks is not None:
-            look = look._replace(tracks=terms.widen(look.tracks, self._checked or self._stack))
+            stack = self._checked or self._stack
+            tracks = look.tracks.widened(terms.track_drift, stack.model_error_tx, stack.model_error_rx)
+            look = look._replace(tracks=tracks)
         score = self._score(look, terms)
         if self._on_trial:
             decision = self._judge(states, score, terms)
@@ -236,7 +238,7 @@ class Follower:
 
     def _propose(self, look: Look, terms: Terms) -> States | None:
         """A pattern that the learnt model expects to gain `min_gain_db`, or any other one in a burst."""
-        assert self._best is not None
+        assert self._best is not None and terms.search is not None
         if not look.parties.users.power.size and not look.parties.outward.power.size and not look.tracks:
             return None
         states, score = self._best
@@ -254,21 +256,15 @@ class Follower:
 
     def _score(self, look: Look, terms: Terms) -> Score:
         """What a plan on this one measurement would achieve, with the drift that was seen of late."""
-        radii = [
-            radius(
-                links, terms.confidence, terms.bandwidth_hz, look.drift * np.sqrt(links.power.mean(axis=0))
-            )
-            for links in look.parties
-        ]
         pattern, tracked = look.pattern, None
         if look.tracks is not None and pattern.states is not None:
             pattern = (self._checked or self.learner.scene(look.tracks, False)[1]).pattern(pattern.states)
             tracked = tracks_at_the_antennas(look.tracks, pattern)
-        band = measured_band(look.parties, radii, pattern, tracked)
+        band = snapshot_band(look.parties, pattern, terms.confidence, terms.bandwidth_hz, tracked, look.drift)
         band = band.of_rows(spread_rows(band.rows, _SCORED_ROWS))
         plan = RealtimeSolver(self._stack, terms.service).beams(band, pattern, _SCORING_BUDGET_MS).plan
         return Score(plan.covert, plan.certificate.worst_sinr_db)
 
 
 def _shows_anyone(look: Look) -> bool:
-    return any(links.power.size for links in look.parties)
+    return bool(look.parties.links.power.size)

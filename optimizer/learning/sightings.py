@@ -36,7 +36,7 @@ class Sighting(NamedTuple):
 
 def sighting_of(parties: Parties, states: States, travel: float) -> Sighting:
     """An echo s·u·vᴴ shows √s·conj(v) on the way out and √s·u on the way back."""
-    users, stand_ins, outward, inward = parties
+    users, stand_ins, outward, inward = parties.users, parties.stand_ins, parties.outward, parties.inward
     wardens = outward if outward.power.size else stand_ins
     chosen = spread_rows(len(users.power), _ROWS)
     out = np.concatenate([users.vectors[chosen], wardens.vectors[chosen]], axis=1)

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...model import Complex, Real
+from ...model.hermitian import power, scaled
 from .compiled import step
 from .problem import Problem
-from .products import padded, power, scaled
+from .products import padded
 
 # Each limit is aimed at from this far inside (as a logarithm of power), so that iterates come to meet it.
 SLACK = 0.004

@@ -1,47 +1,23 @@
-"""How the kernels are compiled, and the clock that they read."""
+"""How the solver's kernels are compiled, and the little that they need beyond arithmetic."""
 
 import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import typeof, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ...model.kernel_cache import cached, digest_of
+from ...model import compiled, hermitian
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-# Kernels work in arrays that they are given. Without numba's runtime they cannot allocate, and they
-# count no references, which would cost more than the arithmetic. NaNs keep their meaning.
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
-    "no_cfunc_wrapper": True,
-    "_nrt": False,
-}
-_compile: Any = njit
-# A kernel holds its callees, their constants and the layout of its arguments, from any file of this folder.
-_SOURCES = digest_of(Path(__file__).parent.glob("*.py"))
-
-
-def kernel(function: Function) -> Function:
-    """Compile a function that Python may call, and keep it in numba's cache."""
-    own_file = digest_of([Path(function.__code__.co_filename)])
-    return cached(_compile(**_OPTIONS)(function), _SOURCES + own_file)
-
-
-def step(function: Function) -> Function:
-    """Compile a part of a kernel. Only kernels can call it, and it is cached within them."""
-    return _compile(no_cpython_wrapper=True, **_OPTIONS)(function)
-
-
-def inlined(function: Function) -> Function:
-    """A `step` with one caller and many callees, which each level of calls would optimise again."""
-    return _compile(inline="always", **_OPTIONS)(function)
+# A kernel holds its callees, their constants and the layout of its arguments, from any of these files.
+_SOURCES = [*Path(__file__).parent.glob("*.py"), Path(compiled.__file__), Path(hermitian.__file__)]
+# Kernels work in arrays that they are given. Counting references would cost more than the arithmetic.
+SOLVER = compiled.Compiler(_SOURCES, {"contract", "reassoc", "nsz", "arcp"}, allocates=False)
+kernel = SOLVER.kernel
+step = SOLVER.step
+inlined = SOLVER.inlined
 
 
 def _monotonic(_: Any) -> Any:
@@ -66,3 +42,38 @@ kernel_now: Any = intrinsic(_monotonic)
 def now() -> float:
     """Seconds on the clock of all deadlines."""
     return time.clock_gettime(time.CLOCK_MONOTONIC)
+
+
+def _take_ticket(_: Any, counter: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = context.make_array(counter)(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", first, context.get_constant(types.intp, 1), "monotonic")
+
+    return types.intp(counter), generate
+
+
+# take_ticket(counter) returns counter[0] and adds 1 to it. No two threads get the same number.
+take_ticket: Any = intrinsic(_take_ticket)
+
+
+def address_of(function: Any, *arguments: object) -> int:
+    """Where the code of a kernel for such arguments lies, for `call_at`."""
+    signature = tuple(map(typeof, arguments))
+    function.compile(signature)
+    code = function.overloads[signature]
+    return code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
+
+
+def _call_at(_: Any, address: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        prototype = context.call_conv.get_function_type(types.intp, arguments.types)
+        function = builder.inttoptr(values[0], prototype.as_pointer())
+        unpacked = cgutils.unpack_tuple(builder, values[1])
+        return context.call_conv.call_function(builder, function, types.intp, arguments.types, unpacked)[1]
+
+    return types.intp(address, arguments), generate
+
+
+# call_at(address, arguments) calls a kernel that returns an integer. Called by its name, a large kernel
+# would be compiled into its caller once more, which costs the first start seconds.
+call_at: Any = intrinsic(_call_at)

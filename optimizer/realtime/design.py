@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model import Beams, Complex, Real
+from ...model.hermitian import power, scaled
 from ..solution import Stop
-from .compiled import now
+from .compiled import kernel, now, step
 from .descent import descend, make_descent
 from .lagrangian import make_lagrangian
 from .metric import make_metric
@@ -18,6 +19,7 @@ from .problem import Problem
 
 # What may be left to gain, in ln SINR, when a solve ends (0.009 dB) and when a step of a search does.
 TOLERANCE, ROUGHLY = 2e-3, 1e-2
+MOST_ROUNDS = 150
 _STOPS = (Stop.CONVERGED, Stop.BUDGET, Stop.STALLED, Stop.INFEASIBLE)
 # Zero is a stationary point of every column and of the unused power, so none starts with a smaller share.
 _NUDGE = 1e-4
@@ -56,15 +58,12 @@ class Design:
         self.metric = make_metric(self.lagrangian, range(count) if free is None else free)
         self.descent = make_descent(len(self.lagrangian.point.vector))
         self.x, self.multipliers = self.descent.x, self.lagrangian.multipliers
-        self.sent, self.receivers = self._columns(self.x)
+        drive = self.lagrangian.point.drive
+        beams = self.x[: 2 * drive.size].view(np.complex128).reshape(drive.shape).T
+        self.sent = beams[: problem.sent, : optics.tx_antennas]
+        self.receivers = beams[problem.sent : count, optics.tx_antennas :]
         self.streams, self.mask = self.sent[: problem.streams], self.sent[problem.streams :]
-        self.phases = self.x[2 * self.lagrangian.point.drive.size : -1].reshape(radii.shape)
-
-    def _columns(self, x: Real) -> tuple[Complex, Complex]:
-        """Views of what is sent and of the receive beams in one point, or in several (..., size)."""
-        drive, tx, sent = self.lagrangian.point.drive, self.lagrangian.optics.tx_antennas, self.problem.sent
-        beams = x[..., : 2 * drive.size].view(np.complex128).reshape(*x.shape[:-1], *drive.shape).mT
-        return beams[..., :sent, :tx], beams[..., sent : sent + len(self.problem.targets), tx:]
+        self.phases = self.x[2 * drive.size : -1].reshape(radii.shape)
 
     @property
     def loss(self) -> float:
@@ -98,11 +97,6 @@ class Design:
     def restore(self, saved: Saved) -> None:
         self.x[:], self.multipliers[:], self.lagrangian.leverage[:] = saved[1:]
 
-    def reload(self, problem: Problem) -> None:
-        """Turn to another problem of the same shape."""
-        self.problem.probes[:], self.problem.limits[:], self.problem.targets[:] = problem[:3]
-        self.descent.loss[0] = math.inf
-
     def step(self, deadline: float, tolerance: float, rounds: int) -> Stop:
         """Descend for some rounds."""
         began = time.thread_time()
@@ -110,7 +104,7 @@ class Design:
         self.busy_s += time.thread_time() - began
         return _STOPS[stop]
 
-    def run(self, deadline: float, tolerance: float, rounds: int = 150) -> Stop:
+    def run(self, deadline: float, tolerance: float, rounds: int = MOST_ROUNDS) -> Stop:
         """Descend, and end on the best point that met the limits if there was one."""
         before = self.evaluations
         stop = self.step(deadline, tolerance, rounds)
@@ -172,14 +166,58 @@ class Design:
     def beams(self, served: NDArray[np.intp], users: int, max_power_w: float, x: Real | None = None) -> Beams:
         """The current point in watts, or else the given one, or one for each row."""
         x = self.x if x is None else x
-        sent, receivers = self._columns(x)
-        total = np.vecdot(sent, sent).real.sum(axis=-1) + x[..., -1] ** 2
-        sent = sent * np.sqrt(max_power_w / np.maximum(total, 1e-200))[..., None, None]
-        mask = sent[..., len(self.streams) :, :]
-        R0 = mask.mT @ mask.conj()
-        w = np.zeros((*x.shape[:-1], users, sent.shape[-1]), np.complex128)
-        w[..., served, :] = sent[..., : len(served), :]
-        return Beams(w, (R0 + R0.conj().mT) / 2, _unit_rows(receivers))
+        points, (antennas, columns) = x.reshape(-1, x.shape[-1]), self.lagrangian.point.drive.shape
+        rows, tx = x.shape[:-1], self.lagrangian.optics.tx_antennas
+        w = np.zeros((len(points), users, tx), np.complex128)
+        R0 = np.zeros((len(points), tx, tx), np.complex128)
+        u = np.empty((len(points), *self.receivers.shape), np.complex128)
+        _read_beams(points, antennas, columns, self.problem.sent, served, float(max_power_w), w, R0, u)
+        return Beams(w, R0, u) if rows else Beams(w[0], R0[0], u[0])
+
+
+@step
+def _entry(point: Real, columns: int, antenna: int, column: int) -> complex:
+    index = 2 * (antenna * columns + column)
+    return complex(point[index], point[index + 1])
+
+
+@kernel
+def _read_beams(
+    points: Real,
+    antennas: int,
+    columns: int,
+    sent: int,
+    served: NDArray[np.intp],
+    power_w: float,
+    w: Complex,
+    R0: Complex,
+    u: Complex,
+) -> None:
+    """Scale each point so that what it sends and leaves unused make `power_w`, and each u to norm 1."""
+    tx = w.shape[2]
+    for f in range(len(points)):
+        point = points[f]
+        total = point[-1] ** 2
+        for c in range(sent):
+            for n in range(tx):
+                total += power(_entry(point, columns, n, c))
+        share_w = power_w / max(total, 1e-200)
+        for n in range(tx):
+            for c in range(len(served)):
+                w[f, served[c], n] = scaled(math.sqrt(share_w), _entry(point, columns, n, c))
+            for m in range(n + 1):  # R0 = S·Sᴴ, and Hermitian to the last bit
+                product = 0j
+                for c in range(len(served), sent):
+                    product += _entry(point, columns, n, c) * _entry(point, columns, m, c).conjugate()
+                R0[f, n, m] = scaled(share_w, product if m < n else complex(product.real, 0.0))
+                R0[f, m, n] = R0[f, n, m].conjugate()
+
+        for q in range(u.shape[1]):
+            total = 1e-300
+            for n in range(tx, antennas):
+                total += power(_entry(point, columns, n, sent + q))
+            for n in range(tx, antennas):
+                u[f, q, n - tx] = scaled(1 / math.sqrt(total), _entry(point, columns, n, sent + q))
 
 
 def _unit_rows(rows: Complex) -> Complex:

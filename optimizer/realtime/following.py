@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model import Complex, Real
+from ...model.hermitian import power, scaled
 from .bounds import TINY, Readings
 from .compiled import step
-from .products import inner, invert, power, scaled
+from .products import inner, invert
 
 # The model is stiffer than the Lagrangian, because it must hold over many moves and not only nearby.
 _HOLD_SIGNALS, _HOLD_NULLS = 6.0, 1.5

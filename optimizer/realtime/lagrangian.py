@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model import Complex, Real
+from ...model.hermitian import power, scaled
 from .bounds import Readings, limit_penalty, make_readings
 from .compiled import inlined, step
 from .optics import Optics, Waves, make_waves, propagate
 from .problem import Problem
-from .products import ADJOINT, CONJUGATE, PLAIN, multiply, power, scaled
+from .products import ADJOINT, CONJUGATE, PLAIN, multiply
 from .sensing import sensing_penalty
 
 

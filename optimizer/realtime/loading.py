@@ -14,6 +14,7 @@ from ...model import Complex, Real
 from ..solution import Stop
 from .compiled import now
 from .rows import Rows
+from .tracking import tracked
 
 # A user who is left with less than this share of the band is not served.
 _LEAST_SHARE = 0.2
@@ -36,6 +37,7 @@ class Loading:
         self._rows = rows
         self.carried = np.ones((len(rows.points), len(rows.design.streams)), bool)
         self.prices = np.zeros(len(rows.design.multipliers))
+        self._solved_for = self.carried.copy()
         self._solves = 0
         self._first_row = 0
 
@@ -56,20 +58,45 @@ class Loading:
                 break
             row_rates = rates * count / np.ceil(loaded * (1 - _RESERVE))
             sinrs = np.expm1(np.minimum(row_rates * math.log(2), 100))
-            for row in np.roll(np.arange(count), -self._first_row).tolist():
-                wanted = hopeful[row] if renewed[row] else self.carried[row]
-                if now() > deadline or not self._load(row, wanted, sinrs, renewed[row], deadline, u):
-                    self._first_row = row  # the next solve begins with the rows that had no turn
-                    return self._ended(Stop.BUDGET)
-                if not self.carried[row].all() and self._starved(self.carried.sum(axis=0)):
-                    break
-                pause()
+            if not self._load_all(hopeful, renewed, sinrs, deadline, u, pause):
+                return self._ended(Stop.BUDGET)
             if (self.carried.sum(axis=0) * row_rates >= rates * count).all():
                 return self._ended(Stop.CONVERGED)
             renewed[:] = False
         self._rows.started[:] &= self.carried.all(axis=1)
         self.carried[:] = True  # the next estimate gets a fresh chance
         return self._ended(Stop.INFEASIBLE)
+
+    def _load_all(
+        self,
+        hopeful: NDArray[np.bool_],
+        renewed: NDArray[np.bool_],
+        sinrs: Real,
+        deadline: float,
+        u: Complex | None,
+        pause: Callable[[], None],
+    ) -> bool:
+        """One pass over the band. False if time ran out."""
+
+        def one_by_one(rows: NDArray[np.intp]) -> bool:
+            for row in rows.tolist():
+                if self._starved(self.carried.sum(axis=0)):
+                    break
+                wanted = hopeful[row] if renewed[row] else self.carried[row]
+                if now() > deadline or not self._load(row, wanted, sinrs, renewed[row], deadline, u):
+                    self._first_row = row  # the next solve begins with the rows that had no turn
+                    return False
+                pause()
+            return True
+
+        count = len(self.carried)
+        order = (np.arange(count) + self._first_row) % count
+        # A row whose users are as they were needs no decision. Fixed receive beams must be put in first.
+        usual = self._rows.started & ~renewed & (self.carried == self._solved_for).all(axis=1) & (u is None)
+        waiting = order[usual[order]]
+        with tracked(self._rows, waiting, sinrs * self.carried, deadline, pause) as solved:
+            in_time = one_by_one(order[~usual[order]])
+        return in_time and one_by_one(waiting[~solved[waiting]])
 
     def _starved(self, loaded: NDArray[np.intp]) -> bool:
         return bool((loaded < _LEAST_SHARE * len(self.carried)).any())
@@ -101,7 +128,7 @@ class Loading:
             self.prices += design.multipliers
             wanted[np.argmax(design.multipliers[: len(wanted)] * wanted)] = False
             warm = False
-        self.carried[row] = wanted
+        self.carried[row] = self._solved_for[row] = wanted
         rows.leave(row)
         return True
 

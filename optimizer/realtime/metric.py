@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model import Complex, Real
+from ...model.hermitian import power, scaled
 from .bounds import TINY, Readings
 from .compiled import inlined, step
 from .lagrangian import Lagrangian, Point, make_point
 from .optics import Waves, each_antenna, make_reach, make_waves, propagate, trace_back
-from .products import ADJOINT, CONJUGATE, PLAIN, TRANSPOSE, inner, invert, multiply, power, scaled
+from .products import ADJOINT, CONJUGATE, PLAIN, TRANSPOSE, inner, invert, multiply
 
 # Added to each phase's curvature, in units of 1/M, so that an atom in the dark takes no wild steps.
 _LEAST_CURVATURE = 0.3

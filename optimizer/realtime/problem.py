@@ -4,13 +4,16 @@ The beams are columns: first the covert streams, then the mask S with R0 = S·S�
 for each target. All that matters of them is what a few `probes` receive, and their Gram matrix.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...model import Band, Complex, Estimate, Real, Service
-from ...model.band import factored
+from ...model.band import BandArrays, factored
+from ...model.hermitian import power, scaled
+from .compiled import kernel, step
 
 # All over the ball around its probe, the columns first to last − 1 and `own_noise` must outweigh
 # `ratio` times the other transmitted columns and `other_noise`. The covert streams' power at the antennas,
@@ -46,6 +49,19 @@ class Problem(NamedTuple):
         return Problem(self.probes[index], self.limits[index], self.targets[index], *self[3:])
 
 
+class Demands(NamedTuple):
+    """A service as the kernels see it. users: those who are served. sinrs: Γ for each of them."""
+
+    users: NDArray[np.intp]
+    sinrs: Real
+    power_w: float
+    user_noise_w: float
+    warden_noise_w: float
+    echo_noise_w: float
+    max_excess_ratio: float
+    tx_evm: float
+
+
 def served_users(estimate: Estimate | Band, service: Service) -> NDArray[np.intp]:
     """The users who need a stream. With a `min_rate` of 0, silence is the most covert way to serve one."""
     return service.min_rates(estimate.users).nonzero()[0]
@@ -56,125 +72,141 @@ def mask_rank(estimate: Estimate | Band, tx_antennas: int) -> int:
     return min(estimate.wardens, tx_antennas)
 
 
+def demands_of(service: Service, users: NDArray[np.intp], of_users: int) -> Demands:
+    """Those of `users`, who are among this many."""
+    noises_w = service.user_noise_w, service.warden_noise_w, service.echo_noise_w
+    numbers = map(float, (service.max_power_w, *noises_w, service.max_excess_ratio, service.tx_evm))
+    return Demands._make([np.array(users, np.intp), service.min_sinrs(of_users)[users], *numbers])
+
+
 def make_problem(estimate: Estimate, service: Service, users: NDArray[np.intp], mask_rank: int) -> Problem:
-    """The problem of serving `users` as a search sees it: one row, with probes at the outermost layer."""
-    left, right = (estimate.a[:, None], None) if estimate.A is None else _strongest_terms(estimate.A)
-    at_the_atoms = _Channels(
-        h=estimate.h[None],
-        a=estimate.a[None],
-        left=left[None],
-        right=None if right is None else right[None],
-        alpha=estimate.alpha,
-        h_radius=estimate.h_radius[None],
-        a_radius=estimate.a_radius[None],
-        echo_radius=estimate.A_radius[None],
-        reciprocal=estimate.reciprocal,
+    """The problem of serving `users` as a search sees it: one row, with probes at the outermost layer.
+
+    It leaves the transmitter's distortion to the beams of the patterns that it finds.
+    """
+    left, right = (estimate.a[:, None],) * 2 if estimate.A is None else _strongest_terms(estimate.A)
+    no_antennas = np.empty((0, 0), np.complex128)
+    at_the_atoms = BandArrays.of(
+        (
+            no_antennas,
+            no_antennas,
+            estimate.h[None],
+            estimate.a[None],
+            left[None],
+            right[None],
+            estimate.alpha,
+        ),
+        (estimate.h_radius[None], estimate.a_radius[None], estimate.A_radius[None]),
+        estimate.reciprocal,
     )
-    return make_problems(at_the_atoms, service, users, mask_rank).row(0)
+    problems = empty_problems(at_the_atoms, estimate.A is None, service, len(users), mask_rank)
+    pose(at_the_atoms, demands_of(service, users, estimate.users), problems)
+    return problems.row(0)
 
 
-class _Channels(NamedTuple):
-    """What a problem needs of a `Band`."""
-
-    h: Complex
-    a: Complex
-    left: Complex
-    right: Complex | None
-    alpha: Complex
-    h_radius: Real
-    a_radius: Real
-    echo_radius: Real
-    reciprocal: bool
-
-
-def make_problems(
-    band: Band | _Channels, service: Service, users: NDArray[np.intp], mask_rank: int
+def empty_problems(
+    band: BandArrays, point_targets: bool, service: Service, streams: int, mask_rank: int
 ) -> Problem:
-    """The problem of serving `users` at their `min_rate`, in each row."""
-    (rows, count, rank, inward), streams, outward = band.left.shape, len(users), band.h.shape[2]
-    parties, terms = streams + count, count * rank
+    """Room for `pose`. The probes are the users, the wardens, the echoes' right factors and their left ones.
 
-    # The probes: users, wardens, the echoes' right factors unless those are the wardens, their left ones.
-    first_right = streams if band.right is None else parties
-    first_left = first_right + terms
-    probes = np.zeros((rows, first_left + terms, max(inward, outward)), np.complex128)
-    probes[:, :streams, :outward] = band.h[:, users]
-    probes[:, streams:parties, :outward] = band.a
-    if band.right is not None:
-        probes[:, parties:first_left, :outward] = band.right.reshape(rows, terms, outward)
-    left = band.left.conj() if band.reciprocal else band.left
-    probes[:, first_left:, :inward] = left.reshape(rows, terms, inward)
-    norms = np.sqrt(np.vecdot(probes, probes).real)
-    norms[norms == 0] = 1.0
-    if rank > 1:  # an echo's weaker terms keep their size beside its first
-        norms[:, first_right:] = norms[:, first_right::rank].repeat(rank, axis=1)
+    The right factors of `point_targets` are the wardens' own probes.
+    """
+    rows, count, rank, inward = band.left.shape
+    first_right = streams if point_targets else streams + count
+    first_left = first_right + count * rank
+    probes = np.zeros((rows, first_left + count * rank, max(inward, band.h.shape[2])), np.complex128)
 
-    targets = np.empty((rows, count), TARGET)
-    targets["right"] = range(first_right, first_left, rank)
-    targets["left"] = range(first_left, first_left + terms, rank)
-    size = norms[:, first_right:first_left:rank] * norms[:, first_left::rank]
-    with np.errstate(over="ignore"):
-        strength = np.abs(band.alpha * size) ** 2 * (service.max_power_w / service.echo_noise_w)
-    targets["strength"] = _moderate(strength) * (band.alpha != 0)
-    targets["radius"] = _moderate(band.echo_radius / size)
+    targets = np.zeros((rows, count), TARGET)
+    targets["right"] = first_right + rank * np.arange(count)
+    targets["left"] = first_left + rank * np.arange(count)
 
-    limits = _limits(band, service, users, streams + mask_rank, norms[:, :parties])
-    if service.tx_evm and isinstance(band, Band):  # a search leaves it to the beams of its patterns
-        _allow_for_distortion(limits, probes / norms[:, :, None], band.tx, service.tx_evm, streams)
-    probes = probes.conj() / norms[:, :, None]
+    # The bound on the DEP is never negative, so a covertness of 1 asks for nothing.
+    limits = np.zeros((rows, streams + (count if streams and service.covertness < 1 else 0)), LIMIT)
+    limits["first"] = np.minimum(np.arange(limits.shape[1]), streams)
+    limits["last"] = limits["first"] + 1
+    limits["last"][:, streams:] = streams + mask_rank
     return Problem(probes, limits, targets, streams, streams + mask_rank, rank, band.reciprocal)
 
 
-def _limits(
-    band: Band | _Channels, service: Service, users: NDArray[np.intp], sent: int, norms: Real
-) -> NDArray[Any]:
-    streams = len(users)
-    # The bound on the DEP is never negative, so a covertness of 1 asks for nothing.
-    count = norms.shape[1] if streams and service.covertness < 1 else streams
-    limits, norms = np.zeros((len(norms), count), LIMIT), norms[:, :count]
-    of_users, of_wardens = limits[:, :streams], limits[:, streams:]
-    radii = np.concatenate([band.h_radius[:, users], band.a_radius], axis=1)[:, :count]
-    limits["radius"] = _moderate(radii / norms)
-    per_power = 1 / (service.max_power_w * norms**2)
-
-    # A user: own stream ≥ Γ·(the rest + noise).
-    sinrs = service.min_sinrs(band.h.shape[1])[users]
-    of_users["first"], of_users["last"] = range(streams), range(1, streams + 1)
-    of_users["ratio"] = _moderate(sinrs)
-    of_users["other_noise"] = _moderate(sinrs * service.user_noise_w * per_power[:, :streams])
-
-    # A warden: mask + noise ≥ the streams/ϖ.
-    of_wardens["first"], of_wardens["last"] = streams, sent
-    of_wardens["ratio"] = 1 / max(service.max_excess_ratio, 1 / _EXTREME)
-    of_wardens["own_noise"] = _moderate(service.warden_noise_w * per_power[:, streams:])
-    return limits
-
-
-def _allow_for_distortion(
-    limits: NDArray[Any], channels: Complex, tx: Complex, evm: float, streams: int
-) -> None:
-    """A party receives EVM²·Σ|c_n|²·p_n of it, which is at most EVM²·max|c_n|² times the power.
-
-    For a user that power is the whole budget, and for a warden that of the covert streams.
-    """
-    gains = np.abs(channels[:, : limits.shape[1], : len(tx)].conj() @ tx)
-    gains += limits["radius"][:, :, None] * np.linalg.norm(tx, axis=0)
-    per_power = _moderate((evm * gains.max(axis=2)) ** 2)
-    limits["other_noise"][:, :streams] += limits["ratio"][:, :streams] * per_power[:, :streams]
-    limits["distortion"][:, streams:] = per_power[:, streams:]
-
-
-def ask_for(of_users: NDArray[Any], sinrs: Real) -> None:
-    """Change the SINRs that these users' limits ask for. One of 0 is met whatever is sent."""
-    factors = _moderate(sinrs) / of_users["ratio"]
-    of_users["ratio"] *= factors
-    of_users["other_noise"] *= factors
-    of_users["own_noise"] = sinrs == 0
-
-
-def _moderate(values: Real) -> Real:
+@step
+def _moderate(value: float) -> float:
     """Keeps the kernels' products and quotients within double precision."""
-    return np.minimum(np.maximum(values, 1 / _EXTREME), _EXTREME)
+    return 1 / _EXTREME if value < 1 / _EXTREME else _EXTREME if value > _EXTREME else value
+
+
+@step
+def _set_probe(probe: Complex, channel: Complex, norm: float, conjugate: bool) -> float:
+    """probe = channel/norm. A norm of 0 stands for the channel's own. Returns the one that was used."""
+    if not norm:
+        for i in range(len(channel)):
+            norm += power(channel[i])
+        norm = math.sqrt(norm) if norm else 1.0
+    for i in range(len(channel)):
+        probe[i] = scaled(1 / norm, channel[i].conjugate() if conjugate else channel[i])
+    return norm
+
+
+@step
+def _distortion_gain(probe: Complex, radius: float, tx: Complex, evm: float) -> float:
+    """A party receives EVM²·Σ|c_n|²·p_n of the distortion: at most EVM²·max|c_n|² times the power."""
+    strongest = 0.0
+    for n in range(tx.shape[1] if evm else 0):
+        gain, length = 0j, 0.0
+        for i in range(len(tx)):
+            gain += probe[i] * tx[i, n]
+            length += power(tx[i, n])
+        strongest = max(strongest, math.sqrt(power(gain)) + radius * math.sqrt(length))
+    return _moderate((evm * strongest) ** 2) if strongest else 0.0
+
+
+@kernel
+def pose(band: BandArrays, demands: Demands, problems: Problem) -> None:
+    """Fill in the problem of each row."""
+    streams = problems.streams
+    for f in range(len(problems.probes)):
+        probes = problems.probes[f]
+        for i in range(streams + band.a.shape[1]):
+            k = demands.users[i] if i < streams else i - streams
+            norm = _set_probe(probes[i], band.h[f, k] if i < streams else band.a[f, k], 0.0, True)
+            if i >= problems.limits.shape[1]:
+                continue
+            limit, per_power = problems.limits[f, i], 1 / (demands.power_w * norm * norm)
+            limit.radius = _moderate((band.h_radius[f, k] if i < streams else band.a_radius[f, k]) / norm)
+            distortion = _distortion_gain(probes[i], limit.radius, band.tx, demands.tx_evm)
+            if i < streams:  # own stream ≥ Γ·(the rest + noise + the distortion of the whole budget)
+                limit.ratio = _moderate(demands.sinrs[i])
+                limit.other_noise = _moderate(demands.sinrs[i] * demands.user_noise_w * per_power)
+                limit.other_noise += limit.ratio * distortion
+            else:  # mask + noise ≥ (the streams + their distortion)/ϖ
+                limit.ratio = 1 / max(demands.max_excess_ratio, 1 / _EXTREME)
+                limit.own_noise = _moderate(demands.warden_noise_w * per_power)
+                limit.distortion = distortion
+
+        for q in range(band.a.shape[1]):
+            target, right, left = problems.targets[f, q], 0.0, 0.0
+            for s in range(problems.rank):  # an echo's weaker terms keep their size beside its first
+                right = _set_probe(probes[target.right + s], band.right[f, q, s], right, True)
+                left = _set_probe(probes[target.left + s], band.left[f, q, s], left, not band.reciprocal)
+            strength = power(scaled(right * left, band.alpha[q])) * (demands.power_w / demands.echo_noise_w)
+            target.strength = _moderate(strength) if band.alpha[q] != 0 else 0.0
+            target.radius = _moderate(band.echo_radius[f, q] / (right * left))
+
+
+@kernel
+def enter_row(problems: Problem, row: int, sinrs: Real, problem: Problem) -> None:
+    """Copy a row's problem, with other SINRs for its users if any are given. One of 0 is always met."""
+    for i in range(len(problem.probes)):
+        for m in range(problem.probes.shape[1]):
+            problem.probes[i, m] = problems.probes[row, i, m]
+    for q in range(len(problem.targets)):
+        problem.targets[q] = problems.targets[row, q]
+    for i in range(len(problem.limits)):
+        problem.limits[i] = problems.limits[row, i]
+    for k in range(len(sinrs)):
+        limit = problem.limits[k]
+        limit.other_noise *= _moderate(sinrs[k]) / limit.ratio
+        limit.ratio = _moderate(sinrs[k])
+        limit.own_noise = 0.0 if sinrs[k] else 1.0
 
 
 def _strongest_terms(A: Complex) -> tuple[Complex, Complex]:

@@ -13,6 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ...model import Complex
+from ...model.hermitian import scaled
 from .compiled import step
 
 TILE = 4
@@ -82,21 +83,9 @@ def multiply(a: Complex, form: np.integer, b: Complex, out: Complex) -> None:
 
 
 @step
-def power(z: complex) -> float:
-    """|z|²."""
-    return z.real * z.real + z.imag * z.imag
-
-
-@step
 def inner(a: complex, b: complex) -> float:
     """Re(conj(a)·b)."""
     return a.real * b.real + a.imag * b.imag
-
-
-@step
-def scaled(factor: float, z: Any) -> complex:
-    """factor·z, for which numba would make the factor complex first."""
-    return complex(factor * z.real, factor * z.imag)
 
 
 @step

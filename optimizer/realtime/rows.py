@@ -1,53 +1,70 @@
 """The rows of a band, solved one after another in the same working arrays."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model import Band, Complex, Real
+from ...model import Band, Complex, Real, Service
 from ..solution import Stop
 from .design import TOLERANCE, Design
 from .optics import fixed_optics
-from .problem import Problem, ask_for
+from .problem import Problem, demands_of, empty_problems, enter_row, pose
 
 FIRST_PRICE = 0.03
+_AS_POSED = np.empty(0)
 
 
 class Rows:
     """A `design` that is turned to each row in turn, and where each row was left.
 
+    It serves `users`, with a mask of this rank, and moves only the `free` columns. `load` gives it channels.
     points, multipliers: (F, ·). started: (F,), whether a row has a point to go on from.
     """
 
-    def __init__(self, band: Band, problems: Problem, free: range | None) -> None:
-        first = problems.row(0)
-        own = Problem(first.probes.copy(), first.limits.copy(), first.targets.copy(), *first[3:])
-        feed = np.zeros((first.probes.shape[1], band.tx.shape[1] + band.rx.shape[1]), np.complex128)
-        self.design = Design(fixed_optics(feed, band.tx.shape[1]), own, free=free)
+    def __init__(
+        self, band: Band, service: Service, users: NDArray[np.intp], mask_rank: int, free: range | None
+    ) -> None:
+        self.problems = empty_problems(band.arrays, band.right is None, service, len(users), mask_rank)
+        self._demands = demands_of(service, users, band.users)
+        antennas = band.tx.shape[1] + band.rx.shape[1]
+        self._feed = np.zeros((self.problems.probes.shape[2], antennas), np.complex128)
+        self._tx = self._feed[: len(band.tx), : band.tx.shape[1]]
+        self._rx = self._feed[: len(band.rx), band.tx.shape[1] :]
+        self._free = free
+        self.design = self._new_design()
         self.points = np.zeros((band.rows, len(self.design.x)))
         self.multipliers = np.zeros((band.rows, len(self.design.multipliers)))
         self.started = np.zeros(band.rows, bool)
-        self.reload(band, problems)
 
-    def reload(self, band: Band, problems: Problem) -> None:
-        """Turn to other channels of the same shape."""
-        feed, tx_antennas = self.design.lagrangian.optics.feed, band.tx.shape[1]
-        feed[:] = 0
-        feed[: len(band.tx), :tx_antennas] = band.tx
-        feed[: len(band.rx), tx_antennas:] = band.rx
-        self.problems, self.design.busy_s = problems, 0.0
+    @cached_property
+    def second_design(self) -> Design:
+        """For another thread."""
+        return self._new_design()
 
-    def enter(self, row: int, sinrs: Real | None = None) -> None:
-        """Load a row's problem, with other SINRs for its users if given."""
-        self.design.reload(self.problems.row(row))
-        if sinrs is not None:
-            ask_for(self.design.problem.limits[: len(sinrs)], sinrs)
+    def _new_design(self) -> Design:
+        first = self.problems.row(0)
+        own = Problem(first.probes.copy(), first.limits.copy(), first.targets.copy(), *first[3:])
+        return Design(fixed_optics(self._feed, self._tx.shape[1]), own, free=self._free)
+
+    def load(self, band: Band) -> None:
+        """Turn to channels of the same shape as the first."""
+        self._tx[:] = band.tx
+        self._rx[:] = band.rx
+        pose(band.arrays, self._demands, self.problems)
+        self.design.busy_s = 0.0
+
+    def enter(self, row: int, sinrs: Real = _AS_POSED) -> None:
+        """Take a row's problem, with other SINRs for its users if given."""
+        enter_row(self.problems, row, sinrs, self.design.problem)
+        self.design.descent.loss[0] = np.inf
 
     def resume(self, row: int) -> None:
         """Go to the point where this row was left, which may be a neighbour of the one entered."""
         self.design.x[:], self.design.multipliers[:] = self.points[row], self.multipliers[row]
 
     def start_cold(self) -> None:
-        self.design.start_cold(self.design.lagrangian.optics.feed, FIRST_PRICE)
+        self.design.start_cold(self._feed, FIRST_PRICE)
 
     def solve(
         self, warm: bool, deadline: float, u: Complex | None = None, muted: NDArray[np.bool_] | None = None

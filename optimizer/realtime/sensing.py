@@ -7,10 +7,10 @@ echo loses what the tangent says. Another target's gains r·‖b‖·√‖P‖_
 import math
 
 from ...model import Real
+from ...model.hermitian import power, scaled
 from .bounds import ROUNDING, STEEPNESS, TINY, Readings
 from .compiled import inlined, step
 from .problem import Problem
-from .products import power, scaled
 
 # Where the error could cancel more of an echo than this, ln(1 − share) goes on as a logarithm that
 # stays finite, so that a target that is lost in its error still pulls the beams towards it.

@@ -15,11 +15,20 @@ import numpy as np
 from numba.core import event
 
 from ...model import Beams, Estimate, Geometry, Plan, Service, ideal_stack, kernel_cache
+from ...model.balls import balls_around
+from ...model.distances import change_between
+from ...model.forecast import forecast
+from ...model.links import parties_of
+from ...model.measured import make_measured
 from ...model.scenes import random_scene
+from ...model.speeds import Speeds
+from ..worker.process import step_aside
 from .alphabet import make_alphabet
 from .optics import stack_optics
 from .problem import make_problem
 from .refinement import Refinement
+from .rows import Rows
+from .tracking import make_queue, work_on
 
 # A child is told where this very copy of the package is, so that it fills the cache that we read. The
 # compiler makes millions of objects, and collecting them would take a tenth of its time.
@@ -85,6 +94,7 @@ def _run_in_children(parts: list[Callable[[], None]], stopping: Callable[[], boo
                 stack.enter_context(subprocess.Popen([*command, part.__name__], stderr=subprocess.DEVNULL))
             )
             stack.callback(children[-1].kill)
+            step_aside(children[-1].pid)
         for child in children:
             while child.poll() is None and not stopping():
                 with suppress(subprocess.TimeoutExpired):
@@ -92,7 +102,13 @@ def _run_in_children(parts: list[Callable[[], None]], stopping: Callable[[], boo
 
 
 def _run_descent() -> None:
-    _example()[0].design.step(0.0, 1.0, 0)
+    """The largest kernel, and as many others as even out the two children's times."""
+    refinement, estimate = _example()
+    refinement.design.step(0.0, 1.0, 0)
+    refinement.design.beams(np.arange(1), 1, 1.0)
+    rows = Rows(estimate.through(refinement.pattern()), Service(), np.arange(1), 1, None)
+    rows.enter(0)
+    work_on(make_queue(rows, np.arange(0), np.zeros((1, 1))), rows.design, 0.0, 0.0)
 
 
 def _run_the_rest() -> None:
@@ -100,6 +116,15 @@ def _run_the_rest() -> None:
     refinement.sweep(np.empty((0, *refinement.choices.shape)), 0.0)
     beam = np.ones((1, 2), complex)
     Plan(estimate, refinement.pattern(), Beams(beam, beam.T @ beam, beam), Service())
+    _run_measured()
+
+
+def _run_measured() -> None:
+    users, echoes = np.ones((1, 1, 2), complex), np.ones((1, 1, 2, 2), complex)
+    links = parties_of(make_measured(users, [1.0], echoes, [1.0])).links
+    change_between(links, forecast(links, links, 1.0, 1.0))
+    speeds = Speeds(links.power.shape).update(links, [(1.0, links)], 1.0, 1.0)
+    balls_around(links, 0.9, 1.0, speeds.absolute)
 
 
 def _example() -> tuple[Refinement, Estimate]:

@@ -15,7 +15,7 @@ from .design import TOLERANCE, Design
 from .floodlight import floodlight, with_floodlight
 from .loading import Loading
 from .obstacle import obstacle
-from .problem import Problem, make_problems, mask_rank, served_users
+from .problem import mask_rank, served_users
 from .rows import FIRST_PRICE, Rows
 
 _NOBODY = np.empty(0, np.intp)
@@ -176,12 +176,11 @@ class Transmitter:
         return self.hold(failed.plan.estimate, failed.plan.pattern, reason, R0, deadline)
 
     def _rows(self, band: Band, users: NDArray[np.intp], rank: int, free: range | None) -> Rows:
-        problems = make_problems(band, self._antennas.service, users, rank)
-        shape = (*_shape(problems), band.tx.shape[1], band.rx.shape[1], free)
-        if self._kept is not None and self._kept[0] == shape:
-            self._kept[1].reload(band, problems)
-        else:
-            self._kept = shape, Rows(band, problems, free)
+        shapes = band.h.shape, band.left.shape, band.tx.shape, band.rx.shape
+        kind = shapes, band.right is None, band.reciprocal, len(users), rank, free
+        if self._kept is None or self._kept[0] != kind:
+            self._kept = kind, Rows(band, self._antennas.service, users, rank, free)
+        self._kept[1].load(band)
         return self._kept[1]
 
 
@@ -222,10 +221,6 @@ def certification_s(estimate: Estimate | Band, antennas: int) -> float:
     if isinstance(estimate, Band):
         return 4e-4 + estimate.rows * per_row_s
     return 4e-4 + per_row_s + (0 if estimate.A is None else 1e-9 * estimate.A.size * antennas)
-
-
-def _shape(problem: Problem) -> tuple[object, ...]:
-    return tuple(part.shape if isinstance(part, np.ndarray) else part for part in problem)
 
 
 def _fits(w: Complex, R0: Complex, u: Complex, band: Band, users: NDArray[np.intp]) -> bool:

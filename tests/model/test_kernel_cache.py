@@ -85,10 +85,10 @@ def test_the_kernels_key_covers_files_that_have_no_kernel(tmp_path):
         shutil.copy(ROOT / name, copy)
     with (copy / "optimizer" / "realtime" / "problem.py").open("a") as file:
         file.write("# changed\n")
-    script = "from isaccd.optimizer.realtime import compiled as c; print(c.__file__, repr(c._SOURCES))"
+    script = "from isaccd.optimizer.realtime import compiled as c; print(c.__file__, repr(c.SOLVER.digest))"
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
     assert printed.startswith(str(copy))
-    assert repr(compiled._SOURCES) not in printed
+    assert repr(compiled.SOLVER.digest) not in printed
 
 
 def test_kernels_take_no_code_or_constant_from_outside_their_key():
@@ -96,6 +96,7 @@ def test_kernels_take_no_code_or_constant_from_outside_their_key():
         tree = ast.parse(path.read_text(encoding="utf-8"))
         module = import_module(f"isaccd.optimizer.realtime.{path.stem}")
         imports = [node for node in tree.body if isinstance(node, ast.ImportFrom) and node.level > 1]
+        imports = [node for node in imports if node.module != "model.hermitian"]  # which is in the key
         outside = {alias.asname or alias.name for node in imports for alias in node.names}
         for name, value in vars(module).items():
             if hasattr(value, "py_func") and value.py_func.__module__ == module.__name__:

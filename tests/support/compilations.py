@@ -1,22 +1,34 @@
 """Every kind of problem, for the test that none of them compiles a kernel after the warm-up."""
 
+import sys
 from dataclasses import replace
 
 import numpy as np
+from measured_scene import STREET, Watcher, true_stack
 
 from isaccd.model import Geometry, Service, ideal_stack, make_estimate
 from isaccd.model.headroom import error_headroom
 from isaccd.model.scenes import random_scene
-from isaccd.model.worst_case import ball_minima, ratio_minima
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up
-from isaccd.optimizer.realtime.annealing import anneal
-from isaccd.optimizer.realtime.descent import descend
+from isaccd.simulation.pilots import Pilots
+
+
+def signatures():
+    modules = [module for name, module in sys.modules.items() if name.startswith("isaccd.")]
+    kernels = {each for module in modules for each in vars(module).values() if hasattr(each, "py_func")}
+    return {f"{each.__module__}.{each.__name__}": len(each.signatures) for each in kernels}
 
 
 def signatures_around_every_kind_of_problem():
     warm_up()
-    kernels = (descend, anneal, ball_minima, ratio_minima)
-    before = [len(kernel.signatures) for kernel in kernels]
+    before = signatures()
+    for pilots in (Pilots(30e3, 1), Pilots(20e6, 16)):
+        watcher, solver, plan = Watcher(pilots, ""), RealtimeSolver(true_stack(), Service()), None
+        for at in np.arange(30) / 1000:
+            band = watcher.look(STREET.walking(0.5), at).band
+            plan = solver.beams(band, band.pattern, 100, plan).plan
+            watcher.measuring.promised(plan, at + 1)
+            error_headroom(plan)
     for geometry in (
         Geometry(),
         Geometry(atoms=(16, 16)),
@@ -37,4 +49,4 @@ def signatures_around_every_kind_of_problem():
                 plan = solver.solve(estimate, 10, plan).plan
                 error_headroom(solver.beams(estimate, plan.pattern, 10, plan).plan)
                 solver.hold(estimate, plan.pattern, "why", plan.beams.R0)
-    return before, [len(kernel.signatures) for kernel in kernels]
+    return before, signatures()

@@ -130,7 +130,7 @@ def test_the_process_dies_with_a_killed_script_that_has_no_main_guard(tmp_path):
 
 def test_the_lifeline_ends_a_process_that_never_looks_at_its_pipes():
     lifeline, held = os.pipe()
-    code = f"from isaccd.optimizer.paper.child import die_with_parent; die_with_parent({lifeline})\n"
+    code = f"from isaccd.optimizer.worker.child import die_with_parent; die_with_parent({lifeline})\n"
     code += "print(flush=True); sum(range(10**12))"
     with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, pass_fds=[lifeline]) as child:
         try:

@@ -319,4 +319,4 @@ def test_no_problem_compiles_anything_after_the_warm_up():
     """In a new process, where nothing else has loaded a kernel. Compiling would stall a daemon."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         before, after = pool.submit(signatures_around_every_kind_of_problem).result()
-    assert before == after and before[:2] == [1, 1]
+    assert before == after and before["isaccd.optimizer.realtime.descent.descend"] == 1

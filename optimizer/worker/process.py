@@ -6,19 +6,33 @@ import selectors
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Sequence
 from typing import Any
 
-from .wire import take_message
+from .wire import Shared, encode, take_message
 
 _ONE_THREAD = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS")
 _LONGEST_WAIT_S = 3600.0
 
 
+def step_aside(pid: int, niceness: int = 0) -> None:
+    """A child inherits a real-time priority and a core that were meant for the control loop.
+
+    It gets the ordinary policy, and all other cores if there are any.
+    """
+    with contextlib.suppress(OSError):
+        os.sched_setscheduler(pid, os.SCHED_OTHER, os.sched_param(0))
+    with contextlib.suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, pid, max(niceness, os.getpriority(os.PRIO_PROCESS, pid)))
+    if os.sched_getscheduler(0) in (os.SCHED_FIFO, os.SCHED_RR):
+        with contextlib.suppress(OSError):
+            os.sched_setaffinity(pid, set(range(os.cpu_count() or 1)) - os.sched_getaffinity(0))
+
+
 class Process:
     """A fresh interpreter. Unlike multiprocessing's, it never imports the caller's main script."""
 
-    def __init__(self, low_priority: bool) -> None:
+    def __init__(self, niceness: int) -> None:
         search_path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
         lifeline, held = os.pipe()
         self._lifeline = os.fdopen(held, "wb")
@@ -36,9 +50,8 @@ class Process:
         finally:
             os.close(lifeline)
         os.set_blocking(self._child.stdin.fileno(), False)
-        if low_priority:
-            with contextlib.suppress(OSError):
-                os.setpriority(os.PRIO_PROCESS, self._child.pid, 19)
+        self._shared: Shared = {}
+        step_aside(self._child.pid, niceness)
 
     @property
     def pid(self) -> int:
@@ -47,8 +60,12 @@ class Process:
     def alive(self) -> bool:
         return self._child.poll() is None
 
-    def exchange(self, request: bytes, deadline: float) -> Iterator[tuple[Any, ...]]:
-        """Send a request and yield answers until the monotonic `deadline` or the process's death."""
+    def exchange(
+        self, job: object, shared: Sequence[object], deadline: float
+    ) -> Generator[tuple[Any, ...], None, None]:
+        """Send a job and yield answers until the monotonic `deadline` or the process's death."""
+        known, self._shared = self._shared, {id(each): each for each in shared}
+        request = encode(("share", self._shared), known) + encode(("run", job), self._shared)
         unsent, received = memoryview(request), bytearray()
         with selectors.DefaultSelector() as selector:
             selector.register(self._child.stdin, selectors.EVENT_WRITE)
@@ -67,7 +84,7 @@ class Process:
                     else:
                         yield ("failed", self._cause_of_death())
                         return
-                while (message := take_message(received)) is not None:
+                while (message := take_message(received, self._shared)) is not None:
                     yield message
 
     def _cause_of_death(self) -> str:

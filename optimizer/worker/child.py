@@ -9,7 +9,6 @@ import os
 import select
 import signal
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -28,22 +27,6 @@ def die_with_parent(lifeline: int) -> None:
         sys.exit()
 
 
-def _serve(request: tuple[Any, ...], send: Callable[..., None]) -> None:
-    # Imported here, so that a broken installation is reported like any other failure.
-    from .algorithm import optimize
-    from .feasibility import find_beams
-
-    kind, *arguments = request
-    if kind == "transmit":
-        verdict = find_beams(*arguments)
-        send("verdict", verdict.outcome, verdict.plan and verdict.plan.beams, verdict.detail)
-    else:
-        solution = optimize(*arguments, on_plan=lambda plan: send("plan", plan.pattern, plan.beams)).solution
-        if not solution.plan.covert:
-            send("hold", solution.plan.reason)
-        send("done", solution.stop.value)
-
-
 def main() -> None:
     die_with_parent(int(sys.argv[1]))
     with contextlib.suppress(OSError):  # if memory runs out after all, the kernel is to pick us
@@ -51,18 +34,31 @@ def main() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # solvers print
 
-    def send(*message: Any) -> None:
-        answers.write(encode(*message))
+    shared: dict[int, object] = {}
+    buffer = bytearray()
+
+    def send(kind: str, content: Any) -> None:
+        answers.write(encode((kind, content), shared))
         answers.flush()
 
-    buffer = bytearray()
     try:
         while chunk := os.read(0, 1 << 20):
             buffer += chunk
-            while (request := take_message(buffer)) is not None:
-                _serve(request, send)
+            while (request := take_message(buffer, shared)) is not None:
+                kind, content = request
+                if kind == "share":
+                    shared = content
+                    continue
+                try:
+                    send("done", content(lambda part: send("part", part)))
+                except Exception as error:
+                    send("raised", _described(error))
     except BaseException as error:  # a Rust panic is no Exception
-        send("failed", f"{type(error).__name__}: {error}"[:300])
+        send("failed", _described(error))
+
+
+def _described(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"[:300]
 
 
 if __name__ == "__main__":
