@@ -111,6 +111,13 @@ def test_a_ball_with_no_radius_or_no_form_gives_its_centre():
         assert point.tolist() == centre.tolist()
 
 
+def test_the_lowest_axis_may_be_any_and_the_centre_need_not_lie_along_it():
+    """2·y₁² − y₂² is least on the unit circle around (1, 0) where y₁ = 1/3."""
+    point = np.empty(2, complex)
+    assert ball_minimum(np.array([2.0, -1.0]), np.array([1, 0j]), 1.0, point) == pytest.approx(-1 / 3)
+    assert abs(point) == pytest.approx([1 / 3, np.sqrt(5) / 3])
+
+
 def test_the_forms_of_the_dep_agree():
     x = np.array([max_excess_ratio(0.1, 1000)])
     assert dep_bound(x, 1000) == pytest.approx(0.9, abs=1e-12)
