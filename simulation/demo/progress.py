@@ -14,6 +14,7 @@ from .bench import BareBench
 _INTERVAL_S = 1.0
 _REASON_COLUMNS = 80
 _COVERT = "covert"
+_HANDOVER = "handover"
 
 
 def start_in_view(bench: BareBench, log_format: str | None) -> None:
@@ -70,7 +71,10 @@ class Progress:
     def _note(self, event: dict[str, Any]) -> None:
         if event["event"] == "state":
             self._state = event.get("cause", _COVERT)
-            self._reasons[self._state] = event.get("reason", "")
+            if self._state != _HANDOVER:
+                self._reasons[self._state] = event.get("reason", "")
+        elif event["event"] == _HANDOVER:  # it says more than the hold that follows
+            self._reasons[_HANDOVER] = f"handover: {event['why']}"
         elif event["event"] == "plan" and event["covert"]:
             self._plan = event
 

@@ -104,6 +104,9 @@ def test_short_lines_give_the_prevailing_state_and_every_error(tmp_path):
     ]
     assert after(2.1, unfinished='{"event": "layer_lost", "level": "err') == []
     assert after(2.2, unfinished='or", "detail": "silent"}\n') == ["  2 s  error   layer_lost: silent"]
+    handover = [{"event": "handover", "why": "a trial"}, {"event": "state", "cause": "handover"}]
+    assert after(2.3, *handover) == after(2.4) == []
+    assert after(3.0) == ["  3 s  hold    handover: a trial"]
 
 
 def test_a_drift_setting_that_does_not_cover_the_walkers_is_shown_up():
