@@ -51,6 +51,10 @@ class Radar:
         steps = np.arange(frame.fft_size * _DELAYS_PER_SAMPLE) / _DELAYS_PER_SAMPLE - frame.early_samples
         self.ranges_m = steps * _metres_per_sample(frame)
         self._steering = np.exp(-2j * np.pi * np.outer(frame.bins, steps) / frame.fft_size)
+        # Entry (i, j) of a·aᴴ depends only on the lag between the two subcarriers, so sums go by lag.
+        lags, lag_of_entry = np.unique(np.subtract.outer(frame.bins, frame.bins), return_inverse=True)
+        self._lag_of_entry = lag_of_entry.reshape(len(frame.bins), -1)
+        self._lag_steering = np.exp(-2j * np.pi * np.outer(lags, steps) / frame.fft_size)
         self._gates = [self._within(span) for span in gates_m]
         self._outside = ~np.any([self._within(span) for span in (*gates_m, *clutter_m)], axis=0)
         self._nearest_first = np.argsort([near for near, _ in gates_m])
@@ -70,7 +74,7 @@ class Radar:
         rx_antennas = total.shape[1]
 
         def echo(delays: np.ndarray) -> tuple[Complex, float]:
-            prior = (self._steering * (powers * delays)) @ self._steering.conj().T
+            prior = self._covariance(powers * delays)
             wiener = prior @ inverse
             from_noise = np.sum(np.abs(wiener) ** 2, axis=1)
             from_others = np.maximum(np.diag(prior - wiener @ prior).real - from_noise, 0)
@@ -102,18 +106,26 @@ class Radar:
 
     def _delay_powers(self, entries: Complex) -> Real:
         """MacKay's fixed point p ← p·mean|aᴴ·C⁻¹·y|²/(aᴴ·C⁻¹·a), for entries with unit noise."""
-        steering = self._steering
-        powers = np.mean(np.abs(steering.conj().T @ entries) ** 2, axis=1) / len(steering) ** 2
+        matched = self._steering.conj().T
+        powers = np.mean(np.abs(matched @ entries) ** 2, axis=1) / len(entries) ** 2
         for _ in range(_ITERATIONS):
-            whitened = steering.conj().T @ self._inverse_covariance(powers)
-            seen = np.mean(np.abs(whitened @ entries) ** 2, axis=1)
-            expected = np.einsum("df,fd->d", whitened, steering).real
-            powers = powers * seen / expected
+            inverse = self._inverse_covariance(powers)
+            seen = np.mean(np.abs(matched @ (inverse @ entries)) ** 2, axis=1)
+            powers = powers * seen / self._quadratic_forms(inverse)
         return powers
 
+    def _covariance(self, powers: Real) -> Complex:
+        """Σ p_d·a_d·a_dᴴ."""
+        return (self._lag_steering @ powers)[self._lag_of_entry]
+
+    def _quadratic_forms(self, matrix: Complex) -> Real:
+        """a_dᴴ·M·a_d for every delay, where M is Hermitian."""
+        by_lag = np.zeros(len(self._lag_steering), np.complex128)
+        np.add.at(by_lag, self._lag_of_entry.ravel(), matrix.ravel())
+        return (by_lag.conj() @ self._lag_steering).real
+
     def _inverse_covariance(self, powers: Real) -> Complex:
-        steering = self._steering
-        covariance = (steering * powers) @ steering.conj().T + np.eye(len(steering))
+        covariance = self._covariance(powers) + np.eye(len(self._steering))
         return np.asarray(np.linalg.inv(covariance), np.complex128)
 
     def _within(self, span: Span) -> np.ndarray:
