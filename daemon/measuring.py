@@ -122,7 +122,7 @@ def _balls(parties: Parties, outlook: Outlook, setup: Setup) -> Balls:
     confidence, bandwidth_hz = setup.config.uncertainty.confidence, setup.config.bandwidth_hz
     balls = balls_around(parties.links, confidence, bandwidth_hz, outlook.drifts)
     if outlook.ahead is not None:
-        forecast, drifts = outlook.ahead
+        forecast, drifts, _ = outlook.ahead
         balls = smaller_of(balls, balls_around(forecast, confidence, bandwidth_hz, drifts))
     return Balls(balls.centres, balls.power, outlook.widening * balls.radii)
 

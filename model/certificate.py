@@ -8,7 +8,6 @@ A transmitter's distortion is taken as noise that is independent from antenna to
 the band, with at most `tx_evm`² times each antenna's power. No beam can null it.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +26,7 @@ from .worst_rows import (
     excess_ratios,
     inspect_beams,
     sensing_sinrs,
-    user_sinrs,
+    user_rates,
 )
 
 # Stands in for an SINR of zero, so that logs and messages stay finite.
@@ -99,8 +98,7 @@ def band_rates(
 ) -> Real:
     """(K,): the mean over the rows of each user's least log2(1 + SINR)."""
     w, R0, _ = beams.by_row()
-    sinrs = user_sinrs(tx, h, radii, w, R0, service.tx_evm**2 * antennas_w, float(service.user_noise_w))
-    return row_mean(np.log1p(sinrs)) / math.log(2)
+    return user_rates(tx, h, radii, w, R0, service.tx_evm**2 * antennas_w, float(service.user_noise_w))
 
 
 def band_excess_ratios(

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.special import gammainc
+from scipy.special import gammainc, gammaincc
 
 from .arrays import Real
 
@@ -15,7 +15,7 @@ _NEWTON_STEPS = 6
 def divergence(excess_ratio: Real) -> Real:
     """ν(x) = x − ln(1 + x): what one sample tells the warden, as a Kullback–Leibler divergence."""
     x = np.minimum(excess_ratio, _OBVIOUS)
-    return np.maximum(x - np.log1p(x), 0)
+    return np.maximum(x - np.log1p(x), 0.0)
 
 
 def band_excess_ratio(row_ratios: Real) -> Real:
@@ -32,7 +32,7 @@ def band_excess_ratio(row_ratios: Real) -> Real:
 
 def dep_bound(excess_ratio: Real, samples: int) -> Real:
     """Pinsker's lower bound 1 − √(T·ν(x)/2), clipped at 0."""
-    return np.maximum(1 - np.sqrt(samples * divergence(excess_ratio) / 2), 0)
+    return np.maximum(1.0 - np.sqrt(samples / 2 * divergence(excess_ratio)), 0.0)
 
 
 def samples_to_detect(excess_ratio: Real, covertness: float) -> Real:
@@ -44,8 +44,9 @@ def samples_to_detect(excess_ratio: Real, covertness: float) -> Real:
 def dep_exact(excess_ratio: Real, samples: int) -> Real:
     """False alarms plus misses of the optimal detector, which compares the energy with a threshold."""
     x = np.maximum(np.minimum(excess_ratio, _OBVIOUS), 1e-300)
-    threshold = samples * np.log1p(x) / x
-    return 1 - gammainc(samples, threshold * (1 + x)) + gammainc(samples, threshold)
+    shape = float(samples)
+    threshold = shape * np.log1p(x) / x
+    return gammaincc(shape, threshold + threshold * x) + gammainc(shape, threshold)
 
 
 def max_excess_ratio(covertness: float, samples: int) -> float:

@@ -14,7 +14,7 @@ from .arrays import Real
 from .distances import BEYOND_DOUBT, change_between
 from .forecast import forecast
 from .links import Layout, Links, Parties
-from .speeds import Speeds
+from .speeds import Reading, Speeds
 
 # A plan's life is the time in which the fastest channel moves by this share of its norm. It is at most the
 # lease, and at least this many times what it takes for the next plan to arrive.
@@ -35,8 +35,21 @@ _PASSED_OVER = 1.5
 _SAME_INSTANT_S = 2e-4
 # A forecast adds noise, so it is not tried until some channel drifts by this share of its norm in a life.
 _WORTH_A_FORECAST = 0.02
+# With each measurement that is not solved for, the latency is taken to be this much of what it was.
+_LATENCY_FADING = 0.9
 _KEPT_MEASUREMENTS = 64
 _KEPT_INTERVALS = 8
+
+
+class Ahead(NamedTuple):
+    """The channels as forecast for the middle of a plan's life.
+
+    drifts: (F, P), how far the true ones may be from those. relative: (P,), as shares of the norms.
+    """
+
+    links: Links
+    drifts: Real
+    relative: Real
 
 
 class Outlook(NamedTuple):
@@ -49,7 +62,7 @@ class Outlook(NamedTuple):
     fastest: the party that moves most. speed, drift: by what share of its norm per second, and in a life.
     behind: a solve that failed has kept the daemon from the measurements before this one. Solving for it
         would fail too, as the gap widens its balls, and would keep the daemon from the next.
-    ahead: the channels as forecast for the middle of the life, with the drifts around those.
+    ahead: a forecast, if there is one. `drift` is then what the better of it and none leaves.
     """
 
     known: bool
@@ -61,7 +74,7 @@ class Outlook(NamedTuple):
     speed: float
     drift: float
     behind: bool = False
-    ahead: tuple[Links, Real] | None = None
+    ahead: Ahead | None = None
 
 
 class Drift:
@@ -81,7 +94,7 @@ class Drift:
         self._expected: list[float] | None = None
         self._outlook = Outlook(False, "", math.inf, np.zeros((0, 0)), 1.0, "", 0.0, 0.0)
         self._widening = 1.0
-        self._failed = False
+        self._failed = self._unanswered = False
         self._pace, self._paced_at = 0.0, math.inf
 
     @property
@@ -105,6 +118,7 @@ class Drift:
         balls, until no solve could succeed again.
         """
         self._failed = failed_s > 0
+        self._unanswered = False
         self._latencies.append(latency_s - failed_s)
         self.latency_s = _upper_quartile(self._latencies)
 
@@ -114,6 +128,11 @@ class Drift:
 
     def follow(self, parties: Parties, at: float, lease_s: float) -> Outlook:
         """Take in the measurement that began at this time."""
+        if self._unanswered and self._latencies:
+            # Or a few slow answers could make the drift look hopeless, and no new ones would be tried.
+            self._latencies.append(_LATENCY_FADING * min(self._latencies))
+            self.latency_s = _upper_quartile(self._latencies)
+        self._unanswered = True
         self.travel += self._pace * max(at - self._paced_at, 0.0)
         self._paced_at = at
         life_s = min(self._outlook.life_s, lease_s)
@@ -149,12 +168,13 @@ class Drift:
         span_s = max(life_s, elapsed_s)
         drifts, drift = span_s * speeds.absolute, speed * span_s
         self._outlook = Outlook(True, "", life_s, drifts, self._widening, fastest, speed, drift)
-        ahead = self._ahead(lags, span_s, drifts, fading) if drift > _WORTH_A_FORECAST else None
-        return self._outlook._replace(behind=behind, ahead=ahead)
+        if drift > _WORTH_A_FORECAST and (ahead := self._ahead(lags, span_s, speeds, fading)):
+            left = np.minimum(ahead.relative, span_s * speeds.relative).tolist()
+            self._outlook = self._outlook._replace(drift=max(left[: len(names)]))
+            return self._outlook._replace(behind=behind, ahead=ahead)
+        return self._outlook._replace(behind=behind)
 
-    def _ahead(
-        self, lags: list[int], span_s: float, drifts: Real, fading: float
-    ) -> tuple[Links, Real] | None:
+    def _ahead(self, lags: list[int], span_s: float, speeds: Reading, fading: float) -> Ahead | None:
         """A forecast for the middle of the span. It is half the drift away from the span's start.
 
         How far it is from the end is judged by the forecast that could have been made a life ago.
@@ -173,8 +193,10 @@ class Drift:
         if self._surprises.updates <= life:  # a single forecast may have been lucky
             return None
         # The error grows with the square of the time, should this life be longer than that one.
-        at_the_end = span_s * max(span_s / (at - then), 1.0) * surprises.absolute
-        return made(0, span_s / 2), np.maximum(drifts / 2, at_the_end)
+        end_s = span_s * max(span_s / (at - then), 1.0)
+        drifts = np.maximum(span_s / 2 * speeds.absolute, end_s * surprises.absolute)
+        relative = np.maximum(span_s / 2 * speeds.relative, end_s * surprises.relative)
+        return Ahead(made(0, span_s / 2), drifts, relative)
 
     def _passed_over(self, at: float) -> bool:
         usual_s = min(self._intervals, default=math.inf)

@@ -1,7 +1,7 @@
 """Channel estimates with the balls that hold the true channels."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -89,16 +89,23 @@ class Estimate:
             return self
 
         def grown(radius: Real, norm: Real, moved: float, error: float) -> Real:
-            radius = radius + moved * norm
-            return frozen(radius + error * (norm + radius), np.float64)
+            """r' + error·(norm + r'), with r' = radius + moved·norm."""
+            wider = (1 + error) * radius + (moved + error + moved * error) * norm
+            wider.flags.writeable = False
+            return wider
 
         a_norm = _norms(self.a)
-        A_norm = a_norm**2 if self.A is None else _norms(self.A)
-        return replace(
-            self,
-            h_radius=grown(self.h_radius, _norms(self.h), drift, error_tx),
-            a_radius=grown(self.a_radius, a_norm, drift, error_tx),
-            A_radius=grown(self.A_radius, A_norm, 2 * drift, error_tx + error_rx + error_tx * error_rx),
+        A_norm = a_norm * a_norm if self.A is None else _norms(self.A)
+        return Estimate(
+            self.h,
+            self.a,
+            self.A,
+            self.alpha,
+            grown(self.h_radius, _norms(self.h), drift, error_tx),
+            grown(self.a_radius, a_norm, drift, error_tx),
+            grown(self.A_radius, A_norm, 2 * drift, error_tx + error_rx + error_tx * error_rx),
+            self.reciprocal,
+            self.given_as,
         )
 
 
@@ -187,7 +194,8 @@ def checked_numbers(name: str, values: ArrayLike, limit: float = MAX_AMPLITUDE) 
         array = frozen(values, np.complex128)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{name} is not an array of numbers") from error
-    if not np.abs(array).max(initial=0) <= limit:
+    # The sum of squares is the quicker test, and nearly always settles it.
+    if not np.vdot(array, array).real <= limit**2 and not np.abs(array).max(initial=0) <= limit:
         problem = f"values above {limit:g}" if np.isfinite(array).all() else "non-finite values"
         raise InputError(f"{name} has {problem}")
     return array
@@ -215,6 +223,6 @@ def checked_radii(name: str, values: ArrayLike | None, default: Real, limit: flo
     if values is None:
         return frozen(default, np.float64)
     array = checked_shape(name, values, default.shape, limit)
-    if array.imag.any() or (array.real < 0).any():
+    if any(radius.imag or radius.real < 0 for radius in array.tolist()):
         raise InputError(f"{name} must be real and not negative")
     return frozen(array.real, np.float64)

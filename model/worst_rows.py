@@ -50,6 +50,15 @@ def inspect_beams(w: Complex, R0: Complex, u: Complex, streams_w: Real, mask_w: 
 
 
 @ALLOCATING.step
+def _zeros(count: int) -> Real:
+    """np.zeros takes numba half a second to compile."""
+    zeros = np.empty(count)
+    for i in range(count):
+        zeros[i] = 0
+    return zeros
+
+
+@ALLOCATING.step
 def _covariance(tx: Complex, R0: Complex, share: float, distortion_w: Real) -> Complex:
     """tx·(share·R0 + diag(distortion_w))·txᴴ."""
     n, antennas = tx.shape
@@ -91,12 +100,15 @@ def _copy(source: Complex, factor: float, target: Complex) -> bool:
 
 
 @ALLOCATING.kernel
-def user_sinrs(
+def user_rates(
     tx: Complex, h: Complex, radii: Real, w: Complex, R0: Complex, distortion_w: Real, noise_w: float
 ) -> Real:
-    """(F, K): the least hᴴ·own·h / (hᴴ·(other streams + mask + distortion)·h + σ²) in each ball."""
+    """(K,): the mean over the rows of log2(1 + SINR), for the least SINR in each ball.
+
+    SINR = hᴴ·own·h / (hᴴ·(other streams + mask + distortion)·h + σ²).
+    """
     rows, users, n = h.shape
-    sinrs = np.empty((rows, users))
+    rates = _zeros(users)
     own, disturbance = np.empty((n, n), np.complex128), np.empty((n, n), np.complex128)
     for f in range(rows):
         mask = _covariance(tx, R0[f], 1.0, distortion_w)
@@ -108,8 +120,8 @@ def user_sinrs(
                 _add_stream(tx, w[f, stream], own if stream == k else disturbance)
             served = _copy(own, 1.0, own)
             least = ratio_minimum(own, disturbance, noise_w, h[f, k], radii[f, k]) if served else 0.0
-            sinrs[f, k] = 0.0 if least < 0 else least
-    return sinrs
+            rates[k] += 0.0 if least < 0 else math.log1p(least) / (math.log(2) * rows)
+    return rates
 
 
 @ALLOCATING.kernel
@@ -121,9 +133,7 @@ def excess_ratios(
     The mask's own distortion hides nothing, since it may be less than its limit.
     """
     rows, wardens = radii.shape
-    ratios, none_w = np.empty((rows, wardens)), np.empty(len(distortion_w))
-    for i in range(len(none_w)):
-        none_w[i] = 0
+    ratios, none_w = np.empty((rows, wardens)), _zeros(len(distortion_w))
     for f in range(rows):
         mask = _covariance(tx, R0[f], 1.0, none_w)
         revealing = _covariance(tx, R0[f], 0.0, distortion_w)
@@ -149,11 +159,9 @@ def sensing_sinrs(
     rows, targets, terms, n = right.shape
     sinrs = np.empty((rows, targets))
     v, parts, point = np.empty(n, np.complex128), np.empty(n, np.complex128), np.empty(n, np.complex128)
-    b, none_w = np.empty(len(rx), np.complex128), np.empty(len(distortion_w))
+    b, none_w = np.empty(len(rx), np.complex128), _zeros(len(distortion_w))
     axes, distortion_axes = np.empty((n, n), np.complex128), np.empty((n, n), np.complex128)
     gains, losses, distortion_losses = np.empty(n), np.empty(n), np.empty(n)
-    for i in range(len(none_w)):
-        none_w[i] = 0
 
     # The greatest power in a ball is the least of the negative form, whose eigenvalues are the `losses`.
     distorted = _covariance(tx, R0[0], 0.0, distortion_w)
