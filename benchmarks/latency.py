@@ -83,11 +83,10 @@ def stolen_ticks() -> np.ndarray:
 
 
 def peak_mb(pid: int) -> float:
-    """Of a process and its children, with the libraries that they share counted for each."""
+    """The daemon's peak, and what its workers have beside the libraries that they share with it."""
     children = [path.read_text().split() for path in Path(f"/proc/{pid}/task").glob("*/children")]
-    return process_field(pid, "VmHWM") / 1000 + sum(
-        peak_mb(int(child)) for each in children for child in each
-    )
+    workers_kb = sum(process_field(int(child), "RssAnon") for each in children for child in each)
+    return (process_field(pid, "VmHWM") + workers_kb) / 1000
 
 
 def settings_for(work: Work) -> dict[str, Any]:

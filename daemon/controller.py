@@ -118,8 +118,8 @@ class Controller:
         # ZeroMQ rounds a wait up to whole milliseconds, which would lengthen each step of a handover.
         if left_s < _MILLISECOND and self.safety.step is not Step.IDLE:
             time.sleep(left_s)
-        else:
-            self._link.wait(max(left_s - _MILLISECOND, min(left_s, _MILLISECOND)), self._mailbox.fd)
+        elif self._link.wait(max(left_s - _MILLISECOND, min(left_s, _MILLISECOND)), self._mailbox.fd):
+            self._mailbox.awake()
 
     def _step(self) -> None:
         self._mailbox.deliver()

@@ -42,9 +42,12 @@ class Mailbox:
         self.post(run)
         return answer.result(timeout_s)
 
-    def deliver(self) -> None:
+    def awake(self) -> None:
+        """Make `fd` wait for the next `wake`. Call it before `deliver`."""
         with suppress(BlockingIOError):
             os.eventfd_read(self.fd)
+
+    def deliver(self) -> None:
         for _ in range(self._calls.qsize()):
             self._calls.get()()
 

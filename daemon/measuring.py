@@ -25,6 +25,10 @@ from .setup import Setup
 _HOPELESS_DRIFT = 0.3
 _TELLING_DRIFT = 0.1
 _BEARABLE_DRIFT = 0.06
+_FROZEN = Hold(
+    Cause.MEASURING,
+    "the measurements are bit for bit those of another pattern; is the radio sending an old buffer?",
+)
 
 
 class Assessment(NamedTuple):
@@ -56,6 +60,8 @@ class Measuring:
         self.model: tuple[Pattern, Stack | str] | None = None
         self._pattern_id: int | None = None
         self._promise: tuple[Plan, float] | None = None
+        self._last: tuple[Pattern, Parties] | None = None
+        self._foreign: Parties | None = None
 
     def promised(self, plan: Plan, expires_at: float) -> None:
         """A covert plan went on air."""
@@ -66,8 +72,11 @@ class Measuring:
     ) -> Assessment:
         if pattern_id != self._pattern_id:
             self._pattern_id, self._promise = pattern_id, None
+            if self._last is not None and not np.array_equal(self._last[0].states, pattern.states):
+                self._foreign = self._last[1]
             self.drift.new_pattern()
         parties, before = parties_of(measured), self.drift.last
+        self._last = pattern, parties
         tracked, model_hold = self._tracked(measured, pattern, setup)
 
         promise, self._promise = self._promise, None
@@ -80,7 +89,9 @@ class Measuring:
 
         outlook = self.drift.follow(parties, at, setup.config.lease_s)
         too_fast = self._advice(outlook) if outlook.drift > _TELLING_DRIFT else ""
-        if outlook.change:
+        if self._frozen(parties):
+            hold = _FROZEN
+        elif outlook.change:
             hold = Hold(Cause.MOVING, f"{outlook.change}; the next measurement will show how fast it moves")
         elif not outlook.known:
             hold = AWAITING_MEASUREMENTS
@@ -90,6 +101,13 @@ class Measuring:
         return Assessment(
             band, parties, outlook, hold, too_fast, before if outlook.change else None, review, missed
         )
+
+    def _frozen(self, parties: Parties) -> bool:
+        """Whether these are still the very numbers that came under the pattern before."""
+        vectors = parties.links.vectors
+        if self._foreign is not None and not np.array_equal(vectors, self._foreign.links.vectors):
+            self._foreign = None
+        return self._foreign is not None and vectors.size > 0
 
     def _tracked(self, measured: Measured, pattern: Pattern, setup: Setup) -> tuple[Band | None, Hold | None]:
         if measured.tracks is None:

@@ -16,6 +16,8 @@ from ..errors import InputError
 from .arrays import Complex, Real
 from .stack import Pattern
 
+_COMPLEX = np.dtype(np.complex128)
+_REAL = np.dtype(np.float64)
 _PER_ROW = ("h", "a", "left", "right", "h_radius", "a_radius", "echo_radius")
 
 
@@ -36,8 +38,9 @@ class BandArrays(NamedTuple):
 
     @staticmethod
     def of(channels: Iterable[Complex], radii: Iterable[Real], reciprocal: bool) -> "BandArrays":
-        arrays: list[Any] = [np.array(each, np.complex128, order="C") for each in channels]
-        arrays += [np.array(each, np.float64, order="C") for each in radii]
+        """Copies, since a read-only array would be a type of its own."""
+        arrays: list[Any] = [each.astype(_COMPLEX, "C") for each in channels]
+        arrays += [each.astype(_REAL, "C") for each in radii]
         return BandArrays._make([*arrays, bool(reciprocal)])
 
 
@@ -94,15 +97,18 @@ class Band:
     @cached_property
     def arrays(self) -> BandArrays:
         """The kernels check no index, so shapes that do not fit each other raise an InputError here."""
-        (rows, users), wardens, n, m = self.h.shape[:2], self.wardens, len(self.tx), len(self.rx)
-        channels = self.tx, self.rx, self.h, self.a, self.left, self.outward, self.alpha
+        h, a, left, right, alpha = self.h, self.a, self.left, self.outward, self.alpha
         radii = self.h_radius, self.a_radius, self.echo_radius
-        terms = rows, wardens, *self.left.shape[2:3]
-        expected = [(rows, users, n), (rows, wardens, n), (*terms, m), (*terms, n), (wardens,)]
-        expected += [(rows, users), (rows, wardens), (rows, wardens)]
-        if not rows or [each.shape for each in (*channels[2:], *radii)] != expected:
+        users, wardens, n = h.shape[:2], (len(h), a.shape[1]), len(self.tx)
+        terms = wardens + left.shape[2:3]
+        fitting = (
+            (h.shape, a.shape, alpha.shape) == ((*users, n), (*wardens, n), wardens[1:])
+            and (left.shape, right.shape) == ((*terms, len(self.rx)), (*terms, n))
+            and (radii[0].shape, radii[1].shape, radii[2].shape) == (users, wardens, wardens)
+        )
+        if not (fitting and len(h)):
             raise InputError("the shapes of the channels and of their radii do not fit each other")
-        return BandArrays.of(channels, radii, self.reciprocal)
+        return BandArrays.of((self.tx, self.rx, h, a, left, right, alpha), radii, self.reciprocal)
 
     def through(self, pattern: Pattern) -> "Band":
         """These very channels. They say nothing about any other pattern."""

@@ -8,26 +8,19 @@ A transmitter's distortion is taken as noise that is independent from antenna to
 the band, with at most `tx_evm`² times each antenna's power. No beam can null it.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..errors import InputError
-from .arrays import Complex, Real, row_mean
+from .arrays import Real
 from .band import Band
-from .detection import band_excess_ratio, dep_bound, dep_exact
+from .detection import dep_exact
 from .estimate import Estimate
 from .service import Beams, Service
 from .stack import Pattern
-from .worst_rows import (
-    NO_COVARIANCE,
-    NOT_FINITE,
-    ROUNDING,
-    excess_ratios,
-    inspect_beams,
-    sensing_sinrs,
-    user_rates,
-)
+from .worst_rows import NO_COVARIANCE, NOT_FINITE, ROUNDING, worst_cases
 
 # Stands in for an SINR of zero, so that logs and messages stay finite.
 SINR_FLOOR_DB = -300.0
@@ -60,26 +53,33 @@ class Certificate:
 
     @property
     def sensing_sinr_db(self) -> Real:
-        return 10 * np.log10(np.maximum(self.sensing_sinr, 10 ** (SINR_FLOOR_DB / 10)))
+        return np.array([_decibels(sinr) for sinr in self.sensing_sinr.tolist()])
 
     @property
     def worst_sinr_db(self) -> float:
         """The objective: the weakest target's sensing SINR, or 0 dB with no targets."""
-        return float(self.sensing_sinr_db.min()) if len(self.sensing_sinr) else 0.0
+        return _decibels(min(self.sensing_sinr.tolist(), default=1.0))
+
+
+def _decibels(sinr: float) -> float:
+    return 10 * math.log10(max(sinr, 10 ** (SINR_FLOOR_DB / 10)))
 
 
 def certify(estimate: Estimate | Band, pattern: Pattern, beams: Beams, service: Service) -> Certificate:
     """Judge beams on a pattern. Malformed beams raise an InputError."""
     band = estimate.through(pattern)
-    streams_w, mask_w = _antenna_powers_w(band, beams, estimate.row_axis)
-    antennas_w = streams_w + mask_w
-    channels, (w, R0, u) = band.arrays, beams.by_row()
-    distortion_w = service.tx_evm**2 * antennas_w
+    row_axis, tx, rx = estimate.row_axis, band.tx.shape[1], band.rx.shape[1]
+    shapes = (*row_axis, band.users, tx), (*row_axis, tx, tx), (*row_axis, band.wardens, rx)
+    if (beams.w.shape, beams.R0.shape, beams.u.shape) != shapes:  # the kernels check no index
+        raise _malformed(beams, shapes)
+    fault, antennas_w, rate, excess, dep, sensing = worst_cases(
+        band.arrays, *beams.by_row(), service.levels, False
+    )
+    if fault == NOT_FINITE:
+        raise _malformed(beams, shapes)
+    if fault == NO_COVARIANCE:
+        raise InputError("R0 is no covariance: it must be Hermitian and positive semidefinite")
 
-    rate = band_rates(channels.tx, channels.h, channels.h_radius, beams, antennas_w, service)
-    excess = band_excess_ratios(channels.tx, channels.a, channels.a_radius, beams, streams_w, service)
-    dep = dep_bound(excess, service.warden_samples)
-    sensing = sensing_sinrs(channels, w, R0, u, distortion_w, float(service.echo_noise_w))
     powers_w = antennas_w.tolist()
     return Certificate(
         power_w=sum(powers_w),
@@ -88,26 +88,9 @@ def certify(estimate: Estimate | Band, pattern: Pattern, beams: Beams, service: 
         dep=dep,
         dep_exact=dep_exact(excess, service.warden_samples),
         dep_margin=dep - (1 - service.covertness),
-        sensing_sinr=row_mean(sensing),
+        sensing_sinr=sensing,
         violations=_violations(powers_w, rate.tolist(), dep.tolist(), service),
     )
-
-
-def band_rates(
-    tx: Complex, h: Complex, radii: Real, beams: Beams, antennas_w: Real, service: Service
-) -> Real:
-    """(K,): the mean over the rows of each user's least log2(1 + SINR)."""
-    w, R0, _ = beams.by_row()
-    return user_rates(tx, h, radii, w, R0, service.tx_evm**2 * antennas_w, float(service.user_noise_w))
-
-
-def band_excess_ratios(
-    tx: Complex, a: Complex, radii: Real, beams: Beams, streams_w: Real, service: Service
-) -> Real:
-    """(Q,): the one ratio that tells each warden as much as its largest ones in all rows together."""
-    w, R0, _ = beams.by_row()
-    ratios = excess_ratios(tx, a, radii, w, R0, service.tx_evm**2 * streams_w, float(service.warden_noise_w))
-    return band_excess_ratio(ratios)
 
 
 def _violations(
@@ -134,18 +117,8 @@ def _violations(
     return tuple(found)
 
 
-def _antenna_powers_w(band: Band, beams: Beams, row_axis: tuple[int, ...]) -> tuple[Real, Real]:
-    """(Nt,) each, of the streams and of the mask, if the beams are sound. The kernels check no index."""
-    tx, rx = band.tx.shape[1], band.rx.shape[1]
-    shapes = {"w": (*row_axis, band.users, tx), "R0": (*row_axis, tx, tx), "u": (*row_axis, band.wardens, rx)}
-    streams_w, mask_w = np.zeros(tx), np.zeros(tx)
-    fitting = (beams.w.shape, beams.R0.shape, beams.u.shape) == tuple(shapes.values())
-    fault = inspect_beams(*beams.by_row(), streams_w, mask_w) if fitting else NOT_FINITE
-    if fault == NO_COVARIANCE:
-        raise InputError("R0 is no covariance: it must be Hermitian and positive semidefinite")
-    if fault == NOT_FINITE:
-        for name, shape in shapes.items():
-            if (array := getattr(beams, name)).shape != shape or not np.isfinite(array).all():
-                raise InputError(f"{name} must be finite and of shape {shape}; its shape is {array.shape}")
-        raise InputError("the beams are too large for their powers to be finite")
-    return streams_w, mask_w
+def _malformed(beams: Beams, shapes: tuple[tuple[int, ...], ...]) -> InputError:
+    for name, shape in zip(("w", "R0", "u"), shapes, strict=True):
+        if (array := getattr(beams, name)).shape != shape or not np.isfinite(array).all():
+            return InputError(f"{name} must be finite and of shape {shape}; its shape is {array.shape}")
+    return InputError("the beams are too large for their powers to be finite")

@@ -1,8 +1,10 @@
 """A warden's detection error probability (DEP) when covert streams raise its power by the share x."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 from scipy.special import gammainc, gammaincc
 
 from .arrays import Real
@@ -11,26 +13,28 @@ from .arrays import Real
 _OBVIOUS = 1e100
 _NEWTON_STEPS = 6
 
+# An array, or within a kernel one number.
+Ratios = Any
 
-def divergence(excess_ratio: Real) -> Real:
+
+@register_jitable
+def divergence(excess_ratio: Ratios) -> Ratios:
     """ν(x) = x − ln(1 + x): what one sample tells the warden, as a Kullback–Leibler divergence."""
     x = np.minimum(excess_ratio, _OBVIOUS)
     return np.maximum(x - np.log1p(x), 0.0)
 
 
-def band_excess_ratio(row_ratios: Real) -> Real:
-    """The x that tells as much in every row as these (F, Q) do together: ν(x) is the mean of their ν."""
-    if len(row_ratios) == 1:
-        return row_ratios[0]
-    mean = divergence(row_ratios).mean(axis=0)
-    # ν(x) ≥ x²/(2 + 2x) gives a start above the root, and Newton's method stays above it.
-    x = mean + np.sqrt(mean * (mean + 2))
+@register_jitable
+def ratio_for(told: Ratios) -> Ratios:
+    """The x with ν(x) = told, from above: ν(x) ≥ x²/(2 + 2x) gives a start there, and Newton's steps stay."""
+    x = told + np.sqrt(told * (told + 2))
     for _ in range(_NEWTON_STEPS):
-        x = x - np.maximum(divergence(x) - mean, 0) * (1 + x) / np.maximum(x, 1e-300)
+        x = x - np.maximum(divergence(x) - told, 0.0) * (1 + x) / np.maximum(x, 1e-300)
     return x
 
 
-def dep_bound(excess_ratio: Real, samples: int) -> Real:
+@register_jitable
+def dep_bound(excess_ratio: Ratios, samples: int) -> Ratios:
     """Pinsker's lower bound 1 − √(T·ν(x)/2), clipped at 0."""
     return np.maximum(1.0 - np.sqrt(samples / 2 * divergence(excess_ratio)), 0.0)
 

@@ -5,10 +5,10 @@ from numpy.typing import NDArray
 
 from .arrays import Real
 from .band import spread_rows
-from .certificate import band_excess_ratios
 from .detection import dep_exact
 from .plan import Plan
 from .service import Beams
+from .worst_rows import worst_cases
 
 MAX_HEADROOM = 100.0
 _SAMPLED_ROWS = 4
@@ -24,10 +24,11 @@ def error_headroom(plan: Plan) -> Real:
     rows, service = spread_rows(plan.band.rows, _SAMPLED_ROWS), plan.service
     band = plan.band.of_rows(rows).arrays
     beams = Beams(*(part[rows] for part in plan.beams.by_row()))
-    streams_w = plan.beams.antenna_powers_w()[0]
+    band = band._replace(h=band.h[:, :0].copy(), h_radius=band.h_radius[:, :0].copy())
 
     def hidden(factors: Real) -> NDArray[np.bool_]:
-        excess = band_excess_ratios(band.tx, band.a, band.a_radius * factors, beams, streams_w, service)
+        wider = band._replace(a_radius=band.a_radius * factors)
+        excess = worst_cases(wider, *beams.by_row(), service.levels, True)[3]
         return dep_exact(excess, service.warden_samples) >= 1 - service.covertness
 
     high = np.full(plan.band.wardens, MAX_HEADROOM)

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Complex, Real
-from .certificate import band_excess_ratios, band_rates
-from .detection import dep_bound
 from .plan import Plan
+from .worst_rows import worst_cases
 
 
 class Hindsight(NamedTuple):
@@ -23,14 +22,10 @@ def hindsight(plan: Plan, h: Complex, a: Complex) -> Hindsight | None:
     band, beams, service = plan.band.arrays, plan.beams, plan.service
     if (band.h.shape, band.a.shape) != (h.shape, a.shape):
         return None
-    h, a = np.ascontiguousarray(h), np.ascontiguousarray(a)
-    streams_w = antennas_w = np.zeros(band.tx.shape[1])
-    if service.tx_evm:  # the powers matter only for the distortion
-        streams_w, mask_w = beams.antenna_powers_w()
-        antennas_w = streams_w + mask_w
-    rate = band_rates(band.tx, h, np.zeros(h.shape[:2]), beams, antennas_w, service)
-    excess = band_excess_ratios(band.tx, a, np.zeros(a.shape[:2]), beams, streams_w, service)
-    dep = dep_bound(excess, service.warden_samples)
+    later = band._replace(
+        h=h.copy(), a=a.copy(), h_radius=np.zeros(h.shape[:2]), a_radius=np.zeros(a.shape[:2])
+    )
+    _, _, rate, _, dep, _ = worst_cases(later, *beams.by_row(), service.levels, True)
 
     least_dep, least_rates = 1 - service.covertness, service.min_rates(len(rate)).tolist()
     misses = [

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,16 @@ from .detection import max_excess_ratio
 
 def watts(dbm: float) -> float:
     return math.pow(10, (dbm - 30) / 10)
+
+
+class Levels(NamedTuple):
+    """What the certificate's kernels need of a `Service`."""
+
+    user_noise_w: float
+    warden_noise_w: float
+    echo_noise_w: float
+    tx_evm: float
+    warden_samples: float
 
 
 @dataclass(frozen=True)
@@ -40,6 +51,11 @@ class Service:
         """ϖ: the largest share by which covert streams may raise the power that a warden receives."""
         return max_excess_ratio(self.covertness, self.warden_samples)
 
+    @cached_property
+    def levels(self) -> Levels:
+        noises_w = self.user_noise_w, self.warden_noise_w, self.echo_noise_w
+        return Levels._make(map(float, (*noises_w, self.tx_evm, self.warden_samples)))
+
     def share_allowed(self, antenna_powers_w: Real) -> float:
         """The share of these powers that keeps within both limits; at most 1."""
         of_total = float(antenna_powers_w.sum()) / self.max_power_w
@@ -47,9 +63,16 @@ class Service:
         return 1 / max(of_total, of_strongest, 1.0)
 
     def min_rates(self, users: int) -> Real:
-        if isinstance(self.min_rate, tuple) and len(self.min_rate) != users:
-            raise InputError(f"min_rate lists {len(self.min_rate)} users, but the estimate has {users}")
-        return np.full(users, self.min_rate, dtype=np.float64)
+        if (rates := self._min_rates.get(users)) is None:
+            if isinstance(self.min_rate, tuple) and len(self.min_rate) != users:
+                raise InputError(f"min_rate lists {len(self.min_rate)} users, but the estimate has {users}")
+            rates = self._min_rates[users] = np.full(users, self.min_rate, dtype=np.float64)
+        return rates.copy()
+
+    @cached_property
+    def _min_rates(self) -> dict[int, Real]:
+        """By the number of users. The loop asks several times for each estimate."""
+        return {}
 
     def min_sinrs(self, users: int) -> Real:
         """Γ: the SINR that each user needs."""

@@ -15,6 +15,7 @@ from .hermitian import decompose, power, scaled
 _TINY = 1e-60
 # A ratio is proved to this relative distance.
 _SLACK = 1e-9
+_GUESSES = 6
 
 
 @ALLOCATING.kernel
@@ -90,6 +91,30 @@ def along_axes(axes: Complex, y: Complex, parts: Complex) -> None:
         parts[i] = total
 
 
+@ALLOCATING.step
+def _guess_worst(
+    top: Complex, bottom: Complex, noise: float, centre: Complex, radius: float, y: Complex, slope: Complex
+) -> None:
+    """Put y at the ball's edge, against the ratio's gradient, again and again. That spares decompositions.
+
+    Any point of the ball would do, since the proof does not rest on it.
+    """
+    n = len(y)
+    for i in range(n):
+        y[i] = centre[i]
+    for _ in range(_GUESSES if radius else 0):
+        ratio, length = _form(top, y) / (max(_form(bottom, y), 0.0) + noise), 0.0
+        for i in range(n):
+            slope[i] = 0
+            for j in range(n):
+                slope[i] += (top[i, j] - scaled(ratio, bottom[i, j])) * y[j]
+            length += power(slope[i])
+        if not 1e-200 < length < 1e200:
+            return
+        for i in range(n):
+            y[i] = centre[i] - scaled(radius / math.sqrt(length), slope[i])
+
+
 @ALLOCATING.kernel
 def ratio_minimum(top: Complex, bottom: Complex, noise: float, centre: Complex, radius: float) -> float:
     """Return min yᴴ·top·y / (yᴴ·bottom·y + noise) over ‖y − centre‖ ≤ radius, to about 1e-9 from below.
@@ -102,8 +127,7 @@ def ratio_minimum(top: Complex, bottom: Complex, noise: float, centre: Complex, 
     y, rotated, point = np.empty(n, np.complex128), np.empty(n, np.complex128), np.empty(n, np.complex128)
     difference, axes = np.empty((n, n), np.complex128), np.empty((n, n), np.complex128)
     eigenvalues, couplings = np.empty(n), np.empty(n)
-    for i in range(n):
-        y[i] = centre[i]
+    _guess_worst(top, bottom, noise, centre, radius, y, rotated)
     level, slack = math.inf, _SLACK
     for _ in range(200):
         ratio = _form(top, y) / (max(_form(bottom, y), 0.0) + noise)

@@ -11,7 +11,9 @@ import numpy as np
 from .arrays import Complex, Real
 from .band import BandArrays
 from .compiled import ALLOCATING
+from .detection import dep_bound, divergence, ratio_for
 from .hermitian import decompose, power, scaled
+from .service import Levels
 from .worst_case import along_axes, ball_minimum, ratio_minimum
 
 # Room for the rounding of a sum or of S·Sᴴ. Rates and DEPs get none.
@@ -20,23 +22,54 @@ SOUND, NOT_FINITE, NO_COVARIANCE = range(3)
 
 
 @ALLOCATING.kernel
-def inspect_beams(w: Complex, R0: Complex, u: Complex, streams_w: Real, mask_w: Real) -> int:
-    """Say whether the beams are sound, and add up each antenna's mean power in the streams and the mask."""
-    rows, n = len(R0), len(mask_w)
+def worst_cases(
+    band: BandArrays, w: Complex, R0: Complex, u: Complex, levels: Levels, promises_only: bool
+) -> tuple[int, Real, Real, Real, Real, Real]:
+    """Whether the beams are `SOUND`. If so: each antenna's power, and each party's rate, excess ratio,
+    DEP bound and sensing SINR, as `Certificate` describes them.
+
+    With `promises_only` the beams are known to be sound, and there are no sensing SINRs.
+    """
+    rows, streams, antennas = w.shape
+    streams_w, antennas_w = _zeros(antennas), _zeros(antennas)
+    for f in range(rows):
+        for n in range(antennas):
+            antennas_w[n] += R0[f, n, n].real / rows
+            for k in range(streams):
+                streams_w[n] += power(w[f, k, n]) / rows
+    of_streams_w, distortion_w = _zeros(antennas), _zeros(antennas)
+    for n in range(antennas):
+        antennas_w[n] += streams_w[n]
+        of_streams_w[n] = levels.tx_evm**2 * streams_w[n]
+        distortion_w[n] = levels.tx_evm**2 * antennas_w[n]
+
+    none = _zeros(np.intp(0))
+    fault = SOUND if promises_only else _fault_of(antennas_w, R0, u)
+    if fault != SOUND:
+        return fault, none, none, none, none, none
+    rate = _user_rates(band.tx, band.h, band.h_radius, w, R0, distortion_w, levels.user_noise_w)
+    excess = _excess_ratios(band.tx, band.a, band.a_radius, w, R0, of_streams_w, levels.warden_noise_w)
+    dep = _zeros(len(excess))
+    for q in range(len(excess)):
+        dep[q] = dep_bound(excess[q], levels.warden_samples)
+    sensing = none if promises_only else _sensing_sinrs(band, w, R0, u, distortion_w, levels.echo_noise_w)
+    return fault, antennas_w, rate, excess, dep, sensing
+
+
+@ALLOCATING.step
+def _fault_of(antennas_w: Real, R0: Complex, u: Complex) -> int:
+    n = len(antennas_w)
     matrix, axes = np.empty((n, n), np.complex128), np.empty((n, n), np.complex128)
     eigenvalues, couplings = np.empty(n), np.empty(n)
-    for f in range(rows):
+    for f in range(len(R0)):
         size = trace = skew = 0.0
         for i in range(n):
             trace += R0[f, i, i].real
-            mask_w[i] += R0[f, i, i].real / rows
-            for k in range(w.shape[1]):
-                streams_w[i] += power(w[f, k, i]) / rows
+            size += abs(antennas_w[i])
             for j in range(n):
                 matrix[i, j] = R0[f, i, j]
                 size += power(R0[f, i, j])
                 skew = max(skew, power(R0[f, i, j] - R0[f, j, i].conjugate()))
-            size += streams_w[i]
         for q in range(u.shape[1]):
             for i in range(u.shape[2]):
                 size += power(u[f, q, i])
@@ -99,8 +132,8 @@ def _copy(source: Complex, factor: float, target: Complex) -> bool:
     return anything
 
 
-@ALLOCATING.kernel
-def user_rates(
+@ALLOCATING.step
+def _user_rates(
     tx: Complex, h: Complex, radii: Real, w: Complex, R0: Complex, distortion_w: Real, noise_w: float
 ) -> Real:
     """(K,): the mean over the rows of log2(1 + SINR), for the least SINR in each ball.
@@ -124,40 +157,43 @@ def user_rates(
     return rates
 
 
-@ALLOCATING.kernel
-def excess_ratios(
+@ALLOCATING.step
+def _excess_ratios(
     tx: Complex, a: Complex, radii: Real, w: Complex, R0: Complex, distortion_w: Real, noise_w: float
 ) -> Real:
-    """(F, Q): the largest aᴴ·(streams + their distortion)·a / (aᴴ·mask·a + σ²) in each ball.
+    """(Q,): the one ratio x that tells a warden as much as all rows' do: ν(x) is the mean of their ν.
 
+    A row's is the largest aᴴ·(streams + their distortion)·a / (aᴴ·mask·a + σ²) in its ball.
     The mask's own distortion hides nothing, since it may be less than its limit.
     """
     rows, wardens = radii.shape
-    ratios, none_w = np.empty((rows, wardens)), _zeros(len(distortion_w))
+    ratios, told, none_w = _zeros(wardens), _zeros(wardens), _zeros(len(distortion_w))
     for f in range(rows):
         mask = _covariance(tx, R0[f], 1.0, none_w)
         revealing = _covariance(tx, R0[f], 0.0, distortion_w)
         for stream in range(w.shape[1]):
             _add_stream(tx, w[f, stream], revealing)
         sending = _copy(revealing, -1.0, revealing)  # the largest ratio is the least of its negative
-        for q in range(wardens):
-            ratios[f, q] = (
-                abs(ratio_minimum(revealing, mask, noise_w, a[f, q], radii[f, q])) if sending else 0
-            )
+        for q in range(wardens if sending else 0):
+            ratios[q] = abs(ratio_minimum(revealing, mask, noise_w, a[f, q], radii[f, q]))
+            told[q] += divergence(ratios[q]) / rows
+    for q in range(wardens if rows > 1 else 0):
+        ratios[q] = ratio_for(told[q])
     return ratios
 
 
-@ALLOCATING.kernel
-def sensing_sinrs(
+@ALLOCATING.step
+def _sensing_sinrs(
     band: BandArrays, w: Complex, R0: Complex, u: Complex, distortion_w: Real, noise_w: float
 ) -> Real:
-    """(F, Q). Each target has a ball of its own, so the weakest echo meets the strongest of all others.
+    """(Q,): the mean over the rows of each target's least sensing SINR.
 
+    Each target has a ball of its own, so the weakest echo meets the strongest of all others.
     The echo of the distortion disturbs, whichever target returns it.
     """
     tx, rx, left, right = band.tx, band.rx, band.left, band.right
     rows, targets, terms, n = right.shape
-    sinrs = np.empty((rows, targets))
+    sinrs = _zeros(targets)
     v, parts, point = np.empty(n, np.complex128), np.empty(n, np.complex128), np.empty(n, np.complex128)
     b, none_w = np.empty(len(rx), np.complex128), _zeros(len(distortion_w))
     axes, distortion_axes = np.empty((n, n), np.complex128), np.empty((n, n), np.complex128)
@@ -204,5 +240,5 @@ def sensing_sinrs(
                 if distorts:
                     along_axes(distortion_axes, v, parts)
                     disturbance -= strength * ball_minimum(distortion_losses, parts, radius, point)
-            sinrs[f, q] = echo / disturbance if echo > 0 else 0.0
+            sinrs[q] += echo / (disturbance * rows) if echo > 0 else 0.0
     return sinrs

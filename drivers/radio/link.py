@@ -67,16 +67,20 @@ class RadioLink:
             stack.callback(self._csi.close)
             self._opened = stack.pop_all()
 
-    def wait(self, timeout_s: float, wake_fd: int | None = None) -> None:
-        """Return when a message waits, `wake_fd` is readable or the time, rounded up to 1 ms, is over."""
+    def wait(self, timeout_s: float, wake_fd: int | None = None) -> bool:
+        """Return when a message waits, `wake_fd` is readable or the time, rounded up to 1 ms, is over.
+
+        The result says whether `wake_fd` was found readable.
+        """
         started = time.monotonic()
         if self._csi.socket.get(zmq.EVENTS):
-            return
+            return False
         sources = [self._csi.socket] if wake_fd is None else [self._csi.socket, wake_fd]
-        zmq.zmq_poll([(source, zmq.POLLIN) for source in sources], math.ceil(max(timeout_s, 0) * 1e3))
+        ready = zmq.zmq_poll([(source, zmq.POLLIN) for source in sources], math.ceil(max(timeout_s, 0) * 1e3))
         now = time.monotonic()
         # Had we been stopped meanwhile, a message could be as old as the wait.
         self._empty_at = now if now - started < timeout_s + _LATE_WAKE_S else started
+        return bool(ready) and ready[-1][0] == wake_fd
 
     def drain(self, max_age_s: float, current: Callable[[int | None], bool] = lambda _: True) -> Inbox:
         """Read what has arrived, for a bounded time. What a flood leaves over is read by the next call.

@@ -56,11 +56,19 @@ def _take_ticket(_: Any, counter: Any) -> Any:
 take_ticket: Any = intrinsic(_take_ticket)
 
 
-def address_of(function: Any, *arguments: object) -> int:
-    """Where the code of a kernel for such arguments lies, for `call_at`."""
+def code_for(function: Any, *arguments: object) -> Any:
+    """A kernel as compiled for arguments of these very types.
+
+    Its `entry_point` spares the look at each array's type, which for a design takes as long as a step of
+    the descent. It is only for arrays that are kept, since nothing checks them again.
+    """
     signature = tuple(map(typeof, arguments))
     function.compile(signature)
-    code = function.overloads[signature]
+    return function.overloads[signature]
+
+
+def address_of(code: Any) -> int:
+    """Where that code lies, for `call_at`."""
     return code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
 
 

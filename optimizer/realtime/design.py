@@ -2,7 +2,7 @@
 
 import math
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ...model import Beams, Complex, Real
 from ...model.hermitian import power, scaled
 from ..solution import Stop
-from .compiled import kernel, now, step
+from .compiled import address_of, code_for, kernel, now, step
 from .descent import descend, make_descent
 from .lagrangian import make_lagrangian
 from .metric import make_metric
@@ -57,6 +57,8 @@ class Design:
         self.lagrangian = make_lagrangian(optics, problem, centres, radii)
         self.metric = make_metric(self.lagrangian, range(count) if free is None else free)
         self.descent = make_descent(len(self.lagrangian.point.vector))
+        self._descend: Any = descend
+        self._address: int | None = None
         self.x, self.multipliers = self.descent.x, self.lagrangian.multipliers
         drive = self.lagrangian.point.drive
         beams = self.x[: 2 * drive.size].view(np.complex128).reshape(drive.shape).T
@@ -64,6 +66,13 @@ class Design:
         self.receivers = beams[problem.sent : count, optics.tx_antennas :]
         self.streams, self.mask = self.sent[: problem.streams], self.sent[problem.streams :]
         self.phases = self.x[2 * drive.size : -1].reshape(radii.shape)
+
+    def keep(self) -> int:
+        """Prepare for many short descents, which takes a millisecond. Returns the address of their code."""
+        if self._address is None:
+            code = code_for(descend, self.descent, self.lagrangian, self.metric, 0.0, 0, 0.0)
+            self._descend, self._address = code.entry_point, address_of(code)
+        return self._address
 
     @property
     def loss(self) -> float:
@@ -100,7 +109,7 @@ class Design:
     def step(self, deadline: float, tolerance: float, rounds: int) -> Stop:
         """Descend for some rounds."""
         began = time.thread_time()
-        stop = descend(self.descent, self.lagrangian, self.metric, tolerance, rounds, deadline)
+        stop = self._descend(self.descent, self.lagrangian, self.metric, tolerance, rounds, deadline)
         self.busy_s += time.thread_time() - began
         return _STOPS[stop]
 

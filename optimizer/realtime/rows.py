@@ -49,8 +49,8 @@ class Rows:
 
     def load(self, band: Band) -> None:
         """Turn to channels of the same shape as the first."""
-        self._tx[:] = band.tx
-        self._rx[:] = band.rx
+        self._tx[...] = band.tx
+        self._rx[...] = band.rx
         pose(band.arrays, self._demands, self.problems)
         self.design.busy_s = 0.0
 

@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model import Real
-from .compiled import address_of, call_at, kernel, kernel_now, now, take_ticket
-from .descent import Descent, descend
+from .compiled import call_at, kernel, kernel_now, now, take_ticket
+from .descent import Descent
 from .design import MOST_ROUNDS, TOLERANCE, Design
 from .lagrangian import Lagrangian
 from .memory import assign
@@ -80,15 +80,10 @@ def take_turns(
             queue.solved[row] = True
 
 
-_descend_at: list[int] = []
-
-
 def work_on(queue: Queue, design: Design, pause_at: float, deadline: float) -> None:
     """`take_turns` in this design's working arrays."""
     arrays = design.descent, design.lagrangian, design.metric
-    if not _descend_at:
-        _descend_at.append(address_of(descend, *arrays, TOLERANCE, MOST_ROUNDS, deadline))
-    take_turns(queue, _descend_at[0], *arrays, min(pause_at, deadline), deadline)
+    take_turns(queue, design.keep(), *arrays, min(pause_at, deadline), deadline)
 
 
 @contextmanager

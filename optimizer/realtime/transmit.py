@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,14 +23,13 @@ _HOLD_ROUNDS = 6
 _CORRECTIONS = 5
 _ANTENNA_ROUNDS = 8
 # Every so often R0 is factored anew, which revives a column of the mask that has faded to nothing.
-_REFACTORING_PERIOD = 8
+_REFACTORING_PERIOD = 16
 # The bounds are corrected if the limits' total price is dear and that would gain this much in ln SINR,
 # or if the limits are broken by less than what is hopeless. The corrected bounds keep some caution.
 _DEAR, _WORTH_IT, _HOPELESS, _CAUTION = 1.0, 0.1, 0.4, 0.004
 
 
-@dataclass(frozen=True)
-class Attempt:
+class Attempt(NamedTuple):
     """A certified plan, which may have failed, with its multipliers and the processor time of its descent."""
 
     plan: Plan
@@ -117,6 +116,7 @@ class Transmitter:
         """Move the design to `start`, unless it is still there. False if `start` does not fit."""
         self._starts += 1
         if self._left_at == (design, start) and self._starts % _REFACTORING_PERIOD:
+            design.keep()
             return True
         users = served_users(band, self._service)
         w, R0, u = (part[0] for part in start.by_row())
@@ -196,7 +196,7 @@ def _correct(design: Design, plan: Plan) -> bool:
     Move them by the difference, if solving again promises something.
     """
     prices = design.multipliers[: len(design.problem.limits)]
-    if plan.covert and prices.sum() < _DEAR:
+    if plan.covert and sum(prices.tolist()) < _DEAR:
         return False
     violations = violations_of(plan, served_users(plan.estimate, plan.service))[: len(prices)]
     promising = prices @ violations < (-_WORTH_IT if plan.covert else _HOPELESS * prices.sum())

@@ -114,3 +114,29 @@ def test_a_broken_promise_is_a_miss_that_widens_the_radii():
     assert not kept.missed and kept.hindsight.dep_margin.min() > 0 and kept.outlook.widening == 1
     assert broken.missed and broken.hindsight.miss.startswith("warden 1 had a DEP of")
     assert broken.outlook.widening == 1.5 and "warden 1 has suddenly changed" in broken.hold.detail
+
+
+def test_numbers_that_stay_the_same_under_a_new_pattern_get_a_hold():
+    watcher, stack = Watcher(NARROW, LEASE), true_stack()
+    other = stack.pattern((true_pattern().states + 1) % 2)
+
+    def hold(seed, pattern_id, pattern, at):
+        measured = make_measured(**measure(seed=seed))
+        return watcher.measuring.assess(measured, pattern_id, at, pattern, watcher.setup).hold
+
+    assert [hold(0, 1, true_pattern(), at) for at in (0.0, 0.02)][1] is None
+    assert all("old buffer" in hold(0, 2, other, at).detail for at in (0.04, 0.06, 0.08))
+    assert hold(1, 2, other, 0.1) is None
+
+
+def test_a_forecast_is_used_where_it_shrinks_the_balls_and_they_still_hold():
+    world, watcher = STREET.walking(0.5), Watcher(replace(NARROW, snr_db=45), LEASE)
+    shrunk, beyond = [], []
+    for at in np.arange(300) / 1000:
+        found = watcher.look(world, at)
+        if found.outlook.ahead is not None:
+            shrunk.append(found.band.h_radius.sum() / found.outlook.drifts[:, :3].sum())
+            moments = at + found.outlook.life_s * np.array([0, 0.5, 1])
+            beyond += [outside(found.band, NARROW, world, moment) for moment in moments]
+    assert len(shrunk) > 250 and np.median(shrunk) < 0.9
+    assert np.mean(beyond) < 0.005

@@ -83,3 +83,13 @@ def test_measurements_of_one_instant_show_no_speed_and_spoil_nothing():
         follow(drift, turn)
         follow(undisturbed, turn)
     assert drift.travel == undisturbed.travel > 0
+
+
+def test_a_few_slow_answers_are_forgotten_while_none_is_tried():
+    drift = Drift()
+    for turn in range(4):
+        slow = follow(drift, turn)
+        drift.answered(0.3)
+    later = [follow(drift, turn) for turn in range(4, 50)][-1]
+    assert slow.life_s > 0.3 and drift.latency_s < 0.01
+    assert later.drift < slow.drift / 2
