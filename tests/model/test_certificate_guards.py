@@ -8,11 +8,11 @@ import pytest
 from isaccd.model import Band, Beams, Geometry, InputError, Plan, Service, certify, ideal_stack
 from isaccd.model.certificate import SINR_FLOOR_DB
 from isaccd.model.detection import (
-    band_excess_ratio,
     dep_bound,
     dep_exact,
     divergence,
     max_excess_ratio,
+    ratio_for,
     samples_to_detect,
 )
 from isaccd.model.worst_case import ball_minimum, ratio_minimum
@@ -128,5 +128,5 @@ def test_the_forms_of_the_dep_agree():
 
 def test_a_band_tells_as_much_as_its_rows_do_on_average():
     rows = np.array([[0.0, 1e-3, 0.0], [2e-3, 50.0, 0.0]])
-    assert divergence(band_excess_ratio(rows)) == pytest.approx(divergence(rows).mean(axis=0), rel=1e-9)
-    assert band_excess_ratio(rows[1:]).tolist() == rows[1].tolist()
+    told = divergence(rows).mean(axis=0)
+    assert divergence(ratio_for(told)) == pytest.approx(told, rel=1e-9)
