@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint mutate lowest dist clean
+.PHONY: demo test lint bench mutate lowest dist clean
 
 demo: $(VENV)/installed
 	@$(BIN)/isaccd demo $(ARGS)
@@ -15,6 +15,15 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+# Every figure in the manual, in about two hours. For some of them: make bench BENCH="latency measured"
+BENCH ?= speed latency soak measured faults real_stacks calibrated_service calibration methods transmitter ofdm files
+bench: $(VENV)/installed-dev
+	@mkdir -p out
+	@for name in $(BENCH); do \
+	  echo "== $$name, also in out/$$name.txt"; \
+	  bash -o pipefail -c "$(BIN)/python -u benchmarks/$$name.py $(ARGS) | tee out/$$name.txt" || exit; \
+	done
 
 mutate: $(VENV)/installed-dev
 	$(BIN)/python benchmarks/mutate.py $(ARGS)

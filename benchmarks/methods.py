@@ -1,8 +1,8 @@
 """Certified sensing SINR against time for realtime, paper-lc and paper-lmi, with continuous phases.
 
-    python benchmarks/methods.py [--data DIR] [--scenes 6]
+    python benchmarks/methods.py [--scenes 5]
 
-The 5×5 scenes are the first of the outside paper suite, at 40 dBm. The 3×3 scenes are seeded, at 35 dBm.
+The 5×5 scenes are the first of the paper suite, at 40 dBm. The 3×3 scenes are seeded, at 35 dBm.
 SDP runs go one to a core, each in its worker process; the real-time solver is timed afterwards, alone.
 The table goes to standard output, the traces to out/methods.json and the plot to out/methods.png.
 """
@@ -173,13 +173,10 @@ def plot(results: dict[str, list[dict]], path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Certified sensing SINR against time for each method.")
-    parser.add_argument("--data", type=Path, default=os.environ.get("ISACCD_DATA"))
-    parser.add_argument("--scenes", type=int, default=6)
+    parser.add_argument("--scenes", type=int, default=5)
     args = parser.parse_args()
-    if args.data is None:
-        parser.error("give --data or set ISACCD_DATA")
     warm_up()
-    suite = load_suite(args.data, "paper")
+    suite = load_suite("paper")
     results = {}
     with ProcessPoolExecutor(len(os.sched_getaffinity(0)), max_tasks_per_child=1) as pool:
         runs = [

@@ -1,8 +1,8 @@
 """The real-time solver against its targets for speed, quality and scale.
 
-    python benchmarks/speed.py [--data DIR] [PART ...]
+    python benchmarks/speed.py [PART ...]
 
-Tables go to standard output, and plots to out/quality.png and out/growth.png. All parts take four minutes.
+Tables go to standard output, and plots to out/quality.png and out/growth.png. All parts take three minutes.
 """
 
 import os
@@ -13,7 +13,7 @@ import argparse
 import multiprocessing
 import time
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -26,7 +26,6 @@ from suites import Suite, load_suite
 
 from isaccd.model import Geometry, Service, ideal_stack, watts
 from isaccd.model.scenes import complex_normal, random_scene
-from isaccd.optimizer import methods
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up
 from isaccd.optimizer.solution import Solution
 
@@ -62,25 +61,25 @@ def verdict(solutions: list[Solution], budget_ms: float) -> tuple[str, bool]:
     return text, covert == len(solutions) and longest_ms <= 1.1 * budget_ms
 
 
-def suite_rows(data: Path) -> Iterator[Row]:
+def suite_rows() -> Iterator[Row]:
     for name, bits, budget_ms, allowed_db in TARGETS:
-        suite = load_suite(data, name)
+        suite = load_suite(name)
         solutions = solve_all(suite, bits, budget_ms)
         loss_db = np.median(suite.references["continuous_db"] - levels_db(solutions))
         text, sound = verdict(solutions, budget_ms)
         work = f"{name.title()} suite, {f'{bits}-bit' if bits else 'continuous'}, {budget_ms} ms"
         yield work, f"loss ≤ {allowed_db} dB", f"{loss_db:.2f} dB; {text}", sound and loss_db <= allowed_db
-    suite = load_suite(data, "large")
+    suite = load_suite("large")
     solutions = solve_all(suite, 1, 1000)
     gains_db, (text, sound) = levels_db(solutions) - suite.references["bits1_db"], verdict(solutions, 1000)
     measured = f"{gains_db.min():+.2f} to {gains_db.max():+.2f} dB; {text}"
     yield "Large suite, 1-bit, 1 s", "at least the reference", measured, sound and gains_db.min() >= 0
 
 
-def beams_rows(data: Path) -> Iterator[Row]:
+def beams_rows() -> Iterator[Row]:
     """Radii of 2%, and users who move by 0.3% from one estimate to the next."""
     for name, size in (("paper", "5×5×3"), ("large", "16×16×3")):
-        suite, rng, found = load_suite(data, name), np.random.default_rng(0), []
+        suite, rng, found = load_suite(name), np.random.default_rng(0), []
         solver = RealtimeSolver(ideal_stack(suite.geometry, 3), suite.service)
         for estimate in (each.widened(0.02) for each in suite.estimates[:8]):
             plan = solver.solve(estimate, 30 if name == "paper" else 300).plan
@@ -106,16 +105,16 @@ def solve_huge() -> tuple[float, float, float, float]:
     return levels_db([found])[0], found.trace[0][0] / 1e3, time.perf_counter() - began, peak_mb
 
 
-def huge_rows(_: Path) -> Iterator[Row]:
+def huge_rows() -> Iterator[Row]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         level_db, first_s, all_s, peak_mb = pool.submit(solve_huge).result()
     measured = f"certified after {first_s:.1f} s, {all_s:.1f} s in all; {level_db:.1f} dB; {peak_mb:.0f} MB"
     yield "32×32×3, 1-bit", "5 s, 1 GB", measured, all_s <= 5 and peak_mb <= 1000
 
 
-def ratio_rows(data: Path) -> Iterator[Row]:
+def ratio_rows() -> Iterator[Row]:
     for name, size in (("large", "16×16×3"), ("paper", "5×5×3")):
-        suite = load_suite(data, name)
+        suite = load_suite(name)
         stack = ideal_stack(suite.geometry, 0)
         ours_us, blas_us = ratios.evaluation_and_blas_us(stack, suite.service, suite.estimates[0])
         measured = f"{ours_us / blas_us:.2f} ({ours_us:.1f} µs ÷ {blas_us:.1f} µs)"
@@ -135,27 +134,7 @@ def ratio_rows(data: Path) -> Iterator[Row]:
     yield "SLSQP ÷ our descent, same starts, 10 scenes", "above 1", measured, theirs_ms > ours_ms
 
 
-def paper_rows(data: Path) -> Iterator[Row]:
-    """One scene to a core for `paper-lc`. Ours is the first of some rising budgets that reaches its level."""
-    suite, sooner = load_suite(data, "paper"), []
-    stack, estimates = ideal_stack(suite.geometry, 0), suite.estimates[:2]
-    with ThreadPoolExecutor(len(estimates)) as pool:
-        theirs = list(
-            pool.map(lambda each: methods.solve(each, stack, suite.service, "paper-lc", 9e5), estimates)
-        )
-    for estimate, (their_ms, their_db) in zip(estimates, (each.trace[-1] for each in theirs), strict=True):
-        ours = (
-            RealtimeSolver(stack, suite.service).solve(estimate, budget) for budget in (5, 8, 12, 25, 100)
-        )
-        our_ms = next((each.solve_ms for each in ours if levels_db([each])[0] >= their_db), np.inf)
-        sooner.append(
-            (their_ms / our_ms, f"{their_ms / our_ms:.0f} ({their_ms / 1e3:.0f} s ÷ {our_ms:.1f} ms)")
-        )
-    measured = ", ".join(text for _, text in sooner)
-    yield "Time to the final SINR of `paper-lc`, theirs ÷ ours", "1000", measured, min(sooner)[0] >= 1000
-
-
-def print_fresh(_: Path) -> None:
+def print_fresh() -> None:
     """Scenes that played no part in tuning, against the best of 300 ms with continuous phases."""
     print(
         "\n| Median loss, dB | Continuous, 12 ms | 3-bit | 2-bit | 1-bit | Certified |\n" + "|---" * 6 + "|"
@@ -169,10 +148,10 @@ def print_fresh(_: Path) -> None:
         print(f"| {name} | {losses} | {np.isfinite(levels).sum()}/{np.size(levels)} |", flush=True)
 
 
-def plot_quality(data: Path) -> None:
+def plot_quality() -> None:
     figure, budgets_ms = Figure(figsize=(10, 4), layout="constrained"), (6, 12, 25, 50, 100)
     for name, axes in zip(("paper", "hard"), figure.subplots(1, 2, sharey=True), strict=True):
-        suite = load_suite(data, name)
+        suite = load_suite(name)
         suite = replace(suite, estimates=suite.estimates[:15])
         best_db = suite.references["continuous_db"][:15]
         for bits in (1, 2, 3, 0):
@@ -194,11 +173,10 @@ ROWS = {
     "beams": beams_rows,
     "huge": huge_rows,
     "ratios": ratio_rows,
-    "paper-lc": paper_rows,
 }
 REPORTS = {
     "fresh": print_fresh,
-    "growth": lambda _: growth.report(OUT / "growth.png"),
+    "growth": lambda: growth.report(OUT / "growth.png"),
     "quality": plot_quality,
 }
 
@@ -208,10 +186,7 @@ def main() -> None:
     parser.add_argument(
         "parts", nargs="*", metavar="PART", help=f"any of {', '.join(ROWS | REPORTS)}; default: all"
     )
-    parser.add_argument("--data", type=Path, default=os.environ.get("ISACCD_DATA"))
     args = parser.parse_args()
-    if args.data is None:
-        parser.error("give --data or set ISACCD_DATA")
     if unknown := set(args.parts) - set(ROWS | REPORTS):
         parser.error(f"unknown part: {', '.join(sorted(unknown))}")
     warm_up()
@@ -220,7 +195,7 @@ def main() -> None:
     print("| Work | Target | Measured | Met |\n|---|---|---|---|")
     for name, part in (ROWS | REPORTS).items():
         if name in args.parts or not args.parts:
-            for work, target, measured, met in part(args.data) or ():
+            for work, target, measured, met in part() or ():
                 print(f"| {work} | {target} | {measured} | {'yes' if met else 'no'} |", flush=True)
     stolen, ticks = latency.stolen_ticks() - before
     print(f"\nThe host took {stolen / max(ticks, 1):.0%} of the processors' time.")

@@ -1,4 +1,8 @@
-"""The scene suites of the outside data folder."""
+"""The suites of simulated estimates in scenes/, each with its config.
+
+A suite's reference.csv has the best certified sensing SINR that a separate solver found from several starts,
+with no time limit. It is no upper bound.
+"""
 
 import csv
 import tomllib
@@ -20,8 +24,8 @@ class Suite:
     references: dict[str, np.ndarray]
 
 
-def load_suite(data: Path, name: str) -> Suite:
-    folder = data / "scenes" / name
+def load_suite(name: str) -> Suite:
+    folder = Path(__file__).parent / "scenes" / name
     config = tomllib.loads(next(folder.glob("*.toml")).read_text())
     surface, radio = config["surface"], config["radio"]
     with (folder / "reference.csv").open() as file:

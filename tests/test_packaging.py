@@ -113,6 +113,8 @@ def test_systemd_understands_every_setting_of_the_unit(tmp_path):
     unit = tmp_path / "isaccd.service"
     text = (ROOT / "systemd" / unit.name).read_text()
     unit.write_text(text.replace("/opt/isaccd/bin/isaccd", sys.executable))
+    (drop_ins := tmp_path / "isaccd.service.d").mkdir()
+    shutil.copy(ROOT / "systemd" / "realtime.conf", drop_ins)
     verified = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True, check=True)
     assert "isaccd" not in verified.stdout + verified.stderr  # it exits 0 on settings that it ignores
     assert not re.search("^(PrivateDevices|MemoryDenyWriteExecute)", text, re.MULTILINE)
