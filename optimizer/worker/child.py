@@ -1,34 +1,20 @@
 """The worker's process. It reads requests on standard input and answers on standard output.
 
-Its one argument is the descriptor of a pipe whose other end only the parent holds.
+Requests are ("share", objects) and ("run", job). A job is answered by any number of ("part", …) and then
+by ("done", result), by ("raised", text), or by ("failed", text) if the process cannot go on.
 """
 
 import contextlib
-import fcntl
 import os
-import select
-import signal
-import sys
 from pathlib import Path
 from typing import Any
 
-from .wire import encode, take_message
+from .wire import READ_BYTES, encode, take_message
 
-
-def die_with_parent(lifeline: int) -> None:
-    """The kernel sends SIGIO when the pipe closes. Its default action ends us even inside a solver."""
-    signal.signal(signal.SIGIO, signal.SIG_DFL)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGIO])
-    fcntl.fcntl(lifeline, fcntl.F_SETOWN, os.getpid())
-    fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
-    waiter = select.poll()
-    waiter.register(lifeline, select.POLLIN)
-    if waiter.poll(0):
-        sys.exit()
+_MAX_ERROR_CHARACTERS = 300
 
 
 def main() -> None:
-    die_with_parent(int(sys.argv[1]))
     with contextlib.suppress(OSError):  # if memory runs out after all, the kernel is to pick us
         Path("/proc/self/oom_score_adj").write_text("1000")
     answers = os.fdopen(os.dup(1), "wb")
@@ -42,7 +28,7 @@ def main() -> None:
         answers.flush()
 
     try:
-        while chunk := os.read(0, 1 << 20):
+        while chunk := os.read(0, READ_BYTES):
             buffer += chunk
             while (request := take_message(buffer, shared)) is not None:
                 kind, content = request
@@ -58,7 +44,7 @@ def main() -> None:
 
 
 def _described(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"[:300]
+    return f"{type(error).__name__}: {error}"[:_MAX_ERROR_CHARACTERS]
 
 
 if __name__ == "__main__":

@@ -9,7 +9,8 @@ import time
 from collections.abc import Generator, Sequence
 from typing import Any
 
-from .wire import Shared, encode, take_message
+from .tied import TiedProcess
+from .wire import READ_BYTES, Shared, encode, take_message
 
 _ONE_THREAD = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS")
 _LONGEST_WAIT_S = 3600.0
@@ -29,26 +30,19 @@ def step_aside(pid: int, niceness: int = 0) -> None:
             os.sched_setaffinity(pid, set(range(os.cpu_count() or 1)) - os.sched_getaffinity(0))
 
 
-class Process:
+class WorkerProcess:
     """A fresh interpreter. Unlike multiprocessing's, it never imports the caller's main script."""
 
     def __init__(self, niceness: int) -> None:
         search_path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
-        lifeline, held = os.pipe()
-        self._lifeline = os.fdopen(held, "wb")
-        try:
-            self._child: Any = subprocess.Popen(
-                [sys.executable, "-P", "-m", f"{__package__}.child", str(lifeline)],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-                bufsize=0,
-                pass_fds=[lifeline],
-                process_group=0,  # Ctrl-C is for the parent to act on
-                env=os.environ | dict.fromkeys(_ONE_THREAD, "1") | {"PYTHONPATH": search_path},
-            )
-        finally:
-            os.close(lifeline)
+        self._child: Any = TiedProcess(
+            [sys.executable, "-P", "-m", f"{__package__}.child"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            bufsize=0,
+            env=os.environ | dict.fromkeys(_ONE_THREAD, "1") | {"PYTHONPATH": search_path},
+        )
         os.set_blocking(self._child.stdin.fileno(), False)
         self._shared: Shared = {}
         step_aside(self._child.pid, niceness)
@@ -79,7 +73,7 @@ class Process:
                             unsent = unsent[:0]
                         if not unsent:
                             selector.unregister(key.fileobj)
-                    elif chunk := os.read(key.fd, 1 << 20):
+                    elif chunk := os.read(key.fd, READ_BYTES):
                         received += chunk
                     else:
                         yield ("failed", self._cause_of_death())
@@ -103,5 +97,5 @@ class Process:
         """Not while an exchange is under way."""
         self._child.kill()
         self._child.wait()
-        for pipe in (self._child.stdin, self._child.stdout, self._lifeline):
-            pipe.close()
+        self._child.stdin.close()
+        self._child.stdout.close()

@@ -7,7 +7,7 @@ from contextlib import closing
 from typing import Any, Literal, TypeVar
 
 from ...errors import RunError
-from .process import Process
+from .process import WorkerProcess
 
 T = TypeVar("T")
 # It can be pickled, and is called with a function that passes partial results to the caller.
@@ -28,7 +28,7 @@ class Runner:
     def __init__(self, niceness: int = 0) -> None:
         self._niceness = niceness
         self._lock = threading.Lock()
-        self._process: Process | None = None
+        self._process: WorkerProcess | None = None
         self._busy = self._cancelled = self._closed = False
 
     @property
@@ -81,14 +81,14 @@ class Runner:
                 self._discard()
         self.cancel()
 
-    def _begin(self) -> Process:
+    def _begin(self) -> WorkerProcess:
         with self._lock:
             if self._closed:
                 raise Unfinished("cancelled")
             if self._process is None or not self._process.alive():
                 self._discard()
                 try:
-                    self._process = Process(self._niceness)
+                    self._process = WorkerProcess(self._niceness)
                 except OSError as error:
                     raise Unfinished("failed", f"its process cannot be started: {error.strerror}") from None
             self._busy, self._cancelled = True, False

@@ -10,6 +10,7 @@ import struct
 from collections.abc import Mapping
 from typing import Any
 
+READ_BYTES = 1 << 20
 _LENGTH = struct.Struct("<Q")
 
 # By the `id` that each has in the parent.

@@ -1,6 +1,5 @@
 """Simulated boards, a simulated radio and a judge, with a config that points the real daemon at them."""
 
-import socket
 import tempfile
 import time
 from collections.abc import Callable, Mapping
@@ -9,13 +8,13 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from ...daemon.config import Config, load_config
-from ...daemon.config.schema import spell
 from ...drivers.simulated.board import SimulatedBoard
 from ...model import Pattern, RunError, Stack
 from ..multipath import MultipathWorld, make_multipath_world
 from ..pilots import Pilots
 from ..radio import SimulatedRadio
 from ..world import make_world
+from .configs import daemon_tables, free_endpoints, write_tables
 from .judge import Judge
 from .process import DaemonProcess
 
@@ -101,7 +100,7 @@ class BareBench:
         return ""
 
     def _first_config(self, settings: Settings) -> Config:
-        csi, plans = _free_endpoints()
+        csi, plans = free_endpoints()
         self._tables: dict[str, dict[str, Any]] = {
             "radio": {"csi": csi, "plans": plans},
             "control": {"lease_ms": 100},
@@ -121,16 +120,8 @@ class BareBench:
                 self._tables.setdefault(name, {}).update(table)
 
     def _write(self) -> Config:
-        tables = [(f"[{name}]", keys) for name, keys in self._tables.items()]
-        lines = []
-        for heading, keys in tables + [("[[layer]]", keys) for keys in self._layers]:
-            lines += [
-                heading,
-                *(f"{key} = {spell(value)}" for key, value in keys.items() if value is not None),
-            ]
-        draft = self.config_path.with_suffix(".draft")  # a daemon may be reading the file
-        draft.write_text("\n".join(lines) + "\n", encoding="utf-8")
-        return load_config(draft.replace(self.config_path))
+        write_tables(self.config_path, daemon_tables(self._tables, self._layers))
+        return load_config(self.config_path)
 
 
 class Bench(BareBench):
@@ -202,8 +193,3 @@ class Bench(BareBench):
 
     def _why_waiting(self) -> str:
         return f"; the last plan's reason: {(self.radio.plan or {}).get('reason')}"
-
-
-def _free_endpoints() -> list[str]:
-    with socket.create_server(("127.0.0.1", 0)) as first, socket.create_server(("127.0.0.1", 0)) as second:
-        return [f"tcp://127.0.0.1:{server.getsockname()[1]}" for server in (first, second)]

@@ -1,15 +1,14 @@
 """What a demo shows while it runs: one short line a second, taken from the daemon's JSON log."""
 
-import json
 import sys
 import textwrap
 import time
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 from ...daemon.printable import printable
 from .bench import BareBench
+from .log_events import RAW, Event, EventReader
 
 _INTERVAL_S = 1.0
 _REASON_COLUMNS = 80
@@ -40,12 +39,13 @@ class Progress:
     def __init__(self, log: Path, now: float) -> None:
         self._log = log
         self._read_bytes = 0
+        self._reader = EventReader()
         self._began_at = now
         self._due = now + _INTERVAL_S
         self._state = "starting"  # _COVERT, or a hold's cause
         self._seen: Counter[str] = Counter()
         self._reasons: dict[str, str] = {}
-        self._plan: dict[str, Any] | None = None
+        self._plan: Event | None = None
 
     def lines(self, now: float) -> list[str]:
         """Call this many times a second. It returns the lines that are due."""
@@ -61,14 +61,14 @@ class Progress:
             self._due += _INTERVAL_S * (1 + (now - self._due) // _INTERVAL_S)
         return [f"{now - self._began_at:3.0f} s  {line}" for line in lines]
 
-    def _new_events(self) -> list[dict[str, Any]]:
+    def _new_events(self) -> list[Event]:
         with self._log.open("rb") as file:
             file.seek(self._read_bytes)
-            whole_lines, end, _unfinished = file.read().rpartition(b"\n")
-        self._read_bytes += len(whole_lines) + len(end)
-        return [json.loads(line) for line in whole_lines.split(b"\n") if line.startswith(b"{")]
+            data = file.read()
+        self._read_bytes += len(data)
+        return [event for event in self._reader.feed(data) if event["event"] != RAW]
 
-    def _note(self, event: dict[str, Any]) -> None:
+    def _note(self, event: Event) -> None:
         if event["event"] == "state":
             self._state = event.get("cause", _COVERT)
             if self._state != _HANDOVER:

@@ -7,8 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from random import Random
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from ..demo.log_events import RAW, Event
 from . import board_faults, command_faults, process_faults, radio_faults
 from .inspector import Findings
 from .stand import MOMENTS, Crashed, Stand, Stuck
@@ -95,7 +96,7 @@ class Outcome:
     stuck: str
     remark: str
     recovery_s: float
-    log: list[dict[str, Any]]
+    log: list[Event]
     second: str = ""
     hold_limit_s: float = HOLD_LIMIT_S
 
@@ -174,7 +175,7 @@ def drill(stand: Stand, fault: str, moment: str, rng: Random, second: str = "") 
         stuck = str(error)
     log = stand.take_log()
     # A thread can die, or a driver raise, in a process that lives on.
-    crashes += [str(event) for event in log if "exception" in event or event["event"] == "raw"]
+    crashes += [str(event) for event in log if "exception" in event or event["event"] == RAW]
     crashes += [str(event) for event in log if "driver failed" in str(event)]
     hold_limit_s = HOLD_LIMIT_S
     if second and {*FAULTS[fault].uses, *FAULTS[second].uses} & {*_DAEMON, *_PLANS}:

@@ -5,7 +5,7 @@ import time
 from functools import partial
 from random import Random
 
-from .processes import Process
+from .processes import ForkedCommand
 from .stand import Stand, Stuck
 
 
@@ -42,7 +42,7 @@ def sets_layers_after_a_kill(stand: Stand, moment: str, _rng: Random) -> str:
 
 
 def _exit_status(stand: Stand, *words: str) -> int | None:
-    command = Process(stand.launcher, [*words, "--config", str(stand.bench.config_path)], said := [])
+    command = ForkedCommand(stand.fork_server, [*words, "--config", str(stand.bench.config_path)], said := [])
     try:
         stand.wait(f"`isaccd {words[0]}` to end", lambda: command.status() is not None)
     finally:

@@ -7,20 +7,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from random import Random
-from typing import Any
 
-from .processes import Daemon
+from ..demo.log_events import Event
+from .processes import ForkedDaemon
 from .stand import Stand, Stuck
 
 
 def killed_solver(stand: Stand, _moment: str, rng: Random) -> None:
-    """Only the paper's methods have a process of their own, so one is switched on for this drill."""
+    """A real-time search is over in milliseconds, so a paper method is switched on, to be hit at work."""
     _use_method(stand, "paper-lc")
     stand.struck.set()
     seen, life_s = len(stand.log), rng.uniform(0.05, 0.5)
 
     def search_ended() -> bool:
-        # The worker that gives second opinions may be there first, so this can take several kills.
+        # The other workers may be there first, so this can take several kills.
         stand.wait("a solver process", stand.daemon.workers)
         time.sleep(life_s)
         for pid in stand.daemon.workers():
@@ -113,7 +113,7 @@ def waiting_daemon(stand: Stand, moment: str, _rng: Random) -> None:
 
 
 @contextmanager
-def _another_daemon(stand: Stand, shares: str, *flags: str) -> Iterator[tuple[Daemon, list[dict[str, Any]]]]:
+def _another_daemon(stand: Stand, shares: str, *flags: str) -> Iterator[tuple[ForkedDaemon, list[Event]]]:
     bench = stand.bench
     text = bench.config_path.read_text(encoding="utf-8")
     if shares != "config":
@@ -122,8 +122,8 @@ def _another_daemon(stand: Stand, shares: str, *flags: str) -> Iterator[tuple[Da
         text = text.replace(bench.config.radio.plans, f"ipc://{bench.folder}/second-plans")
     path = bench.folder / "second.toml"
     path.write_text(text, encoding="utf-8")
-    said: list[dict[str, Any]] = []
-    second = Daemon(stand.launcher, path, said, *flags)
+    said: list[Event] = []
+    second = ForkedDaemon(stand.fork_server, path, said, *flags)
     try:
         yield second, said
     finally:

@@ -3,6 +3,7 @@
 import json
 import mmap
 import os
+import select
 import socket
 import struct
 import subprocess
@@ -15,43 +16,53 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import RunError
+from ...optimizer.worker.tied import TiedProcess
+from ..demo.log_events import Event, EventReader
+from ..demo.process import run_command
+
+# The content of the clock's file, in seconds.
+CLOCK_OFFSET = struct.Struct("d")
+MAX_MESSAGE_BYTES = 4096
+_PIPE_BYTES = 65536
 
 
-class Launcher:
-    """Runs launcher.py, which ends, with every daemon, when this process does."""
+class ForkServer:
+    """Runs fork_server.py, which ends, with every daemon, when this process does.
+
+    A `DaemonProcess` takes a second to start, by when any lease of its predecessor is over.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._lock = threading.Lock()
         clock = folder / "clock"
-        clock.write_bytes(bytes(8))
+        clock.write_bytes(CLOCK_OFFSET.pack(0.0))
         with clock.open("r+b") as file:
-            self._clock = mmap.mmap(file.fileno(), 8)
+            self._clock = mmap.mmap(file.fileno(), CLOCK_OFFSET.size)
         self._channel, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         environment = {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
         with theirs:
-            self._process = subprocess.Popen(
-                [sys.executable, "-m", f"{__package__}.launcher", str(theirs.fileno()), clock],
+            self._process = TiedProcess(
+                [sys.executable, "-m", f"{__package__}.fork_server", str(theirs.fileno()), clock],
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 env=environment | {"OPENBLAS_NUM_THREADS": "1"},
-                process_group=0,  # Ctrl-C reaches us alone, and we stop things in order
             )
 
     @property
     def clock_offset_s(self) -> float:
         """How far the daemons' wall clock is ahead of the machine's."""
-        return struct.unpack("d", self._clock)[0]
+        return CLOCK_OFFSET.unpack(self._clock)[0]
 
     @clock_offset_s.setter
     def clock_offset_s(self, seconds: float) -> None:
-        self._clock[:] = struct.pack("d", seconds)
+        self._clock[:] = CLOCK_OFFSET.pack(seconds)
 
     def ask(self, request: Any, *fds: int) -> Any:
         with self._lock, suppress(OSError):
             socket.send_fds(self._channel, [json.dumps(request).encode()], fds)
-            if answer := self._channel.recv(64):
+            if answer := self._channel.recv(MAX_MESSAGE_BYTES):
                 return json.loads(answer)
-        raise RunError("the launcher of the daemons under test has ended")
+        raise RunError("the fork server of the daemons under test has ended")
 
     def close(self) -> None:
         self._channel.close()
@@ -59,18 +70,18 @@ class Launcher:
         self._clock.close()
 
 
-class Process:
-    """One run of `isaccd`. What it says is appended to `log`; a line that is no JSON becomes "raw"."""
+class ForkedCommand:
+    """One run of `isaccd`. What it says is appended to `log`."""
 
-    def __init__(self, launcher: Launcher, words: list[str], log: list[dict[str, Any]]) -> None:
+    def __init__(self, fork_server: ForkServer, words: list[str], log: list[Event]) -> None:
         self.ready = False
         self._lock = threading.Lock()
-        self._launcher, self._log = launcher, log
+        self._fork_server, self._log = fork_server, log
         self._status: int | None = None
         self._reading = threading.Event()
         self._reading.set()
         self._pipe, writer = os.pipe()
-        self.pid: int = launcher.ask(words, writer)
+        self.pid: int = fork_server.ask(words, writer)
         os.close(writer)
         threading.Thread(target=self._read, name="log reader", daemon=True).start()
 
@@ -78,7 +89,7 @@ class Process:
         """The exit status, or None while it runs."""
         with self._lock:
             if self._status is None:
-                self._status = self._launcher.ask(self.pid)
+                self._status = self._fork_server.ask(self.pid)
             return self._status
 
     def signal(self, number: int) -> None:
@@ -88,15 +99,11 @@ class Process:
                 os.kill(self.pid, number)
 
     def workers(self) -> list[int]:
-        """The pids of the solver processes that it has started."""
+        """The pids of the workers that it has started."""
         pids = []
         for path in Path(f"/proc/{self.pid}/task").glob("*/children"):
             with suppress(OSError):  # threads and processes come and go
-                pids += [
-                    int(pid)
-                    for pid in path.read_text().split()
-                    if b"resource_tracker" not in Path(f"/proc/{pid}/cmdline").read_bytes()
-                ]
+                pids += map(int, path.read_text().split())
         return pids
 
     @contextmanager
@@ -108,7 +115,7 @@ class Process:
             for _ in range(2):  # the read that was already waiting makes room once
                 with suppress(BlockingIOError):
                     while True:
-                        os.write(filler, b"\n" * 4096)
+                        os.write(filler, b"\n" * select.PIPE_BUF)
                 time.sleep(0.01)
             yield
         finally:
@@ -116,19 +123,16 @@ class Process:
             self._reading.set()
 
     def _read(self) -> None:
-        rest = b""
-        while self._reading.wait() and (data := os.read(self._pipe, 65536)):
-            *lines, rest = (rest + data).split(b"\n")
-            for line in filter(None, lines):
-                try:
-                    event = json.loads(line)
-                except ValueError:
-                    event = {"event": "raw", "level": "error", "detail": line.decode(errors="replace")}
+        reader = EventReader()
+        while self._reading.wait() and (data := os.read(self._pipe, _PIPE_BYTES)):
+            for event in reader.feed(data):
                 self._log.append(event)
                 self.ready |= event["event"] == "ready"
         os.close(self._pipe)
 
 
-class Daemon(Process):
-    def __init__(self, launcher: Launcher, config: Path, log: list[dict[str, Any]], *flags: str) -> None:
-        super().__init__(launcher, ["run", "--config", str(config), "--log-format", "json", *flags], log)
+class ForkedDaemon(ForkedCommand):
+    """One run of `isaccd run`."""
+
+    def __init__(self, fork_server: ForkServer, config: Path, log: list[Event], *flags: str) -> None:
+        super().__init__(fork_server, run_command(config, flags=flags), log)

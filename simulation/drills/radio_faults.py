@@ -47,7 +47,7 @@ def wall_clock_step(stand: Stand, moment: str, rng: Random) -> None:
     offset_s, lag_s = _step_s(rng), rng.choice([0.0, 0.1, 0.4])
 
     def step() -> None:
-        stand.launcher.clock_offset_s = offset_s
+        stand.fork_server.clock_offset_s = offset_s
         if not lag_s:
             stand.radio.clock_offset_s = offset_s
 

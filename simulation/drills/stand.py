@@ -15,11 +15,12 @@ from ...drivers.radio.values import Fields
 from ...drivers.simulated.board import Change
 from ...model import Geometry
 from ..demo.bench import Bench
+from ..demo.log_events import Event
 from ..multipath import MultipathWorld, make_multipath_world
 from ..multiport import flawed_stack
 from ..world import World, make_world
 from .inspector import Inspector
-from .processes import Daemon, Launcher
+from .processes import ForkedDaemon, ForkServer
 
 MOMENTS = ("serving", "staging", "muting", "latching", "settling")
 
@@ -67,10 +68,10 @@ class Stand:
     """
 
     def __init__(self, stack: str = "native", seed: int = 0) -> None:
-        self.log: list[dict[str, Any]] = []
+        self.log: list[Event] = []
         self._armed: dict[str, Callable[[], None]] = {}
         self._latched_at = 0.0
-        self._doomed: Daemon | None = None
+        self._doomed: ForkedDaemon | None = None
         self.struck = threading.Event()
         with ExitStack() as parts:
             # Real boards do not wait for each other, or for the radio, as threads of one interpreter do.
@@ -82,7 +83,7 @@ class Stand:
                 board.on_step = partial(self._board_step, board.spec.layer)
                 board.on_change = partial(self._board_change, board.spec.layer)
             self.radio.on_plan.append(self._plan)
-            self.launcher = parts.enter_context(closing(Launcher(bench.folder)))
+            self.fork_server = parts.enter_context(closing(ForkServer(bench.folder)))
             self._worlds = itertools.cycle([self._world(8 * seed + n) for n in range(1, 9)])
             self.start_daemon()
             self._parts = parts.pop_all()
@@ -94,7 +95,7 @@ class Stand:
         self._parts.close()
 
     def start_daemon(self) -> None:
-        self.daemon = Daemon(self.launcher, self.bench.config_path, self.log)
+        self.daemon = ForkedDaemon(self.fork_server, self.bench.config_path, self.log)
         self.wait("the daemon to be ready", lambda: self.daemon.ready)
 
     def strike_daemon(self, number: int) -> None:
@@ -167,7 +168,7 @@ class Stand:
     def latched_since(self, at: float) -> bool:
         return self._latched_at > at
 
-    def take_log(self) -> list[dict[str, Any]]:
+    def take_log(self) -> list[Event]:
         events = self.log[:]
         del self.log[: len(events)]
         return events

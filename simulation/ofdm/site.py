@@ -6,13 +6,13 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...daemon.config.schema import spell
 from ...model import Pattern
 from ...sdr.arrays import Complex
 from ...sdr.ofdm.front_end import LATE, BurstFault, Slot
 from ...sdr.ofdm.receiver import Reception
 from ...sdr.ofdm.user import User
 from ...sdr.settings import Settings
+from ..demo.configs import Table, write_tables
 from .air import Air, Hardware
 from .scene import GATES_M
 
@@ -78,13 +78,13 @@ def write_config(folder: Path, hardware: Hardware, radio: Mapping[str, Any]) -> 
         "rx_full_scale_dbm": hardware.radar_full_scale_dbm,
         "loop_delay_samples": hardware.loop_delay_samples,
     } | dict(radio)
-    lines = ["[radio]", *(f"{key} = {spell(value)}" for key, value in radio.items())]
+    tables: list[Table] = [("[radio]", radio)]
     for number, message in enumerate(MESSAGES, 1):
-        (folder / f"user{number}.key").write_bytes(secrets.token_bytes(32))
-        lines += ["[[user]]", f'key_file = "user{number}.key"', f"message = {spell(message)}"]
-        lines += [f"full_scale_dbm = {hardware.user_full_scale_dbm}"]
-    for gate_m in GATES_M:
-        lines += ["[[target]]", f"gate_m = {spell(gate_m)}"]
+        key_file = f"user{number}.key"
+        (folder / key_file).write_bytes(secrets.token_bytes(32))
+        user = {"key_file": key_file, "message": message, "full_scale_dbm": hardware.user_full_scale_dbm}
+        tables.append(("[[user]]", user))
+    tables += [("[[target]]", {"gate_m": gate_m}) for gate_m in GATES_M]
     path = folder / "sdr.toml"
-    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    write_tables(path, tables)
     return path

@@ -1,20 +1,19 @@
 """Runs on all cores, with progress, and with no process left behind."""
 
-import multiprocessing
-import os
-import signal
+import math
+import queue
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from ...model import RunError
+from ...optimizer.worker.runner import Runner, Unfinished
 from .cases import Job, run_job
 from .journal import Journal
 
@@ -23,35 +22,36 @@ _LINE_EVERY_S = 10.0
 
 def run_all(jobs: list[Job], journal: Journal, processes: int) -> None:
     """Each result goes into the journal as soon as it is there."""
-    others = set(multiprocessing.active_children())
-    pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), _follow_parent)
-    try:
+    idle: queue.SimpleQueue[Runner] = queue.SimpleQueue()
+
+    def run(job: Job) -> list[float]:
+        runner = idle.get()
+        try:
+            return runner.run(partial(_in_the_worker, job), budget_s=math.inf)
+        except Unfinished as error:
+            raise RunError(
+                f"a run failed: {error}. Run again to go on, with fewer --jobs if memory ran out"
+            ) from error
+        finally:
+            idle.put(runner)
+
+    with ExitStack() as parts:
+        # Each thread waits for one worker's process. They end last, once the workers are killed.
+        threads = ThreadPoolExecutor(processes)
+        parts.callback(threads.shutdown, cancel_futures=True)
+        for _ in range(processes):
+            idle.put(parts.enter_context(closing(Runner())))
         # SDP runs are the long ones, and must not be left for one core to finish.
         ordered = sorted(jobs, key=lambda job: job.case.method == "realtime")
-        futures = {pool.submit(run_job, job): job for job in ordered}
+        futures = {threads.submit(run, job): job for job in ordered}
         with _progress(len(jobs)) as advance:
             for future in as_completed(futures):
                 journal.add(futures[future], future.result())
                 advance()
-    except BrokenProcessPool as error:
-        raise RunError(
-            "a solver process died, perhaps out of memory: run again to go on, with fewer --jobs"
-        ) from error
-    finally:
-        for child in set(multiprocessing.active_children()) - others:
-            child.kill()
-        pool.shutdown(cancel_futures=True)
 
 
-def _follow_parent() -> None:
-    def watch() -> None:
-        parent = multiprocessing.parent_process()
-        assert parent is not None
-        parent.join()
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+def _in_the_worker(job: Job, _send: object) -> list[float]:
+    return run_job(job)
 
 
 @contextmanager

@@ -1,7 +1,5 @@
 """The real daemon as a subprocess, with a scripted radio on real sockets."""
 
-import json
-import os
 import subprocess
 import sys
 import threading
@@ -13,8 +11,10 @@ import zmq
 from radio_peer import ack, estimate, free_endpoints
 from waiting import wait_for
 
-from isaccd.daemon.config.schema import spell
 from isaccd.daemon.control_socket import request
+from isaccd.simulation.demo.configs import daemon_tables, write_tables
+from isaccd.simulation.demo.log_events import RAW
+from isaccd.simulation.demo.process import DaemonProcess
 
 
 def isaccd(*words, **options):
@@ -78,11 +78,15 @@ class ScriptedRadio:
 
 
 class RunningDaemon:
+    """A `DaemonProcess` with a scripted radio, and a config that a test may change or break."""
+
     def __init__(self, folder, layers=(), **sections):
         self.folder = folder
         self.radio = ScriptedRadio(binds_plans=not sections.get("radio", {}).get("plans_bind", True))
-        self.config, self.log_path = folder / "isaccd.toml", folder / "log.jsonl"
-        self.process, self.layers = None, layers
+        self.config = folder / "isaccd.toml"
+        self.log_path = folder / "log.jsonl"
+        self.layers = layers
+        self.process = None
         self.sections = {
             "radio": {"csi": self.radio.csi, "plans": self.radio.plans_endpoint},
             "daemon": {"state_dir": "state"},
@@ -94,23 +98,19 @@ class RunningDaemon:
     def configure(self, **sections):
         for name, keys in sections.items():
             self.sections[name] = self.sections.get(name, {}) | keys
-        tables = [(f"[{name}]", keys) for name, keys in self.sections.items()]
-        tables += [("[[layer]]", keys) for keys in self.layers]
-        lines = [[heading, *(f"{key} = {spell(v)}" for key, v in keys.items())] for heading, keys in tables]
-        self.config.write_text("\n".join(line for table in lines for line in table) + "\n")
+        write_tables(self.config, daemon_tables(self.sections, self.layers))
 
     def start(self, *flags, launcher=("-m", "isaccd"), until="ready", **environment):
-        command = [sys.executable, *launcher, "run", "--config", self.config, "--log-format", "json"]
-        with self.log_path.open("w") as log:
-            self.process = subprocess.Popen([*command, *flags], stderr=log, env=os.environ | environment)
-        wait_for(lambda: self.events(until) or self.process.poll() is not None, 150)
-        assert self.process.poll() is None, self.log_path.read_text()
+        """Return once the event `until` is in the log, which each start begins anew."""
+        self.log_path.unlink(missing_ok=True)
+        self._daemon = DaemonProcess(self.config, self.log_path, "json", environment, flags, launcher)
+        self.process = self._daemon.process
+        wait_for(lambda: self._daemon.check() or self.events(until), 150)
         return self
 
     def events(self, name=None, **fields):
-        lines = [json.loads(line) for line in self.log_path.read_text().split("\n")[:-1]]
-        wanted = fields if name is None else {"event": name, **fields}
-        return [line for line in lines if all(line.get(key) == value for key, value in wanted.items())]
+        assert not self._daemon.events(RAW), self.log_path.read_text()
+        return self._daemon.events(name, **fields)
 
     def ask(self, command="status", **fields):
         return request(self.config, {"command": command, **fields}, timeout_s=20)

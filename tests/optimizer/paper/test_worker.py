@@ -128,20 +128,6 @@ def test_the_process_dies_with_a_killed_script_that_has_no_main_guard(tmp_path):
     assert imported_cvxpy == "False"
 
 
-def test_the_lifeline_ends_a_process_that_never_looks_at_its_pipes():
-    lifeline, held = os.pipe()
-    code = f"from isaccd.optimizer.worker.child import die_with_parent; die_with_parent({lifeline})\n"
-    code += "print(flush=True); sum(range(10**12))"
-    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, pass_fds=[lifeline]) as child:
-        try:
-            child.stdout.readline()
-            os.close(held)
-            assert child.wait(30) == -signal.SIGIO
-        finally:
-            child.kill()
-            os.close(lifeline)
-
-
 def test_a_size_beyond_memory_is_refused_with_its_estimate(worker):
     geometry = Geometry(layers=1, atoms=(32, 32))
     stack = ideal_stack(geometry, 1)

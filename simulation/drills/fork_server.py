@@ -1,4 +1,4 @@
-"""The parent of the processes under test: `python -m isaccd.simulation.drills.launcher SOCKET_FD CLOCK_FILE`.
+"""The parent of the processes under test: its arguments are a socket's descriptor and a clock's file.
 
 It loads the solver once and forks for each daemon or command, so that one can be up while its
 predecessor's last lease is still live. It also gives them a wall clock that a drill can step, leaving the
@@ -11,7 +11,6 @@ import os
 import runpy
 import signal
 import socket
-import struct
 import sys
 import time
 import traceback
@@ -20,15 +19,16 @@ from typing import NoReturn
 from ...daemon import lifecycle  # noqa: F401  (loaded here once, and not by each daemon)
 from ...optimizer.learning import follower
 from ...optimizer.realtime import warm_up
+from .processes import CLOCK_OFFSET, MAX_MESSAGE_BYTES
 
 _TRIALS_MORE_OFTEN = 20
 
 
 def _offset_wall_clock(path: str) -> None:
     with open(path, "rb") as file:
-        offset = mmap.mmap(file.fileno(), 8, prot=mmap.PROT_READ)
+        offset = mmap.mmap(file.fileno(), CLOCK_OFFSET.size, prot=mmap.PROT_READ)
     true_time = time.time
-    time.time = lambda: true_time() + struct.unpack("d", offset)[0]
+    time.time = lambda: true_time() + CLOCK_OFFSET.unpack(offset)[0]
 
 
 def _become_isaccd(words: list[str], log_fd: int) -> NoReturn:
@@ -50,7 +50,7 @@ def _become_isaccd(words: list[str], log_fd: int) -> NoReturn:
 def _serve(channel: socket.socket, children: set[int]) -> None:
     """A command's words with a descriptor for its output start it; a pid asks for its exit status."""
     while True:
-        message, fds, _, _ = socket.recv_fds(channel, 4096, 1)
+        message, fds, _, _ = socket.recv_fds(channel, MAX_MESSAGE_BYTES, 1)
         if not message:
             return
         request = json.loads(message)
@@ -75,7 +75,7 @@ def main() -> None:
     try:
         _serve(socket.socket(fileno=int(sys.argv[1])), children)
     finally:
-        for pid in children:
+        for pid in children:  # so that none is left to use the bench when it is cleared away
             os.kill(pid, signal.SIGKILL)
             os.waitpid(pid, 0)
     os._exit(0)  # taking numba apart in good order would take a second
