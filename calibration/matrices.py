@@ -9,10 +9,10 @@ import numpy as np
 
 from ..drivers.array_files import Wanted, read_arrays
 from ..drivers.radio.doubts import near_misses
-from ..drivers.radio.values import shown
 from ..drivers.text import naming
 from ..model import Complex, Geometry, InputError
 from ..model.limits import MAX_ANTENNAS
+from ..protocol.quoting import shown
 from .corrections import hop_ends, hop_names
 from .reports import reported
 

@@ -13,9 +13,9 @@ from typing import Any
 from ..drivers.atomic import atomic_write, make_folder, remove
 from ..drivers.text import read_text
 from ..errors import InputError, RunError
+from ..protocol import DEFAULT_PLANS
 from .printable import encodable
 
-DEFAULT_PLANS = "tcp://127.0.0.1:5556"
 _SYSTEM_ROOT = Path("/var/lib/isaccd")
 _VERSION = 1
 

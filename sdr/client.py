@@ -12,12 +12,11 @@ import zmq
 import zmq.auth
 
 from ..errors import InputError, RunError
+from ..protocol import DEFAULT_CSI, DEFAULT_PLANS, VERSION
 from .arrays import Fields
-from .rule import VERSION, Follower, Precoding, Stamp, is_plan
+from .rule import Follower, Precoding, Stamp, is_plan
 from .wire import pack, unpack
 
-DEFAULT_CSI = "tcp://127.0.0.1:5555"
-DEFAULT_PLANS = "tcp://127.0.0.1:5556"
 _RECONNECT_MS = 50
 # While a hold waits for its acknowledgement, `poll` looks this often whether that is due.
 _ACK_CHECK_S = 0.001

@@ -12,10 +12,10 @@ from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
+from ..protocol import VERSION
 from .arrays import Complex, Fields
 from .noise import secret_noise
 
-VERSION = 1
 _REMEMBERED_MEASUREMENTS = 2048
 # A mask has low rank. Eigenvalues under this share of the largest are rounding.
 _ROUNDING = 1e-14

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from .client import DEFAULT_CSI, DEFAULT_PLANS
+from ..protocol import DEFAULT_CSI, DEFAULT_PLANS
 from .ofdm.frame import FrameFormat
 from .ofdm.packets import to_packets
 from .ofdm.radar import Span, check_spans

@@ -3,13 +3,13 @@
 from typing import Any
 
 import msgpack
-import numpy as np
 
+from ..protocol.arrays import packable, to_array
 from .arrays import Fields
 
 
 def pack(fields: Fields) -> bytes:
-    return msgpack.Packer(default=_plain).pack(fields)
+    return msgpack.Packer(default=packable).pack(fields)
 
 
 def unpack(frame: bytes) -> Fields | None:
@@ -21,16 +21,7 @@ def unpack(frame: bytes) -> Fields | None:
     return message if isinstance(message, dict) else None
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.generic):
-        return value.item()
-    array = np.asarray(value)
-    if array.dtype.kind not in "iufc":
-        raise TypeError(f"a message cannot hold a {type(value).__name__} of {array.dtype}")
-    return {"dtype": array.dtype.str, "shape": array.shape, "data": array.tobytes()}
-
-
 def _array(item: Fields) -> Any:
     if "dtype" not in item:
         return item
-    return np.frombuffer(item["data"], item["dtype"]).reshape(item["shape"])
+    return to_array(item["dtype"], item["shape"], item["data"])

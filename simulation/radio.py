@@ -7,8 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..drivers.radio.values import VERSION, Fields
+from ..drivers.radio.values import Fields
 from ..model import Pattern, RunError
+from ..protocol import VERSION
 from ..sdr.client import RadioClient
 from ..sdr.wire import pack
 from .multipath import MultipathWorld, make_multipath_world

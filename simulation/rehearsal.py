@@ -27,10 +27,11 @@ from ..daemon.setup import Setup
 from ..drivers.layers.events import Confirmed, Connected, LayerEvent, Staged
 from ..drivers.radio.inbox import Inbox, Measurement
 from ..drivers.radio.measurements import measured_from_fields
-from ..drivers.radio.values import VERSION, Fields
+from ..drivers.radio.values import Fields
 from ..model import Band, Pattern, Stack, States
 from ..optimizer.realtime import warm_up
 from ..optimizer.worker.runner import LocalRunner
+from ..protocol import VERSION
 from .multipath import MultipathWorld
 from .pilots import Pilots
 from .transmitter import Airing, Sent, Transmitter

@@ -16,6 +16,7 @@ from isaccd.cli.main import COMMANDS
 ROOT = Path(__file__).parents[1]
 MAY_IMPORT = {
     "model": set(),
+    "protocol": set(),
     "optimizer": {"model"},
     "drivers": {"model"},
     "calibration": {"model", "drivers"},
@@ -38,7 +39,7 @@ def test_imports_go_one_way():
     for path in set(SOURCES) - FORWARDS:
         for node in ast.walk(ast.parse((ROOT / path).read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == len(path.parts) and node.module:
-                assert node.module.split(".")[0] in MAY_IMPORT[path.parts[0]] | {"errors"}, path
+                assert node.module.split(".")[0] in MAY_IMPORT[path.parts[0]] | {"errors", "protocol"}, path
 
 
 def reaches_into_safety(source):

@@ -10,7 +10,7 @@ from ...drivers.radio.settings import Format
 from ...model import Convention
 from ...model.geometry import PropagationModel
 from ...model.limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, MAX_WARDENS
-from ..state_dir import DEFAULT_PLANS
+from ...protocol import DEFAULT_CSI, DEFAULT_PLANS
 from .schema import FLAG, PATH, TEXT, choice, integer, key, number, several
 
 _DBM = number(-250, 100)
@@ -49,7 +49,7 @@ class RadioKeys:
     warden_noise_dbm: float | None = key(None, _DBM, live=True)
     echo_noise_dbm: float | None = key(None, _DBM, live=True)
     channel_convention: Convention = key("paper", choice("paper", "physical"))
-    csi: str = key("tcp://127.0.0.1:5555", TEXT)
+    csi: str = key(DEFAULT_CSI, TEXT)
     plans: str = key(DEFAULT_PLANS, TEXT)
     format: Format = key("msgpack", choice(*get_args(Format)))
     csi_socket: Literal["sub", "pull"] = key("sub", choice("sub", "pull"))

@@ -10,6 +10,7 @@ import msgpack
 import numpy as np
 
 from ...errors import InputError
+from ...protocol.arrays import packable, to_array
 from .schema import wrong_field
 
 Record = dict[str, Any]
@@ -23,7 +24,7 @@ BAND = ("h", "a", "left", "right", "alpha", "h_radius", "a_radius", "echo_radius
 
 _FRAME = struct.Struct("<II")  # the body's length and its CRC-32
 _ARRAY = 1  # the msgpack extension type
-_DTYPES = ("<c16", "<f8", "<u2")
+_DTYPE_OF_KIND = {"c": "<c16", "f": "<f8", "u": "<u2"}
 
 
 def frame(record: Record) -> bytes:
@@ -32,16 +33,16 @@ def frame(record: Record) -> bytes:
 
 
 def _pack_array(array: np.ndarray) -> msgpack.ExtType:
-    dtype = _DTYPES["cfu".index(array.dtype.kind)]
-    data = array.astype(dtype, copy=False).tobytes()
-    return msgpack.ExtType(_ARRAY, msgpack.Packer().pack([dtype, array.shape, data]))
+    dtype = _DTYPE_OF_KIND[array.dtype.kind]
+    parts = packable(array.astype(dtype, copy=False))
+    return msgpack.ExtType(_ARRAY, msgpack.Packer().pack([parts["dtype"], parts["shape"], parts["data"]]))
 
 
 def _unpack_array(code: int, packed: bytes) -> np.ndarray:
     dtype, shape, data = msgpack.unpackb(packed)
-    if code != _ARRAY or dtype not in _DTYPES:
+    if code != _ARRAY or dtype not in _DTYPE_OF_KIND.values():
         raise ValueError("not an array")
-    return np.frombuffer(data, dtype).reshape(shape)
+    return to_array(dtype, shape, data)
 
 
 def files_of(path: Path) -> list[Path]:

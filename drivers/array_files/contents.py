@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...model import InputError
-from ..radio.values import Fields, shown
+from ...protocol.quoting import shown
+from ..radio.values import Fields
 
 _BYTES_PER_SAMPLE = 16
 _MAX_NAMES_SHOWN = 12

@@ -6,8 +6,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ...model import InputError
+from ...protocol.quoting import shown
 from ..radio.fields import numbers
-from ..radio.values import Fields, shown
+from ..radio.values import Fields
 from ..text import decode
 from .contents import ArrayFile, Wanted
 

@@ -9,8 +9,8 @@ from typing import Any, BinaryIO, Literal
 import numpy as np
 
 from ...model import InputError
+from ...protocol.quoting import shown
 from ..radio.fields import numbers
-from ..radio.values import shown
 from .confined import read_confined
 from .contents import ArrayFile, Wanted
 

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from ...protocol.quoting import shown
 from .fields import ESTIMATE_FIELDS, Kind
 from .measurements import CHANNEL_FIELDS, MEASUREMENT_FIELDS
-from .values import shown
 
 # Every name that a message with an estimate may hold, and those of them that are complex channels.
 MESSAGE_NAMES = (

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from ...model import Estimate, Geometry, InputError, Plan, make_estimate
 from ...model.limits import MAX_ROWS
 from ...model.tracks import TRACK_FIELDS, track_channels
-from .values import Fields, Unreadable, shown
+from ...protocol.quoting import shown
+from .values import Fields, Unreadable
 
 _VECTORS = ("alpha", "h_radius", "a_radius", "A_radius")
 ESTIMATE_FIELDS = ("h", "a", "A", *_VECTORS, *TRACK_FIELDS)

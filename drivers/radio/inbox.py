@@ -8,8 +8,10 @@ import numpy as np
 
 from ...model import Estimate, InputError
 from ...model.measured import Measured
+from ...protocol import VERSION
+from ...protocol.quoting import shown
 from .fields import Kind
-from .values import VERSION, Fields, shown, single, whole_number
+from .values import Fields, single, whole_number
 
 OTHER_TYPES = ("sounding",)
 _TYPE_OF: dict[Kind, str] = {"per-atom": "csi", "measured": "measurement"}

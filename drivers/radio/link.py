@@ -9,6 +9,7 @@ import numpy as np
 import zmq
 
 from ...model import InputError
+from ...protocol import VERSION
 from ..clock import wall_offset_s
 from . import msgpack_codec, pmt_codec
 from .curve import Keys, load_keys
@@ -18,7 +19,7 @@ from .inbox import Arrival, Candidate, Inbox, Measurement, Rejection, sort_messa
 from .measurements import measured_from_fields
 from .settings import LinkSettings
 from .sockets import Channel, SocketStatus
-from .values import VERSION, Fields, whole_number
+from .values import Fields, whole_number
 
 __all__ = ["Inbox", "LinkSettings", "Measurement", "RadioLink", "Rejection"]
 

@@ -1,25 +1,19 @@
-"""Messages as msgpack maps. Array maps are read here, because msgpack-numpy's decoder can unpickle."""
+"""Messages as msgpack maps. msgpack-numpy's maps are read here too, because its own decoder can unpickle."""
 
-import math
 from typing import Any
 
 import msgpack
-import numpy as np
 
 from ...model import InputError
-from .values import MAX_DEPTH, MAX_VALUES, Fields, Unreadable, shown
+from ...protocol.arrays import packable, to_array
+from ...protocol.quoting import shown
+from .values import MAX_DEPTH, MAX_VALUES, Fields, Unreadable
 
-_MAX_LENGTH = 4096
-_MAX_AXES = 16
-_KINDS = ("c8", "c16", "f2", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")
-_DTYPES = {order + kind: np.dtype(order + kind) for order in "<>" for kind in _KINDS}
-# A name that gives no byte order is read as little-endian, whatever this machine is.
-_DTYPES |= {name: _DTYPES[f"<{kind}"] for kind in _KINDS for name in (kind, np.dtype(kind).name)}
-_DTYPES |= {f"|{kind}": np.dtype(kind) for kind in ("i1", "u1")}
+_MAX_LENGTH = 4096  # of one list or map
 
 
 def encode(fields: Fields) -> bytes:
-    return msgpack.Packer(default=_packable, unicode_errors="backslashreplace").pack(fields)
+    return msgpack.Packer(default=packable, unicode_errors="backslashreplace").pack(fields)
 
 
 def decode(frame: bytes | memoryview) -> Fields:
@@ -77,32 +71,17 @@ class _Builder:
 
 
 def _array(fields: Fields) -> Any:
-    name, data = _text(fields.get("dtype", fields.get("type"))), fields["data"]
-    dtype = _DTYPES.get(name) if type(name) is str else None
-    if dtype is None:
-        return Unreadable(f"has dtype {shown(name)}, expected a type of number such as '<c16' or '<c8'")
+    """From our map or msgpack-numpy's, which has `type` for the dtype and `nd` false for a scalar."""
+    dtype = _text(fields.get("dtype", fields.get("type")))
     scalar = fields.get("nd") is False
-    shape = [] if scalar else fields.get("shape")
-    if not _is_shape(shape):
-        return Unreadable(f"has shape {shown(shape)}, expected a short list of sizes")
-    assert shape is not None
+    data = fields["data"]
     if type(data) is str:
         data = data.encode("utf-8", "surrogateescape")
-    if type(data) is not bytes:
-        return Unreadable(f"has data of type {type(data).__name__}, expected bin")
-    needed = math.prod(shape) * dtype.itemsize
-    if len(data) != needed:
-        return Unreadable(f"has {len(data)} bytes, but shape {shown(shape)} of {name} needs {needed}")
     try:
-        array = np.frombuffer(data, dtype).reshape(shape)
-    except ValueError:  # no samples, but axes whose product overflows
-        return Unreadable(f"has the impossible shape {shown(shape)}")
+        array = to_array(dtype, [] if scalar else fields.get("shape"), data)
+    except ValueError as error:
+        return Unreadable(str(error))
     return array.item() if scalar else array
-
-
-def _is_shape(shape: Any) -> bool:
-    short = type(shape) is list and len(shape) <= _MAX_AXES
-    return short and all(type(size) is int and 0 <= size < 2**31 for size in shape)
 
 
 def _complex(text: Any) -> complex | Unreadable:
@@ -138,11 +117,3 @@ def _hint(frame: bytes | memoryview) -> str:
     if start in (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"):
         return "; it looks like a pickle, which is never read: use msgpack in place of send_pyobj"
     return "; it looks like JSON" if start == b'{"' else ""
-
-
-def _packable(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return {"dtype": value.dtype.str, "shape": value.shape, "data": value.tobytes()}
-    if isinstance(value, np.bool_ | np.integer | np.floating):
-        return value.item()
-    raise TypeError(f"cannot send a {type(value).__name__}")

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from ...model import InputError
+from ...protocol import DEFAULT_CSI, DEFAULT_PLANS
 
 _TCP = re.compile(r"tcp://(?P<host>\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_.*-]+):(?P<port>[0-9]{1,5})")
 _MAX_IPC_PATH = 107
@@ -24,8 +25,8 @@ class LinkSettings:
     max_message_mb: None leaves room for 8 targets.
     """
 
-    csi: str = "tcp://127.0.0.1:5555"
-    plans: str = "tcp://127.0.0.1:5556"
+    csi: str = DEFAULT_CSI
+    plans: str = DEFAULT_PLANS
     format: Format = "msgpack"
     csi_socket: Literal["sub", "pull"] = "sub"
     csi_bind: bool = False

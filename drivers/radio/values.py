@@ -1,6 +1,5 @@
 """What a decoded message may hold, in either format."""
 
-import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...model import InputError
+from ...protocol.quoting import shown
 
-VERSION = 1
 MAX_DEPTH = 16
 # Samples in arrays do not count. One byte can decode to a hundred, so this is what bounds memory.
 MAX_VALUES = 65536
@@ -22,16 +21,6 @@ class Unreadable:
     """Stands in for a broken array, which is an error only if its field is one that we use."""
 
     problem: str
-
-
-class _Short(reprlib.Repr):
-    def repr_bytes(self, value: bytes, _level: int) -> str:
-        return repr(value[:30])
-
-
-def shown(value: Any) -> str:
-    """A sender's value, short and with its control characters escaped."""
-    return _Short().repr(value)[:80]
 
 
 def single(value: Any) -> Any:
