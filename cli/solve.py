@@ -10,6 +10,7 @@ from pathlib import Path
 from ..daemon.config import Config, load_config
 from ..daemon.config.advice import empty_warning
 from ..daemon.printable import printable
+from ..daemon.safety import too_few_wardens
 from ..drivers.estimate_files import read_estimate, read_measured
 from ..drivers.plan_files import WRITERS, write_plan
 from ..drivers.text import naming
@@ -87,7 +88,7 @@ def _solve(path: Path, config: Config, stack: Stack, method: str, budget_ms: flo
         estimate = _measured_band(path, config, stack)
     else:
         estimate = config.widen(read_estimate(path, config.estimate_format(), _warn), stack)
-    service, least = config.make_service(), config.service.min_wardens
+    service = config.make_service()
     try:
         service.min_rates(estimate.users)
         if method == "realtime" or config.measured:
@@ -98,9 +99,8 @@ def _solve(path: Path, config: Config, stack: Stack, method: str, budget_ms: flo
             solution = methods.solve(estimate, stack, service, method, budget_ms)
     except (InputError, RunError) as error:
         raise type(error)(f"{path}: {error}") from error
-    if estimate.wardens < least:
-        reason = f"the estimate has {estimate.wardens} of the min_wardens = {least} wardens"
-        return replace(solution, plan=solution.plan.held(reason))
+    if too_few := too_few_wardens(estimate.wardens, config.service.min_wardens):
+        return replace(solution, plan=solution.plan.held(too_few.detail))
     return solution
 
 

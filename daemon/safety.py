@@ -46,6 +46,14 @@ AWAITING_MEASUREMENTS = Hold(
 )
 
 
+def too_few_wardens(wardens: int, min_wardens: int) -> Hold | None:
+    """A warden that the radar has missed must not lift its own constraint."""
+    if wardens >= min_wardens:
+        return None
+    counted = "1 warden" if wardens == 1 else f"{wardens} wardens"
+    return Hold(Cause.WARDENS, f"the estimate has {counted}, under min_wardens = {min_wardens}")
+
+
 @dataclass(frozen=True)
 class Rules:
     lease_s: float
@@ -229,10 +237,8 @@ class Safety:
             return AWAITING_MEASUREMENTS
         if now >= newest.measured_at + self.rules.lease_s:
             return Hold(Cause.STALE, f"no estimate younger than lease_ms = {self.rules.lease_s * 1000:g}")
-        if newest.wardens < (needed := self.rules.min_wardens):
-            return Hold(
-                Cause.WARDENS, f"the estimate has {newest.wardens} wardens, under min_wardens = {needed}"
-            )
+        if too_few := too_few_wardens(newest.wardens, self.rules.min_wardens):
+            return too_few
         if newest.doubt is None and now >= newest.measured_at + newest.life_s:
             return Hold(
                 Cause.STALE, "no measurement came within the life that the channels' speed allows a plan"

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ...drivers.radio.fields import CERTIFICATE_FIELDS
 from ...errors import InputError
 from ...model.stack import unknown_pattern
 from ...optimizer.methods import solve, solve_measured
 from ..config import Config
+from ..safety import too_few_wardens
 from .reader import Item, Recording, Setting, stamp
 from .records import Record
-from .schema import CERTIFIED
 
 _MAX_FAILURES = 20
 # The two times that are compared were read a moment apart, each from two clocks.
@@ -75,7 +76,7 @@ def _fault(record: Record, estimate: Record, setting: Setting) -> str:
         return str(error)
     if not plan.covert:
         return plan.reason
-    for name in CERTIFIED:
+    for name in CERTIFICATE_FIELDS:
         claimed, true = record["certificate"][name], getattr(plan.certificate, name)
         if len(true) != len(claimed) or not np.allclose(true, claimed, rtol=1e-6, atol=1e-6):
             return f"it claimed {name} = {claimed}, but has {true.tolist()}"
@@ -141,8 +142,8 @@ def _compare(
         budget_ms = control.search_budget_s * 1000 if paper_budget else control.budget_ms
         solution = solve(now.estimate(record), now.stack, now.service, control.method, budget_ms)
     plan = solution.plan
-    if (wardens := plan.estimate.wardens) < now.config.service.min_wardens:
-        plan = plan.held(f"the estimate has {wardens} wardens, under min_wardens")
+    if too_few := too_few_wardens(plan.estimate.wardens, now.config.service.min_wardens):
+        plan = plan.held(too_few.detail)
     elif record.get("doubt"):
         plan = plan.held(record["doubt"])
     was_covert = answer and answer["covert"]

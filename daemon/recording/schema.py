@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ...drivers.radio.fields import CERTIFICATE_FIELDS
+
 Check = Callable[[Any], bool]
 
 # The last second that a date can be given for is in the year 9999.
@@ -28,7 +30,7 @@ def _is_seconds(value: Any) -> bool:
 
 
 def _is_certificate(value: Any) -> bool:
-    return type(value) is dict and all(_NUMBERS(value.get(name)) for name in CERTIFIED)
+    return type(value) is dict and all(_NUMBERS(value.get(name)) for name in CERTIFICATE_FIELDS)
 
 
 def _is_band(band: Any) -> bool:
@@ -49,7 +51,6 @@ def _is_band(band: Any) -> bool:
 
 _COUNT, _TEXT, _FLAG, _ARRAY, _NUMBER = _of(int), _of(str), _of(bool), _of(np.ndarray), _of(int, float)
 _NUMBERS = _list_of(_NUMBER)
-CERTIFIED = ("sensing_sinr_db", "rate", "dep", "dep_exact", "dep_margin")
 
 _EVERY = {"type": _TEXT, "time": _is_seconds}
 _CONFIG = {"id": _COUNT, "toml": _TEXT, "calibration": _optional(_of(bytes))}

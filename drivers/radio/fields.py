@@ -15,7 +15,7 @@ from .values import Fields, Unreadable
 
 _VECTORS = ("alpha", "h_radius", "a_radius", "A_radius")
 ESTIMATE_FIELDS = ("h", "a", "A", *_VECTORS, *TRACK_FIELDS)
-_CERTIFICATE_FIELDS = ("sensing_sinr_db", "rate", "dep", "dep_exact", "dep_margin")
+CERTIFICATE_FIELDS = ("sensing_sinr_db", "rate", "dep", "dep_exact", "dep_margin")
 
 
 Kind = Literal["per-atom", "measured"]
@@ -75,7 +75,7 @@ def plan_fields(plan: Plan) -> Fields:
         "w": beams.w,
         "R0": beams.R0,
         "u": beams.u,
-        "certificate": {name: getattr(plan.certificate, name).tolist() for name in _CERTIFICATE_FIELDS},
+        "certificate": {name: getattr(plan.certificate, name).tolist() for name in CERTIFICATE_FIELDS},
     }
     if plan.pattern.states is not None:
         fields["states"] = plan.pattern.states
