@@ -42,7 +42,8 @@ class ControlServer:
     """Answers only the daemon's own user and root. The caller holds the folder's lock."""
 
     def __init__(self, folder: Path, answer: Callable[[Message], Message]) -> None:
-        self._path, self._answer = folder / _NAME, answer
+        self._path = folder / _NAME
+        self._answer = answer
         self._slots = threading.Semaphore(_MAX_CLIENTS)
         self._closed = threading.Event()
         self._listener = socket.socket(socket.AF_UNIX)
@@ -131,7 +132,8 @@ def _connect(folder: Path, timeout_s: float) -> socket.socket:
 
 def request(config: Path | None, message: Message, timeout_s: float = 0.8) -> Message:
     """Send a request to the daemon that runs this config, and return its answer."""
-    folders, denied = candidate_folders(config), None
+    folders = candidate_folders(config)
+    denied = None
     for folder in folders:
         try:
             connection = _connect(folder, timeout_s)

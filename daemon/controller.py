@@ -50,7 +50,10 @@ class Controller:
         self.outbox = Outbox(link)
         self.search = PatternSearch(lambda *found: mailbox.post(partial(self._consider, *found)))
         self._second_opinion = SecondOpinion(lambda plan: mailbox.post(partial(self._try_beams, plan)))
-        self._link, self._bank, self._mailbox, self._monitor = link, bank, mailbox, monitor
+        self._link = link
+        self._bank = bank
+        self._mailbox = mailbox
+        self._monitor = monitor
         self._intake = Intake(link, monitor)
         self._planner = Planner(setup, self._between_rows)
         self.trials = None
@@ -186,7 +189,8 @@ class Controller:
 
     def _announce_latch(self) -> None:
         """A radio that measures must learn at once that a pattern has come or gone."""
-        pattern_id, latched = self.safety.pattern_id, self.safety.latched
+        pattern_id = self.safety.pattern_id
+        latched = self.safety.latched
         if self.trials is None or self.outbox.latch.get("pattern_id", ...) == pattern_id:
             return
         self.outbox.latch = {"pattern_id": pattern_id, "states": latched and latched.states}
@@ -209,7 +213,9 @@ class Controller:
 
     def _accept(self, accepted: Accepted) -> None:
         self._newest = accepted
-        message, estimate, assessment = accepted.measurement, accepted.estimate, accepted.assessment
+        message = accepted.measurement
+        estimate = accepted.estimate
+        assessment = accepted.assessment
         if isinstance(estimate, Estimate):
             self.search.newest = estimate
             self.safety.estimate_arrived(message.measured_at, estimate.wardens)
@@ -242,7 +248,9 @@ class Controller:
     def _publish(self) -> None:
         now = time.monotonic()
         obstacle = self.safety.obstacle(now)
-        newest, pattern, served = self._newest, self._pattern, self._served
+        newest = self._newest
+        pattern = self._pattern
+        served = self._served
         if obstacle is not None:
             self._hold(obstacle)
         if self._bank is None:
@@ -286,7 +294,9 @@ class Controller:
         return self.outbox.hold is not None or self.safety.obstacle(time.monotonic()) is None
 
     def _hold(self, hold: Hold) -> None:
-        last, newest, pattern = self._planner.last, self._newest, self.safety.latched
+        last = self._planner.last
+        newest = self._newest
+        pattern = self.safety.latched
         if hold != self.outbox.hold:
             self._hold_at_once(hold)
         elif newest is None or pattern is None or self.safety.step is Step.MUTING:
@@ -296,7 +306,8 @@ class Controller:
 
     def _hold_at_once(self, hold: Hold) -> None:
         """It is urgent, so nothing is solved for it."""
-        last, self._served = self._planner.last, None
+        last = self._planner.last
+        self._served = None
         self._send_hold(hold, last and last.held(str(hold)))
 
     def _send_hold(
@@ -313,7 +324,9 @@ class Controller:
         self._monitor.published(self.outbox, plan, newest and newest.measurement, solve_ms)
 
     def _start_background_work(self) -> None:
-        now, served, safety = time.monotonic(), self._served, self.safety
+        now = time.monotonic()
+        served = self._served
+        safety = self.safety
         if self.trials is not None:
             self._follow_the_pattern(self.trials)
         elif safety.wanted is None:
@@ -327,7 +340,8 @@ class Controller:
 
     def _follow_the_pattern(self, trials: Trials) -> None:
         """A radio can measure only under a pattern, so the first one is random."""
-        newest, safety = self._newest, self.safety
+        newest = self._newest
+        safety = self.safety
         if safety.wanted is None:
             self._hand_over(Decision(trials.follower.random_states(), "first pattern"))
         elif newest is not None and safety.latched is safety.wanted and not safety.vetoes:
@@ -341,11 +355,13 @@ class Controller:
 
     def _consider(self, setup: Setup, found: Plan) -> None:
         """Hand over to a pattern that the search found, if that is worth a hold."""
-        served, safety = self._served, self.safety
+        served = self._served
+        safety = self.safety
         if setup is not self.setup:
             return
         if safety.wanted is None:
-            why, gain_db = "first pattern", None
+            why = "first pattern"
+            gain_db = None
         elif served is None or served.pattern is not safety.wanted:
             return
         elif np.array_equal(found.pattern.coefficients, served.pattern.coefficients):
@@ -353,7 +369,8 @@ class Controller:
                 self._try_beams(Plan(found.estimate, served.pattern, found.beams, setup.service))
             return
         elif found.covert and not served.covert:
-            why, gain_db = "restores covert service", None
+            why = "restores covert service"
+            gain_db = None
         else:
             why = "better sensing"
             gain_db = found.certificate.worst_sinr_db - served.certificate.worst_sinr_db
@@ -369,4 +386,5 @@ class Controller:
 
     def _try_beams(self, plan: Plan) -> None:
         if self._served is not None and not self._served.covert and plan.pattern is self._served.pattern:
-            self._planner.hint, self._served = plan, None
+            self._planner.hint = plan
+            self._served = None

@@ -18,7 +18,9 @@ _COUNTERS = ("estimates", "superseded", "plans", "handovers")
 
 class Heartbeat:
     def __init__(self, monitor: Monitor, snapshot: Callable[[], dict[str, Any]], notifier: Notifier) -> None:
-        self._monitor, self._snapshot, self._notifier = monitor, snapshot, notifier
+        self._monitor = monitor
+        self._snapshot = snapshot
+        self._notifier = notifier
         self._previous = snapshot()
         self._summarised_at = monitor.started_at
         self._shown_at = self._shown_since = self._residual_at = 0.0
@@ -30,16 +32,19 @@ class Heartbeat:
             self._summarised_at = now
             self.summarise()
         if now - self._shown_at >= (0.1 if monitor.since != self._shown_since else _STATUS_INTERVAL_S):
-            self._shown_at, self._shown_since = now, monitor.since
+            self._shown_at = now
+            self._shown_since = monitor.since
             self._notifier.status(self._status_line())
         report = monitor.report
         if report and report is not self._logged_report and now - self._residual_at >= _RESIDUAL_INTERVAL_S:
-            self._logged_report, self._residual_at = report, now
+            self._logged_report = report
+            self._residual_at = now
             log.info("model_residual", model_residual=report.residual, model_residual_limit=report.allowed)
 
     def summarise(self) -> None:
         """Counts are those since the last summary."""
-        before, now = self._previous, self._snapshot()
+        before = self._previous
+        now = self._snapshot()
         self._previous = now
         span_s = now["uptime_s"] - before["uptime_s"]
         log.info(
@@ -52,7 +57,8 @@ class Heartbeat:
         )
 
     def _status_line(self) -> str:
-        hold, plan = self._monitor.hold, self._monitor.plan
+        hold = self._monitor.hold
+        plan = self._monitor.plan
         if hold or plan is None:
             return f"hold: {hold}"
         margins = ", ".join(f"{margin:.4f}" for margin in plan.certificate.dep_margin)

@@ -60,7 +60,8 @@ Closable = TypeVar("Closable", bound=_HasClose)
 
 def run_and_exit(path: Path | None, observe_only: bool, log_format: str) -> NoReturn:
     """Be the daemon, and end the process with its exit status."""
-    logs, status = LogWriter(log_format), 0
+    logs = LogWriter(log_format)
+    status = 0
     try:
         Daemon(path, observe_only, logs).run()
         log.info("stopped")
@@ -79,8 +80,11 @@ def run_and_exit(path: Path | None, observe_only: bool, log_format: str) -> NoRe
 
 class Daemon:
     def __init__(self, path: Path | None, observe_only: bool, logs: LogWriter) -> None:
-        self._path, self._observe_only, self._logs = path, observe_only, logs
-        self._mailbox, self._notifier = Mailbox(), Notifier()
+        self._path = path
+        self._observe_only = observe_only
+        self._logs = logs
+        self._mailbox = Mailbox()
+        self._notifier = Notifier()
         self._reloads = Background("reload")
         self._operator = threading.Lock()  # one hold, resume or reload at a time
         self._ready = threading.Event()
@@ -93,7 +97,8 @@ class Daemon:
         threading.excepthook = self._thread_died
         setup = Setup.of(self._load())
         config = setup.config
-        specs, settings = config.layer_specs(setup.stack), config.link_settings()
+        specs = config.layer_specs(setup.stack)
+        settings = config.link_settings()
         load_keys(settings)
         self._logs.level = config.daemon.log_level
         with ExitStack() as opened:

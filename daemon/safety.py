@@ -150,7 +150,8 @@ class Safety:
         self._estimate = _Newest(measured_at, wardens, life_s, pattern_id, doubt)
 
     def estimate_withdrawn(self, why: Hold) -> None:
-        self._estimate, self._no_estimate = None, why
+        self._estimate = None
+        self._no_estimate = why
 
     def acknowledged(self, seq: int, now: float) -> None:
         if self._first_hold_seq is not None and self._first_hold_seq <= seq <= self.seq:
@@ -161,7 +162,8 @@ class Safety:
             case Lost(layer=layer):
                 self.faults[layer] = event.reason
                 self._unconnected.add(layer)
-                self.latched, self.step = None, Step.IDLE
+                self.latched = None
+                self.step = Step.IDLE
             case Connected(layer=layer):
                 self.faults.pop(layer, None)
                 self._unconnected.discard(layer)
@@ -176,7 +178,9 @@ class Safety:
 
     def model_replaced(self) -> None:
         """The same states now mean other responses, so no known pattern may be relied on."""
-        self.latched, self.wanted, self.step = None, None, Step.IDLE
+        self.latched = None
+        self.wanted = None
+        self.step = Step.IDLE
 
     def rules_changed(self, rules: Rules) -> None:
         self.rules = rules
@@ -257,7 +261,8 @@ class Safety:
         # The radio counts the life from when it really measured. That may be later than we think, if its
         # clock lags or the estimate has no time, but it cannot be later than now.
         self._leased_until = max(self._leased_until, now + life_s)
-        self._first_hold_seq, self._acknowledged_at = None, math.inf
+        self._first_hold_seq = None
+        self._acknowledged_at = math.inf
         return expires_at
 
     def hold(self, now: float) -> None:
@@ -285,18 +290,23 @@ class Safety:
             return [Connect(layer) for layer in due]
         if self.step is Step.IDLE and self.wanted is not None and self.wanted is not self.latched:
             self._ticket += 1
-            self._incoming, self._awaited, self.step = self.wanted, set(self._layers), Step.STAGING
+            self._incoming = self.wanted
+            self._awaited = set(self._layers)
+            self.step = Step.STAGING
             return [Stage(self._ticket, self.wanted)]
         if self.step is Step.STAGING and not self._awaited:
             self.step = Step.MUTING
         if self.step is Step.MUTING and now >= self.quiet_at:
-            self.latched, self._latched_ticket = None, self._ticket
-            self._awaited, self.step = set(self._layers), Step.LATCHING
+            self.latched = None
+            self._latched_ticket = self._ticket
+            self._awaited = set(self._layers)
+            self.step = Step.LATCHING
             return [Latch(self._ticket)]
         if self.step is Step.LATCHING and not self._awaited:
             self.step = Step.SETTLING
         if self.step is Step.SETTLING and now >= self._settled_at:
-            self.latched, self.step = self._incoming, Step.IDLE
+            self.latched = self._incoming
+            self.step = Step.IDLE
         return []
 
     def next_deadline(self, now: float) -> float:

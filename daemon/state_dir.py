@@ -54,7 +54,8 @@ def known_daemons() -> dict[Path, str]:
 
 def candidate_folders(config: Path | None) -> list[Path]:
     """Where the daemon of a config may be. It can be reached even while that file has mistakes."""
-    plans, ran_there = DEFAULT_PLANS, []
+    plans = DEFAULT_PLANS
+    ran_there = []
     if config is not None:
         ran_there = [folder for folder, source in known_daemons().items() if source == str(config.resolve())]
         try:

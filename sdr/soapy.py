@@ -89,7 +89,9 @@ class SoapyFrontEnd:
         log.info("the device is back")
 
     def _open(self) -> None:
-        soapy, radio, frame = self._soapy, self._settings.radio, self._settings.frame
+        soapy = self._soapy
+        radio = self._settings.radio
+        frame = self._settings.frame
         self._device = device = _make_device(soapy, radio.device)
         if not device.hasHardwareTime():
             raise RuntimeError("it has no clock for timed bursts")
@@ -103,7 +105,8 @@ class SoapyFrontEnd:
         self._open_streams()
 
     def _open_streams(self) -> None:
-        soapy, device = self._soapy, self._device
+        soapy = self._soapy
+        device = self._device
         tx_chains = list(range(self._settings.frame.tx_antennas))
         rx_chains = list(range(self._settings.radio.rx_antennas))
         # By default UHD would send the rest of a burst after an underrun, later than its permit says.
@@ -184,7 +187,9 @@ def listen(
     settings: Settings, receiver: ReceiverSettings, feed: Callable[[Complex], object], stop: threading.Event
 ) -> None:
     """Stream a receiver's antenna into `feed`. A device that is lost after it has worked is reopened."""
-    soapy, warner, worked = _bindings(), Warner(log), False
+    soapy = _bindings()
+    warner = Warner(log)
+    worked = False
     while not stop.is_set():
         device = None
         try:
@@ -239,7 +244,8 @@ def _tune(device: Any, direction: int, chains: int, gain_db: float, settings: Se
     """A driver takes the nearest value that it can do, and says nothing."""
     if (found := device.getNumChannels(direction)) < chains:
         raise RuntimeError(f"it has {found} channels where {chains} are needed")
-    rate_hz, carrier_hz = settings.frame.sample_rate_hz, settings.radio.carrier_hz
+    rate_hz = settings.frame.sample_rate_hz
+    carrier_hz = settings.radio.carrier_hz
     for chain in range(chains):
         device.setSampleRate(direction, chain, rate_hz)
         device.setFrequency(direction, chain, carrier_hz)

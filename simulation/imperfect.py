@@ -47,7 +47,8 @@ class _CoupledStack(Stack):
 def imperfect_stack(drawing: Stack, flaws: Flaws, seed: int) -> Stack:
     """The stack that someone really built from a drawing. Use it through `pattern` or `transfer`."""
     assert drawing.table is not None
-    rng, geometry = np.random.default_rng(seed), drawing.geometry
+    rng = np.random.default_rng(seed)
+    geometry = drawing.geometry
 
     def factors(phase_deg: float, gain_db: float, *shape: int) -> Complex:
         phase, gain = rng.standard_normal((2, *shape))
@@ -94,7 +95,8 @@ def true_errors(truth: Pattern, model: Pattern) -> tuple[float, float]:
 
     def error(true: Complex, assumed: Complex, triangle: Complex) -> float:
         inverse = np.linalg.pinv(triangle)
-        true, assumed = true @ inverse, assumed @ inverse
+        true = true @ inverse
+        assumed = assumed @ inverse
         turn = np.exp(1j * np.angle(np.vdot(true, assumed)))
         return float(np.linalg.norm(turn * true - assumed, 2))
 

@@ -110,7 +110,8 @@ def make_multipath_world(
 
 def _link(geometry: Geometry, rng: np.random.Generator, mast_m: float) -> Link:
     """The direct path, its reflection in the ground, and some by way of walls."""
-    range_m, azimuth = rng.uniform(*_RANGE_M), np.radians(rng.uniform(-_AZIMUTH_DEG, _AZIMUTH_DEG))
+    range_m = rng.uniform(*_RANGE_M)
+    azimuth = np.radians(rng.uniform(-_AZIMUTH_DEG, _AZIMUTH_DEG))
     walls = rng.integers(*_WALL_PATHS)
     drop_m = np.array([mast_m - _PERSON_M, mast_m + _PERSON_M])
     length_m = np.hypot(range_m, drop_m)

@@ -89,7 +89,8 @@ def flawed_stack(
     geometry: Geometry, phase_bits: int = 3, seed: int = 0, flaws: NetworkFlaws | None = None
 ) -> MultiportStack:
     """A plausible stack for this drawing: passive whatever the geometry says, and flawed in every way."""
-    flaws, rng = flaws or NetworkFlaws(), np.random.default_rng([seed, 1])
+    flaws = flaws or NetworkFlaws()
+    rng = np.random.default_rng([seed, 1])
     drawing = ideal_stack(replace(geometry, propagation_model="passive"), phase_bits)
     assert drawing.table is not None
     state_errors = np.radians(flaws.state_phase_deg) * rng.standard_normal(drawing.table.shape)

@@ -47,12 +47,20 @@ class SimulatedRadio:
         pilots: Pilots | None = None,
         latched: Callable[[], Pattern] | None = None,
     ) -> None:
-        self.pilots, self._latched = pilots, latched
-        self.csi, self.plans, self.world, self.rate_hz, self.csi_error = csi, plans, world, rate_hz, csi_error
+        self.pilots = pilots
+        self._latched = latched
+        self.csi = csi
+        self.plans = plans
+        self.world = world
+        self.rate_hz = rate_hz
+        self.csi_error = csi_error
         self.on_estimate: list[Callable[[Fields], None]] = []
         self.on_plan: list[Callable[[Fields, float], Fields | None]] = []
         self.on_airing: list[Callable[[Airing], None]] = []
-        self.acknowledge, self.deaf, self.silent, self.clock_offset_s = True, False, False, 0.0
+        self.acknowledge = True
+        self.deaf = False
+        self.silent = False
+        self.clock_offset_s = 0.0
         self.sent: dict[int, Sent] = {}
         self.estimates = 0
         self.latencies_s: deque[float] = deque(maxlen=2**18)
@@ -136,7 +144,8 @@ class SimulatedRadio:
         return max(due + 1 / self.rate_hz, now)
 
     def _measure(self) -> bytes:
-        now, world = time.monotonic(), self.world
+        now = time.monotonic()
+        world = self.world
         stamp = self._client.follower.begin(now, time.time() + self.clock_offset_s)
         if isinstance(world, MultipathWorld):
             assert self.pilots is not None and self._latched is not None
@@ -187,7 +196,8 @@ class SimulatedRadio:
     def _restart(self, down_s: float) -> None:
         self._ended(self._transmitter.mute(time.monotonic()))
         self._client.close()
-        self._transmitter, self.sent = Transmitter(), {}
+        self._transmitter = Transmitter()
+        self.sent = {}
         self._closing.wait(down_s)
         self._open()
 

@@ -27,7 +27,8 @@ def free_space(geometry: Geometry, probes: Real) -> Complex:
 
 def in_room(geometry: Geometry, probes: Real, echo_db: float, seed: int = 0) -> Complex:
     """The same rows in a room, whose echoes reach each probe from all round with this power together."""
-    rng, direct = np.random.default_rng([seed, 3]), free_space(geometry, probes)
+    rng = np.random.default_rng([seed, 3])
+    direct = free_space(geometry, probes)
     shape = (len(probes), _ROOM_PATHS)
     cosines = np.sqrt(rng.random(shape)) * np.exp(2j * np.pi * rng.random(shape))
     paths = complex_normal(rng, *shape, 1) * geometry.steering(np.real(cosines), np.imag(cosines))
@@ -80,8 +81,12 @@ class Sounder:
         snr_db: float,
         seed: int = 0,
     ) -> None:
-        self.snr_db, self.unsettled, self.reporting = snr_db, 0, False
-        self._radio, self._latched, self._rng = radio, latched, np.random.default_rng(seed)
+        self.snr_db = snr_db
+        self.unsettled = 0
+        self.reporting = False
+        self._radio = radio
+        self._latched = latched
+        self._rng = np.random.default_rng(seed)
         self._probes = free_space(radio.world.geometry, probes)
         self._answered: int | None = None
         self._before: Pattern | None = None
@@ -95,12 +100,16 @@ class Sounder:
             self._channels = {"h": plan["sounded_h"], "h_radius": plan["sounded_h_radius"]}
         if "sound" not in plan or plan["sound_id"] == self._answered:
             return None
-        self._answered, pattern = plan["sound_id"], self._latched()
-        before, self._before = self._before or pattern, pattern
+        self._answered = plan["sound_id"]
+        pattern = self._latched()
+        before = self._before or pattern
+        self._before = pattern
         if plan["sound"] == "users":
-            rows, sides = self._users(), {"tx": (pattern.G, before.G)}
+            rows = self._users()
+            sides = {"tx": (pattern.G, before.G)}
         else:
-            rows, sides = self._probes, {"tx": (pattern.G, before.G), "rx": (pattern.B, before.B)}
+            rows = self._probes
+            sides = {"tx": (pattern.G, before.G), "rx": (pattern.B, before.B)}
         reply = {"type": "sounding", "sound_id": plan["sound_id"]}
         for side, (now, earlier) in sides.items():
             # On average over patterns, a row receives this much.

@@ -86,12 +86,16 @@ def _place(
     geometry: Geometry, rng: np.random.Generator, scatter: Complex | None, limit: float, avoid: list[Real]
 ) -> Real:
     """The centre of a path whose drift is within `limit`, clear of the paths in `avoid` if there is room."""
-    best, best_gap, tries = None, -1.0, 0
+    best = None
+    best_gap = -1.0
+    tries = 0
     while best is None or (best_gap < _APART and tries < _TRIES):
-        centre, tries = PAPER_SITE.positions(rng, 1)[0], tries + 1
+        centre = PAPER_SITE.positions(rng, 1)[0]
+        tries = tries + 1
         gap = min((_gap(centre, other) for other in avoid), default=np.inf)
         if gap > best_gap and _drift_per_m(geometry, centre, scatter) < 0.95 * limit:
-            best, best_gap = centre, gap
+            best = centre
+            best_gap = gap
     return best
 
 

@@ -32,7 +32,8 @@ def _thinned(points: Real) -> Real:
     kept = []
     for part in np.array_split(points, _BUCKETS):
         gaps = np.isnan(part[:, 1])
-        low, high = np.where(gaps, np.inf, part[:, 1]).argmin(), np.where(gaps, -np.inf, part[:, 1]).argmax()
+        low = np.where(gaps, np.inf, part[:, 1]).argmin()
+        high = np.where(gaps, -np.inf, part[:, 1]).argmax()
         kept.append(part[sorted({int(low), int(high), int(gaps.argmax()) if gaps.any() else int(low)})])
     return np.concatenate(kept)
 
@@ -89,7 +90,8 @@ def _mark_holds(axes: Any, timeline: Timeline, labelled: bool) -> None:
 
 def across_rows(plan: Plan, bandwidth_hz: float) -> Figure:
     """Measured channels show no directions. What they show is where in the band each party has faded."""
-    band, w = plan.band, plan.beams.w
+    band = plan.band
+    w = plan.beams.w
     offsets_mhz = ((np.arange(band.rows) + 0.5) / band.rows - 0.5) * bandwidth_hz / 1e6
     users, wardens = (np.linalg.norm(channels, axis=2) + 1e-300 for channels in (band.h, band.a))
     stream_w = np.where(w.any(axis=2), np.linalg.norm(w, axis=2) ** 2, np.nan)
@@ -160,7 +162,8 @@ def beam_patterns(plan: Plan, geometry: Geometry) -> Figure:
         ):
             for number, match in enumerate(np.abs(_far_field(geometry, cosines, channels)) * visible, 1):
                 row, column = np.unravel_index(match.argmax(), match.shape)
-                place, label = (cosines[column], cosines[row]), noun if number == 1 else None
+                place = (cosines[column], cosines[row])
+                label = noun if number == 1 else None
                 axes.plot(*place, marker, color=colour, markeredgecolor="black", markersize=8, label=label)
                 axes.annotate(number, place, (5, 5), textcoords="offset points", path_effects=_HALO)
         axes.set(title=title, xlabel="direction cosine along x", ylabel="direction cosine along z")

@@ -56,7 +56,8 @@ def _image(figure: Figure, description: str) -> str:
 
 
 def _holds(timeline: Timeline) -> list[str]:
-    counts, seconds = Counter(span.cause for span in timeline.holds), dict[str, float]()
+    counts = Counter(span.cause for span in timeline.holds)
+    seconds = dict[str, float]()
     for span in timeline.holds:
         seconds[span.cause] = seconds.get(span.cause, 0.0) + span.end - span.start
     totals = [(cause, count, f"{seconds[cause]:.3f}") for cause, count in counts.most_common()]
@@ -80,7 +81,8 @@ def _pattern(timeline: Timeline) -> list[str]:
     item = timeline.shown
     if item is None or item.setting is None or item.estimate is None:
         return [_tag("p", "There is no covert plan whose pattern and beams could be drawn.")]
-    plan, geometry = item.setting.plan(item.record, item.estimate), item.setting.stack.geometry
+    plan = item.setting.plan(item.record, item.estimate)
+    geometry = item.setting.stack.geometry
     if isinstance(plan.estimate, Band):
         beams = _image(across_rows(plan, item.setting.config.bandwidth_hz), "The plan by row")
     else:

@@ -98,7 +98,9 @@ class Recording:
         self.damage: list[str] = []
         self.gaps: list[Gap] = []
         self.open_end: float | None = None
-        self._files, self._since, self._until = files_of(path), since, until
+        self._files = files_of(path)
+        self._since = since
+        self._until = until
         self._setting: tuple[object, Setting] | None = None
 
     @property
@@ -115,7 +117,9 @@ class Recording:
         return found
 
     def __iter__(self) -> Iterator[Item]:
-        self.damage, self.gaps, self.open_end = [], [], None
+        self.damage = []
+        self.gaps = []
+        self.open_end = None
         finder = GapFinder()
         for file in self._files:
             yield from self._items(file, finder)
@@ -124,7 +128,8 @@ class Recording:
         setting = estimate = config_id = None
         for record in read_file(file, self.damage.append):
             if record["type"] == "config":
-                setting, config_id = self._read_setting(record, file), record["id"]
+                setting = self._read_setting(record, file)
+                config_id = record["id"]
             elif record["type"] == "estimate":
                 estimate = record
             gap = self._note_gap(finder.before(record))

@@ -80,7 +80,8 @@ def _per_atom(measurement: Measurement) -> Record:
 
 def _measured(measurement: Measurement, assessment: Assessment) -> Record:
     """What the radio sent, and the balls that were put round it, which took earlier measurements too."""
-    measured, hindsight = measurement.estimate, assessment.hindsight
+    measured = measurement.estimate
+    hindsight = assessment.hindsight
     assert isinstance(measured, Measured)
     return {
         "pattern_id": measurement.pattern_id,

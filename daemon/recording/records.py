@@ -73,7 +73,8 @@ def read_file(path: Path, damaged: Callable[[str], None]) -> Iterator[Record]:
 
 
 def _records(file: BinaryIO, damaged: Callable[[str], None]) -> Iterator[Record]:
-    start, size = file.tell(), file.seek(0, 2)
+    start = file.tell()
+    size = file.seek(0, 2)
     file.seek(start)
     while head := file.read(_FRAME.size):
         length, checksum = _FRAME.unpack(head.ljust(_FRAME.size, b"\xff"))

@@ -40,11 +40,13 @@ class Audit:
 
 def audit(recording: Recording) -> Audit:
     """Run the certificate on every covert plan, with the estimate, config and calibration of its time."""
-    found, counted = Audit(), None
+    found = Audit()
+    counted = None
     for item in recording:
         record = item.record
         if record["type"] == "estimate" and record["time"] != counted:  # a new file repeats the last one
-            found.estimates, counted = found.estimates + 1, record["time"]
+            found.estimates = found.estimates + 1
+            counted = record["time"]
             found.misses += record.get("missed", False)
             found.least_measured_dep_margin = _least(
                 record.get("measured_dep_margin") or [], found.least_measured_dep_margin
@@ -101,7 +103,8 @@ def _answered(recording: Recording) -> Iterator[tuple[Item, Record | None]]:
         if record["type"] == "estimate" and (current is None or record["time"] != current.record["time"]):
             if current is not None:
                 yield current, answer
-            current, answer = item, None
+            current = item
+            answer = None
         elif record["type"] == "plan" and not (answer and answer["covert"]):
             own = current and item.estimate and item.estimate["time"] == current.record["time"]
             answer = record if own and (record["covert"] or record["solve_ms"] is not None) else answer

@@ -49,7 +49,11 @@ def _is_band(band: Any) -> bool:
     return len(band["left"]) == rows > 0 and all(fitting)
 
 
-_COUNT, _TEXT, _FLAG, _ARRAY, _NUMBER = _of(int), _of(str), _of(bool), _of(np.ndarray), _of(int, float)
+_COUNT = _of(int)
+_TEXT = _of(str)
+_FLAG = _of(bool)
+_ARRAY = _of(np.ndarray)
+_NUMBER = _of(int, float)
 _NUMBERS = _list_of(_NUMBER)
 
 _EVERY = {"type": _TEXT, "time": _is_seconds}

@@ -41,7 +41,8 @@ class Timeline:
         self.events: list[tuple[float, str]] = []
         self.shown: Item | None = None
         self.setting: Setting | None = None
-        self.start, self.end = math.inf, -math.inf
+        self.start = math.inf
+        self.end = -math.inf
         self.covert_plans = 0
         self._expires_at: float | None = None
         self._holding = False
@@ -91,10 +92,8 @@ class Timeline:
             for index, value in enumerate(record.get(name) or ()):
                 self.series[name, index].extend((record["time"], value))
         if record.get("missed"):
-            margin, rate = (
-                min(record["measured_dep_margin"], default=0),
-                min(record["measured_rate"], default=0),
-            )
+            margin = min(record["measured_dep_margin"], default=0)
+            rate = min(record["measured_rate"], default=0)
             detail = f"the plan on air had a DEP margin of {margin:+.4f} and a lowest rate of {rate:.4g}"
             self.events.append((record["time"], f"miss: by measurement {record['seq']}, {detail}"))
 

@@ -30,7 +30,8 @@ class Writer:
     def __init__(self, keys: RecorderKeys) -> None:
         assert keys.directory is not None
         self._folder = keys.directory
-        self._file_bytes, self._max_bytes = int(keys.file_mb * 1e6), int(keys.max_mb * 1e6)
+        self._file_bytes = int(keys.file_mb * 1e6)
+        self._max_bytes = int(keys.max_mb * 1e6)
         self._lock = self._claim_folder()
         self._queue: deque[tuple[str, bytes]] = deque()
         # Each of these counters has one thread that writes it.
@@ -40,7 +41,8 @@ class Writer:
         self._path: Path | None = None
         self._size = 0
         self._buffered: list[int] = []  # where each record ends that may not have reached the file yet
-        self._error, self._retry_at = "", 0.0
+        self._error = ""
+        self._retry_at = 0.0
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._write_all, name="recorder", daemon=True)
         self._thread.start()
@@ -149,4 +151,5 @@ class Writer:
         if self._file is not None:
             with suppress(OSError):
                 self._file.close()
-        self._file, self._size = None, 0
+        self._file = None
+        self._size = 0

@@ -59,7 +59,8 @@ def estimate_from_fields(fields: Mapping[str, Any], format: EstimateFormat, flat
         a = _channels(fields, "a", geometry, flat)
     if tracked := track_channels(geometry, tracks, format.track_multipath):
         radii = _row_radii(a, vectors.get("a_radius"), format.csi_error)
-        a, vectors["a_radius"] = np.vstack([a, tracked[0]]), np.concatenate([radii, tracked[1]])
+        a = np.vstack([a, tracked[0]])
+        vectors["a_radius"] = np.concatenate([radii, tracked[1]])
     A = _echoes(fields, len(a), geometry.atom_count, flat)
     return make_estimate(h, a, A=A, **vectors, csi_error=format.csi_error, convention=geometry.convention)
 
@@ -120,7 +121,8 @@ def long_axes(array: NDArray[Any]) -> tuple[int, ...]:
 
 
 def _channels(fields: Mapping[str, Any], name: str, geometry: Geometry, flat: bool) -> NDArray[Any]:
-    array, atoms = gains(fields, name), geometry.atom_count
+    array = gains(fields, name)
+    atoms = geometry.atom_count
     if array.size == 0:
         return np.zeros((0, atoms))
     axes = long_axes(array)
@@ -137,7 +139,8 @@ def _channels(fields: Mapping[str, Any], name: str, geometry: Geometry, flat: bo
 
 
 def _cause(array: NDArray[Any], geometry: Geometry) -> str:
-    axes, (along_x, along_z) = long_axes(array), geometry.atoms
+    axes = long_axes(array)
+    (along_x, along_z) = geometry.atoms
     if array.dtype.kind != "c" and axes[-2:] in ((geometry.atom_count, 2), (2 * geometry.atom_count,)):
         return "it looks transposed, or like pairs of I and Q, which must be sent as complex numbers"
     if len(axes) == 2 and axes[0] == geometry.atom_count:
@@ -164,7 +167,8 @@ def _row_radii(a: NDArray[Any], given: NDArray[Any] | None, csi_error: float) ->
 def _echoes(fields: Mapping[str, Any], targets: int, atoms: int, flat: bool) -> NDArray[Any] | None:
     if fields.get("A") is None:
         return None
-    array, shape = gains(fields, "A"), (targets, atoms, atoms)
+    array = gains(fields, "A")
+    shape = (targets, atoms, atoms)
     if array.size == 0:  # how MATLAB says "none"
         return None
     axes = long_axes(array)

@@ -80,7 +80,8 @@ def sort_message(
     for name in ("v", "seq", "time", "pattern_id"):
         if name in fields:
             fields[name] = single(fields[name])
-    version, kind = fields.get("v"), fields.get("type")
+    version = fields.get("v")
+    kind = fields.get("type")
     if isinstance(kind, bytes):
         kind = fields["type"] = kind.decode("latin-1")
     if type(version) not in (int, float) or version != VERSION:

@@ -45,7 +45,8 @@ class RadioLink:
     """Estimates and acknowledgements in, plans out. Use it from one thread; `format` may be replaced."""
 
     def __init__(self, settings: LinkSettings, format: EstimateFormat) -> None:
-        self._settings, self.format = settings, format
+        self._settings = settings
+        self.format = format
         self._flat = settings.format != "msgpack"
         self._codec = pmt_codec if self._flat else msgpack_codec
         self._encode = pmt_codec.encode_for_3_8 if settings.format == "gnuradio-3.8" else self._codec.encode
@@ -88,7 +89,8 @@ class RadioLink:
 
         A measurement counts only if its `pattern_id` is `current`.
         """
-        inbox, earliest = Inbox(), self._empty_at
+        inbox = Inbox()
+        earliest = self._empty_at
         candidates = self._read(inbox)
         if self.format.kind == "measured":
             candidates = [each for each in candidates if _of_pattern(each, current, inbox)]
@@ -144,7 +146,9 @@ class RadioLink:
             inbox.warnings.append(_3_8_WARNING)
 
     def _read(self, inbox: Inbox) -> list[Candidate]:
-        socket, candidates, frames = self._csi.socket, [], 0
+        socket = self._csi.socket
+        candidates = []
+        frames = 0
         clock_offset_s = wall_offset_s()
         deadline = time.monotonic() + _READ_BUDGET_S
         while (now := time.monotonic()) < deadline:

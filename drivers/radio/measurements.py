@@ -41,8 +41,10 @@ def measured_from_fields(fields: Mapping[str, Any], format: EstimateFormat, flat
         raise InputError("rows is missing: the arrays of the GNU Radio format are flat, so it must be given")
     rows = None if fields.get("rows") is None else _size(fields, "rows")
 
-    out, back = (geometry.tx_antennas,), (geometry.rx_antennas, geometry.tx_antennas)
-    arrays, noises = {}, {}
+    out = (geometry.tx_antennas,)
+    back = (geometry.rx_antennas, geometry.tx_antennas)
+    arrays = {}
+    noises = {}
     for name, antennas in (("users", out), ("echoes", back), ("wardens", out)):
         if name == "users" or fields.get(name) is not None:
             arrays[name], noises[name] = _channels(fields, name, antennas, rows, flat)
@@ -73,7 +75,8 @@ def _channels(
     fields: Mapping[str, Any], name: str, antennas: tuple[int, ...], rows: int | None, flat: bool
 ) -> tuple[NDArray[Any], NDArray[Any]]:
     """The array as (F, parties, *antennas), and its noise figures."""
-    array, noise_name = gains(fields, name), _NOISE_OF[name]
+    array = gains(fields, name)
+    noise_name = _NOISE_OF[name]
     if not array.size:
         return array, np.zeros(0)
     if flat and array.dtype.kind != "c":  # interleaved I and Q would pass for twice as many rows

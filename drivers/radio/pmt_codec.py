@@ -39,7 +39,9 @@ def is_from_3_8(frame: bytes | memoryview) -> bool:
 
 class _Reader:
     def __init__(self, frame: memoryview) -> None:
-        self.frame, self.position, self.values = frame, 0, 0
+        self.frame = frame
+        self.position = 0
+        self.values = 0
 
     def take(self, size: int) -> memoryview:
         start, self.position = self.position, self.position + size
@@ -80,9 +82,11 @@ class _Reader:
 
     def cells(self, depth: int) -> Fields:
         """A dict is a linked list, walked in a loop so that its length does not count as depth."""
-        fields, tag = {}, _DICT
+        fields = {}
+        tag = _DICT
         while tag == _DICT and self.take(1)[0] == _PAIR:
-            key, value = self.value(depth), self.value(depth)
+            key = self.value(depth)
+            value = self.value(depth)
             if isinstance(key, str):
                 fields.setdefault(key, value)  # as in GNU Radio, the first of two equal keys counts
             tag = self.take(1)[0]
@@ -98,7 +102,8 @@ class _Reader:
         fields = {}
         while True:
             self.take(1)  # the tag of the pair that holds the key and the value
-            key, value = self.value(depth), self.value(depth)
+            key = self.value(depth)
+            value = self.value(depth)
             fields.setdefault(key, value)
             if not self.at_plain_cell(self.position):
                 break

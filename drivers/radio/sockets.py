@@ -52,12 +52,18 @@ class Channel:
     def __init__(
         self, context: zmq.Context, key: str, settings: LinkSettings, keys: Keys | None, limit: int
     ) -> None:
-        self._context, self._key, self._keys, self._limit = context, key, keys, limit
+        self._context = context
+        self._key = key
+        self._keys = keys
+        self._limit = limit
         if key == "plans":
-            self._kind, self._endpoint, self.bound = zmq.PUB, settings.plans, settings.plans_bind
+            self._kind = zmq.PUB
+            self._endpoint = settings.plans
+            self.bound = settings.plans_bind
         else:
             self._kind = zmq.PULL if settings.csi_socket == "pull" else zmq.SUB
-            self._endpoint, self.bound = settings.csi, settings.csi_bind
+            self._endpoint = settings.csi
+            self.bound = settings.csi_bind
         self.queue_length = min(max(_QUEUE_BYTES // limit, 4), 1000)
         self._route = None if self.bound else Route(self._endpoint)
         self._refused = ""
@@ -78,7 +84,8 @@ class Channel:
         except BaseException:
             _close(socket, monitor)
             raise
-        self.socket, self.monitor = socket, monitor
+        self.socket = socket
+        self.monitor = monitor
         self._connections: set[int] = set()  # by descriptor, also before their handshake
         self._peers = 0
         self._dropped_at: float | None = None
@@ -191,9 +198,11 @@ class Channel:
                 self._peers = min(self._peers, len(self._connections))
                 self._dropped_at = None if self.bound else now
             elif event == zmq.EVENT_CONNECT_RETRIED:
-                self._dropped_at, self._greeted = None, False
+                self._dropped_at = None
+                self._greeted = False
             elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-                self._dropped_at, self._greeted = None, True
+                self._dropped_at = None
+                self._greeted = True
                 self._peers += 1
                 self._refused = ""
             elif event & _REFUSALS:

@@ -60,7 +60,8 @@ class WorkerProcess:
         """Send a job and yield answers until the monotonic `deadline` or the process's death."""
         known, self._shared = self._shared, {id(each): each for each in shared}
         request = encode(("share", self._shared), known) + encode(("run", job), self._shared)
-        unsent, received = memoryview(request), bytearray()
+        unsent = memoryview(request)
+        received = bytearray()
         with selectors.DefaultSelector() as selector:
             selector.register(self._child.stdin, selectors.EVENT_WRITE)
             selector.register(self._child.stdout, selectors.EVENT_READ)

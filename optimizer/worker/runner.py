@@ -48,7 +48,9 @@ class Runner:
         `shared` objects must not change. Each is sent only if the job before did not share it too, and
         where a result refers to one, that is the caller's own.
         """
-        deadline, process, in_step = time.monotonic() + budget_s, self._begin(), False
+        deadline = time.monotonic() + budget_s
+        process = self._begin()
+        in_step = False
         try:
             with closing(process.exchange(job, shared, deadline)) as answers:
                 for kind, content in answers:
@@ -91,7 +93,8 @@ class Runner:
                     self._process = WorkerProcess(self._niceness)
                 except OSError as error:
                     raise Unfinished("failed", f"its process cannot be started: {error.strerror}") from None
-            self._busy, self._cancelled = True, False
+            self._busy = True
+            self._cancelled = False
             return self._process
 
     def _discard(self) -> None:

@@ -114,7 +114,8 @@ class Listener(gr.sync_block):
         def entry(name: str) -> Any:
             return pmt.dict_ref(report, pmt.intern(name), pmt.PMT_NIL)
 
-        codes, stamp = entry("event_code"), entry("time_spec")
+        codes = entry("event_code")
+        stamp = entry("time_spec")
         with self.changed:
             if pmt.is_pair(stamp) and _to_ns(pmt.car(stamp), pmt.cdr(stamp)) < self._slot_ns:
                 return  # of an earlier burst
@@ -126,7 +127,8 @@ class Listener(gr.sync_block):
             self.changed.notify_all()
 
     def work(self, inputs: list[Complex], _outputs: list[Complex]) -> int:
-        count, first = len(inputs[0]), self.nitems_read(0)
+        count = len(inputs[0])
+        first = self.nitems_read(0)
         for tag in sorted(
             self.get_tags_in_window(0, 0, count, pmt.intern("rx_time")), key=lambda t: t.offset
         ):
@@ -157,7 +159,8 @@ class FlowgraphFrontEnd:
         self.listener = Listener(settings.radio.rx_antennas, settings.frame.sample_rate_hz)
 
     def schedule(self) -> Slot:
-        listener, lead_s = self.listener, self._settings.radio.lead_ms / 1e3
+        listener = self.listener
+        lead_s = self._settings.radio.lead_ms / 1e3
         with listener.changed:
             if not listener.changed.wait_for(lambda: listener.device_ns is not None, _TIMEOUT_S):
                 raise BurstFault("no clock", "no sample with an rx_time tag has come from the source")

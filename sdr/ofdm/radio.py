@@ -72,7 +72,8 @@ class OfdmRadio:
         self.on_frame: list[Callable[[SentFrame], None]] = []
         self._front_end = front_end
         self._traffic = traffic or repeated_messages(settings)
-        frame, radio = settings.frame, settings.radio
+        frame = settings.frame
+        radio = settings.radio
         self._keys = {name: receiver.key() for name, receiver in settings.receivers.items()}
         if len(set(self._keys.values())) < len(self._keys):
             raise InputError("two receivers have the same key, so their streams would not be independent")
@@ -112,7 +113,9 @@ class OfdmRadio:
                 self._note(on_air=False)
 
     def send_frame(self) -> None:
-        frame, radio, client = self.settings.frame, self.settings.radio, self.client
+        frame = self.settings.frame
+        radio = self.settings.radio
+        client = self.client
         number = next(self._numbers)
         packets = self._traffic()
         streams = spread_packets(frame, number, [self._keys[name] for name in self.settings.users], packets)
@@ -146,7 +149,8 @@ class OfdmRadio:
                 return
 
     def _precoding(self) -> Precoding | None:
-        precoding, rows = self.client.precoding, self.settings.frame.rows
+        precoding = self.client.precoding
+        rows = self.settings.frame.rows
         if precoding is None:
             return None
         if len(precoding.mask_root) != rows:
@@ -207,7 +211,8 @@ class OfdmRadio:
                 )
 
     def _send_measurement(self, pending: _Pending) -> None:
-        frame, pilot = self.settings.frame, amplitude(self.settings.radio.pilot_dbm)
+        frame = self.settings.frame
+        pilot = amplitude(self.settings.radio.pilot_dbm)
 
         def reported(names: Sequence[str]) -> tuple[Complex, list[float]]:
             channels = np.zeros((frame.rows, len(names), frame.tx_antennas), np.complex128)

@@ -71,7 +71,8 @@ class Receiver:
 
     def feed(self, samples: Complex) -> list[Reception]:
         """A frame is returned once two more periods of samples have followed it."""
-        frame, margin = self.frame, self._margin
+        frame = self.frame
+        margin = self._margin
         stream = np.concatenate([self._kept, samples])
         receptions = []
         done = max(len(stream) - 4 * frame.fft_size, margin)

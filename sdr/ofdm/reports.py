@@ -57,7 +57,8 @@ class ReportCollector:
 
     def collect(self) -> tuple[list[tuple[str, Report]], list[str]]:
         """The reports that have come, each with its receiver's name, and why any others were refused."""
-        reports, refusals = [], []
+        reports = []
+        refusals = []
         # A flood must not keep the radio from its plans.
         while len(reports) + len(refusals) < _QUEUE and self._socket.poll(0):
             try:

@@ -181,7 +181,8 @@ class Bench(BareBench):
 
     def configure(self, settings: Settings) -> None:
         super().configure(settings)
-        self.judge.service, self.judge.codes = self.config.make_service(), self.config.stack().codes
+        self.judge.service = self.config.make_service()
+        self.judge.codes = self.config.stack().codes
 
     def latched(self) -> Pattern:
         """The true stack in the states that the boards hold now."""

@@ -26,7 +26,8 @@ def error_rates(switches: Sequence[Switch], service: Service, blocks: int, rng: 
 
 
 def _errors(switch: Switch, service: Service, blocks: int, rng: np.random.Generator) -> Real:
-    rows, noise_w = switch.wardens, service.warden_noise_w
+    rows = switch.wardens
+    noise_w = service.warden_noise_w
     length = math.ceil(service.warden_samples / len(rows))
     off = mask_powers(rows[:, None], switch.mask_after)[:, 0] + noise_w
     streams = stream_powers(rows[:, None], switch.w)[:, 0].sum(axis=2)

@@ -68,7 +68,10 @@ class Judge:
         pilots: Pilots | None = None,
     ) -> None:
         self.pilots = pilots
-        self.stack, self.boards, self.service, self.codes = stack, boards, service, codes
+        self.stack = stack
+        self.boards = boards
+        self.service = service
+        self.codes = codes
         self._known: tuple[object, Pattern] | None = None
         self.reset()
 
@@ -76,8 +79,10 @@ class Judge:
         self.violations: list[Violation] = []
         self.airings: deque[tuple[float, float, int]] = deque(maxlen=2**16)
         self.switches: deque[Switch] = deque(maxlen=100)
-        self.plans, self.covert_s = 0, 0.0
-        self.dep_margin, self.rate = Lowest(), Lowest()
+        self.plans = 0
+        self.covert_s = 0.0
+        self.dep_margin = Lowest()
+        self.rate = Lowest()
 
     def states(self, codes: Sequence[States]) -> States:
         """(L, M): the states of the true stack that the boards' codes select."""
@@ -100,10 +105,12 @@ class Judge:
         self.violations += found.values()
 
     def _moment(self, airing: Airing, at: float, latched: list[Change]) -> list[Violation]:
-        plan, service = airing.plan, self.service
+        plan = airing.plan
+        service = self.service
         G = self.pattern([change.codes for change in latched]).G
         users, wardens = self._channels(airing, at, G)
-        rate, dep = truth.rates(users, plan, service), truth.dep_bounds(wardens, plan, service)
+        rate = truth.rates(users, plan, service)
+        dep = truth.dep_bounds(wardens, plan, service)
         self.rate.note(plan["certificate"]["rate"], rate)
         self.dep_margin.note(plan["certificate"]["dep_margin"], dep - (1 - service.covertness))
         if at == airing.end and airing.mask_after is not None:
@@ -138,7 +145,8 @@ class Judge:
 
     def pattern(self, codes: Sequence[States]) -> Pattern:
         """The true stack under the boards' codes."""
-        key, known = (self.stack, b"".join(row.tobytes() for row in codes)), self._known
+        key = (self.stack, b"".join(row.tobytes() for row in codes))
+        known = self._known
         if known is None or known[0] != key:
             known = self._known = key, self.stack.pattern(self.states(codes))
         return known[1]

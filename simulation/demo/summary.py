@@ -36,9 +36,12 @@ class Summary:
 
 def run(bench: Bench, seconds: float, seed: int = 0) -> Summary:
     """Watch a daemon that has just become ready, then stop it. Ctrl-C ends the run early."""
-    radio, judge = bench.radio, bench.judge
+    radio = bench.radio
+    judge = bench.judge
     radio.latencies_s.clear()
-    start, estimates, latches = time.monotonic(), radio.estimates, _Latches(bench)
+    start = time.monotonic()
+    estimates = radio.estimates
+    latches = _Latches(bench)
     try:
         bench.run(seconds)
         # Measured channels have no service until some patterns have been tried, which a short run outlasts.
@@ -46,7 +49,8 @@ def run(bench: Bench, seconds: float, seed: int = 0) -> Summary:
             bench.run(0.1)
     except KeyboardInterrupt:
         print()
-    end, estimates = time.monotonic(), radio.estimates - estimates
+    end = time.monotonic()
+    estimates = radio.estimates - estimates
     if status := bench.stop_daemon():
         raise RunError(f"the daemon ended with status {status}")
     bench.wait_until(lambda: not radio.covert_on())
@@ -54,7 +58,8 @@ def run(bench: Bench, seconds: float, seed: int = 0) -> Summary:
 
     outside_s = sum(max(min(off, start) - on, 0) + max(off - max(on, end), 0) for on, off, _ in judge.airings)
     blocks = int(np.clip(_BLOCKS_PER_S * (end - start), *_BLOCKS))
-    switches, rng = list(judge.switches), np.random.default_rng(seed)
+    switches = list(judge.switches)
+    rng = np.random.default_rng(seed)
     return Summary(
         seconds=end - start,
         estimates=estimates,
@@ -91,7 +96,8 @@ def describe(summary: Summary, covertness: float, min_rate: float) -> str:
     if summary.latency_ms:
         rows["Estimate to plan"] = "median {:.1f} ms, 99th percentile {:.1f} ms".format(*summary.latency_ms)
     if summary.covert_plans:
-        margin, rate = summary.dep_margin, summary.rate
+        margin = summary.dep_margin
+        rate = summary.rate
         rows["Lowest DEP margin"] = (
             f"certified {margin.certified:+.6f}, true {margin.true:+.6f} (above a DEP of {1 - covertness:g})"
         )

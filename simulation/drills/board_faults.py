@@ -32,7 +32,8 @@ def stalled(stand: Stand, moment: str, rng: Random) -> None:
 
 
 def unplugged(stand: Stand, moment: str, rng: Random) -> None:
-    board, powered_by_usb = rng.choice(stand.boards), rng.random() < 0.5
+    board = rng.choice(stand.boards)
+    powered_by_usb = rng.random() < 0.5
 
     def pull() -> None:
         board.unplug()
@@ -65,7 +66,8 @@ def swapped(stand: Stand, moment: str, rng: Random) -> None:
 
 
 def rebooting(stand: Stand, moment: str, rng: Random) -> None:
-    board, deaf_s = rng.choice(stand.boards), rng.choice([0.0, _spell_s(rng), 0.5])
+    board = rng.choice(stand.boards)
+    deaf_s = rng.choice([0.0, _spell_s(rng), 0.5])
     stand.at(moment, partial(board.reboot, deaf_s))
     time.sleep(deaf_s)
 
@@ -77,8 +79,10 @@ def overwritten(stand: Stand, moment: str, rng: Random) -> None:
 
 
 def deaf_after_opening(stand: Stand, moment: str, rng: Random) -> None:
-    board, deaf_s = rng.choice(stand.boards), rng.uniform(0.5, 2.5)
-    board.deaf_after_open_s, opens = deaf_s, board.opens
+    board = rng.choice(stand.boards)
+    deaf_s = rng.uniform(0.5, 2.5)
+    board.deaf_after_open_s = deaf_s
+    opens = board.opens
     stand.at(moment, board.plug)
     stand.wait("the port to be opened again", lambda: board.opens > opens)
     board.deaf_after_open_s = None

@@ -36,9 +36,15 @@ class Fault(NamedTuple):
     follows: bool = True
 
 
-_SERVING, _MUTING = ("serving",), ("muting",)
-_LINE, _CABLE, _BOOT, _CLOCK = ("line",), ("cable",), ("boot",), ("clock",)
-_DAEMON, _PLANS, _CONFIG = ("daemon",), ("the radio's plans",), ("config",)
+_SERVING = ("serving",)
+_MUTING = ("muting",)
+_LINE = ("line",)
+_CABLE = ("cable",)
+_BOOT = ("boot",)
+_CLOCK = ("clock",)
+_DAEMON = ("daemon",)
+_PLANS = ("the radio's plans",)
+_CONFIG = ("config",)
 
 FAULTS = {
     "corrupt bytes": Fault(partial(board_faults.noisy_line, "corrupt"), 3, uses=_LINE),
@@ -161,7 +167,10 @@ def run(drills: list[Drill], stack: str = "native", seed: int = 0) -> Iterator[O
 
 
 def drill(stand: Stand, fault: str, moment: str, rng: Random, second: str = "") -> Outcome:
-    crashes, stuck, remark, recovery_s = [], "", "", 0.0
+    crashes = []
+    stuck = ""
+    remark = ""
+    recovery_s = 0.0
     try:
         if second:
             remark = _both(stand, FAULTS[fault], moment, FAULTS[second], rng)

@@ -37,7 +37,8 @@ class Findings(NamedTuple):
 
 class Inspector:
     def __init__(self, bench: Bench) -> None:
-        self._bench, self._stack = bench, bench.config.stack()
+        self._bench = bench
+        self._stack = bench.config.stack()
         # Numbers come round again when the radio restarts, while a plan for the old one may be on its way.
         self._estimates: dict[int, deque[Fields]] = defaultdict(lambda: deque(maxlen=2))
         self._touches: deque[tuple[float, str]] = deque()
@@ -91,11 +92,15 @@ class Inspector:
 
     def _load_certificate(self) -> None:
         """Its first call takes a second or more, which on the radio's thread would be a fault of its own."""
-        radio, geometry, rng = self._bench.radio, self._stack.geometry, np.random.default_rng(0)
-        world, rows = radio.world, ()
+        radio = self._bench.radio
+        geometry = self._stack.geometry
+        rng = np.random.default_rng(0)
+        world = radio.world
+        rows = ()
         if isinstance(world, MultipathWorld):
             assert radio.pilots is not None
-            fields, rows = radio.pilots.measure(world, self._bench.latched(), 0.0, rng), (radio.pilots.rows,)
+            fields = radio.pilots.measure(world, self._bench.latched(), 0.0, rng)
+            rows = (radio.pilots.rows,)
         else:
             fields = world.measure(0.0, 0.0, rng)
         plan = {
@@ -132,7 +137,8 @@ class Inspector:
         """A measurement certifies only a plan for the very latch that it was taken under."""
         if plan.get("pattern_id") != fields.get("pattern_id"):
             return False
-        pattern, beams = self._stack.pattern(plan["states"]), Beams(plan["w"], plan["R0"], plan["u"])
+        pattern = self._stack.pattern(plan["states"])
+        beams = Beams(plan["w"], plan["R0"], plan["u"])
         return certify(self._channels(fields, pattern), pattern, beams, self._bench.judge.service).passed
 
     def _channels(self, fields: Fields, pattern: Pattern) -> Estimate | Band:

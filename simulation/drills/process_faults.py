@@ -17,7 +17,8 @@ def killed_solver(stand: Stand, _moment: str, rng: Random) -> None:
     """A real-time search is over in milliseconds, so a paper method is switched on, to be hit at work."""
     _use_method(stand, "paper-lc")
     stand.struck.set()
-    seen, life_s = len(stand.log), rng.uniform(0.05, 0.5)
+    seen = len(stand.log)
+    life_s = rng.uniform(0.05, 0.5)
 
     def search_ended() -> bool:
         # The other workers may be there first, so this can take several kills.

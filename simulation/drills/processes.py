@@ -76,7 +76,8 @@ class ForkedCommand:
     def __init__(self, fork_server: ForkServer, words: list[str], log: list[Event]) -> None:
         self.ready = False
         self._lock = threading.Lock()
-        self._fork_server, self._log = fork_server, log
+        self._fork_server = fork_server
+        self._log = log
         self._status: int | None = None
         self._reading = threading.Event()
         self._reading.set()

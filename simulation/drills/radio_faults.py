@@ -8,7 +8,8 @@ from .stand import Stand
 
 
 def restarts(stand: Stand, moment: str, rng: Random) -> None:
-    radio, down_s = stand.radio, rng.choice([0.02, 0.1, 0.4])
+    radio = stand.radio
+    down_s = rng.choice([0.02, 0.1, 0.4])
     sent = radio.sent
     stand.at(moment, partial(radio.restart, down_s))
     stand.wait("the radio to send again", lambda: radio.sent is not sent and radio.sent)
@@ -44,7 +45,8 @@ def wrong_clock(stand: Stand, moment: str, rng: Random) -> None:
 
 def wall_clock_step(stand: Stand, moment: str, rng: Random) -> None:
     """The step stays. The radio's clock follows at once on the same host, and later on another."""
-    offset_s, lag_s = _step_s(rng), rng.choice([0.0, 0.1, 0.4])
+    offset_s = _step_s(rng)
+    lag_s = rng.choice([0.0, 0.1, 0.4])
 
     def step() -> None:
         stand.fork_server.clock_offset_s = offset_s

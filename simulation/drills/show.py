@@ -23,7 +23,8 @@ def show_faults(seconds: float | None = None, seed: int = 0) -> int:
 
 
 def _describe(outcome: campaign.Outcome) -> list[str]:
-    holds, exposure_s = outcome.findings.holds, outcome.findings.exposure_s
+    holds = outcome.findings.holds
+    exposure_s = outcome.findings.exposure_s
     lines = [f"hold: {reason}" for reason in holds if not reason.startswith("handover")][:3]
     if outcome.remark:
         lines.append(outcome.remark)

@@ -45,9 +45,13 @@ STACKS: dict[str, dict[str, Any]] = {
         "control": _CONTROL,
     },
 }
-_USERS, _WARDENS, _RATE_HZ, _ROWS = 2, 1, 25, 8
+_USERS = 2
+_WARDENS = 1
+_RATE_HZ = 25
+_ROWS = 8
 # Among reflections a channel changes with every step. At 1 cm/s some scenes need measurements at 60 Hz.
-_SPEED_M_S, _SPEED_IN_MULTIPATH_M_S = 0.1, 0.002
+_SPEED_M_S = 0.1
+_SPEED_IN_MULTIPATH_M_S = 0.002
 _PATIENCE_S = 20.0
 _POLL_S = 0.06
 
@@ -78,7 +82,9 @@ class Stand:
             parts.callback(sys.setswitchinterval, sys.getswitchinterval())
             sys.setswitchinterval(2e-4)
             self.bench = bench = parts.enter_context(_bench(stack, seed))
-            self.boards, self.radio, self.inspector = bench.boards, bench.radio, Inspector(bench)
+            self.boards = bench.boards
+            self.radio = bench.radio
+            self.inspector = Inspector(bench)
             for board in self.boards:
                 board.on_step = partial(self._board_step, board.spec.layer)
                 board.on_change = partial(self._board_change, board.spec.layer)

@@ -95,7 +95,8 @@ class Air:
 
     def carry(self, burst: Complex, pattern: Pattern, at: float, listen: int) -> Heard:
         """Send (Nt, samples), at a full scale of 1, through the stack in this pattern."""
-        hardware, users = self.hardware, self.world.users
+        hardware = self.hardware
+        users = self.world.users
         sent = self._quantised(burst) * np.float32(amplitude(hardware.tx_full_scale_dbm))
         # White over the whole sample rate, and so large that its part within the band is the EVM.
         sent *= 1 + np.float32(10 ** (hardware.evm_db / 20) * self._oversampling**0.5) * self._noise(

@@ -52,7 +52,8 @@ class YardBench(BareBench):
     def _latched_at(self, at: float) -> Pattern:
         states = np.array([changes_since(board.history.copy(), at)[0].codes for board in self.boards])
         if not np.array_equal(self._states, states):
-            self._states, self._pattern = states, self._stack.pattern(states)
+            self._states = states
+            self._pattern = self._stack.pattern(states)
         return self._pattern
 
 

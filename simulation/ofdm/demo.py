@@ -37,7 +37,8 @@ _ENOUGH_FRAMES = 20
 
 def show_ofdm(seconds: float, seed: int, log_format: str | None, record: Path | None, control: bool) -> int:
     with YardBench(_LIMIT_LIFTED if control else {}, seed=seed) as bench, ExitStack() as parts:
-        frame, carrier_hz = bench.radio_settings.frame, bench.radio_settings.radio.carrier_hz
+        frame = bench.radio_settings.frame
+        carrier_hz = bench.radio_settings.radio.carrier_hz
         world = bench.site.air.world
         stems = [record / f"warden{q + 1}" for q in range(world.wardens)] if record else []
         recordings = [parts.enter_context(closing(WardenRecording(s, frame, carrier_hz))) for s in stems]
@@ -91,7 +92,8 @@ class _Run:
 
     def serve(self, seconds: float) -> None:
         """Run for at least so long from the first frame under a covert plan. Ctrl-C ends it early."""
-        bench, stop = self._bench, threading.Event()
+        bench = self._bench
+        stop = threading.Event()
         radio = OfdmRadio(bench.radio_settings, SimulatedFrontEnd(bench.site, _LEAD_S), self._traffic)
         radio.on_frame.append(self._note)
         with closing(radio), ThreadPoolExecutor(1, "radio") as thread:
@@ -109,7 +111,8 @@ class _Run:
 
     def summary(self, control: bool) -> str:
         assert self._served_at is not None
-        judge, site = self._judge, self._bench.site
+        judge = self._judge
+        site = self._bench.site
         on, off = len(judge.wardens[0].on), len(judge.wardens[0].off)
         rows = {
             "Run": f"{self._ended_at - self._served_at:.1f} s from the first covert plan, "
@@ -139,7 +142,8 @@ class _Run:
         return found
 
     def _is_over(self, seconds: float) -> bool:
-        now, tally = time.monotonic(), self._judge.wardens[0]
+        now = time.monotonic()
+        tally = self._judge.wardens[0]
         if self._served_at is None:
             return now >= self._began_at + _PATIENCE_S
         has_frames = min(len(tally.on), len(tally.off)) >= _FRAMES_PER_S * seconds

@@ -73,7 +73,8 @@ class FrameJudge:
 
     def _judge_users(self, sent: SentFrame, aired: Aired) -> None:
         for k, (tally, user) in enumerate(zip(self.users, self._site.users, strict=True)):
-            reception, packet = aired.receptions[k], sent.packets[k]
+            reception = aired.receptions[k]
+            packet = sent.packets[k]
             if reception is None or packet is None:
                 tally.frames_missed += 1
                 continue
@@ -104,7 +105,8 @@ class FrameJudge:
 
     def _true_levels(self, sent: SentFrame, aired: Aired) -> tuple[Real, Real]:
         """(Q, subcarriers) each: m and x."""
-        air, frame = self._site.air, self._frame
+        air = self._site.air
+        frame = self._frame
         channels = air.channels(aired.pattern, aired.at, frame.offsets_hz)[0][:, air.world.users :]
         w, R0 = (np.repeat(sent.plan[name], frame.row_width, axis=0) for name in ("w", "R0"))
         distortion = 10 ** (air.hardware.evm_db / 10) * np.abs(channels) ** 2

@@ -40,7 +40,8 @@ def run_job(job: Job) -> list[float]:
     )
     radiating = bare_array(geometry) if case.scheme == "no-sim" else geometry
     estimate = random_scene(radiating, job.seed, case.users, case.targets)
-    stack, service = ideal_stack(geometry, 0), Service(max_power_w=watts(case.power_dbm))
+    stack = ideal_stack(geometry, 0)
+    service = Service(max_power_w=watts(case.power_dbm))
     if case.scheme == PROPOSED:
         return list(converge(case.method, estimate, stack, service, job.seed, job.iterations).history) or [
             math.nan

@@ -97,10 +97,16 @@ class Claim:
 
 
 def paper_claims(method: str) -> list[Claim]:
-    low, high = Case(method), Case(method, power_dbm=40)
-    one, seven, no_sim = replace(low, layers=1), replace(low, layers=7), replace(low, scheme="no-sim")
-    four, eight = replace(low, antennas=4), replace(low, antennas=8)
-    nine_atoms, four_users, five_users = replace(high, side=3), replace(high, users=4), replace(high, users=5)
+    low = Case(method)
+    high = Case(method, power_dbm=40)
+    one = replace(low, layers=1)
+    seven = replace(low, layers=7)
+    no_sim = replace(low, scheme="no-sim")
+    four = replace(low, antennas=4)
+    eight = replace(low, antennas=8)
+    nine_atoms = replace(high, side=3)
+    four_users = replace(high, users=4)
+    five_users = replace(high, users=5)
     random = "random-phases"
     small = Case("paper-lc", side=3, power_dbm=35)
     return [

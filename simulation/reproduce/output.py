@@ -54,7 +54,8 @@ def _draw(figure: Figure, curves: dict[str, list[Point]]) -> Canvas:
         fewest = min(point.feasible for point in shown)
         note = f" (a plan in {fewest} of {points[0].scenes} at worst)" if fewest < points[0].scenes else ""
         values = [_objective(point) if figure.inverse else point.mean_db for point in shown]
-        x, every = [point.x for point in shown], max(len(shown) // 10, 1)
+        x = [point.x for point in shown]
+        every = max(len(shown) // 10, 1)
         axes.plot(x, values, style, label=label + note, fillstyle="none", markevery=every)
     scenes = next(iter(curves.values()))[0].scenes
     axes.set_title(f"{figure.title}\nmean in dB over {scenes} scene{'s' * (scenes > 1)}", fontsize="medium")

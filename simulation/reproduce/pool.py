@@ -63,7 +63,8 @@ def _progress(total: int) -> Iterator[Callable[[], None]]:
             task = bar.add_task("runs", total=total)
             yield lambda: bar.advance(task)
         return
-    done, shown = 0, time.monotonic()
+    done = 0
+    shown = time.monotonic()
 
     def advance() -> None:
         nonlocal done, shown
