@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from ..calibration.monitor import ModelCheck, check_report
-from ..drivers.clock import SleepWatch
 from ..drivers.radio.link import Inbox, Measurement, RadioLink
 from ..errors import InputError
 from ..model import Band, Estimate, Pattern
+from ..protocol.clock import SleepWatch
 from .measuring import Assessment, Measuring
 from .reporting.monitor import Monitor
 from .setup import Setup

@@ -13,6 +13,7 @@ import zmq.auth
 
 from ..errors import InputError, RunError
 from ..protocol import DEFAULT_CSI, DEFAULT_PLANS, VERSION
+from ..protocol.clock import SleepWatch
 from .arrays import Fields
 from .rule import Follower, Precoding, Stamp, is_plan
 from .wire import pack, unpack
@@ -47,6 +48,7 @@ class RadioClient:
         self.follower = follower or Follower()
         self._sounder = sounder
         self._sounded: Fields = {}
+        self._sleep_watch = SleepWatch()
         self._context = zmq.Context()
         try:
             self._to_daemon = self._context.socket(zmq.PUB)
@@ -78,6 +80,7 @@ class RadioClient:
 
     def begin_measurement(self) -> Stamp:
         """Call this before the pilots go out, since a lease counts from here. Send the stamp along."""
+        self._notice_sleep()
         return self.follower.begin(time.monotonic(), time.time())
 
     def send_estimate(self, stamp: Stamp, **fields: Any) -> None:
@@ -105,6 +108,7 @@ class RadioClient:
 
         If so, no hold is acknowledged before `left` has been called.
         """
+        self._notice_sleep()
         return self.follower.permit(until)
 
     def left(self, at: float) -> None:
@@ -151,6 +155,11 @@ class RadioClient:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _notice_sleep(self) -> None:
+        """The monotonic clock stands still while the host is suspended, which would stretch a lease."""
+        if self._sleep_watch.missed_s():
+            self.mute("the host slept or its clock jumped")
 
     def _open(self, csi: str, plans: str, keys: Path | None, queue: int) -> None:
         if keys is not None:

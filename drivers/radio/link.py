@@ -10,7 +10,7 @@ import zmq
 
 from ...model import InputError
 from ...protocol import VERSION
-from ..clock import wall_offset_s
+from ...protocol.clock import wall_offset_s
 from . import msgpack_codec, pmt_codec
 from .curve import Keys, load_keys
 from .doubts import doubts_about

@@ -8,7 +8,7 @@ import pytest
 from waiting import wait_for
 
 from isaccd.daemon import outbox
-from isaccd.drivers import clock
+from isaccd.protocol import clock
 from isaccd.sdr.rule import Follower
 
 

@@ -32,6 +32,24 @@ def test_it_follows_the_newest_plan_keeps_the_last_mask_and_ignores_junk():
         assert np.abs(client.precoding.mask_root[0]).sum() == pytest.approx(4)
 
 
+def test_a_lease_does_not_outlast_a_sleep_of_the_radios_host(monkeypatch):
+    def follow_a_plan(seq, stamp):
+        plan = {"v": 1, "type": "plan", "covert": True, "valid_for_s": 60.0, "R0": np.eye(2)}
+        client.follow(plan | {"seq": seq, "csi_seq": stamp.seq})
+
+    with RadioClient(*free_endpoints()) as client:
+        before = client.begin_measurement()
+        follow_a_plan(1, before)
+        assert client.permit(time.monotonic())
+        awake = time.time
+        monkeypatch.setattr(time, "time", lambda: awake() + 3600)  # only the wall clock has run on
+        assert not client.permit(time.monotonic()) and "slept" in client.why_off
+        follow_a_plan(2, before)  # it has waited in the socket
+        assert not client.permit(time.monotonic())
+        follow_a_plan(3, client.begin_measurement())
+        assert client.permit(time.monotonic())
+
+
 def test_what_cannot_be_opened_is_named(tmp_path):
     csi, plans = free_endpoints()
     with pytest.raises(InputError, match="plans = '5556'"):
