@@ -73,7 +73,7 @@ class Recorder:
 def _per_atom(measurement: Measurement) -> Record:
     fields = measurement.fields
     given = [name for name in RADII if fields.get(name) is not None]
-    if any(name in fields for name in TRACK_FIELDS):
+    if any(fields.get(name) is not None for name in TRACK_FIELDS):  # a track's radius is its own
         given.append("a_radius")
     return {"given": given, **vars(measurement.estimate)}
 

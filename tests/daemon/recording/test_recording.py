@@ -2,6 +2,7 @@ import json
 import resource
 import shutil
 import time
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,13 +13,16 @@ from radio_peer import SCENE, array
 from waiting import wait_for
 
 from isaccd.cli.main import main
+from isaccd.daemon.config import parse_config
 from isaccd.daemon.config.sections import RecorderKeys
 from isaccd.daemon.recording import records
 from isaccd.daemon.recording.gaps import Gap
 from isaccd.daemon.recording.reader import Recording
+from isaccd.daemon.recording.recorder import Recorder
 from isaccd.daemon.recording.replay import audit
 from isaccd.daemon.recording.timeline import Timeline
 from isaccd.daemon.recording.writer import Writer
+from isaccd.drivers.radio.link import Measurement
 from isaccd.model import InputError, RunError
 
 VERSION_1 = Path(__file__).parents[2] / "data" / "recording-v1.rec"
@@ -64,6 +68,14 @@ def test_a_killed_daemons_rotated_recording_certifies_file_by_file(make_daemon):
     for path in files:
         found = audit(Recording(path))
         assert (found.failed, found.unchecked) == (0, 0)
+
+
+@pytest.mark.parametrize(("range_m", "given"), [(None, []), ([40.0], ["a_radius"])])
+def test_a_track_that_is_nil_does_not_fix_the_recorded_radius(tmp_path, range_m, given):
+    with closing(Recorder(parse_config('recorder.directory = "."', "test", tmp_path))) as recorder:
+        recorder.estimate(Measurement(1, SCENE, 0.0, 0.0, {"track_range_m": range_m}))
+    (file,) = wait_for(lambda: [path for path in tmp_path.iterdir() if path.stat().st_size])
+    assert [r["given"] for r in records.read_file(file, pytest.fail) if r["type"] == "estimate"] == [given]
 
 
 def test_a_full_disk_stops_only_the_recording(make_daemon):
