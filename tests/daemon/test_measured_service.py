@@ -1,6 +1,5 @@
 """The real daemon on measured channels, with simulated boards and a radio on real sockets."""
 
-import json
 from pathlib import Path
 
 from measured_scene import true_stack
@@ -35,11 +34,6 @@ def settled(bench):
     return served and status
 
 
-def events(bench, name):
-    lines = (bench.folder / "daemon.log").read_text().split("\n")[:-1]
-    return [event for event in map(json.loads, lines) if event["event"] == name]
-
-
 def test_service_status_reload_recording_and_report(tmp_path):
     with make_bench(recorder={"directory": tmp_path / "rec"}) as bench:
         bench.start_daemon()
@@ -52,21 +46,24 @@ def test_service_status_reload_recording_and_report(tmp_path):
         bench.configure({"service": {"min_rate": 0.05}})
         ask(bench, "reload")
         bench.wait_until(lambda: (status := settled(bench)) and 0.05 <= min(status["rate"]) < 0.1)
-        bench.wait_until(lambda: any("measured_dep_margin" in line for line in events(bench, "plan")))
+        bench.wait_until(lambda: any("measured_dep_margin" in line for line in bench.daemon.events("plan")))
         assert bench.stop_daemon() == 0
 
     found = audit(Recording(tmp_path / "rec"))
     assert found.certified and (found.failed, found.unchecked) == (0, 0)
     assert main(["report", str(tmp_path / "rec"), "--out", str(tmp_path / "report.html")]) == 0
-    assert "measured" in (tmp_path / "report.html").read_text()
+    assert 'alt="The plan by row"' in (tmp_path / "report.html").read_text()
 
 
 def test_an_observer_judges_measurements_and_sends_nothing():
     with make_bench(control={"observe_only": True}) as bench:
         bench.start_daemon()
-        line = bench.wait_until(lambda: next((e for e in events(bench, "plan") if e["feasible"]), None), 60)
+        line = bench.wait_until(
+            lambda: next((e for e in bench.daemon.events("plan") if e["feasible"]), None), 60
+        )
         assert not line["covert"] and min(line["dep_margin"]) >= 0
-        assert not bench.radio.covert_on()
+        bench.wait_until(lambda: bench.radio.plan)
+        assert not bench.radio.covert_on() and bench.judge.plans == 0
 
 
 def test_version_2_opens_whole():

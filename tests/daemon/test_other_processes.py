@@ -92,8 +92,9 @@ def test_a_hold_during_the_start_returns_only_after_the_predecessors_lease(make_
     predecessor.announce(None, lease_s=1.0)
     predecessor.close()
     daemon.start(launcher=("-c", NEVER_READY), until="starting")
+    taken_over_at = (daemon.folder / "state" / "daemon.json").stat().st_mtime
     assert main(["hold", "--config", str(daemon.config)]) == 0
-    assert daemon.ask()["radio_quiet"]
+    assert time.time() >= taken_over_at + 1.0
 
 
 def test_a_hold_that_is_lifted_before_the_radio_is_quiet_is_no_success(make_daemon, monkeypatch, capsys):

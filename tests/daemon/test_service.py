@@ -94,15 +94,8 @@ def test_each_cause_gives_a_hold_that_keeps_the_mask_and_ends_by_itself(make_dae
             radio.next_plan(lambda plan: not np.array_equal(plan["R0"], hold["R0"]))  # noqa: B023
         radio.fields = {}
     radio.fields = {"h": array(np.zeros((0, 25)))}
-    assert radio.next_plan(lambda plan: plan["covert"] and len(plan["w"]) == 0)["certificate"]["dep"] == [
-        1,
-        1,
-    ]
-
-    copies = [plan for plan in radio.plans if plan["covert"] and plan["seq"] == last["seq"]]
-    assert [plan["valid_for_s"] for plan in copies] == sorted(
-        (p["valid_for_s"] for p in copies), reverse=True
-    )
+    no_users = radio.next_plan(lambda plan: plan["covert"] and len(plan["w"]) == 0)
+    assert no_users["certificate"]["dep"] == [1, 1]
 
 
 def test_bad_messages_are_counted_and_change_nothing(make_daemon):
@@ -118,7 +111,9 @@ def test_bad_messages_are_counted_and_change_nothing(make_daemon):
         radio.extra.append(estimate(10**6, **bad))
         wait_for(lambda: sum(daemon.ask()["rejected"].values()) == count + 1)  # noqa: B023
     assert daemon.ask()["rejected"] == {"malformed": 50, "invalid": 2, "stale": 1, "future": 1}
-    assert radio.next_plan(lambda _: True)["seq"] == plan["seq"]
+    repeat = radio.next_plan(lambda _: True)
+    assert repeat["seq"] == plan["seq"]
+    assert repeat["valid_for_s"] < plan["valid_for_s"]
     daemon.stop()
     lines = daemon.events("rejected", cause="malformed")
     assert len(lines) < 10

@@ -143,9 +143,7 @@ def test_the_wake_descriptor_ends_a_wait(connect):
     link.drain(1)
     reader, writer = os.pipe()
     os.write(writer, b"x")
-    started = time.monotonic()
-    link.wait(100, reader)
-    assert time.monotonic() - started < 50
+    assert link.wait(100, reader)
     os.close(reader), os.close(writer)
 
 
