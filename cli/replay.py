@@ -10,10 +10,11 @@ from typing import Any
 
 from ..daemon.config import load_config
 from ..daemon.printable import printable
-from ..daemon.recording.reader import Recording, add_recording_arguments
+from ..daemon.recording.reader import Recording
 from ..daemon.recording.replay import audit, rerun
 from ..errors import InputError
 from ..optimizer.methods import METHODS
+from .recordings import add_recording_arguments
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,9 +6,10 @@ from pathlib import Path
 
 from ..daemon.printable import printable
 from ..daemon.recording.page import render
-from ..daemon.recording.reader import Recording, add_recording_arguments, moment
+from ..daemon.recording.reader import Recording
 from ..drivers.atomic import atomic_write
 from ..errors import InputError
+from .recordings import add_recording_arguments, moment
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

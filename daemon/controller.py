@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from ..calibration.monitor import ModelCheck
 from ..drivers.layers.bank import LayerBank
 from ..drivers.radio.link import RadioLink
 from ..errors import InputError
@@ -160,8 +161,8 @@ class Controller:
         self._paused_at = now
         self._intake.busy()
         self._read_layers()
-        if self.outbox.hold is None and (obstacle := self.safety.obstacle(now)):
-            self._hold_at_once(obstacle)
+        if self.outbox.hold is None and (required := self.safety.required_hold(now)):
+            self._hold_at_once(required)
         self._repeat_if_due()
 
     def _is_current(self, pattern_id: int | None) -> bool:
@@ -195,7 +196,7 @@ class Controller:
             return
         self.outbox.latch = {"pattern_id": pattern_id, "states": latched and latched.states}
         self._withdraw(AWAITING_MEASUREMENTS)
-        self._hold_at_once(self.safety.obstacle(time.monotonic()) or AWAITING_MEASUREMENTS)
+        self._hold_at_once(self.safety.required_hold(time.monotonic()) or AWAITING_MEASUREMENTS)
 
     def _drive_layers(self) -> None:
         if self._bank is None:
@@ -228,14 +229,16 @@ class Controller:
                 self._hold_at_once(
                     doubt or Hold(Cause.MOVING, "the last plan missed; solving with wider radii")
                 )
-        # A failed comparison holds until one passes: an estimate with no report proves nothing.
-        if (report := accepted.report) is None:
-            return
-        self._monitor.report = report
-        if report.passed:
+        if accepted.model_check is not None:
+            self._note_model_check(accepted.model_check)
+
+    def _note_model_check(self, check: ModelCheck) -> None:
+        """A failed comparison holds until one passes: an estimate that allows none proves nothing."""
+        self._monitor.report = check
+        if check.passed:
             self.safety.lift(Cause.MODEL)
         elif Cause.MODEL not in self.safety.vetoes:
-            self.safety.impose(Hold(Cause.MODEL, report.reason))
+            self.safety.impose(Hold(Cause.MODEL, check.reason))
 
     def _withdraw(self, why: Hold) -> None:
         self._newest = self._served = self.search.newest = None
@@ -247,15 +250,15 @@ class Controller:
 
     def _publish(self) -> None:
         now = time.monotonic()
-        obstacle = self.safety.obstacle(now)
+        required = self.safety.required_hold(now)
         newest = self._newest
         pattern = self._pattern
         served = self._served
-        if obstacle is not None:
-            self._hold(obstacle)
+        if required is not None:
+            self._hold(required)
         if self._bank is None:
-            obstacle = self.safety.estimate_obstacle(now)
-        if obstacle is not None or newest is None or pattern is None:
+            required = self.safety.estimate_hold(now)
+        if required is not None or newest is None or pattern is None:
             self._served = None
         elif newest.assessment is not None and newest.assessment.outlook.behind:
             return  # the hold stays, and the next measurement is met as it arrives
@@ -282,8 +285,8 @@ class Controller:
             self._sent(plan, newest, solve_ms)
             self._second_opinion.settled(now)
             self._intake.measuring.promised(plan, expires_at)
-        elif obstacle := self.safety.obstacle(now):
-            self._hold(obstacle)
+        elif required := self.safety.required_hold(now):
+            self._hold(required)
         elif newest.assessment is not None and newest.assessment.too_fast:
             self._send_hold(Hold(Cause.MOVING, newest.assessment.too_fast), plan, newest, solve_ms)
         else:
@@ -291,7 +294,7 @@ class Controller:
 
     def _still_true(self) -> bool:
         self._notice_sleep()
-        return self.outbox.hold is not None or self.safety.obstacle(time.monotonic()) is None
+        return self.outbox.hold is not None or self.safety.required_hold(time.monotonic()) is None
 
     def _hold(self, hold: Hold) -> None:
         last = self._planner.last

@@ -21,13 +21,13 @@ _STALL_S = 0.2
 class Accepted:
     """A radio's message with its channels as they are certified, within their full radii.
 
-    report: for a per-atom estimate, how the effective channels that came with it compare with the model.
+    model_check: for a per-atom estimate, how the effective channels that came with it compare with the model.
     assessment: for measured channels, all else that follows from them.
     """
 
     measurement: Measurement
     estimate: Estimate | Band
-    report: ModelCheck | None = None
+    model_check: ModelCheck | None = None
     assessment: Assessment | None = None
 
     @staticmethod

@@ -209,7 +209,7 @@ class Safety:
         """A new number for every latch, even of the same pattern. None unless one is latched and settled."""
         return None if self.latched is None else self._first_id + self._latched_ticket
 
-    def obstacle(self, now: float) -> Hold | None:
+    def required_hold(self, now: float) -> Hold | None:
         """Why no covert plan may be on air now, whatever its beams."""
         for cause in Cause if self.vetoes else ():
             if cause in self.vetoes:
@@ -222,7 +222,7 @@ class Safety:
             return Hold(Cause.HANDOVER, "latching a pattern")
         if self.latched is None and self.wanted is not None:
             return Hold(Cause.HANDOVER, "latching a pattern")
-        if unusable := self.estimate_obstacle(now):
+        if unusable := self.estimate_hold(now):
             return unusable
         if self.latched is None:
             return Hold(Cause.STARTING, "searching for a first pattern")
@@ -234,7 +234,7 @@ class Safety:
                 return Hold(Cause.LAYER, f"layer {layer} has not confirmed its pattern since the host woke")
         return None
 
-    def estimate_obstacle(self, now: float) -> Hold | None:
+    def estimate_hold(self, now: float) -> Hold | None:
         if (newest := self._estimate) is None:
             return self._no_estimate
         if newest.pattern_id not in (None, self.pattern_id):
@@ -251,7 +251,7 @@ class Safety:
 
     def admit(self, plan: Plan, now: float) -> float | None:
         """Let a plan for the newest estimate go on air as number `seq`, and return when it expires."""
-        if self.obstacle(now) or self._estimate is None:
+        if self.required_hold(now) or self._estimate is None:
             return None
         if not plan.covert or plan.pattern is not self.latched:
             return None

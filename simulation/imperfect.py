@@ -44,17 +44,17 @@ class _CoupledStack(Stack):
         return field[:, : self.feed_tx.shape[1]], field[:, self.feed_tx.shape[1] :]
 
 
-def imperfect_stack(drawing: Stack, flaws: Flaws, seed: int) -> Stack:
-    """The stack that someone really built from a drawing. Use it through `pattern` or `transfer`."""
-    assert drawing.table is not None
+def imperfect_stack(nominal: Stack, flaws: Flaws, seed: int) -> Stack:
+    """The stack that someone really built for a nominal model. Use it through `pattern` or `transfer`."""
+    assert nominal.table is not None
     rng = np.random.default_rng(seed)
-    geometry = drawing.geometry
+    geometry = nominal.geometry
 
     def factors(phase_deg: float, gain_db: float, *shape: int) -> Complex:
         phase, gain = rng.standard_normal((2, *shape))
         return 10 ** (gain_db * gain / 20) * np.exp(1j * np.radians(phase_deg * phase))
 
-    table = drawing.table * factors(flaws.phase_deg, flaws.gain_db, *drawing.shape)[..., None]
+    table = nominal.table * factors(flaws.phase_deg, flaws.gain_db, *nominal.shape)[..., None]
     for index in rng.choice(table[..., 0].size, flaws.stuck_atoms, replace=False):
         layer, atom = divmod(index, geometry.atom_count)
         table[layer, atom] = rng.choice(table[layer, atom])
@@ -75,9 +75,9 @@ def imperfect_stack(drawing: Stack, flaws: Flaws, seed: int) -> Stack:
         for source, to in pairwise(layers)
     )
     if not flaws.coupling:
-        return Stack(geometry, feeds[0], feeds[1], between, table, drawing.codes)
+        return Stack(geometry, feeds[0], feeds[1], between, table, nominal.codes)
     coupling = flaws.coupling * neighbours(geometry)
-    return _CoupledStack(geometry, feeds[0], feeds[1], between, table, drawing.codes, coupling=coupling)
+    return _CoupledStack(geometry, feeds[0], feeds[1], between, table, nominal.codes, coupling=coupling)
 
 
 def neighbours(geometry: Geometry) -> Complex:

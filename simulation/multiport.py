@@ -88,14 +88,14 @@ class MultiportStack(Stack):
 def flawed_stack(
     geometry: Geometry, phase_bits: int = 3, seed: int = 0, flaws: NetworkFlaws | None = None
 ) -> MultiportStack:
-    """A plausible stack for this drawing: passive whatever the geometry says, and flawed in every way."""
+    """A plausible stack of this geometry: passive whatever that says, and flawed in every way."""
     flaws = flaws or NetworkFlaws()
     rng = np.random.default_rng([seed, 1])
-    drawing = ideal_stack(replace(geometry, propagation_model="passive"), phase_bits)
-    assert drawing.table is not None
-    state_errors = np.radians(flaws.state_phase_deg) * rng.standard_normal(drawing.table.shape)
-    table = drawing.table * _amplitude(-flaws.loss_db) * np.exp(1j * state_errors)
-    built = imperfect_stack(replace(drawing, table=table), flaws.cascade, seed)
+    nominal = ideal_stack(replace(geometry, propagation_model="passive"), phase_bits)
+    assert nominal.table is not None
+    state_errors = np.radians(flaws.state_phase_deg) * rng.standard_normal(nominal.table.shape)
+    table = nominal.table * _amplitude(-flaws.loss_db) * np.exp(1j * state_errors)
+    built = imperfect_stack(replace(nominal, table=table), flaws.cascade, seed)
 
     turns = np.exp(2j * np.pi * rng.random((2, *table.shape)))
     reflections = (_amplitude(flaws.reflection_db) * turns).astype(np.complex128)

@@ -12,9 +12,9 @@ from ..model import Pattern, RunError
 from ..protocol import VERSION
 from ..sdr.client import RadioClient
 from ..sdr.wire import pack
+from .airing import Airing, CovertStreams, Sent
 from .multipath import MultipathWorld, make_multipath_world
 from .pilots import Pilots
-from .transmitter import Airing, Sent, Transmitter
 from .world import World, make_world
 
 _REMEMBERED = 2048
@@ -75,12 +75,12 @@ class SimulatedRadio:
     @property
     def plan(self) -> Fields | None:
         """The newest plan that was acted on."""
-        return self._transmitter.plan
+        return self._streams.plan
 
     def covert_on(self) -> bool:
         """Whether covert streams are on air now. Raises what has ended the radio's thread, if anything."""
         self.check()
-        airing = self._transmitter.airing
+        airing = self._streams.airing
         return airing is not None and time.monotonic() < airing.end
 
     def check(self) -> None:
@@ -116,8 +116,8 @@ class SimulatedRadio:
         self._thread.join()
 
     def _open(self) -> None:
-        self._transmitter = Transmitter()
-        self._client = RadioClient(self.csi, self.plans, follower=self._transmitter.follower, queue=_FLOOD)
+        self._streams = CovertStreams()
+        self._client = RadioClient(self.csi, self.plans, follower=self._streams.follower, queue=_FLOOD)
         self._answered = -1
 
     def _run(self) -> None:
@@ -129,12 +129,12 @@ class SimulatedRadio:
             self._failure = error
         finally:
             self._client.close()
-            self._ended(self._transmitter.mute(time.monotonic()))
+            self._ended(self._streams.mute(time.monotonic()))
 
     def _turn(self, due: float) -> float:
         """Do what is waiting, and return when the next estimate is due."""
         self._receive(self._client.receive(min(due - time.monotonic(), _TURN_S)))
-        self._ended(self._transmitter.expire(time.monotonic()))
+        self._ended(self._streams.expire(time.monotonic()))
         while self._orders:
             self._orders.popleft()()
         if (now := time.monotonic()) < due:
@@ -168,7 +168,7 @@ class SimulatedRadio:
         """
         received_at = time.monotonic()
         for index, plan in enumerate(plans, 1):
-            if not self.deaf and (index == len(plans) or self._transmitter.airing is not None):
+            if not self.deaf and (index == len(plans) or self._streams.airing is not None):
                 self._follow(plan)
         for plan in plans:
             sent = self.sent.get(plan.get("csi_seq", -1))
@@ -180,7 +180,7 @@ class SimulatedRadio:
                     self._send(reply)
 
     def _follow(self, plan: Fields) -> None:
-        ended = self._transmitter.follow(plan, self.sent.get(plan.get("csi_seq", -1)), time.monotonic())
+        ended = self._streams.follow(plan, self.sent.get(plan.get("csi_seq", -1)), time.monotonic())
         if self.acknowledge:
             self._client.acknowledge()
         self._ended(ended)
@@ -194,9 +194,9 @@ class SimulatedRadio:
         self._client.send(message if isinstance(message, bytes) else {"v": VERSION, **message})
 
     def _restart(self, down_s: float) -> None:
-        self._ended(self._transmitter.mute(time.monotonic()))
+        self._ended(self._streams.mute(time.monotonic()))
         self._client.close()
-        self._transmitter = Transmitter()
+        self._streams = CovertStreams()
         self.sent = {}
         self._closing.wait(down_s)
         self._open()

@@ -32,9 +32,9 @@ from ..model import Band, Pattern, Stack, States
 from ..optimizer.realtime import warm_up
 from ..optimizer.worker.runner import LocalRunner
 from ..protocol import VERSION
+from .airing import Airing, CovertStreams, Sent
 from .multipath import MultipathWorld
 from .pilots import Pilots
-from .transmitter import Airing, Sent, Transmitter
 
 # One way over the radio link, and a board's round trip.
 _LINK_S, _BOARD_S = 2e-4, 3e-3
@@ -176,7 +176,7 @@ class _Surroundings:
     def __init__(self, rehearsal: Rehearsal, clock: _Clock) -> None:
         self.mailbox, self.format = _Mailbox(), rehearsal.config.estimate_format()
         self._rehearsal, self._clock = rehearsal, clock
-        self._rng, self._transmitter = np.random.default_rng(rehearsal.seed), Transmitter()
+        self._rng, self._streams = np.random.default_rng(rehearsal.seed), CovertStreams()
         self._sent: dict[int, Sent] = {}
         self._messages: list[Fields] = []
         self._acks: list[int] = []
@@ -224,7 +224,7 @@ class _Surroundings:
     def _measure(self, seq: int) -> None:
         rehearsal, now = self._rehearsal, self._clock.now()
         fields = rehearsal.pilots.measure(*rehearsal.history[-1][1:], now, self._rng)
-        fields |= self._transmitter.follower.begin(now, now)._asdict()
+        fields |= self._streams.follower.begin(now, now)._asdict()
         self._sent[seq] = Sent(now, now, {}, rehearsal.world)
         self._clock.call_at(now + _LINK_S, lambda: self._messages.append(fields))
         self._clock.call_at((seq + 1) / rehearsal.rate_hz, lambda: self._measure(seq + 1))
@@ -233,7 +233,7 @@ class _Surroundings:
         now, rehearsal = self._clock.now(), self._rehearsal
         if not rehearsal.plans or rehearsal.plans[-1][1]["seq"] != plan["seq"]:
             rehearsal.plans.append((now, plan))
-        if ended := self._transmitter.follow(plan, self._sent.get(plan["csi_seq"]), now):
+        if ended := self._streams.follow(plan, self._sent.get(plan["csi_seq"]), now):
             rehearsal.airings.append(ended)
         self._clock.call_at(now + _LINK_S, lambda: self._acks.append(plan["seq"]))
 

@@ -22,9 +22,9 @@ def socket_file(endpoint: str) -> Path | None:
 
 def check_is_free(path: Path, subject: str) -> None:
     """ZeroMQ deletes whatever is at a path that it binds, be it another daemon's socket or a file."""
-    with socket.socket(socket.AF_UNIX) as probe:
-        probe.setblocking(False)
-        outcome = probe.connect_ex(os.fsencode(path))
+    with socket.socket(socket.AF_UNIX) as caller:
+        caller.setblocking(False)
+        outcome = caller.connect_ex(os.fsencode(path))
     if outcome in (0, errno.EAGAIN):
         raise zmq.ZMQError(errno.EADDRINUSE)
     if outcome == errno.EACCES:

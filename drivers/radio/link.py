@@ -18,7 +18,7 @@ from .fields import EstimateFormat, estimate_from_fields
 from .inbox import Arrival, Candidate, Inbox, Measurement, Rejection, sort_message
 from .measurements import measured_from_fields
 from .settings import LinkSettings
-from .sockets import Channel, SocketStatus
+from .sockets import SocketStatus, WatchedSocket
 from .values import Fields, whole_number
 
 __all__ = ["Inbox", "LinkSettings", "Measurement", "RadioLink", "Rejection"]
@@ -62,10 +62,10 @@ class RadioLink:
             stack.callback(context.term)
             if keys:
                 _admit_only(keys, context, stack)
-            self._plans = Channel(context, "plans", settings, keys, _SUBSCRIPTION_BYTES)
+            self._plans = WatchedSocket(context, "plans", settings, keys, _SUBSCRIPTION_BYTES)
             stack.callback(self._plans.close, linger_ms=300)
             limit = settings.message_limit(format.largest_array)
-            self._csi = Channel(context, "csi", settings, keys, limit)
+            self._csi = WatchedSocket(context, "csi", settings, keys, limit)
             stack.callback(self._csi.close)
             self._opened = stack.pop_all()
 
@@ -136,9 +136,9 @@ class RadioLink:
 
     def _redial(self) -> None:
         """Nothing comes back on the plans socket, so it is taken to share the other one's fate."""
-        for channel in (self._csi, self._plans):
-            if not channel.bound:
-                channel.reopen()
+        for watched in (self._csi, self._plans):
+            if not watched.bound:
+                watched.reopen()
 
     def _note_old_gnuradio(self, frame: memoryview, inbox: Inbox) -> None:
         if self._may_warn_of_3_8 and pmt_codec.is_from_3_8(frame):

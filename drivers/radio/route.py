@@ -78,9 +78,9 @@ def _could_reach_itself(ip: str, port: int) -> bool:
     lowest, highest = map(int, _EPHEMERAL_PORTS.read_bytes().split())
     if not lowest <= port <= highest:
         return False
-    with socket.socket(_family(ip), socket.SOCK_DGRAM) as probe:
-        probe.connect((ip, port))  # sends nothing, and only chooses the source address
-        return probe.getsockname()[0] == ip
+    with socket.socket(_family(ip), socket.SOCK_DGRAM) as caller:
+        caller.connect((ip, port))  # sends nothing, and only chooses the source address
+        return caller.getsockname()[0] == ip
 
 
 def _another_port(ip: str, port: int) -> int:

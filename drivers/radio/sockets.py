@@ -46,7 +46,7 @@ class SocketStatus:
     detail: str
 
 
-class Channel:
+class WatchedSocket:
     """One of the link's two sockets, watched so that it never stays deaf."""
 
     def __init__(
@@ -74,7 +74,7 @@ class Channel:
         """If this fails, the socket that there was stays as it is."""
         socket = self._context.socket(self._kind)
         try:
-            monitor = socket.get_monitor_socket(_WATCHED)
+            events = socket.get_monitor_socket(_WATCHED)
         except zmq.ZMQError:
             _close(socket, None)
             raise
@@ -82,10 +82,10 @@ class Channel:
             self._set_options(socket)
             self._dialled = self._attach(socket)
         except BaseException:
-            _close(socket, monitor)
+            _close(socket, events)
             raise
         self.socket = socket
-        self.monitor = monitor
+        self._events = events
         self._connections: set[int] = set()  # by descriptor, also before their handshake
         self._peers = 0
         self._dropped_at: float | None = None
@@ -145,7 +145,7 @@ class Channel:
 
     def reopen(self) -> None:
         """Start a connecting socket afresh, which drops whatever was on its way to us."""
-        old = self.socket, self.monitor
+        old = self.socket, self._events
         try:
             self._open()
         except (zmq.ZMQError, RunError):  # no descriptor is to be had now, so `tend` tries again
@@ -188,8 +188,8 @@ class Channel:
 
     def _read_events(self, now: float) -> list[Rejection]:
         found = []
-        while self.monitor.get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
-            message = parse_monitor_message(self.monitor.recv_multipart())
+        while self._events.get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+            message = parse_monitor_message(self._events.recv_multipart())
             event = message["event"]
             if event & _OPENINGS:
                 self._connections.add(message["value"])
@@ -244,12 +244,12 @@ class Channel:
         return "nothing answers there: the radio has not bound it, or cannot be reached"
 
     def close(self, linger_ms: int = 0) -> None:
-        _close(self.socket, self.monitor, linger_ms)
+        _close(self.socket, self._events, linger_ms)
 
 
-def _close(socket: zmq.Socket, monitor: zmq.Socket | None, linger_ms: int = 0) -> None:
-    # A monitor that is left on with no reader would block ZeroMQ's I/O thread.
+def _close(socket: zmq.Socket, events: zmq.Socket | None, linger_ms: int = 0) -> None:
+    # A socket monitor that is left on with no reader would block ZeroMQ's I/O thread.
     socket.disable_monitor()
-    if monitor is not None:
-        monitor.close(linger=0)
+    if events is not None:
+        events.close(linger=0)
     socket.close(linger=linger_ms)

@@ -12,7 +12,7 @@ from ..log import show_the_log
 from ..ofdm.radio import OfdmRadio
 from ..ofdm.user import User
 from ..settings import load_settings
-from .bursts import REPORTS_PORT, FlowgraphFrontEnd
+from .bursts import EVENTS_PORT, FlowgraphFrontEnd
 
 
 class Radio(gr.hier_block2):
@@ -38,8 +38,8 @@ class Radio(gr.hier_block2):
             self.connect((self, port), (front_end.listener, port))
         for port in range(tx_antennas):
             self.connect((front_end.source, port), (self, port))
-        self.message_port_register_hier_in(REPORTS_PORT)
-        self.msg_connect(self, REPORTS_PORT, front_end.listener, REPORTS_PORT)
+        self.message_port_register_hier_in(EVENTS_PORT)
+        self.msg_connect(self, EVENTS_PORT, front_end.listener, EVENTS_PORT)
         front_end.source.on_start = self._loop.start
         front_end.source.on_stop = self._loop.stop
 

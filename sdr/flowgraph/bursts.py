@@ -20,7 +20,7 @@ from ..arrays import Complex
 from ..ofdm.front_end import LATE, UNDERRUN, BurstFault, Slot
 from ..settings import Settings
 
-REPORTS_PORT = "async_msgs"
+EVENTS_PORT = "async_msgs"
 _NS = 10**9
 _TIMEOUT_S = 0.5
 _BURSTS_PER_BUFFER = 3
@@ -84,7 +84,7 @@ class BurstSource(gr.sync_block):
 
 
 class Listener(gr.sync_block):
-    """Keeps the device's time, the samples from one slot on, and the sink's reports since that was set.
+    """Keeps the device's time, the samples from one slot on, and the sink's events since that was set.
 
     All its attributes are guarded by `changed`. device_ns: the time after the newest sample.
     """
@@ -97,8 +97,8 @@ class Listener(gr.sync_block):
         self._sample_ns = _NS / sample_rate_hz
         self._dated: tuple[int, int] | None = None  # a sample's number and its time
         self.expect(0, 0)
-        self.message_port_register_in(pmt.intern(REPORTS_PORT))
-        self.set_msg_handler(pmt.intern(REPORTS_PORT), self.note_report)
+        self.message_port_register_in(pmt.intern(EVENTS_PORT))
+        self.set_msg_handler(pmt.intern(EVENTS_PORT), self.note_event)
 
     def expect(self, slot_ns: int, count: int) -> None:
         with self.changed:
@@ -108,11 +108,11 @@ class Listener(gr.sync_block):
             self.confirmed: set[int] = set()
             self.troubles: list[str] = []
 
-    def note_report(self, message: Any) -> None:
-        report = pmt.cdr(message)
+    def note_event(self, message: Any) -> None:
+        event = pmt.cdr(message)
 
         def entry(name: str) -> Any:
-            return pmt.dict_ref(report, pmt.intern(name), pmt.PMT_NIL)
+            return pmt.dict_ref(event, pmt.intern(name), pmt.PMT_NIL)
 
         codes = entry("event_code")
         stamp = entry("time_spec")
@@ -185,7 +185,7 @@ class FlowgraphFrontEnd:
                 raise _fault(listener.troubles[0])
             if not has_left():
                 self.source.drop_waiting()
-                raise BurstFault("the device is lost", f"no confirmation of a burst came on {REPORTS_PORT}")
+                raise BurstFault("the device is lost", f"no confirmation of a burst came on {EVENTS_PORT}")
             if listener.missing:
                 raise BurstFault("a stream error", "samples of the echo were lost")
             return listener.heard

@@ -7,11 +7,12 @@ import numpy as np
 
 from ...model import Complex, Real, Service
 from ...model.scenes import complex_normal
-from ..transmitter import samples
 from ..truth import mask_powers, stream_powers
 from .judge import Switch
 
 _BLOCKS_AT_ONCE = 200
+# A mask has low rank. Eigenvalues under this share of the largest are rounding.
+_ROUNDING = 1e-14
 
 
 def error_rates(switches: Sequence[Switch], service: Service, blocks: int, rng: np.random.Generator) -> Real:
@@ -43,3 +44,13 @@ def _errors(switch: Switch, service: Service, blocks: int, rng: np.random.Genera
         return np.mean(evidence > 0, axis=0)
 
     return says_on(None, switch.mask_after) + 1 - says_on(switch.w, switch.mask_before)
+
+
+def samples(w: Complex | None, R0: Complex, count: int, rng: np.random.Generator) -> Complex:
+    """(count, Nt): x = Σ w_k·s_k + x0 with Gaussian symbols and fresh noise x0; with no `w`, x0 alone."""
+    powers, axes = np.linalg.eigh(R0)
+    used = powers > _ROUNDING * powers[-1]
+    weights = (axes[:, used] * np.sqrt(powers[used])).T
+    if w is not None:
+        weights = np.vstack([weights, w])
+    return complex_normal(rng, count, len(weights)) @ weights

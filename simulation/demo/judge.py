@@ -11,9 +11,9 @@ import numpy as np
 from ...drivers.simulated.board import Change, SimulatedBoard
 from ...model import Complex, Pattern, Real, Service, Stack, States
 from .. import truth
+from ..airing import Airing
 from ..multipath import MultipathWorld
 from ..pilots import Pilots
-from ..transmitter import Airing
 
 
 class Violation(NamedTuple):

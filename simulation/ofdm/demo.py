@@ -17,7 +17,7 @@ from ...model import RunError
 from ...sdr.ofdm.radio import OfdmRadio, SentFrame, repeated_messages
 from ..demo.progress import start_in_view
 from .bench import YardBench
-from .judge import FrameJudge, Measured, UserTally, WardenTally
+from .judge import FrameJudge, Statistic, UserTally, WardenTally
 from .recording import WardenRecording
 from .site import SimulatedFrontEnd
 
@@ -168,7 +168,7 @@ def _pairs(rng: np.random.Generator) -> Iterator[bool]:
         yield from rng.permutation([True, False]).tolist()
 
 
-def _falls_short(measured: Measured, certified: float) -> bool:
+def _falls_short(measured: Statistic, certified: float) -> bool:
     return measured.value + _STANDARD_ERRORS * measured.error < certified
 
 

@@ -14,7 +14,7 @@ from ...sdr.ofdm.radio import SentFrame
 from .site import Aired, Site
 
 
-class Measured(NamedTuple):
+class Statistic(NamedTuple):
     """A figure from samples, with its standard error."""
 
     value: float
@@ -33,8 +33,8 @@ class UserTally:
     frames_missed: int = 0
 
     @property
-    def rate(self) -> Measured:
-        return Measured(float(np.mean(self.rates)), float(np.std(self.rates)) / math.sqrt(len(self.rates)))
+    def rate(self) -> Statistic:
+        return Statistic(float(np.mean(self.rates)), float(np.std(self.rates)) / math.sqrt(len(self.rates)))
 
 
 @dataclass
@@ -47,11 +47,11 @@ class WardenTally:
     true: float = math.inf
 
     @property
-    def errors(self) -> Measured:
+    def errors(self) -> Statistic:
         """False alarms plus misses. The warden knows how many frames have streams, and picks the loudest."""
         threshold = np.sort(self.on + self.off)[len(self.off) - 1]
         errors = np.mean(np.array(self.off) > threshold) + np.mean(np.array(self.on) <= threshold)
-        return Measured(float(errors), math.sqrt(0.25 / len(self.on) + 0.25 / len(self.off)))
+        return Statistic(float(errors), math.sqrt(0.25 / len(self.on) + 0.25 / len(self.off)))
 
 
 class FrameJudge:

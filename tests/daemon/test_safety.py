@@ -175,7 +175,7 @@ class World(RuleBasedStateMachine):
         for cause in VETOES:
             self.veto(cause, held=False)
         self.all_goes_well(30)
-        assert self.served_at == self.now, f"service did not come back: {self.safety.obstacle(self.now)}"
+        assert self.served_at == self.now, f"service did not come back: {self.safety.required_hold(self.now)}"
         self.search_finds()
         self.all_goes_well(20, step=60, acknowledged=False)
         assert self.served_at == self.now, "a handover did not end without acknowledgements"
@@ -227,7 +227,7 @@ def serving():
     world.decide()
     world.now += 1000
     world.all_goes_well(12)
-    assert world.safety.obstacle(world.now) is None
+    assert world.safety.required_hold(world.now) is None
     return world.safety, world.now
 
 
@@ -240,28 +240,28 @@ def test_only_a_covert_plan_for_the_latched_pattern_is_admitted(serving):
 
 def test_layers_that_stop_confirming_give_a_hold_even_with_no_event(serving):
     safety, now = serving
-    assert safety.obstacle(now + 140) is None
-    assert safety.obstacle(now + 151).cause is Cause.LAYER
-    assert safety.obstacle(now + 500).cause is Cause.STALE
+    assert safety.required_hold(now + 140) is None
+    assert safety.required_hold(now + 151).cause is Cause.LAYER
+    assert safety.required_hold(now + 500).cause is Cause.STALE
 
 
 def test_too_few_wardens_give_a_hold(serving):
     safety, now = serving
     safety.estimate_arrived(now, wardens=0)
-    assert safety.obstacle(now).cause is Cause.WARDENS
+    assert safety.required_hold(now).cause is Cause.WARDENS
 
 
 def test_a_measurement_in_doubt_or_past_its_life_names_its_cause(serving):
     safety, now = serving
     safety.estimate_arrived(now, 2, 20, safety.pattern_id, MOVING)
-    assert safety.obstacle(now + 30) is MOVING
-    assert safety.obstacle(now + 500).cause is Cause.STALE
+    assert safety.required_hold(now + 30) is MOVING
+    assert safety.required_hold(now + 500).cause is Cause.STALE
     safety.estimate_arrived(now, 2, 20, safety.pattern_id - 1)
-    assert safety.obstacle(now).cause is Cause.MEASURING
+    assert safety.required_hold(now).cause is Cause.MEASURING
     safety.estimate_arrived(now, 2, 20, safety.pattern_id)
     assert safety.next_deadline(now + 19) == now + 20
-    assert safety.obstacle(now + 19) is None
-    assert safety.obstacle(now + 20).cause is Cause.STALE
+    assert safety.required_hold(now + 19) is None
+    assert safety.required_hold(now + 20).cause is Cause.STALE
 
 
 def test_a_layer_that_came_back_is_not_trusted_with_its_old_pattern(serving):
@@ -288,10 +288,10 @@ def test_a_handover_waits_for_the_acknowledgement_of_its_own_hold(serving):
     (stage,) = safety.advance(now)
     for ticket in (stage.ticket - 1, stage.ticket):
         for layer in LAYERS:
-            assert safety.obstacle(now) is None
+            assert safety.required_hold(now) is None
             safety.layer_reported(Staged(layer, ticket))
             assert safety.advance(now) == []
-    assert safety.obstacle(now).cause is Cause.HANDOVER
+    assert safety.required_hold(now).cause is Cause.HANDOVER
     safety.hold(now)
     for wrong in (covert_seq, safety.seq + 1):
         safety.acknowledged(wrong, now)
@@ -316,9 +316,9 @@ def test_a_lease_is_waited_out_from_the_latest_time_at_which_the_radio_may_have_
 def test_after_a_sleep_the_estimate_and_every_layer_must_be_heard_again(serving):
     safety, now = serving
     safety.host_woke(now + 1)
-    assert safety.obstacle(now + 1).cause is Cause.STALE
+    assert safety.required_hold(now + 1).cause is Cause.STALE
     safety.estimate_arrived(now + 2, wardens=2)
-    assert safety.obstacle(now + 2).cause is Cause.LAYER
+    assert safety.required_hold(now + 2).cause is Cause.LAYER
 
 
 def test_a_start_waits_out_the_longer_lease_of_a_predecessor():
@@ -350,28 +350,28 @@ def latching(safety, now):
 
 def test_each_step_of_a_start_names_what_it_waits_for():
     safety = Safety(1, RULES, 1000, inherited_lease_s=0)
-    assert "the layers to answer" in safety.obstacle(0).detail
+    assert "the layers to answer" in safety.required_hold(0).detail
     safety.hold(0)
     assert safety.advance(520) == [Connect(1)]
     assert safety.advance(521) == []
     safety.layer_reported(Connected(1, "board"))
-    assert safety.obstacle(521) == Hold(Cause.STARTING, "no estimate yet")
+    assert safety.required_hold(521) == Hold(Cause.STARTING, "no estimate yet")
     safety.estimate_arrived(521, wardens=1)
-    assert safety.obstacle(521) == Hold(Cause.STARTING, "searching for a first pattern")
+    assert safety.required_hold(521) == Hold(Cause.STARTING, "searching for a first pattern")
     safety.want(object())
-    assert safety.obstacle(521).cause is Cause.HANDOVER
+    assert safety.required_hold(521).cause is Cause.HANDOVER
 
 
 def test_the_first_lost_layer_is_named_and_each_is_connected_again_once_the_radio_is_quiet(serving):
     safety, now = serving
     for layer in (2, 1):
         safety.layer_reported(Lost(layer, f"fault {layer}"))
-    assert safety.obstacle(now) == Hold(Cause.LAYER, "fault 1")
+    assert safety.required_hold(now) == Hold(Cause.LAYER, "fault 1")
     assert safety.advance(now) == []
     safety.hold(now)
     assert safety.advance(safety.quiet_at) == [Connect(1), Connect(2)]
     safety.layer_reported(Connected(1, "board"))
-    assert safety.obstacle(now) == Hold(Cause.LAYER, "fault 2")
+    assert safety.required_hold(now) == Hold(Cause.LAYER, "fault 2")
 
 
 @pytest.mark.parametrize("event", ["a lost layer", "a new model"])
@@ -414,7 +414,7 @@ def test_a_poll_of_the_old_pattern_does_not_count_as_staging_the_new(serving):
     for layer in LAYERS:
         safety.layer_reported(Confirmed(layer, stage.ticket - 1, now, now))
     safety.advance(now)
-    assert safety.obstacle(now) is None
+    assert safety.required_hold(now) is None
 
 
 def test_a_veto_holds_until_it_is_lifted_and_the_operators_comes_first(serving):
@@ -422,10 +422,10 @@ def test_a_veto_holds_until_it_is_lifted_and_the_operators_comes_first(serving):
     for cause in reversed(VETOES):
         safety.impose(Hold(cause, "test"))
     for cause in VETOES:
-        assert safety.obstacle(now) == Hold(cause, "test")
+        assert safety.required_hold(now) == Hold(cause, "test")
         assert safety.admit(plan_for(safety.latched), now) is None
         safety.lift(cause)
-    assert safety.obstacle(now) is None
+    assert safety.required_hold(now) is None
 
 
 def test_any_hold_since_the_last_covert_plan_may_be_the_one_that_is_acknowledged(serving):

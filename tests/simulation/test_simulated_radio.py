@@ -9,8 +9,9 @@ from waiting import wait_for
 from isaccd.drivers.radio.fields import EstimateFormat, estimate_from_fields
 from isaccd.drivers.radio.link import LinkSettings, RadioLink
 from isaccd.model import Geometry
+from isaccd.simulation.airing import CovertStreams, Sent
+from isaccd.simulation.demo.detector import samples
 from isaccd.simulation.radio import SimulatedRadio
-from isaccd.simulation.transmitter import Sent, Transmitter, samples
 from isaccd.simulation.world import make_world
 
 WORLD = make_world(Geometry())
@@ -37,30 +38,30 @@ def test_the_true_channels_stay_within_the_widened_radii_for_a_lease(convention,
 
 
 @pytest.fixture
-def transmitter():
-    transmitter = Transmitter()
-    transmitter.follower.begin(SENT.measured_at, 0.0)
-    return transmitter
+def streams():
+    streams = CovertStreams()
+    streams.follower.begin(SENT.measured_at, 0.0)
+    return streams
 
 
-def test_a_lease_counts_from_the_measurement_and_no_repeat_extends_it(transmitter):
-    assert transmitter.follow(COVERT, SENT, now=10.2) is None
-    assert transmitter.follow(COVERT | {"valid_for_s": 9.0}, SENT, now=10.3) is None
-    assert transmitter.expire(now=10.49) is None
-    airing = transmitter.expire(now=12.0)
+def test_a_lease_counts_from_the_measurement_and_no_repeat_extends_it(streams):
+    assert streams.follow(COVERT, SENT, now=10.2) is None
+    assert streams.follow(COVERT | {"valid_for_s": 9.0}, SENT, now=10.3) is None
+    assert streams.expire(now=10.49) is None
+    airing = streams.expire(now=12.0)
     assert (airing.start, airing.end) == (10.2, 10.5) and airing.mask_after is MASK
 
 
 @pytest.mark.parametrize(("sent", "now"), [(None, 10.1), (SENT, 10.6)], ids=["unknown estimate", "late plan"])
-def test_a_plan_without_a_live_lease_stays_off_air(transmitter, sent, now):
-    transmitter.follow(COVERT, sent, now)
-    assert transmitter.airing is None
+def test_a_plan_without_a_live_lease_stays_off_air(streams, sent, now):
+    streams.follow(COVERT, sent, now)
+    assert streams.airing is None
 
 
-def test_a_hold_ends_the_streams_and_keeps_the_mask(transmitter):
-    transmitter.follow(COVERT, SENT, now=10.1)
-    airing = transmitter.follow(HOLD, None, now=10.2)
-    assert airing.end == 10.2 and airing.mask_after is MASK and transmitter.airing is None
+def test_a_hold_ends_the_streams_and_keeps_the_mask(streams):
+    streams.follow(COVERT, SENT, now=10.1)
+    airing = streams.follow(HOLD, None, now=10.2)
+    assert airing.end == 10.2 and airing.mask_after is MASK and streams.airing is None
 
 
 def test_samples_have_the_covariance_of_the_plan():

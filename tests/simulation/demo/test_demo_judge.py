@@ -10,9 +10,9 @@ from isaccd.drivers.simulated.board import Change
 from isaccd.model import Geometry, Service, ideal_stack, make_estimate
 from isaccd.model.detection import dep_exact
 from isaccd.optimizer.realtime import RealtimeSolver
+from isaccd.simulation.airing import Airing, Sent
 from isaccd.simulation.demo.detector import error_rates
 from isaccd.simulation.demo.judge import Judge, Switch
-from isaccd.simulation.transmitter import Airing, Sent
 from isaccd.simulation.world import make_world
 
 STACK, WORLD = ideal_stack(Geometry()), make_world(Geometry(), speed_m_s=0)

@@ -1,13 +1,10 @@
-"""When a simulated radio has covert streams on air, and the samples that it sends. No I/O."""
+"""When a simulated radio has covert streams on air. No I/O."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
 from ..drivers.radio.values import Fields
 from ..model import Complex
-from ..model.scenes import complex_normal
 from ..sdr.rule import Follower
 from .multipath import MultipathWorld
 from .world import World
@@ -36,7 +33,7 @@ class Airing:
     mask_after: Complex | None = None
 
 
-class Transmitter:
+class CovertStreams:
     """Keeps streams on air while the `follower` allows. Each method returns the airing that it ended.
 
     It has no queue: when it stops, the last covert sample has left.
@@ -72,13 +69,3 @@ class Transmitter:
     def mute(self, now: float) -> Airing | None:
         before, self.airing = self.airing, None
         return None if before is None else replace(before, end=min(now, before.end), mask_after=self.mask)
-
-
-def samples(w: Complex | None, R0: Complex, count: int, rng: np.random.Generator) -> Complex:
-    """(count, Nt): x = Σ w_k·s_k + x0 with Gaussian symbols and fresh noise x0; with no `w`, x0 alone."""
-    powers, axes = np.linalg.eigh(R0)
-    used = powers > 1e-14 * powers[-1]  # a mask has low rank, and the rest is rounding
-    weights = (axes[:, used] * np.sqrt(powers[used])).T
-    if w is not None:
-        weights = np.vstack([weights, w])
-    return complex_normal(rng, count, len(weights)) @ weights
