@@ -20,6 +20,10 @@ _VERSION = 1
 _MAX_REQUEST_BYTES = 4096
 _MAX_CLIENTS = 32
 _RETRY_S = 0.05
+_REQUEST_WITHIN_S = 2.0
+_ANSWER_WITHIN_S = 0.8
+_CONNECT_WITHIN_S = 0.1
+_CREDENTIALS = struct.Struct("iII")  # pid, uid and gid
 
 
 def _log() -> Any:
@@ -88,9 +92,10 @@ class ControlServer:
     def _serve(self, client: socket.socket) -> None:
         try:
             with client, suppress(OSError), client.makefile("rb") as lines:
-                _, uid, _ = struct.unpack("iII", client.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
+                peer = client.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+                _, uid, _ = _CREDENTIALS.unpack(peer)
                 if uid in (0, os.geteuid()):
-                    client.settimeout(2.0)
+                    client.settimeout(_REQUEST_WITHIN_S)
                     reply = self._reply(lines.readline(_MAX_REQUEST_BYTES))
                     client.sendall(json.dumps({"v": _VERSION, **reply}).encode() + b"\n")
         finally:
@@ -130,7 +135,7 @@ def _connect(folder: Path, timeout_s: float) -> socket.socket:
     return connection
 
 
-def request(config: Path | None, message: Message, timeout_s: float = 0.8) -> Message:
+def request(config: Path | None, message: Message, timeout_s: float = _ANSWER_WITHIN_S) -> Message:
     """Send a request to the daemon that runs this config, and return its answer."""
     folders = candidate_folders(config)
     denied = None
@@ -166,6 +171,6 @@ def _exchange(connection: socket.socket, message: Message, folder: Path) -> Mess
 def _others() -> str:
     running = []
     for folder, source in known_daemons().items():
-        with suppress(OSError), _connect(folder, 0.1):
+        with suppress(OSError), _connect(folder, _CONNECT_WITHIN_S):
             running.append(f"--config {source}" if source else "no --config")
     return f"running daemons answer to: {', '.join(running)}" if running else ""

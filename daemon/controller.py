@@ -24,16 +24,22 @@ from .search import PatternSearch, SecondOpinion
 from .setup import Setup
 from .trials import Trials
 
+# The longest wait between two steps.
 _TICK_S = 0.01
 _MILLISECOND = 1e-3
 # While it solves a wide band, the loop looks up this often.
 _PAUSE_INTERVAL_S = 0.005
-# Most gaps are closed sooner by a new pattern, and are not worth a second process.
+# Most infeasible spells are ended sooner by a new pattern, and are not worth a second process.
 _SECOND_OPINION_AFTER_S = 0.3
+# A random first number keeps an acknowledgement meant for a predecessor from matching. It fits an int32.
+_FIRST_SEQS = range(2**20, 2**20 + 2**30)
 
 
 class Controller:
-    """With no `bank` it only observes: patterns are taken as latched, and no plan leaves."""
+    """Serves each estimate, and carries out handovers, as the safety rule allows.
+
+    With no `bank` it only observes: patterns are taken as latched, and no plan leaves.
+    """
 
     def __init__(
         self,
@@ -45,8 +51,7 @@ class Controller:
         inherited_lease_s: float,
     ) -> None:
         self.setup = setup
-        # A random first number keeps an acknowledgement meant for a predecessor from matching.
-        first_seq = 2**20 + secrets.randbelow(2**30)
+        first_seq = secrets.choice(_FIRST_SEQS)
         self.safety = Safety(setup.stack.shape[0], setup.rules, first_seq, inherited_lease_s)
         self.outbox = Outbox(link)
         self.search = PatternSearch(lambda *found: mailbox.post(partial(self._consider, *found)))
@@ -117,6 +122,7 @@ class Controller:
         self.safety.impose(Hold(Cause.MODEL, detail))
 
     def _wait(self) -> None:
+        """Until a message comes, or a decision can change."""
         due_at = min(self.safety.next_deadline(self._decided_at), self.outbox.repeat_at)
         left_s = min(max(due_at - time.monotonic(), 0.0), _TICK_S)
         # ZeroMQ rounds a wait up to whole milliseconds, which would lengthen each step of a handover.
@@ -126,6 +132,7 @@ class Controller:
             self._mailbox.awake()
 
     def _step(self) -> None:
+        # Read: other threads, the boards, and the radio.
         self._mailbox.deliver()
         self._read_layers()
         self._notice_sleep()
@@ -137,6 +144,8 @@ class Controller:
         if accepted is not None:
             self._monitor.estimate(accepted.measurement, accepted.assessment)
             self._accept(accepted)
+
+        # Decide and write. A handover that ends here is served at once; a hold sent here may let one go on.
         self._decided_at = time.monotonic()
         self._drive_layers()
         try:
@@ -178,7 +187,7 @@ class Controller:
     def _notice_sleep(self) -> None:
         """Call it before an estimate is read and before a covert plan leaves."""
         if self._intake.slept():
-            self._newest = self._served = self.search.newest = None
+            self._forget_estimate()
             self.safety.host_woke(time.monotonic())
 
     def _read_layers(self) -> None:
@@ -241,14 +250,18 @@ class Controller:
             self.safety.impose(Hold(Cause.MODEL, check.reason))
 
     def _withdraw(self, why: Hold) -> None:
-        self._newest = self._served = self.search.newest = None
+        self._forget_estimate()
         self.safety.estimate_withdrawn(why)
+
+    def _forget_estimate(self) -> None:
+        self._newest = self._served = self.search.newest = None
 
     @property
     def _pattern(self) -> Pattern | None:
         return self.safety.wanted if self._bank is None else self.safety.latched
 
     def _publish(self) -> None:
+        """Send the hold that the rule requires, or else serve an estimate or pattern that is new."""
         now = time.monotonic()
         required = self.safety.required_hold(now)
         newest = self._newest
@@ -266,6 +279,7 @@ class Controller:
             self._serve(newest, pattern, now)
 
     def _serve(self, newest: Accepted, pattern: Pattern, started_at: float) -> None:
+        """Solve for the beams, and send them if the rule admits them. If not, send a hold that says why."""
         plan = self._served = self._planner.serve(newest.estimate, pattern, started_at)
         self._read_layers()  # a layer may have been lost during the solve
         self._notice_sleep()
@@ -293,10 +307,12 @@ class Controller:
             self._send_hold(Hold(Cause.INFEASIBLE, plan.reason), plan, newest, solve_ms)
 
     def _still_true(self) -> bool:
+        """Whether the message on air may be repeated. A hold always may."""
         self._notice_sleep()
         return self.outbox.hold is not None or self.safety.required_hold(time.monotonic()) is None
 
     def _hold(self, hold: Hold) -> None:
+        """A new hold leaves at once. One that goes on gets receive beams for each new estimate."""
         last = self._planner.last
         newest = self._newest
         pattern = self.safety.latched
@@ -388,6 +404,7 @@ class Controller:
         self._monitor.handover(why, gain_db)
 
     def _try_beams(self, plan: Plan) -> None:
+        """Covert beams were found for the pattern on hold, so the next step solves again from them."""
         if self._served is not None and not self._served.covert and plan.pattern is self._served.pattern:
             self._planner.hint = plan
             self._served = None

@@ -11,12 +11,15 @@ from .reporting.monitor import Monitor
 log = structlog.get_logger()
 
 _STATUS_INTERVAL_S = 2.0
+_CHANGE_INTERVAL_S = 0.1  # for the status line, once the state has changed
 _RESIDUAL_INTERVAL_S = 10.0
 _SUMMARY_FIELDS = ("state", "cause", "estimate_rate_hz", "latency_ms_median", "latency_ms_p99", "search_stop")
 _COUNTERS = ("estimates", "superseded", "plans", "handovers")
 
 
 class Heartbeat:
+    """The loop calls `tick` at each step, and whatever is due is sent."""
+
     def __init__(self, monitor: Monitor, snapshot: Callable[[], dict[str, Any]], notifier: Notifier) -> None:
         self._monitor = monitor
         self._snapshot = snapshot
@@ -24,22 +27,24 @@ class Heartbeat:
         self._previous = snapshot()
         self._summarised_at = monitor.started_at
         self._shown_at = self._shown_since = self._residual_at = 0.0
-        self._logged_report = monitor.report
+        self._logged_check = monitor.report
 
     def tick(self, now: float) -> None:
         monitor = self._monitor
         if now - self._summarised_at >= monitor.keys.summary_interval_s:
             self._summarised_at = now
             self.summarise()
-        if now - self._shown_at >= (0.1 if monitor.since != self._shown_since else _STATUS_INTERVAL_S):
+        if now - self._shown_at >= (
+            _CHANGE_INTERVAL_S if monitor.since != self._shown_since else _STATUS_INTERVAL_S
+        ):
             self._shown_at = now
             self._shown_since = monitor.since
             self._notifier.status(self._status_line())
-        report = monitor.report
-        if report and report is not self._logged_report and now - self._residual_at >= _RESIDUAL_INTERVAL_S:
-            self._logged_report = report
+        check = monitor.report
+        if check and check is not self._logged_check and now - self._residual_at >= _RESIDUAL_INTERVAL_S:
+            self._logged_check = check
             self._residual_at = now
-            log.info("model_residual", model_residual=report.residual, model_residual_limit=report.allowed)
+            log.info("model_residual", model_residual=check.residual, model_residual_limit=check.allowed)
 
     def summarise(self) -> None:
         """Counts are those since the last summary."""

@@ -14,6 +14,7 @@ from .measuring import Assessment, Measuring
 from .reporting.monitor import Monitor
 from .setup import Setup
 
+# After so long without a reading, what waits in the queue may be of any age.
 _STALL_S = 0.2
 
 
@@ -49,6 +50,8 @@ class Accepted:
 
 
 class Intake:
+    """Reads the link, drops a backlog after a stall, and gives the newest estimate its radii."""
+
     def __init__(self, link: RadioLink, monitor: Monitor) -> None:
         self.measuring = Measuring()
         self._link = link

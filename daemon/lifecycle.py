@@ -47,6 +47,7 @@ log = structlog.get_logger()
 
 # How long the loop waits for the interpreter while another thread has it. Python's default is 5 ms.
 _SWITCH_INTERVAL_S = 2e-4
+_MAX_REASON_CHARACTERS = 200
 _COMPILING = "compiling the solver's kernels, which takes up to 30 s and only on the first start"
 _NOT_KEPT = "every start compiles the kernels again until NUMBA_CACHE_DIR names a folder with room"
 
@@ -79,6 +80,8 @@ def run_and_exit(path: Path | None, observe_only: bool, log_format: str) -> NoRe
 
 
 class Daemon:
+    """Opens everything in order, runs the loop on this thread, and answers the operator on others."""
+
     def __init__(self, path: Path | None, observe_only: bool, logs: LogWriter) -> None:
         self._path = path
         self._observe_only = observe_only
@@ -107,6 +110,7 @@ class Daemon:
                 opened.callback(resource.close)
                 return resource
 
+            # Claim the state folder, the ports and the endpoints, and learn what a predecessor promised.
             keep(self._notifier)
             self._state = keep(StateDir(config.daemon.state_dir or default_folder(config.radio.plans)))
             observing = config.control.observe_only
@@ -116,6 +120,8 @@ class Daemon:
             self._announce(config)
             waited_s = max(config.lease_s, self._inherited_lease_s) + setup.rules.expiry_guard_s
             self._predecessor_quiet_at = time.monotonic() + waited_s
+
+            # From here on commands are answered, also while the kernels are compiled.
             self._model_hold = keep(ModelHoldKeeper(self._state))
             keep(ControlServer(self._state.folder, self._answer))
             self._introduce(setup)
@@ -128,6 +134,8 @@ class Daemon:
                 return
             if kernel_cache.troubles:
                 log.warning("kernels_not_kept", detail=f"{kernel_cache.troubles[0]}; {_NOT_KEPT}")
+
+            # Only now does the radio hear from us. The bank opens no port until the safety rule says so.
             self._bank = None if observing else keep(LayerBank(specs, self._mailbox.wake, self._gate))
             self._link = keep(RadioLink(settings, config.estimate_format()))
             self._monitor = Monitor(config, recorder)
@@ -234,7 +242,9 @@ class Daemon:
             case "status":
                 return self._status()
             case "hold":
-                note = encodable(str(request.get("reason") or "held by `isaccd hold`")[:200])
+                note = encodable(
+                    str(request.get("reason") or "held by `isaccd hold`")[:_MAX_REASON_CHARACTERS]
+                )
                 self._set_operator_hold(f"{note}, since {time.strftime('%Y-%m-%dT%H:%M:%SZ', time.gmtime())}")
                 return self._status()
             case "resume":

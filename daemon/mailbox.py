@@ -13,6 +13,9 @@ import structlog
 T = TypeVar("T")
 log = structlog.get_logger()
 
+# Just under the time that a command waits for the control socket, so that it learns what hangs.
+_ANSWER_WITHIN_S = 0.7
+
 
 class Mailbox:
     """`post` and `wake` are safe in any thread and in a signal handler. `fd` is readable after either."""
@@ -28,7 +31,7 @@ class Mailbox:
         self._calls.put(call)
         self.wake()
 
-    def ask(self, call: Callable[[], T], timeout_s: float | None = 0.7) -> T:
+    def ask(self, call: Callable[[], T], timeout_s: float | None = _ANSWER_WITHIN_S) -> T:
         """Have the loop run `call`. After a TimeoutError it still does so, if it ever comes back."""
         answer: Future[T] = Future()
 

@@ -8,6 +8,8 @@ from contextlib import suppress
 
 from .printable import printable
 
+_FEEDS_PER_TIMEOUT = 3
+
 
 class Notifier:
     """Does nothing outside systemd."""
@@ -19,7 +21,7 @@ class Notifier:
         self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         usec = os.environ.get("WATCHDOG_USEC", "")
         watched = usec.isdigit() and os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
-        self._feed_interval_s = int(usec) / 3e6 if watched else math.inf
+        self._feed_interval_s = int(usec) / 1e6 / _FEEDS_PER_TIMEOUT if watched else math.inf
         self._fed_at = 0.0
 
     def status(self, text: str) -> None:

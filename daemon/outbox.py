@@ -9,6 +9,7 @@ from ..drivers.radio.link import Measurement, RadioLink
 from ..model import Plan, States
 from .safety import Cause, Hold
 
+# Radios are promised a copy every 100 ms.
 _REPEAT_S = 0.04
 _LATE = Hold(
     Cause.LATE,

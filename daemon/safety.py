@@ -34,6 +34,8 @@ class Cause(StrEnum):
 
 @dataclass(frozen=True)
 class Hold:
+    """Why covert streams are off. As text it is the `reason` of the message to the radio."""
+
     cause: Cause
     detail: str
 
@@ -56,6 +58,14 @@ def too_few_wardens(wardens: int, min_wardens: int) -> Hold | None:
 
 @dataclass(frozen=True)
 class Rules:
+    """The config's keys that the rule depends on.
+
+    lease_s: how long after its estimate was measured a plan may be on air.
+    guard_s, expiry_guard_s: the wait after an acknowledged hold, and after the end of the last lease.
+    settle_s: from the last layer's latch until the atoms are steady.
+    link_timeout_s: how old a layer's last confirmation of its pattern may be.
+    """
+
     lease_s: float
     guard_s: float
     expiry_guard_s: float
@@ -77,17 +87,23 @@ class _Newest:
 
 @dataclass(frozen=True)
 class Connect:
+    """Open a layer's port and greet its board. That can reset the board."""
+
     layer: int
 
 
 @dataclass(frozen=True)
 class Stage:
+    """Load a pattern into every board, unseen on air. The ticket numbers the handover."""
+
     ticket: int
     pattern: Pattern
 
 
 @dataclass(frozen=True)
 class Latch:
+    """Have every board apply the pattern that was staged under this ticket."""
+
     ticket: int
 
 
@@ -235,6 +251,7 @@ class Safety:
         return None
 
     def estimate_hold(self, now: float) -> Hold | None:
+        """The part of `required_hold` that concerns the newest estimate."""
         if (newest := self._estimate) is None:
             return self._no_estimate
         if newest.pattern_id not in (None, self.pattern_id):
@@ -284,6 +301,7 @@ class Safety:
     # What may be done to the layers
 
     def advance(self, now: float) -> list[Connect | Stage | Latch]:
+        """Take every step of a handover that is due. Only staging may happen before the radio is quiet."""
         if self._unconnected:
             due = sorted(self._unconnected - self._connecting) if now >= self.quiet_at else []
             self._connecting.update(due)

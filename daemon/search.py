@@ -40,9 +40,9 @@ def method_of(setup: Setup) -> Method:
 
 
 class PatternSearch:
-    """Searches in a worker's process, and passes each result to `propose`, solved again for the newest
-    estimate. A thread waits for that process, so the loop does not.
+    """Searches for a pattern in a worker's process. A thread waits for that, so the loop does not.
 
+    propose: gets each result, solved again for the newest estimate.
     newest: the estimate that the loop last accepted. last: how the last search ended.
     """
 

@@ -15,6 +15,8 @@ _MS_PER_ROW = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Setup:
+    """A reload that leaves the model alone keeps the very same `stack`, and so the latched pattern."""
+
     config: Config
     stack: Stack
     service: Service
@@ -37,6 +39,7 @@ class Setup:
         return (ours.csi_error, ours.track_multipath_db) == (theirs.csi_error, theirs.track_multipath_db)
 
     def fast_budget_ms(self, rows: int = 1) -> float:
+        """For one solve of the beams. It leaves a plan at least half of its lease."""
         control = self.config.control
         one_row_ms = min(control.budget_ms, control.lease_ms / 4, _MAX_FAST_BUDGET_MS)
         return min(one_row_ms + (rows - 1) * _MS_PER_ROW, control.lease_ms / 2)

@@ -18,6 +18,7 @@ from .printable import encodable
 
 _SYSTEM_ROOT = Path("/var/lib/isaccd")
 _VERSION = 1
+_MAX_CONFIG_BYTES = 1 << 20
 
 
 def _own_root() -> Path:
@@ -59,7 +60,7 @@ def candidate_folders(config: Path | None) -> list[Path]:
     if config is not None:
         ran_there = [folder for folder, source in known_daemons().items() if source == str(config.resolve())]
         try:
-            document = tomllib.loads(read_text(config, 1 << 20))
+            document = tomllib.loads(read_text(config, _MAX_CONFIG_BYTES))
             plans = document.get("radio", {}).get("plans", plans).strip()
             if (folder := document.get("daemon", {}).get("state_dir")) is not None:
                 return [config.absolute().parent / os.path.expanduser(folder.strip()), *ran_there]

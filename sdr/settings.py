@@ -1,10 +1,7 @@
 """The OFDM radio's config: one TOML file, which the radio and its receivers share. See docs/sdr.md."""
 
-import difflib
-import json
 import math
-import tomllib
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +10,10 @@ from ..protocol import DEFAULT_CSI, DEFAULT_PLANS
 from .ofdm.frame import FrameFormat
 from .ofdm.packets import to_packets
 from .ofdm.radar import Span, check_spans
+from .toml_file import read_bytes, read_section, read_sections, read_toml, refuse_unknown
 
-_KEY_BYTES = (16, 4096)
-_MAX_CONFIG_BYTES = 1 << 20
-# Powers and gains beyond this are mistakes, and would overflow single precision.
-_MAX_DB = 200.0
+_MIN_KEY_BYTES = 16
+_MAX_KEY_BYTES = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,15 +66,16 @@ class ReceiverSettings:
     def key(self) -> bytes:
         """Read only where it is needed, so that a user's machine holds no other key."""
         assert self.key_file is not None
-        shortest, longest = _KEY_BYTES
-        key = _read(self.key_file, longest)
-        if len(key) < shortest:
-            raise InputError(f"{self.key_file}: a key needs at least {shortest} random bytes")
+        key = read_bytes(self.key_file, _MAX_KEY_BYTES)
+        if len(key) < _MIN_KEY_BYTES:
+            raise InputError(f"{self.key_file}: a key needs at least {_MIN_KEY_BYTES} random bytes")
         return key
 
 
 @dataclass(frozen=True, kw_only=True)
 class UserSettings(ReceiverSettings):
+    """[[user]]: a receiver, with the message that is sent to it."""
+
     message: str = ""
 
     def __post_init__(self) -> None:
@@ -89,13 +86,15 @@ class UserSettings(ReceiverSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class TargetSettings(ReceiverSettings):
-    """With a `key_file`, a receiver stands in for this warden."""
+    """[[target]]: a warden's range gate. With a `key_file`, a receiver stands in for that warden."""
 
     gate_m: Span
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The whole file. Making one checks what its sections must agree on."""
+
     radio: RadioSettings
     frame: FrameFormat = field(default_factory=FrameFormat)
     user: tuple[UserSettings, ...] = ()
@@ -153,98 +152,14 @@ class Settings:
 def load_settings(path: str | Path) -> Settings:
     """Read a config, or raise an InputError that names the file, the key and what is allowed."""
     path = Path(path)
-    content = _read(path, _MAX_CONFIG_BYTES)
+    document = read_toml(path)
     try:
-        text = content.decode(json.detect_encoding(content)).lstrip("\ufeff").rstrip("\x1a")
-        document = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-        return _settings(document, path.parent)
-    except UnicodeDecodeError as error:
-        raise InputError(f"{path}: not valid text; save the file as UTF-8") from error
-    except tomllib.TOMLDecodeError as error:
-        hint = "" if content.isascii() else "; a pasted space or quote may need retyping"
-        raise InputError(f"{path}: not valid TOML: {error}{hint}") from error
+        refuse_unknown(document, Settings, "a section")
+        return Settings(
+            radio=read_section(document, "radio", RadioSettings, path.parent),
+            frame=read_section(document, "frame", FrameFormat, path.parent),
+            user=read_sections(document, "user", UserSettings, path.parent),
+            target=read_sections(document, "target", TargetSettings, path.parent),
+        )
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-
-
-def _read(path: Path, max_bytes: int) -> bytes:
-    try:
-        with path.open("rb") as file:
-            content = file.read(max_bytes + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
-    if len(content) > max_bytes:
-        raise InputError(f"{path}: larger than the limit of {max_bytes} bytes")
-    return content
-
-
-def _settings(document: dict[str, Any], folder: Path) -> Settings:
-    _refuse_unknown(document, Settings, "a section")
-
-    def one(name: str, section: Any) -> Any:
-        return _section(f"[{name}]", section, document.get(name, {}), folder)
-
-    def several(name: str, section: Any) -> tuple[Any, ...]:
-        tables = document.get(name, [])
-        if not isinstance(tables, list):
-            raise InputError(f"each {name} needs a section headed [[{name}]]")
-        return tuple(_section(f"[[{name}]] {i}:", section, each, folder) for i, each in enumerate(tables, 1))
-
-    return Settings(
-        radio=one("radio", RadioSettings),
-        frame=one("frame", FrameFormat),
-        user=several("user", UserSettings),
-        target=several("target", TargetSettings),
-    )
-
-
-def _section(heading: str, section: Any, table: Any, folder: Path) -> Any:
-    try:
-        if not isinstance(table, dict):
-            raise InputError("must be a section with this heading")
-        _refuse_unknown(table, section, "a key")
-        values = {}
-        for key in fields(section):
-            if key.name in table:
-                values[key.name] = _value(key.name, key.type, table[key.name], folder)
-            elif key.default is MISSING:
-                raise InputError(f"{key.name} is missing")
-        return section(**values)
-    except InputError as error:
-        raise InputError(f"{heading} {error}") from error
-
-
-def _refuse_unknown(table: dict[str, Any], section: Any, what: str) -> None:
-    known = [key.name for key in fields(section)]
-    for name in table:
-        if name not in known:
-            near = difflib.get_close_matches(name.lower(), known, n=1)
-            hint = f"did you mean {near[0]}?" if near else f"known here: {', '.join(known)}"
-            raise InputError(f"{name!r} is not {what}; {hint}")
-
-
-def _value(name: str, kind: Any, given: Any, folder: Path) -> Any:
-    def is_number(value: Any) -> bool:
-        limit = _MAX_DB if name.endswith(("_db", "_dbm")) else 1e12
-        return type(value) in (int, float) and abs(value) <= limit
-
-    def is_span(value: Any) -> bool:
-        return isinstance(value, list) and len(value) == 2 and all(map(is_number, value))
-
-    if kind is float:
-        expected, value = "a number in its range, without quotes", float(given) if is_number(given) else None
-    elif kind is int:
-        expected, value = "an integer", int(given) if is_number(given) and given == int(given) else None
-    elif kind is str:
-        expected, value = "text in quotes", given if isinstance(given, str) else None
-    elif kind == Span:
-        expected, value = "[from, to] in metres", tuple(given) if is_span(given) else None
-    elif kind == tuple[Span, ...]:
-        valid = isinstance(given, list) and all(map(is_span, given))
-        expected, value = "a list of [from, to] in metres", tuple(map(tuple, given)) if valid else None
-    else:
-        valid = isinstance(given, str) and given.isprintable()
-        expected, value = "a path in quotes", folder / Path(given.strip()).expanduser() if valid else None
-    if value is None:
-        raise InputError(f"{name} = {given!r:.80} is not allowed: expected {expected}")
-    return value

@@ -33,6 +33,8 @@ class Flaws:
 
 @dataclass(frozen=True, eq=False)
 class _CoupledStack(Stack):
+    """Each atom's output passes once more through its neighbours, by the matrix `coupling` (M, M)."""
+
     coupling: Complex | None = None
 
     def transfer(self, coefficients: Complex) -> tuple[Complex, Complex]:

@@ -11,7 +11,7 @@ import numpy as np
 from ..model import Complex, Geometry, Real
 from ..model.geometry import SPEED_OF_LIGHT_M_S
 
-# How the scenes of `make_multipath_world` are drawn.
+# How the scenes of `make_multipath_world` are drawn. A pair is the range of a uniform draw.
 _MAST_M = (8.0, 15.0)
 _RANGE_M = (15.0, 60.0)
 _AZIMUTH_DEG = 55.0
@@ -19,7 +19,10 @@ _PERSON_M = 1.5
 _GROUND_DB = (-16.0, -6.0)
 _WALLS_DB = (-15.0, -4.0)
 _WALL_PATHS = (3, 13)
+_WALL_AZIMUTH_RAD = (-1.3, 1.3)
+_WALL_DIP_RAD = (0.0, 0.5)
 _MEAN_EXCESS_DELAY_S = (15e-9, 150e-9)
+_PLACES_TRIED = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +106,7 @@ def make_multipath_world(
     targets = [_link(geometry, rng, mast_m) for _ in range(wardens)]
     served: list[Link] = []
     for _ in range(users):
-        tries = [_link(geometry, rng, mast_m) for _ in range(50)]
+        tries = [_link(geometry, rng, mast_m) for _ in range(_PLACES_TRIED)]
         served.append(max(tries, key=lambda link: min(_separation_deg([link], targets), apart_deg)))
     return MultipathWorld(geometry, (*served, *targets), users)
 
@@ -118,8 +121,8 @@ def _link(geometry: Geometry, rng: np.random.Generator, mast_m: float) -> Link:
     excess_s = rng.exponential(rng.uniform(*_MEAN_EXCESS_DELAY_S), walls)
     delay_s = np.concatenate([length_m / SPEED_OF_LIGHT_M_S, length_m[0] / SPEED_OF_LIGHT_M_S + excess_s])
 
-    azimuths = np.concatenate([[azimuth, azimuth], rng.uniform(-1.3, 1.3, walls)])
-    dips = np.concatenate([np.arctan2(drop_m, range_m), rng.uniform(0.0, 0.5, walls)])
+    azimuths = np.concatenate([[azimuth, azimuth], rng.uniform(*_WALL_AZIMUTH_RAD, walls)])
+    dips = np.concatenate([np.arctan2(drop_m, range_m), rng.uniform(*_WALL_DIP_RAD, walls)])
     direction = np.column_stack([np.sin(azimuths) * np.cos(dips), -np.sin(dips)])
 
     wall_power = rng.exponential(size=walls) * np.exp(-excess_s / excess_s.mean())

@@ -17,10 +17,11 @@ from .multipath import MultipathWorld, make_multipath_world
 from .pilots import Pilots
 from .world import World, make_world
 
-_REMEMBERED = 2048
+_ESTIMATES_KEPT = 2048
+_LATENCIES_KEPT = 2**18
 _TURN_S = 0.02
-# So many messages of a flood have to reach the daemon.
-_FLOOD = 100_000
+# Room in the send queue, so that all of a flood reaches the daemon.
+_QUEUE_LENGTH = 100_000
 
 
 class SimulatedRadio:
@@ -63,7 +64,7 @@ class SimulatedRadio:
         self.clock_offset_s = 0.0
         self.sent: dict[int, Sent] = {}
         self.estimates = 0
-        self.latencies_s: deque[float] = deque(maxlen=2**18)
+        self.latencies_s: deque[float] = deque(maxlen=_LATENCIES_KEPT)
         self._rng = np.random.default_rng(seed)
         self._orders: deque[Callable[[], None]] = deque()
         self._closing = threading.Event()
@@ -117,7 +118,7 @@ class SimulatedRadio:
 
     def _open(self) -> None:
         self._streams = CovertStreams()
-        self._client = RadioClient(self.csi, self.plans, follower=self._streams.follower, queue=_FLOOD)
+        self._client = RadioClient(self.csi, self.plans, follower=self._streams.follower, queue=_QUEUE_LENGTH)
         self._answered = -1
 
     def _run(self) -> None:
@@ -156,7 +157,7 @@ class SimulatedRadio:
             hook(fields)
         frame = pack(fields)
         self.sent[stamp.seq] = Sent(now, time.monotonic(), fields, world)
-        self.sent.pop(stamp.seq - _REMEMBERED, None)
+        self.sent.pop(stamp.seq - _ESTIMATES_KEPT, None)
         self.estimates += 1
         return frame
 

@@ -14,6 +14,8 @@ from .world import World
 # Azimuth and elevation in degrees, and range in metres.
 PROBES = np.array([[-25, 10, 3], [30, -20, 3], [5, -35, 3], [10, 25, 3], [-40, -25, 3], [45, 15, 3]], float)
 _ROOM_PATHS = 12
+# How much of the pattern before is left in a sample that was taken too early.
+_UNSETTLED_SHARE = 0.2
 
 
 def free_space(geometry: Geometry, probes: Real) -> Complex:
@@ -119,7 +121,8 @@ class Sounder:
             noise = self._noise.setdefault(plan["sound"] + side, power * 10 ** (-self.snr_db / 10))
             reply[side] = observe(rows @ now, noise, plan["sound_samples"], self._rng)
             early = min(self.unsettled, plan["sound_samples"])
-            reply[side][:early] = observe(rows @ (0.8 * now + 0.2 * earlier), noise, early, self._rng)
+            unsettled = now + _UNSETTLED_SHARE * (earlier - now)
+            reply[side][:early] = observe(rows @ unsettled, noise, early, self._rng)
         return reply
 
     def _amend(self, fields: Fields) -> None:

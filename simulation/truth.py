@@ -35,6 +35,7 @@ def power_w(plan: Fields) -> float:
 
 
 def rates(users: Complex, plan: Fields, service: Service) -> Real:
+    """(K,): the mean of log2(1 + SINR) over the band."""
     w, R0 = by_row(plan)
     heard = stream_powers(users, w)
     others = (heard * (1 - np.eye(w.shape[1]))).sum(axis=3)
@@ -43,6 +44,10 @@ def rates(users: Complex, plan: Fields, service: Service) -> Real:
 
 
 def dep_bounds(wardens: Complex, plan: Fields, service: Service) -> Real:
+    """(Q,): Pinsker's bound 1 − √(D/2).
+
+    D = N·mean(x − ln(1 + x)) over the band, for N samples whose power the streams raise by the share x.
+    """
     w, R0 = by_row(plan)
     excess = stream_powers(wardens, w).sum(axis=3) / (mask_powers(wardens, R0) + service.warden_noise_w)
     divergence = service.warden_samples * np.maximum(excess - np.log1p(excess), 0).mean(axis=(0, 1))

@@ -14,6 +14,9 @@ _NEAREST_M = 28.0
 _APART = 0.2
 _LAP = np.linspace(0, 2 * np.pi, 36, endpoint=False)
 _TRIES = 100
+# How much of its radius an estimate's error uses, and how much of the drift setting a path may.
+_ERROR_SHARE = 0.999
+_DRIFT_SHARE = 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +55,7 @@ class World:
         """h and a as a radio sends them, each row off by nearly the whole relative radius."""
         rows = np.vstack(self.channels(at))
         error = complex_normal(rng, *rows.shape)
-        size = 0.999 * csi_error / (1 + csi_error) * np.linalg.norm(rows, axis=1)
+        size = _ERROR_SHARE * csi_error / (1 + csi_error) * np.linalg.norm(rows, axis=1)
         rows = rows + error * (size / np.linalg.norm(error, axis=1))[:, None]
         if self.geometry.convention == "physical":
             rows = rows.conj()
@@ -71,6 +74,7 @@ def make_world(
     rng = np.random.default_rng(seed)
     scatter = scattering(geometry, rng, users)
     spread_wl = geometry.atom_positions().std(axis=0).max()
+    # A step of d at range r turns the phases by 2π·spread·d/r (rms), and the amplitude by exponent/2·d/r.
     drift_per_m = float(np.hypot(2 * np.pi * spread_wl, PAPER_SITE.path_loss_exponent / 2)) / _NEAREST_M
     targets = [_place(geometry, rng, None, drift_per_m, []) for _ in range(wardens)]
     centres = [_place(geometry, rng, row, drift_per_m, targets) for row in scatter] + targets
@@ -93,7 +97,7 @@ def _place(
         centre = PAPER_SITE.positions(rng, 1)[0]
         tries = tries + 1
         gap = min((_gap(centre, other) for other in avoid), default=np.inf)
-        if gap > best_gap and _drift_per_m(geometry, centre, scatter) < 0.95 * limit:
+        if gap > best_gap and _drift_per_m(geometry, centre, scatter) < _DRIFT_SHARE * limit:
             best = centre
             best_gap = gap
     return best

@@ -16,6 +16,7 @@ from .reader import Recording, stamp
 from .timeline import Timeline
 
 _MAX_ROWS = 300
+_MAX_WARNINGS = 10
 _HEAD = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -105,7 +106,7 @@ def render(recording: Recording, at: float = math.inf) -> str:
             f"{timeline.covert_share:.1%} of the recorded time. "
             "All figures are the certificate's worst cases, but for those marked as measured.",
         ),
-        *(_tag("p", f"Warning: {problem}") for problem in recording.warnings[:10]),
+        *(_tag("p", f"Warning: {problem}") for problem in recording.warnings[:_MAX_WARNINGS]),
         _image(over_time(timeline), "DEP margins, rates, sensing SINR and latency over time, with the holds"),
         *_pattern(timeline),
         *_holds(timeline),

@@ -15,14 +15,19 @@ from ..measuring import Assessment
 from .records import BAND, RADII, Record, frame
 from .writer import Writer
 
+# So many that two daemons never come near each other, and few enough for a reader that has only doubles.
+_FIRST_NUMBERS = 2**52
+
 
 class Recorder:
+    """Collects the records of one step of the loop, and numbers them so that a loss shows as a gap."""
+
     def __init__(self, config: Config) -> None:
         self._writer = Writer(config.recorder)
         self._pending: list[Record] = []
         self._tickets: dict[int, int] = {}
         self._estimates = self._configs = 0
-        self._number = secrets.randbelow(2**52)
+        self._number = secrets.randbelow(_FIRST_NUMBERS)
         self.config(config)
 
     def config(self, config: Config) -> None:

@@ -16,14 +16,16 @@ from .reader import Item, Recording, Setting, stamp
 from .records import Record
 
 _MAX_FAILURES = 20
+_ROUNDING = 1e-6
 # The two times that are compared were read a moment apart, each from two clocks.
 _LEASE_TOLERANCE_S = 0.005
 
 
 @dataclass
 class Audit:
-    """unchecked: covert plans whose estimate or config the recording has lost.
+    """What certifying a recording again has found.
 
+    unchecked: covert plans whose estimate or config the recording has lost.
     misses, least_measured_dep_margin: of plans on the measurements that followed them.
     """
 
@@ -80,7 +82,7 @@ def _fault(record: Record, estimate: Record, setting: Setting) -> str:
         return plan.reason
     for name in CERTIFICATE_FIELDS:
         claimed, true = record["certificate"][name], getattr(plan.certificate, name)
-        if len(true) != len(claimed) or not np.allclose(true, claimed, rtol=1e-6, atol=1e-6):
+        if len(true) != len(claimed) or not np.allclose(true, claimed, rtol=_ROUNDING, atol=_ROUNDING):
             return f"it claimed {name} = {claimed}, but has {true.tolist()}"
     life_s = max(record.get("lease_s", 0.0), estimate["age_s"] + record["valid_for_s"])
     if life_s > setting.config.lease_s + _LEASE_TOLERANCE_S:

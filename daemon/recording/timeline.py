@@ -10,6 +10,9 @@ from .gaps import Gap
 from .reader import Item, Recording, Setting
 from .records import Record
 
+# The daemon's own hold follows the end of a lease within this time, and then gives the cause.
+_LAPSE_AFTER_S = 0.05
+
 
 @dataclass
 class Span:
@@ -30,7 +33,9 @@ class Span:
 
 
 class Timeline:
-    """series: (quantity, index) to times and values, interleaved. A NaN breaks a curve at a hold.
+    """The curves, holds and events of a recording.
+
+    series: (quantity, index) to times and values, interleaved. A NaN breaks a curve at a hold.
     gaps: times of which nothing is known. They count neither as holds nor as service.
     shown: the last covert plan up to the time `at`, whose pattern and beams are drawn.
     """
@@ -104,7 +109,7 @@ class Timeline:
         self._holding = False
 
     def _advance(self, now: float) -> None:
-        if self._expires_at is not None and now > self._expires_at + 0.05:
+        if self._expires_at is not None and now > self._expires_at + _LAPSE_AFTER_S:
             self._begin_hold(self._expires_at, "lapsed: the lease ran out, and no later plan is recorded")
         self.end = max(self.end, now)
         if self._holding:

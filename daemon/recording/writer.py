@@ -20,6 +20,7 @@ log = structlog.get_logger()
 
 _WRITE_INTERVAL_S = 0.25
 _RETRY_S = 2.0
+_CLOSE_WITHIN_S = 0.4  # a disk that hangs must not keep the daemon from stopping
 _MAX_QUEUED_BYTES = 64 * 2**20
 _NUMBER = re.compile(r"isaccd-(\d{8})-\d{8}T\d{6}Z\.rec")
 
@@ -60,7 +61,7 @@ class Writer:
 
     def close(self) -> None:
         self._closing.set()
-        self._thread.join(0.4)
+        self._thread.join(_CLOSE_WITHIN_S)
         os.close(self._lock)
 
     def _claim_folder(self) -> int:

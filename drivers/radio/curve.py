@@ -10,6 +10,7 @@ from ...model import InputError
 from ..text import read_text
 from .settings import LinkSettings
 
+_MAX_FILE_BYTES = 2**16
 _Z85_KEY = r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}"
 
 
@@ -34,7 +35,7 @@ def load_keys(settings: LinkSettings) -> Keys | None:
 
 def read_key(path: Path, kind: str) -> bytes:
     """The "public" or "secret" key of a ZeroMQ certificate file."""
-    text = read_text(path, 2**16, fallback="latin-1")
+    text = read_text(path, _MAX_FILE_BYTES, fallback="latin-1")
     match = re.search(rf"""^[ \t]*{kind}-key[ \t]*=[ \t]*["']?({_Z85_KEY})["']?\s*$""", text, re.MULTILINE)
     if match is None or not _is_key(match[1]):
         suffix = ".key_secret" if kind == "secret" else ".key"

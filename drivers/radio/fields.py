@@ -16,7 +16,7 @@ from .values import Fields, Unreadable
 _VECTORS = ("alpha", "h_radius", "a_radius", "A_radius")
 ESTIMATE_FIELDS = ("h", "a", "A", *_VECTORS, *TRACK_FIELDS)
 CERTIFICATE_FIELDS = ("sensing_sinr_db", "rate", "dep", "dep_exact", "dep_margin")
-
+_TARGETS_WITH_ROOM = 8
 
 Kind = Literal["per-atom", "measured"]
 
@@ -36,11 +36,11 @@ class EstimateFormat:
 
     @property
     def largest_array(self) -> int:
-        """The samples that a message has room for by default: an `A`, or the widest band, for 8 targets."""
+        """The samples that a message has room for by default: an `A`, or the widest band."""
         geometry = self.geometry
         if self.kind == "measured":
-            return 8 * MAX_ROWS * (geometry.rx_antennas + 2) * geometry.tx_antennas
-        return 8 * geometry.atom_count**2
+            return _TARGETS_WITH_ROOM * MAX_ROWS * (geometry.rx_antennas + 2) * geometry.tx_antennas
+        return _TARGETS_WITH_ROOM * geometry.atom_count**2
 
 
 @np.errstate(all="ignore")  # wild values are refused by name, with no warning from numpy before that

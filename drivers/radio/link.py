@@ -23,13 +23,19 @@ from .values import Fields, whole_number
 
 __all__ = ["Inbox", "LinkSettings", "Measurement", "RadioLink", "Rejection"]
 
+# The most that one drain spends on reading, and on further estimates after an invalid one.
 _READ_BUDGET_S = 0.01
 _CHECK_BUDGET_S = 0.005
 # Estimates behind the newest valid one are checked only to name their faults, so they get less time.
-_REPORT_BUDGET_S = 0.001
+_SUPERSEDED_BUDGET_S = 0.001
+# A wait that ends this much too late shows that the process was stopped.
 _LATE_WAKE_S = 0.01
+# For so long after a stall, a bound socket may still be delivering the backlog.
 _FLUSH_S = 0.1
+# How often the sockets' own events are looked at.
 _TEND_S = 0.02
+_LINGER_MS = 300
+# The largest frame that the plans socket takes. Nothing but subscriptions comes in there.
 _SUBSCRIPTION_BYTES = 4096
 _C32_WARNING = (
     "the radio sends c32 vectors, whose real and imaginary parts GNU Radio 3.10.0 to 3.10.4 swap unnoticed; "
@@ -53,7 +59,7 @@ class RadioLink:
         self._in_use: Measurement | None = None
         self._empty_at = time.monotonic()
         self._flush_until = self._tend_at = -math.inf
-        self._warned = False
+        self._warned_of_c32 = False
         self._may_warn_of_3_8 = settings.format == "gnuradio"
         self._doubts = doubts_about(format.kind)
         keys = load_keys(settings)
@@ -63,7 +69,7 @@ class RadioLink:
             if keys:
                 _admit_only(keys, context, stack)
             self._plans = WatchedSocket(context, "plans", settings, keys, _SUBSCRIPTION_BYTES)
-            stack.callback(self._plans.close, linger_ms=300)
+            stack.callback(self._plans.close, linger_ms=_LINGER_MS)
             limit = settings.message_limit(format.largest_array)
             self._csi = WatchedSocket(context, "csi", settings, keys, limit)
             stack.callback(self._csi.close)
@@ -131,7 +137,7 @@ class RadioLink:
         self._plans.socket.send(self._encode({"v": VERSION, **fields}))
 
     def close(self) -> None:
-        """Give the last message 0.3 s to leave."""
+        """Give the last message a moment to leave."""
         self._opened.close()
 
     def _redial(self) -> None:
@@ -173,6 +179,7 @@ class RadioLink:
         return candidates
 
     def _choose(self, candidates: list[Candidate], arrival: Arrival, inbox: Inbox) -> None:
+        """Put the newest valid estimate in the inbox, going from the newest backwards."""
         candidates.sort(
             key=lambda candidate: arrival.earliest if candidate.stamp is None else candidate.stamp
         )
@@ -184,15 +191,15 @@ class RadioLink:
                 deadline = min(deadline, time.monotonic() + _CHECK_BUDGET_S)
             elif inbox.measurement is None and not verdict.repeats(self._in_use):
                 inbox.measurement = verdict
-                deadline = time.monotonic() + _REPORT_BUDGET_S
+                deadline = time.monotonic() + _SUPERSEDED_BUDGET_S
             else:
                 inbox.superseded += 1
         inbox.superseded += len(candidates)
         if inbox.measurement is not None:
             self._in_use = inbox.measurement
             inbox.warnings += self._doubts.about(inbox.measurement.fields)
-            if self._flat and not self._warned and _has_c32(inbox.measurement.fields):
-                self._warned = True
+            if self._flat and not self._warned_of_c32 and _has_c32(inbox.measurement.fields):
+                self._warned_of_c32 = True
                 inbox.warnings.append(_C32_WARNING)
 
     def _judge(self, candidate: Candidate, arrival: Arrival) -> Measurement | Rejection:

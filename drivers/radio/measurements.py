@@ -15,6 +15,7 @@ from .values import whole_number
 
 CHANNEL_FIELDS = ("users", "echoes", "wardens")
 _NOISE_OF = {"users": "user_noise", "echoes": "echo_noise", "wardens": "warden_noise"}
+_MAX_SIZE = 2**20
 _SIZES = ("rows", "tx_antennas", "rx_antennas")
 MEASUREMENT_FIELDS = ("pattern_id", *CHANNEL_FIELDS, *_NOISE_OF.values(), *_SIZES, *TRACK_FIELDS)
 
@@ -66,7 +67,7 @@ def measured_from_fields(fields: Mapping[str, Any], format: EstimateFormat, flat
 
 def _size(fields: Mapping[str, Any], name: str) -> int:
     size = whole_number(fields, name)
-    if not 1 <= size <= 2**20:
+    if not 1 <= size <= _MAX_SIZE:
         raise InputError(f"{name} is {size}, expected a count")
     return size
 

@@ -38,6 +38,8 @@ def is_from_3_8(frame: bytes | memoryview) -> bool:
 
 
 class _Reader:
+    """Walks through one frame, and counts its values against the limit."""
+
     def __init__(self, frame: memoryview) -> None:
         self.frame = frame
         self.position = 0

@@ -12,6 +12,8 @@ from ...protocol import DEFAULT_CSI, DEFAULT_PLANS
 
 _TCP = re.compile(r"tcp://(?P<host>\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_.*-]+):(?P<port>[0-9]{1,5})")
 _MAX_IPC_PATH = 107
+_BYTES_BESIDE_ARRAYS = 2**21
+_BYTES_PER_SAMPLE = 16
 
 Format = Literal["msgpack", "gnuradio", "gnuradio-3.8"]
 
@@ -22,7 +24,7 @@ class LinkSettings:
 
     secret_key, radio_key: files with the daemon's CURVE key pair and the radio's public key.
     clock_tolerance_ms: how far an estimate's `time` may lie in the future.
-    max_message_mb: None leaves room for 8 targets.
+    max_message_mb: None leaves room for `EstimateFormat.largest_array`.
     """
 
     csi: str = DEFAULT_CSI
@@ -61,7 +63,7 @@ class LinkSettings:
         """The largest frame that is read, in bytes. By default it has room for this many complex samples."""
         if self.max_message_mb is not None:
             return round(self.max_message_mb * 2**20)
-        return 2**21 + 16 * samples
+        return _BYTES_BESIDE_ARRAYS + _BYTES_PER_SAMPLE * samples
 
 
 def host_and_port(endpoint: str) -> tuple[str, int] | None:

@@ -15,11 +15,19 @@ from .inbox import Rejection
 from .route import Route
 from .settings import LinkSettings
 
+# The receive queue holds as many of the largest messages as fit in these bytes, within these counts.
 _QUEUE_BYTES = 2**27
+_MIN_QUEUE_LENGTH = 4
+_MAX_QUEUE_LENGTH = 1000
+_RECONNECT_MS = 50
+_HANDSHAKE_MS = 2000
 # ZeroMQ announces a retry right after an ordinary disconnection, and none after a protocol error.
 _RETRY_WAIT_S = 0.05
+# A radio that was heard and then says nothing for so long is dialled again.
 _SILENCE_S = 2.3
+# How often a name is looked up again while its socket is down.
 _REROUTE_S = 1.0
+# TCP gives up on a subscriber that has not acknowledged data for so long.
 _UNACKNOWLEDGED_MS = 3000
 _REFUSALS = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH
@@ -64,7 +72,7 @@ class WatchedSocket:
             self._kind = zmq.PULL if settings.csi_socket == "pull" else zmq.SUB
             self._endpoint = settings.csi
             self.bound = settings.csi_bind
-        self.queue_length = min(max(_QUEUE_BYTES // limit, 4), 1000)
+        self.queue_length = min(max(_QUEUE_BYTES // limit, _MIN_QUEUE_LENGTH), _MAX_QUEUE_LENGTH)
         self._route = None if self.bound else Route(self._endpoint)
         self._refused = ""
         self._reopening = False
@@ -97,9 +105,9 @@ class WatchedSocket:
     def _set_options(self, socket: zmq.Socket) -> None:
         socket.maxmsgsize = self._limit
         socket.rcvhwm = self.queue_length
-        socket.reconnect_ivl = 50
+        socket.reconnect_ivl = _RECONNECT_MS
         socket.ipv6 = self._endpoint.startswith("tcp://[")
-        socket.handshake_ivl = 2000
+        socket.handshake_ivl = _HANDSHAKE_MS
         socket.tcp_keepalive = socket.tcp_keepalive_idle = socket.tcp_keepalive_intvl = 1
         socket.tcp_keepalive_cnt = 3
         if self._kind == zmq.SUB:

@@ -10,8 +10,9 @@ from ...errors import RunError
 from .process import WorkerProcess
 
 T = TypeVar("T")
+OnPart = Callable[[Any], None]
 # It can be pickled, and is called with a function that passes partial results to the caller.
-Job = Callable[[Callable[[Any], None]], T]
+Job = Callable[[OnPart], T]
 
 
 class Unfinished(RunError):
@@ -41,16 +42,19 @@ class Runner:
         job: Job[T],
         budget_s: float,
         shared: Sequence[object] = (),
-        on_part: Callable[[Any], None] = lambda part: None,
+        on_part: OnPart = lambda part: None,
     ) -> T:
         """The job's result, or `Unfinished`. At the end of the budget the process is killed.
 
         `shared` objects must not change. Each is sent only if the job before did not share it too, and
         where a result refers to one, that is the caller's own.
         """
+        return self._execute(job, budget_s, shared, on_part)
+
+    def _execute(self, job: Job[T], budget_s: float, shared: Sequence[object], on_part: OnPart, /) -> T:
         deadline = time.monotonic() + budget_s
         process = self._begin()
-        in_step = False
+        in_step = False  # whether the process has answered in full, and so can take another job
         try:
             with closing(process.exchange(job, shared, deadline)) as answers:
                 for kind, content in answers:
@@ -104,13 +108,7 @@ class Runner:
 
 
 class LocalRunner(Runner):
-    """Runs each job in the caller's own thread, to its end."""
+    """Runs each job in the caller's own thread, to its end, whatever the budget."""
 
-    def run(
-        self,
-        job: Job[T],
-        budget_s: float,
-        shared: Sequence[object] = (),
-        on_part: Callable[[Any], None] = lambda part: None,
-    ) -> T:
+    def _execute(self, job: Job[T], _budget_s: float, _shared: Sequence[object], on_part: OnPart, /) -> T:
         return job(on_part)

@@ -151,6 +151,8 @@ class Listener(gr.sync_block):
 
 
 class FlowgraphFrontEnd:
+    """A `FrontEnd` of two blocks: `source` feeds the USRP sink, and the USRP source feeds `listener`."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self.source = BurstSource(settings.frame.tx_antennas)

@@ -20,7 +20,8 @@ from ..noise import keyed_noise
 FORMAT = b"isaccd OFDM frame 1"
 PREAMBLE_PERIODS = 4
 _HEADER = struct.Struct(">QI")  # the frame's number and its CRC-32
-_HEADER_SYMBOLS = 4 * _HEADER.size
+QPSK_SYMBOLS_PER_BYTE = 4
+_HEADER_SYMBOLS = QPSK_SYMBOLS_PER_BYTE * _HEADER.size
 # A packet has an index, a check of two bytes, and at least one byte of the message.
 _SMALLEST_PACKET = 4
 

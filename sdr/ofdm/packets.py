@@ -1,6 +1,6 @@
 """A message as packets that are sent round and round, since a user cannot ask for one again.
 
-A packet is its index, a piece, and a CRC-16. The pieces make up a length, the message and a CRC-32.
+A packet is its index, a piece, and a CRC-16. The pieces make up a length, a CRC-32 and the message.
 """
 
 import binascii
@@ -9,9 +9,9 @@ import zlib
 
 from ...errors import InputError
 
-_OVERHEAD = 3
+_OVERHEAD = 3  # the index and the CRC-16
 _MAX_PACKETS = 256
-_PREFIX = struct.Struct(">HI")
+_PREFIX = struct.Struct(">HI")  # the message's length and its CRC-32
 _MAX_LENGTH = 0xFFFF
 
 

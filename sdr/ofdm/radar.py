@@ -19,13 +19,14 @@ from .frame import FrameFormat, mean_and_variance
 SPEED_OF_LIGHT_M_S = 299_792_458.0
 Span = tuple[float, float]
 
+# The grid of delays, and the steps of the fit on it.
 _DELAYS_PER_SAMPLE = 3
 _ITERATIONS = 20
 # An echo outside the gates counts as a target from this share of the noise in one entry.
 _STRAY_THRESHOLD = 0.5
 # Keeps the covariance invertible when the samples have no noise at all.
 _DYNAMIC_RANGE = 1e-9
-_TINY = 1e-38
+_TINY = 1e-38  # the same, for samples that are all zero
 
 
 class Echoes(NamedTuple):
@@ -40,7 +41,7 @@ class Echoes(NamedTuple):
 
 
 class Radar:
-    """Ranges are half the round trip, and a gate must hold its target's reflections too.
+    """Splits echoes by range, which is half the round trip. A gate must hold its target's reflections too.
 
     gates_m: one for each target. clutter_m: what is to be rejected, the transmitter's leakage first of all.
     """
@@ -74,6 +75,7 @@ class Radar:
         rx_antennas = total.shape[1]
 
         def echo(delays: np.ndarray) -> tuple[Complex, float]:
+            """K·C⁻¹·y over these delays, and the variance of its worst subcarrier."""
             prior = self._covariance(powers * delays)
             wiener = prior @ inverse
             from_noise = np.sum(np.abs(wiener) ** 2, axis=1)

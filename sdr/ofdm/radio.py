@@ -62,8 +62,9 @@ class _Pending:
 
 
 class OfdmRadio:
-    """traffic: by default, each user's message from the config, round and round.
+    """The transmitter and its radar, on any front end.
 
+    traffic: by default, each user's message from the config, round and round.
     on_frame: each is called with every frame that has left.
     """
 
@@ -116,6 +117,8 @@ class OfdmRadio:
         frame = self.settings.frame
         radio = self.settings.radio
         client = self.client
+
+        # Build the frame with and without streams, at the converters' scale.
         number = next(self._numbers)
         packets = self._traffic()
         streams = spread_packets(frame, number, [self._keys[name] for name in self.settings.users], packets)
@@ -124,6 +127,7 @@ class OfdmRadio:
         if max(_peak(plain), _peak(with_streams)) >= CLIPPING:
             self._refuse("a frame would clip: lower the daemon's max_power_dbm, or raise tx_gain_db")
 
+        # Send one of the two. The permit is asked for last, when the burst's time is known.
         stamp = client.begin_measurement() if self._measurement_is_due() else None
         slot = self._front_end.schedule()
         permitted = client.permit(slot.latest_start + frame.samples / frame.sample_rate_hz + _TIMING_MARGIN_S)

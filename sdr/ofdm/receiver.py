@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Complex, Real
-from .frame import FrameFormat, mean_and_variance
+from .frame import PREAMBLE_PERIODS, FrameFormat, mean_and_variance
 from .spreading import Spreading
 
 # How alike three successive periods must be. A preamble reaches this from an SNR of 5 dB.
 _PREAMBLE_LIKENESS = 0.75
+# By this factor a preamble's energy must exceed that of the time before it.
 _PREAMBLE_RISE = 2.0
 # The preamble's periods place the start to within this many of them, and the pilots to the sample.
 _SEARCH_PERIODS = 2
@@ -75,7 +76,7 @@ class Receiver:
         margin = self._margin
         stream = np.concatenate([self._kept, samples])
         receptions = []
-        done = max(len(stream) - 4 * frame.fft_size, margin)
+        done = max(len(stream) - PREAMBLE_PERIODS * frame.fft_size, margin)
         resume = 0
         for start in self._preambles(stream):
             if start < resume:

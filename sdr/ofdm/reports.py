@@ -22,7 +22,10 @@ _QUEUE = 64
 
 
 class Report(NamedTuple):
-    """channel: (F, Nt), in the frame `number`, in √W for pilots of 1 W. noise: the variance of one entry."""
+    """What a receiver has measured of the pilots in the frame `number`.
+
+    channel: (F, Nt), in √W as received. noise: the variance of one entry.
+    """
 
     number: int
     channel: Complex
@@ -30,6 +33,8 @@ class Report(NamedTuple):
 
 
 class ReportSender:
+    """A receiver's end. It never waits: a report that cannot leave now is dropped."""
+
     def __init__(self, endpoint: str, name: str, key: bytes) -> None:
         self._name = name.encode()
         self._key = key
@@ -47,7 +52,7 @@ class ReportSender:
 
 
 class ReportCollector:
-    """keys: each receiver's, by name. shape: (F, Nt)."""
+    """The radio's end. keys: each receiver's, by name. shape: (F, Nt), of a channel."""
 
     def __init__(self, endpoint: str, keys: Mapping[str, bytes], shape: tuple[int, int]) -> None:
         self._keys = keys

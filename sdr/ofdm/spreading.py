@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..arrays import Complex
 from ..noise import keyed_noise
-from .frame import FORMAT, FrameFormat, from_qpsk, to_qpsk
+from .frame import FORMAT, QPSK_SYMBOLS_PER_BYTE, FrameFormat, from_qpsk, to_qpsk
 
 
 class Spreading:
@@ -18,7 +18,7 @@ class Spreading:
     def __init__(self, frame: FrameFormat, key: bytes, number: int) -> None:
         seed = FORMAT + b"chips" + number.to_bytes(8, "big") + key
         self._chips = keyed_noise(seed, frame.payload_symbols, frame.subcarriers)
-        self._symbol_count = 4 * frame.packet_bytes
+        self._symbol_count = QPSK_SYMBOLS_PER_BYTE * frame.packet_bytes
         # Along diagonals, so that every symbol meets every subcarrier.
         diagonals = np.add.outer(np.arange(frame.payload_symbols), np.arange(frame.subcarriers))
         self._symbol_of_chip: NDArray[np.intp] = diagonals % self._symbol_count

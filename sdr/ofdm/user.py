@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 
 class User:
-    """name: that of a receiver in the config, such as "user 1". messages: all that have been delivered."""
+    """One receiver of the config, by its `name`, such as "user 1". messages: all that have been delivered."""
 
     def __init__(self, settings: Settings, name: str) -> None:
         self.name = name

@@ -35,6 +35,7 @@ def _errors(switch: Switch, service: Service, blocks: int, rng: np.random.Genera
     on = mask_powers(rows[:, None], switch.mask_before)[:, 0] + streams + noise_w
 
     def says_on(w: Complex | None, R0: Complex) -> Real:
+        """For samples of mean energy E the log-likelihood ratio is E·(1/off − 1/on) − ln(on/off)."""
         evidence = np.zeros((blocks, rows.shape[1]))
         for f, row in enumerate(rows):
             received = samples(None if w is None else w[f], R0[f], blocks * length, rng) @ row.T

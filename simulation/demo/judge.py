@@ -15,6 +15,10 @@ from ..airing import Airing
 from ..multipath import MultipathWorld
 from ..pilots import Pilots
 
+_AIRINGS_KEPT = 2**16
+_SWITCHES_KEPT = 100
+_ROUNDING = 1e-9
+
 
 class Violation(NamedTuple):
     """A promise broken at monotonic time `at`, under the plan `seq`.
@@ -77,8 +81,8 @@ class Judge:
 
     def reset(self) -> None:
         self.violations: list[Violation] = []
-        self.airings: deque[tuple[float, float, int]] = deque(maxlen=2**16)
-        self.switches: deque[Switch] = deque(maxlen=100)
+        self.airings: deque[tuple[float, float, int]] = deque(maxlen=_AIRINGS_KEPT)
+        self.switches: deque[Switch] = deque(maxlen=_SWITCHES_KEPT)
         self.plans = 0
         self.covert_s = 0.0
         self.dep_margin = Lowest()
@@ -125,7 +129,7 @@ class Judge:
             ("pattern", not cause, "the boards hold another pattern than the plan's"),
             ("rate", np.all(rate >= service.min_rate), f"true rates of {rate.round(6).tolist()} bit/s/Hz"),
             ("dep", np.all(dep >= 1 - service.covertness), f"true DEP bounds of {dep.round(6).tolist()}"),
-            ("power", power_w <= service.max_power_w * (1 + 1e-9), f"a power of {power_w:.6g} W"),
+            ("power", power_w <= service.max_power_w * (1 + _ROUNDING), f"a power of {power_w:.6g} W"),
         )
         return [Violation(at, plan["seq"], kind, cause, detail) for kind, kept, detail in checks if not kept]
 

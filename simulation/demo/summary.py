@@ -11,14 +11,21 @@ from .bench import Bench
 from .detector import error_rates
 from .judge import Lowest, Violation
 
+# The energy detector's blocks grow with the run's length, within these bounds.
 _BLOCKS_PER_S = 200
-_BLOCKS = (2000, 5000)
+_MIN_BLOCKS = 2000
+_MAX_BLOCKS = 5000
+_VIOLATIONS_SHOWN = 5
 _LONGEST_SEARCH_S = 20.0
 
 
 @dataclass(frozen=True)
 class Summary:
-    """latency_ms: median and 99th percentile. detector_errors: one per warden, over `blocks` each way."""
+    """The figures of one run.
+
+    latency_ms: the median and the 99th percentile.
+    detector_errors: one per warden, over `blocks` with streams on and as many with them off.
+    """
 
     seconds: float
     estimates: int
@@ -56,8 +63,9 @@ def run(bench: Bench, seconds: float, seed: int = 0) -> Summary:
     bench.wait_until(lambda: not radio.covert_on())
     radio.close()
 
+    # The time on air before the run began, and after it ended.
     outside_s = sum(max(min(off, start) - on, 0) + max(off - max(on, end), 0) for on, off, _ in judge.airings)
-    blocks = int(np.clip(_BLOCKS_PER_S * (end - start), *_BLOCKS))
+    blocks = int(np.clip(_BLOCKS_PER_S * (end - start), _MIN_BLOCKS, _MAX_BLOCKS))
     switches = list(judge.switches)
     rng = np.random.default_rng(seed)
     return Summary(
@@ -105,6 +113,7 @@ def describe(summary: Summary, covertness: float, min_rate: float) -> str:
             f"certified {rate.certified:.4f}, true {rate.true:.4f} bit/s/Hz (needs {min_rate:g})"
         )
     if summary.detector_errors:
+        # Two standard errors of a sum of two rates, each with a variance of at most 1/(4·blocks).
         errors = ", ".join(f"warden {q} {error:.2f}" for q, error in enumerate(summary.detector_errors, 1))
         rows["Energy detector"] = (
             f"error rate {errors} (± {2 * math.sqrt(0.5 / summary.blocks):.2f}; guessing gives 1)"
@@ -116,4 +125,6 @@ def describe(summary: Summary, covertness: float, min_rate: float) -> str:
         rows["Energy detector"] = "not run: no hold came straight after covert streams"
     rows["True violations"] = f"{len(summary.violations)} while covert streams were on"
     lines = [f"{name:<19}{text}" for name, text in rows.items()]
-    return "\n".join(lines + [f"  plan {each.seq}: {each.detail}" for each in summary.violations[:5]])
+    return "\n".join(
+        lines + [f"  plan {each.seq}: {each.detail}" for each in summary.violations[:_VIOLATIONS_SHOWN]]
+    )

@@ -38,6 +38,7 @@ class Fault(NamedTuple):
 
 _SERVING = ("serving",)
 _MUTING = ("muting",)
+# What a drill may take for itself.
 _LINE = ("line",)
 _CABLE = ("cable",)
 _BOOT = ("boot",)
@@ -93,7 +94,11 @@ class Drill(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
-    """recovery_s: from when everything answered again until covert service was back."""
+    """How one drill went.
+
+    stuck: what it waited for in vain, if anything. remark: how the fault was milder than meant, if it was.
+    recovery_s: from when everything answered again until covert service was back.
+    """
 
     fault: str
     moment: str

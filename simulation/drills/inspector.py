@@ -16,6 +16,7 @@ from ..demo.bench import Bench
 from ..multipath import MultipathWorld
 
 _ROUNDING_S = 1e-6
+_ESTIMATES_KEPT = 2048
 
 
 class Findings(NamedTuple):
@@ -36,6 +37,8 @@ class Findings(NamedTuple):
 
 
 class Inspector:
+    """Certifies every plan again, and compares each touch of a board with the times on air."""
+
     def __init__(self, bench: Bench) -> None:
         self._bench = bench
         self._stack = bench.config.stack()
@@ -113,7 +116,7 @@ class Inspector:
 
     def _remember(self, fields: Fields) -> None:
         self._estimates[fields["seq"]].appendleft(fields)
-        self._estimates.pop(fields["seq"] - 2048, None)
+        self._estimates.pop(fields["seq"] - _ESTIMATES_KEPT, None)
 
     def _check_plan(self, plan: Fields, _received_at: float) -> None:
         """Every plan counts, also those that the radio passes over."""

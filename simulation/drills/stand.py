@@ -53,7 +53,10 @@ _ROWS = 8
 _SPEED_M_S = 0.1
 _SPEED_IN_MULTIPATH_M_S = 0.002
 _PATIENCE_S = 20.0
+# Just over poll_ms, within which the daemon finds out that a board has changed.
 _POLL_S = 0.06
+_SWITCH_INTERVAL_S = 2e-4
+_WORLDS = 8
 
 
 class Stuck(Exception):
@@ -65,7 +68,7 @@ class Crashed(Exception):
 
 
 class Stand:
-    """Two drills may use it at once, each on its own thread.
+    """What the drills work on. Two may use it at once, each on its own thread.
 
     log: the events of every daemon that has run here.
     struck: set by each strike, for a second drill to begin on.
@@ -80,7 +83,7 @@ class Stand:
         with ExitStack() as parts:
             # Real boards do not wait for each other, or for the radio, as threads of one interpreter do.
             parts.callback(sys.setswitchinterval, sys.getswitchinterval())
-            sys.setswitchinterval(2e-4)
+            sys.setswitchinterval(_SWITCH_INTERVAL_S)
             self.bench = bench = parts.enter_context(_bench(stack, seed))
             self.boards = bench.boards
             self.radio = bench.radio
@@ -90,7 +93,7 @@ class Stand:
                 board.on_change = partial(self._board_change, board.spec.layer)
             self.radio.on_plan.append(self._plan)
             self.fork_server = parts.enter_context(closing(ForkServer(bench.folder)))
-            self._worlds = itertools.cycle([self._world(8 * seed + n) for n in range(1, 9)])
+            self._worlds = itertools.cycle([self._world(_WORLDS * seed + 1 + n) for n in range(_WORLDS)])
             self.start_daemon()
             self._parts = parts.pop_all()
 

@@ -56,7 +56,10 @@ class Heard(NamedTuple):
 
 
 class Air:
-    """cross_sections_m2: each warden's radar cross-section. Set `world` to move people."""
+    """Carries bursts to the radar, the users and the wardens. Set `world` to move people.
+
+    cross_sections_m2: each warden's radar cross-section.
+    """
 
     def __init__(
         self, world: MultipathWorld, cross_sections_m2: Real, hardware: Hardware, seed: int = 0

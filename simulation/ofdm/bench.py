@@ -18,6 +18,8 @@ from .site import PILOT_DBM, Site, write_config
 # The daemon allows for a little more than the hardware does, as a lab would.
 _EVM_MARGIN_DB = 2.0
 _NOISE_MARGIN_DB = 1.0
+# Each of six antennas may take 1.5 times its share.
+_ANTENNA_BELOW_TOTAL_DB = 6.0
 _LEASE_MS = 500
 
 
@@ -61,7 +63,7 @@ def _levels(hardware: Hardware) -> Settings:
     return {
         "radio": {
             "max_power_dbm": PILOT_DBM,
-            "max_antenna_power_dbm": PILOT_DBM - 6,
+            "max_antenna_power_dbm": PILOT_DBM - _ANTENNA_BELOW_TOTAL_DB,
             "tx_evm_db": hardware.evm_db + _EVM_MARGIN_DB,
             "noise_dbm": hardware.noise_dbm + _NOISE_MARGIN_DB,
             "warden_noise_dbm": hardware.noise_dbm - _NOISE_MARGIN_DB,

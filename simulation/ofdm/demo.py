@@ -130,9 +130,9 @@ class _Run:
 
     def breaches(self, control: bool) -> list[str]:
         judge = self._judge
-        found = [f"{judge.wrong_patterns} frames met another pattern than their plan's"] * bool(
-            judge.wrong_patterns
-        )
+        found = []
+        if judge.wrong_patterns:
+            found.append(f"{judge.wrong_patterns} frames met another pattern than their plan's")
         for k, user in enumerate(judge.users, 1):
             if len(user.rates) > _ENOUGH_FRAMES and _falls_short(user.rate, float(np.mean(user.certified))):
                 found.append(f"user {k} got less than the certified rate")

@@ -51,11 +51,15 @@ class WardenTally:
         """False alarms plus misses. The warden knows how many frames have streams, and picks the loudest."""
         threshold = np.sort(self.on + self.off)[len(self.off) - 1]
         errors = np.mean(np.array(self.off) > threshold) + np.mean(np.array(self.on) <= threshold)
+        # A share of n trials has a variance of at most 1/(4n).
         return Statistic(float(errors), math.sqrt(0.25 / len(self.on) + 0.25 / len(self.off)))
 
 
 class FrameJudge:
-    """wrong_patterns: frames with streams that met another pattern than their plan's."""
+    """Keeps a tally for each user and each warden.
+
+    wrong_patterns: frames with streams that met another pattern than their plan's.
+    """
 
     def __init__(self, site: Site, frame: FrameFormat, service: Service) -> None:
         self._site = site

@@ -30,7 +30,10 @@ class Aired(NamedTuple):
 
 
 class Site:
-    """latched: gives the true stack's pattern at a monotonic time. last: the latest burst."""
+    """The air with the users who listen to it.
+
+    latched: gives the true stack's pattern at a monotonic time. last: the latest burst.
+    """
 
     def __init__(self, settings: Settings, air: Air, latched: Callable[[float], Pattern]) -> None:
         self.air = air

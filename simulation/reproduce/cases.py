@@ -27,6 +27,8 @@ class Case:
 
 @dataclass(frozen=True)
 class Job:
+    """A case on the scene of one seed, for at most so many iterations."""
+
     case: Case
     seed: int
     iterations: int

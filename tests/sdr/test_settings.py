@@ -38,13 +38,22 @@ def test_the_example_reads_alike_however_it_was_saved(tmp_path, encoding, line_e
         ("[10, 150]", "[10, 200]", "cyclic_prefix = 32"),
         ("[radio]", "[frame]\nrows = 24\n[radio]", "odd number"),
         ("[radio]", "[frame]\npayload_symbols = 8\n[radio]", "raise payload_symbols"),
+        ("5.8e9", "9" * 5000, "not valid TOML"),
+        ("5.8e9", "[" * 5000, "not valid TOML"),
         ("Meet", "long" * 400, "[[user]] 1: the message has"),
     ],
+    ids=lambda text: text[:20],
 )
 def test_a_mistake_is_named(tmp_path, old, new, cause):
     (tmp_path / "sdr.toml").write_text(EXAMPLE.replace(old, new))
     with pytest.raises(InputError, match=re.escape(cause)):
         load_settings(tmp_path / "sdr.toml")
+
+
+def test_a_key_in_the_home_of_an_unknown_user_is_a_missing_file(tmp_path):
+    (tmp_path / "sdr.toml").write_text(EXAMPLE.replace('"user1.key"', '"~no-such-user/user1.key"'))
+    with pytest.raises(InputError, match=r"user1\.key: cannot be read"):
+        load_settings(tmp_path / "sdr.toml").user[0].key()
 
 
 def test_every_key_is_in_the_docs():
