@@ -6,7 +6,7 @@ from pathlib import Path
 
 import zmq
 
-from ..daemon.config.schema import spell
+from ..drivers.schema import spell
 from ..errors import InputError, RunError
 
 

@@ -12,11 +12,11 @@ from ...calibration.file import Calibration, load_calibration
 from ...drivers.layers.spec import LayerSpec, real_ports, two_names_of_one_device
 from ...drivers.radio.fields import EstimateFormat
 from ...drivers.radio.settings import LinkSettings
+from ...drivers.schema import spell
 from ...errors import InputError
 from ...model import Estimate, Geometry, Service, Stack, ideal_stack, watts
 from ..printable import encodable
 from .config_file import read_config, read_config_text
-from .schema import spell
 from .sections import (
     SECTIONS,
     ControlKeys,

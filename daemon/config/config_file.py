@@ -6,10 +6,10 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from ...drivers.schema import read_table, spell, suggestion
 from ...drivers.text import read_text
 from ...errors import InputError
 from ...model.limits import MAX_ATOMS
-from .schema import read_table, spell, suggestion
 from .sections import SECTIONS, LayerKeys
 
 _HOMES = {item.name: "[[layer]]" for item in fields(LayerKeys)} | {

@@ -7,11 +7,11 @@ from typing import Literal, get_args
 from ...drivers.layers.spec import DRIVERS
 from ...drivers.radio.fields import Kind
 from ...drivers.radio.settings import Format
+from ...drivers.schema import FLAG, PATH, TEXT, choice, integer, key, number, several
 from ...model import Convention
 from ...model.geometry import PropagationModel
 from ...model.limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, MAX_WARDENS
 from ...protocol import DEFAULT_CSI, DEFAULT_PLANS
-from .schema import FLAG, PATH, TEXT, choice, integer, key, number, several
 
 _DBM = number(-250, 100)
 _WAVELENGTHS = number(0.01, 1000)

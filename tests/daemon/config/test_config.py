@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from isaccd.cli.main import main
 from isaccd.daemon.config import Config, load_config, parse_config
 from isaccd.daemon.config.advice import config_warnings, estimate_warnings
-from isaccd.daemon.config.schema import spell
 from isaccd.daemon.config.sections import SECTIONS, LayerKeys
 from isaccd.daemon.reloading import prepare_reload
 from isaccd.daemon.setup import Setup
+from isaccd.drivers.schema import spell
 from isaccd.model import Geometry, InputError, Service
 
 ROOT = Path(__file__).parents[3]
