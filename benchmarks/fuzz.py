@@ -48,7 +48,7 @@ with atheris.instrument_imports(include=["isaccd"], enable_loader_override=False
     from isaccd.daemon.setup import Setup
     from isaccd.drivers.layers import frames
     from isaccd.drivers.layers.port import LinkError
-    from isaccd.drivers.layers.registry import DRIVERS
+    from isaccd.drivers.layers.registry import BUILT_IN
     from isaccd.drivers.layers.spec import LayerSpec
     from isaccd.drivers.radio import msgpack_codec, pmt_codec
     from isaccd.drivers.radio.doubts import NewDoubts, doubts_about
@@ -169,7 +169,7 @@ def serial(data: bytes, _folder: Path) -> None:
     """A driver greets, stages, latches and polls a board that says anything."""
     for name in ("native", "open-source-ris"):
         spec = LayerSpec(1, driver=name, port="fuzzed", atoms=(16, 16), states=2)
-        driver = DRIVERS[name](spec, ScriptedPort(data.split(b"|"), name == "native"))
+        driver = BUILT_IN[name](spec, ScriptedPort(data.split(b"|"), name == "native"))
         with suppress(LinkError):
             if not driver.identify().mismatch(spec):
                 list(driver.stage(np.zeros(256, np.uint16)))

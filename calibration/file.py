@@ -141,8 +141,9 @@ class Calibration:
         )
 
 
-def load_calibration(path: Path) -> Calibration:
-    data = read_bytes(path, MAX_BYTES)
+def load_calibration(path: str | Path) -> Calibration:
+    """Read a file from `isaccd calibrate`, or raise an InputError that names it."""
+    data = read_bytes(Path(path), MAX_BYTES)
     try:
         return Calibration.from_bytes(data)
     except InputError as error:

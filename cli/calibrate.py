@@ -3,31 +3,56 @@
 import re
 import signal
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable
 from pathlib import Path
 
 from ..calibration.model_error import MAX_MODEL_ERROR
-from . import add_config_argument
-from .arguments import positive
-from .calibrating import actions
-from .calibrating.rig import TIMEOUT_S
+from . import add_command, add_config_argument
+from .arguments import integer_within, number_within, positive
+from .calibrating import actions, users
+from .calibrating.rig import SAMPLES, TIMEOUT_S
+
+EXAMPLES = """
+isaccd calibrate cells vna/ --carrier-hz 5.8e9 --out stack.npz
+isaccd calibrate stack --config lab.toml --probe -25 10 3 --probe 30 -20 3
+isaccd calibrate show stack.npz
+"""
 
 _BASE = "cells and matrices to build on (default: those in the config's calibration)"
-_OUT = "(default: the config's calibration, or stack.npz)"
+_OUT = "the calibration file to write (default: the config's calibration, or stack.npz)"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for action, add, summary in (
-        (actions.cells, _cells, "build the table of cell responses from a lab's exports"),
-        (actions.matrices, _matrices, "use measured propagation matrices in place of the formula"),
-        (actions.stack, _stack, "measure the stack over the air and fit its errors"),
-        (actions.channels, _channels, "sound the users' channels and hand them to the radio"),
-        (actions.show, _show, "print and plot a calibration"),
+    for action, add, summary, examples in (
+        (
+            actions.cells,
+            _cells,
+            "build the table of cell responses from a lab's exports",
+            "isaccd calibrate cells vna/ --carrier-hz 5.8e9 --out stack.npz\n"
+            "isaccd calibrate cells cell.csv --carrier-hz 28e9 --out stack.npz --phase-unit rad",
+        ),
+        (
+            actions.matrices,
+            _matrices,
+            "use measured propagation matrices in place of the formula",
+            "isaccd calibrate matrices hops.mat --config lab.toml",
+        ),
+        (
+            actions.stack,
+            _stack,
+            "measure the stack over the air and fit its errors",
+            "isaccd calibrate stack --config lab.toml --probe -25 10 3 --probe 30 -20 3\n"
+            "isaccd calibrate stack --config lab.toml --offline",
+        ),
+        (
+            actions.channels,
+            _channels,
+            "sound the users' channels and hand them to the radio",
+            "isaccd calibrate channels --config lab.toml --out users.npz",
+        ),
+        (actions.show, _show, "print and plot a calibration", "isaccd calibrate show stack.npz"),
     ):
-        command = commands.add_parser(
-            action.__name__, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
-        )
+        command = add_command(commands, action.__name__, summary, examples)
         add(command)
         command.set_defaults(action=action)
 
@@ -44,8 +69,14 @@ def main(args: Namespace) -> int:
 def _cells(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("files", nargs="+", type=Path, metavar="FILE", help="Touchstone, CSV, text or xlsx, or a folder")
-    add("--carrier-hz", required=True, type=positive, metavar="F")
-    add("--out", required=True, type=Path, metavar="CAL")
+    add(
+        "--carrier-hz",
+        required=True,
+        type=positive,
+        metavar="F",
+        help="the frequency at which the sweeps are read",
+    )
+    add("--out", required=True, type=Path, metavar="CAL", help="the calibration file to write")
     add(
         "--parameter",
         metavar="Sij",
@@ -66,17 +97,22 @@ def _cells(parser: ArgumentParser) -> None:
     add = parser.add_argument_group(
         "to overrule what is read", "A COLUMN is a heading, or a number from 1."
     ).add_argument
-    add("--control", metavar="COLUMN", help="or the name of a swept variable")
+    add("--control", metavar="COLUMN", help="has the bias or state; or the name of a swept variable")
     add("--control-pattern", metavar="REGEX", help="finds the control value in a file's name")
     add("--radix", type=int, choices=(2, 10, 16), help="of the control values, or of a column of codes")
-    add("--frequency", metavar="COLUMN")
-    add("--gain", metavar="COLUMN", help="or none")
-    add("--phase", metavar="COLUMN")
-    add("--real", metavar="COLUMN")
-    add("--imaginary", metavar="COLUMN")
+    add("--frequency", metavar="COLUMN", help="has the frequency")
+    add("--gain", metavar="COLUMN", help="has the magnitude; or none")
+    add("--phase", metavar="COLUMN", help="has the phase")
+    add("--real", metavar="COLUMN", help="has the real part")
+    add("--imaginary", metavar="COLUMN", help="has the imaginary part")
     add("--phase-unit", choices=("deg", "rad"), help="for a column that names none")
-    add("--gain-unit", type=str.lower, choices=("db", "linear"), help="likewise")
-    add("--frequency-unit", type=str.lower, choices=("hz", "khz", "mhz", "ghz", "thz"), help="likewise")
+    add("--gain-unit", type=str.lower, choices=("db", "linear"), help="for a column that names none")
+    add(
+        "--frequency-unit",
+        type=str.lower,
+        choices=("hz", "khz", "mhz", "ghz", "thz"),
+        help="for a column that names none",
+    )
     add(
         "--where",
         action="append",
@@ -85,7 +121,11 @@ def _cells(parser: ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="keeps one value of another swept variable, or one worksheet as sheet=TITLE",
     )
-    add("--average", action="store_true", help="readings of one control value, however they differ")
+    add(
+        "--average",
+        action="store_true",
+        help="average the readings of one control value, however they differ",
+    )
 
 
 def _matrices(parser: ArgumentParser) -> None:
@@ -109,17 +149,23 @@ def _stack(parser: ArgumentParser) -> None:
     )
     add(
         "--probe-gain-dbi",
-        type=_decibels(-60, 60),
+        type=number_within(-60, 60, "dB"),
         metavar="G",
         help="of the first probe towards the stack (default: what the measurements hold, or 0)",
     )
     add(
         "--room-echo-db",
-        type=_decibels(-120, 0),
+        type=number_within(-120, 0, "dB"),
         metavar="E",
         help="the room's echoes relative to a probe's direct path, which one probe cannot measure",
     )
-    add("--patterns", type=_count(1, 100_000), default=600, metavar="N", help="(default: 600)")
+    add(
+        "--patterns",
+        type=integer_within(1, 100_000),
+        default=600,
+        metavar="N",
+        help="how many random patterns to measure (default: %(default)s)",
+    )
     add("--base", type=Path, metavar="CAL", help=_BASE)
     add("--out", type=Path, metavar="CAL", help=_OUT)
     add("--raw", type=Path, metavar="FILE", help="keeps the measurements (default: beside CAL, as .raw.npz)")
@@ -140,11 +186,18 @@ def _channels(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--patterns",
-        type=_count(1, 10_000),
+        type=integer_within(1, 10_000),
         metavar="N",
-        help="(default: 100, or four times the least if more)",
+        help=f"how many to sound "
+        f"(default: {users.USUAL_PATTERNS}, or {users.REDUNDANCY} times the least if more)",
     )
-    add("--confidence", type=_confidence, default=0.999, metavar="P", help="of each radius (default: 0.999)")
+    add(
+        "--confidence",
+        type=_confidence,
+        default=users.CONFIDENCE,
+        metavar="P",
+        help="of each radius (default: %(default)s)",
+    )
     add("--coherent", action="store_true", help="the radio keeps its phase from one pattern to the next")
     add("--out", type=Path, metavar="FILE", help="also write h and h_radius as .npz")
 
@@ -152,7 +205,13 @@ def _channels(parser: ArgumentParser) -> None:
 def _over_the_air(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add_config_argument(parser)
-    add("--samples", type=_count(3, 1000), default=4, metavar="N", help="of each pattern (default: 4)")
+    add(
+        "--samples",
+        type=integer_within(3, 1000),
+        default=SAMPLES,
+        metavar="N",
+        help="of each pattern (default: %(default)s)",
+    )
     add(
         "--timeout-s",
         type=positive,
@@ -163,29 +222,11 @@ def _over_the_air(parser: ArgumentParser) -> None:
 
 
 def _show(parser: ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, metavar="CAL")
+    parser.add_argument("file", type=Path, metavar="CAL", help="a calibration file")
     parser.add_argument("--json", action="store_true", help="for scripts; plots only with --plot")
     plot = parser.add_mutually_exclusive_group().add_argument
     plot("--plot", type=Path, metavar="FILE", help="a .png, .svg or .pdf (default: beside CAL, as .png)")
-    plot("--no-plot", action="store_true")
-
-
-def _count(low: int, high: int) -> Callable[[str], int]:
-    def count(text: str) -> int:
-        if not (text.isdecimal() and low <= int(text) <= high):
-            raise ArgumentTypeError(f"{text} is not an integer from {low} to {high}")
-        return int(text)
-
-    return count
-
-
-def _decibels(low: float, high: float) -> Callable[[str], float]:
-    def decibels(text: str) -> float:
-        if not low <= float(text) <= high:
-            raise ArgumentTypeError(f"{text} is not a level from {low:g} to {high:g} dB")
-        return float(text)
-
-    return decibels
+    plot("--no-plot", action="store_true", help="only print")
 
 
 def _confidence(text: str) -> float:

@@ -1,13 +1,22 @@
 """`isaccd check`: validate a config and print what is in force. The output is itself a valid config."""
 
 import argparse
+from dataclasses import asdict
 
 from ..daemon.config import load_config
 from ..daemon.config.advice import config_warnings, passivity_note
 from ..daemon.printable import printable
+from ..drivers.layers.spec import LayerSpec
 from ..drivers.radio.curve import load_keys
+from ..drivers.schema import spell
 from ..optimizer.methods import check_size
+from ..wording import counted
 from . import add_config_argument
+
+EXAMPLES = """
+isaccd check --config lab.toml
+isaccd check > lab.toml          # a new config, with the defaults
+"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +32,7 @@ def main(args: argparse.Namespace) -> int:
     if stack.table is None:
         remarks.append("note: phase_bits = 0 gives continuous phases, which only `solve` accepts")
     else:
-        drivers = [spec.driver for spec in config.layer_specs(stack)]
+        drivers = [_driver(spec) for spec in config.layer_specs(stack)]
         remarks.append(f"layers, from the antennas outwards: {', '.join(drivers)}")
     remarks.append(f"calibration: {config.calibration.summary() if config.calibration else 'none'}")
     if config.measured:
@@ -36,8 +45,9 @@ def main(args: argparse.Namespace) -> int:
             f"for drift and by {stack.model_error_tx:.3g} for model error"
         )
     if config.bandwidth_hz:
+        samples = counted(config.warden_samples, "sample")
         dwell_s = config.warden_samples / config.bandwidth_hz
-        remarks.append(f"a warden is assumed to listen for {dwell_s:.3g} s, {config.warden_samples} samples")
+        remarks.append(f"a warden is assumed to listen for {dwell_s:.3g} s, {samples}")
     remarks.append(f"covert streams may add {config.make_service().max_excess_ratio:.3%} to a warden's power")
     if not config.measured and (note := passivity_note(stack)):
         remarks.append(f"note: {note}")
@@ -45,3 +55,9 @@ def main(args: argparse.Namespace) -> int:
     print(config.as_toml())
     print("\n".join(f"# {printable(remark)}" for remark in remarks))
     return 0
+
+
+def _driver(spec: LayerSpec) -> str:
+    """Its name, with all of its own options that are in force."""
+    options = {name: value for name, value in asdict(spec.options).items() if value is not None}
+    return f"{spec.driver} {spell(options)}" if options else spec.driver

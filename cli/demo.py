@@ -13,15 +13,29 @@ from ..simulation.demo.summary import describe, run
 from ..simulation.multipath import MultipathWorld
 from ..simulation.multiport import flawed_stack
 from ..simulation.traced import read_traced_worlds
+from ..wording import counted
 from .arguments import positive, seed
 
+EXAMPLES = """
+isaccd demo
+isaccd demo --paper --seconds 30 --seed 2
+isaccd demo --ofdm --record out/wardens
+"""
+
 _SECONDS = 10.0
-_BANDWIDTH_HZ, _ROWS, _RATE_HZ, _SPEED_M_S = 20e6, 48, 20.0, 0.01
+# What the radio measures and how often, and how fast everybody walks.
+_BANDWIDTH_HZ = 20e6
+_ROWS = 48
+_RATE_HZ = 20.0
+_SPEED_M_S = 0.01
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--seconds", type=positive, metavar="N", help=f"from readiness (default: {_SECONDS:g})"
+        "--seconds",
+        type=positive,
+        metavar="N",
+        help=f"how long to run once the daemon is ready (default: {_SECONDS:g})",
     )
     parser.add_argument("--seed", type=seed, default=0, metavar="N", help="picks the scene (default: 0)")
     parser.add_argument(
@@ -102,8 +116,8 @@ def _show_service(args: Namespace) -> int:
     with bench:
         world, config = bench.radio.world, bench.config
         print(
-            f"{world.users} users and {world.wardens} wardens walk at {world.speed_m_s:g} m/s. "
-            f"All hardware is simulated.\n{how}.",
+            f"{counted(world.users, 'user')} and {counted(world.wardens, 'warden')} walk at "
+            f"{world.speed_m_s:g} m/s. All hardware is simulated.\n{how}.",
             flush=True,
         )
         start_in_view(bench, args.log_format)

@@ -8,7 +8,13 @@ from ..errors import RunError
 from . import add_config_argument
 from .terminal import typed_text
 
+EXAMPLES = """
+isaccd hold --config lab.toml --reason "moving the antennas"
+"""
+
 _POLL_S = 0.02
+# The daemon keeps no more, and refuses a long request.
+_MAX_REASON_LENGTH = 200
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,7 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    status = request(args.config, {"command": "hold", "reason": typed_text(args.reason)[:200]}, timeout_s=10)
+    reason = typed_text(args.reason)[:_MAX_REASON_LENGTH]
+    status = request(args.config, {"command": "hold", "reason": reason}, timeout_s=10)
     while status["state"] == "starting" or status["cause"] == "operator":
         if status.get("radio_quiet"):
             print("covert streams are held until `isaccd resume`, also across restarts")

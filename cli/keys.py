@@ -9,6 +9,10 @@ import zmq
 from ..drivers.schema import spell
 from ..errors import InputError, RunError
 
+EXAMPLES = """
+isaccd keys keys/   # also prints the lines for the config
+"""
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="gets the four key files")

@@ -16,12 +16,22 @@ from ..drivers.gate import Gate
 from ..drivers.layers import probe
 from ..drivers.layers.driver import Driver
 from ..drivers.layers.identity import Identity
-from ..drivers.layers.port import LinkError, Port, PortBusy
-from ..drivers.layers.spec import DRIVERS, NOT_A_DEVICE, LayerSpec, two_names_of_one_device
+from ..drivers.layers.port import Interrupted, LinkError, Port, PortBusy
+from ..drivers.layers.registry import BUILT_IN, driver_class
+from ..drivers.layers.spec import NOT_A_DEVICE, LayerSpec, two_names_of_one_device
 from ..model import InputError, RunError, States
+from ..wording import counted
+from .arguments import integer_within, number_within
 from .terminal import say
 
-_REAL_DRIVERS = [name for name in DRIVERS if name != "simulated"]
+EXAMPLES = """
+isaccd layers                             # whatever is on the USB serial ports
+isaccd layers /dev/ttyACM0 --set atom:7
+isaccd layers --config lab.toml           # is each board the right one?
+"""
+
+# A plug-in is never tried on a port unless it is named.
+_TRIED_DRIVERS = [name for name in BUILT_IN if name != "simulated"]
 _PATTERNS = "all:CODE, atom:INDEX, left, first-row, checker or ramp"
 
 
@@ -39,17 +49,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("ports", nargs="*", metavar="PORT", help="default: the config's ports, or else every USB serial port")
     add("--config", type=Path, metavar="F", help="check the boards against this config's [[layer]] entries")
-    add("--driver", choices=_REAL_DRIVERS, help="speak only this protocol (without --config)")
-    add("--baud", type=int, default=115200, help="without --config (default: %(default)s)")
+    add(
+        "--driver",
+        metavar="NAME",
+        help=f"speak only this protocol: {', '.join(_TRIED_DRIVERS)} or a plug-in (without --config)",
+    )
+    add(
+        "--baud",
+        type=integer_within(300, 12_000_000),
+        default=LayerSpec.baud,
+        metavar="N",
+        help="of the line (without --config; default: %(default)s)",
+    )
     add("--no-dtr", action="store_true", help="release DTR (without --config)")
     add("--no-rts", action="store_true", help="release RTS (without --config)")
-    add("--wait", type=float, default=4.0, metavar="S", help="for a board to boot (default: %(default)s)")
+    add(
+        "--wait",
+        type=number_within(0, 600, "s"),
+        default=LayerSpec.boot_wait_s,
+        metavar="S",
+        help="for a board to boot (default: %(default)s)",
+    )
     add("--set", metavar="PATTERN", help=f"latch a test pattern: {_PATTERNS}")
 
 
 def main(args: argparse.Namespace) -> int:
-    if not (300 <= args.baud <= 12_000_000 and 0 <= args.wait <= 600):
-        raise InputError("--baud must be from 300 to 12000000, and --wait from 0 to 600")
+    if args.driver == "simulated":
+        raise InputError("--driver simulated: such a board lives inside the daemon, and has no port")
+    if args.driver:
+        driver_class(args.driver)  # refuses an unknown or broken one before any port is opened
     if args.set and not re.fullmatch(r"(all|atom):\d{1,5}|left|first-row|checker|ramp", args.set):
         raise InputError(f"--set {args.set}: the patterns are {_PATTERNS}")
     targets = _targets(args)
@@ -70,7 +98,7 @@ def main(args: argparse.Namespace) -> int:
         if not good or (len(good) < len(boards) and (args.ports or args.config)):
             unchanged = "; no pattern was set" if args.set else ""
             raise RunError(
-                f"{len(boards) - len(good)} of {len(boards)} ports have no usable board{unchanged}"
+                f"no usable board on {len(boards) - len(good)} of {counted(len(boards), 'port')}{unchanged}"
             )
         if args.set:
             _set(good, args.set)
@@ -116,9 +144,12 @@ def _examine(board: _Board, args: argparse.Namespace) -> None:
     if not board.port.is_open:
         return
     spec = board.expected
-    drivers = [spec.driver] if spec else [args.driver] if args.driver else _REAL_DRIVERS
+    drivers = [args.driver] if args.driver else _TRIED_DRIVERS
     try:
-        driver, identity = probe.identify(board.port, drivers, spec.baud if spec else args.baud, args.wait)
+        candidates = (
+            [spec] if spec else [probe.guessed_spec(name, board.port.path, args.baud) for name in drivers]
+        )
+        driver, identity = probe.identify(board.port, candidates, args.wait)
         if spec and (mismatch := identity.mismatch(spec)):
             raise LinkError(f"is not the board of layer {spec.layer}: {mismatch}")
         driver.retries = 0
@@ -126,10 +157,15 @@ def _examine(board: _Board, args: argparse.Namespace) -> None:
     except LinkError as error:
         board.report = str(error)
         return
+    except Interrupted:
+        raise
+    except Exception as error:  # a plug-in's fault must not hide the other boards
+        board.report = f"driver failed: {error!r}"
+        return
     board.found = driver, identity
     board.report = (
         f"{driver.spec.driver}, {identity}; round trip {statistics.median(times_ms):.1f} ms, "
-        f"at worst {max(times_ms):.1f} ms, {driver.retries} retries"
+        f"at worst {max(times_ms):.1f} ms, retries {driver.retries}"
     )
 
 

@@ -2,11 +2,14 @@
 
 import argparse
 import os
+import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from importlib import import_module
 
+from .. import __version__
 from ..errors import InputError, RunError
+from . import add_command
 from .surroundings import prepare_process
 from .terminal import say
 
@@ -28,35 +31,34 @@ COMMANDS = {
 }
 
 
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
-        from .. import __version__
-
-        print(f"isaccd {__version__}")
-        parser.exit()
-
-
-def _parse(words: list[str]) -> argparse.Namespace:
+def make_parser(chosen: Collection[str]) -> argparse.ArgumentParser:
+    """The parser, in which only the `chosen` commands have their arguments."""
     parser = argparse.ArgumentParser(
         prog="isaccd",
         description="Controls a stacked intelligent metasurface for sensing with certified covert streams.",
-        epilog="Exit status: 0 success, 1 failure at run time, 2 bad input or config, 3 no covert plan.",
+        epilog="Begin with `isaccd demo`. `isaccd COMMAND --help` has examples. "
+        "Exit status: 0 success, 1 failure at run time, 2 bad input or config, 3 no covert plan.",
     )
-    parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
+    parser.add_argument(
+        "--version", action="version", version=f"isaccd {__version__}", help="print the version"
+    )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
-        if words[:1] == [name]:
-            module = import_module(f".{name}", __package__)
-            module.add_arguments(command)
-            command.set_defaults(command_main=module.main)
-    return parser.parse_args(words)
+        if name not in chosen:
+            add_command(commands, name, summary)
+            continue
+        module = import_module(f".{name}", __package__)
+        command = add_command(commands, name, summary, module.EXAMPLES)
+        module.add_arguments(command)
+        command.set_defaults(command_main=module.main)
+    return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     prepare_process()
+    words = list(sys.argv[1:] if argv is None else argv)
     try:
-        args = _parse(list(sys.argv[1:] if argv is None else argv))
+        args = make_parser(words[:1]).parse_args(words)
         status = args.command_main(args)
         sys.stdout.flush()  # output that cannot be written is no success
         return status
@@ -65,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             say(f"isaccd: {line}")
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
-        return 130
+        return 128 + signal.SIGINT  # as a shell reports it
     except OSError as error:
         if not isinstance(error, BrokenPipeError):  # which only means that `head` has had enough
             say(f"isaccd: {error}")

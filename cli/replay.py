@@ -14,7 +14,18 @@ from ..daemon.recording.reader import Recording
 from ..daemon.recording.replay import audit, rerun
 from ..errors import InputError
 from ..optimizer.methods import METHODS
+from ..wording import counted
+from .arguments import integer_within, number_within
 from .recordings import add_recording_arguments
+from .terminal import say
+
+EXAMPLES = """
+isaccd replay recordings                       # certify each covert plan again
+isaccd replay recordings --config other.toml   # solve again, and compare
+"""
+
+_SAMPLES = 100
+_PAPER_SAMPLES = 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,10 +33,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     other = parser.add_argument_group("to solve the recorded estimates again and compare")
     other.add_argument("--config", type=Path, metavar="F", help="in place of the recorded config")
-    other.add_argument("--method", choices=METHODS)
-    other.add_argument("--budget-ms", type=float, metavar="N")
+    other.add_argument("--method", choices=METHODS, help="in place of the config's")
     other.add_argument(
-        "--samples", type=int, metavar="N", help="how many, evenly spread; 0 is all (100; paper methods 3)"
+        "--budget-ms",
+        type=number_within(1e-3, 1e9, "ms"),
+        metavar="N",
+        help="for each estimate, in place of the config's",
+    )
+    other.add_argument(
+        "--samples",
+        type=integer_within(0, sys.maxsize),
+        metavar="N",
+        help=f"how many estimates, evenly spread; 0 is all "
+        f"(default: {_SAMPLES}, or {_PAPER_SAMPLES} for a paper method)",
     )
 
 
@@ -34,7 +54,7 @@ def main(args: argparse.Namespace) -> int:
     comparing = any(value is not None for value in (args.config, args.method, args.budget_ms, args.samples))
     status = (_compare if comparing else _certify)(recording, args)
     for problem in recording.warnings:
-        print(f"isaccd: warning: {printable(problem)}", file=sys.stderr)
+        say(f"isaccd: warning: {problem}")
     return status
 
 
@@ -49,26 +69,25 @@ def _certify(recording: Recording, args: argparse.Namespace) -> int:
         missing = {"damage": recording.damage, "gaps": gaps, "open_end": recording.open_end}
         print(json.dumps(asdict(found) | missing))
     else:
-        print(f"{found.estimates} estimates, {found.holds} holds")
-        print(f"{found.certified} covert plans certified again, {found.failed} failed")
+        print(f"{counted(found.estimates, 'estimate')}, {counted(found.holds, 'hold')}")
+        print(f"{counted(found.certified, 'covert plan')} certified again, {found.failed} failed")
         if found.unchecked:
             print(f"{found.unchecked} could not be checked: their estimate or config was not recorded")
         if found.least_dep_margin is not None:
             print(f"least DEP margin {found.least_dep_margin:+.5f}")
         if (measured := found.least_measured_dep_margin) is not None:
-            print(f"on the next measurement: least DEP margin {measured:+.5f}, {found.misses} plans missed")
+            missed = f"{counted(found.misses, 'plan')} missed"
+            print(f"on the next measurement: least DEP margin {measured:+.5f}, {missed}")
         for failure in found.failures:
             print(printable(failure))
     return 3 if found.failed else 0
 
 
 def _compare(recording: Recording, args: argparse.Namespace) -> int:
-    if (args.samples or 0) < 0 or (args.budget_ms is not None and not 0 < args.budget_ms < 1e9):
-        raise InputError("--samples must not be negative, and --budget-ms must be above 0")
     other = args.config and load_config(args.config)
     overrides = {name: getattr(args, name) for name in ("method", "budget_ms") if getattr(args, name)}
     slow = (args.method or (other and other.control.method) or "realtime") != "realtime"
-    samples = args.samples if args.samples is not None else 3 if slow else 100
+    samples = args.samples if args.samples is not None else _PAPER_SAMPLES if slow else _SAMPLES
     rows = []
     for row in rerun(recording, other, overrides, samples):
         rows.append(row)
@@ -82,7 +101,9 @@ def _compare(recording: Recording, args: argparse.Namespace) -> int:
     if args.json:
         print(json.dumps(summary | {"rows": rows}))
         return 0
-    print(f"{len(rows)} estimates: {summary['recorded_covert']} were covert, {summary['covert']} are now")
+    print(
+        f"{counted(len(rows), 'estimate')}: {summary['recorded_covert']} covert then, {summary['covert']} now"
+    )
     if (gain := summary["median_gain_db"]) is not None:
         print(f"worst sensing SINR where both are: {gain:+.2f} dB in the median")
     return 0

@@ -11,10 +11,21 @@ from ..drivers.atomic import atomic_write
 from ..errors import InputError
 from .recordings import add_recording_arguments, moment
 
+EXAMPLES = """
+isaccd report recordings --out report.html
+isaccd report recordings --since 2026-03-01T14:00 --until 2026-03-01T14:05
+"""
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_recording_arguments(parser)
-    parser.add_argument("--out", type=Path, default=Path("report.html"), help="default: report.html")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("report.html"),
+        metavar="FILE",
+        help="the page, or its folder (default: %(default)s)",
+    )
     parser.add_argument(
         "--at",
         type=moment,

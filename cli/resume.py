@@ -6,6 +6,10 @@ from ..daemon.control_socket import request
 from ..daemon.printable import printable
 from . import add_config_argument
 
+EXAMPLES = """
+isaccd resume --config lab.toml
+"""
+
 add_arguments = add_config_argument
 
 

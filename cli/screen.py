@@ -8,11 +8,11 @@ from rich.table import Table
 from rich.text import Text
 
 from ..daemon.printable import printable
+from ..wording import counted
 
 Status = dict[str, Any]
 
 _BARS = "▁▂▃▄▅▆▇█"
-_RECENT_CHANGES = 4
 
 
 def _text(value: object, style: str = "") -> Text:
@@ -79,6 +79,7 @@ def _counts(counts: dict[str, int]) -> str:
 
 
 def _facts(status: Status) -> Iterable[tuple[str, object]]:
+    """The lines between the wardens and the layers, each with its label."""
     if status["rate"]:
         rates = "  ".join(f"{rate:.4f}" for rate in status["rate"])
         yield "user rates", f"{rates} bit/s/Hz (min_rate {status['min_rate']})"
@@ -92,22 +93,25 @@ def _facts(status: Status) -> Iterable[tuple[str, object]]:
         yield "estimates", f"{status['estimate_rate_hz']:.1f} Hz, {age}, {status['estimates']} in all"
     if status.get("rows"):
         speed = f"the fastest moves {status['channel_speed_per_s']:.1%} a second"
-        yield "channels", f"rows {status['rows']}, {speed}, plans last {status['plan_life_ms']:.3g} ms"
+        life = _brief(status["plan_life_ms"] / 1000)
+        yield "channels", f"{counted(status['rows'], 'row')}, {speed}, plans last {life}"
         yield "misses", f"{status['misses']}, radii ×{status['widening']:.2f}"
     if status.get("pattern_phase"):
-        yield "pattern", f"{status['pattern_phase']}, id {status['pattern_id']}, trials {status['trials']}"
+        latched = "none latched" if status["pattern_id"] is None else f"id {status['pattern_id']}"
+        yield "pattern", f"{status['pattern_phase']}, {latched}, {counted(status['trials'], 'trial')}"
     yield "rejected", _counts(status["rejected"])
     for name, field in (("solve", "solve_ms"), ("latency", "latency_ms")):
         if status[field] is not None:
             yield name, f"median {status[f'{field}_median']:.2f} ms, p99 {status[f'{field}_p99']:.2f} ms"
     last = f", last {status['search_ms']:.0f} ms ({status['search_stop']})" if status["search_stop"] else ""
-    yield "search", f"{status['method']}{last}, {status['handovers']} handovers"
+    yield "search", f"{status['method']}{last}, {counted(status['handovers'], 'handover')}"
     yield "holds", _counts(status["holds"])
     yield "calibration", status["calibration"] or "none (the ideal model)"
     if status["model_residual"] is not None:
         yield "residual", f"{status['model_residual']:.3g} of {status['model_residual_limit']:.3g} allowed"
     if recorder := status["recorder"]:
-        yield "recorder", f"{recorder['error'] or recorder['file']}, {recorder['dropped']} records dropped"
+        place = recorder["error"] or recorder["file"] or "no file yet"
+        yield "recorder", f"{place}, {counted(recorder['dropped'], 'record')} dropped"
     if status["reload_error"]:
         yield "reload", _text(f"refused: {status['reload_error']}", "red")
     if status["needs_restart"]:
@@ -134,7 +138,8 @@ def _sparkline(values: Sequence[float | None], unit: str) -> str:
     if not known:
         return ""
     low, span = min(known), (max(known) - min(known)) or 1.0
-    bars = "".join(" " if value is None else _BARS[round((value - low) / span * 7)] for value in values)
+    step = span / (len(_BARS) - 1)
+    bars = "".join(" " if value is None else _BARS[round((value - low) / step)] for value in values)
     return f"{bars} {low:.3g} to {max(known):.3g}{unit}"
 
 
@@ -152,4 +157,4 @@ def history(samples: Sequence[Status], changes: Sequence[str]) -> RenderableType
         ("latency", _sparkline([sample.get("latency_ms") for sample in samples], " ms")),
     ]
     table = _table(("", ""), ((_text(name, "bold"), value) for name, value in rows))
-    return Group(table, *(_text(change, "dim") for change in list(changes)[-_RECENT_CHANGES:]))
+    return Group(table, *(_text(change, "dim") for change in changes))

@@ -1,7 +1,6 @@
 """`isaccd solve`: a cold solve for each estimate file."""
 
 import os
-import sys
 from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from functools import cache
@@ -9,26 +8,34 @@ from pathlib import Path
 
 from ..daemon.config import Config, load_config
 from ..daemon.config.advice import empty_warning
+from ..daemon.config.estimates import load_estimate
 from ..daemon.printable import printable
 from ..daemon.safety import too_few_wardens
-from ..drivers.estimate_files import read_estimate, read_measured
 from ..drivers.plan_files import WRITERS, write_plan
-from ..drivers.text import naming
 from ..model import Band, InputError, RunError, Stack
-from ..model.balls import snapshot_band, tracks_at_the_antennas
-from ..model.links import parties_of
-from ..model.stack import unknown_pattern
 from ..optimizer import methods
 from ..optimizer.solution import Solution
 from . import add_config_argument
 from .arguments import positive
+from .terminal import say
+
+EXAMPLES = """
+isaccd solve examples/estimate.json --out out/
+isaccd solve examples/measurement.json --out out/ --config examples/measured.toml
+isaccd solve scenes/*.mat --out out/ --method paper-lc --format mat
+"""
+
+# Exit statuses: bad input, a failure at run time, a hold, a covert plan.
+_GRAVEST_FIRST = (2, 1, 3, 0)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="estimates: .npz, .mat or JSON")
     parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="gets one plan per file")
     add_config_argument(parser)
-    parser.add_argument("--method", choices=methods.METHODS, help="default: the config's")
+    parser.add_argument(
+        "--method", choices=methods.METHODS, help="that searches for the pattern (default: the config's)"
+    )
     parser.add_argument(
         "--budget-ms",
         type=positive,
@@ -65,13 +72,13 @@ def main(args: Namespace) -> int:
             details = {"solve_ms": solution.solve_ms, "method": method, "stop": solution.stop.value}
             write_plan(target, solution.plan, **details)
         except (InputError, RunError) as error:
-            print(f"isaccd: {printable(str(error))}", file=sys.stderr)
+            say(f"isaccd: {error}")
             statuses.add(2 if isinstance(error, InputError) else 1)
             continue
         taken[_identity(target)] = f"{target}, just written for {path}"
         print(printable(f"{path} -> {target}: {_verdict(solution)}"), flush=True)
         statuses.add(0 if solution.plan.covert else 3)
-    return next(status for status in (2, 1, 3, 0) if status in statuses)
+    return min(statuses, key=_GRAVEST_FIRST.index)
 
 
 def _identity(path: Path) -> tuple[int, int] | str:
@@ -84,14 +91,11 @@ def _identity(path: Path) -> tuple[int, int] | str:
 
 
 def _solve(path: Path, config: Config, stack: Stack, method: str, budget_ms: float) -> Solution:
-    if config.measured:
-        estimate = _measured_band(path, config, stack)
-    else:
-        estimate = config.widen(read_estimate(path, config.estimate_format(), _warn), stack)
+    estimate = load_estimate(path, config, stack=stack, warn=_warn)
     service = config.make_service()
     try:
-        service.min_rates(estimate.users)
-        if method == "realtime" or config.measured:
+        service.min_rates(estimate.users)  # refuses a list of rates for another number of users
+        if method == "realtime":
             _compile()
         if isinstance(estimate, Band):
             solution = methods.solve_measured(estimate, stack, service)
@@ -104,21 +108,8 @@ def _solve(path: Path, config: Config, stack: Stack, method: str, budget_ms: flo
     return solution
 
 
-def _measured_band(path: Path, config: Config, stack: Stack) -> Band:
-    """One measurement shows no drift, so its plan is for parties who stand still."""
-    measured, states = read_measured(path, config.estimate_format(), _warn)
-    with naming(path):
-        pattern = unknown_pattern(stack) if states is None else stack.pattern(states)
-        if measured.tracks is not None and states is None:
-            raise InputError("tracks are seen through the model, so the file needs the pattern's states")
-    tracked = measured.tracks and tracks_at_the_antennas(config.widen(measured.tracks, stack), pattern)
-    return snapshot_band(
-        parties_of(measured), pattern, config.uncertainty.confidence, config.bandwidth_hz, tracked
-    )
-
-
 def _warn(text: str) -> None:
-    print(f"isaccd: warning: {printable(text)}", file=sys.stderr)
+    say(f"isaccd: warning: {text}")
 
 
 @cache
@@ -126,7 +117,7 @@ def _compile() -> None:
     """Load the kernels, and explain the wait if they have to be compiled."""
     from ..optimizer.realtime import warm_up
 
-    warm_up(lambda: print("isaccd: compiling the solver, which only the first run does", file=sys.stderr))
+    warm_up(lambda: say("isaccd: compiling the solver, which only the first run does"))
 
 
 def _verdict(solution: Solution) -> str:

@@ -11,8 +11,15 @@ from ..daemon.control_socket import Message, NoDaemonError, request
 from ..errors import RunError
 from . import add_config_argument
 
+EXAMPLES = """
+isaccd status --config lab.toml
+isaccd status --wait 60 --watch
+"""
+
 _WATCH_INTERVAL_S = 0.5
-_HISTORY = 40
+_WAIT_INTERVAL_S = 0.05
+_SAMPLES_SHOWN = 40
+_CHANGES_SHOWN = 4
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -62,7 +69,7 @@ def _wait(config: Path | None, limit_s: float) -> Message:
             reason = str(error)
         if not time.monotonic() < deadline:
             raise RunError(f"no covert service after {limit_s:g} s: {reason}")
-        time.sleep(0.05)
+        time.sleep(_WAIT_INTERVAL_S)
 
 
 def _not_serving(status: Message) -> str:
@@ -91,8 +98,8 @@ def _watch(config: Path | None) -> None:
 
     from .screen import history, screen
 
-    samples: deque[Message] = deque(maxlen=_HISTORY)
-    changes: deque[str] = deque(maxlen=_HISTORY)
+    samples: deque[Message] = deque(maxlen=_SAMPLES_SHOWN)
+    changes: deque[str] = deque(maxlen=_CHANGES_SHOWN)
     with Live(auto_refresh=False) as live:
         while True:
             status = _sample(config)

@@ -1,13 +1,14 @@
-"""Reading an estimate from a file that holds the fields of an estimate message."""
+"""Reading an estimate from a file, or from a script's mapping, that holds the fields of a radio's message."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..model import Estimate, InputError, States
-from ..model.limits import MAX_ROWS, MAX_WARDENS
+from ..model.limits import MAX_ROWS, MAX_STATES, MAX_WARDENS
 from ..model.measured import Measured
 from .array_files import ArrayFile, Wanted, read_arrays
 from .radio.doubts import misspelt, real_valued
@@ -16,49 +17,60 @@ from .radio.measurements import CHANNEL_FIELDS, MEASUREMENT_FIELDS, measured_fro
 from .radio.values import Fields
 from .text import naming
 
+Source = Path | Mapping[str, Any]
+
+# An array may hold this many samples beside the echoes of as many targets as are allowed.
 _SPARE_SAMPLES = 2**17
 
 
+def source_name(source: Source) -> str:
+    """What a message about it begins with."""
+    return str(source) if isinstance(source, Path) else "the fields"
+
+
 def read_estimate(
-    path: Path, format: EstimateFormat, warn: Callable[[str], None] = warnings.warn
+    source: Source, format: EstimateFormat, warn: Callable[[str], None] = warnings.warn
 ) -> Estimate:
-    """Read a file, or raise an InputError that names it. `warn` is told of what looks like a mistake."""
+    """Read it, or raise an InputError that names it. `warn` is told of what looks like a mistake."""
+    name = source_name(source)
     max_samples = _SPARE_SAMPLES + MAX_WARDENS * format.geometry.atom_count**2
-    file = _read(path, Wanted(ESTIMATE_FIELDS, ("h",), max_samples), "users", "measured")
+    file = _read(source, Wanted(ESTIMATE_FIELDS, ("h",), max_samples), "users", "measured")
     fields = _complex_fields(file)
     for doubt in misspelt(file.names, fields, ESTIMATE_FIELDS):
-        warn(f"{path}: {doubt}")
-    with naming(path):
+        warn(f"{name}: {doubt}")
+    with naming(name):
         estimate = estimate_from_fields(fields, format)
     for doubt in real_valued(fields):
-        warn(f"{path}: {doubt}")
+        warn(f"{name}: {doubt}")
     return estimate
 
 
 def read_measured(
-    path: Path, format: EstimateFormat, warn: Callable[[str], None] = warnings.warn
+    source: Source, format: EstimateFormat, warn: Callable[[str], None] = warnings.warn
 ) -> tuple[Measured, States | None]:
-    """The same for a measurement, with the `states` that it was made under if the file has them."""
-    geometry, names = format.geometry, (*MEASUREMENT_FIELDS, "states")
+    """The same for a measurement, with the `states` that it was made under if they are given."""
+    name, geometry, known = source_name(source), format.geometry, (*MEASUREMENT_FIELDS, "states")
     max_samples = _SPARE_SAMPLES + MAX_ROWS * MAX_WARDENS * geometry.rx_antennas * geometry.tx_antennas
-    file = _read(path, Wanted(names, ("users",), max_samples), "h", "per-atom")
+    file = _read(source, Wanted(known, ("users",), max_samples), "h", "per-atom")
     fields = file.with_pairs_joined({"users": 3, "echoes": 4, "wardens": 3})
-    for doubt in misspelt(file.names, fields, names) + real_valued(fields, CHANNEL_FIELDS):
-        warn(f"{path}: {doubt}")
-    with naming(path):
+    for doubt in misspelt(file.names, fields, known) + real_valued(fields, CHANNEL_FIELDS):
+        warn(f"{name}: {doubt}")
+    with naming(name):
         measured = measured_from_fields(fields, format)
         if fields.get("states") is None:
             return measured, None
         states = numbers(fields, "states")
-        if states.dtype.kind == "c" or not ((states >= 0) & (states < 2**16) & (states % 1 == 0)).all():
-            raise InputError("states must be whole numbers, not negative")
+        if states.dtype.kind == "c" or not ((states >= 0) & (states < MAX_STATES) & (states % 1 == 0)).all():
+            raise InputError(f"states must be whole numbers from 0 to {MAX_STATES - 1}")
     return measured, states.astype(np.uint16)
 
 
-def _read(path: Path, wanted: Wanted, other_anchor: str, other_kind: str) -> ArrayFile:
+def _read(source: Source, wanted: Wanted, other_anchor: str, other_kind: str) -> ArrayFile:
     """A file of the other kind of estimate is refused as such."""
+    if not isinstance(source, Path):
+        return ArrayFile(dict(source), list(source))
     try:
-        return read_arrays(path, wanted)
+        return read_arrays(source, wanted)
     except InputError as error:
         if f"'{other_anchor}'" not in str(error).partition("the file holds")[2]:
             raise

@@ -2,13 +2,17 @@
 
 import difflib
 import json
+import math
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+_MAX_SHOWN = 120  # characters of a value
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ def choice(*options: str) -> Rule:
 
 
 def several(rule: Rule, description: str, length: int | None = None, *, or_one: bool = False) -> Rule:
+    """A list of values, or with `or_one` also a single one."""
+
     def read(value: Any) -> Any:
         if not isinstance(value, list):
             return rule.read(value) if or_one else None
@@ -55,6 +61,21 @@ def several(rule: Rule, description: str, length: int | None = None, *, or_one: 
 
 def _text(value: Any) -> str | None:
     return value.strip() if isinstance(value, str) and value.strip() and value.isprintable() else None
+
+
+def _plain_table(value: Any) -> dict[str, Any] | None:
+    """Only what `spell` writes back unchanged."""
+
+    def plain(item: Any) -> bool:
+        if isinstance(item, str):
+            return item.isprintable()
+        return isinstance(item, int) or (isinstance(item, float) and math.isfinite(item))
+
+    if not isinstance(value, dict):
+        return None
+    return (
+        value if all(re.fullmatch(r"[A-Za-z0-9_-]+", name) and plain(value[name]) for name in value) else None
+    )
 
 
 def _can_name_a_file(value: Any) -> bool:
@@ -70,10 +91,13 @@ TEXT = Rule("text in quotes", _text)
 PATH = Rule(
     "a path in quotes", lambda value: Path(os.path.expanduser(text)) if (text := _text(value)) else None
 )
+TABLE = Rule("a table of plain values, such as { address = 3 }", _plain_table)
 
 
 def spell(value: Any) -> str:
     """A value as TOML writes it."""
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{name} = {spell(item)}" for name, item in value.items()) + " }"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(spell, value))}]"
     if isinstance(value, float):
@@ -90,7 +114,7 @@ def suggestion(name: str, known: Iterable[str], homes: Mapping[str, str]) -> str
         return f"did you mean {word}?"
     for word in difflib.get_close_matches(name.lower(), homes, n=1, cutoff=0.75):
         return f"did you mean {word} in {homes[word]}?"
-    return f"known here: {', '.join(known)}"
+    return f"known here: {', '.join(known) or 'none'}"
 
 
 def read_table(
@@ -103,9 +127,13 @@ def read_table(
         if name not in rules:
             complaints.append(f"{name} is not a key; {suggestion(name, rules, homes)}")
         elif (value := rules[name].read(given)) is None:
-            complaints.append(f"{name} = {spell(given)[:120]} is not allowed: expected {rules[name].allowed}")
+            complaints.append(
+                f"{name} = {spell(given)[:_MAX_SHOWN]} is not allowed: expected {rules[name].allowed}"
+            )
         elif not _can_name_a_file(value):
-            complaints.append(f"{name} = {spell(given)[:120]} needs a UTF-8 locale: set LC_ALL=C.UTF-8")
+            complaints.append(
+                f"{name} = {spell(given)[:_MAX_SHOWN]} needs a UTF-8 locale: set LC_ALL=C.UTF-8"
+            )
         else:
             values[name] = folder / value if isinstance(value, Path) else value
     return values, complaints

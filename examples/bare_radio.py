@@ -14,7 +14,8 @@ import numpy as np
 import zmq
 
 PERIOD_S = 0.05
-DIRECTIONS = [(0.2, -0.5), (0.7, -0.3), (0.5, -0.7), (-0.3, -0.4), (0.1, -0.1)]  # three users, two wardens
+# Direction cosines along x and z, of three users and then two wardens.
+DIRECTIONS = [(0.2, -0.5), (0.7, -0.3), (0.5, -0.7), (-0.3, -0.4), (0.1, -0.1)]
 
 
 def array(values: np.ndarray) -> dict:
@@ -23,8 +24,8 @@ def array(values: np.ndarray) -> dict:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--csi", default="tcp://127.0.0.1:5555")
-    parser.add_argument("--plans", default="tcp://127.0.0.1:5556")
+    parser.add_argument("--csi", default="tcp://127.0.0.1:5555", help="bound, for estimates")
+    parser.add_argument("--plans", default="tcp://127.0.0.1:5556", help="connected to, for plans")
     args = parser.parse_args()
     context = zmq.Context()
     context.linger = 0
@@ -34,6 +35,7 @@ def main() -> None:
     from_daemon.subscribe(b"")
     from_daemon.connect(args.plans)
 
+    # Lines of sight from 5×5 atoms that lie half a wavelength apart.
     z, x = np.divmod(np.arange(25), 5)
     channels = np.array([3e-5 * np.exp(1j * np.pi * (ux * x + uz * z)) for ux, uz in DIRECTIONS])
     seq = secrets.randbits(31)  # so that no plan for an earlier run names one of our estimates

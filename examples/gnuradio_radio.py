@@ -154,7 +154,7 @@ def main() -> None:
     parser.add_argument("--csi", default="tcp://127.0.0.1:5555", help="bound, for estimates")
     parser.add_argument("--plans", default="tcp://127.0.0.1:5556", help="connected to, for plans")
     parser.add_argument("--rate-hz", type=float, default=20, help="estimates a second")
-    parser.add_argument("--sample-rate", type=float, default=50e3)
+    parser.add_argument("--sample-rate", type=float, default=50e3, help="samples a second, at each antenna")
     parser.add_argument("--latency-ms", type=float, default=10, help="from the sink to the antennas")
     parser.add_argument("--record", metavar="FILE", help="gets the antennas' samples, interleaved complex64")
     args = parser.parse_args()

@@ -19,7 +19,7 @@ from isaccd import InputError, RadioClient, RunError
 from isaccd.sdr.noise import secret_noise
 
 WAVELENGTH_M = 0.0299792458
-BLOCK = 256
+BLOCK = 256  # samples that are sent at a time
 NOISE = 1e-4  # of a measured channel, relative to its power
 # x + jz in wavelengths, with x running fastest.
 ATOMS = np.array([complex(x, z) / 2 for z in range(-2, 3) for x in range(-2, 3)])
@@ -30,7 +30,7 @@ WARDENS = np.array([(-19, -24, 37), (6, -6, 50)])
 
 
 def line_of_sight(places: np.ndarray) -> np.ndarray:
-    """(N, M): far-field channels in the paper's convention."""
+    """(N, M): far-field channels in the paper's convention, with a path loss exponent of 2.5."""
     azimuth, elevation = np.radians(places.T[:2, :, None])
     turns = ATOMS.real * np.sin(azimuth) * np.cos(elevation) + ATOMS.imag * np.sin(elevation)
     return WAVELENGTH_M / (4 * np.pi) * places[:, 2:] ** -1.25 * np.exp(2j * np.pi * turns)
@@ -39,6 +39,7 @@ def line_of_sight(places: np.ndarray) -> np.ndarray:
 def through_stack(rows: np.ndarray, states: np.ndarray) -> np.ndarray:
     """(N, Nt): rows·G, for the paper's stack with 3-bit atoms in these states."""
     for layer in reversed(range(len(states))):
+        # Rayleigh–Sommerfeld: area·cos χ/r·(1/(2πr) − j)·exp(j2πr), in wavelengths, with area = gap = ¼.
         r = np.hypot(0.25, np.abs(ATOMS[:, None] - (ATOMS if layer else ANTENNAS)))
         hop = (1 / (2 * np.pi * r) - 1j) * np.exp(2j * np.pi * r) / (4 * r) ** 2
         rows = rows * np.exp(2j * np.pi * states[layer] / 8) @ hop

@@ -25,6 +25,7 @@ MAY_IMPORT = {
     "simulation": {"model", "optimizer", "drivers", "calibration", "daemon", "sdr"},
     "cli": {"model", "optimizer", "drivers", "calibration", "daemon", "sdr", "simulation"},
 }
+SHARED = {"errors", "protocol", "wording"}
 # These only keep released import paths alive, and nothing in the package uses them.
 FORWARDS = {Path("daemon/cli.py"), Path("daemon/demo/bench.py")}
 SOURCES = [path.relative_to(ROOT) for name in MAY_IMPORT for path in (ROOT / name).rglob("*.py")]
@@ -39,7 +40,7 @@ def test_imports_go_one_way():
     for path in set(SOURCES) - FORWARDS:
         for node in ast.walk(ast.parse((ROOT / path).read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == len(path.parts) and node.module:
-                assert node.module.split(".")[0] in MAY_IMPORT[path.parts[0]] | {"errors", "protocol"}, path
+                assert node.module.split(".")[0] in MAY_IMPORT[path.parts[0]] | SHARED, path
 
 
 def reaches_into_safety(source):

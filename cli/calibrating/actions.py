@@ -15,9 +15,11 @@ from ...daemon.config import Config, load_config
 from ...daemon.printable import printable
 from ...drivers.atomic import atomic_write
 from ...model import Geometry, InputError, Real, RunError
-from .rig import say
+from ..terminal import say
+from .users import sound_users
 
 _MAX_WARNINGS = 20
+_MAX_PROBE_RANGE_M = 1e5
 
 
 def cells(args: Namespace) -> None:
@@ -68,8 +70,8 @@ def stack(args: Namespace) -> None:
     from .stack import measure, starting_survey, stored_survey
 
     config = _with_base(args)
-    drawing, geometry, out = config.stack(), config.geometry(), _out(args, config)
-    config.layer_specs(drawing)  # refuses continuous phases by name
+    nominal, geometry, out = config.stack(), config.geometry(), _out(args, config)
+    config.layer_specs(nominal)  # refuses continuous phases by name
     raw = args.raw or out.with_name(f"{out.stem}.raw.npz")
     if raw.resolve() == out.resolve():
         raise InputError("--raw and --out must be different files")
@@ -82,19 +84,17 @@ def stack(args: Namespace) -> None:
     else:
         survey = Survey.empty(geometry, probes, args.samples)
         if not args.restart:
-            survey = starting_survey(raw, survey, args.patterns, drawing)
-        survey = measure(config, drawing, replace(survey, **gain), args.patterns, raw, args.timeout_s)
+            survey = starting_survey(raw, survey, args.patterns, nominal)
+        survey = measure(config, nominal, replace(survey, **gain), args.patterns, raw, args.timeout_s)
         say(f"the measurements are in {raw}; --offline fits them again")
     assert config.calibration is not None
-    bits = [layer.phase_bits or config.surface.phase_bits for layer in config.layers]
+    bits = config.phase_bits
     _write(fit_stack(survey, config.calibration, bits, args.max_error, say, args.room_echo_db), out)
     if config.surface.calibration is None or config.surface.calibration.resolve() != out.resolve():
         say(f'to use it, put calibration = "{out.absolute()}" under [surface]')
 
 
 def channels(args: Namespace) -> None:
-    from .users import sound_users
-
     config = load_config(args.config)
     if config.calibration is None or config.calibration.fit is None:
         say("warning: the stack has no over-the-air fit, so these channels and radii rest on the ideal model")
@@ -140,6 +140,7 @@ def _with_base(args: Namespace) -> Config:
     path = args.base or (named if named and named.exists() else None)
     base = load_calibration(path).unfitted() if path else Calibration(config.surface.carrier_hz)
     config = replace(config, calibration=base)
+    # Building the stack refuses a base that does not fit the config, and the error names this path.
     replace(config, surface=replace(config.surface, calibration=path)).stack()
     return config
 
@@ -149,9 +150,10 @@ def _out(args: Namespace, config: Config) -> Path:
 
 
 def _probes(given: list[list[float]], geometry: Geometry) -> Real:
+    # The layer's diagonal, and a wavelength more.
     nearest_m = (2 * np.linalg.norm(geometry.atom_positions(), axis=1).max() + 1) * geometry.wavelength_m
     for azimuth, elevation, range_m in given:
-        if not (abs(azimuth) < 90 and abs(elevation) < 90 and nearest_m < range_m < 1e5):
+        if not (abs(azimuth) < 90 and abs(elevation) < 90 and nearest_m < range_m < _MAX_PROBE_RANGE_M):
             raise InputError(
                 f"--probe {azimuth:g} {elevation:g} {range_m:g}: a probe stands in front of the stack, at "
                 f"angles between -90 and 90 degrees and more than {nearest_m:.2g} m away"

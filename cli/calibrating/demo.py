@@ -11,11 +11,13 @@ from ...simulation.demo.bench import Bench
 from ...simulation.demo.summary import Summary, describe, run
 from ...simulation.imperfect import Flaws, imperfect_stack
 from ...simulation.sounder import PROBES, Sounder
-from .rig import TIMEOUT_S
+from .rig import SAMPLES, TIMEOUT_S
 from .stack import measure
 
 _SECONDS = 5.0
-_PATTERNS, _PROBES, _SAMPLES, _SNR_DB = 400, 3, 4, 30.0
+_PATTERNS = 400
+_PROBES = 3
+_SNR_DB = 30.0
 
 
 def show_calibration(seconds: float | None, seed: int, log_format: str | None = None) -> int:
@@ -32,13 +34,13 @@ def show_calibration(seconds: float | None, seed: int, log_format: str | None = 
     print(
         f"The simulated stack has {flaws.phase_deg:g}° and {flaws.gain_db:g} dB rms of error per atom, gaps "
         f"{flaws.gap:.0%} too wide and {flaws.stuck_atoms} stuck atoms.\n\n"
-        "Before: the daemon trusts the drawing.",
+        "Before: the daemon trusts the ideal model.",
         flush=True,
     )
     with Bench(settings, true_stack=truth, seed=seed) as bench:
         before = serve(bench)
     print(
-        f"\nCalibrating with {_PROBES} probes, {_SAMPLES} samples a pattern at {_SNR_DB:g} dB SNR.",
+        f"\nCalibrating with {_PROBES} probes, {SAMPLES} samples a pattern at {_SNR_DB:g} dB SNR.",
         flush=True,
     )
     with Bench(settings, true_stack=truth, seed=seed) as bench:
@@ -59,7 +61,7 @@ def show_calibration(seconds: float | None, seed: int, log_format: str | None = 
 
 def _calibrate(bench: Bench) -> Calibration:
     config, path = bench.config, bench.folder / "stack.npz"
-    empty = Survey.empty(config.geometry(), PROBES[:_PROBES], _SAMPLES)
+    empty = Survey.empty(config.geometry(), PROBES[:_PROBES], SAMPLES)
     survey = measure(config, config.stack(), empty, _PATTERNS, bench.folder / "stack.raw.npz", TIMEOUT_S)
     calibration = fit_stack(survey, Calibration(config.surface.carrier_hz), config.surface.phase_bits)
     save_calibration(calibration, path)

@@ -13,9 +13,13 @@ from ...drivers.layers.bank import LayerBank
 from ...drivers.layers.spec import real_ports
 from ...drivers.radio.link import RadioLink
 from ...model import Stack
+from ...wording import counted
 from ..terminal import say
 
+# How long to wait for the radio's answer, and how many samples of each pattern to ask it for.
 TIMEOUT_S = 10.0
+SAMPLES = 4
+_PROGRESS_INTERVAL_S = 2.0
 
 
 @contextmanager
@@ -29,6 +33,7 @@ def open_exchange(config: Config, stack: Stack, timeout_s: float) -> Iterator[Ex
         gate = parts.enter_context(closing(Gate(real_ports(specs), settings)))
         gate.wait(say)
         link = parts.enter_context(closing(RadioLink(settings, config.estimate_format())))
+        # The layers' threads ring it, so that the exchange can wait for them and for the radio at once.
         bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
         parts.callback(os.close, bell)
         bank = parts.enter_context(closing(LayerBank(specs, lambda: os.eventfd_write(bell, 1), gate)))
@@ -52,9 +57,10 @@ class Progress:
     def note(self, done: int) -> bool:
         """Return whether a line was due."""
         now = time.monotonic()
-        if done < self._total and now - self._said_at < 2:
+        if done < self._total and now - self._said_at < _PROGRESS_INTERVAL_S:
             return False
         self._said_at = now
         left_s = (now - self._started) * (self._total - done) / (done - self._first)
-        say(f"measured {done} of {self._total} patterns" + (f", {left_s:.0f} s to go" if left_s else ""))
+        to_go = f", {left_s:.0f} s to go" if left_s else ""
+        say(f"measured {done} of {counted(self._total, 'pattern')}{to_go}")
         return True

@@ -12,8 +12,11 @@ from ...calibration.patterns import random_states
 from ...calibration.survey import Survey, load_survey, save_survey
 from ...daemon.config import Config
 from ...model import Geometry, InputError, Real, Stack
-from .rig import Progress, open_exchange, say
+from ...wording import counted
+from ..terminal import say
+from .rig import Progress, open_exchange
 
+# The fields of the geometry that measurements cannot be fitted under another value of.
 _FIXED = ("layers", "atoms", "carrier_hz", "tx_antennas", "rx_antennas")
 
 
@@ -24,7 +27,8 @@ def stored_survey(raw: Path, geometry: Geometry, probes: Real | None) -> Survey:
         if (then := getattr(survey.geometry, name)) != (now := getattr(geometry, name)):
             raise InputError(f"{raw}: measured with {name} = {then}, but the config has {now}")
     if probes is not None and len(probes) != len(survey.probes):
-        raise InputError(f"{raw}: measured with {len(survey.probes)} probes, but {len(probes)} are given")
+        then = counted(len(survey.probes), "probe")
+        raise InputError(f"{raw}: measured with {then}, but --probe gives {len(probes)}")
     return replace(survey, geometry=geometry, probes=survey.probes if probes is None else probes)
 
 
@@ -36,7 +40,7 @@ def starting_survey(raw: Path, fresh: Survey, patterns: int, stack: Stack) -> Su
         if len(load_survey(raw)) >= patterns:
             return fresh
         survey = stored_survey(raw, fresh.geometry, None)
-        survey.states(stack)
+        survey.states(stack)  # refuses codes that this stack lacks
         if (
             not np.array_equal(survey.probes, fresh.probes)
             or survey.samples.shape[1] != fresh.samples.shape[1]
@@ -44,7 +48,7 @@ def starting_survey(raw: Path, fresh: Survey, patterns: int, stack: Stack) -> Su
             raise InputError(f"{raw}: measured with other probes or another number of --samples")
     except InputError as error:
         raise InputError(f"{error}; it cannot be resumed, so give --restart") from error
-    say(f"resuming after the {len(survey)} patterns in {raw}")
+    say(f"resuming after the {counted(len(survey), 'pattern')} in {raw}")
     return survey
 
 
@@ -52,8 +56,10 @@ def measure(
     config: Config, stack: Stack, survey: Survey, patterns: int, raw: Path, timeout_s: float
 ) -> Survey:
     """Extend the survey to this many patterns. However the run ends, `raw` holds what was measured."""
-    geometry, (_, samples, probes, _) = survey.geometry, survey.samples.shape
+    geometry = survey.geometry
+    _, samples, probes, _ = survey.samples.shape
     check_size(geometry, patterns, probes)
+    # Each pattern is seeded by its number, so a run that resumes goes on with the same ones.
     seeds = (np.random.default_rng(index) for index in range(len(survey), patterns))
     codes = np.array([stack.board_codes(random_states(stack, rng, 1)[0]) for rng in seeds])
     sides = {"tx": geometry.tx_antennas, "rx": geometry.rx_antennas}
@@ -76,6 +82,6 @@ def measure(
                     save()
     except BaseException:
         if measured:
-            say(f"{len(save())} patterns are kept in {raw}; the same command resumes")
+            say(f"{raw} keeps {counted(len(save()), 'pattern')}; the same command resumes")
         raise
     return save()

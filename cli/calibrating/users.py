@@ -7,18 +7,24 @@ import numpy as np
 from ...calibration.channels import SoundedChannels, estimate_channels, least_patterns, sounding_states
 from ...calibration.exchange import reply_samples
 from ...daemon.config import Config
+from ...daemon.config.sections import UncertaintyKeys
 from ...drivers.radio.values import Fields
 from ...model import RunError
 from ...model.limits import MAX_USERS
-from .rig import TIMEOUT_S, Progress, open_exchange
+from .rig import SAMPLES, TIMEOUT_S, Progress, open_exchange
 
 # Patterns beyond the least shrink the radius, and let a user who moved be noticed.
-_REDUNDANCY, _ENOUGH = 4, 100
+REDUNDANCY = 4
+USUAL_PATTERNS = 100
+CONFIDENCE = UncertaintyKeys.confidence
 
 
 @dataclass(frozen=True, eq=False)
 class UserSounding:
-    """fields: `h` and `h_radius` as an estimate carries them. delivered: the radio acknowledged them."""
+    """What a sounding found.
+
+    fields: `h` and `h_radius` as an estimate carries them. delivered: the radio acknowledged them.
+    """
 
     channels: SoundedChannels
     fields: Fields
@@ -28,17 +34,19 @@ class UserSounding:
 def sound_users(
     config: Config,
     patterns: int | None = None,
-    samples: int = 4,
-    confidence: float = 0.999,
+    samples: int = SAMPLES,
+    confidence: float = CONFIDENCE,
     coherent: bool = False,
     timeout_s: float = TIMEOUT_S,
 ) -> UserSounding:
     stack = config.stack()
     config.layer_specs(stack)  # refuses continuous phases by name
-    patterns = patterns or max(_REDUNDANCY * least_patterns(stack, coherent), _ENOUGH)
+    patterns = patterns or max(REDUNDANCY * least_patterns(stack, coherent), USUAL_PATTERNS)
     states = sounding_states(stack, patterns, coherent)
     request = {"sound": "users", "sound_samples": samples}
-    measured, users, progress = [], -1, Progress(0, len(states))
+    measured = []
+    users = -1  # any number, until the first reply has shown it
+    progress = Progress(0, len(states))
     with open_exchange(config, stack, timeout_s) as exchange:
         for reply in exchange.sound(request, [stack.board_codes(each) for each in states]):
             measured.append(reply_samples(reply, "tx", samples, users, config.radio.tx_antennas))

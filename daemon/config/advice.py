@@ -13,6 +13,9 @@ _DRIFT_PER_WAVELENGTH = 0.66
 _SLOW_DRIFT_PER_S = 1.0
 # Over this band, a reflection that is 100 ns late turns by 2° either way.
 _NARROW_HZ = 1e5
+# A gain up to this would be printed as 1.00.
+_PASSIVE_GAIN = 1.005
+_POWER_ITERATIONS = 40
 
 
 def config_warnings(config: Config) -> list[str]:
@@ -25,9 +28,7 @@ def config_warnings(config: Config) -> list[str]:
             "[radio] allow_insecure = true: anyone on the network can steer covert beams or see when "
             "they are on; `isaccd keys` makes CURVE keys"
         )
-    if all(layer.driver == "simulated" for layer in config.layers):
-        return found
-    if config.measured:
+    if config.all_simulated or config.measured:
         return found
     found.append(
         '[radio] estimates = "per-atom" with real layers: the margins rest on the model of the stack and on '
@@ -66,7 +67,7 @@ def config_warnings(config: Config) -> list[str]:
 def estimate_warnings(config: Config, has_tracks: bool, rows: int | None) -> list[str]:
     """What only the radio's messages show. `rows` is None for a per-atom estimate."""
     found, bandwidth_hz = [], config.bandwidth_hz
-    if all(layer.driver == "simulated" for layer in config.layers):
+    if config.all_simulated:
         return found
     if has_tracks and config.uncertainty.track_multipath_db is None:
         found.append(
@@ -92,8 +93,9 @@ def empty_warning(config: Config) -> str | None:
 
 def passivity_note(stack: Stack) -> str | None:
     """Say so if a layer of the model creates power, as the paper's does at a quarter-wave gap."""
-    gain = max(map(_spectral_norm, {id(omega): omega for omega in stack.between}.values()), default=0.0)
-    if gain <= 1.005:
+    distinct = {id(omega): omega for omega in stack.between}  # equal gaps share one matrix
+    gain = max(map(_spectral_norm, distinct.values()), default=0.0)
+    if gain <= _PASSIVE_GAIN:
         return None
     return (
         f"the model is not passive: propagation between layers has a gain of up to {gain:.2f}, "
@@ -104,7 +106,7 @@ def passivity_note(stack: Stack) -> str | None:
 def _spectral_norm(matrix: Complex) -> float:
     """By power iteration: a full SVD of a large layer takes seconds."""
     vector = np.random.default_rng(0).standard_normal(len(matrix)).astype(np.complex128)
-    for _ in range(40):
+    for _ in range(_POWER_ITERATIONS):
         vector = (matrix @ vector).conj() @ matrix
         vector = vector.conj() / (np.linalg.norm(vector) or 1.0)
     return float(np.linalg.norm(matrix @ vector))

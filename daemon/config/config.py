@@ -6,13 +6,13 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...calibration.file import Calibration, load_calibration
+from ...drivers.layers.registry import make_spec
 from ...drivers.layers.spec import LayerSpec, real_ports, two_names_of_one_device
 from ...drivers.radio.fields import EstimateFormat
 from ...drivers.radio.settings import LinkSettings
 from ...drivers.schema import spell
+from ...drivers.text import naming
 from ...errors import InputError
 from ...model import Estimate, Geometry, Service, Stack, ideal_stack, watts
 from ..printable import encodable
@@ -33,7 +33,10 @@ from .sections import (
 
 @dataclass(frozen=True)
 class Config:
-    """`calibration` is the content of the file that `surface.calibration` names."""
+    """A config file: one attribute for each section, and methods that make what the sections describe.
+
+    source: its name in messages. calibration: the content of the file that `surface.calibration` names.
+    """
 
     surface: SurfaceKeys = field(default_factory=SurfaceKeys)
     radio: RadioKeys = field(default_factory=RadioKeys)
@@ -71,11 +74,23 @@ class Config:
         dwell_s, bandwidth_hz = self.service.warden_dwell_s, self.radio.bandwidth_hz
         if dwell_s is None or bandwidth_hz is None:
             return self.service.warden_samples
+        # Rounding first keeps a product such as 1000.0000000001 from becoming 1001.
         return max(math.ceil(round(dwell_s * bandwidth_hz, 6)), 1)
 
     @property
     def layers(self) -> tuple[LayerKeys, ...]:
+        """The [[layer]] sections, or simulated layers if there are none."""
         return self.layer or (LayerKeys(driver="simulated"),) * self.surface.layers
+
+    @property
+    def phase_bits(self) -> list[int]:
+        """For each layer. All are 0 for continuous phases."""
+        bits = self.surface.phase_bits
+        return [(layer.phase_bits or bits) if bits else 0 for layer in self.layers]
+
+    @property
+    def all_simulated(self) -> bool:
+        return all(layer.driver == "simulated" for layer in self.layers)
 
     def geometry(self) -> Geometry:
         surface, spacing = self.surface, self.surface.atom_spacing_wl
@@ -95,14 +110,11 @@ class Config:
         )
 
     def stack(self) -> Stack:
-        bits = self.surface.phase_bits
-        per_layer = [layer.phase_bits or bits for layer in self.layers] if bits else 0
+        """The model of the stack: calibrated if there is a calibration, and otherwise ideal."""
         if self.calibration is None:
-            return ideal_stack(self.geometry(), per_layer, self.uncertainty.model_error)
-        try:
-            return self.calibration.stack(self.geometry(), per_layer, self.uncertainty.model_error)
-        except InputError as error:
-            raise InputError(f"{self.source}: calibration {self.surface.calibration}: {error}") from error
+            return ideal_stack(self.geometry(), self.phase_bits, self.uncertainty.model_error)
+        with naming(f"{self.source}: calibration {self.surface.calibration}"):
+            return self.calibration.stack(self.geometry(), self.phase_bits, self.uncertainty.model_error)
 
     def make_service(self) -> Service:
         radio = self.radio
@@ -134,35 +146,58 @@ class Config:
         return EstimateFormat(self.geometry(), self.uncertainty.csi_error, self.radio.estimates, multipath)
 
     def link_settings(self) -> LinkSettings:
-        try:
-            return LinkSettings(**_shared_keys(self.radio, LinkSettings))
-        except InputError as error:
-            raise InputError(f"{self.source}: {error}") from error
+        radio = self.radio
+        with naming(self.source):
+            return LinkSettings(
+                csi=radio.csi,
+                plans=radio.plans,
+                format=radio.format,
+                csi_socket=radio.csi_socket,
+                csi_bind=radio.csi_bind,
+                plans_bind=radio.plans_bind,
+                secret_key=radio.secret_key,
+                radio_key=radio.radio_key,
+                allow_insecure=radio.allow_insecure,
+                clock_tolerance_ms=radio.clock_tolerance_ms,
+                max_message_mb=radio.max_message_mb,
+            )
 
     def layer_specs(self, stack: Stack | None = None) -> list[LayerSpec]:
+        """What each board must be. This loads the drivers, and has them check their options."""
         stack = stack or self.stack()
-        if stack.table is None:
-            raise InputError(
-                f"{self.source}: [surface] phase_bits = 0 (continuous phases) is for `solve` only: "
-                "layers need an integer from 1 to 12"
-            )
-        highest = np.full(len(self.layers), stack.table.shape[2] - 1)
-        if stack.codes is not None:
-            highest = stack.codes.max(axis=1)
-        shared = _shared_keys(self.control, LayerSpec) | {
-            "atoms": self.surface.atoms,
-            "calibrated": bool(self.calibration and self.calibration.cells),
-        }
-        try:
-            specs = [
-                LayerSpec(layer=i + 1, states=int(highest[i]) + 1, **shared, **_shared_keys(keys, LayerSpec))
-                for i, keys in enumerate(self.layers)
-            ]
-        except InputError as error:
-            raise InputError(f"{self.source}: {error}") from error
-        if twins := two_names_of_one_device(real_ports(specs)):
-            raise InputError(f"{self.source}: [[layer]] ports {twins[0]!r} and {twins[1]!r} are one device")
+        with naming(self.source):
+            if stack.table is None:
+                raise InputError(
+                    "[surface] phase_bits = 0 (continuous phases) is for `solve` only: "
+                    "layers need an integer from 1 to 12"
+                )
+            states = [stack.table.shape[2]] * len(self.layers)
+            if stack.codes is not None:
+                states = [int(codes.max()) + 1 for codes in stack.codes]
+            specs = [self._layer_spec(i + 1, keys, states[i]) for i, keys in enumerate(self.layers)]
+            if twins := two_names_of_one_device(real_ports(specs)):
+                raise InputError(f"[[layer]] ports {twins[0]!r} and {twins[1]!r} are one device")
         return specs
+
+    def _layer_spec(self, layer: int, keys: LayerKeys, states: int) -> LayerSpec:
+        return make_spec(
+            layer,
+            keys.driver,
+            keys.options or {},
+            port=keys.port or "",
+            atoms=self.surface.atoms,
+            states=states,
+            baud=keys.baud,
+            poll_ms=self.control.poll_ms,
+            link_timeout_ms=self.control.link_timeout_ms,
+            boot_wait_s=keys.boot_wait_s,
+            mirror_x=keys.mirror_x,
+            mirror_z=keys.mirror_z,
+            serial_number=keys.serial_number,
+            calibrated=bool(self.calibration and self.calibration.cells),
+            dtr=keys.dtr,
+            rts=keys.rts,
+        )
 
     def tables(self) -> Iterator[tuple[str, dict[str, Any]]]:
         """Each TOML heading with the keys that have a value."""
@@ -198,30 +233,23 @@ class Config:
         return replace(self, calibration=new.calibration, **sections), changes, waiting
 
 
-def _shared_keys(section: Any, target: Any) -> dict[str, Any]:
-    """The section's values for those fields of the dataclass `target` that have the same name."""
-    values = ((item.name, getattr(section, item.name, None)) for item in fields(target))
-    return {name: value for name, value in values if value is not None}
-
-
 def parse_config(text: str, source: str, folder: Path = Path()) -> Config:
     """Read TOML text, with relative paths counted from `folder`. No calibration file is opened."""
     return Config(source=source, **read_config(text, source, folder))
 
 
-def load_config(path: Path | None, open_calibration: bool = True) -> Config:
+def load_config(path: str | Path | None = None, open_calibration: bool = True) -> Config:
     """Read a config file and the calibration that it names. With no file: the paper's system."""
     if path is None:
         return Config()
+    path = Path(path)
     config = parse_config(read_config_text(path), encodable(str(path)), path.absolute().parent)
     if config.surface.calibration is None or not open_calibration:
         return config
-    try:
+    with naming(f"{path}: [surface] calibration"):
         return replace(config, calibration=load_calibration(config.surface.calibration))
-    except InputError as error:
-        raise InputError(f"{path}: [surface] calibration: {error}") from error
 
 
 def load_stack(config: str | Path) -> Stack:
     """The stack of a config file, with its calibration. `.pattern(states)` has G and B for a pattern."""
-    return load_config(Path(config)).stack()
+    return load_config(config).stack()

@@ -6,12 +6,14 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from ...drivers.layers.registry import BUILT_IN
 from ...drivers.schema import read_table, spell, suggestion
 from ...drivers.text import read_text
 from ...errors import InputError
 from ...model.limits import MAX_ATOMS
 from .sections import SECTIONS, LayerKeys
 
+# The heading under which each key belongs.
 _HOMES = {item.name: "[[layer]]" for item in fields(LayerKeys)} | {
     item.name: f"[{name}]" for name, section in SECTIONS.items() for item in fields(section)
 }
@@ -44,6 +46,7 @@ def read_config(text: str, source: str, folder: Path) -> dict[str, Any]:
             heading = "[[layer]], once for each layer" if name == "layer" else f"[{name}]"
             complaints.append(f"{name} must be a section headed {heading}")
         else:
+            # A table or a list is a misspelt section, and anything else a key that lacks its heading.
             homes = {} if isinstance(table, dict | list) and name != "atoms" else _HOMES
             complaints.append(f"{name} is not a section; {suggestion(name, sections, homes)}")
     complaints = complaints or _conflicts(sections) + _band_conflicts(sections, document)
@@ -94,7 +97,7 @@ def _conflicts(sections: dict[str, Any]) -> list[str]:
         )
     ports = [None if layer.driver == "simulated" else layer.port for layer in layers]
     for i, (layer, port) in enumerate(zip(layers, ports, strict=True), 1):
-        if layer.driver != "simulated" and port is None:
+        if port is None and layer.driver in BUILT_IN and layer.driver != "simulated":
             found.append(f"[[layer]] {i}: driver = {spell(layer.driver)} needs a port")
         elif port is not None and (first := ports.index(port) + 1) < i:
             found.append(f"[[layer]] {i}: port = {spell(port)} is also the port of layer {first}")

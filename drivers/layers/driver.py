@@ -3,11 +3,12 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from typing import ClassVar
 
 from ...model import States
 from .identity import Identity
 from .port import LinkError, Port
-from .spec import LayerSpec
+from .spec import LayerSpec, NoOptions
 
 # What a board and a USB bridge may add to the time on the wire before a request is sent again.
 _TURNAROUND_S = 0.02
@@ -20,12 +21,19 @@ class Silent(LinkError):
 class Driver(ABC):
     """Speaks to one board over an open port. Any method may raise LinkError.
 
-    Only `latch` may change the pattern. `latch` and `poll` return a monotonic time at or after which
-    the board was seen to have the right one.
+    Only `latch` may change the pattern. `latch` and `poll` return a `time.monotonic()` at or after which
+    the board was seen to have the right one: as a rule, when the request was sent.
     """
 
     # Whether the board may be an Arduino, whose bootloader requests can keep from ending.
     has_bootloader = False
+    # A frozen dataclass with the driver's own config keys, each made by `key`. They arrive in `spec.options`.
+    Options: ClassVar[type] = NoOptions
+
+    @classmethod
+    def objection(cls, spec: LayerSpec) -> str:
+        """Why no such board can serve as this layer, and what to set; empty if one can. No port is open."""
+        return ""
 
     def __init__(self, spec: LayerSpec, port: Port) -> None:
         self.spec = spec
@@ -56,9 +64,11 @@ class Driver(ABC):
 
     @property
     def give_up_at(self) -> float:
+        """When the board counts as lost, unless it answers before."""
         return self.heard_at + self.spec.link_timeout_ms / 1e3
 
     def patience_s(self, wire_bytes: int) -> float:
+        """How long a request and its answer, of so many bytes together, may take before a retry."""
         return wire_bytes * self.spec.byte_s + _TURNAROUND_S
 
     def attempts(self, wire_bytes: int) -> Iterator[float]:
@@ -70,12 +80,15 @@ class Driver(ABC):
         patience_s = self.patience_s(wire_bytes)
         allowance_s = (self.spec.link_timeout_ms - self.spec.poll_ms) / 1e3
         now = time.monotonic()
-        deadline, give_up, excused = now + patience_s, max(self.give_up_at, now + allowance_s), False
+        deadline = now + patience_s
+        give_up = max(self.give_up_at, now + allowance_s)
+        excused = False
         while True:
             yield deadline
             now = time.monotonic()
             if now > deadline + patience_s and not excused:
-                excused, give_up = True, max(give_up, now + allowance_s)
+                excused = True
+                give_up = max(give_up, now + allowance_s)
             if now >= give_up:
                 raise Silent(
                     f"silent for {(now - self.heard_at) * 1e3:.0f} ms, "
@@ -85,5 +98,6 @@ class Driver(ABC):
             deadline = min(now + patience_s, give_up)
 
     def heard(self, sent_at: float) -> None:
+        """Call it for each valid answer, with the time at which its request was sent."""
         self.heard_at = time.monotonic()
         self.round_trip_ms = (self.heard_at - sent_at) * 1e3

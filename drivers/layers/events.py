@@ -13,6 +13,8 @@ class Connected:
 
 @dataclass(frozen=True)
 class Staged:
+    """The board has the pattern that the caller numbered with this ticket, and can latch it."""
+
     layer: int
     ticket: int
 

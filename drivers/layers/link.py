@@ -11,10 +11,11 @@ from ...model import States
 from .driver import Silent
 from .events import Confirmed, Connected, LayerEvent, LinkStatus, Lost, Staged
 from .port import Interrupted, LinkError, Port, PortError
-from .registry import DRIVERS
+from .registry import make_driver
 from .spec import LayerSpec
 
 _RECONNECT_S = 0.05
+_UNTIL_NUDGED_S = 60.0
 # A board that comes back during a long silence is not noticed, so most of the time is spent asking.
 _BETWEEN_SILENCES_S = 30.0
 
@@ -27,10 +28,12 @@ class _Order(NamedTuple):
 
 
 class LayerLink:
+    """Goes from idle to connecting when it is asked to, then to connected, and on any fault to lost."""
+
     def __init__(self, spec: LayerSpec, port: Port, report: Callable[[LayerEvent], None]) -> None:
         self.spec = spec
         self.port = port
-        self._driver = DRIVERS[spec.driver](spec, self.port)
+        self._driver = make_driver(spec, port)
         self._report = report
         self._lock = threading.Lock()
         self._orders: deque[_Order] = deque()
@@ -73,7 +76,7 @@ class LayerLink:
         with suppress(Interrupted):
             while True:
                 while self._state != "connecting":
-                    self.port.pause(60.0)
+                    self.port.pause(_UNTIL_NUDGED_S)
                 try:
                     self._connect()
                     self._serve()
@@ -185,8 +188,11 @@ class LayerLink:
             self._confirm(self._driver.poll(lambda: False))
 
     def _confirm(self, at: float | None) -> None:
+        """`at` is what the driver's `latch` or `poll` returned."""
         if at is None:
             return
+        if not at <= time.monotonic():  # such a confirmation would never grow old
+            raise PortError(f"driver failed: it confirmed at {at}, which is no past time.monotonic()")
         self._poll_due = at + self.spec.poll_ms / 1e3
         if self._latched is not None:
             self._report(Confirmed(self.spec.layer, self._latched, at, time.monotonic()))

@@ -12,7 +12,13 @@ from .identity import Identity
 from .port import LinkError, Port
 from .spec import LayerSpec
 
-_REPLY_BYTES = 22
+# On the wire: what a frame adds to its body, and the longest reply.
+_FRAMING_BYTES = 8
+_REPLY_BYTES = _FRAMING_BYTES + frames.IDENTITY.size
+
+
+def _never() -> bool:
+    return False
 
 
 class NativeDriver(Driver):
@@ -60,7 +66,8 @@ class NativeDriver(Driver):
         except _Overtaken:
             return None
 
-    def _command(self, kind: Kind, body: bytes, urgent: Callable[[], bool] = bool) -> float:
+    def _command(self, kind: Kind, body: bytes, urgent: Callable[[], bool] = _never) -> float:
+        """Check the status that answers it, and return when it was sent."""
         reply, sent_at = self._exchange(kind, body, urgent)
         if len(reply) != frames.STATUS.size:
             raise LinkError(f"answered {kind.name} with a status of {len(reply)} bytes")
@@ -77,11 +84,11 @@ class NativeDriver(Driver):
             raise LinkError("has another pattern than the one latched")
         return sent_at
 
-    def _exchange(self, kind: Kind, body: bytes, urgent: Callable[[], bool] = bool) -> tuple[bytes, float]:
+    def _exchange(self, kind: Kind, body: bytes, urgent: Callable[[], bool] = _never) -> tuple[bytes, float]:
         """The reply's body, and when the very attempt that it answers was sent."""
         expected = Kind.IDENTITY if kind == Kind.HELLO else Kind.STATUS
         sent: dict[int, float] = {}
-        for deadline in self.attempts(len(body) + 8 + _REPLY_BYTES):
+        for deadline in self.attempts(len(body) + _FRAMING_BYTES + _REPLY_BYTES):
             self._seq = (self._seq + 1) & 0xFFFF
             sent[self._seq] = time.monotonic()
             self.port.write(frames.encode(Frame(kind, self._seq, body)))

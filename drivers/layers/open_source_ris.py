@@ -16,13 +16,15 @@ from .identity import Identity
 from .port import LinkError, Port
 from .spec import LayerSpec
 
+_ATOMS = (16, 16)
+_STATES = 2
 _OK = re.compile(rb"#OK")
 _PATTERN = re.compile(rb"#0X([0-9A-F]{64})")
 _SERIAL = re.compile(rb"#SerNo: *(\d{1,9})")
 _BANNER = re.compile(rb"Open Source RIS|Firmware version|Row count|Column count|#READY!")
 # Harmless questions that flush out late replies. They alternate, because their own replies can be late too.
 _FENCES = ((b"?SerialNo\n", _SERIAL), (b"?Vext\n", re.compile(rb"#[0-9.]+ V")))
-_EXCHANGE_BYTES = 80
+_EXCHANGE_BYTES = 80  # the longest command with its reply
 _MAX_LINE_BYTES = 128
 # One misread digit looks just like a changed pattern, and one miswritten digit is acknowledged.
 _READS = 3
@@ -30,6 +32,15 @@ _WRITES = 4
 
 
 class OpenSourceRisDriver(Driver):
+    @classmethod
+    def objection(cls, spec: LayerSpec) -> str:
+        if tuple(spec.atoms) == _ATOMS and spec.states <= _STATES:
+            return ""
+        return (
+            f"an Open Source RIS has 16×16 atoms of 2 states, but the surface has "
+            f"{spec.atoms[0]}×{spec.atoms[1]} of {spec.states}: set atoms = [16, 16] and phase_bits = 1"
+        )
+
     def __init__(self, spec: LayerSpec, port: Port) -> None:
         super().__init__(spec, port)
         self._fences = itertools.cycle(_FENCES)
@@ -45,10 +56,10 @@ class OpenSourceRisDriver(Driver):
         while first < 0 or first != second:  # a digit may be corrupt
             first, second = second, int(self._exchange(b"?SerialNo\n", _SERIAL)[0][1])
         self._greeted = True
-        return Identity((16, 16), 2, second)
+        return Identity(_ATOMS, _STATES, second)
 
     def stage(self, codes: States) -> Iterator[None]:
-        self._staged = frames.pack(codes, 2).hex().upper().encode()
+        self._staged = frames.pack(codes, _STATES).hex().upper().encode()
         yield from ()
 
     def latch(self) -> float:

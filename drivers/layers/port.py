@@ -22,6 +22,11 @@ _PORT_ERRORS = (OSError, termios.error)
 # silent for about 5 s.
 _BOOTLOADER_LISTENS_S = 1.2
 _BOOTLOADER_GIVES_UP_S = 5.5
+# The place of the control flags in what `termios.tcgetattr` returns.
+_CFLAG = 2
+# What is kept of the traffic, for the log.
+_TRAFFIC_ENTRIES = 16
+_TRAFFIC_BYTES = 80
 
 
 class LinkError(Exception):
@@ -57,9 +62,10 @@ class Port:
         self._rts = rts
         self._booting_until = 0.0
         self._serial: serial.Serial | None = None
+        # Other threads ring it to end a wait.
         self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
         self._interrupted = False
-        self._traffic: deque[tuple[float, str, bytes]] = deque(maxlen=16)
+        self._traffic: deque[tuple[float, str, bytes]] = deque(maxlen=_TRAFFIC_ENTRIES)
 
     @property
     def is_open(self) -> bool:
@@ -77,9 +83,9 @@ class Port:
             self._serial.open()
             # Without HUPCL, DTR stays up when we exit, and the next open does not reset an Arduino.
             modes = termios.tcgetattr(self._fd)
-            if modes[2] & termios.HUPCL:  # so DTR was down, and this opening has raised it
+            if modes[_CFLAG] & termios.HUPCL:  # so DTR was down, and this opening has raised it
                 self._booting_until = time.monotonic() + _BOOTLOADER_LISTENS_S
-            modes[2] &= ~termios.HUPCL
+            modes[_CFLAG] &= ~termios.HUPCL
             termios.tcsetattr(self._fd, termios.TCSANOW, modes)
         except (*_PORT_ERRORS, ValueError) as error:
             self.close()
@@ -108,6 +114,7 @@ class Port:
         self._serial = None
 
     def dispose(self) -> None:
+        """Close it for good."""
         self.close()
         os.close(self._bell)
 
@@ -142,7 +149,7 @@ class Port:
             raise PortError(
                 "was unplugged" if events & select.POLLHUP else "has its replies read by another program"
             )
-        self._traffic.append((time.monotonic(), "read", data[:80]))
+        self._traffic.append((time.monotonic(), "read", data[:_TRAFFIC_BYTES]))
         return data
 
     def pause(self, seconds: float) -> None:
@@ -150,6 +157,7 @@ class Port:
         self._wait(time.monotonic() + seconds, None)
 
     def nudge(self) -> None:
+        """End the present wait, or else the next one."""
         os.eventfd_write(self._bell, 1)
 
     def interrupt(self) -> None:

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from serial.tools import list_ports
@@ -12,10 +13,13 @@ from ...model import States
 from .driver import Driver, Silent
 from .identity import Identity
 from .port import LinkError, Port
-from .registry import DRIVERS
+from .registry import driver_class, make_driver
 from .spec import LayerSpec
 
+# How long a board is asked once its bootloader has had time to give up.
 _AFTER_BOOT_S = 1.0
+# On a slow line, the time of these comes on top of the usual timeout.
+_HANDSHAKE_BITS = 2000
 
 
 def find_ports(by_id: Path = Path("/dev/serial/by-id")) -> list[str]:
@@ -37,12 +41,24 @@ def _names_in(folder: Path) -> dict[str, str]:
     return {os.path.realpath(link): str(link) for link in sorted(folder.glob("*"), reverse=True)}
 
 
-def identify(port: Port, drivers: Sequence[str], baud: int, wait_s: float) -> tuple[Driver, Identity]:
+def guessed_spec(driver: str, port: str, baud: int) -> LayerSpec:
+    """For a board that no config describes. It has the driver's default options, and tells its own size."""
+    options = driver_class(driver).Options()
+    return LayerSpec(1, driver, port, baud=baud, link_timeout_ms=_timeout_ms(baud), options=options)
+
+
+def _timeout_ms(baud: int) -> float:
+    return LayerSpec.link_timeout_ms + 1e3 * _HANDSHAKE_BITS / baud
+
+
+def identify(port: Port, candidates: Sequence[LayerSpec], wait_s: float) -> tuple[Driver, Identity]:
     """Ask in each protocol by turns until one is answered. A board may be deaf after its port was opened."""
-    # Size and number play no part in a handshake, and this size suits every driver.
-    timeout_ms = 150 + 2e6 / baud
-    specs = [LayerSpec(1, name, port.path, (16, 16), 2, baud, link_timeout_ms=timeout_ms) for name in drivers]
-    bootloader = wait_s > 0 and any(DRIVERS[name].has_bootloader for name in drivers)
+    # A config's timeout may be long, and would keep us past `wait_s`.
+    specs = [
+        replace(spec, poll_ms=LayerSpec.poll_ms, link_timeout_ms=_timeout_ms(spec.baud))
+        for spec in candidates
+    ]
+    bootloader = wait_s > 0 and any(driver_class(spec.driver).has_bootloader for spec in specs)
     if bootloader:
         port.let_boot()
     found = _ask_by_turns(port, specs, wait_s)
@@ -50,7 +66,8 @@ def identify(port: Port, drivers: Sequence[str], baud: int, wait_s: float) -> tu
         port.let_boot(stuck=True)
         found = _ask_by_turns(port, specs, min(wait_s, _AFTER_BOOT_S))
     if found is None:
-        raise LinkError(f"gave no answer within {wait_s:g} s as {' or '.join(drivers)} at {baud} baud")
+        drivers = " or ".join(spec.driver for spec in specs)
+        raise LinkError(f"gave no answer within {wait_s:g} s as {drivers} at {specs[0].baud} baud")
     return found
 
 
@@ -58,7 +75,7 @@ def _ask_by_turns(port: Port, specs: list[LayerSpec], wait_s: float) -> tuple[Dr
     deadline = time.monotonic() + wait_s
     while True:
         for spec in specs:
-            driver = DRIVERS[spec.driver](spec, port)
+            driver = make_driver(spec, port)
             driver.heard_at = time.monotonic()
             with suppress(Silent):
                 return driver, driver.identify()

@@ -2,17 +2,25 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
-from ...model import InputError, States
+from ...model import Geometry, InputError, States
 
-DRIVERS = ("native", "open-source-ris", "simulated")
 NOT_A_DEVICE = "is a URL, but a port is the path of a device; `socat` can put a remote port behind a pty"
+# The longest request and its answer, which must fit between two polls.
+_LONGEST_EXCHANGE_BYTES = 80
+_BITS_PER_BYTE = 10  # with the start and the stop bit
+
+
+@dataclass(frozen=True)
+class NoOptions:
+    """The options of a driver that has none."""
 
 
 @dataclass(frozen=True)
 class LayerSpec:
-    """One layer and the link to its board.
+    """One layer and the link to its board. `registry.make_spec` also asks its driver.
 
     layer: counted from 1, nearest the antennas first.
     atoms: along x and along z. states: how many codes the board must accept.
@@ -22,12 +30,13 @@ class LayerSpec:
     mirror_x, mirror_z: the board is mounted so that its elements run against that axis.
     serial_number: what the board must report; None accepts any.
     dtr, rts: whether these lines are asserted. They hold some boards, such as an ESP32, in reset.
+    options: the driver's own config keys, as an instance of its `Options`.
     """
 
     layer: int
     driver: str = "simulated"
     port: str = ""
-    atoms: tuple[int, int] = (5, 5)
+    atoms: tuple[int, int] = Geometry.atoms
     states: int = 8
     baud: int = 115200
     poll_ms: float = 50.0
@@ -39,25 +48,18 @@ class LayerSpec:
     calibrated: bool = False
     dtr: bool = True
     rts: bool = True
+    options: Any = field(default_factory=NoOptions)
 
     def __post_init__(self) -> None:
         if problem := self._problem():
             raise InputError(f"layer {self.layer}: {problem}")
 
     def _problem(self) -> str:
-        if self.driver not in DRIVERS:
-            return f"driver = {self.driver!r} is not one of {', '.join(DRIVERS)}"
         if self.driver != "simulated" and not self.port:
             return f"driver = {self.driver!r} needs a port, such as /dev/serial/by-id/…"
         if self.driver != "simulated" and "://" in self.port:
             return f"port = {self.port!r} {NOT_A_DEVICE}"
-        if self.driver == "open-source-ris" and (tuple(self.atoms) != (16, 16) or self.states > 2):
-            return (
-                f"an Open Source RIS has 16×16 atoms of 2 states, but the surface has "
-                f"{self.atoms[0]}×{self.atoms[1]} of {self.states}: set atoms = [16, 16] and phase_bits = 1"
-            )
-        # The longest request and its answer take 80 bytes, and must fit between two polls.
-        least_ms = self.poll_ms + 80 * self.byte_s * 1e3
+        least_ms = self.poll_ms + _LONGEST_EXCHANGE_BYTES * self.byte_s * 1e3
         if self.link_timeout_ms <= least_ms:
             return (
                 f"link_timeout_ms = {self.link_timeout_ms:g} must be over {least_ms:.0f} "
@@ -72,7 +74,7 @@ class LayerSpec:
     @property
     def byte_s(self) -> float:
         """How long one byte takes on an 8N1 line."""
-        return 10 / self.baud
+        return _BITS_PER_BYTE / self.baud
 
     def mounted(self, codes: States) -> States:
         """(M,): codes in the order of the atoms, put in the order of the board's elements."""

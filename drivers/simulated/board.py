@@ -24,6 +24,9 @@ from .board_line import Line, Noise
 
 Cause = Literal["latch", "reset", "outside"]
 
+# How long a board is deaf after the host has told it to reset.
+_RESET_S = 0.5
+
 
 class Change(NamedTuple):
     """From monotonic time `at` the atoms have `codes` (M,). Only a "latch" is the host's doing."""
@@ -70,10 +73,8 @@ class SimulatedBoard:
         self.opens = 0
         kind = firmware or TWINS[spec.driver]
         self._firmware = kind(spec, self._latch, self._step)
-        self._inbound, self._outbound = (
-            Line(spec.byte_s, 2 * spec.layer),
-            Line(spec.byte_s, 2 * spec.layer + 1),
-        )
+        self._inbound = Line(spec.byte_s, seed=2 * spec.layer)
+        self._outbound = Line(spec.byte_s, seed=2 * spec.layer + 1)
         self._lock = threading.RLock()
         self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
         self._pty: tuple[int, int] | None = None
@@ -230,6 +231,6 @@ class SimulatedBoard:
             return
         reply = self._firmware.receive(request)
         if self._firmware.wants_reset:
-            self.reboot(0.5)
+            self.reboot(_RESET_S)
         if self._awake_at is None:
             self._outbound.put(reply, now)

@@ -13,8 +13,10 @@ from ..layers.spec import LayerSpec
 
 
 class Firmware(ABC):
-    """Turns requests into replies. It calls `show(codes)` to set the elements, and `step(name)` before it
-    acts on a request: "hello", "stage", "latch" or "poll".
+    """A board's side of its protocol, which turns requests into replies.
+
+    It calls `show(codes)` to set the elements. For the fault drills it may also call `step(name)` before it
+    acts on a request: "hello", "stage", "latch" or "poll". With `wants_reset` it has the board reboot.
     """
 
     loses_commands_while_replying = False
@@ -31,7 +33,8 @@ class Firmware(ABC):
         """Forget everything, and return the banner."""
 
     @abstractmethod
-    def receive(self, data: bytes) -> bytes: ...
+    def receive(self, data: bytes) -> bytes:
+        """Take bytes from the host, cut anywhere, and return what the board sends back."""
 
     @abstractmethod
     def overwrite(self, codes: States) -> None:
@@ -62,10 +65,11 @@ class NativeFirmware(Firmware):
             self._newest_seq, self._sealed = frame.seq, 0
             fields = frames.VERSION, spec.layer, boot, *spec.atoms, spec.states, self.serial_number
             return frames.encode(Frame(Kind.IDENTITY, frame.seq, frames.IDENTITY.pack(*fields)))
-        if frame.kind & 0x80:
+        if frame.kind & 0x80:  # a reply, which a line that echoes has brought back
             return b""
         result = Result.NOT_GREETED
         if self._newest_seq is not None:
+            # A repeated or older request is ignored. The numbers wrap: newer is up to half a turn ahead.
             if not 0 < (frame.seq - self._newest_seq) & 0xFFFF < 0x8000:
                 return b""
             self._newest_seq = frame.seq

@@ -6,10 +6,13 @@ from typing import Literal
 
 Noise = Literal["corrupt", "drop", "duplicate", "drip"]
 
+# The pause after a byte on a line that drips.
 _DRIP_S = 0.004
 
 
 class Line:
+    """Bytes on their way. With `noise`, the share `rate` of them is hit by it."""
+
     def __init__(self, byte_s: float, seed: int) -> None:
         self._byte_s = byte_s
         self._random = random.Random(seed)

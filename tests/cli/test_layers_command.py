@@ -3,10 +3,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from layer_rig import Rig, layer_spec
+from layer_rig import layer_spec
 from waiting import wait_for
 
 from isaccd.cli.main import main
+from isaccd.drivers.contract.rig import Rig
 from isaccd.drivers.layers import probe
 
 

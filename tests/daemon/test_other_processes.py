@@ -3,12 +3,13 @@
 import time
 
 import pytest
-from layer_rig import Rig, layer_spec
+from layer_rig import layer_spec
 from waiting import wait_for
 
 from isaccd.cli.main import main
 from isaccd.daemon.control_socket import request
 from isaccd.daemon.state_dir import StateDir
+from isaccd.drivers.contract.rig import Rig
 
 LONG_LEASE = {"lease_ms": 1200}
 

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from layer_rig import CFirmware, Rig, host_firmware, layer_spec, make_firmware
+from layer_rig import CFirmware, host_firmware, layer_spec, make_firmware
 
+from isaccd.drivers.contract.rig import Rig
 from isaccd.drivers.layers import frames
 from isaccd.drivers.layers.frames import Deframer, Frame, Kind, Result
 from isaccd.drivers.layers.spec import LayerSpec

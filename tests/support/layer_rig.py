@@ -1,4 +1,4 @@
-"""A LayerBank wired to simulated boards that the test owns, and the reference firmware built for it."""
+"""Specs for a `Rig`, and the reference firmware built for it."""
 
 import ctypes
 import functools
@@ -8,91 +8,19 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-import numpy as np
 import pytest
-from waiting import wait_for
 
+from isaccd.drivers.contract.rig import PATIENT
 from isaccd.drivers.layers import frames
-from isaccd.drivers.layers.bank import LayerBank
-from isaccd.drivers.layers.events import Confirmed, Connected, Lost, Staged
 from isaccd.drivers.layers.spec import LayerSpec
-from isaccd.drivers.simulated.board import SimulatedBoard
 from isaccd.drivers.simulated.board_firmware import Firmware
 
 
 def layer_spec(folder, layer=1, driver="native", **settings):
     """Patient by default, so that a loaded machine does not pass for a silent board."""
     size = {"atoms": (16, 16), "states": 2} if driver == "open-source-ris" else {}
-    defaults = size | {"poll_ms": 10, "link_timeout_ms": 10_000, "boot_wait_s": 30}
+    defaults = size | PATIENT
     return LayerSpec(layer, driver, str(folder / f"layer{layer}"), **(defaults | settings))
-
-
-class Rig:
-    def __init__(self, specs, board_specs=None, firmware=None):
-        self.specs = specs
-        self.boards = [
-            SimulatedBoard(s, s.port, firmware=firmware)
-            for s in (specs if board_specs is None else board_specs)
-        ]
-        self.board = self.boards[0] if self.boards else None
-        self.bank = LayerBank(specs, lambda: None)
-        self._events = []
-        self._seen = 0
-        self._rng = np.random.default_rng(1)
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self.bank.close()
-        for board in self.boards:
-            board.close()
-
-    def events(self, kind, **fields):
-        """Those since the last `forget`."""
-        self._events += self.bank.events()
-        recent = (event for event in self._events[self._seen :] if isinstance(event, kind))
-        return [event for event in recent if fields.items() <= vars(event).items()]
-
-    def forget(self):
-        self.events(object)
-        self._seen = len(self._events)
-
-    def everywhere(self, kind, **fields):
-        wait_for(lambda: len({event.layer for event in self.events(kind, **fields)}) == len(self.specs))
-
-    def lost(self):
-        return wait_for(lambda: self.events(Lost))[0].reason
-
-    def connect(self):
-        self.forget()
-        for spec in self.specs:
-            self.bank.connect(spec.layer)
-        self.everywhere(Connected)
-
-    def stage(self, ticket, codes=None):
-        if codes is None:
-            codes = np.array([self._rng.integers(spec.states, size=spec.atom_count) for spec in self.specs])
-        self.bank.stage(ticket, codes)
-        self.everywhere(Staged, ticket=ticket)
-        return codes
-
-    def show(self, ticket, codes=None):
-        codes = self.stage(ticket, codes)
-        self.bank.latch(ticket)
-        self.everywhere(Confirmed, ticket=ticket)
-        return codes
-
-    def polls(self, count=3):
-        """Wait for some more confirmations."""
-        before = len(self.events(Confirmed))
-        wait_for(lambda: len(self.events(Confirmed)) >= before + count)
-
-    def truth(self):
-        return np.array([board.codes for board in self.boards])
-
-    def latches(self):
-        return sum(change.cause == "latch" for board in self.boards for change in board.history.copy())
 
 
 def make_firmware(target, compiler, *settings):

@@ -5,11 +5,12 @@ import termios
 
 import pytest
 import serial
-from layer_rig import Rig, layer_spec
+from layer_rig import layer_spec
 from waiting import wait_for
 
 from isaccd.cli.main import main
 from isaccd.daemon.config import parse_config
+from isaccd.drivers.contract.rig import Rig
 from isaccd.drivers.layers.events import Connected, Lost
 from isaccd.drivers.simulated.board import Bootloader
 

@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from layer_rig import Rig, layer_spec
+from layer_rig import layer_spec
 from waiting import wait_for
 
+from isaccd.drivers.contract.rig import Rig
 from isaccd.drivers.layers import registry
 from isaccd.drivers.layers.bank import LayerBank
 from isaccd.drivers.layers.events import Confirmed, Connected, Lost, Staged
@@ -152,7 +153,7 @@ def test_a_driver_that_raises_loses_its_layer_and_not_its_thread(tmp_path, monke
         def latch(self):
             raise KeyError("oops")
 
-    monkeypatch.setitem(registry.DRIVERS, "native", Faulty)
+    monkeypatch.setitem(registry.BUILT_IN, "native", Faulty)
     with Rig([layer_spec(tmp_path)]) as rig:
         rig.connect()
         rig.stage(1)
@@ -214,4 +215,4 @@ def test_a_stall_of_our_own_is_not_blamed_on_the_board(tmp_path):
 )
 def test_settings_that_cannot_work_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
-        LayerSpec(1, **settings)
+        registry.make_spec(1, **{"driver": "simulated", "options": {}} | settings)

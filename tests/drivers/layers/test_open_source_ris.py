@@ -5,9 +5,10 @@ import pytest
 import serial
 from hypothesis import given
 from hypothesis import strategies as st
-from layer_rig import Rig, layer_spec
+from layer_rig import layer_spec
 from waiting import wait_for
 
+from isaccd.drivers.contract.rig import Rig
 from isaccd.drivers.layers.events import Confirmed, Lost
 from isaccd.drivers.layers.open_source_ris import OpenSourceRisDriver
 from isaccd.drivers.layers.port import LinkError

@@ -6,9 +6,10 @@ import time
 
 import pytest
 import serial
-from layer_rig import Rig, layer_spec
+from layer_rig import layer_spec
 from waiting import wait_for
 
+from isaccd.drivers.contract.rig import Rig
 from isaccd.drivers.layers.events import Connected
 from isaccd.drivers.layers.port import Port, PortBusy, PortError
 
