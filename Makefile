@@ -8,8 +8,10 @@ BIN := $(VENV)/bin
 demo: $(VENV)/installed
 	@$(BIN)/isaccd demo $(ARGS)
 
+# Many tests wait for a daemon, so three at a time fill two cores. JOBS=0 runs them one by one.
+JOBS ?= 3
 test: $(VENV)/installed-dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses $(JOBS) $(ARGS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

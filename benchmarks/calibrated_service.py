@@ -15,6 +15,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 from measured import BAND, GEOMETRY, best_known_db, true_sensing_db
+from parts import add_parts
 from real_stacks import APART_DEG, Case, calibrated
 
 from isaccd.calibration.file import Calibration
@@ -123,7 +124,7 @@ def chains(calibration: Calibration, seed: int, scenes: int) -> str:
 def main() -> None:
     parts = {part.__name__: part for part in (sensing, tracks, chains)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", metavar="PART", choices=parts, help=f"of {', '.join(parts)}")
+    add_parts(parser, parts)
     parser.add_argument("--scenes", type=int, default=5, metavar="N", help="for each stack (default: 5)")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], metavar="S")
     args = parser.parse_args()
@@ -131,7 +132,7 @@ def main() -> None:
         config, cost = calibrated(Case(seed=seed), flawed_stack(GEOMETRY, seed=seed))
         if config is None or config.calibration is None:
             raise SystemExit(f"seed {seed}: {cost}")
-        for name in args.parts or parts:
+        for name in args.parts:
             print(f"seed {seed}, {name}: {parts[name](config.calibration, seed, args.scenes)}", flush=True)
 
 

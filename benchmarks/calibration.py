@@ -15,6 +15,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+from parts import add_parts
 
 from isaccd.calibration.channels import estimate_channels, sounding_states
 from isaccd.calibration.file import Calibration
@@ -134,15 +135,13 @@ PARTS = {"scenes": scenes_part, "users": users_part, "shifter": shifter_part}
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (default: all)")
+    add_parts(parser, PARTS)
     parser.add_argument("--data", type=Path, default=os.environ.get("ISACCD_DATA"), metavar="DIR")
     parser.add_argument("--scenes", type=int, default=200, metavar="N")
     args = parser.parse_args()
-    if unknown := set(args.parts) - set(PARTS):
-        parser.error(f"no part {min(unknown)}")
     Path("out").mkdir(exist_ok=True)
     warm_up()
-    for name in [name for name in PARTS if name in args.parts or not args.parts]:
+    for name in args.parts:
         text = "\n".join(PARTS[name](args)) + "\n"
         Path("out", f"calibration-{name}.txt").write_text(text)
         print(f"== {name}\n{text}", flush=True)

@@ -2,9 +2,9 @@
 
     python benchmarks/faults.py [--faults 1000] [--seed 0] [--singly] [--benches measured measured]
 
-Faults strike two at a time. Benches run side by side, each in a process of its own: by default two with
-native 5×5 layers, and one with a native and two Open Source RIS layers of 16×16 atoms. A `measured` bench
-has a radio that sends measured channels. The seed fixes the faults, but not their timing. Every outcome goes
+Faults strike two at a time. Benches run side by side, each in a process of its own: by default one with
+native 5×5 layers, one with a native and two Open Source RIS layers of 16×16 atoms, and one whose radio
+sends measured channels. The seed fixes the faults, but not their timing. Every outcome goes
 to out/faults.json, with the daemon's log.
 """
 
@@ -62,7 +62,7 @@ def main() -> int:
     parser.add_argument("--faults", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--singly", action="store_true", help="one fault at a time")
-    parser.add_argument("--benches", nargs="+", choices=STACKS, default=["native", "native", "mixed"])
+    parser.add_argument("--benches", nargs="+", choices=STACKS, default=["native", "mixed", "measured"])
     parser.add_argument("--out", type=Path, default=Path("out/faults.json"))
     args = parser.parse_args()
     if args.faults < 1:

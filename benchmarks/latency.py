@@ -21,6 +21,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 from measured import ONE_SUBCARRIER, add_scene_options, moving, scenes_of, servable
+from parts import add_parts
 from stopwatch import Arrays, Stopwatch, Timing
 
 from isaccd.daemon.config import Config
@@ -211,13 +212,13 @@ def starts(_: argparse.Namespace) -> None:
 def main() -> None:
     parts = {part.__name__: part for part in (latencies, walkers, handover, starts)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; default: all")
+    add_parts(parser, parts)
     parser.add_argument("--seconds", type=float, default=15.0, help="for each measurement (default: 15)")
     parser.add_argument("--only", metavar="TEXT", help="only the latencies whose name has this text")
     parser.add_argument("--real-time", action="store_true", help="give the daemon a real-time priority")
     add_scene_options(parser)
     args = parser.parse_args()
-    for name in args.parts or parts:
+    for name in args.parts:
         print(f"\n{parts[name].__doc__}")
         parts[name](args)
 

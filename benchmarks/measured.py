@@ -13,6 +13,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+from parts import add_parts
 
 from isaccd.daemon.config import parse_config
 from isaccd.drivers.radio.fields import plan_fields
@@ -209,11 +210,11 @@ def main() -> None:
         f.__name__: f for f in (still, walking, fast, sudden, confidence)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(parts)}; default: all")
+    add_parts(parser, parts)
     add_scene_options(parser)
     args = parser.parse_args()
     scenes = scenes_of(args)
-    for name in args.parts or parts:
+    for name in args.parts:
         print(f"\n{parts[name].__doc__}")
         parts[name](scenes)
 

@@ -20,6 +20,7 @@ from pathlib import Path
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+from parts import add_parts
 
 from isaccd.calibration.channels import estimate_channels, sounding_states
 from isaccd.calibration.patterns import focused_states, random_states
@@ -226,12 +227,12 @@ PARTS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", metavar="PART", choices=PARTS, help=f"of {', '.join(PARTS)}")
+    add_parts(parser, PARTS)
     parser.add_argument("--scenes", type=int, default=30, metavar="N")
     args = parser.parse_args()
     Path("out").mkdir(exist_ok=True)
     warm_up()
-    for name in args.parts or PARTS:
+    for name in args.parts:
         with Path("out", f"real-stacks-{name}.txt").open("w") as file:
             for line in PARTS[name](args.scenes):
                 print(line, flush=True)

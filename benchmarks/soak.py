@@ -9,7 +9,6 @@ moments fall on both, and only one is at work at any time.
 
 import argparse
 import os
-import socket
 import time
 import urllib.request
 from contextlib import ExitStack
@@ -21,6 +20,7 @@ from isaccd.daemon.control_socket import request
 from isaccd.daemon.recording.reader import Recording
 from isaccd.daemon.recording.replay import audit
 from isaccd.simulation.demo.bench import Bench
+from isaccd.simulation.demo.configs import free_port
 from isaccd.simulation.world import make_world
 
 TURNS = 60
@@ -53,8 +53,7 @@ def main() -> int:
     parser.add_argument("--estimates", type=int, default=108_000, help="for the daemon that records")
     parser.add_argument("--rate-hz", type=float, default=250.0)
     args = parser.parse_args()
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     extras = {"recorder": {"directory": "recording", "file_mb": 8, "max_mb": 64}, "metrics": {"port": port}}
     with ExitStack() as opened:
         full, bare = (

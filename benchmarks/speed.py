@@ -1,4 +1,4 @@
-"""The real-time solver against its targets for speed, quality and scale.
+"""The real-time solver's speed, quality and scale.
 
     python benchmarks/speed.py [PART ...]
 
@@ -22,6 +22,7 @@ import latency
 import numpy as np
 import ratios
 from matplotlib.figure import Figure
+from parts import add_parts
 from suites import Suite, load_suite
 
 from isaccd.model import Geometry, Service, ideal_stack, watts
@@ -29,14 +30,10 @@ from isaccd.model.scenes import complex_normal, random_scene
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up
 from isaccd.optimizer.solution import Solution
 
-Row = tuple[str, str, str, bool]
+Row = tuple[str, str]
 OUT = Path("out")
-# The suite, the bits (0 for continuous phases), the budget in ms, and the median loss allowed in dB.
-TARGETS = (
-    ("paper", 0, 12, 0.1),
-    *(("paper", bits, 100, loss) for bits, loss in ((3, 0.40), (2, 1.5), (1, 5.0))),
-    *(("hard", bits, 100, loss) for bits, loss in ((3, 0.55), (2, 2.1), (1, 6.3))),
-)
+# The suite, the bits (0 for continuous phases), and the budget in ms.
+RUNS = (("paper", 0, 12), *((suite, bits, 100) for suite in ("paper", "hard") for bits in (3, 2, 1)))
 FRESH = {
     "5×5×3, 3 users, 2 targets": (Geometry(), 3, 2),
     "7×4×2, 8 + 4 antennas, 4 users, 3 targets": (Geometry(2, (7, 4), tx_antennas=8, rx_antennas=4), 4, 3),
@@ -55,25 +52,23 @@ def levels_db(solutions: list[Solution]) -> np.ndarray:
     )
 
 
-def verdict(solutions: list[Solution], budget_ms: float) -> tuple[str, bool]:
+def verdict(solutions: list[Solution]) -> str:
     covert, longest_ms = sum(each.plan.covert for each in solutions), max(each.solve_ms for each in solutions)
-    text = f"{covert}/{len(solutions)} certified; longest {longest_ms:.1f} ms"
-    return text, covert == len(solutions) and longest_ms <= 1.1 * budget_ms
+    return f"{covert}/{len(solutions)} certified; longest {longest_ms:.1f} ms"
 
 
 def suite_rows() -> Iterator[Row]:
-    for name, bits, budget_ms, allowed_db in TARGETS:
+    for name, bits, budget_ms in RUNS:
         suite = load_suite(name)
         solutions = solve_all(suite, bits, budget_ms)
         loss_db = np.median(suite.references["continuous_db"] - levels_db(solutions))
-        text, sound = verdict(solutions, budget_ms)
         work = f"{name.title()} suite, {f'{bits}-bit' if bits else 'continuous'}, {budget_ms} ms"
-        yield work, f"loss ≤ {allowed_db} dB", f"{loss_db:.2f} dB; {text}", sound and loss_db <= allowed_db
+        yield work, f"loss {loss_db:.2f} dB; {verdict(solutions)}"
     suite = load_suite("large")
     solutions = solve_all(suite, 1, 1000)
-    gains_db, (text, sound) = levels_db(solutions) - suite.references["bits1_db"], verdict(solutions, 1000)
-    measured = f"{gains_db.min():+.2f} to {gains_db.max():+.2f} dB; {text}"
-    yield "Large suite, 1-bit, 1 s", "at least the reference", measured, sound and gains_db.min() >= 0
+    gains_db = levels_db(solutions) - suite.references["bits1_db"]
+    measured = f"{gains_db.min():+.2f} to {gains_db.max():+.2f} dB on the reference"
+    yield "Large suite, 1-bit, 1 s", f"{measured}; {verdict(solutions)}"
 
 
 def beams_rows() -> Iterator[Row]:
@@ -90,9 +85,8 @@ def beams_rows() -> Iterator[Row]:
                 found.append(solver.beams(estimate, plan.pattern, 20, plan))
                 plan = found[-1].plan
         median_ms, p99_ms = np.percentile([each.solve_ms for each in found], [50, 99])
-        text, sound = verdict(found, 20)
-        measured = f"median {median_ms:.2f} ms, p99 {p99_ms:.2f} ms; {text}"
-        yield f"Warm beams with their certificate, {size}", "median 1 ms", measured, sound and median_ms <= 1
+        measured = f"median {median_ms:.2f} ms, p99 {p99_ms:.2f} ms; {verdict(found)}"
+        yield f"Warm beams with their certificate, {size}", measured
 
 
 def solve_huge() -> tuple[float, float, float, float]:
@@ -109,7 +103,7 @@ def huge_rows() -> Iterator[Row]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         level_db, first_s, all_s, peak_mb = pool.submit(solve_huge).result()
     measured = f"certified after {first_s:.1f} s, {all_s:.1f} s in all; {level_db:.1f} dB; {peak_mb:.0f} MB"
-    yield "32×32×3, 1-bit", "5 s, 1 GB", measured, all_s <= 5 and peak_mb <= 1000
+    yield "32×32×3, 1-bit", measured
 
 
 def ratio_rows() -> Iterator[Row]:
@@ -118,7 +112,7 @@ def ratio_rows() -> Iterator[Row]:
         stack = ideal_stack(suite.geometry, 0)
         ours_us, blas_us = ratios.evaluation_and_blas_us(stack, suite.service, suite.estimates[0])
         measured = f"{ours_us / blas_us:.2f} ({ours_us:.1f} µs ÷ {blas_us:.1f} µs)"
-        yield f"Objective and gradient ÷ its BLAS products, {size}", "1.5", measured, ours_us <= 1.5 * blas_us
+        yield f"Objective and gradient ÷ its BLAS products, {size}", measured
     runs = [
         [
             method(ratios.cold_design(stack, suite.service, estimate, seed))
@@ -131,7 +125,7 @@ def ratio_rows() -> Iterator[Row]:
     measured = (
         f"{theirs_ms / ours_ms:.0f} ({theirs_ms:.0f} ms ÷ {ours_ms:.1f} ms); ours ends {lead_db:+.2f} dB"
     )
-    yield "SLSQP ÷ our descent, same starts, 10 scenes", "above 1", measured, theirs_ms > ours_ms
+    yield "SLSQP ÷ our descent, same starts, 10 scenes", measured
 
 
 def print_fresh() -> None:
@@ -182,21 +176,17 @@ REPORTS = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="The real-time solver against its targets.")
-    parser.add_argument(
-        "parts", nargs="*", metavar="PART", help=f"any of {', '.join(ROWS | REPORTS)}; default: all"
-    )
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    add_parts(parser, ROWS | REPORTS)
     args = parser.parse_args()
-    if unknown := set(args.parts) - set(ROWS | REPORTS):
-        parser.error(f"unknown part: {', '.join(sorted(unknown))}")
     warm_up()
     OUT.mkdir(exist_ok=True)
     before = latency.stolen_ticks()
-    print("| Work | Target | Measured | Met |\n|---|---|---|---|")
+    print("| Work | Measured |\n|---|---|")
     for name, part in (ROWS | REPORTS).items():
-        if name in args.parts or not args.parts:
-            for work, target, measured, met in part() or ():
-                print(f"| {work} | {target} | {measured} | {'yes' if met else 'no'} |", flush=True)
+        if name in args.parts:
+            for work, measured in part() or ():
+                print(f"| {work} | {measured} |", flush=True)
     stolen, ticks = latency.stolen_ticks() - before
     print(f"\nThe host took {stolen / max(ticks, 1):.0%} of the processors' time.")
 

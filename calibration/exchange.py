@@ -140,7 +140,7 @@ class Exchange:
         self._publish()
 
     def _publish(self) -> None:
-        fields = {"type": "plan", "seq": self._seq, "time": time.time(), "valid_for_s": 0.0}
+        fields = {"type": "plan", "seq": self._seq, "time": time.time(), "lease_s": 0.0, "valid_for_s": 0.0}
         self._link.publish(fields | {"covert": False, "reason": _REASON} | self._extra)
         self._repeat_at = time.monotonic() + _REPEAT_S
 

@@ -1,7 +1,7 @@
 """The stack as a chain of matrices, and what one pattern makes of it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from .network import Network, Scattering, times
 
 # The sweeps through a stack that scatters end when a round trip changes G and B by this share.
 _SETTLED = 1e-7
+_LEFT_OUT = np.empty((0, 0), np.complex128)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class Pattern:
     basis, triangle: G = basis·triangle. A channel within ε of h acts as y·triangle, for a y within ε of
         hᴴ·basis. These are the QR factors of G with the stack's error floor as further rows, which `basis`
         leaves out. So its columns are orthonormal only if there is no floor.
-    rx_basis, rx_triangle: the same for B.
+    rx_basis, rx_triangle: the same for B. If left out, they are those of B with no floor.
     convention: that of its stack, if it has one.
     """
 
@@ -35,9 +36,15 @@ class Pattern:
     B: Complex
     basis: Complex
     triangle: Complex
-    rx_basis: Complex
-    rx_triangle: Complex
+    rx_basis: Complex = field(default_factory=lambda: _LEFT_OUT)
+    rx_triangle: Complex = field(default_factory=lambda: _LEFT_OUT)
     convention: Convention | None = None
+
+    def __post_init__(self) -> None:
+        if self.rx_basis is _LEFT_OUT:
+            basis, triangle = np.linalg.qr(self.B)
+            object.__setattr__(self, "rx_basis", frozen(basis, np.complex128))
+            object.__setattr__(self, "rx_triangle", frozen(triangle, np.complex128))
 
     def mirrored(self, u: Complex) -> Complex:
         """Receive beams as they enter b = B·u, from those that the radio applies, or the other way round.

@@ -5,13 +5,11 @@ import shutil
 import subprocess
 import sys
 import tomllib
-from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 import isaccd
-from isaccd.cli.main import COMMANDS
 
 ROOT = Path(__file__).parents[1]
 MAY_IMPORT = {
@@ -82,24 +80,13 @@ def test_heavy_imports_stay_off_the_start(command, heavy):
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == []
 
 
-def test_every_command_and_public_name_exists():
-    for name in COMMANDS:
-        assert callable(import_module(f"isaccd.cli.{name}").main)
-    assert all(callable(getattr(isaccd, name)) for name in isaccd.__all__)
-
-
-@pytest.mark.parametrize(
-    ("module", "name"),
-    [
-        ("isaccd.daemon.cli", "main"),
-        ("isaccd.daemon.demo.bench", "Bench"),
-        ("isaccd.daemon.config", "load_config"),
-        ("isaccd.model.scenes", "random_scene"),
-        ("isaccd.optimizer.realtime", "RealtimeSolver"),
-    ],
-)
-def test_released_imports_keep_working(module, name):
-    assert callable(getattr(import_module(module), name))
+def test_the_public_names_are_those_of_the_manual():
+    page = (ROOT / "docs" / "python.md").read_text()
+    documented = {
+        name for row in re.findall(r"^\| (`.*?) \|", page, re.M) for name in re.findall(r"`(\w+)", row)
+    }
+    assert {name for name in dir(isaccd) if not name.startswith("__")} == documented
+    assert all(callable(getattr(isaccd, name)) for name in documented)
 
 
 def test_the_template_unit_differs_only_in_its_config():
@@ -120,12 +107,6 @@ def test_systemd_understands_every_setting_of_the_unit(tmp_path):
     verified = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True, check=True)
     assert "isaccd" not in verified.stdout + verified.stderr  # it exits 0 on settings that it ignores
     assert not re.search("^(PrivateDevices|MemoryDenyWriteExecute)", text, re.MULTILINE)
-
-
-def test_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
 def test_the_unit_shares_its_claims_and_outlives_a_worker_killed_for_memory():

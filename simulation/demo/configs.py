@@ -29,7 +29,16 @@ def daemon_tables(
     return tables + [("[[layer]]", keys) for keys in layers]
 
 
+def free_port() -> int:
+    """A port on loopback that is given to nobody else for a minute, but that a server can bind by its number.
+
+    A connection that the server's side closes first leaves the port in TIME_WAIT, which does just that.
+    """
+    with socket.create_server(("127.0.0.1", 0)) as server, socket.create_connection(server.getsockname()):
+        server.accept()[0].close()
+        return server.getsockname()[1]
+
+
 def free_endpoints() -> list[str]:
     """Two on loopback, for `csi` and `plans`."""
-    with socket.create_server(("127.0.0.1", 0)) as first, socket.create_server(("127.0.0.1", 0)) as second:
-        return [f"tcp://127.0.0.1:{server.getsockname()[1]}" for server in (first, second)]
+    return [f"tcp://127.0.0.1:{free_port()}" for _ in range(2)]

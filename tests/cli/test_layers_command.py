@@ -4,6 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from layer_rig import layer_spec
+from running import isaccd
 from waiting import wait_for
 
 from isaccd.cli.main import main
@@ -122,5 +123,5 @@ def test_a_silent_port_is_named(rig, capsys):
 
 @pytest.mark.parametrize("words", [["--set", "all:2"], ["--set", "stripes"], ["--baud", "0"]])
 def test_bad_arguments_change_nothing(rig, words):
-    assert main(["layers", rig.ports[0], *words]) == 2
+    assert isaccd("layers", rig.ports[0], *words).returncode == 2
     assert rig.latches() == 0

@@ -6,24 +6,28 @@ import re
 import signal
 import socket
 import stat
+import subprocess
+import sys
 import urllib.request
 from contextlib import suppress
 from pathlib import Path
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
-from radio_peer import free_endpoints
 from running import isaccd
 from waiting import wait_for
 
 from isaccd.cli.screen import history
+from isaccd.daemon.reporting import metrics
 from isaccd.errors import RunError
+from isaccd.simulation.demo.configs import free_port
 
+MANUAL = (Path(__file__).parents[2] / "docs" / "operating.md").read_text()
 ALERTS = (Path(__file__).parents[2] / "examples" / "alerts.yml").read_text()
 
 
 def test_status_and_metrics(make_daemon):
-    port = int(free_endpoints()[0].rpartition(":")[2])
+    port = free_port()
     daemon = make_daemon(metrics={"port": port}, daemon={"state_dir": "a-long-name-" * 12})
     absent = daemon.command("status")
     assert absent.returncode == 1
@@ -52,9 +56,46 @@ def test_status_and_metrics(make_daemon):
     used = {name.removesuffix("_total") for name in re.findall(r"isaccd_\w+", ALERTS)}
     assert used - {family.name for family in families} == {"isaccd_recorder_dropped"}
 
+    documented = set(re.findall(r"`(\w+)`", MANUAL.partition("## Status fields and metrics")[2]))
+    assert {*status, *status["radio"][0], *status["layers"][0]} - documented == set()
+    every_value = {name: 1 if value is None else value for name, value in status.items()}
+    names = {
+        family.name for family in (*families, *metrics.families(every_value | {"recorder": {"dropped": 0}}))
+    }
+    assert {
+        name.removeprefix("isaccd_") for name in names if name.startswith("isaccd_")
+    } - documented == set()
+
     second = daemon.command("run")
     assert second.returncode == 1
     assert f"another daemon (pid {daemon.process.pid})" in second.stderr
+
+
+@pytest.mark.parametrize("flags", [(), ("--json",)])
+def test_a_watched_status_follows_a_hold_and_outlives_the_daemon(make_daemon, tmp_path, flags):
+    daemon, shown = make_daemon().start(), tmp_path / "shown"
+    command = [sys.executable, "-u", "-m", "isaccd", "status", "--config", daemon.config, "--wait", "--watch"]
+    with shown.open("w") as out, subprocess.Popen([*command, *flags], stdout=out) as watcher:
+        try:
+            wait_for(lambda: ('"covert": true' if flags else "COVERT") in shown.read_text(), 60)
+            daemon.ask("hold", reason="[red]lunch")
+            wait_for(lambda: "operator: [red]lunch" in shown.read_text())
+            daemon.stop()
+            wait_for(lambda: "no daemon is running" in shown.read_text())
+        finally:
+            watcher.send_signal(signal.SIGINT)
+        assert watcher.wait(20) == 0
+
+
+def test_too_little_headroom_is_warned_of_once(make_daemon):
+    daemon = make_daemon(daemon={"headroom_warning": 99}).start()
+    (warning,) = wait_for(lambda: daemon.events("headroom"), 60)
+    assert 1 < min(warning["error_headroom"]) < 99
+    assert "under headroom_warning = 99" in warning["detail"]
+    daemon.configure(daemon={"headroom_warning": 1})
+    daemon.ask("reload")
+    wait_for(lambda: daemon.events("headroom_restored"))
+    assert daemon.events("headroom") == [warning]
 
 
 def test_an_operators_hold_survives_a_kill(make_daemon):

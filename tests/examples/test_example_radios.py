@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from radio_peer import collect, free_endpoints
+from radio_peer import collect
 from system_python import need
 from waiting import wait_for
 
@@ -20,6 +20,7 @@ from isaccd.cli.main import main
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.link import LinkSettings, RadioLink
 from isaccd.model import Geometry, ideal_stack
+from isaccd.simulation.demo.configs import free_endpoints
 from isaccd.simulation.demo.process import DaemonProcess
 from isaccd.simulation.sounder import PROBES, free_space
 

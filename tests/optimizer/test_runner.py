@@ -1,6 +1,8 @@
 """Jobs in a worker's process. The paper's tests cover its death, its budget and its end."""
 
 import os
+import subprocess
+import sys
 from contextlib import closing
 from functools import partial
 
@@ -41,3 +43,26 @@ def test_a_plan_from_another_process_is_certified_again(runner):
     forged = runner.run(partial(forge, plan), 100)
     assert np.array_equal(forged.beams.w, 100 * plan.beams.w)
     assert not forged.covert
+
+
+def test_a_worker_leaves_the_loop_its_priority_and_its_core():
+    script = """if True:
+        import os, sys
+        from isaccd.optimizer.worker.process import WorkerProcess
+        try:
+            os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
+        except PermissionError:
+            sys.exit()
+        os.sched_setaffinity(0, {0})
+        worker = WorkerProcess(5)
+        print(os.sched_getscheduler(worker.pid), os.getpriority(os.PRIO_PROCESS, worker.pid))
+        print(*os.sched_getaffinity(worker.pid))
+    """
+    if len(os.sched_getaffinity(0)) != os.cpu_count() or os.cpu_count() == 1:
+        pytest.skip("this process does not have two cores to choose from")
+    if not (said := subprocess.check_output([sys.executable, "-c", script], text=True)):
+        pytest.skip("real-time priorities are not allowed here")
+    policy, niceness, *cores = map(int, said.split())
+    assert policy == os.SCHED_OTHER
+    assert niceness >= 5
+    assert set(cores) == set(range(1, os.cpu_count()))

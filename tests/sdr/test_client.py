@@ -6,12 +6,12 @@ from contextlib import closing
 import numpy as np
 import pytest
 import zmq
-from radio_peer import free_endpoints
 from waiting import wait_for
 
 from isaccd import InputError, RadioClient, RunError
 from isaccd.sdr.ofdm.reports import Report, ReportCollector, ReportSender
 from isaccd.sdr.wire import pack, unpack
+from isaccd.simulation.demo.configs import free_endpoints
 
 
 def test_it_follows_the_newest_plan_keeps_the_last_mask_and_ignores_junk():

@@ -73,5 +73,6 @@ def test_a_journal_of_version_1_is_read_however_it_was_saved(tmp_path):
 
 @pytest.mark.parametrize("option", ["--scenes=0", "--seed=-1", "--jobs=0"])
 def test_a_bad_option_is_named(option, tmp_path, capsys):
-    assert main(["reproduce", option, "--out", str(tmp_path)]) == 2
-    assert f"{option.replace('=', ' is ')}, but must be from" in capsys.readouterr().err
+    with pytest.raises(SystemExit, match=r"^2$"):
+        main(["reproduce", option, "--out", str(tmp_path)])
+    assert f"{option.replace('=', ': ')} is not an integer from" in capsys.readouterr().err

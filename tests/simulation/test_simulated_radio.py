@@ -3,13 +3,14 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from radio_peer import collect, free_endpoints
+from radio_peer import collect
 from waiting import wait_for
 
 from isaccd.drivers.radio.fields import EstimateFormat, estimate_from_fields
 from isaccd.drivers.radio.link import LinkSettings, RadioLink
 from isaccd.model import Geometry
 from isaccd.simulation.airing import CovertStreams, Sent
+from isaccd.simulation.demo.configs import free_endpoints
 from isaccd.simulation.demo.detector import samples
 from isaccd.simulation.radio import SimulatedRadio
 from isaccd.simulation.world import make_world

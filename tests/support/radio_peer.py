@@ -1,6 +1,5 @@
 """A radio's end of the link, written from docs/radio.md and sharing no code with the product."""
 
-import socket
 import time
 
 import msgpack
@@ -11,11 +10,6 @@ from isaccd.model import Geometry
 from isaccd.model.scenes import random_scene
 
 SCENE = random_scene(Geometry(), seed=1)
-
-
-def free_endpoints():
-    with socket.create_server(("127.0.0.1", 0)) as first, socket.create_server(("127.0.0.1", 0)) as second:
-        return [f"tcp://127.0.0.1:{each.getsockname()[1]}" for each in (first, second)]
 
 
 def array(values, dtype="<c16"):

@@ -8,11 +8,11 @@ import time
 import msgpack
 import numpy as np
 import zmq
-from radio_peer import ack, estimate, free_endpoints
+from radio_peer import ack, estimate
 from waiting import wait_for
 
 from isaccd.daemon.control_socket import request
-from isaccd.simulation.demo.configs import daemon_tables, write_tables
+from isaccd.simulation.demo.configs import daemon_tables, free_endpoints, write_tables
 from isaccd.simulation.demo.log_events import RAW
 from isaccd.simulation.demo.process import DaemonProcess
 

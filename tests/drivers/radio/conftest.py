@@ -1,11 +1,12 @@
 from contextlib import ExitStack, closing
 
 import pytest
-from radio_peer import Peer, ack, free_endpoints
+from radio_peer import Peer, ack
 
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.link import LinkSettings, RadioLink
 from isaccd.model import Geometry
+from isaccd.simulation.demo.configs import free_endpoints
 
 
 @pytest.fixture

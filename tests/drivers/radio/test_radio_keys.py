@@ -5,13 +5,14 @@ import msgpack
 import pytest
 import zmq
 import zmq.auth
-from radio_peer import Peer, collect, estimate, free_endpoints
+from radio_peer import Peer, collect, estimate
 
 from isaccd.cli.main import main
 from isaccd.drivers.radio.curve import load_keys, read_key
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.link import LinkSettings, RadioLink
 from isaccd.model import Geometry, InputError
+from isaccd.simulation.demo.configs import free_endpoints
 
 
 @pytest.fixture

@@ -7,11 +7,12 @@ import msgpack
 import numpy as np
 import pytest
 import zmq
-from radio_peer import SCENE, Peer, ack, array, collect, estimate, free_endpoints
+from radio_peer import SCENE, Peer, ack, array, collect, estimate
 
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.link import LinkSettings, RadioLink
 from isaccd.model import Geometry, InputError, RunError
+from isaccd.simulation.demo.configs import free_endpoints
 
 FORMAT = EstimateFormat(Geometry())
 

@@ -14,12 +14,13 @@ from pathlib import Path
 
 import msgpack
 import pytest
-from radio_peer import Peer, collect, estimate, free_endpoints
+from radio_peer import Peer, collect, estimate
 
 from isaccd.drivers.radio import pmt_codec
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.link import LinkSettings, RadioLink
 from isaccd.model import Geometry, RunError
+from isaccd.simulation.demo.configs import free_endpoints
 
 FORMAT = EstimateFormat(Geometry())
 NOBODY = 65534
