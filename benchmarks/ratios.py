@@ -41,9 +41,9 @@ def cold_design(stack: Stack, service: Service, estimate: Estimate, seed: int) -
 def evaluation_and_blas_us(stack: Stack, service: Service, estimate: Estimate) -> tuple[float, float]:
     """One objective and gradient, and the matrix products in it with no padding. Each is the best of 15."""
     design = cold_design(stack, service, estimate, 0)
-    design.step(math.inf, TOLERANCE, 2)
+    design.descend(math.inf, TOLERANCE, 2)
     (layers, atoms), antennas = stack.shape, design.sent.shape[1]
-    columns, probes = len(design.sent) + len(design.receivers), len(design.problem.probes)
+    columns, probes = len(design.sent) + len(design.receivers), len(design.problem.channels)
     times = max(100_000 // atoms**2, 2)
 
     def best_us(function: object, *arguments: object) -> float:
@@ -77,7 +77,7 @@ def slsqp_ms_and_db(design: Design) -> tuple[float, float]:
 
     The kernel gives the gradient of a weighted sum, so each row of the Jacobian takes one evaluation.
     """
-    lagrangian, limits, used = design.lagrangian, len(design.problem.limits), np.flatnonzero(design.x)
+    lagrangian, limits, used = design.lagrangian, len(design.problem.constraints), np.flatnonzero(design.x)
     is_target = np.arange(len(design.multipliers)) >= limits
     best = math.inf
 
@@ -85,7 +85,7 @@ def slsqp_ms_and_db(design: Design) -> tuple[float, float]:
         nonlocal best
         lagrangian.point.vector[used] = z[:-1]
         repeat_evaluation(lagrangian, 1)
-        found = lagrangian.readings.values
+        found = lagrangian.evaluation.values
         if found[:limits].max() < 1e-3:
             best = min(best, found[limits:].max())
         return z[-1] * is_target - found
@@ -95,13 +95,13 @@ def slsqp_ms_and_db(design: Design) -> tuple[float, float]:
         design.multipliers[list(weighted)] = 1
         lagrangian.point.vector[used] = z[:-1]
         repeat_evaluation(lagrangian, 1)
-        return lagrangian.slope.vector[used]
+        return lagrangian.gradient.vector[used]
 
     def jacobian(z: np.ndarray) -> np.ndarray:
         worst = limits + np.argmin(values(z)[limits:])
         of_targets = {i: slope(z, i) for i in range(limits, len(is_target))}
         of_limits = [
-            (slope(z, i, worst) - of_targets[worst]) / max(lagrangian.readings.weights[i], 1e-300)
+            (slope(z, i, worst) - of_targets[worst]) / max(lagrangian.evaluation.weights[i], 1e-300)
             for i in range(limits)
         ]
         return np.column_stack([-np.array([*of_limits, *of_targets.values()]), is_target])

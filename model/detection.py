@@ -34,7 +34,7 @@ def ratio_for(told: Ratios) -> Ratios:
 
 
 @register_jitable
-def dep_bound(excess_ratio: Ratios, samples: int) -> Ratios:
+def dep_bound(excess_ratio: Ratios, samples: float) -> Ratios:
     """Pinsker's lower bound 1 − √(T·ν(x)/2), clipped at 0."""
     return np.maximum(1.0 - np.sqrt(samples / 2 * divergence(excess_ratio)), 0.0)
 

@@ -158,10 +158,11 @@ class Drift:
         lags = self._lags(life_s)
         earlier = [(at - self._history[-1 - lag][0], self._history[-1 - lag][1].links) for lag in lags]
         speeds = self._speeds.update(parties.links, earlier, fading, min(self._intervals))
-        self._expected, names = speeds.relative.tolist(), parties.layout.promised
+        names = parties.layout.promised
+        self._expected = relative = speeds.relative.tolist()
         self._pace = max(speeds.pace.tolist()[: len(names)], default=0.0)
 
-        speed, fastest = max(zip(self._expected, names, strict=False), default=(0.0, ""))
+        speed, fastest = max(zip(relative, names, strict=False), default=(0.0, ""))
         shortest_s = _OVERLAP * (self.interval_s + self.latency_s)
         life_s = min(max(_DRIFT_PER_LIFE / max(speed, 1e-9), shortest_s), lease_s)
         # Nothing is known of what happens between two measurements, so a shorter life gains nothing.

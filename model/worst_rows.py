@@ -83,7 +83,7 @@ def _fault_of(antennas_w: Real, R0: Complex, u: Complex) -> int:
 
 
 @ALLOCATING.step
-def _zeros(count: int) -> Real:
+def _zeros(count: int | np.intp) -> Real:
     """np.zeros takes numba half a second to compile."""
     zeros = np.empty(count)
     for i in range(count):

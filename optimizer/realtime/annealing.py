@@ -6,55 +6,59 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model import Complex, Real
-from .bounds import Readings
 from .compiled import inlined, kernel, kernel_now
-from .following import Followers, change_of_cost, examine, fit, follow, make_followers
-from .optics import Optics, Waves, make_reach, make_waves, modulate, trace_back
+from .evaluation import Evaluation
+from .move_cost import MoveCost, change_of_cost, examine, fit, follow, make_move_cost
+from .optics import Optics, Waves, make_onward, make_waves, modulate, trace_back
 from .problem import Problem
 from .products import PLAIN, multiply
 from .reference import refer
 
+# The clock is read once in so many atoms.
+_ATOMS_PER_CLOCK = 8
+
 
 class Annealer(NamedTuple):
     """responses: (L, M, S), of each atom in the order of their phase. choices: (L, M), indices into them.
-    transfer: the waves of each antenna. reach: what leads from each atom to each probe.
+    transfer: the waves of each antenna. onward: as in `make_onward`.
+    sent, heard: the cost of a move to the transmitted columns, and to the receive beams.
     """
 
     responses: Complex
     choices: NDArray[np.intp]
     coefficients: Complex
     transfer: Waves
-    reach: Complex
-    sent: Followers
-    heard: Followers
+    onward: Complex
+    sent: MoveCost
+    heard: MoveCost
 
 
 def make_annealer(optics: Optics, problem: Problem, responses: Complex) -> Annealer:
     layers, atoms = responses.shape[:2]
-    probes, count, tx_antennas = len(problem.probes), len(problem.targets), optics.tx_antennas
-    outward = probes - count * problem.rank
-    transfer = make_waves(optics, optics.feed.shape[1])
-    transfer.incident[0, :, : optics.feed.shape[1]] = optics.feed
+    channels = len(problem.channels)
+    targets = len(problem.targets)
+    antennas = optics.feed.shape[1]
+    outward = channels - targets * problem.rank  # all but the round trips' left factors
+    transfer = make_waves(optics, antennas)
+    transfer.incident[0, :, :antennas] = optics.feed
     return Annealer(
-        responses,
-        np.zeros((layers, atoms), np.intp),
-        np.zeros((layers, atoms), np.complex128),
-        transfer,
-        make_reach(optics, problem.probes),
-        *(
-            make_followers(range(problem.sent), range(outward), range(tx_antennas)),
-            make_followers(
-                range(problem.sent, problem.sent + count),
-                range(outward, probes),
-                range(tx_antennas, optics.feed.shape[1]),
-            ),
+        responses=responses,
+        choices=np.zeros((layers, atoms), np.intp),
+        coefficients=np.zeros((layers, atoms), np.complex128),
+        transfer=transfer,
+        onward=make_onward(optics, problem.channels),
+        sent=make_move_cost(range(problem.sent), range(outward), range(optics.tx_antennas)),
+        heard=make_move_cost(
+            range(problem.sent, problem.sent + targets),
+            range(outward, channels),
+            range(optics.tx_antennas, antennas),
         ),
     )
 
 
 @inlined
 def _visit(
-    sides: tuple[Followers, Followers],
+    sides: tuple[MoveCost, MoveCost],
     responses: Complex,
     choice: int,
     beta: Complex,
@@ -88,7 +92,7 @@ def _visit(
 def anneal(
     annealer: Annealer,
     optics: Optics,
-    readings: Readings,
+    evaluation: Evaluation,
     channels: Complex,
     allowances: Real,
     deadline: float,
@@ -97,33 +101,33 @@ def anneal(
 
     Returns the number of moves, and leaves G beside B in `annealer.transfer.field`.
     """
-    return _anneal(refer(annealer), refer(optics), refer(readings), channels, allowances, deadline)
+    return _anneal(refer(annealer), refer(optics), refer(evaluation), channels, allowances, deadline)
 
 
 @inlined
 def _anneal(
     annealer: Annealer,
     optics: Optics,
-    readings: Readings,
+    evaluation: Evaluation,
     channels: Complex,
     allowances: Real,
     deadline: float,
 ) -> int:
     """The same on references."""
-    coefficients, reach, waves = annealer.coefficients, annealer.reach, annealer.transfer
+    coefficients, onward, waves = annealer.coefficients, annealer.onward, annealer.transfer
     layers, atoms = coefficients.shape
     for side in (annealer.sent, annealer.heard):
-        fit(side, readings, channels)
+        fit(side, evaluation, channels)
     moves, late = 0, False
     for sweep in range(len(allowances)):
-        trace_back(optics, coefficients, reach)
+        trace_back(optics, coefficients, onward)
         for layer in range(layers):
             for m in range(atoms):
-                late = late or (m % 8 == 0 and kernel_now() > deadline)
+                late = late or (m % _ATOMS_PER_CLOCK == 0 and kernel_now() > deadline)
                 if late:
                     break
                 responses, choice = annealer.responses[layer, m], annealer.choices[layer, m]
-                beta, phi = reach[layer, m], waves.incident[layer, m]
+                beta, phi = onward[layer, m], waves.incident[layer, m]
                 chosen = _visit(
                     (annealer.sent, annealer.heard), responses, choice, beta, phi, allowances[sweep, layer, m]
                 )

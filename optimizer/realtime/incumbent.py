@@ -6,19 +6,26 @@ from collections.abc import Callable
 
 from ...model import Beams, Complex, Estimate, Pattern, Plan, Service
 from ..solution import Stop
+from .beams import Attempt, BeamSolver, certification_s, rank_of, violations_of
 from .compiled import now
 from .design import Design
 from .problem import served_users
-from .transmit import Attempt, Transmitter, certification_s, rank_of, violations_of
 
 # A search ends after this many attempts in a row that gain nothing, with a covert plan and without.
 _PATIENCE = 40
 _PATIENCE_WITHOUT_A_PLAN = 32
-# Violations, as logarithms of power. The certificate is less strict than a design's bounds, but not by
-# more than the first. Other starts have met the limits from within the second, so that hardly counts as idle.
+# The certificate is less strict than a design's bounds, but not by more than this violation g.
 _WORTH_CERTIFYING = 0.5
+# Other starts have met the constraints from within this violation,
 _WITHIN_REACH = 2.0
+# so such a miss counts only as this much of an attempt that gained nothing.
 _IDLE_WITHIN_REACH = 0.01
+# Times, in certifications: what a step leaves for the end, and the least that is worth another attempt.
+# Even one that is cut short passes through the stack several times.
+_KEPT_FOR_THE_END = 2.8
+_SHORTEST_ATTEMPT = 8.0
+# The share of the time that the beams for the pattern in use may take.
+_OPENING_SHARE = 0.3
 
 
 class Incumbent:
@@ -30,7 +37,7 @@ class Incumbent:
     def __init__(self, estimate: Estimate, service: Service, deadline: float) -> None:
         self.trace: list[tuple[float, float]] = []
         self._estimate, self._service, self._deadline = estimate, service, deadline
-        self._users, self._transmitter = served_users(estimate, service), Transmitter(service)
+        self._users, self._beam_solver = served_users(estimate, service), BeamSolver(service)
         self._best: Attempt | None = None
         self._merit, self._idle = math.inf, 0.0
         # Costs are in processor time, so that one long wait for the processor does not end the search.
@@ -53,7 +60,7 @@ class Incumbent:
 
     def until(self, share: float) -> float:
         """The deadline of a step that may take this share of the time before the last certification."""
-        return now() + share * self._left_s(2.8)
+        return now() + share * self._left_s(_KEPT_FOR_THE_END)
 
     def wants_more(self) -> bool:
         if self._best is None:
@@ -64,7 +71,7 @@ class Incumbent:
 
     def open_with(self, pattern: Pattern, beams: Beams) -> None:
         """Begin with the pattern in use, so that the result is never worse."""
-        self._take(self._transmitter.attempt(self._estimate, pattern, self.until(0.3), beams))
+        self._take(self._beam_solver.attempt(self._estimate, pattern, self.until(_OPENING_SHARE), beams))
 
     def resume(self, design: Design) -> Complex:
         """Put the best plan's beams into a design, and return its atoms' responses."""
@@ -87,7 +94,7 @@ class Incumbent:
         offered = pattern()
         beams = Beams(beams.w, beams.R0, offered.mirrored(beams.u))
         deadline = now() + self._left_s(1.0)
-        attempt = self._transmitter.attempt(self._estimate, offered, deadline, beams, design.multipliers)
+        attempt = self._beam_solver.attempt(self._estimate, offered, deadline, beams, design.multipliers)
         self._overhead_s = (self._overhead_s + time.thread_time() - began_s - attempt.descent_s) / 2
         if self._best is None or not self.covert or rank_of(attempt.plan) > rank_of(self._best.plan):
             self._merit = design.merit
@@ -97,7 +104,7 @@ class Incumbent:
         assert self._best is not None
         if self.covert:
             return self._best.plan, Stop.BUDGET if self._late() else Stop.CONVERGED
-        hold = self._transmitter.give_up(self._best, now() + self._left_s(0.0))
+        hold = self._beam_solver.give_up(self._best, now() + self._left_s(0.0))
         return hold, Stop.BUDGET if self._best.stop is Stop.BUDGET else Stop.INFEASIBLE
 
     def _take(self, attempt: Attempt) -> None:
@@ -111,5 +118,4 @@ class Incumbent:
         return self._deadline - now() - self._overhead_s * (certifications + (not self.covert))
 
     def _late(self) -> bool:
-        """Even an attempt that is cut short passes through the stack several times."""
-        return self._left_s(8.0) < 0
+        return self._left_s(_SHORTEST_ATTEMPT) < 0

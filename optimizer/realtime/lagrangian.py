@@ -1,7 +1,9 @@
 """The augmented Lagrangian and its gradient: one pass out through the stack and one back.
 
-Nothing depends on the common scale of what is sent, or on the scale of a receive beam, so the power
-budget needs no constraint.
+    f(V, θ, v) = ln(Σ_q μ_q·exp(κ·ℓ_q))/κ + Σ_i λ_i·exp(κ·(g_i + SLACK))/κ
+
+V are the beams, θ the atoms' phases and v² the unused power. The losses ℓ are those of sensing.py and the
+violations g those of constraints.py. λ and μ are the multipliers.
 """
 
 import math
@@ -11,44 +13,48 @@ import numpy as np
 
 from ...model import Complex, Real
 from ...model.hermitian import power, scaled
-from .bounds import Readings, limit_penalty, make_readings
 from .compiled import inlined, step
+from .constraints import constraint_penalty
+from .evaluation import Evaluation, make_evaluation
 from .optics import Optics, Waves, make_waves, propagate
 from .problem import Problem
 from .products import ADJOINT, CONJUGATE, PLAIN, multiply
-from .sensing import sensing_penalty
+from .sensing import sensing_objective
 
 
 class Point(NamedTuple):
-    """All variables, or the slopes in them, as one real vector with two views of it.
+    """All variables, or a gradient in them, as one real `vector` with two views of it. Its last entry is v.
 
-    drive: (Nt + Nr, C). A transmitted column uses the first Nt rows, and a receive beam the others.
-    phases: (L·M,), or empty if they are fixed. The last entry of `vector` is the root of the unused power.
+    beams: (Nt + Nr, C), V. A transmitted column uses the first Nt rows, and a receive beam the others.
+    phases: (L·M,), θ in radians; empty if the pattern is fixed.
     """
 
     vector: Real
-    drive: Complex
+    beams: Complex
     phases: Real
 
 
 class Lagrangian(NamedTuple):
-    """An atom with the phase θ responds with centre + radius·exp(jθ); each of these is (L, M).
+    """The function f, with the arrays that `evaluate` reads and writes.
 
-    leverage: (L, M), the conjugated slope in each atom's response, times radius·exp(jθ).
-    multipliers: for each limit, then for each target. back: (2, M, C), room for the way back.
+    centres, radii, coefficients: (L, M). An atom responds with coefficient = centre + radius·exp(jθ).
+    sensitivity: (L, M), conj(∇f in the coefficient)·radius·exp(jθ). Then ∂f/∂θ = −Im(sensitivity), and its
+        magnitude says how much the atom matters.
+    multipliers: λ for each constraint, and then μ for each target.
+    back: (2, M, C), room for the pass back.
     """
 
     optics: Optics
     problem: Problem
     point: Point
-    slope: Point
+    gradient: Point
     centres: Complex
     radii: Real
     coefficients: Complex
-    leverage: Complex
+    sensitivity: Complex
     multipliers: Real
     waves: Waves
-    readings: Readings
+    evaluation: Evaluation
     back: Complex
 
 
@@ -59,22 +65,22 @@ def make_point(shape: tuple[int, ...], phases: int) -> Point:
 
 
 def make_lagrangian(optics: Optics, problem: Problem, centres: Complex, radii: Real) -> Lagrangian:
-    readings = make_readings(problem)
-    shape = optics.feed.shape[1], len(readings.P)
+    evaluation = make_evaluation(problem)
+    shape = optics.feed.shape[1], len(evaluation.P)
     waves = make_waves(optics, shape[1])
     return Lagrangian(
-        optics,
-        problem,
-        make_point(shape, radii.size),
-        make_point(shape, radii.size),
-        centres,
-        radii,
-        centres.copy(),
-        np.empty_like(centres),
-        np.empty(len(readings.values)),
-        waves,
-        readings,
-        np.empty((2, *waves.field.shape), np.complex128),
+        optics=optics,
+        problem=problem,
+        point=make_point(shape, radii.size),
+        gradient=make_point(shape, radii.size),
+        centres=centres,
+        radii=radii,
+        coefficients=centres.copy(),
+        sensitivity=np.empty_like(centres),
+        multipliers=np.empty(len(evaluation.values)),
+        waves=waves,
+        evaluation=evaluation,
+        back=np.empty((2, *waves.field.shape), np.complex128),
     )
 
 
@@ -84,86 +90,102 @@ def _set_phases(phases: Real, centres: Complex, radii: Real, coefficients: Compl
     for layer in range(layers):
         for m in range(atoms):
             phase = phases[layer * atoms + m]
-            swing = scaled(radii[layer, m], complex(math.cos(phase), math.sin(phase)))
-            coefficients[layer, m] = centres[layer, m] + swing
+            from_centre = scaled(radii[layer, m], complex(math.cos(phase), math.sin(phase)))
+            coefficients[layer, m] = centres[layer, m] + from_centre
 
 
 @step
-def _add_floor(floor: Real, drive: Complex, P: Complex) -> None:
-    """P += driveᴴ·diag(floor)·drive. The model's error arises even from beams that G passes badly."""
+def _add_floor(floor: Real, beams: Complex, P: Complex) -> None:
+    """P += Vᴴ·diag(floor)·V. The model's error arises even from beams that G passes badly."""
     for n in range(len(floor)):
-        for i in range(drive.shape[1]):
-            for j in range(drive.shape[1]):
-                P[i, j] += scaled(floor[n], drive[n, i].conjugate() * drive[n, j])
+        for i in range(beams.shape[1]):
+            for j in range(beams.shape[1]):
+                P[i, j] += scaled(floor[n], beams[n, i].conjugate() * beams[n, j])
 
 
 @step
-def _add_floor_gradient(floor: Real, drive: Complex, dP: Complex, gradient: Complex) -> None:
-    """gradient += diag(floor)·drive·dP."""
+def _add_floor_gradient(floor: Real, beams: Complex, dP: Complex, gradient: Complex) -> None:
+    """gradient += diag(floor)·V·dP."""
     for n in range(len(floor)):
-        for i in range(drive.shape[1]):
-            for j in range(drive.shape[1]):
-                gradient[n, j] += scaled(floor[n], drive[n, i] * dP[i, j])
+        for i in range(beams.shape[1]):
+            for j in range(beams.shape[1]):
+                gradient[n, j] += scaled(floor[n], beams[n, i] * dP[i, j])
 
 
 @step
-def _pull_back(lagrangian: Lagrangian) -> None:
-    """Carry the slopes in Z and P back to the antennas, and note those in the phases on the way."""
-    optics, waves, readings = lagrangian.optics, lagrangian.waves, lagrangian.readings
-    outer, behind, d_phases = lagrangian.back[0], lagrangian.back[1], lagrangian.slope.phases
-    atoms, width = outer.shape
-    multiply(lagrangian.problem.probes, ADJOINT, readings.dZ, behind)
-    multiply(waves.field, PLAIN, readings.dP, outer)
+def _backpropagate(lagrangian: Lagrangian) -> None:
+    """Carry dZ and dP back to the antennas, and note the gradient in the phases on the way."""
+    optics = lagrangian.optics
+    waves = lagrangian.waves
+    evaluation = lagrangian.evaluation
+    d_field = lagrangian.back[0]
+    d_incident = lagrangian.back[1]
+    d_phases = lagrangian.gradient.phases
+    atoms, columns = d_field.shape
+
+    # Behind the last layer, dX = Hᴴ·dZ + X·dP.
+    multiply(lagrangian.problem.channels, ADJOINT, evaluation.dZ, d_incident)
+    multiply(waves.field, PLAIN, evaluation.dP, d_field)
     for m in range(atoms):
-        for c in range(width):
-            outer[m, c] += behind[m, c]
+        for c in range(columns):
+            d_field[m, c] += d_incident[m, c]
+
+    # Inwards, through Θᴴ and then Ωᴴ of each layer.
     for layer in range(len(optics.route), -1, -1):
         for m in range(atoms):
-            coefficient, overlap = lagrangian.coefficients[layer, m], 0j
-            for c in range(width):
-                overlap += outer[m, c].conjugate() * waves.incident[layer, m, c]
-                behind[m, c] = coefficient.conjugate() * outer[m, c]
+            coefficient = lagrangian.coefficients[layer, m]
+            overlap = 0j
+            for c in range(columns):
+                overlap += d_field[m, c].conjugate() * waves.incident[layer, m, c]
+                d_incident[m, c] = coefficient.conjugate() * d_field[m, c]
             if len(d_phases):
-                leverage = overlap * (coefficient - lagrangian.centres[layer, m])
-                lagrangian.leverage[layer, m], d_phases[layer * atoms + m] = leverage, -leverage.imag
+                sensitivity = overlap * (coefficient - lagrangian.centres[layer, m])
+                lagrangian.sensitivity[layer, m] = sensitivity
+                d_phases[layer * atoms + m] = -sensitivity.imag
         if layer:
-            multiply(optics.gaps[optics.route[layer - 1, 1]], CONJUGATE, behind, outer)
-    multiply(optics.feed, ADJOINT, behind, lagrangian.slope.drive)
+            multiply(optics.gaps[optics.route[layer - 1, 1]], CONJUGATE, d_incident, d_field)
+    multiply(optics.feed, ADJOINT, d_incident, lagrangian.gradient.beams)
 
 
 @inlined
 def evaluate(lagrangian: Lagrangian) -> float:
-    """Return the value at `point`, and leave the `slope` and the `readings` there."""
-    problem, point, slope, readings = (
-        lagrangian.problem,
-        lagrangian.point,
-        lagrangian.slope,
-        lagrangian.readings,
-    )
-    sent, field = problem.sent, lagrangian.waves.field
+    """Return f at `point`, and leave its `gradient` and `evaluation` there."""
+    problem = lagrangian.problem
+    point = lagrangian.point
+    gradient = lagrangian.gradient
+    evaluation = lagrangian.evaluation
+    sent = problem.sent
+    X = lagrangian.waves.field
+
+    # Out: X = [G B]·V, Z = H·X and P = Xᴴ·X.
     _set_phases(point.phases, lagrangian.centres, lagrangian.radii, lagrangian.coefficients)
-    propagate(lagrangian.optics, lagrangian.coefficients, point.drive, lagrangian.waves)
-    multiply(problem.probes, PLAIN, field, readings.Z)
-    multiply(field, ADJOINT, field, readings.P)
-    _add_floor(lagrangian.optics.floor, point.drive, readings.P)
-    for i in range(len(readings.sums)):
-        readings.sums[i] = 0
-    readings.norms[0] = point.vector[-1] ** 2
-    for c in range(point.drive.shape[1]):
-        for n in range(len(point.drive)):
-            readings.norms[0 if c < sent else c] += power(point.drive[n, c])
+    propagate(lagrangian.optics, lagrangian.coefficients, point.beams, lagrangian.waves)
+    multiply(problem.channels, PLAIN, X, evaluation.Z)
+    multiply(X, ADJOINT, X, evaluation.P)
+    _add_floor(lagrangian.optics.floor, point.beams, evaluation.P)
+
+    # The powers at the antennas.
+    for i in range(len(evaluation.sums)):
+        evaluation.sums[i] = 0
+    evaluation.powers[0] = point.vector[-1] ** 2
+    for c in range(point.beams.shape[1]):
+        for n in range(len(point.beams)):
+            evaluation.powers[0 if c < sent else c] += power(point.beams[n, c])
             if c < problem.streams:
-                readings.covert[0] += power(point.drive[n, c])
+                evaluation.stream_power[0] += power(point.beams[n, c])
 
-    value = sensing_penalty(problem, lagrangian.multipliers, readings)
-    for i in range(len(problem.limits)):
-        value += limit_penalty(problem.limits[i], i, sent, lagrangian.multipliers[i], readings)
+    # f, with its gradient in Z, P and the powers.
+    value = sensing_objective(problem, lagrangian.multipliers, evaluation)
+    for i in range(len(problem.constraints)):
+        value += constraint_penalty(problem.constraints[i], i, sent, lagrangian.multipliers[i], evaluation)
 
-    _pull_back(lagrangian)
-    _add_floor_gradient(lagrangian.optics.floor, point.drive, readings.dP, slope.drive)
-    slope.vector[-1] = 2 * readings.d_norms[0] * point.vector[-1]
-    for c in range(point.drive.shape[1]):
-        d_power = readings.d_norms[0 if c < sent else c] + (readings.covert[1] if c < problem.streams else 0)
-        for n in range(len(point.drive)):
-            slope.drive[n, c] += scaled(2 * d_power, point.drive[n, c])
+    # Back: through the stack, through the floor, and through the powers.
+    _backpropagate(lagrangian)
+    _add_floor_gradient(lagrangian.optics.floor, point.beams, evaluation.dP, gradient.beams)
+    gradient.vector[-1] = 2 * evaluation.d_powers[0] * point.vector[-1]
+    for c in range(point.beams.shape[1]):
+        as_stream = evaluation.d_stream_power[0] if c < problem.streams else 0
+        d_power = evaluation.d_powers[0 if c < sent else c] + as_stream
+        for n in range(len(point.beams)):
+            gradient.beams[n, c] += scaled(2 * d_power, point.beams[n, c])
     return value

@@ -24,19 +24,20 @@ _RESERVE = 0.03
 _HOPELESS_RADIUS = 0.7
 # Once in so many solves, a row tries again for the users that it dropped, and factors its mask anew.
 _RETRY_PERIOD = 16
+# The most passes over the band, each with the SINRs that the last one's loading asks for.
 _PASSES = 6
 
 
 class Loading:
     """carried: (F, served users). It is kept from one estimate to the next, since fades move slowly.
 
-    prices: the multipliers of the rows that failed, added up, which show who is in the way.
+    failed_multipliers: those of the rows that failed, added up, which show who is in the way.
     """
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
         self.carried = np.ones((len(rows.points), len(rows.design.streams)), bool)
-        self.prices = np.zeros(len(rows.design.multipliers))
+        self.failed_multipliers = np.zeros(len(rows.design.multipliers))
         self._solved_for = self.carried.copy()
         self._solves = 0
         self._first_row = 0
@@ -44,11 +45,11 @@ class Loading:
     def solve(self, rates: Real, deadline: float, u: Complex | None, pause: Callable[[], None]) -> Stop:
         """Leave a point in every row. `pause` is called between rows."""
         count, streams = self.carried.shape
-        radii = self._rows.problems.limits["radius"]
+        radii = self._rows.problems.constraints["radius"]
         hopeful = radii[:, :streams] < _HOPELESS_RADIUS
         hopeful &= (radii[:, streams:] < _HOPELESS_RADIUS).all(axis=1, keepdims=True)
         self._solves += 1
-        self.prices[:] = 0
+        self.failed_multipliers[:] = 0
         self.carried &= hopeful
         renewed = (np.arange(count) + self._solves) % _RETRY_PERIOD == 0
 
@@ -83,7 +84,7 @@ class Loading:
                 if self._starved(self.carried.sum(axis=0)):
                     break
                 wanted = hopeful[row] if renewed[row] else self.carried[row]
-                if now() > deadline or not self._load(row, wanted, sinrs, renewed[row], deadline, u):
+                if now() > deadline or not self._load(row, wanted, sinrs, bool(renewed[row]), deadline, u):
                     self._first_row = row  # the next solve begins with the rows that had no turn
                     return False
                 pause()
@@ -125,7 +126,7 @@ class Loading:
                 break
             if stop is Stop.BUDGET:
                 return False
-            self.prices += design.multipliers
+            self.failed_multipliers += design.multipliers
             wanted[np.argmax(design.multipliers[: len(wanted)] * wanted)] = False
             warm = False
         self.carried[row] = self._solved_for[row] = wanted

@@ -1,4 +1,4 @@
-"""The stack as the kernels see it, and the passes of waves through it."""
+"""The stack's cascade [G B] = Θᴸ·Ωᴸ ⋯ Θ²·Ω²·Θ¹·[Ωt Ωr] as kernels: the pass out, and the pass back."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,9 @@ _NO_FLOOR = np.empty(0)
 
 
 class Optics(NamedTuple):
-    """feed: (M, Nt + Nr), Ωt beside Ωr.
+    """The fixed matrices of a stack.
+
+    feed: (M, Nt + Nr), Ωt beside Ωr.
     gaps: (·, M, M), each distinct Ω and Ωᵀ once, so that they stay in the processor's cache.
     route: (L − 1, 2), where in `gaps` each Ω and its transpose are.
     floor: (Nt + Nr,), the squares of the stack's error floor; empty if it has none.
@@ -27,7 +29,10 @@ class Optics(NamedTuple):
 
 
 class Waves(NamedTuple):
-    """Beams on their way out, one per column: (L, M, ·) before each layer, and (M, ·) after the last."""
+    """Beams on their way out, one per column.
+
+    incident: (L, M, ·), in front of each layer. field: (M, ·), behind the last one.
+    """
 
     incident: Complex
     field: Complex
@@ -51,9 +56,10 @@ def stack_optics(stack: Stack) -> Optics:
     return Optics(feed, gaps, route, stack.feed_tx.shape[1], floor)
 
 
-def fixed_optics(feed: Complex, tx_antennas: int, floor: Real = _NO_FLOOR) -> Optics:
-    """A single layer that stands for a whole stack with its pattern."""
-    return Optics(feed, np.empty((0, 0, 0), np.complex128), np.empty((0, 2), np.intp), tx_antennas, floor)
+def fixed_optics(transfer: Complex, tx_antennas: int, floor: Real = _NO_FLOOR) -> Optics:
+    """A single layer that stands for a whole stack with its pattern. `transfer` is [G B], and is shared."""
+    no_gaps = np.empty((0, 0, 0), np.complex128)
+    return Optics(transfer, no_gaps, np.empty((0, 2), np.intp), tx_antennas, floor)
 
 
 def make_waves(optics: Optics, columns: int) -> Waves:
@@ -62,7 +68,7 @@ def make_waves(optics: Optics, columns: int) -> Waves:
 
 
 def each_antenna(optics: Optics) -> Complex:
-    """A drive with one column for each antenna, whose field is G beside B."""
+    """V = I: a beam for each antenna, whose field is [G B]."""
     antennas = optics.feed.shape[1]
     return np.eye(antennas, padded(antennas), dtype=np.complex128)
 
@@ -77,25 +83,28 @@ def modulate(coefficients: Complex, incident: Complex, field: Complex) -> None:
 
 
 @step
-def propagate(optics: Optics, coefficients: Complex, drive: Complex, waves: Waves) -> None:
-    """Send `drive` (Nt + Nr, ·) through atoms with these responses (L, M)."""
-    multiply(optics.feed, PLAIN, drive, waves.incident[0])
+def propagate(optics: Optics, coefficients: Complex, beams: Complex, waves: Waves) -> None:
+    """Send `beams` (Nt + Nr, ·) through atoms with these responses (L, M)."""
+    multiply(optics.feed, PLAIN, beams, waves.incident[0])
     for layer in range(len(coefficients)):
         modulate(coefficients[layer], waves.incident[layer], waves.field)
         if layer < len(optics.route):
             multiply(optics.gaps[optics.route[layer, 0]], PLAIN, waves.field, waves.incident[layer + 1])
 
 
-def make_reach(optics: Optics, probes: Complex) -> Complex:
-    """(L + 1, M, probes): room for what leads from each atom to each probe, and one layer to work in."""
-    reach = np.zeros((len(optics.route) + 2, probes.shape[1], padded(len(probes))), np.complex128)
-    reach[-2, :, : len(probes)] = probes.T
-    return reach
+def make_onward(optics: Optics, channels: Complex) -> Complex:
+    """(L + 1, M, N): for each layer the gains from its atoms onward to the N `channels`, and one to work in.
+
+    Only the outermost layer's are set here, and `trace_back` finds the others.
+    """
+    onward = np.zeros((len(optics.route) + 2, channels.shape[1], padded(len(channels))), np.complex128)
+    onward[-2, :, : len(channels)] = channels.T
+    return onward
 
 
 @step
-def trace_back(optics: Optics, coefficients: Complex, reach: Complex) -> None:
-    """Fill in `reach` from the outermost layer inwards."""
+def trace_back(optics: Optics, coefficients: Complex, onward: Complex) -> None:
+    """onward[l − 1] = Ωᵀ·Θ·onward[l], with layer l's Θ and the gap Ω in front of it."""
     for layer in range(len(optics.route), 0, -1):
-        modulate(coefficients[layer], reach[layer], reach[-1])
-        multiply(optics.gaps[optics.route[layer - 1, 1]], PLAIN, reach[-1], reach[layer - 1])
+        modulate(coefficients[layer], onward[layer], onward[-1])
+        multiply(optics.gaps[optics.route[layer - 1, 1]], PLAIN, onward[-1], onward[layer - 1])

@@ -9,9 +9,10 @@ from ...model import Band, Complex, Real, Service
 from ..solution import Stop
 from .design import TOLERANCE, Design
 from .optics import fixed_optics
-from .problem import Problem, demands_of, empty_problems, enter_row, pose
+from .problem import demands_of, empty_problems, enter_row, pose
 
-FIRST_PRICE = 0.03
+# Each constraint's λ at a cold start.
+FIRST_MULTIPLIER = 0.03
 _AS_POSED = np.empty(0)
 
 
@@ -28,7 +29,7 @@ class Rows:
         self.problems = empty_problems(band.arrays, band.right is None, service, len(users), mask_rank)
         self._demands = demands_of(service, users, band.users)
         antennas = band.tx.shape[1] + band.rx.shape[1]
-        self._feed = np.zeros((self.problems.probes.shape[2], antennas), np.complex128)
+        self._feed = np.zeros((self.problems.channels.shape[2], antennas), np.complex128)
         self._tx = self._feed[: len(band.tx), : band.tx.shape[1]]
         self._rx = self._feed[: len(band.rx), band.tx.shape[1] :]
         self._free = free
@@ -43,9 +44,9 @@ class Rows:
         return self._new_design()
 
     def _new_design(self) -> Design:
-        first = self.problems.row(0)
-        own = Problem(first.probes.copy(), first.limits.copy(), first.targets.copy(), *first[3:])
-        return Design(fixed_optics(self._feed, self._tx.shape[1]), own, free=self._free)
+        return Design(
+            fixed_optics(self._feed, self._tx.shape[1]), self.problems.row(0).copy(), free=self._free
+        )
 
     def load(self, band: Band) -> None:
         """Turn to channels of the same shape as the first."""
@@ -64,14 +65,14 @@ class Rows:
         self.design.x[:], self.design.multipliers[:] = self.points[row], self.multipliers[row]
 
     def start_cold(self) -> None:
-        self.design.start_cold(self._feed, FIRST_PRICE)
+        self.design.start_cold(self._feed, FIRST_MULTIPLIER)
 
     def solve(
         self, warm: bool, deadline: float, u: Complex | None = None, muted: NDArray[np.bool_] | None = None
     ) -> Stop:
         """Descend from the present point if `warm`, and from scratch if that leads nowhere.
 
-        A given u stays fixed. A `muted` stream starts at zero, where it has no slope and so stays.
+        A given u stays fixed. A `muted` stream starts at zero, where it has no gradient and so stays.
         """
         if not warm:
             self.start_cold()

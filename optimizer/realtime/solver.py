@@ -8,12 +8,18 @@ import numpy as np
 
 from ...model import Band, Complex, Estimate, Pattern, Plan, Real, Service, Stack
 from ..solution import Solution, Stop
+from .beams import BeamSolver, certification_s, rank_of
 from .compiled import now
 from .design import TOLERANCE
 from .search import Search
-from .transmit import Transmitter, certification_s, rank_of
 
 _ROUNDS_PER_ITERATION = 2
+# A failure takes two certificates and the design of a hold. So the descent of the beams gets this share of
+# the budget, less the time of this many certificates.
+_DESCENT_SHARE = 0.8
+_CERTIFICATES_KEPT = 2.5
+# The guess of that time is too generous for many rows, so a band gets at least this share.
+_LEAST_BAND_SHARE = 0.5
 
 
 class RealtimeSolver:
@@ -28,7 +34,7 @@ class RealtimeSolver:
         self.stack, self.service = stack, service
         self._search = Search(stack, service)
         self._rng = np.random.default_rng(seed)
-        self._transmitter, self._holder = Transmitter(service, pause), Transmitter(service, pause)
+        self._beam_solver, self._holder = BeamSolver(service, pause), BeamSolver(service, pause)
         self._multipliers: Real | None = None
         self._missed: Plan | None = None
 
@@ -77,11 +83,10 @@ class RealtimeSolver:
         began = now()
         budget_s = budget_ms / 1e3
         certifying_s = certification_s(estimate, max(pattern.G.shape[1], pattern.B.shape[1]))
-        # A failure takes two certificates and the design of a hold.
-        deadline = began + 0.8 * budget_s - 2.5 * certifying_s
-        if isinstance(estimate, Band):  # the guess is too generous for many rows to be left no time at all
-            deadline = max(deadline, began + 0.5 * budget_s)
-        attempt = self._transmitter.attempt(
+        deadline = began + _DESCENT_SHARE * budget_s - _CERTIFICATES_KEPT * certifying_s
+        if isinstance(estimate, Band):
+            deadline = max(deadline, began + _LEAST_BAND_SHARE * budget_s)
+        attempt = self._beam_solver.attempt(
             estimate, pattern, deadline, start and start.beams, self._multipliers, u
         )
         if not attempt.plan.covert:
@@ -109,7 +114,7 @@ class RealtimeSolver:
         plans: list[Plan | None] = []
         best, settled = None, False
         for _ in range(count):
-            plan = self._transmitter.attempt(
+            plan = self._beam_solver.attempt(
                 estimate, self.stack.continuous(relaxation.coefficients), math.inf
             ).plan
             if plan.covert and (best is None or rank_of(plan) > rank_of(best)):
@@ -117,5 +122,5 @@ class RealtimeSolver:
             plans.append(best)
             if settled:
                 break
-            settled = relaxation.design.step(math.inf, TOLERANCE, _ROUNDS_PER_ITERATION) is Stop.CONVERGED
+            settled = relaxation.design.descend(math.inf, TOLERANCE, _ROUNDS_PER_ITERATION) is Stop.CONVERGED
         return plans

@@ -23,11 +23,11 @@ from ...model.measured import make_measured
 from ...model.scenes import random_scene
 from ...model.speeds import Speeds
 from ..worker.process import step_aside
-from .alphabet import make_alphabet
 from .optics import stack_optics
 from .problem import make_problem
 from .refinement import Refinement
 from .rows import Rows
+from .state_table import make_state_table
 from .tracking import make_queue, work_on
 
 # A child is told where this very copy of the package is, so that it fills the cache that we read. The
@@ -104,7 +104,7 @@ def _run_in_children(parts: list[Callable[[], None]], stopping: Callable[[], boo
 def _run_descent() -> None:
     """The largest kernel, and as many others as even out the two children's times."""
     refinement, estimate = _example()
-    refinement.design.step(0.0, 1.0, 0)
+    refinement.design.descend(0.0, 1.0, 0)
     refinement.design.beams(np.arange(1), 1, 1.0)
     rows = Rows(estimate.through(refinement.pattern()), Service(), np.arange(1), 1, None)
     rows.enter(0)
@@ -130,8 +130,8 @@ def _run_measured() -> None:
 def _example() -> tuple[Refinement, Estimate]:
     geometry = Geometry(layers=2, atoms=(2, 2), tx_antennas=2, rx_antennas=2)
     stack, estimate = ideal_stack(geometry, phase_bits=1), random_scene(geometry, seed=0, users=1, targets=1)
-    problem, alphabet = make_problem(estimate, Service(), np.arange(1), 1), make_alphabet(stack)
-    assert alphabet is not None
-    refinement = Refinement(stack_optics(stack), problem, alphabet)
+    problem, table = make_problem(estimate, Service(), np.arange(1), 1), make_state_table(stack)
+    assert table is not None
+    refinement = Refinement(stack_optics(stack), problem, table)
     refinement.move_to(refinement.choices)
     return refinement, estimate

@@ -20,8 +20,8 @@ from .compiled import call_at, kernel, kernel_now, now, take_ticket
 from .descent import Descent
 from .design import MOST_ROUNDS, TOLERANCE, Design
 from .lagrangian import Lagrangian
-from .memory import assign
-from .metric import Metric
+from .lbfgs import assign
+from .preconditioner import Preconditioner
 from .problem import Problem, enter_row
 from .rows import Rows
 
@@ -35,7 +35,7 @@ class Queue(NamedTuple):
     """The rows that wait for their turn, with all that a turn reads and writes.
 
     taken: (1,), how many of `rows` have been taken. sinrs: (F, served users), what each row is asked for.
-    solved: (F,), set for each row that has met its limits. The others are left as they were.
+    solved: (F,), set for each row that has met its constraints. The others are left as they were.
     """
 
     rows: NDArray[np.intp]
@@ -58,7 +58,7 @@ def take_turns(
     descend_at: int,
     descent: Descent,
     lagrangian: Lagrangian,
-    metric: Metric,
+    preconditioner: Preconditioner,
     pause_at: float,
     deadline: float,
 ) -> None:
@@ -69,11 +69,11 @@ def take_turns(
         turn = take_ticket(queue.taken)
         if turn >= len(queue.rows):
             break
-        row = queue.rows[turn]
+        row = int(queue.rows[turn])
         enter_row(queue.problems, row, queue.sinrs[row], problem)
         assign(x, 1.0, queue.points[row])
         assign(multipliers, 1.0, queue.multipliers[row])
-        call_at(descend_at, (descent, lagrangian, metric, TOLERANCE, np.intp(MOST_ROUNDS), deadline))
+        call_at(descend_at, (descent, lagrangian, preconditioner, TOLERANCE, np.intp(MOST_ROUNDS), deadline))
         if loss[0] < math.inf:
             assign(queue.points[row], 1.0, best)
             assign(queue.multipliers[row], 1.0, multipliers)
@@ -82,8 +82,8 @@ def take_turns(
 
 def work_on(queue: Queue, design: Design, pause_at: float, deadline: float) -> None:
     """`take_turns` in this design's working arrays."""
-    arrays = design.descent, design.lagrangian, design.metric
-    take_turns(queue, design.keep(), *arrays, min(pause_at, deadline), deadline)
+    arrays = design.descent, design.lagrangian, design.preconditioner
+    take_turns(queue, design.bind_kernel(), *arrays, min(pause_at, deadline), deadline)
 
 
 @contextmanager

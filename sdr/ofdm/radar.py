@@ -55,7 +55,7 @@ class Radar:
         # Entry (i, j) of a·aᴴ depends only on the lag between the two subcarriers, so sums go by lag.
         lags, lag_of_entry = np.unique(np.subtract.outer(frame.bins, frame.bins), return_inverse=True)
         self._lag_of_entry = lag_of_entry.reshape(len(frame.bins), -1)
-        self._lag_steering = np.exp(-2j * np.pi * np.outer(lags, steps) / frame.fft_size)
+        self._lag_steering: Complex = np.exp(-2j * np.pi * np.outer(lags, steps) / frame.fft_size)
         self._gates = [self._within(span) for span in gates_m]
         self._outside = ~np.any([self._within(span) for span in (*gates_m, *clutter_m)], axis=0)
         self._nearest_first = np.argsort([near for near, _ in gates_m])

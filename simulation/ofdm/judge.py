@@ -72,6 +72,7 @@ class FrameJudge:
     def judge(self, sent: SentFrame, aired: Aired) -> None:
         if any(sent.packets):
             self._judge_users(sent, aired)
+            assert aired.pattern.states is not None
             self.wrong_patterns += not np.array_equal(sent.plan["states"], aired.pattern.states)
         self._judge_wardens(sent, aired)
 

@@ -9,18 +9,18 @@ import pytest
 from isaccd.model import Geometry, Plan, Service, ideal_stack, make_estimate
 from isaccd.model.scenes import complex_normal, random_scene
 from isaccd.optimizer.realtime import products
-from isaccd.optimizer.realtime.alphabet import make_alphabet
-from isaccd.optimizer.realtime.bounds import SLACK, STEEPNESS
 from isaccd.optimizer.realtime.compiled import kernel, kernel_now, now
-from isaccd.optimizer.realtime.following import change_of_cost, examine, follow
-from isaccd.optimizer.realtime.memory import direct
-from isaccd.optimizer.realtime.metric import precondition
+from isaccd.optimizer.realtime.constraints import SLACK, STEEPNESS
+from isaccd.optimizer.realtime.lbfgs import two_loop
+from isaccd.optimizer.realtime.move_cost import change_of_cost, examine, follow
 from isaccd.optimizer.realtime.optics import stack_optics
+from isaccd.optimizer.realtime.preconditioner import precondition
 from isaccd.optimizer.realtime.problem import make_problem
 from isaccd.optimizer.realtime.products import invert, multiply
 from isaccd.optimizer.realtime.reference import refer
 from isaccd.optimizer.realtime.refinement import Refinement
 from isaccd.optimizer.realtime.relaxation import Relaxation
+from isaccd.optimizer.realtime.state_table import make_state_table
 
 GEOMETRY = Geometry(atoms=(4, 3), tx_antennas=5, rx_antennas=4)
 SERVICE = Service(min_rate=0.5)
@@ -43,13 +43,13 @@ def read_clock():
 
 
 @kernel
-def call_precondition(metric):
-    precondition(refer(metric))
+def call_precondition(preconditioner):
+    precondition(refer(preconditioner))
 
 
 @kernel
-def call_direct(memory, metric, gradient, direction):
-    return direct(refer(memory), refer(metric), gradient, direction)
+def call_two_loop(memory, preconditioner, gradient, direction):
+    return two_loop(refer(memory), refer(preconditioner), gradient, direction)
 
 
 @kernel
@@ -85,24 +85,24 @@ def scene(rng, kind="point", csi_error=0.01):
 
 def relaxed(stack, estimate, rng, rounds=0):
     problem = make_problem(estimate, SERVICE, USERS, 3)
-    relaxation = Relaxation(stack, stack_optics(stack), problem, make_alphabet(stack))
+    relaxation = Relaxation(stack, stack_optics(stack), problem, make_state_table(stack))
     relaxation.start_anywhere(rng)
-    relaxation.design.step(math.inf, 1e-3, rounds)
+    relaxation.design.descend(math.inf, 1e-3, rounds)
     return relaxation
 
 
 def lagrangian_at(design, x):
     """The value, by numpy from the kernel's bounds, and the kernel's gradient. A past deadline stops at x."""
     design.x[:] = x
-    design.step(0.0, 0.0, 1)
-    limits = len(design.problem.limits)
-    values, multipliers = design.lagrangian.readings.values, design.multipliers
+    design.descend(0.0, 0.0, 1)
+    limits = len(design.problem.constraints)
+    values, multipliers = design.lagrangian.evaluation.values, design.multipliers
     t = STEEPNESS * (values[:limits] + SLACK)
     penalties = np.where(t < 1, np.exp(np.minimum(t, 1)), math.e * (1 + t * t) / 2)
     soft_maximum = np.logaddexp.reduce(np.log(multipliers[limits:]) + STEEPNESS * values[limits:])
     return (
         multipliers[:limits] @ penalties + soft_maximum
-    ) / STEEPNESS, design.lagrangian.slope.vector.copy()
+    ) / STEEPNESS, design.lagrangian.gradient.vector.copy()
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 4), (7, 3, 8), (25, 25, 12), (0, 3, 4), (3, 0, 4)])
@@ -135,7 +135,7 @@ def test_kernels_and_python_read_one_clock():
 def test_the_gradient_matches_finite_differences(stack, rng, kind, csi_error, rounds):
     design = relaxed(stack, scene(rng, kind, csi_error), rng, rounds).design
     design.set_unused_power(0.1)
-    design.problem.limits["distortion"][len(USERS) :] = 0.01
+    design.problem.constraints["distortion"][len(USERS) :] = 0.01
     x = design.x.copy()
     gradient, used = lagrangian_at(design, x)[1], np.flatnonzero(x)
     steps = 1e-7 * np.eye(len(x))[used]
@@ -158,49 +158,49 @@ def test_the_bounds_are_safe_and_close_to_the_certificate(stack, rng, kind, csi_
     violations = np.log(np.concatenate([shortfalls, exact.excess_ratio / SERVICE.max_excess_ratio]))
     # With each limit moved to where it is just met, a safe bound must not show any room.
     for name in ("ratio", "other_noise"):
-        design.problem.limits[name] *= np.exp(-violations)
+        design.problem.constraints[name] *= np.exp(-violations)
     lagrangian_at(design, design.x.copy())
-    values = design.lagrangian.readings.values
+    values = design.lagrangian.evaluation.values
     assert (values[:5] > -1e-7).all() and (values[:5] < tightness).all()
     assert values[5:] == pytest.approx(-np.log(exact.sensing_sinr), abs=tightness)
 
 
-def test_the_metric_is_the_block_inverse_that_it_claims_to_be(stack, rng):
+def test_the_preconditioner_is_the_block_inverse_that_it_claims_to_be(stack, rng):
     design = relaxed(stack, scene(rng), rng, 5).design
     lagrangian_at(design, design.x.copy())
-    metric, used = design.metric, np.flatnonzero(design.x)
+    preconditioner, used = design.preconditioner, np.flatnonzero(design.x)
 
     def column(index):
-        metric.slope.vector[:] = np.arange(len(design.x)) == index
-        call_precondition(metric)
-        return metric.move.vector[used]
+        preconditioner.argument.vector[:] = np.arange(len(design.x)) == index
+        call_precondition(preconditioner)
+        return preconditioner.result.vector[used]
 
     matrix = np.array([column(index) for index in used])
     assert matrix == pytest.approx(matrix.T, abs=1e-9 * matrix.max()) and np.linalg.eigvalsh(matrix)[0] > 0
-    assert np.diag(matrix)[-37:-1] == pytest.approx(metric.coupling.scales)
-    readings, channels = design.lagrangian.readings, metric.channels[:, :5]
+    assert np.diag(matrix)[-37:-1] == pytest.approx(preconditioner.coupling.inverse_schur)
+    evaluation, channels = design.lagrangian.evaluation, preconditioner.effective[:, :5]
     hessian = (
-        2 * (channels.conj().T * readings.stiffness[:, 0]) @ channels + 2 * np.eye(5) / readings.norms[0]
+        2 * (channels.conj().T * evaluation.curvature[:, 0]) @ channels + 2 * np.eye(5) / evaluation.powers[0]
     )
-    hessian += max(readings.dP[0, 0].real, 0) * metric.gram[:5, :5]
-    assert metric.blocks[0] @ hessian == pytest.approx(np.eye(5), abs=1e-8)
+    hessian += max(evaluation.dP[0, 0].real, 0) * preconditioner.gram[:5, :5]
+    assert preconditioner.blocks[0] @ hessian == pytest.approx(np.eye(5), abs=1e-8)
 
 
 def test_the_memory_maps_the_last_change_of_gradient_to_the_last_step(stack, rng):
     design = relaxed(stack, scene(rng), rng, 3).design
-    memory, direction = design.descent.memory, np.empty_like(design.x)
+    memory, direction = design.descent.history, np.empty_like(design.x)
     last = (memory.stored[0] - 1) % len(memory.steps)
-    call_direct(memory, design.metric, memory.changes[last].copy(), direction)
+    call_two_loop(memory, design.preconditioner, memory.changes[last].copy(), direction)
     assert memory.stored[0] > len(memory.steps)
     assert direction == pytest.approx(memory.steps[last], abs=1e-9)
 
 
 def refined(stack, rng):
     problem = make_problem(scene(rng), SERVICE, USERS, 3)
-    refinement = Refinement(stack_optics(stack), problem, make_alphabet(stack))
+    refinement = Refinement(stack_optics(stack), problem, make_state_table(stack))
     refinement.move_to(rng.integers(4, size=stack.shape))
     refinement.design.start_cold(refinement.design.lagrangian.optics.feed, 0.03)
-    refinement.design.step(math.inf, 1e-3, 30)
+    refinement.design.descend(math.inf, 1e-3, 30)
     return refinement
 
 
@@ -226,6 +226,6 @@ def test_sweeps_gain_and_keep_track_of_the_stack(stack, rng):
     assert refinement.sweep(np.zeros((2, *stack.shape)), math.inf) > 0
     pattern = refinement.pattern()
     assert refinement.design.lagrangian.optics.feed == pytest.approx(np.hstack([pattern.G, pattern.B]))
-    refinement.design.step(math.inf, 1e-3, 30)
+    refinement.design.descend(math.inf, 1e-3, 30)
     assert refinement.design.merit < before - 1
     assert refinement.sweep(np.full((1, *stack.shape), math.inf), 0.0) == 0

@@ -6,13 +6,19 @@ from ...model import Plan, Real
 from ..solution import Stop
 from .problem import served_users
 
+# A constraint is in the way if its multiplier is at least this share of the largest.
+_BLAMED_SHARE = 0.2
+# A reason names no more parties, and no more violations, than this.
+_MOST_NAMED = 3
+
 
 def obstacle(closest: Plan, multipliers: Real, stop: Stop) -> str:
-    """The reason for a hold, given the attempt that came closest and the prices that it ended with."""
+    """The reason for a hold, given the attempt that came closest and the multipliers that it ended with."""
     cause = "within the time budget" if stop is Stop.BUDGET else "for this pattern"
-    names = _out_of_reach(closest) or _dearest(closest, multipliers)
-    violations = "; ".join(closest.certificate.violations[:3])
-    return f"no covert beams found {cause}; in the way: {', '.join(names[:3])}; at the closest, {violations}"
+    names = _out_of_reach(closest) or _in_conflict(closest, multipliers)
+    violations = "; ".join(closest.certificate.violations[:_MOST_NAMED])
+    parties = ", ".join(names[:_MOST_NAMED])
+    return f"no covert beams found {cause}; in the way: {parties}; at the closest, {violations}"
 
 
 def _out_of_reach(plan: Plan) -> list[str]:
@@ -27,12 +33,12 @@ def _out_of_reach(plan: Plan) -> list[str]:
     return [f"user {k + 1}" for k in served_users(band, service) if lost[k]]
 
 
-def _dearest(plan: Plan, multipliers: Real) -> list[str]:
-    """Limits that contradict each other are the ones whose prices keep rising."""
+def _in_conflict(plan: Plan, multipliers: Real) -> list[str]:
+    """Constraints that contradict each other are the ones whose multipliers keep rising."""
     users = served_users(plan.estimate, plan.service)
-    prices = multipliers[: len(multipliers) - plan.estimate.wardens]
+    of_constraints = multipliers[: len(multipliers) - plan.estimate.wardens]
     return [
         f"user {users[i] + 1}" if i < len(users) else f"warden {i - len(users) + 1}"
-        for i in np.argsort(-prices)
-        if not prices[i] < 0.2 * prices.max()
+        for i in np.argsort(-of_constraints)
+        if not of_constraints[i] < _BLAMED_SHARE * of_constraints.max()
     ]

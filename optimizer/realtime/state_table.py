@@ -13,7 +13,7 @@ _DIRECTIONS = np.exp(2j * np.pi * (np.arange(64) + 0.5) / 64)
 
 
 @dataclass(frozen=True)
-class Alphabet:
+class StateTable:
     """responses, states: (L, M, S), the choices of each atom in the order of their phase, and their indices.
 
     centres, radii: (L, M), the circle that stands for the states while the phases are continuous. It is
@@ -42,7 +42,7 @@ class Alphabet:
         return self.stack.pattern(np.take_along_axis(self.states, choices[..., None], axis=2)[..., 0])
 
 
-def make_alphabet(stack: Stack) -> Alphabet | None:
+def make_state_table(stack: Stack) -> StateTable | None:
     """None for continuous phases."""
     if stack.table is None:
         return None
@@ -65,7 +65,7 @@ def make_alphabet(stack: Stack) -> Alphabet | None:
     def each_atom(part: NDArray[Any], dtype: type) -> NDArray[Any]:
         return np.ascontiguousarray(np.repeat(part, stack.shape[1] // table.shape[1], axis=1), dtype)
 
-    return Alphabet(
+    return StateTable(
         stack,
         each_atom(responses, np.complex128),
         each_atom(states, np.intp),

@@ -11,22 +11,37 @@ from ...model import Band, Beams, Complex, Estimate, Pattern, Plan, Real, Servic
 from ..solution import Stop
 from .antennas import AntennaLimits
 from .compiled import now
+from .constraints import SLACK
 from .design import TOLERANCE, Design
+from .diagnosis import obstacle
 from .floodlight import floodlight, with_floodlight
 from .loading import Loading
-from .obstacle import obstacle
 from .problem import mask_rank, served_users
-from .rows import FIRST_PRICE, Rows
+from .rows import FIRST_MULTIPLIER, Rows
 
 _NOBODY = np.empty(0, np.intp)
+# A hold has no constraints, so its beams need few rounds.
 _HOLD_ROUNDS = 6
-_CORRECTIONS = 5
+# The most solves for the multipliers of the antennas' limits to settle.
 _ANTENNA_ROUNDS = 8
 # Every so often R0 is factored anew, which revives a column of the mask that has faded to nothing.
 _REFACTORING_PERIOD = 16
-# The bounds are corrected if the limits' total price is dear and that would gain this much in ln SINR,
-# or if the limits are broken by less than what is hopeless. The corrected bounds keep some caution.
-_DEAR, _WORTH_IT, _HOPELESS, _CAUTION = 1.0, 0.1, 0.4, 0.004
+
+# The bounds are corrected by their distance from the certificate at most this often in one solve.
+_CORRECTIONS = 5
+# A covert plan is corrected if Σλ is at least this, so that its constraints cost much,
+_LEAST_MULTIPLIER_SUM = 1.0
+# and if −Σ λ·g, the gain to first order in ln SINR, is at least this.
+_LEAST_GAIN = 0.1
+# A plan that failed is corrected unless its mean violation Σ λ·g / Σλ is above this.
+_HOPELESS_VIOLATION = 0.4
+
+# Generous costs of a certificate: once, for each n×n eigendecomposition and n², for each pair of
+# targets, and for each product of an entry of A with an antenna.
+_CALL_S = 4e-4
+_DECOMPOSITION_S = 4e-7
+_TARGET_PAIR_S = 1e-5
+_PRODUCT_S = 1e-9
 
 
 class Attempt(NamedTuple):
@@ -38,14 +53,15 @@ class Attempt(NamedTuple):
     descent_s: float
 
 
-class Transmitter:
+class BeamSolver:
     """Keeps what the next solve is likely to need again: the working arrays, and where each row was left.
 
     pause: called between the rows of a band, for a caller that must not be kept from its other duties.
     """
 
     def __init__(self, service: Service, pause: Callable[[], None] = lambda: None) -> None:
-        self._service, self._pause = service, pause
+        self._service = service
+        self._pause = pause
         self._kept: tuple[tuple[object, ...], Rows] | None = None
         self._loading: tuple[Rows, Pattern, Loading] | None = None
         self._left_at: tuple[Design, Beams] | None = None
@@ -83,7 +99,8 @@ class Transmitter:
         u: Complex | None,
     ) -> Attempt:
         band = estimate.through(pattern)
-        users, rank = served_users(band, self._service), mask_rank(band, band.tx.shape[1])
+        users = served_users(band, self._service)
+        rank = mask_rank(band, band.tx.shape[1])
         free = None if u is None else range(len(users) + rank)
         rows = self._rows(self._antennas.seen(band), users, rank, free)
         if band.rows > 1:
@@ -91,7 +108,8 @@ class Transmitter:
 
         design = rows.design
         rows.enter(0)
-        stop = rows.solve(start is not None and self._start(design, start, band, multipliers), deadline, u)
+        warm = start is not None and self._start(design, start, band, multipliers)
+        stop = rows.solve(warm, deadline, u)
         best = last = self._certified(design, estimate, pattern, stop)
         for _ in range(_CORRECTIONS):
             if now() > deadline or not _correct(design, last.plan):
@@ -110,13 +128,15 @@ class Transmitter:
         users = served_users(band, service)
         stop = loading.solve(service.min_rates(band.users)[users], deadline, u, self._pause)
         beams = self._antennas.sent(rows.design.beams(users, band.users, service.max_power_w, rows.points))
-        return self._attempt(Plan(band, band.pattern, beams, service), stop, loading.prices, rows.design)
+        return self._attempt(
+            Plan(band, band.pattern, beams, service), stop, loading.failed_multipliers, rows.design
+        )
 
     def _start(self, design: Design, start: Beams, band: Band, multipliers: Real | None) -> bool:
         """Move the design to `start`, unless it is still there. False if `start` does not fit."""
         self._starts += 1
         if self._left_at == (design, start) and self._starts % _REFACTORING_PERIOD:
-            design.keep()
+            design.bind_kernel()
             return True
         users = served_users(band, self._service)
         w, R0, u = (part[0] for part in start.by_row())
@@ -126,7 +146,7 @@ class Transmitter:
         if multipliers is not None and multipliers.shape == design.multipliers.shape:
             design.multipliers[:] = multipliers
         else:
-            design.set_prices(FIRST_PRICE)
+            design.reset_multipliers(FIRST_MULTIPLIER)
         return True
 
     def _certified(self, design: Design, estimate: Estimate | Band, pattern: Pattern, stop: Stop) -> Attempt:
@@ -138,6 +158,7 @@ class Transmitter:
     def _attempt(self, plan: Plan, stop: Stop, multipliers: Real, design: Design) -> Attempt:
         if plan.covert and not plan.estimate.wardens:
             plan = with_floodlight(plan)
+        # The certificate has the last word on whether the constraints are met.
         overruled = stop is (Stop.INFEASIBLE if plan.covert else Stop.CONVERGED)
         return Attempt(plan, Stop.STALLED if overruled else stop, multipliers.copy(), design.busy_s)
 
@@ -195,18 +216,19 @@ def _correct(design: Design, plan: Plan) -> bool:
 
     Move them by the difference, if solving again promises something.
     """
-    prices = design.multipliers[: len(design.problem.limits)]
-    if plan.covert and sum(prices.tolist()) < _DEAR:
+    multipliers = design.multipliers[: len(design.problem.constraints)]
+    if plan.covert and sum(multipliers.tolist()) < _LEAST_MULTIPLIER_SUM:
         return False
-    violations = violations_of(plan, served_users(plan.estimate, plan.service))[: len(prices)]
-    promising = prices @ violations < (-_WORTH_IT if plan.covert else _HOPELESS * prices.sum())
+    violations = violations_of(plan, served_users(plan.estimate, plan.service))[: len(multipliers)]
+    threshold = -_LEAST_GAIN if plan.covert else _HOPELESS_VIOLATION * multipliers.sum()
+    promising = bool(multipliers @ violations < threshold)
     if promising:
-        design.correct_limits(violations + _CAUTION)
-    return bool(promising)
+        design.correct_constraints(violations + SLACK)
+    return promising
 
 
 def violations_of(plan: Plan, users: NDArray[np.intp]) -> Real:
-    """By how much each served user's limit is broken, and then each warden's, as a logarithm of power."""
+    """g by the certificate: ln(Γ/SINR) for each served user, and then ln(x/ϖ) for each warden."""
     certificate, service = plan.certificate, plan.service
     needed = service.min_sinrs(plan.estimate.users) / (np.expm1(certificate.rate * math.log(2)) + 1e-200)
     return np.log(
@@ -217,10 +239,11 @@ def violations_of(plan: Plan, users: NDArray[np.intp]) -> Real:
 def certification_s(estimate: Estimate | Band, antennas: int) -> float:
     """A generous guess of the time to set up and certify one plan, which is mostly eigendecompositions."""
     decompositions = 4 * (estimate.users + estimate.wardens + 1)
-    per_row_s = 4e-7 * decompositions * antennas**2 + 1e-5 * estimate.wardens**2
+    per_row_s = _DECOMPOSITION_S * decompositions * antennas**2 + _TARGET_PAIR_S * estimate.wardens**2
     if isinstance(estimate, Band):
-        return 4e-4 + estimate.rows * per_row_s
-    return 4e-4 + per_row_s + (0 if estimate.A is None else 1e-9 * estimate.A.size * antennas)
+        return _CALL_S + estimate.rows * per_row_s
+    products = 0 if estimate.A is None else estimate.A.size * antennas
+    return _CALL_S + per_row_s + _PRODUCT_S * products
 
 
 def _fits(w: Complex, R0: Complex, u: Complex, band: Band, users: NDArray[np.intp]) -> bool:
