@@ -72,7 +72,7 @@ class Measuring:
     ) -> Assessment:
         if pattern_id != self._pattern_id:
             self._pattern_id, self._promise = pattern_id, None
-            if self._last is not None and not np.array_equal(self._last[0].states, pattern.states):
+            if self._last is not None and np.any(self._last[0].states != pattern.states):
                 self._foreign = self._last[1]
             self.drift.new_pattern()
         parties, before = parties_of(measured), self.drift.last

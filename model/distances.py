@@ -66,6 +66,7 @@ def in_row(one: Links, f: int, other: Links, g: int, p: int) -> Distance:
 @IN_PLACE.step
 def pooled(one: Links, other: Links, p: int, apart: int | np.intp) -> Distance:
     """The mean over rows that are so far `apart`. One that has faded into noise counts for little."""
+    apart = int(apart)  # callers pass numpy's integer, or numba would compile this once for each value
     pairs, least = len(one.power) - apart, math.inf
     for f in range(pairs):
         least = min(least, _variance(one, f + apart, other, f, p))

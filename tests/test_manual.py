@@ -53,7 +53,7 @@ def test_every_log_event_is_listed_and_no_other():
         for node in ast.walk(ast.parse(path.read_text())):
             match node:
                 case ast.Call(callee, [ast.Constant(str(event)), *_]) if re.search(
-                    r"(\blog|get_logger\(\))\.", ast.unparse(callee)
+                    r"(\blog|_log\(\)|get_logger\(\))\.", ast.unparse(callee)
                 ):
                     logged.add(event)
                 case ast.Dict([ast.Constant("event"), *_], [ast.Constant(str(event)), *_]):
