@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from rich.console import Group, RenderableType
+from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
@@ -13,6 +13,8 @@ from ..wording import counted
 Status = dict[str, Any]
 
 _BARS = "▁▂▃▄▅▆▇█"
+# The width of a pipe or a file, where a folded line would hide from grep.
+_UNFOLDED = 10_000
 
 
 def _text(value: object, style: str = "") -> Text:
@@ -50,7 +52,7 @@ def _wardens(status: Status) -> Table:
         "as measured": [f"{margin:+.5f}" for margin in status.get("measured_dep_margin", ())],
         "exact DEP": [f"{exact:.4f}" for exact in status["dep_exact"]],
         "hidden for": [_brief(seconds) for seconds in status.get("listening_s", ())],
-        "error headroom": [f"×{factor:.2f}" for factor in status["error_headroom"]] or ["-"] * count,
+        "headroom": [f"×{factor:.2f}" for factor in status["error_headroom"]] or ["-"] * count,
         "sensing SINR": [f"{sinr:.1f} dB" for sinr in status["sensing_sinr_db"]],
     }
     shown = {heading: cells for heading, cells in columns.items() if len(cells) == count}
@@ -119,6 +121,15 @@ def _facts(status: Status) -> Iterable[tuple[str, object]]:
     share = status["covert_s"] / status["uptime_s"]
     uptime = f"up {_duration(status['uptime_s'])}, covert {share:.1%} of it"
     yield "daemon", f"isaccd {status['version']}, pid {status['pid']}, {uptime}"
+
+
+def show(view: RenderableType) -> None:
+    """Print it, folded only if it goes to a terminal."""
+    if (console := Console()).is_terminal:
+        console.print(view)
+        return
+    for line in console.render_lines(view, console.options.update(width=_UNFOLDED), pad=False):
+        print("".join(segment.text for segment in line).rstrip(), flush=True)
 
 
 def screen(status: Status) -> RenderableType:

@@ -21,7 +21,7 @@ from .terminal import say
 
 EXAMPLES = """
 isaccd solve examples/estimate.json --out out/
-isaccd solve examples/measurement.json --out out/ --config examples/measured.toml
+isaccd solve measurement.mat --out out/ --config examples/measured.toml
 isaccd solve scenes/*.mat --out out/ --method paper-lc --format mat
 """
 

@@ -46,11 +46,9 @@ def main(args: argparse.Namespace) -> int:
     if args.json:
         print(json.dumps(status))
     else:
-        from rich.console import Console
+        from .screen import screen, show
 
-        from .screen import screen
-
-        Console().print(screen(status))
+        show(screen(status))
     return 0
 
 
@@ -96,7 +94,7 @@ def _watch(config: Path | None) -> None:
     from rich.console import Group
     from rich.live import Live
 
-    from .screen import history, screen
+    from .screen import history, screen, show
 
     samples: deque[Message] = deque(maxlen=_SAMPLES_SHOWN)
     changes: deque[str] = deque(maxlen=_CHANGES_SHOWN)
@@ -110,5 +108,5 @@ def _watch(config: Path | None) -> None:
             if live.console.is_terminal:
                 live.update(view, refresh=True)
             else:
-                live.console.print(view, "")
+                show(Group(view, ""))
             time.sleep(_WATCH_INTERVAL_S)

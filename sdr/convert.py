@@ -1,4 +1,4 @@
-"""Channel estimates of other SDR stacks as the rows of a measurement. See docs/other-stacks.md."""
+"""Channel estimates of other SDR stacks as the rows of a measurement. See docs/sdr.md."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

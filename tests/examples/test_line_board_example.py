@@ -1,0 +1,51 @@
+"""The example driver, found through its entry point as if pip had installed it."""
+
+import os
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+from running import isaccd
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "line_board"
+
+
+@pytest.fixture
+def installed(tmp_path):
+    """An environment with the metadata that the example's own pyproject.toml gives."""
+    project = tomllib.loads((EXAMPLE / "pyproject.toml").read_text())["project"]
+    metadata = tmp_path / "isaccd_line_board-1.0.dist-info"
+    metadata.mkdir()
+    (metadata / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {project['name']}\nVersion: 1.0\n")
+    ((group, entries),) = project["entry-points"].items()
+    lines = [f"[{group}]", *(f"{name} = {target}" for name, target in entries.items())]
+    (metadata / "entry_points.txt").write_text("\n".join(lines))
+    folders = [str(tmp_path), str(EXAMPLE), *filter(None, [os.environ.get("PYTHONPATH")])]
+    return os.environ | {"PYTHONPATH": os.pathsep.join(folders)}
+
+
+def check(folder, options, environment):
+    config = folder / "lab.toml"
+    layer = f'[[layer]]\ndriver = "line-board"\nport = "/dev/null"\noptions = {{ {options} }}\n'
+    config.write_text(f"[surface]\nlayers = 1\natoms = [8, 4]\nphase_bits = 2\n{layer}")
+    return isaccd("check", "--config", config, env=environment)
+
+
+def test_it_passes_the_contract(installed):
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", EXAMPLE]
+    done = subprocess.run(command, capture_output=True, text=True, env=installed, check=False)
+    assert done.returncode == 0 and " passed" in done.stdout, done.stdout
+
+
+def test_its_own_keys_are_read_and_checked(tmp_path, installed):
+    good = check(tmp_path, "address = 3", installed)
+    assert good.returncode == 0 and "address = 3" in good.stdout, good.stderr
+    misspelt = check(tmp_path, "adress = 3", installed)
+    assert misspelt.returncode == 2 and "adress" in misspelt.stderr and "address" in misspelt.stderr
+
+
+def test_a_driver_that_is_not_installed_is_named(tmp_path):
+    refused = check(tmp_path, "address = 3", os.environ)
+    assert refused.returncode == 2 and "line-board" in refused.stderr and "native" in refused.stderr
