@@ -12,6 +12,7 @@ from enum import Enum, StrEnum, auto
 
 from ..drivers.layers.events import Confirmed, Connected, LayerEvent, Lost, Staged
 from ..model import Pattern, Plan
+from ..wording import counted
 
 
 class Cause(StrEnum):
@@ -52,8 +53,9 @@ def too_few_wardens(wardens: int, min_wardens: int) -> Hold | None:
     """A warden that the radar has missed must not lift its own constraint."""
     if wardens >= min_wardens:
         return None
-    counted = "1 warden" if wardens == 1 else f"{wardens} wardens"
-    return Hold(Cause.WARDENS, f"the estimate has {counted}, under min_wardens = {min_wardens}")
+    return Hold(
+        Cause.WARDENS, f"the estimate has {counted(wardens, 'warden')}, under min_wardens = {min_wardens}"
+    )
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,8 @@ class Drift:
         self._outlook = Outlook(False, "", math.inf, np.zeros((0, 0)), 1.0, "", 0.0, 0.0)
         self._widening = 1.0
         self._failed = self._unanswered = False
-        self._pace, self._paced_at = 0.0, math.inf
+        self._pace = 0.0
+        self._paced_at = math.inf
 
     @property
     def last(self) -> Parties | None:

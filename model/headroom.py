@@ -12,6 +12,8 @@ from .worst_rows import worst_cases
 
 MAX_HEADROOM = 100.0
 _SAMPLED_ROWS = 4
+# Each halves the logarithm of the interval, which after these is 0.06% wide.
+_BISECTIONS = 13
 
 
 def error_headroom(plan: Plan) -> Real:
@@ -33,7 +35,7 @@ def error_headroom(plan: Plan) -> Real:
 
     high = np.full(plan.band.wardens, MAX_HEADROOM)
     low = np.where(hidden(high), high, 1.0)
-    for _ in range(13):
+    for _ in range(_BISECTIONS):
         middle = np.sqrt(low * high)
         safe = hidden(middle)
         low, high = np.where(safe, middle, low), np.where(safe, high, middle)

@@ -47,7 +47,7 @@ def audit(recording: Recording) -> Audit:
     for item in recording:
         record = item.record
         if record["type"] == "estimate" and record["time"] != counted:  # a new file repeats the last one
-            found.estimates = found.estimates + 1
+            found.estimates += 1
             counted = record["time"]
             found.misses += record.get("missed", False)
             found.least_measured_dep_margin = _least(
