@@ -163,7 +163,8 @@ def try_file(file: str, target: dict[str, Any], function: str | None) -> Counter
     sound, cpu_s = passes(path, tree, tests)
     if not sound:
         sys.exit(f"the tests of {file} fail with no change to it")
-    every = list(mutants(tree))
+    unguarded = tuple(f"{name}:" for name in target.get("unguarded", ()))
+    every = [mutant for mutant in mutants(tree) if not mutant.name.startswith(unguarded)]
     counts: Counter[str] = Counter()
     for mutant in every:
         if function is not None and not mutant.name.startswith(f"{function}:"):
