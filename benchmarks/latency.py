@@ -1,6 +1,6 @@
 """The running daemon as its radio sees it: estimate to plan, handovers, memory, start and stop.
 
-    python benchmarks/latency.py [latencies] [walkers] [handover] [starts] [--traced scenes.npz]
+    python benchmarks/latency.py [latencies] [profile] [walkers] [handover] [starts] [--traced scenes.npz]
 
 docs/performance.md gives the results. Run nothing else meanwhile.
 """
@@ -11,20 +11,26 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
-from measured import ONE_SUBCARRIER, add_scene_options, moving, scenes_of, servable
+from measured import ONE_SUBCARRIER, add_scene_options, moving, rehearsals, scenes_of, servable
 from parts import add_parts
 from stopwatch import Arrays, Stopwatch, Timing
 
 from isaccd.daemon.config import Config
+from isaccd.daemon.measuring import Measuring
+from isaccd.daemon.planner import Planner
+from isaccd.model import plan
+from isaccd.optimizer.realtime.design import Design
+from isaccd.simulation import rehearsal
 from isaccd.simulation.demo.bench import BareBench, Bench
 from isaccd.simulation.multipath import make_multipath_world
 from isaccd.simulation.multiport import flawed_stack
@@ -161,6 +167,35 @@ def latencies(args: argparse.Namespace) -> None:
         )
 
 
+def profile(args: argparse.Namespace) -> None:
+    """Where the loop's processor time goes for one measured row at 1 kHz and 0.25 m/s, in the median."""
+    parts = {
+        "checking the fields": (rehearsal, "measured_from_fields"),
+        "judging the last plan, speeds, the forecast and the radii": (Measuring, "assess"),
+        "new beams in all": (Planner, "serve"),
+        "of which the descent": (Design, "run"),
+        "of which the certificate": (plan, "certify"),
+    }
+    spans_s: dict[str, list[float]] = {name: [] for name in parts}
+
+    def timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any, **options: Any) -> Any:
+            began = time.thread_time()
+            result = function(*arguments, **options)
+            spans_s[name].append(time.thread_time() - began)
+            return result
+
+        return call
+
+    _, run = next(rehearsals(scenes_of(args), ONE_SUBCARRIER, 1000, 100, 0.25))
+    with ExitStack() as patches:
+        for name, (owner, attribute) in parts.items():
+            patches.enter_context(patch.object(owner, attribute, timed(name, getattr(owner, attribute))))
+        run.run(4)
+    for name, spans in spans_s.items():
+        print(f"{name}: {1e6 * np.median(spans):.0f} µs")
+
+
 def walkers(args: argparse.Namespace) -> None:
     """One row, 1 m/s, 1 kHz, on a simulated clock that charges the loop's processor time; from 2 to 8 s."""
     moving(
@@ -176,8 +211,8 @@ def handover(args: argparse.Namespace) -> None:
     """How long covert streams are off for a handover, at 115200 baud and with 1 ms of settling."""
     changes: list[tuple[float, str]] = []
 
-    def note(plan: dict[str, Any], received_at: float) -> None:
-        cause = plan["reason"].partition(":")[0]
+    def note(fields: dict[str, Any], received_at: float) -> None:
+        cause = fields["reason"].partition(":")[0]
         if not changes or changes[-1][1] != cause:
             changes.append((received_at, cause))
 
@@ -210,7 +245,7 @@ def starts(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (latencies, walkers, handover, starts)}
+    parts = {part.__name__: part for part in (latencies, profile, walkers, handover, starts)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add_parts(parser, parts)
     parser.add_argument("--seconds", type=float, default=15.0, help="for each measurement (default: 15)")

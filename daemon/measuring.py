@@ -85,7 +85,7 @@ class Measuring:
             review = hindsight(promise[0], *_as_measured(parties, pattern, tracked))
             missed = review is not None and bool(review.miss) and at < promise[1]
         if missed:
-            self.drift.missed()
+            self.drift.missed(parties)
 
         outlook = self.drift.follow(parties, at, setup.config.lease_s)
         too_fast = self._advice(outlook) if outlook.drift > _TELLING_DRIFT else ""

@@ -29,6 +29,8 @@ _NOTICEABLE = 0.003
 _NEW_PATTERN = 3.0
 _WIDENING_PER_MISS = 1.5
 _MOST_WIDENING = 5.0
+# No plan could bear a ball that holds a jump by this share of the norm.
+_JUMP = 0.5
 # A gap of this many intervals between two measurements means that one was passed over.
 _PASSED_OVER = 1.5
 # Two readings of one time stamp can differ by this much once they are on our clock.
@@ -123,9 +125,20 @@ class Drift:
         self._latencies.append(latency_s - failed_s)
         self.latency_s = _upper_quartile(self._latencies)
 
-    def missed(self) -> None:
-        """A plan broke its promise on the next measurement."""
-        self._widening = min(self._widening * _WIDENING_PER_MISS, _MOST_WIDENING)
+    def missed(self, parties: Parties) -> None:
+        """A plan broke its promise on this measurement. Call it before `follow`.
+
+        Misses add up, but not those of jumps: wider balls would prevent none, and only delay service.
+        """
+        before = self.last
+        if (
+            before is not None
+            and _shape_of(before) == _shape_of(parties)
+            and max(_changes(parties, before), default=0.0) > _JUMP
+        ):
+            self._widening = max(self._widening, _WIDENING_PER_MISS)
+        else:
+            self._widening = min(self._widening * _WIDENING_PER_MISS, _MOST_WIDENING)
 
     def follow(self, parties: Parties, at: float, lease_s: float) -> Outlook:
         """Take in the measurement that began at this time."""
@@ -206,20 +219,17 @@ class Drift:
 
     def _sudden_change(self, parties: Parties, at: float) -> str:
         links = parties.links
-        if (shape := (len(links.power), parties.layout)) != self._shape:
+        if (shape := _shape_of(parties)) != self._shape:
             self._shape = shape
             self._expected = [0.0] * len(links.norm)
             return "the parties or the rows have changed" if self._history else ""
         if not self._history or self._expected is None:
             return ""
         before_at, before = self._history[-1]
-        changes = change_between(links, before.links, BEYOND_DOUBT) / np.maximum(
-            links.norm, before.links.norm
-        )
         unforeseen = (
             (change, name)
             for change, speed, name in zip(
-                changes.tolist(), self._expected, parties.layout.promised, strict=False
+                _changes(parties, before), self._expected, parties.layout.promised, strict=False
             )
             if change > max(_SUDDEN * speed * (at - before_at), _NOTICEABLE)
         )
@@ -235,6 +245,16 @@ class Drift:
         while furthest < len(history) - 1 and history[-1][0] - history[-1 - furthest][0] < life_s:
             furthest += 1
         return sorted({1, round(math.sqrt(furthest)), furthest})
+
+
+def _shape_of(parties: Parties) -> tuple[int, Layout]:
+    return len(parties.links.power), parties.layout
+
+
+def _changes(now: Parties, before: Parties) -> list[float]:
+    """By what share of its norm each channel that a promise rests on has surely changed."""
+    distances = change_between(now.links, before.links, BEYOND_DOUBT)
+    return (distances / np.maximum(now.links.norm, before.links.norm)).tolist()[: len(now.layout.promised)]
 
 
 def _upper_quartile(values: deque[float]) -> float:

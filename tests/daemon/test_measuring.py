@@ -9,6 +9,7 @@ from measured_scene import STREET, Watcher, true_pattern, true_stack
 from isaccd.daemon.safety import Cause
 from isaccd.model import Service
 from isaccd.model.balls import snapshot_band
+from isaccd.model.drift import Drift
 from isaccd.model.links import parties_of
 from isaccd.model.measured import make_measured
 from isaccd.optimizer.methods import solve_measured
@@ -114,6 +115,18 @@ def test_a_broken_promise_is_a_miss_that_widens_the_radii():
     assert not kept.missed and kept.hindsight.dep_margin.min() > 0 and kept.outlook.widening == 1
     assert broken.missed and broken.hindsight.miss.startswith("warden 1 had a DEP of")
     assert broken.outlook.widening == 1.5 and "warden 1 has suddenly changed" in broken.hold.detail
+
+
+@pytest.mark.parametrize(("turn_rad", "widening"), [(0.2, 1.5**3), (2.0, 1.5)])
+def test_misses_add_up_unless_they_are_jumps_that_no_ball_could_hold(turn_rad, widening):
+    fields, drift = measure(), Drift()
+    for step in range(4):
+        chains = np.exp(1j * step * turn_rad * (np.arange(6) % 2))
+        parties = parties_of(make_measured(**fields | {"users": fields["users"] * chains}))
+        if step:
+            drift.missed(parties)
+        outlook = drift.follow(parties, 0.001 * step, 0.1)
+    assert outlook.widening == pytest.approx(widening, rel=0.05)  # it fades a little meanwhile
 
 
 def test_numbers_that_stay_the_same_under_a_new_pattern_get_a_hold():
