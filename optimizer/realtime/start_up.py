@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
-from ...model import Beams, Estimate, Geometry, Plan, Service, ideal_stack, kernel_cache
+from ...model import Beams, Estimate, Geometry, Plan, Service, Stack, ideal_stack, kernel_cache
 from ...model.balls import balls_around
 from ...model.distances import change_between
 from ...model.forecast import forecast
@@ -66,9 +66,7 @@ def warm_up(
 
     `compiling` is called before a slow first time. Returns False as soon as `stopping()` is true.
     """
-    missing = [
-        part for part in (_run_descent, _run_the_rest) if not _runs(part, refuse_to_compile=lambda: True)
-    ]
+    missing = [part for part in (_run_solver, _run_model) if not _runs(part, refuse_to_compile=lambda: True)]
     if missing:
         compiling()
         if not kernel_cache.troubles:  # or the children could hand nothing back
@@ -101,21 +99,25 @@ def _run_in_children(parts: list[Callable[[], None]], stopping: Callable[[], boo
                     child.wait(_POLL_S)
 
 
-def _run_descent() -> None:
-    """The largest kernel, and as many others as even out the two children's times."""
-    refinement, estimate = _example()
+def _run_solver() -> None:
+    """The solver's kernels take about as long to compile as the model's, so each has a child."""
+    stack, estimate = _example()
+    table = make_state_table(stack)
+    assert table is not None
+    refinement = Refinement(stack_optics(stack), make_problem(estimate, Service(), np.arange(1), 1), table)
+    refinement.move_to(refinement.choices)
     refinement.design.descend(0.0, 1.0, 0)
     refinement.design.beams(np.arange(1), 1, 1.0)
+    refinement.sweep(np.empty((0, *refinement.choices.shape)), 0.0)
     rows = Rows(estimate.through(refinement.pattern()), Service(), np.arange(1), 1, None)
     rows.enter(0)
     work_on(make_queue(rows, np.arange(0), np.zeros((1, 1))), rows.design, 0.0, 0.0)
 
 
-def _run_the_rest() -> None:
-    refinement, estimate = _example()
-    refinement.sweep(np.empty((0, *refinement.choices.shape)), 0.0)
+def _run_model() -> None:
+    stack, estimate = _example()
     beam = np.ones((1, 2), complex)
-    Plan(estimate, refinement.pattern(), Beams(beam, beam.T @ beam, beam), Service())
+    Plan(estimate, stack.pattern(np.zeros(stack.shape, int)), Beams(beam, beam.T @ beam, beam), Service())
     _run_measured()
 
 
@@ -127,11 +129,6 @@ def _run_measured() -> None:
     balls_around(links, 0.9, 1.0, speeds.absolute)
 
 
-def _example() -> tuple[Refinement, Estimate]:
+def _example() -> tuple[Stack, Estimate]:
     geometry = Geometry(layers=2, atoms=(2, 2), tx_antennas=2, rx_antennas=2)
-    stack, estimate = ideal_stack(geometry, phase_bits=1), random_scene(geometry, seed=0, users=1, targets=1)
-    problem, table = make_problem(estimate, Service(), np.arange(1), 1), make_state_table(stack)
-    assert table is not None
-    refinement = Refinement(stack_optics(stack), problem, table)
-    refinement.move_to(refinement.choices)
-    return refinement, estimate
+    return ideal_stack(geometry, phase_bits=1), random_scene(geometry, seed=0, users=1, targets=1)
