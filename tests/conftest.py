@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -6,6 +7,10 @@ from hypothesis import HealthCheck, Phase, settings
 
 # Threaded BLAS on small matrices beside a busy process is slower by orders of magnitude.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# A script's background job ignores Ctrl-C, and so would the commands that the tests end with it.
+if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "seeded",
