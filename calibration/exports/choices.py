@@ -13,6 +13,7 @@ class Choices:
     units: for "phase", "gain" and "frequency", the unit of columns that name none.
     where: for a variable or a column, the one value to keep.
     radix: of control values or codes.
+    hyphen: "minus" or "separator", for what stands before the number in a name such as bias-3.
     """
 
     carrier_hz: float
@@ -24,3 +25,4 @@ class Choices:
     units: Mapping[str, str | None] = field(default_factory=dict)
     where: Mapping[str, str] = field(default_factory=dict)
     radix: int | None = None
+    hyphen: str | None = None

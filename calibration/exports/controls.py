@@ -1,5 +1,6 @@
 """Finding what a table's traces were swept over: the control, and the layer, the atom and the code."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
@@ -13,21 +14,25 @@ from .choices import Choices
 from .headings import CONTROL_ROLES, heading, is_called
 from .labels import Label, label_values, variable_label
 from .names import controls_in_names, places_in_name
-from .traces import NO_COLUMN, Layout, Trace, listed
+from .traces import NO_COLUMN, Layout, Trace, listed, stop_or_warn
 
 # For one trace: a value for each row, or a single one for all.
 Keys = dict[str, Real]
 
 _MAX_COUNT = 1e6
+# f, f0, f_c, fres, frq, Frequenz, fréquence: a frequency perhaps, but F may be farads and fc a chamfer.
+_may_be_frequency = re.compile(r"(?i)\$?f(?:_?(?:\d|c|r|res)|r[eé]?[qck]\w*)?(?![^\W_])").match
 
 
 def trace_keys(traces: Sequence[Trace], choices: Choices, account: Account, with_control: bool) -> list[Keys]:
     """The control, code, layer and atom of each trace."""
+    names = _control_names(traces, choices) if with_control else [None] * len(traces)
+    for trace, name in zip(traces, names, strict=True):
+        _doubt_missing_frequency(trace, name, choices, account)
     if not with_control:
         return [
             dict.fromkeys(("control", "code", "layer", "atom"), np.array(NOT_GIVEN, float)) for _ in traces
         ]
-    names = _control_names(traces, choices)
     _check_gain_is_absent(traces, names, choices)
     columns = {
         role: [_column_for(role, trace, name) for trace, name in zip(traces, names, strict=True)]
@@ -140,6 +145,37 @@ def _evident(trace: Trace, varying: set[str | None]) -> str | None:
         if names:
             return names[0]
     return next((name for name in trace.layout.variables if role_of(name, trace) in CONTROL_ROLES), None)
+
+
+def _doubt_missing_frequency(trace: Trace, control: str | None, choices: Choices, account: Account) -> None:
+    """A trace with no frequency is taken to be at the carrier, unless a variable could be its frequency."""
+    if trace.layout.frequencies or trace.heading.frequency_hz or "frequency" in choices.columns:
+        return
+    for name in _names(trace):
+        is_fixed = any(is_called(name, fixed) for fixed in choices.where)
+        if is_fixed or role_of(name, trace) or heading(name).unit:
+            continue
+        column = trace.layout.variables.get(name)
+        first_value = trace.variables[name] if column is None else trace.sheet.cell(column, 0)
+        if not re.fullmatch(r"(?i)[\d.,]+(?:e[-+]?\d+)? ?(?:[kmgt]?hz)?", first_value):
+            continue
+        if column is None:
+            if_frequency = f"--where {name}=VALUE to keep the carrier's"
+        else:
+            if_frequency = f"--frequency {column + 1}"
+        if name == control and "control" not in choices.columns:
+            raise InputError(
+                f"{trace.sheet.path}: is {name[:60]!r} the control or the frequency? "
+                f"Give --control {name[:60]!r}, or else {if_frequency}"
+            )
+        if name != control and _may_be_frequency(name):
+            stop_or_warn(
+                trace,
+                f"is {name[:60]!r} the frequency?",
+                "It was left unread, and the values were taken to be at the carrier.",
+                f"Give {if_frequency} if it is, and --frequency {NO_COLUMN} if not",
+                account,
+            )
 
 
 def _check_gain_is_absent(traces: Sequence[Trace], controls: Sequence[str | None], choices: Choices) -> None:

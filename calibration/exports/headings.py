@@ -34,7 +34,7 @@ _UNIT_WORDS = {
 # Quantities that have a magnitude, a phase or a real part too, and are not the cell's response.
 _OTHER_QUANTITY = re.compile(
     r"(?i)ohm|ω|siemens|impedance|admittance|ref\. ?imp|swr|permittivity|permeability|db10"
-    r"|delay(?!.{0,3}(?:deg|°|rad))|\(y\)"
+    r"|delay(?!.{0,3}(?:deg|°|rad))|\(y\)|(?-i:[(\[/ _][mμu]S\b)"
     r"|(?<![a-z])(?:z|[zy](?:in|ref|[sto])|y ?\(?\d|eps|epsilon|error|err|std|stdev|uncertainty)(?![a-z])"
 )
 # Scales that look like an amplitude or like radians, and are neither.
@@ -86,6 +86,11 @@ class Heading:
         return (
             self.role == "gain" and bool(self.reflects) and not {"return", "rl"}.isdisjoint(_words(self.text))
         )
+
+    @property
+    def may_be_admittance(self) -> bool:
+        """Y_re is part of an admittance, or of whatever a plot had on its Y axis."""
+        return "y" in _words(_VARIABLE.sub(" ", self.text)) and not self.entry
 
     @property
     def is_hexadecimal(self) -> bool:

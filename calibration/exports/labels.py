@@ -71,7 +71,15 @@ def _evident_radix(labels: Mapping[Label, str], account: Account, topic: str) ->
             prefix in text for text in texts
         ):
             return radix
-    if any(label.unit for label in labels) or not all(re.fullmatch("[01]+", text) for text in texts):
+    if any(label.unit for label in labels):
+        return 10
+    with_exponent = [label.text for label in labels if re.fullmatch(r"\d+[eE]\d+", label.text)]
+    if with_exponent and all(re.fullmatch(r"\d+(?:e\d+)?", text) for text in texts):
+        account.warn(
+            f"are {topic} values like {with_exponent[0]} hexadecimal, or decimal with an exponent? "
+            "They were taken as decimal; say so with --radix 16 or --radix 10"
+        )
+    if not all(re.fullmatch("[01]+", text) for text in texts):
         return 10
     values = {int(text, 2) for text in texts}
     padded = any(len(text) > 1 and text[0] == "0" for text in texts)

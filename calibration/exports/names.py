@@ -10,11 +10,16 @@ from .choices import Choices
 from .labels import SWITCH, UNIT, Label, label_values
 
 _PLACE = re.compile(r"(?i)(layer|atom)[-_ ]?(\d{1,6})")
-_SIGN = r"-|−|minus_?|neg_?|(?<![a-uw-z])[mn]"
+_SIGN = r"-|–|−|minus_?|neg_?|(?<![a-uw-z])[mn]"
 _PREFIXED = r"0x[0-9a-f]+|0b[01]+(?![0-9a-z])"
 _NUMBER = re.compile(rf"(?i)(?P<sign>{_SIGN})?(?P<digits>{_PREFIXED}|\d+(?:[.,p]\d+)?)")
 _NUMBER_WITH_UNDERSCORE = re.compile(rf"(?i)(?P<sign>{_SIGN})?(?P<digits>\d+(?:[.,p_]\d+)?)")
+_NUMBER_WITH_EXPONENT = re.compile(rf"(?i)(?P<sign>{_SIGN})?(?P<digits>\d+(?:e\d+|[.,p]\d+)?)")
 _HEXADECIMAL = re.compile(r"(?i)(?P<sign>)(?<![0-9a-z])(?P<digits>(?:0x)?[0-9a-f]+)h?(?![0-9a-z])")
+# 1E0 or 3F. A word that begins with a letter, such as C1 or dac7, is taken for a name and a number.
+_WORD_LIKE_HEXADECIMAL = re.compile(
+    r"(?i)(?<![0-9a-z.,])(?!0b[01]+(?![0-9a-z]))\d+[a-f][0-9a-f]*(?![0-9a-z])"
+)
 _UNIT_AFTER = re.compile(rf"[_ ]?({UNIT})(?![a-zA-Z])")
 _SWITCH_WORD = re.compile(rf"(?:(?<![a-zA-Z])|(?<=[a-z])(?=O)|(?<=[A-Z])(?=o))(?:{SWITCH})+(?![a-z])")
 # What may stand around the number, which is written {}, and the doubt that it raises.
@@ -48,7 +53,7 @@ def controls_in_names(paths: Sequence[Path], choices: Choices, account: Account)
         ]
         account.note("control", f"{texts[-1]} in the name {names[-1]}, and so on, by --control-pattern")
     else:
-        texts = _varying_part(paths, [_PLACE.sub("_", name) for name in names], choices.radix, account)
+        texts = _varying_part(paths, [_PLACE.sub("_", name) for name in names], choices, account)
     labels = {
         Label(text): f"{path}: the control in its name" for text, path in zip(texts, paths, strict=True)
     }
@@ -71,8 +76,8 @@ def _with_point(digits: str) -> str:
     return re.sub(r"(?i)(?<=\d)[,p_v](?=\d)", ".", digits)
 
 
-def _varying_part(paths: Sequence[Path], names: list[str], radix: int | None, account: Account) -> list[str]:
-    found = _numbers(names, radix, account)
+def _varying_part(paths: Sequence[Path], names: list[str], choices: Choices, account: Account) -> list[str]:
+    found = _numbers(names, choices.radix, account)
     columns = list(zip(*found, strict=False))
     varying = [column for column in columns if len({number[0].lower() for number in column}) > 1]
 
@@ -92,11 +97,15 @@ def _varying_part(paths: Sequence[Path], names: list[str], radix: int | None, ac
                 "Otherwise see --control-pattern, --control and --radix"
             )
     if len(varying) > 1 or len(set(map(len, found))) > 1:
+        may_be_hexadecimal = choices.radix is None and any(map(_WORD_LIKE_HEXADECIMAL.search, names))
+        advice = _PATTERN_ADVICE + (", or give --radix 16 if it is hexadecimal" if may_be_hexadecimal else "")
         longest = max(paths, key=lambda path: len(path.name)).name
-        raise InputError(f"which number in names like {longest} is the control value? {_PATTERN_ADVICE}")
+        raise InputError(f"which number in names like {longest} is the control value? {advice}")
     numbers = (varying or columns)[-1]
-    signs = _signs(numbers, account)
-    units = _units(numbers, radix)
+    signs = _signs(numbers, choices.hyphen, account)
+    units = _units(numbers, choices.radix)
+    if choices.radix is None:
+        _doubt_hexadecimal(numbers, account)
 
     last = numbers[-1]
     template = (
@@ -104,7 +113,7 @@ def _varying_part(paths: Sequence[Path], names: list[str], radix: int | None, ac
     )
     account.note("control", f"the number in names like {template}")
     for surroundings, doubt in _DOUBTS.items():
-        if re.search(surroundings, template.lower()) and not (radix and "--radix" in doubt):
+        if re.search(surroundings, template.lower()) and not (choices.radix and "--radix" in doubt):
             account.warn(f"the number in names like {template} {doubt}")
     return [
         sign + _with_point(number["digits"]) + unit
@@ -114,7 +123,8 @@ def _varying_part(paths: Sequence[Path], names: list[str], radix: int | None, ac
 
 def _numbers(names: list[str], radix: int | None, account: Account) -> list[Numbers]:
     """The numbers in each name."""
-    found: list[Numbers] = [list((_HEXADECIMAL if radix == 16 else _NUMBER).finditer(name)) for name in names]
+    pattern = {16: _HEXADECIMAL, 10: _NUMBER_WITH_EXPONENT, 2: _NUMBER, None: _NUMBER}[radix]
+    found: list[Numbers] = [list(pattern.finditer(name)) for name in names]
     if radix == 16 or len(set(map(len, found))) == 1:
         return found
     # V2_5 beside V5 has an underscore for a point. But V2_1 and V2_2 may be further sweeps of V2.
@@ -126,28 +136,64 @@ def _numbers(names: list[str], radix: int | None, account: Account) -> list[Numb
     return joined
 
 
-def _signs(numbers: Numbers, account: Account) -> list[str]:
-    """A minus or nothing for each. What stands before every number may be no sign at all."""
-    marks = [(number["sign"] or "").lower() for number in numbers]
-    before = [number.string[: number.start()] for number in numbers]
-    name = numbers[-1].string
-    has_zero = any(not re.search("[1-9]", number["digits"]) for number in numbers)
-    in_volts = before[-1][-1:] in ("v", "V") or re.match("(?i)m?v", name[numbers[-1].end() :])
+def _doubt_hexadecimal(numbers: Numbers, account: Account) -> None:
+    """For a number that is only part of a word of hexadecimal digits."""
+    warning = None
+    for number in numbers:
+        for word in _WORD_LIKE_HEXADECIMAL.finditer(number.string):
+            is_within = word.start() <= number.start("digits") < word.end()
+            if not is_within or _UNIT_AFTER.match(number.string, number.end()):
+                continue
+            question = f"is {word[0]} in the name {number.string} hexadecimal?"
+            advice = "Say so with --radix 16 or --radix 10"
+            # Whether 2E3 is 739 or 2000, it is neither 2 nor 3. But 2E0 may well be 2.
+            if re.fullmatch(r"(?i)\d+e0*[1-9]\d*", word[0]):
+                raise InputError(f"{question} Or has it an exponent? {advice}")
+            warning = f"{question} Only its {number['digits']} was read, as decimal. {advice}"
+    if warning:
+        account.warn(warning)
 
-    # In cell-1, cell-2 and so on the hyphen only separates, and cell--1 has a sign as well.
-    if set(marks) == {"-"} and any(text[-1:].isalnum() for text in before):
-        if in_volts and not has_zero and not any(text.endswith("-") for text in before):
+
+def _hyphen_signs(numbers: Numbers, hyphen: str | None, account: Account) -> list[str]:
+    """Where every number follows a hyphen, which may be its sign or only separate it from a word."""
+    before = [number.string[: number.start()] for number in numbers]
+    second_hyphens = ["-" if text.endswith("-") else "" for text in before]
+    if len(set(second_hyphens)) > 1:  # cell--1 beside cell-1
+        return second_hyphens
+    if hyphen is None:
+        hyphen = "separator" if any(text[-1:].isalnum() for text in before) else "minus"
+        if hyphen == "separator" and _has_zero(numbers):
+            account.note("control", "the hyphen is no sign, since 0 has one too")
+        else:
             account.warn(
-                f"the hyphen in names like {name} was taken for no sign; if it is one, give "
-                "--control-pattern '(-[0-9.]+)'"
+                f"the hyphen in names like {numbers[-1].string} was taken for "
+                f"{'a minus sign' if hyphen == 'minus' else 'no sign'}; "
+                "say which it is with --hyphen minus or --hyphen separator"
             )
-        return ["-" if text.endswith("-") else "" for text in before]
+    return ["-" if hyphen == "minus" else ""] * len(numbers)
+
+
+def _has_zero(numbers: Numbers) -> bool:
+    return any(not re.search("[1-9]", number["digits"]) for number in numbers)
+
+
+def _signs(numbers: Numbers, hyphen: str | None, account: Account) -> list[str]:
+    """A minus or nothing for each. What stands before every number may be no sign at all."""
+    marks = [(number["sign"] or "").lower().replace("–", "-") for number in numbers]
+    if set(marks) == {"-"}:
+        return _hyphen_signs(numbers, hyphen, account)
+    if hyphen == "separator":
+        marks = ["" if mark == "-" else mark for mark in marks]
     if set(marks) != {"n", ""}:  # n is a sign only beside numbers with none, and as the only one
         marks = ["" if mark == "n" else mark for mark in marks]
     if set(marks) == {"m"}:
-        question = f"is the m in names like {name} a minus sign?"
+        last = numbers[-1]
+        in_volts = last.string.endswith(("v", "V"), 0, last.start()) or re.match(
+            "(?i)m?v", last.string[last.end() :]
+        )
+        question = f"is the m in names like {last.string} a minus sign?"
         advice = "Give --control-pattern '([mM][0-9.]+)' if it is, and '[mM]([0-9.]+)' if not"
-        if has_zero or (numbers[-1]["sign"] == "M" and not in_volts):
+        if _has_zero(numbers) or (last["sign"] == "M" and not in_volts):
             raise InputError(f"{question} {advice}")
         account.warn(f"{question} It was taken for one. {advice}")
     for letter in sorted({"m", "n"} & set(marks)):

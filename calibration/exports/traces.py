@@ -9,7 +9,7 @@ from ...drivers.text import naming
 from ...model import InputError
 from ..account import Account
 from .choices import Choices
-from .headings import RESPONSE_ROLES, Heading, entry_named, heading, is_called
+from .headings import CONTROL_ROLES, RESPONSE_ROLES, Heading, entry_named, heading, is_called
 from .sheet import Sheet
 
 NO_COLUMN = "none"
@@ -58,6 +58,17 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(shown + ["…"] * (len(names) > _MAX_LISTED))
 
 
+def stop_or_warn(trace: Trace, question: str, assumption: str, advice: str, account: Account) -> None:
+    """For a heading with two readings.
+
+    A table with a column named as the control is the documented plain form, which scripts rely on, so it is
+    read with a warning. Any other stops.
+    """
+    if not any(each.role in CONTROL_ROLES for each in trace.layout.headings):
+        raise InputError(f"{trace.sheet.path}: {question} {advice}")
+    account.warn(f"{trace.sheet.path}: {question} {assumption} {advice}")
+
+
 def find_traces(sheets: Sequence[Sheet], choices: Choices, account: Account) -> list[Trace]:
     """The traces of the wanted S-parameter. Sheets that hold only others are left out."""
     headings = [_headings(sheet, choices) for sheet in sheets]
@@ -81,6 +92,7 @@ def find_traces(sheets: Sequence[Sheet], choices: Choices, account: Account) -> 
         if choices.parameter and not entries[sheet.path] and not choices.columns.keys() & RESPONSE_ROLES:
             account.warn(f"the headings name no S-parameter; check that the files hold {choices.parameter}")
         _check_one_path(found, entries[sheet.path] or entry_named(choices.parameter or ""), account)
+        _doubt_admittance(found, choices, account)
         traces += found
     if not traces:
         raise InputError(f"{sheets[0].path}: it has no phase; give its column with --phase")
@@ -171,6 +183,21 @@ def _without_role(each: Heading) -> Heading:
     """A column that is not what it looked like. A mere angle may still be a variable."""
     is_angle = each.role == "phase" and each.is_weak
     return replace(each, role=None if is_angle else "other", unit=None, entry=None)
+
+
+def _doubt_admittance(traces: Sequence[Trace], choices: Choices, account: Account) -> None:
+    if any(trace.heading.unit == "db" for trace in traces):
+        return
+    doubtful = [t for t in traces if t.heading.may_be_admittance and t.heading.role not in choices.columns]
+    if doubtful:
+        options = " ".join(f"--{trace.heading.role} {trace.column + 1}" for trace in doubtful[:2])
+        stop_or_warn(
+            doubtful[0],
+            f"is {doubtful[0].heading.text[:60]!r} part of an admittance, or of the cell's response?",
+            "It was taken for the response.",
+            f"Give {options} if it is the response, and otherwise export S-parameters",
+            account,
+        )
 
 
 def _check_one_path(traces: Sequence[Trace], entry: str, account: Account) -> None:

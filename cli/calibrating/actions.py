@@ -40,6 +40,7 @@ def cells(args: Namespace) -> None:
         units={"phase": args.phase_unit, "gain": args.gain_unit, "frequency": args.frequency_unit},
         where=dict(args.where),
         radix=args.radix,
+        hyphen=args.hyphen,
     )
     account = Account()
     try:

@@ -98,7 +98,7 @@ def test_a_reference_and_a_background_are_taken_out(tmp_path):
         (["run7_V1", "run8_V2", "run9_V4"], "V([0-9.]+)", [1, 2, 4]),
     ],
 )
-@pytest.mark.filterwarnings("ignore:are control values like 10 binary")
+@pytest.mark.filterwarnings("ignore:are control values like 10 binary", "ignore:the hyphen .* a minus sign")
 def test_the_control_value_comes_from_the_name(tmp_path, names, pattern, controls):
     paths = [
         path.rename(tmp_path / f"{name}.s2p")

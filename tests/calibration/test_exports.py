@@ -262,6 +262,10 @@ READ = {
     "names with switches": (named("D1off_D2off D1off_D2on D1on_D2off D1on_D2on"), COUNTS),
     "names in binary": (named("s_00 s_01 s_10 s_11"), COUNTS),
     "names with a prefix of radix": (named("s_0b0 s_0b1 s_0b10 s_0b11"), COUNTS),
+    "names with hyphens from 0": (named("state-0 state-1 state-2 state-3"), COUNTS),
+    "names with a hyphen and a sign": (named("V--2 V--1 V-0 V-1"), [-2, -1, 0, 1]),
+    "names with en dashes": (named("V–2 V–1 V0 V1"), [-2, -1, 0, 1]),
+    "a polarisation along y": ("V,y gain (dB),y phase (deg)\n" + each("{n},{db},{deg}"), COUNTS),
     "names with units": (named("C_200fF C_0p4pF C_600_fF C_0.8pF"), CAPS),
 }
 
@@ -317,7 +321,7 @@ ASKED = {
         "Spannung;Betrag;Winkel\n" + each("{n};{db};{deg}").replace(".", ","),
         "",
         "with --gain and --phase",
-        "--gain betrag --phase Winkel",
+        "--gain betrag --phase Winkel --control Spannung",
         COUNTS,
     ),
     "two phases": (
@@ -386,6 +390,56 @@ ASKED = {
         "--control-pattern 'V([0-9._]+)'",
         [0, 0.1, 0.2, 0.3],
     ),
+    "f for the control": (
+        "f,gain_db,phase_deg\n" + each("{c},{db},{deg}"),
+        "",
+        "is 'f' the control or the frequency? Give --control 'f'",
+        "--control f",
+        CAPS,
+    ),
+    "f for the frequency of a sweep": (
+        per_state("V{n}.csv", "f,re,im\n9,{re},{im}\n11,{re},{im}\n"),
+        "--frequency-unit GHz",
+        "the control or the frequency? Give --control 'f', or else --frequency 1",
+        "--frequency 1",
+        COUNTS,
+    ),
+    "f for a single frequency": (
+        per_state("V{n}.csv", "f,re,im\n10,{re},{im}\n"),
+        "--frequency-unit GHz",
+        "is 'f' the frequency? Give --frequency 1",
+        "--frequency 1",
+        COUNTS,
+    ),
+    "f in a wide table": (
+        "L [mm],re f=10,im f=10\n" + each("{c},{re},{im}"),
+        "",
+        "is 'f' the frequency? Give --where f=VALUE",
+        "--where f=10",
+        CAPS,
+    ),
+    "an admittance or an axis": (
+        per_state("V{n}.csv", "Freq(Hz),Y_re,Y_im\n1e10,{re},{im}\n"),
+        "",
+        "an admittance, or of the cell's response? Give --real 2 --imaginary 3",
+        "--real 2 --imaginary 3",
+        COUNTS,
+    ),
+    "hexadecimal names with an E": (
+        named("1E0 1E1 1E2 1E3"),
+        "",
+        "--radix 16",
+        "--radix 16",
+        [480, 481, 482, 483],
+    ),
+    "some hexadecimal names with an E": (
+        named("1E0 200 220 240"),
+        "",
+        "--radix 16",
+        "--radix 16",
+        [480, 512, 544, 576],
+    ),
+    "names with an exponent": (named("1E0 1E1 1E2 1E3"), "", "--radix 10", "--radix 10", [1, 10, 100, 1000]),
     "a variable in a comment": (
         per_state("x{n}_{n}.s1p", "! Parameters = {{h=1; Cv={c}}}\n# GHz S RI R 50\n10 {re} {im}\n"),
         "",
@@ -404,6 +458,111 @@ def test_two_readings_stop_it_until_an_option_settles_them(calibrate, name):
     table, said = calibrate(files, f"{options} {answer}")
     assert table, said
     assert_is_the_cell(table, controls)
+
+
+WITH_F = "V,f,gain_db,phase_deg\n" + each("{n},10,{db},{deg}")
+# The files, their options, the warning, the controls as read, the options that end it, and the controls then.
+ASSUMED = {
+    "f is the frequency": (
+        WITH_F,
+        "--frequency-unit GHz",
+        "is 'f' the frequency?",
+        COUNTS,
+        "--frequency f",
+        COUNTS,
+    ),
+    "f is something else": (WITH_F, "", "--frequency none if not", COUNTS, "--frequency none", COUNTS),
+    "Y is an axis": (
+        "V,Y_re,Y_im\n" + each("{n},{re},{im}"),
+        "",
+        "part of an admittance",
+        COUNTS,
+        "--real 2 --imaginary 3",
+        COUNTS,
+    ),
+    "hexadecimal cells with an E": (
+        "code,re,im\n" + each("{n}E0,{re},{im}"),
+        "--codes 1",
+        "like 0E0 hexadecimal",
+        COUNTS,
+        "--radix 16",
+        [224, 480, 736, 992],
+    ),
+    "names with an exponent of 0": (
+        named("0E0 1E0 2E0 3E0"),
+        "",
+        "3E0 hexadecimal?",
+        COUNTS,
+        "--radix 10",
+        COUNTS,
+    ),
+    "a pattern that finds an E": (
+        named("d0E0 d1E0 d2E0 d3E0"),
+        "--control-pattern d(.*) --codes 1",
+        "like 0E0 hexadecimal",
+        COUNTS,
+        "--radix 16",
+        [224, 480, 736, 992],
+    ),
+    "hexadecimal names with one letter": (
+        named("0F 1F 2F 3F"),
+        "--codes 1",
+        "3F hexadecimal?",
+        COUNTS,
+        "--radix 16",
+        [15, 31, 47, 63],
+    ),
+    "a hyphen after a word separates": (
+        named("cell-1 cell-2 cell-3 cell-4"),
+        "",
+        "taken for no sign",
+        [1, 2, 3, 4],
+        "--hyphen separator",
+        [1, 2, 3, 4],
+    ),
+    "a hyphen after a word is a sign": (
+        named("bias-4 bias-3 bias-2 bias-1"),
+        "",
+        "taken for no sign",
+        [4, 3, 2, 1],
+        "--hyphen minus",
+        [-4, -3, -2, -1],
+    ),
+    "two hyphens separate": (
+        named("a--1 a--2 a--3 a--4"),
+        "",
+        "taken for a minus sign",
+        [-1, -2, -3, -4],
+        "--hyphen separator",
+        [1, 2, 3, 4],
+    ),
+    "a hyphen after a bracket separates": (
+        named("(a)-1 (a)-2 (a)-3 (a)-4"),
+        "",
+        "taken for a minus sign",
+        [-1, -2, -3, -4],
+        "--hyphen separator",
+        [1, 2, 3, 4],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ASSUMED)
+def test_an_assumed_reading_draws_a_warning_until_an_option_settles_it(calibrate, name):
+    files, options, warning, assumed, answer, controls = ASSUMED[name]
+    table, said = calibrate(files, options)
+    assert any(warning in line for line in said.split("\n") if line.startswith("warning: ")), said
+    assert table.controls.tolist() == sorted(assumed)
+    np.testing.assert_allclose(table.responses, [RESPONSES[np.argsort(assumed)]], atol=1e-9)
+    table, said = calibrate(files, f"{options} {answer}")
+    assert table and "warning" not in said, said
+    assert_is_the_cell(table, controls)
+
+
+def test_a_reference_with_a_column_f_is_not_averaged_over_it(calibrate):
+    Path("through.csv").write_text("f,re,im\n9,1,0\n10,1,0.05\n")
+    table, said = calibrate(PLAIN, "--reference through.csv")
+    assert table is None and "through.csv: is 'f' the frequency?" in said, said
 
 
 WARNED = {
@@ -444,6 +603,7 @@ REFUSED = {
     "is named as a gain or a phase": "V,Re(Z) (ohm),Im(Z) (ohm)\n" + each("{n},{re},{im}"),
     "'re(Zt(a,a)) []', 'im(Zt(a,a)) []' is named as": 'V,"re(Zt(a,a)) []","im(Zt(a,a)) []"\n'
     + each("{n},{re},{im}"),
+    "'re (mS)', 'im (mS)' is named as": "V,re (mS),im (mS)\n" + each("{n},{re},{im}"),
     "is not in linear amplitude": "V,Power gain (linear),phase_deg\n" + each("{n},{mag},{deg}"),
     "is not in radians": "V,Phase (rad/π)\n" + each("{n},{c}"),
     "its real and imaginary parts in two columns": "V,S21\n" + each("{n},{re:.2f}{im:+.2f}i"),
