@@ -8,7 +8,14 @@ import numpy as np
 from ..model import Complex, Geometry, InputError, Real, States
 from ..model.limits import MAX_STATES
 
-_MAX_CODE = 65535
+_MAX_CODE = 65535  # codes have 16 bits
+_MAX_CODE_ROUNDING = 0.1  # of a step
+# Outside −120 to +60 dB, the strongest response is no measurement of a cell.
+_MIN_AMPLITUDE = 1e-6
+_MAX_AMPLITUDE = 1e3
+_SAME_RESPONSE = 1e-6  # relative to the strongest
+
+# Past these, a table draws a warning.
 _LEAST_COVERAGE_DEG = 45
 # A passive cell shows a little gain from the ripple of a measurement.
 _MOST_GAIN_DB = 0.5
@@ -36,12 +43,13 @@ class CellTable:
         if len(set(self.codes.tolist())) != count:
             raise InputError("two control values have the same code")
         level = np.abs(self.responses).max()
-        if not 1e-6 <= level <= 1e3:
+        if not _MIN_AMPLITUDE <= level <= _MAX_AMPLITUDE:
+            advice = "; if this S-parameter was not measured, choose another with --parameter"
             raise InputError(
                 f"the strongest response has a magnitude of {level:.3g}, which no cell has"
-                + "; if this S-parameter was not measured, choose another with --parameter" * bool(level < 1)
+                + (advice if level < 1 else "")
             )
-        if np.abs(self.responses - self.responses[:, :1]).max() <= 1e-6 * level:
+        if np.abs(self.responses - self.responses[:, :1]).max() <= _SAME_RESPONSE * level:
             raise InputError(
                 f"every control value has the same response, near {20 * np.log10(level):.0f} dB; "
                 "if this is the wrong S-parameter, choose another with --parameter"
@@ -116,7 +124,7 @@ def board_codes(controls: Real, rule: str | float = "auto") -> States:
         return np.arange(len(controls), dtype=np.uint16)
     step = 1.0 if rule == "auto" else float(rule)
     codes = np.round(controls / step)
-    wrong = (np.abs(controls / step - codes) > 0.1) | (codes < 0) | (codes > _MAX_CODE)
+    wrong = (np.abs(controls / step - codes) > _MAX_CODE_ROUNDING) | (codes < 0) | (codes > _MAX_CODE)
     if wrong.any():
         raise InputError(
             f"control {controls[wrong][0]:g} is not a code from 0 to {_MAX_CODE} in steps of {step:g}"
@@ -137,6 +145,8 @@ def stack_table(tables: Sequence[CellTable], geometry: Geometry) -> tuple[Comple
             raise InputError(
                 f"it has cell tables for {len(table.responses)} atoms, but atoms = {list(geometry.atoms)}"
             )
+        # A layer with fewer states than the others repeats its own.
         repeated = np.arange(count) % len(table.controls)
-        responses[layer], codes[layer] = table.responses[:, repeated], table.codes[repeated]
+        responses[layer] = table.responses[:, repeated]
+        codes[layer] = table.codes[repeated]
     return responses, codes

@@ -10,9 +10,10 @@ from ..model import Complex, InputError, Real
 
 Indices = NDArray[np.intp]
 
-_SAME_FREQUENCY = 1e-9
+_SAME_FREQUENCY = 1e-9  # relative to the carrier, as is the next
 # Simulators keep frequencies in single precision, so a sweep that ends at the carrier can just miss it.
 _ROUNDED_FREQUENCY = 2e-7
+# Near 180° between two points, it is not known which way the phase turned.
 _MAX_STEP_DEG = 150
 
 

@@ -13,6 +13,7 @@ from ...model import InputError
 from ...model.limits import MAX_STATES
 from ..account import Account
 from .headings import CONTROL_ROLES, RESPONSE_ROLES, heading
+from .limits import check_count
 from .sheet import Sheet
 
 Row = tuple[int, list[str]]  # a line's number and its cells
@@ -22,22 +23,26 @@ MAX_CELLS = 8_000_000
 _MAX_BLOCKS = 2 * MAX_STATES  # a gain and a phase for each
 _MAX_TEXT_ROWS = 100_000
 _MAX_TEXT_CELLS = 500_000
-_TITLE_ROWS = 1000
-_RATED_ROWS = 20
-_RATED_CELLS = 100
-_CHUNK_CELLS = 100_000
+_TITLE_ROWS = 1000  # within which the first header must stand
+_RATED_ROWS = 20  # above the numbers, that are tried as their header
+_RATED_CELLS = 100  # of each such row
+_CHUNK_CELLS = 100_000  # held as separate strings before they are joined into columns
 
-_is_number = re.compile(r"\s*+'?[-+−–]?[.,]?\d[-+−\d.,'’\s]*+(?:[eE][-+−]?\d++\s?)?[^\s)\]]{0,5}+\s*+$").match
+# With any decimal or thousands mark, and a unit of up to five characters. `Sheet.numbers` is the strict test.
+_looks_numeric = re.compile(
+    r"\s*+'?[-+−–]?[.,]?\d[-+−\d.,'’\s]*+(?:[eE][-+−]?\d++\s?)?[^\s)\]]{0,5}+\s*+$"
+).match
 # A spreadsheet's #N/A or #DIV/0! is a bad value, and no comment.
 _is_comment = re.compile(r"\s*(?:#(?![A-Z][A-Z/0]+[!?]?$)|[!%]|```|//)").match
 _is_rule = re.compile(r"[-=:+#\s]*$").match
 _is_unit = re.compile(r"[(\[]?\D{0,7}[)\]]?$").match
+# The halves of S(2,1), cut at its comma.
 _begins_an_entry = re.compile(r"S[(\[][\w:]+$").search
 _ends_an_entry = re.compile(r"[\w:]++[)\]]").match
 _CST_PARAMETERS = re.compile(r"Parameters ?= ?\{([^{}]*)\}")
 
 
-class Fit(IntEnum):
+class Likeness(IntEnum):
     """How much a row looks like the header of a table of cells."""
 
     NONE = 0
@@ -46,21 +51,22 @@ class Fit(IntEnum):
     FULL = 3  # a control and a phase
 
 
-class Start(NamedTuple):
+class TableStart(NamedTuple):
     """Where a table begins, and how sure that is.
 
     line: of its header, or of its first row.
+    has_its_width: the header has as many cells as the first row of numbers.
     skipped_line: of a row of as many numbers further up, which may have lost its own header.
     """
 
-    fit: Fit
+    likeness: Likeness
     line: int
     has_its_width: bool
     skipped_line: int | None = None
 
 
-def find_start(rows: Iterable[Row]) -> Start | None:
-    """The best header among the first rows. With none, the first row of numbers has the fit NONE."""
+def find_start(rows: Iterable[Row]) -> TableStart | None:
+    """The best header among the first rows. With none, the first row of numbers has the likeness NONE."""
     best = None
     above: list[Row] = []
     first_line_by_width: dict[int, int] = {}
@@ -70,22 +76,22 @@ def find_start(rows: Iterable[Row]) -> Start | None:
             above.append((line, cells))
             continue
         if len(cells) > 1 and (above or best is None):
-            fit, (header_line, header) = _best_header(above) or (Fit.NONE, (line, cells))
+            likeness, (header_line, header) = _best_header(above) or (Likeness.NONE, (line, cells))
             has_its_width = len(header) == len(cells)
-            is_numeric = sum(1 for cell in cells if _is_number(cell)) > 1
-            if fit > Fit.WORDS or (is_numeric and has_its_width):
-                start = Start(fit, header_line, has_its_width, first_line_by_width.get(len(cells)))
-                best = start if best is None or fit > best.fit else best
+            is_numeric = sum(1 for cell in cells if _looks_numeric(cell)) > 1
+            if likeness > Likeness.WORDS or (is_numeric and has_its_width):
+                start = TableStart(likeness, header_line, has_its_width, first_line_by_width.get(len(cells)))
+                best = start if best is None or likeness > best.likeness else best
             elif is_numeric and best is None:
-                best = Start(Fit.NONE, line, True)
-        if all(map(_is_number, cells)):
+                best = TableStart(Likeness.NONE, line, True)
+        if all(map(_looks_numeric, cells)):
             first_line_by_width.setdefault(len(cells), line)
         above = []
     return best
 
 
 def cut_sheets(
-    path: Path, rows: Iterable[Row], start: Start, variables: Mapping[str, str], account: Account
+    path: Path, rows: Iterable[Row], start: TableStart, variables: Mapping[str, str], account: Account
 ) -> Iterator[Sheet]:
     """A new header among the rows begins a new sheet, as in CST's and Keysight's files."""
     if start.skipped_line:
@@ -100,26 +106,26 @@ def cut_sheets(
     blocks = 0
     for line, cells in rows:
         # The first test is enough for nearly every row, and time goes by the row.
-        if line >= start.line and cells and (_is_number(cells[0]) or _is_data(cells)):
+        if line >= start.line and cells and (_looks_numeric(cells[0]) or _is_data(cells)):
             if above or block is None:
-                _check_count(len(cells), MAX_COLUMNS, "columns")
+                check_count(len(cells), MAX_COLUMNS, "columns")
                 opened = _next_block(block, above, (line, cells), start)
                 if opened is not block:
                     if block:
                         yield block.finish(path, variables)
                     blocks += 1
-                    _check_count(blocks, _MAX_BLOCKS, "blocks")
+                    check_count(blocks, _MAX_BLOCKS, "blocks")
                 block = opened
                 above = []
             block.add(line, cells)
         elif any(cells) and (block or not _is_data(cells)):
             text_rows += 1
             text_cells += len(cells)
-            _check_count(text_rows, _MAX_TEXT_ROWS, "rows of text")
-            _check_count(text_cells, _MAX_TEXT_CELLS, "cells in rows of text")
+            check_count(text_rows, _MAX_TEXT_ROWS, "rows of text")
+            check_count(text_cells, _MAX_TEXT_CELLS, "cells in rows of text")
             above.append((line, _cleaned(cells)))
     if block:
-        block.add_failed(above)
+        block.add_text_rows(above)
         yield block.finish(path, variables)
 
 
@@ -131,7 +137,7 @@ class _Block:
         self._cells_before = cells_before
         self._variables = variables
         self._width = len(self.header)
-        _check_count(self._width, MAX_COLUMNS, "columns")
+        check_count(self._width, MAX_COLUMNS, "columns")
         self._cells: list[str] = []  # row after row: a list for each would keep the garbage collector busy
         self._lines = array("l")
         self._chunks: list[list[str]] = [[] for _ in self.header]
@@ -154,10 +160,11 @@ class _Block:
         if len(self._cells) >= _CHUNK_CELLS:
             self._flush()
 
-    def add_failed(self, rows: Iterable[Row]) -> None:
+    def add_text_rows(self, rows: Iterable[Row]) -> None:
         """Rows with no number, such as n/a,n/a, are kept so that they are refused. A lone remark is not."""
         for line, cells in rows:
             filled = [cell for cell in cells if cell]
+            # A number after another separator shows a mistyped row, unless a word follows it.
             is_remark = len(filled) == 1 and not re.search(
                 r"[;,|\t][-+ ]?\d+(?![\d ]*[^\W\d_]{2})", filled[0]
             )
@@ -171,7 +178,7 @@ class _Block:
         return Sheet(path, header, columns, self._lines, {**variables, **self._variables})
 
     def _flush(self) -> None:
-        _check_count(self.cell_count, MAX_CELLS, "cells")
+        check_count(self.cell_count, MAX_CELLS, "cells")
         if not self._cells:
             return
         for column, chunks in enumerate(self._chunks):
@@ -183,7 +190,7 @@ class _Block:
         self._cells = []
 
 
-def _next_block(block: _Block | None, above: list[Row], first: Row, start: Start) -> _Block:
+def _next_block(block: _Block | None, above: list[Row], first: Row, start: TableStart) -> _Block:
     """The block that the row `first` belongs to, given the rows of text `above` it."""
     variables = {}
     for _, cells in above:
@@ -201,15 +208,16 @@ def _next_block(block: _Block | None, above: list[Row], first: Row, start: Start
         above_header = [row for row in above if row[1] and not _is_comment(row[1][0])]
     else:
         above_header = [row for row in above if variables or len(row[1]) == len(block.header)]
-    found = _best_header(above_header)
-    if found and (found[0] > Fit.WORDS or found[1][1] == block.header):
-        block.add_failed(row for row in above if row[0] < found[1][0] and not variables)
-        return _Block(found[1], variables, block.cell_count)
-    block.add_failed(above)
+    if found := _best_header(above_header):
+        likeness, (header_line, header) = found
+        if likeness > Likeness.WORDS or header == block.header:
+            block.add_text_rows(row for row in above if row[0] < header_line and not variables)
+            return _Block((header_line, header), variables, block.cell_count)
+    block.add_text_rows(above)
     return block
 
 
-def _best_header(above: Sequence[Row]) -> tuple[Fit, Row] | None:
+def _best_header(above: Sequence[Row]) -> tuple[Likeness, Row] | None:
     """The header among the rows of text right above numbers, joined with a row of units under it."""
     rows = [row for row in above if len(row[1]) > 1 and not all(map(_is_rule, row[1]))]
     rows = [row for row in rows if not _CST_PARAMETERS.search(";".join(row[1]))]
@@ -223,31 +231,31 @@ def _best_header(above: Sequence[Row]) -> tuple[Fit, Row] | None:
             units = cells + [""] * (len(names) - len(cells))
             joined = [f"{name} {unit}".strip() for name, unit in zip(names, units, strict=True)]
             # Short headings such as V, dB and deg look like units, and then the row above is a title.
-            if _fit(names) >= _fit(cells) or len(names) == len(cells):
-                found.append((_fit(joined), (names_line, joined)))
-        found.append((_fit(cells), (line, cells)))
-    # Of two that fit as well, the one above a line of prose is a title.
+            if _likeness(names) >= _likeness(cells) or len(names) == len(cells):
+                found.append((_likeness(joined), (names_line, joined)))
+        found.append((_likeness(cells), (line, cells)))
+    # Of two that look as much like a header, the one above a line of prose is a title.
     prose = [line for line, cells in above if len(cells) == 1 and not _is_comment(cells[0])]
     last_prose = max(prose, default=0)
     return max(found, key=lambda candidate: (candidate[0], candidate[1][0] > last_prose), default=None)
 
 
-def _fit(cells: Sequence[str]) -> Fit:
+def _likeness(cells: Sequence[str]) -> Likeness:
     headings = [heading(cell) for cell in cells[:_RATED_CELLS]]
     roles = {each.role for each in headings}
     has_control = not roles.isdisjoint(CONTROL_ROLES)
     if has_control and ("phase" in roles or {"real", "imaginary"} <= roles):
-        return Fit.FULL
+        return Likeness.FULL
     parts = roles.intersection(RESPONSE_ROLES)
     if parts and (
         has_control or "frequency" in roles or len(parts) > 1 or any(each.entry for each in headings)
     ):
-        return Fit.PARTIAL
-    return Fit.WORDS
+        return Likeness.PARTIAL
+    return Likeness.WORDS
 
 
 def _is_data(cells: Sequence[str]) -> bool:
-    return any(map(_is_number, cells)) and not _is_comment(cells[0])
+    return any(map(_looks_numeric, cells)) and not _is_comment(cells[0])
 
 
 def _cleaned(raw: Sequence[str]) -> list[str]:
@@ -262,8 +270,3 @@ def _cleaned(raw: Sequence[str]) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
-
-
-def _check_count(count: int, limit: int, what: str) -> None:
-    if count > limit:
-        raise InputError(f"it has over the limit of {limit} {what}; export fewer sweeps or frequencies")

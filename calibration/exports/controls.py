@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
@@ -14,12 +14,16 @@ from .choices import Choices
 from .headings import CONTROL_ROLES, heading, is_called
 from .labels import Label, label_values, variable_label
 from .names import controls_in_names, places_in_name
+from .sheet import WORKSHEET
 from .traces import NO_COLUMN, Layout, Trace, listed, stop_or_warn
 
-# For one trace: a value for each row, or a single one for all.
+# What tells a trace's rows apart, such as "control" and "layer": a value for each row, or one for all.
 Keys = dict[str, Real]
 
-_MAX_COUNT = 1e6
+KEY_NAMES = ("control", "layer", "atom", "code")
+
+_MAX_COUNT = 1e6  # far above any code, layer or atom
+_is_bare_or_in_hertz = re.compile(r"(?i)\+?[\d.,]+(?:e[-+]?\d+)? ?(?:[kmgt]?hz)?").fullmatch
 # f, f0, f_c, fres, frq, Frequenz, fréquence: a frequency perhaps, but F may be farads and fc a chamfer.
 _may_be_frequency = re.compile(r"(?i)\$?f(?:_?(?:\d|c|r|res)|r[eé]?[qck]\w*)?(?![^\W_])").match
 
@@ -30,9 +34,7 @@ def trace_keys(traces: Sequence[Trace], choices: Choices, account: Account, with
     for trace, name in zip(traces, names, strict=True):
         _doubt_missing_frequency(trace, name, choices, account)
     if not with_control:
-        return [
-            dict.fromkeys(("control", "code", "layer", "atom"), np.array(NOT_GIVEN, float)) for _ in traces
-        ]
+        return [dict.fromkeys(KEY_NAMES, np.array(NOT_GIVEN, float)) for _ in traces]
     _check_gain_is_absent(traces, names, choices)
     columns = {
         role: [_column_for(role, trace, name) for trace, name in zip(traces, names, strict=True)]
@@ -51,7 +53,7 @@ def trace_keys(traces: Sequence[Trace], choices: Choices, account: Account, with
     for trace, *taken in zip(traces, names, *columns.values(), strict=True):
         if unread := [name for name in trace.layout.variables if name not in taken]:
             account.note("unread", listed(unread))
-    layers, atoms = (_places(what, traces, columns[what], account) for what in ("layer", "atom"))
+    layers, atoms = (_layers_or_atoms(what, traces, columns[what], account) for what in ("layer", "atom"))
     return [
         {"control": control, "code": code, "layer": layer, "atom": atom}
         for control, code, layer, atom in zip(controls, codes, layers, atoms, strict=True)
@@ -65,16 +67,20 @@ def role_of(name: str, trace: Trace) -> str | None:
     return role if role in (*CONTROL_ROLES, "layer", "atom", "repeat") else None
 
 
-def _names(trace: Trace) -> list[str]:
+def _variable_names(trace: Trace) -> list[str]:
     return [*trace.layout.variables, *trace.variables]
+
+
+def _is_fixed(name: str, choices: Choices) -> bool:
+    return any(is_called(name, fixed) for fixed in choices.where)
 
 
 def _control_names(traces: Sequence[Trace], choices: Choices) -> list[str | None]:
     """For each trace, the variable that is the control. All are None if the files' names give it."""
     if wanted := choices.columns.get("control"):
-        return [_chosen(trace, wanted) for trace in traces]
+        return [_chosen_control(trace, wanted) for trace in traces]
     varying = _varying(traces)
-    names = [_evident(trace, varying) for trace in traces]
+    names = [_evident_control(trace, varying) for trace in traces]
     is_named = all(name and role_of(name, trace) for name, trace in zip(names, traces, strict=True))
     if choices.control_pattern and not (is_named and varying.issuperset(names)):
         return [None] * len(traces)
@@ -90,7 +96,7 @@ def _control_names(traces: Sequence[Trace], choices: Choices) -> list[str | None
     return names
 
 
-def _chosen(trace: Trace, wanted: str) -> str:
+def _chosen_control(trace: Trace, wanted: str) -> str:
     for name, column in trace.layout.variables.items():
         if str(column + 1) == wanted or is_called(name, wanted):
             return name
@@ -99,7 +105,7 @@ def _chosen(trace: Trace, wanted: str) -> str:
         if is_called(name, wanted):
             return name
     raise InputError(
-        f"{trace.sheet.path}: --control {wanted} is none of its variables, {listed(_names(trace))}"
+        f"{trace.sheet.path}: --control {wanted} is none of its variables, {listed(_variable_names(trace))}"
     )
 
 
@@ -122,21 +128,22 @@ def _varying(traces: Sequence[Trace]) -> set[str | None]:
 
 
 def _is_one_sweep(layout: Layout) -> bool:
+    """Whether the first frequency never comes again."""
     if not layout.frequencies:
         return False
     first, _, rest = layout.sheet.columns[layout.frequencies[0]].partition("\n")
     return f"\n{first}\n" not in f"\n{rest}\n"
 
 
-def _evident(trace: Trace, varying: set[str | None]) -> str | None:
+def _evident_control(trace: Trace, varying: set[str | None]) -> str | None:
     """The one variable that varies, where one that is named as a control goes before the others."""
     by_role = defaultdict(list)
-    for name in _names(trace):
+    for name in _variable_names(trace):
         if name in varying:
             by_role[role_of(name, trace)].append(name)
     for role in (*CONTROL_ROLES, None):
         # Worksheets hold the control only if nothing in them does.
-        names = [name for name in by_role[role] if name != "sheet"] or by_role[role]
+        names = [name for name in by_role[role] if name != WORKSHEET] or by_role[role]
         if len(names) > 1:
             raise InputError(
                 f"{trace.sheet.path}: which of {listed(names)} is the control? Say so with --control, "
@@ -151,13 +158,12 @@ def _doubt_missing_frequency(trace: Trace, control: str | None, choices: Choices
     """A trace with no frequency is taken to be at the carrier, unless a variable could be its frequency."""
     if trace.layout.frequencies or trace.heading.frequency_hz or "frequency" in choices.columns:
         return
-    for name in _names(trace):
-        is_fixed = any(is_called(name, fixed) for fixed in choices.where)
-        if is_fixed or role_of(name, trace) or heading(name).unit:
+    for name in _variable_names(trace):
+        if _is_fixed(name, choices) or role_of(name, trace) or heading(name).unit:
             continue
         column = trace.layout.variables.get(name)
         first_value = trace.variables[name] if column is None else trace.sheet.cell(column, 0)
-        if not re.fullmatch(r"(?i)[\d.,]+(?:e[-+]?\d+)? ?(?:[kmgt]?hz)?", first_value):
+        if not _is_bare_or_in_hertz(first_value):
             continue
         if column is None:
             if_frequency = f"--where {name}=VALUE to keep the carrier's"
@@ -191,8 +197,8 @@ def _check_gain_is_absent(traces: Sequence[Trace], controls: Sequence[str | None
             continue
         with_gain.add(trace.layout)
         for name, column in trace.layout.variables.items():
-            is_fixed = any(is_called(name, fixed) for fixed in choices.where)
-            if name != control and not is_fixed and not role_of(name, trace) and trace.sheet.varies(column):
+            is_explained = name == control or _is_fixed(name, choices) or role_of(name, trace)
+            if not is_explained and trace.sheet.varies(column):
                 raise InputError(
                     f"{trace.sheet.path}: it has no gain column; if that is {name[:60]!r}, "
                     f"give it with --gain, and otherwise give --gain {NO_COLUMN}"
@@ -212,7 +218,7 @@ def _values(
     topic: str, traces: Sequence[Trace], names: Sequence[str | None], radix: int | None, account: Account
 ) -> list[Real]:
     """For each trace, the values of the variable that `names` has for it."""
-    places: dict[Label, str] = {}
+    sources: dict[Label, str] = {}
 
     @cache
     def labelled(layout: Layout, name: str) -> tuple[list[Label], np.ndarray]:
@@ -220,7 +226,7 @@ def _values(
         texts, indices = layout.sheet.labels(column)
         labels = [Label(text, layout.headings[column].unit_as("control") or "") for text in texts]
         for label, row in zip(labels, texts.values(), strict=True):
-            places.setdefault(label, layout.sheet.where(column, row))
+            sources.setdefault(label, layout.sheet.where(column, row))
         account.note(topic, f"the column {name!r}")
         return labels, indices
 
@@ -230,14 +236,13 @@ def _values(
             if radix is None and heading(name).is_hexadecimal:
                 radix = 16
         elif name:
-            places.setdefault(
+            sources.setdefault(
                 variable_label(trace.variables[name]), f"{trace.sheet.path}: the variable {name}"
             )
             account.note(topic, f"the variable {name}")
-    values = label_values(places, radix, account, topic) if places else {}
-    for label, value in values.items():
-        if topic == "code" and not (value == int(value) and 0 <= value < _MAX_COUNT):
-            raise InputError(f"{places[label]} is {value:g}, expected a count from 0 or 1")
+    values = label_values(sources, radix, account, topic) if sources else {}
+    if topic == "code":
+        _check_counts(np.array(list(values.values())), lambda index: sources[list(values)[index]])
 
     @cache
     def column_values(layout: Layout, name: str) -> Real:
@@ -252,7 +257,16 @@ def _values(
     return list(map(of, traces, names))
 
 
-def _places(what: str, traces: Sequence[Trace], names: Sequence[str | None], account: Account) -> list[Real]:
+def _check_counts(values: Real, where: Callable[[int], str]) -> None:
+    wrong = (values != values.round()) | (values < 0) | (values >= _MAX_COUNT)
+    if wrong.any():
+        first = int(np.argmax(wrong))
+        raise InputError(f"{where(first)} is {values[first]:g}, expected a count from 0 or 1")
+
+
+def _layers_or_atoms(
+    what: str, traces: Sequence[Trace], names: Sequence[str | None], account: Account
+) -> list[Real]:
     """The layer or the atom of each trace: from a column, or else from the files' names if all have it."""
     if not any(names):
         in_names = {path: places_in_name(path).get(what) for path in {trace.sheet.path for trace in traces}}
@@ -264,12 +278,7 @@ def _places(what: str, traces: Sequence[Trace], names: Sequence[str | None], acc
     def counts(layout: Layout, name: str) -> Real:
         column = layout.variables[name]
         values = layout.sheet.numbers(column)
-        for row in np.flatnonzero(
-            (values != values.round()) | (values < 0) | (values >= _MAX_COUNT)
-        ).tolist():
-            raise InputError(
-                f"{layout.sheet.where(column, row)} is {values[row]:g}, expected a count from 0 or 1"
-            )
+        _check_counts(values, lambda row: layout.sheet.where(column, row))
         account.note(what, f"the column {name!r}")
         return values
 

@@ -6,13 +6,13 @@ from pathlib import Path
 from ...drivers.text import decode, naming, read_bytes
 from ...model import InputError
 from ..account import Account
-from .blocks import Fit
+from .blocks import Likeness
+from .limits import MAX_FILE_BYTES
 from .sheet import Sheet
 from .text_file import text_sheets
 from .workbook import workbook_sheets
 
-_MAX_BYTES = 64 << 20
-_HEAD_CHARACTERS = 8192
+_HEAD_CHARACTERS = 8192  # searched for the marks of other formats
 _AS_TABLE = "write a CSV file with the columns control, gain_db and phase_deg"
 _AS_SHEET = "save it as .xlsx or CSV"
 _AS_SWEEPS = "save one Touchstone file (.s1p, .s2p) for each control value"
@@ -52,7 +52,7 @@ def read_sheets(path: Path, needs_header: bool, account: Account) -> list[Sheet]
         for suffixes, description in _BY_SUFFIX.items():
             if path.suffix.lower() in suffixes:
                 raise InputError(f"this is {description}")
-        data = read_bytes(path, _MAX_BYTES)
+        data = read_bytes(path, MAX_FILE_BYTES)
         if not data:
             raise InputError("found no header, since the file is empty")
         for start, description in _BY_FIRST_BYTES.items():
@@ -61,13 +61,13 @@ def read_sheets(path: Path, needs_header: bool, account: Account) -> list[Sheet]
         if data.startswith(b"PK\x03\x04"):
             if b"xl/" not in data:
                 raise InputError(f"this is a zip archive and no Excel workbook: unpack it, or {_AS_SHEET}")
-            fit, sheets = workbook_sheets(path, data, account)
+            likeness, sheets = workbook_sheets(path, data, account)
         else:
             text = decode(data, fallback="cp1252")
             del data
             _refuse_known_text(text[:_HEAD_CHARACTERS])
-            fit, sheets = text_sheets(path, text, account)
-        if not sheets or (needs_header and fit == Fit.NONE):
+            likeness, sheets = text_sheets(path, text, account)
+        if not sheets or (needs_header and likeness == Likeness.NONE):
             advice = ", or give the columns' numbers with --control, --frequency, --gain and --phase"
             raise InputError(
                 "found no header with numbers below it; expected a Touchstone file (.s1p, .s2p, .ts) or "

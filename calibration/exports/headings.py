@@ -52,12 +52,14 @@ _ENTRY = re.compile(
     r"|(?:(?<![a-z])S[_ ]?\{?|(?-i:S))(\d)_?(\d)\}?(?!\d)",  # S21, S_21, magS21
     re.IGNORECASE,
 )
+# Port2, FloquetPort2:1 or 2(1): the first mode of a port with a number.
 _NUMBERED_PORT = re.compile(r"(?i)(?:floquet_?)?(?:wave|lumped)?(?:port|p)?_?(\d+)(?::1|\(1\))?")
+# Cap='0.2pF' or f=10 GHz: the name, and the value with or without quotation marks.
 _VARIABLE = re.compile(
     r"(?<![\w$])([\w$]+) ?= ?(?:'([^']*)'|([^\s;)\]]+?(?: ?[kKMGT]?Hz)?)(?=,?(?:[\s;)\]]|$)))"
 )
 _FREQUENCY = re.compile(r"(?i)(?<![\d.,])(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)[ _]?([kmgt]?hz)(?![a-z])")
-_MAX_LENGTH = 2000
+_MAX_LENGTH = 2000  # of a heading that is searched, which bounds the time
 
 
 @dataclass(frozen=True)
@@ -67,8 +69,8 @@ class Heading:
     role: one of those above; "other" for another quantity; None for what may be a swept variable.
     entry: the S-parameter that it names, as `entry_named` spells it.
     variables: what a wide table says of the whole column, as in "dB(S(2,1)) [] - Cap='0.2pF'".
-    reflects: whether it is about a reflection or a transmission, if it says so.
-    is_weak: it only hints at its role, like "Theta [deg]" at a phase, or a bare "S21" at a gain.
+    reflects: True for a reflection, False for a transmission, and None if it does not say.
+    is_hint: it only hints at its role, like "Theta [deg]" at a phase, or a bare "S21" at a gain.
     """
 
     text: str
@@ -79,7 +81,7 @@ class Heading:
     frequency_hz: float | None
     is_loss: bool
     reflects: bool | None
-    is_weak: bool
+    is_hint: bool
 
     @property
     def is_return_loss(self) -> bool:
@@ -115,19 +117,19 @@ def heading(text: str) -> Heading:
         variables = {name: value for name, value in variables.items() if _frequency_hz(value) is None}
     rest = _FREQUENCY.sub(" ", _VARIABLE.sub(" ", rest))
     entry = _ENTRY.search(rest)
-    words = _words(_ENTRY.sub(" ", rest))
+    without_entry = _ENTRY.sub(" ", rest)
+    words = _words(without_entry)
 
     roles = RESPONSE_ROLES if entry else _ROLE_WORDS
     role = next((role for role in roles if not _ROLE_WORD_SETS[role].isdisjoint(words)), None)
     if role is None and frequency_hz is not None and not entry:  # "Offset from 10 GHz"
         role = "other"
-    if (role in RESPONSE_ROLES or entry or "swr" in rest.lower()) and _OTHER_QUANTITY.search(
-        _ENTRY.sub(" ", rest)
-    ):
+    is_measured = role in RESPONSE_ROLES or entry or "swr" in rest.lower()
+    if is_measured and _OTHER_QUANTITY.search(without_entry):
         role = "other"
     if role in ("layer", "atom", "repeat") and _unit(None, rest, words):  # "layer_gap [mm]" counts nothing
         role = None
-    is_weak = (
+    is_hint = (
         (role is None and entry is not None)
         or (role == "phase" and not entry and "phase" not in words)
         or (role == "frequency" and not {"frequency", "freq"} & set(words))
@@ -142,7 +144,7 @@ def heading(text: str) -> Heading:
         frequency_hz=frequency_hz,
         is_loss=bool({"loss", "attenuation", "il", "rl"} & set(words)),
         reflects=_reflects(words),
-        is_weak=is_weak,
+        is_hint=is_hint,
     )
 
 

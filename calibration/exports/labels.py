@@ -15,7 +15,7 @@ SWITCH = r"(?i:on|off)"
 _QUANTITY = re.compile(rf"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?) ?({UNIT})?", re.ASCII)
 _SWITCHES = re.compile(rf"{SWITCH}(?:[-_/ ]?{SWITCH})*")
 _PREFIX_POWERS = {"f": -15, "p": -12, "n": -9, "u": -6, "µ": -6, "μ": -6, "m": -3, "c": -2, "k": 3}
-_MAX_LENGTH = 64
+_MAX_LENGTH = 64  # of a label; a longer one is prose
 
 
 class Label(NamedTuple):
@@ -81,6 +81,8 @@ def _evident_radix(labels: Mapping[Label, str], account: Account, topic: str) ->
         )
     if not all(re.fullmatch("[01]+", text) for text in texts):
         return 10
+
+    # Only 0 and 1 occur. Leading zeros speak for binary, and so does a full set of bit patterns.
     values = {int(text, 2) for text in texts}
     padded = any(len(text) > 1 and text[0] == "0" for text in texts)
     if max(values) < 2 or (len(values) < 3 and not padded):
@@ -110,7 +112,7 @@ def _quantities(labels: Mapping[Label, str], account: Account, topic: str) -> di
         found = _QUANTITY.fullmatch(label.text)
         if not found or not math.isfinite(float(found[1])):
             raise _no_number(label, where)
-        numbers[label] = float(found[1]) + 0.0
+        numbers[label] = float(found[1]) + 0.0  # −0 becomes 0
         units[label] = found[2] or label.unit
     scales = {unit: _scale(unit) for unit in sorted(set(units.values())) if unit}
     if not scales:

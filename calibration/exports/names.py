@@ -10,6 +10,7 @@ from .choices import Choices
 from .labels import SWITCH, UNIT, Label, label_values
 
 _PLACE = re.compile(r"(?i)(layer|atom)[-_ ]?(\d{1,6})")
+# The letters m and n count only at the start of a word, or after the V of Vm3.
 _SIGN = r"-|–|−|minus_?|neg_?|(?<![a-uw-z])[mn]"
 _PREFIXED = r"0x[0-9a-f]+|0b[01]+(?![0-9a-z])"
 _NUMBER = re.compile(rf"(?i)(?P<sign>{_SIGN})?(?P<digits>{_PREFIXED}|\d+(?:[.,p]\d+)?)")
@@ -21,6 +22,7 @@ _WORD_LIKE_HEXADECIMAL = re.compile(
     r"(?i)(?<![0-9a-z.,])(?!0b[01]+(?![0-9a-z]))\d+[a-f][0-9a-f]*(?![0-9a-z])"
 )
 _UNIT_AFTER = re.compile(rf"[_ ]?({UNIT})(?![a-zA-Z])")
+# On or off as a word of its own, also where only the case shows that, as in diodeOn.
 _SWITCH_WORD = re.compile(rf"(?:(?<![a-zA-Z])|(?<=[a-z])(?=O)|(?<=[A-Z])(?=o))(?:{SWITCH})+(?![a-z])")
 # What may stand around the number, which is written {}, and the doubt that it raises.
 _DOUBTS = {
@@ -108,9 +110,8 @@ def _varying_part(paths: Sequence[Path], names: list[str], choices: Choices, acc
         _doubt_hexadecimal(numbers, account)
 
     last = numbers[-1]
-    template = (
-        f"{last.string[: last.start() if signs[-1] else last.start('digits')]}{{}}{last.string[last.end() :]}"
-    )
+    start = last.start() if signs[-1] else last.start("digits")
+    template = last.string[:start] + "{}" + last.string[last.end() :]
     account.note("control", f"the number in names like {template}")
     for surroundings, doubt in _DOUBTS.items():
         if re.search(surroundings, template.lower()) and not (choices.radix and "--radix" in doubt):
@@ -204,12 +205,13 @@ def _signs(numbers: Numbers, hyphen: str | None, account: Account) -> list[str]:
 def _units(numbers: Numbers, radix: int | None) -> list[str]:
     """The unit after each number. Other letters that touch it must not be part of its value."""
     found = [_UNIT_AFTER.match(number.string, number.end()) for number in numbers]
-    touching = set()
+    befores = set()
+    afters = set()
     for number, unit in zip(numbers, found, strict=True):
         before = re.findall(r"(?i)[a-z]*\Z", number.string[: number.start()].removesuffix("+"))[0]
         after = "" if unit else re.findall(r"(?i)\A[a-z]*", number.string[number.end() :])[0]
-        touching.add((before.lower(), after.lower()))
-    befores, afters = (set(side) for side in zip(*touching, strict=True))
+        befores.add(before.lower())
+        afters.add(after.lower())
     # What all names share, such as "dac", is no digit.
     shared = min(befores, key=len)
     varying = {text.removeprefix(shared) for text in befores} | (afters if len(afters) > 1 else set())
@@ -218,7 +220,7 @@ def _units(numbers: Numbers, radix: int | None) -> list[str]:
         raise InputError(
             f"are the numbers in names like {name} hexadecimal? Say so with --radix 16 or --radix 10"
         )
-    if len(afters) > 1 and afters & set("pnumk"):
+    if len(afters) > 1 and afters & set("pnumk"):  # pico to kilo, with no unit after them
         raise InputError(
             f"the numbers in names like {name} seem to differ in scale; write their units in full"
         )

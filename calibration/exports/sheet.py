@@ -12,11 +12,18 @@ import numpy as np
 from ...model import InputError, Real
 from ..sweeps import Indices
 
-_MAX_LABELS = 65536
-_UNIT = r"[^\d\n.,]{0,6}$"
-_EITHER_MARK = rf"[-+]?[1-9]\d{{0,2}}[.,]\d{{3}}{_UNIT}"  # 1,500 is a thousand and a half, or one and a half
-_MARKED = re.compile(rf"(?m)^(?!{_EITHER_MARK})[-+]?([\d.,'’ ]{{0,40}})([.,])\d*(?:[eE][-+]?\d+)?{_UNIT}")
+WORKSHEET = "sheet"  # the variable that holds a worksheet's title
+_MAX_LABELS = 65536  # as many as there are 16-bit codes
+_UNIT_AT_END = r"[^\d\n.,]{0,6}$"
+_AMBIGUOUS_MARK = (
+    rf"[-+]?[1-9]\d{{0,2}}[.,]\d{{3}}{_UNIT_AT_END}"  # 1,500 is a thousand and a half, or one and a half
+)
+# Any other number with a mark: what stands before its last mark, and that mark.
+_CLEAR_MARK = re.compile(
+    rf"(?m)^(?!{_AMBIGUOUS_MARK})[-+]?([\d.,'’ ]{{0,40}})([.,])\d*(?:[eE][-+]?\d+)?{_UNIT_AT_END}"
+)
 _COMPLEX = re.compile(r"\d ?[ij]\)?$|[-+] ?[ij]\d")
+# A number's whole part with one of the marks {0} between thousands, before the decimal mark {1}.
 _GROUPED = r"(?m)^[-+]?\d{{1,3}}(?:[{0}]\d{{3}})+(?=(?:[{1}]\d*)?[^\d\n.,]{{0,6}}$)"
 
 
@@ -34,10 +41,10 @@ class Sheet:
     columns: Sequence[str]
     lines: Sequence[int]
     variables: Mapping[str, str]
-    _ends: dict[int, Indices] = field(default_factory=dict)
+    _ends: dict[int, Indices] = field(default_factory=dict)  # of each cell in a column's text, once needed
 
     def where(self, column: int, row: int) -> str:
-        page = f"sheet {self.variables['sheet']!r}, " if "sheet" in self.variables else ""
+        page = f"sheet {self.variables[WORKSHEET]!r}, " if WORKSHEET in self.variables else ""
         return f"{self.path}: {page}line {self.lines[row]}: {self.header[column][:60]!r}"
 
     def cell(self, column: int, row: int) -> str:
@@ -70,8 +77,10 @@ class Sheet:
             filled = (cell or blank for cell in cells) if blank else cells
             values = np.fromiter(map(float, filled), np.float64, len(cells))
         except ValueError:
-            bad = next(row for row, cell in enumerate(cells) if not _is_number(cell or blank))
-            advice = "; put its real and imaginary parts in two columns" * bool(_COMPLEX.search(cells[bad]))
+            bad = next(row for row, cell in enumerate(cells) if not _is_float(cell or blank))
+            advice = (
+                "; put its real and imaginary parts in two columns" if _COMPLEX.search(cells[bad]) else ""
+            )
             raise self._refusal(column, bad, f"expected a finite number{advice}") from None
         for row in np.flatnonzero(~np.isfinite(values)).tolist():
             if cells[row] or not blank:
@@ -81,14 +90,13 @@ class Sheet:
     def labels(self, column: int) -> tuple[dict[str, int], Indices]:
         """The different cells of a column, each with its first row, and which of them each row has."""
         cells = self._with_points(column).split("\n")
-        ranks = {
-            label: rank for rank, label in zip(range(_MAX_LABELS + 1), dict.fromkeys(cells), strict=False)
-        }
-        if len(ranks) > _MAX_LABELS:
+        different = dict.fromkeys(cells)
+        if len(different) > _MAX_LABELS:
             raise InputError(
                 f"{self.path}: {self.header[column][:60]!r} has over {_MAX_LABELS} different values, "
                 "which no control has; name the right column with --control"
             )
+        ranks = {label: rank for rank, label in enumerate(different)}
         indices = np.fromiter(map(ranks.__getitem__, cells), np.intp, len(cells))
         first_rows = np.unique(indices, return_index=True)[1].tolist()
         return dict(zip(ranks, first_rows, strict=True)), indices
@@ -98,8 +106,8 @@ class Sheet:
         text = _plain(self.columns[column])
         decimal = _decimal_mark(text)
         if decimal is None and ("," in text or "." in text):
-            decimal = self._usual_mark
-        if decimal is None and (found := re.search(rf"(?m)^(?=.*,){_EITHER_MARK}", text)):
+            decimal = self._sheet_decimal_mark
+        if decimal is None and (found := re.search(rf"(?m)^(?=.*,){_AMBIGUOUS_MARK}", text)):
             problem = "whose comma may mark decimals or thousands; save with decimal points"
             raise self._refusal(column, text.count("\n", 0, found.start()), problem)
 
@@ -118,7 +126,7 @@ class Sheet:
         return text.replace(",", ".")
 
     @cached_property
-    def _usual_mark(self) -> str | None:
+    def _sheet_decimal_mark(self) -> str | None:
         return next(filter(None, (_decimal_mark(_plain(text)) for text in self.columns)), None)
 
     def _refusal(self, column: int, row: int, problem: str) -> InputError:
@@ -132,7 +140,7 @@ def _plain(text: str) -> str:
 
 def _decimal_mark(text: str) -> str | None:
     """The mark in the first number that cannot be read with that mark between thousands."""
-    found = _MARKED.search(text) if "," in text or "." in text else None
+    found = _CLEAR_MARK.search(text) if "," in text or "." in text else None
     if found is None:
         return None
     whole, mark = found.groups()
@@ -141,7 +149,7 @@ def _decimal_mark(text: str) -> str | None:
     return mark
 
 
-def _is_number(cell: str) -> bool:
+def _is_float(cell: str) -> bool:
     try:
         float(cell)
     except ValueError:

@@ -12,20 +12,21 @@ from ..account import Account
 from ..readings import Readings
 from ..sweeps import at_carrier, group_numbers
 from .choices import Choices
-from .controls import Keys, role_of, trace_keys
+from .controls import KEY_NAMES, Keys, role_of, trace_keys
 from .formats import read_sheets
 from .headings import heading
 from .selection import selected_traces
+from .sheet import WORKSHEET
 from .traces import NO_COLUMN, Trace
 from .units import trace_frequencies, trace_values
 
 _MAX_POINTS = 1_500_000
-_AGREEING_RAD = np.radians(2)
-_CELL_KEYS = ("control", "layer", "atom", "code")
+_AGREEING_RAD = np.radians(2)  # allows for the rounding of a phase, and of real and imaginary parts
+_COUNTERPARTS = {"real": "imaginary part", "imaginary": "real part", "gain": "phase", "phase": "gain"}
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
+class _LoadedTrace:
     """A trace with its values, and with the control, code, layer, atom and frequency of each."""
 
     trace: Trace
@@ -41,13 +42,13 @@ class _Part:
 def table_readings(paths: Sequence[Path], choices: Choices, account: Account, with_control: bool) -> Readings:
     needs_header = not any(name.isdecimal() for name in choices.columns.values())
     sheets = [sheet for path in paths for sheet in read_sheets(path, needs_header, account)]
-    traces = _without_twins(selected_traces(sheets, choices, account))
+    traces = _in_one_form(selected_traces(sheets, choices, account))
     _check_size(traces)
     keys = trace_keys(traces, choices, account, with_control)
     frequencies_hz = trace_frequencies(traces, choices, account)
     values = trace_values(traces, frequencies_hz, choices, account)
     parts = [
-        _Part(trace, own_keys | {"frequency": own_hz}, own_values)
+        _LoadedTrace(trace, own_keys | {"frequency": own_hz}, own_values)
         for trace, own_keys, own_hz, own_values in zip(traces, keys, frequencies_hz, values, strict=True)
     ]
     has_gains = any(trace.heading.role == "gain" for trace in traces)
@@ -61,7 +62,7 @@ def table_readings(paths: Sequence[Path], choices: Choices, account: Account, wi
     return _readings(sweeps, choices.carrier_hz)
 
 
-def _without_twins(traces: Sequence[Trace]) -> list[Trace]:
+def _in_one_form(traces: Sequence[Trace]) -> list[Trace]:
     """Of a response that a sheet gives in both forms, the real and imaginary parts are kept."""
     forms: dict[object, dict[str | None, Trace]] = defaultdict(dict)
     for trace in traces:
@@ -108,20 +109,20 @@ def _settings(trace: Trace) -> dict[str, str]:
     return {name: value for name, value in trace.variables.items() if heading(name).role != "repeat"}
 
 
-def _matches(parts: Sequence[_Part]) -> list[Mapping[str | None, list[_Part]]]:
+def _matches(parts: Sequence[_LoadedTrace]) -> list[Mapping[str | None, list[_LoadedTrace]]]:
     """The parts by role, for each set of parts that have the same variables and rows."""
-    matches: dict[object, dict[str | None, list[_Part]]] = defaultdict(lambda: defaultdict(list))
+    matches: dict[object, dict[str | None, list[_LoadedTrace]]] = defaultdict(lambda: defaultdict(list))
     for part in parts:
         settings = _settings(part.trace)
-        settings.pop("sheet", None)
+        settings.pop(WORKSHEET, None)
         rows = [hash(values.tobytes()) for values in part.keys.values()]
         matches[frozenset(settings.items()), len(part.values), *rows][part.trace.heading.role].append(part)
     return list(matches.values())
 
 
 def _joined(
-    match: Mapping[str | None, list[_Part]], has_gains: bool, account: Account
-) -> list[tuple[_Part, Complex]]:
+    match: Mapping[str | None, list[_LoadedTrace]], has_gains: bool, account: Account
+) -> list[tuple[_LoadedTrace, Complex]]:
     """The responses of one set, each with a part that it was made from. Repeats pair up in their order."""
     reals, imaginaries, gains, phases = (match[role] for role in ("real", "imaginary", "gain", "phase"))
     if reals and len(reals) == len(imaginaries):
@@ -138,12 +139,8 @@ def _joined(
         account.note("gain", f"none in {phases[0].trace.sheet.path}, so 0 dB")
         return [(phase, _polar(1.0, phase.values)) for phase in phases]
 
-    if reals or imaginaries:
-        lone, lacking = (
-            (reals, "imaginary part") if len(reals) > len(imaginaries) else (imaginaries, "real part")
-        )
-    else:
-        lone, lacking = (gains, "phase") if len(gains) > len(phases) else (phases, "gain")
+    lone = max(imaginaries, reals, key=len) or max(phases, gains, key=len)
+    lacking = _COUNTERPARTS[lone[-1].trace.heading.role or ""]
     raise InputError(
         f"{lone[-1]} has no {lacking} with the same variables and frequencies; export that too and give "
         f"both files, or name its column with --{lacking.split()[0]}"
@@ -154,7 +151,7 @@ def _polar(amplitudes: Real | float, radians: Real) -> Complex:
     return np.asarray(amplitudes * np.exp(1j * radians), np.complex128)
 
 
-def _readings(sweeps: Sequence[tuple[_Part, Complex]], carrier_hz: float) -> Readings:
+def _readings(sweeps: Sequence[tuple[_LoadedTrace, Complex]], carrier_hz: float) -> Readings:
     """Put all points in one list, and take each cell's sweep to the carrier."""
     parts = [part for part, _ in sweeps]
     lengths = [len(part.values) for part in parts]
@@ -166,7 +163,7 @@ def _readings(sweeps: Sequence[tuple[_Part, Complex]], carrier_hz: float) -> Rea
                 f"{part} has no values, or its other part has none; fill them in, or delete both"
             )
 
-    def joined(values: Sequence[Real]) -> Real:
+    def per_point(values: Sequence[Real]) -> Real:
         if all(own.ndim == 0 for own in values):
             return np.repeat(np.array(values), lengths)[points]
         return np.concatenate(
@@ -181,13 +178,13 @@ def _readings(sweeps: Sequence[tuple[_Part, Complex]], carrier_hz: float) -> Rea
 
     # The columns of a table that is wide in frequency are one sweep. Blocks with other variables are not.
     numbers: dict[object, int] = {}
-    families = [
+    series = [
         numbers.setdefault((p.trace.sheet.path, *p.trace.variables.items()), len(numbers)) for p in parts
     ]
-    keys = {name: joined([part.keys[name] for part in parts]) for name in _CELL_KEYS}
+    keys = {name: per_point([part.keys[name] for part in parts]) for name in KEY_NAMES}
     chosen, at_the_carrier = at_carrier(
-        group_numbers(np.repeat(families, lengths)[points], *keys.values()),
-        joined([part.keys["frequency"] for part in parts]),
+        group_numbers(np.repeat(series, lengths)[points], *keys.values()),
+        per_point([part.keys["frequency"] for part in parts]),
         responses[points],
         carrier_hz,
         lambda point: f"{origin(point)[0]}: control {keys['control'][point]:g}",

@@ -9,31 +9,31 @@ from pathlib import Path
 
 from ...model import InputError
 from ..account import Account
-from .blocks import MAX_CELLS, Fit, Row, Start, cut_sheets, find_start
+from .blocks import MAX_CELLS, Likeness, Row, TableStart, cut_sheets, find_start
+from .limits import check_count
 from .sheet import Sheet
 
 MAX_LINES = 2**20  # as many as a spreadsheet has
+MAX_LINE_CHARACTERS = 2_000_000
 _ALIGNED = "  "  # headings that hold spaces, with two or more between them
 _SEPARATORS = (";", "\t", ",", "|", _ALIGNED, " ")
-MAX_LINE_CHARACTERS = 2_000_000
-_HEAD_LINES = 2500
+_HEAD_LINES = 2500  # on which each separator is tried
 
 
-def text_sheets(path: Path, text: str, account: Account) -> tuple[Fit, list[Sheet]]:
+def text_sheets(path: Path, text: str, account: Account) -> tuple[Likeness, list[Sheet]]:
     """The sheets, and how sure their header is. There are none if the text has no rows of numbers."""
-    if text.count("\n") > MAX_LINES:
-        raise InputError(f"it has over the limit of {MAX_LINES} lines; export fewer sweeps or frequencies")
+    check_count(text.count("\n"), MAX_LINES, "lines")
     head = next(_pieces(text), "")
-    found = _dialect("\n".join(head.split("\n", _HEAD_LINES)[:_HEAD_LINES]))
+    found = _find_separator("\n".join(head.split("\n", _HEAD_LINES)[:_HEAD_LINES]))
     if found is None:
-        return Fit.NONE, []
+        return Likeness.NONE, []
     separator, start = found
-    if separator.strip(" ") and text.count(separator) > MAX_CELLS:
-        raise InputError(f"it has over the limit of {MAX_CELLS} cells; export fewer sweeps or frequencies")
-    return start.fit, list(cut_sheets(path, _rows(text, separator, is_whole=True), start, {}, account))
+    if separator.strip(" "):
+        check_count(text.count(separator), MAX_CELLS, "cells")
+    return start.likeness, list(cut_sheets(path, _rows(text, separator, is_whole=True), start, {}, account))
 
 
-def _dialect(head: str) -> tuple[str, Start] | None:
+def _find_separator(head: str) -> tuple[str, TableStart] | None:
     """The first separator that gives a header with a response in it, or else the best that there is."""
     best = None
     for separator in _SEPARATORS:
@@ -43,9 +43,9 @@ def _dialect(head: str) -> tuple[str, Start] | None:
             continue
         if start is None or (separator == _ALIGNED and not start.has_its_width):
             continue
-        if start.fit > Fit.WORDS:
+        if start.likeness > Likeness.WORDS:
             return separator, start
-        if best is None or start.fit > best[1].fit:
+        if best is None or start.likeness > best[1].likeness:
             best = separator, start
     return best
 
@@ -85,8 +85,10 @@ def _respaced(text: str, separator: str) -> str:
     """Where spaces separate, leave only those that do."""
     if separator.strip(" "):
         return text
-    text = re.sub(r"(?m)^[#!% \t]++(?=[^\W\d])", "", text) if re.search(r"(?m)^[ \t]*[#!%]", text) else text
+    if re.search(r"(?m)^[ \t]*[#!%]", text):  # the mark before a header in a comment is no cell
+        text = re.sub(r"(?m)^[#!% \t]++(?=[^\W\d])", "", text)
     if separator == _ALIGNED:
+        # A run of spaces becomes a tab, and so does a single one between two numbers.
         text = re.sub(r"\s(?<!\n)[ \t]++| (?<=\d )(?=[-+]?\d)", "\t", text)
         return text.replace("\n\t", "\n").replace("\n ", "\n").lstrip(" \t")
     # A unit in brackets belongs to the word before it.

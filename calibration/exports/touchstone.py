@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from collections.abc import Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -17,19 +18,20 @@ from ..sweeps import at_carrier
 from .choices import Choices
 from .headings import entry_named
 from .labels import label_values, same_value, variable_label
+from .limits import MAX_FILE_BYTES
 from .names import controls_in_names, places_in_name
 
 if TYPE_CHECKING:
     from skrf.io.touchstone import Touchstone
 
-_MAX_BYTES = 64 << 20
 _MAX_PORTS = 16
-_NOISE_COLUMNS = 5
-_TWO_PORT_COLUMNS = 9
-_OPTIONS = (("ghz", "mhz", "khz", "hz"), ("s", "y", "z", "h", "g"), ("ma", "db", "ri"))
+_NOISE_COLUMNS = 5  # frequency, least noise figure, the best source reflection as a pair, noise resistance
+_TWO_PORT_COLUMNS = 9  # frequency and four pairs
+# The option line's units, kinds and forms. The first of each is the standard's default.
+_OPTION_WORDS = (("ghz", "mhz", "khz", "hz"), ("s", "y", "z", "h", "g"), ("ma", "db", "ri"))
 # For each port, +1 if the matrix takes its current and gives its voltage, and −1 if the reverse.
 _PORT_SENSES = {"z": [1], "y": [-1], "h": [1, -1], "g": [-1, 1]}
-_HEAD_CHARACTERS = 1 << 16
+_HEAD_CHARACTERS = 1 << 16  # searched for variables in comments
 _VARIABLE = re.compile(r"(?<!\w)(\w++) ?= ?'?([-+.]*+\d(?:[^\s;,'}]|,\d)*+)")
 
 
@@ -115,7 +117,7 @@ def _doubt_run_numbers(sweeps: Sequence[_Sweep], controls: Sequence[float], acco
 
 def _sweep(path: Path, choices: Choices, account: Account) -> _Sweep:
     with naming(path):
-        text = read_text(path, _MAX_BYTES, fallback="latin-1")
+        text = read_text(path, MAX_FILE_BYTES, fallback="latin-1")
         comments = "\n".join(re.findall("!.*", text[:_HEAD_CHARACTERS]))
         variables = dict(_VARIABLE.findall(comments))
         return _Sweep(path, variables, *_responses(text, path, choices, account))
@@ -169,19 +171,19 @@ def _parse(text: str, suffix: str) -> tuple["Touchstone", str]:
     _check_ports(text, suffix)
     unit, kind, form, ohms = _options(option[1])
     text = f"{text[: option.start()]}# {unit} s {form} r {ohms}{text[option.end() :]}"
-    data = _parsed(text, suffix)
+    data = _parse_with_skrf(text, suffix)
     # In version 1, noise data begin where a two-port's frequencies step back. So may a further sweep.
     if data.noise is not None and np.shape(data.noise)[1] != _NOISE_COLUMNS:
         if np.shape(data.noise)[1] != _TWO_PORT_COLUMNS:
             raise InputError(f"its lines are not those of a two-port, but its suffix is {suffix}")
-        data = _parsed(f"[Version] 2.0\n[Two-Port Data Order] 21_12\n{text}", suffix)
+        data = _parse_with_skrf(f"[Version] 2.0\n[Two-Port Data Order] 21_12\n{text}", suffix)
         data.version = "1.0"
     if data.frequency_nb not in (None, len(data.f)):
         raise InputError(f"it announces {data.frequency_nb} frequencies and holds {len(data.f)}")
     return data, kind
 
 
-def _parsed(text: str, suffix: str) -> "Touchstone":
+def _parse_with_skrf(text: str, suffix: str) -> "Touchstone":
     # skrf.Network tries to unpickle whatever file it is given. This reader only parses text.
     from skrf.io.touchstone import Touchstone
 
@@ -217,7 +219,7 @@ def _check_ports(text: str, suffix: str) -> None:
         raise InputError(f"its suffix or [Number of Ports] must give 1 to {_MAX_PORTS} ports")
     # Three lines of a one-port have as many numbers as one of a two-port.
     lines = re.finditer(r"(?m)^[^\S\n]*[-+.\d].*", text)
-    widths = [len(line[0].split()) for _, line in zip(range(2), lines, strict=False)]
+    widths = [len(line[0].split()) for line in islice(lines, 2)]
     if int(ports[0]) > 1 and widths == [3, 3] and "[" not in text:
         raise InputError(f"its lines are those of a one-port, but its suffix is {suffix}; rename it to .s1p")
 
@@ -226,7 +228,7 @@ def _options(line: str) -> tuple[str, str, str, str]:
     """Unit, kind, form and resistance. The standard allows them in any order, and any of them left out."""
     named, _, resistance = f" {' '.join(line.lower().split())} ".partition(" r ")
     words = named.split() + [word for word in resistance.split() if word.isalpha()]
-    if unknown := set(words).difference(*_OPTIONS):
+    if unknown := set(words).difference(*_OPTION_WORDS):
         raise InputError(f"its option line has the unknown word {min(unknown)[:20]!r}")
-    unit, kind, form = (next((word for word in words if word in group), group[0]) for group in _OPTIONS)
+    unit, kind, form = (next((word for word in words if word in group), group[0]) for group in _OPTION_WORDS)
     return unit, kind, form, " ".join(word for word in resistance.split() if not word.isalpha()) or "50"

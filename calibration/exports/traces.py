@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from ...drivers.text import naming
 from ...model import InputError
@@ -13,7 +14,7 @@ from .headings import CONTROL_ROLES, RESPONSE_ROLES, Heading, entry_named, headi
 from .sheet import Sheet
 
 NO_COLUMN = "none"
-_MAX_LISTED = 8
+_MAX_LISTED = 8  # names in a message
 _is_formula = re.compile(r"\w\(St?\(").search  # dB(S(2,1)), as from HFSS or ADS
 
 
@@ -91,7 +92,9 @@ def find_traces(sheets: Sequence[Sheet], choices: Choices, account: Account) -> 
             )
         if choices.parameter and not entries[sheet.path] and not choices.columns.keys() & RESPONSE_ROLES:
             account.warn(f"the headings name no S-parameter; check that the files hold {choices.parameter}")
-        _check_one_path(found, entries[sheet.path] or entry_named(choices.parameter or ""), account)
+        _check_reflection_or_transmission(
+            found, entries[sheet.path] or entry_named(choices.parameter or ""), account
+        )
         _doubt_admittance(found, choices, account)
         traces += found
     if not traces:
@@ -118,19 +121,20 @@ def _headings(sheet: Sheet, choices: Choices) -> list[Heading]:
         for column in _called(sheet, name):
             own = heading(sheet.header[column])
             unit = own.unit_as(role)
-            headings[column] = replace(own, role=role, unit=unit, entry=None, is_weak=False, reflects=None)
+            headings[column] = replace(own, role=role, unit=unit, entry=None, is_hint=False, reflects=None)
     return headings
 
 
 def _wanted_entries(
     sheets: Sequence[Sheet], headings: Sequence[Sequence[Heading]], parameter: str | None
-) -> dict[object, str | None]:
+) -> dict[Path, str | None]:
     """For each file, the S-parameter to take from it: the user's, or the only one, or else S21."""
     by_path = defaultdict(set)
     for sheet, own in zip(sheets, headings, strict=True):
         by_path[sheet.path].update(each.entry for each in own if each.entry)
     entries = sorted(set().union(*by_path.values()))
-    wanted = entry_named(parameter) if parameter else entries[0] if len(entries) == 1 else "S21"
+    default = entries[0] if len(entries) == 1 else "S21"
+    wanted = entry_named(parameter) if parameter else default
     wanted = next((entry for entry in entries if entry.casefold() == wanted.casefold()), wanted)
     for path, own in by_path.items():
         if own and wanted not in own:
@@ -145,7 +149,7 @@ def _traces(sheet: Sheet, headings: Sequence[Heading], entry: str | None) -> lis
     # Where the response names its S-parameter, a mere angle, as of incidence, is a variable like any other.
     if any(each.entry and (each.role in ("phase", "real") or _is_formula(each.text)) for each in headings):
         headings = [
-            _without_role(each) if each.role == "phase" and each.is_weak else each for each in headings
+            _without_role(each) if each.role == "phase" and each.is_hint else each for each in headings
         ]
 
     rivals = defaultdict(list)
@@ -156,9 +160,9 @@ def _traces(sheet: Sheet, headings: Sequence[Heading], entry: str | None) -> lis
     for (role, *_), columns in rivals.items():
         if role == "gain":
             columns = [column for column in columns if not headings[column].is_return_loss] or columns
-            columns = _surest(columns, headings)
+            columns = _without_hints(columns, headings)
         if len(columns) > 1:
-            first, second = (f"{sheet.header[column][:60]!r}" for column in columns[:2])
+            first, second = (repr(sheet.header[column][:60]) for column in columns[:2])
             raise InputError(
                 f"both {first} and {second} look like the {role}; choose with --{role} and a heading, or "
                 f"--{role} {columns[0] + 1} for column {columns[0] + 1}"
@@ -171,17 +175,17 @@ def _traces(sheet: Sheet, headings: Sequence[Heading], entry: str | None) -> lis
         if each.role not in (*RESPONSE_ROLES, "frequency", "other"):
             name = each.text or f"column {column + 1}"
             variables[f"{name} (column {column + 1})" if name in variables else name] = column
-    layout = Layout(sheet, headings, _surest(frequencies, headings), variables)
+    layout = Layout(sheet, headings, _without_hints(frequencies, headings), variables)
     return [Trace(layout, column, {**sheet.variables, **headings[column].variables}) for column in taken]
 
 
-def _surest(columns: Sequence[int], headings: Sequence[Heading]) -> Sequence[int]:
-    return [column for column in columns if not headings[column].is_weak] or columns
+def _without_hints(columns: Sequence[int], headings: Sequence[Heading]) -> Sequence[int]:
+    return [column for column in columns if not headings[column].is_hint] or columns
 
 
 def _without_role(each: Heading) -> Heading:
     """A column that is not what it looked like. A mere angle may still be a variable."""
-    is_angle = each.role == "phase" and each.is_weak
+    is_angle = each.role == "phase" and each.is_hint
     return replace(each, role=None if is_angle else "other", unit=None, entry=None)
 
 
@@ -200,13 +204,13 @@ def _doubt_admittance(traces: Sequence[Trace], choices: Choices, account: Accoun
         )
 
 
-def _check_one_path(traces: Sequence[Trace], entry: str, account: Account) -> None:
+def _check_reflection_or_transmission(traces: Sequence[Trace], entry: str, account: Account) -> None:
     """A reflection's gain does not go with a transmission's phase. A return loss is no gain of S21."""
-    paths = {trace.heading.reflects: trace.heading.text for trace in traces}
+    by_reflects = {trace.heading.reflects: trace.heading.text for trace in traces}
     advice = f"give the right column with --gain, or --gain {NO_COLUMN}"
-    if True in paths and False in paths:
+    if True in by_reflects and False in by_reflects:
         raise InputError(
-            f"{traces[0].sheet.path}: {paths[True]!r} does not go with {paths[False]!r}; {advice}"
+            f"{traces[0].sheet.path}: {by_reflects[True]!r} does not go with {by_reflects[False]!r}; {advice}"
         )
     for trace in traces:
         if not trace.heading.is_return_loss:

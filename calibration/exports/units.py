@@ -14,10 +14,10 @@ from .traces import Layout, Trace
 
 # No cell turns its phase twice round, so a wider span at one frequency is in degrees.
 _WIDEST_SPAN_RAD = 4 * np.pi
-_LEAST_EVIDENT_HZ = 1e8
-_MOST_DB = 1000
+_LEAST_EVIDENT_HZ = 1e8  # 10⁸ kHz would be 100 GHz, which nobody writes in kHz
+_MOST_DB = 1000  # keeps a wild gain finite, so that `CellTable` refuses it by its size
 _SUFFIXES = {"phase": "°|deg", "gain": "db"}
-_OPTIONS = {"phase": "deg or rad", "gain": "db or linear"}
+_UNIT_CHOICES = {"phase": "deg or rad", "gain": "db or linear"}
 _SPELLINGS = {"deg": "degrees", "rad": "radians", "db": "dB", "linear": "linear amplitude"}
 
 
@@ -27,7 +27,7 @@ def trace_frequencies(traces: Sequence[Trace], choices: Choices, account: Accoun
     @cache
     def of_column(layout: Layout, column: int) -> Real:
         heading = layout.headings[column]
-        unit = _stated(layout, heading, "frequency", choices) or _unit_in_cells(layout, column)
+        unit = _stated_unit(layout, heading, "frequency", choices) or _unit_in_cells(layout, column)
         values = layout.sheet.numbers(column, unit or "hz")
         if unit is None and not (values[values != 0] >= _LEAST_EVIDENT_HZ).all():
             raise InputError(
@@ -55,12 +55,12 @@ def trace_values(
 ) -> list[Real]:
     """Phases in radians, gains as amplitudes, and parts as they are. NaN where a wide table has a blank."""
     values = [_numbers(trace, choices) for trace in traces]
-    units = [_stated(trace.layout, trace.heading, trace.heading.role or "", choices) for trace in traces]
+    units = [_stated_unit(trace.layout, trace.heading, trace.heading.role or "", choices) for trace in traces]
 
     # A file's values show its unit together, and a phase with one value in each file shows it among all.
     evidence = defaultdict(list)
     for trace, own, own_hz, unit in zip(traces, values, frequencies_hz, units, strict=True):
-        if unit in (None, "rad") and trace.heading.role in _OPTIONS:
+        if unit in (None, "rad") and trace.heading.role in _UNIT_CHOICES:
             if trace.heading.role == "phase" and own_hz.ndim:
                 own = own[own_hz == own_hz[np.argmin(np.abs(own_hz - choices.carrier_hz))]]
             evidence[trace.heading.role, trace.sheet.path].append(own[np.isfinite(own)])
@@ -73,15 +73,17 @@ def trace_values(
     for trace, own, unit in zip(traces, values, units, strict=True):
         role = trace.heading.role or ""
         note = f"the column {trace.heading.text!r}"
-        if role in _OPTIONS:
+        if role in _UNIT_CHOICES:
             reason = "" if unit else ", going by its values"
-            unit = unit or _evident(trace, *ranges[role, trace.sheet.path])
-            note += f", {'a loss ' * (role == 'gain' and trace.heading.is_loss)}in {_SPELLINGS[unit]}{reason}"
+            unit = unit or _evident_unit(trace, *ranges[role, trace.sheet.path])
+            loss = "a loss " if role == "gain" and trace.heading.is_loss else ""
+            note += f", {loss}in {_SPELLINGS[unit]}{reason}"
             _check_scale(trace, unit, ranges.get((role, trace.sheet.path)), account)
         account.note(role, note)
-        converted.append(
-            _amplitudes(trace, own, unit) if role == "gain" else np.radians(own) if unit == "deg" else own
-        )
+        if role == "gain":
+            converted.append(_amplitudes(trace, own, unit))
+        else:
+            converted.append(np.radians(own) if unit == "deg" else own)
     return converted
 
 
@@ -92,13 +94,13 @@ def _numbers(trace: Trace, choices: Choices) -> Real:
     return trace.sheet.numbers(trace.column, suffix, blank="nan" if trace.heading.variables else "")
 
 
-def _stated(layout: Layout, heading: Heading, role: str, choices: Choices) -> str | None:
+def _stated_unit(layout: Layout, heading: Heading, role: str, choices: Choices) -> str | None:
     given = choices.units.get(role)
     if heading.unit and given and heading.unit != given:
         raise InputError(
             f"{layout.sheet.path}: the column {heading.text!r} contradicts --{role}-unit {given}"
         )
-    return heading.unit or given if role in (*_OPTIONS, "frequency") else None
+    return (heading.unit or given) if role in (*_UNIT_CHOICES, "frequency") else None
 
 
 def _unit_in_cells(layout: Layout, column: int) -> str | None:
@@ -111,7 +113,7 @@ def _hertz_spelling(unit: str) -> str:
     return unit.removesuffix("hz").upper().replace("K", "k") + "Hz"
 
 
-def _evident(trace: Trace, least: float, most: float) -> str:
+def _evident_unit(trace: Trace, least: float, most: float) -> str:
     role = trace.heading.role or ""
     if role == "phase" and most - least > _WIDEST_SPAN_RAD:
         return "deg"
@@ -120,7 +122,7 @@ def _evident(trace: Trace, least: float, most: float) -> str:
     if role == "gain" and most <= 1 and not trace.heading.is_loss:
         return "linear"
     raise InputError(
-        f"{trace.sheet.path}: is {trace.heading.text!r} in {_OPTIONS[role]}? "
+        f"{trace.sheet.path}: is {trace.heading.text!r} in {_UNIT_CHOICES[role]}? "
         f"Put that in its name, or give --{role}-unit"
     )
 

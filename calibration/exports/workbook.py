@@ -9,8 +9,8 @@ from typing import Any
 
 from ...model import InputError
 from ..account import Account
-from .blocks import Fit, Row, cut_sheets, find_start
-from .sheet import Sheet
+from .blocks import Likeness, Row, cut_sheets, find_start
+from .sheet import WORKSHEET, Sheet
 
 # openpyxl reads a few megabytes of XML in a second.
 _MAX_XML_BYTES = 8 << 20
@@ -18,18 +18,21 @@ _MAX_CELLS = 2_000_000  # the empty ones between others count too
 _ADVICE = "save the sheet as CSV"
 
 
-def workbook_sheets(path: Path, data: bytes, account: Account) -> tuple[Fit, list[Sheet]]:
+def workbook_sheets(path: Path, data: bytes, account: Account) -> tuple[Likeness, list[Sheet]]:
     """From the worksheets with the surest headers. If there are several, each has the variable `sheet`."""
-    pages = {title: (start, rows) for title, rows in _pages(data).items() if (start := find_start(rows))}
-    fit = min(max((start.fit for start, _ in pages.values()), default=Fit.NONE), Fit.PARTIAL)
-    pages = {title: page for title, page in pages.items() if page[0].fit >= fit}
+    rows = _worksheets(data)
+    starts = {title: start for title in rows if (start := find_start(rows[title]))}
+    best = max((start.likeness for start in starts.values()), default=Likeness.NONE)
+    required = min(best, Likeness.PARTIAL)
+    titles = [title for title, start in starts.items() if start.likeness >= required]
     sheets = []
-    for title, (start, rows) in pages.items():
-        sheets += cut_sheets(path, rows, start, {"sheet": title} if len(pages) > 1 else {}, account)
-    return fit, sheets
+    for title in titles:
+        variables = {WORKSHEET: title} if len(titles) > 1 else {}
+        sheets += cut_sheets(path, rows[title], starts[title], variables, account)
+    return required, sheets
 
 
-def _pages(data: bytes) -> dict[str, list[Row]]:
+def _worksheets(data: bytes) -> dict[str, list[Row]]:
     from openpyxl import load_workbook
 
     try:
@@ -41,10 +44,10 @@ def _pages(data: bytes) -> dict[str, list[Row]]:
             )
         with warnings.catch_warnings(action="ignore"):
             book = load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
-            pages = {}
+            worksheets = {}
             for title, row in _rows(book):
-                pages.setdefault(title, []).append(row)
-            return pages
+                worksheets.setdefault(title, []).append(row)
+            return worksheets
     except InputError:
         raise
     except Exception as error:  # zipfile, the XML parser and openpyxl each fail in ways of their own
@@ -53,14 +56,14 @@ def _pages(data: bytes) -> dict[str, list[Row]]:
 
 def _rows(book: Any) -> Iterator[tuple[str, Row]]:
     cell_count = 0
-    for page in book.worksheets:
-        page.reset_dimensions()  # some programs state them wrongly, and rows would be lost
-        for line, values in enumerate(page.iter_rows(values_only=True), 1):
+    for worksheet in book.worksheets:
+        worksheet.reset_dimensions()  # some programs state them wrongly, and rows would be lost
+        for line, values in enumerate(worksheet.iter_rows(values_only=True), 1):
             cell_count += len(values) + 1
             if cell_count > _MAX_CELLS:
                 raise InputError(f"it has over the limit of {_MAX_CELLS} cells for a workbook; {_ADVICE}")
             if any(value is not None for value in values):
-                yield page.title, (line, [_text(value) for value in values])
+                yield worksheet.title, (line, [_text(value) for value in values])
 
 
 def _text(value: object) -> str:

@@ -16,7 +16,9 @@ from isaccd.cli.main import main
 from isaccd.model import Geometry, InputError
 
 CARRIER_HZ = 5.8e9
-CONTROLS, GAINS_DB, PHASES_DEG = [0, 2.5, 10], [-1.5, -3.25, -2], [10.5, 120, 250]
+CONTROLS = [0, 2.5, 10]
+GAINS_DB = [-1.5, -3.25, -2]
+PHASES_DEG = [10.5, 120, 250]
 RESPONSES = 10 ** (np.array(GAINS_DB) / 20) * np.exp(1j * np.radians(PHASES_DEG))
 CLEAN = "control,gain_db,phase_deg\n0,-1.5,10.5\n2.5,-3.25,120\n10,-2,250\n"
 
@@ -81,7 +83,8 @@ def test_touchstone_files(tmp_path, options):
 
 
 def test_a_reference_and_a_background_are_taken_out(tmp_path):
-    fixture, leak = 0.3 * np.exp(2j), 0.02j
+    fixture = 0.3 * np.exp(2j)
+    leak = 0.02j
     paths = sweeps(tmp_path, responses=RESPONSES * fixture + leak)
     (through := tmp_path / "through.s2p").write_text(touchstone(fixture + leak))
     (blocked := tmp_path / "blocked.s2p").write_text(touchstone(leak))
@@ -262,7 +265,8 @@ def test_tables_per_layer_and_per_atom(tmp_path):
 
 
 def test_the_measured_phase_shifter(outside_data, tmp_path, capsys):
-    folder, out = outside_data / "measured" / "phase-shifter", str(tmp_path / "cells.npz")
+    folder = outside_data / "measured" / "phase-shifter"
+    out = str(tmp_path / "cells.npz")
     assert main(["calibrate", "cells", str(folder), "--carrier-hz", "5.79795e9", "--out", out]) == 0
     capsys.readouterr()
     assert main(["calibrate", "show", out, "--json"]) == 0
