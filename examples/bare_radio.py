@@ -14,6 +14,8 @@ import numpy as np
 import zmq
 
 PERIOD_S = 0.05
+# If the wall clock gains this much on the monotonic one in a turn of the loop, the host has slept.
+SLEPT_S = 0.02
 # Direction cosines along x and z, of three users and then two wardens.
 DIRECTIONS = [(0.2, -0.5), (0.7, -0.3), (0.5, -0.7), (-0.3, -0.4), (0.1, -0.1)]
 
@@ -43,6 +45,7 @@ def main() -> None:
     plan = {}
     lease_end = 0.0
     on_air = False
+    clock_offset_s = time.time() - time.monotonic()
     while True:
         if time.monotonic() >= measured_at.get(seq, 0.0) + PERIOD_S:
             seq += 1
@@ -60,6 +63,13 @@ def main() -> None:
             if plan["covert"] and plan["csi_seq"] in measured_at:
                 from_measurement = measured_at[plan["csi_seq"]] + plan["lease_s"]
                 lease_end = min(from_measurement, time.monotonic() + plan["valid_for_s"])
+
+        # The monotonic clock stands still while the host sleeps, which would stretch every lease.
+        offset_before_s = clock_offset_s
+        clock_offset_s = time.time() - time.monotonic()
+        if clock_offset_s - offset_before_s > SLEPT_S:
+            measured_at.clear()
+            lease_end = 0.0
 
         # A real radio sends the mask here, and adds streams if they will have left before `lease_end`.
         if on_air != (time.monotonic() < lease_end):

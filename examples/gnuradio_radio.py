@@ -20,6 +20,7 @@ import numpy as np
 import pmt
 from gnuradio import blocks, gr, zeromq
 
+from isaccd.protocol.clock import SleepWatch
 from isaccd.sdr.noise import secret_noise
 from isaccd.sdr.rule import Follower
 
@@ -27,7 +28,8 @@ ANTENNAS = 6
 USERS = [(0.2, -0.5), (0.7, -0.3), (0.5, -0.7)]  # direction cosines along x and z
 WARDENS = [(-0.3, -0.4), (0.1, -0.1)]
 BUFFER_SAMPLES = 512  # GNU Radio's default of 8192 would delay each hold by 160 ms at 50 kS/s
-OUT, PLANS = pmt.intern("out"), pmt.intern("plans")
+OUT = pmt.intern("out")
+PLANS = pmt.intern("plans")
 
 
 def measure() -> tuple[np.ndarray, np.ndarray]:
@@ -84,6 +86,7 @@ class Precoder(gr.sync_block):
     def __init__(self, follower: Follower, sink: gr.sync_block, sample_rate: float, latency_s: float) -> None:
         super().__init__("precoder", [np.complex64] * len(USERS), [np.complex64] * ANTENNAS)
         self.follower = follower
+        self.sleep_watch = SleepWatch()
         self.sink = sink
         self.sample_rate = sample_rate
         self.latency_s = latency_s
@@ -98,9 +101,13 @@ class Precoder(gr.sync_block):
         self.follower.follow(pmt.to_python(received), time.monotonic())
 
     def work(self, inputs: list, outputs: list) -> int:
-        follower, count = self.follower, len(outputs[0])
+        follower = self.follower
+        count = len(outputs[0])
         x = follower.precoding.mask(count)[0] if follower.precoding else np.zeros((ANTENNAS, count))
-        written, taken = self.nitems_written(0), self.sink.nitems_read(0)
+        written = self.nitems_written(0)
+        taken = self.sink.nitems_read(0)
+        if self.sleep_watch.missed_s():  # the monotonic clock stood still, which would stretch the lease
+            follower.mute("the host slept or its clock jumped")
         now = time.monotonic()
         covert = follower.permit(until=now + (written + count - taken) / self.sample_rate + self.latency_s)
         if covert:

@@ -2,7 +2,8 @@
 
 Covert samples go out only with a `permit`, which the newest plan gives until its lease ends. A hold is
 acknowledged only once the caller has said that all permitted samples have `left` the antennas.
-Times are seconds on one monotonic clock.
+Times are seconds on one monotonic clock. That stands still while the host sleeps, so the caller must then
+`mute`, as `RadioClient` does.
 """
 
 import math
@@ -167,6 +168,7 @@ def _lease_end(plan: Fields, began_at: float, now: float) -> float:
 
 
 def _read_precoding(plan: Fields, antennas: int | None) -> Precoding:
+    """With R0 = V·diag(λ)·Vᴴ, the mask's root is V·diag(√λ), less the columns that are zero in every row."""
     R0 = np.asarray(plan["R0"], np.complex128)
     if R0.ndim > 1:
         if antennas not in (None, R0.shape[-1]):

@@ -41,10 +41,11 @@ class Rig:
         self.folder, self.parts = folder, parts
         self.csi, self.plans = free_endpoints()
 
-    def start_radio(self, format, *options):
+    def start_radio(self, format, *options, launcher=()):
         if format == "gnuradio":
             need("gnuradio")
-        command = [*COMMANDS[format], "--csi", self.csi, "--plans", self.plans, *options]
+        python, script = COMMANDS[format]
+        command = [python, *launcher, script, "--csi", self.csi, "--plans", self.plans, *options]
         with (self.folder / "said").open("w") as said:
             self.radio = subprocess.Popen(command, stdout=said, env=os.environ | {"HOME": str(self.folder)})
         self.parts.callback(self.radio.wait)
@@ -129,6 +130,30 @@ def test_the_bare_protocol_sends_estimates_acknowledges_and_ends_a_lease(rig):
             lambda inbox, words=words: 1 in inbox.acks and rig.says(words),
             meanwhile=lambda: link.publish(covert),
         )
+
+
+# Runs a script whose wall clock gains an hour on the monotonic one, as over a sleep, once a file exists.
+SLEEPER = """
+import os, runpy, sys, time
+_, woken, *sys.argv = sys.argv
+true_time = time.time
+time.time = lambda: true_time() + 3600 * os.path.exists(woken)
+sys.path.insert(0, os.path.dirname(sys.argv[0]))
+runpy.run_path(sys.argv[0], run_name="__main__")
+"""
+
+
+@pytest.mark.parametrize("kind", COMMANDS)
+def test_a_lease_does_not_outlast_a_sleep_of_the_host(rig, kind):
+    link = rig.link("gnuradio" if kind == "gnuradio" else "msgpack")
+    woken = rig.folder / "woken"
+    rig.start_radio(kind, launcher=["-c", SLEEPER, woken])
+    covert = plan(1, collect(link, lambda inbox: inbox.measurement).measurement.seq, 600.0) | {
+        "lease_s": 600.0
+    }
+    collect(link, lambda _: rig.says("streams on"), meanwhile=lambda: link.publish(covert))
+    woken.touch()
+    assert wait_for(lambda: rig.says("streams off"))
 
 
 def test_it_answers_soundings_and_reports_what_the_model_predicts(rig):
