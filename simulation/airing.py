@@ -60,6 +60,7 @@ class CovertStreams:
             self.airing = Airing(now, self.follower.lease_end, plan, sent)
         if before is None:
             return ended
+        # A gap in the plans' numbers hides a plan, so the mask that now goes on may not be the airing's own.
         replanned = self.airing is not None or plan["seq"] != before.plan["seq"] + 1
         return replace(before, end=now, mask_after=None if replanned else self.mask)
 

@@ -12,6 +12,7 @@ from ..model import Complex, Geometry, Pattern, Stack
 class Flaws:
     """Errors to plant. Those of atoms, chains and offsets are rms values; the gaps are all off alike.
 
+    gap: by this share every gap is too wide. offset_wl: how far each layer is shifted in its plane.
     coupling: the share of an atom's output that re-enters each of its four neighbours.
     crosstalk: the share of an antenna's signal that leaves from each antenna beside it.
     antenna_offset_wl: how far each antenna is from its place in the line.
@@ -66,9 +67,8 @@ def imperfect_stack(nominal: Stack, flaws: Flaws, seed: int) -> Stack:
     layers = atoms + flaws.offset_wl * rng.standard_normal((geometry.layers, 1, 2))
     feeds = []
     for count in (geometry.tx_antennas, geometry.rx_antennas):
-        antennas = geometry.antenna_positions(count) + flaws.antenna_offset_wl * rng.standard_normal(
-            (count, 2)
-        )
+        offsets_wl = flaws.antenna_offset_wl * rng.standard_normal((count, 2))
+        antennas = geometry.antenna_positions(count) + offsets_wl
         feed = geometry.propagation(layers[0], antennas, geometry.feed_gap_wl * (1 + flaws.gap))
         leaks = np.eye(count) + flaws.crosstalk * (np.eye(count, k=1) + np.eye(count, k=-1))
         feeds.append(feed @ leaks * factors(flaws.chain_phase_deg, flaws.chain_gain_db, count))

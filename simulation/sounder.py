@@ -19,7 +19,7 @@ _UNSETTLED_SHARE = 0.2
 
 
 def free_space(geometry: Geometry, probes: Real) -> Complex:
-    """(P, M): the rows c with which probes receive c·G·x."""
+    """(P, M): the rows c with which probes receive c·G·x. A path of r wavelengths gives exp(∓j2πr)/(4πr)."""
     azimuth, elevation = np.radians(probes[:, :2].T)
     axis = np.column_stack([np.sin(azimuth), np.cos(azimuth), np.tan(elevation)]) * np.cos(elevation)[:, None]
     atoms = np.insert(geometry.atom_positions(), 1, 0, axis=1)
@@ -32,6 +32,7 @@ def in_room(geometry: Geometry, probes: Real, echo_db: float, seed: int = 0) -> 
     rng = np.random.default_rng([seed, 3])
     direct = free_space(geometry, probes)
     shape = (len(probes), _ROOM_PATHS)
+    # ux + j·uz, uniform over the unit disc.
     cosines = np.sqrt(rng.random(shape)) * np.exp(2j * np.pi * rng.random(shape))
     paths = complex_normal(rng, *shape, 1) * geometry.steering(np.real(cosines), np.imag(cosines))
     echoes = paths.sum(axis=1)

@@ -12,6 +12,8 @@ from ..model import Complex, Real, Service
 
 Fields = Mapping[str, Any]
 
+_ROUNDING = 1e-9
+
 
 def by_row(plan: Fields) -> tuple[Complex, Complex]:
     """w (F, K, Nt) and R0 (F, Nt, Nt) of a plan for either kind of estimate."""
@@ -20,18 +22,25 @@ def by_row(plan: Fields) -> tuple[Complex, Complex]:
 
 
 def stream_powers(rows: Complex, w: Complex) -> Real:
-    """(F, S, parties, K)."""
+    """(F, S, parties, K): |row·w_k|²."""
     return np.abs(rows @ w.mT[:, None]) ** 2
 
 
 def mask_powers(rows: Complex, R0: Complex) -> Real:
-    """(F, S, parties)."""
+    """(F, S, parties): row·R0·rowᴴ."""
     return np.sum((rows @ R0[:, None]) * rows.conj(), axis=3).real
 
 
-def power_w(plan: Fields) -> float:
+def antenna_powers_w(plan: Fields) -> Real:
+    """(Nt,): Σ_k |w_k[n]|² + R0[n, n], as a mean over the rows."""
     w, R0 = by_row(plan)
-    return float(np.sum(np.abs(w) ** 2) + np.einsum("fnn->", R0).real) / len(w)
+    return (np.sum(np.abs(w) ** 2, axis=(0, 1)) + np.einsum("fnn->n", R0).real) / len(w)
+
+
+def within_power_limits(plan: Fields, service: Service) -> bool:
+    """Whether all antennas together, and each by itself, keep to their limits."""
+    powers_w = antenna_powers_w(plan) / (1 + _ROUNDING)
+    return bool(powers_w.sum() <= service.max_power_w and powers_w.max() <= service.max_antenna_power_w)
 
 
 def rates(users: Complex, plan: Fields, service: Service) -> Real:
@@ -55,7 +64,10 @@ def dep_bounds(wardens: Complex, plan: Fields, service: Service) -> Real:
 
 
 def sensing_sinrs(outward: Complex, inward: Complex, plan: Fields, service: Service) -> Real:
-    """(Q,), for point targets that get outward·x and return it along `inward` (F, S, Q, Nr)."""
+    """(Q,), for point targets that get outward·x and return it along `inward` (F, S, Q, Nr).
+
+    Target p's echo in target q's receive beam is (the power that reaches p)·|u_qᴴ·inward_p|².
+    """
     w, R0 = by_row(plan)
     u = plan["u"].reshape(len(w), -1, inward.shape[3])
     lit = stream_powers(outward, w).sum(axis=3) + mask_powers(outward, R0)

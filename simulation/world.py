@@ -12,6 +12,7 @@ _PATH_RADIUS_M = 3.0
 _NEAREST_M = 28.0
 # In direction cosines. Nobody can serve a user covertly who stands in line with a warden.
 _APART = 0.2
+# The angles at which a path is checked, and how many places are tried for one that is _APART.
 _LAP = np.linspace(0, 2 * np.pi, 36, endpoint=False)
 _TRIES = 100
 # How much of its radius an estimate's error uses, and how much of the drift setting a path may.
@@ -23,6 +24,7 @@ _DRIFT_SHARE = 0.95
 class World:
     """Everyone walks round a circle of their own. The users come first in `centres` and `angles`.
 
+    scatter: (K, M), the part of each user's Rician channel that is not the line of sight.
     drift_per_s: no channel moves faster than this share of its norm.
     """
 
@@ -55,6 +57,7 @@ class World:
         """h and a as a radio sends them, each row off by nearly the whole relative radius."""
         rows = np.vstack(self.channels(at))
         error = complex_normal(rng, *rows.shape)
+        # The radius is ε·‖estimate‖, and an error of ε/(1 + ε)·‖truth‖ is within it in every direction.
         size = _ERROR_SHARE * csi_error / (1 + csi_error) * np.linalg.norm(rows, axis=1)
         rows = rows + error * (size / np.linalg.norm(error, axis=1))[:, None]
         if self.geometry.convention == "physical":
@@ -95,7 +98,7 @@ def _place(
     tries = 0
     while best is None or (best_gap < _APART and tries < _TRIES):
         centre = PAPER_SITE.positions(rng, 1)[0]
-        tries = tries + 1
+        tries += 1
         gap = min((_gap(centre, other) for other in avoid), default=np.inf)
         if gap > best_gap and _drift_per_m(geometry, centre, scatter) < _DRIFT_SHARE * limit:
             best = centre
@@ -104,6 +107,8 @@ def _place(
 
 
 def _gap(first: Real, second: Real) -> float:
+    """How near the paths round two centres come, in direction cosines ux + j·uz as the stack sees them."""
+
     def directions(centre: Real) -> Complex:
         x, y = _on_circle(centre, _LAP).T
         return (x - 1j * PAPER_SITE.height_m) / np.sqrt(x**2 + y**2 + PAPER_SITE.height_m**2)
@@ -112,6 +117,7 @@ def _gap(first: Real, second: Real) -> float:
 
 
 def _drift_per_m(geometry: Geometry, centre: Real, scatter: Complex | None) -> float:
+    """The most that a channel changes in a metre of this path, relative to its norm."""
     step_m = 0.01
     here, there = (
         PAPER_SITE.line_of_sight(geometry, path)

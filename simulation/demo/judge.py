@@ -17,7 +17,6 @@ from ..pilots import Pilots
 
 _AIRINGS_KEPT = 2**16
 _SWITCHES_KEPT = 100
-_ROUNDING = 1e-9
 
 
 class Violation(NamedTuple):
@@ -76,7 +75,7 @@ class Judge:
         self.boards = boards
         self.service = service
         self.codes = codes
-        self._known: tuple[object, Pattern] | None = None
+        self._cached: tuple[object, Pattern] | None = None
         self.reset()
 
     def reset(self) -> None:
@@ -104,11 +103,11 @@ class Judge:
         found: dict[tuple[str, str], Violation] = {}
         for at in (airing.start, *sorted(changes), airing.end):
             latched = [changes_since(history, at)[0] for history in histories]
-            for violation in self._moment(airing, at, latched):
+            for violation in self._violations_at(airing, at, latched):
                 found.setdefault((violation.kind, violation.cause), violation)
         self.violations += found.values()
 
-    def _moment(self, airing: Airing, at: float, latched: list[Change]) -> list[Violation]:
+    def _violations_at(self, airing: Airing, at: float, latched: list[Change]) -> list[Violation]:
         plan = airing.plan
         service = self.service
         G = self.pattern([change.codes for change in latched]).G
@@ -123,13 +122,17 @@ class Judge:
                 middles = wardens[:, wardens.shape[1] // 2]
                 self.switches.append(Switch(middles, w, before, airing.mask_after.reshape(before.shape)))
 
-        power_w = truth.power_w(plan)
-        cause = self._foreign(plan["states"], latched)
+        powers_w = truth.antenna_powers_w(plan)
+        cause = self._cause_of_mismatch(plan["states"], latched)
         checks = (
             ("pattern", not cause, "the boards hold another pattern than the plan's"),
             ("rate", np.all(rate >= service.min_rate), f"true rates of {rate.round(6).tolist()} bit/s/Hz"),
             ("dep", np.all(dep >= 1 - service.covertness), f"true DEP bounds of {dep.round(6).tolist()}"),
-            ("power", power_w <= service.max_power_w * (1 + _ROUNDING), f"a power of {power_w:.6g} W"),
+            (
+                "power",
+                truth.within_power_limits(plan, service),
+                f"a power of {powers_w.sum():.6g} W, with {powers_w.max():.6g} W on one antenna",
+            ),
         )
         return [Violation(at, plan["seq"], kind, cause, detail) for kind, kept, detail in checks if not kept]
 
@@ -141,19 +144,19 @@ class Judge:
         assert self.pilots is not None
         return np.split(self.pilots.true_channels(world, at) @ G, [world.users], axis=2)
 
-    def _foreign(self, states: States, latched: list[Change]) -> str:
-        """Why the boards differ from the plan. A latch is the daemon's doing, so it is named first."""
+    def _cause_of_mismatch(self, states: States, latched: list[Change]) -> str:
+        """Why the boards differ from the plan, or "". A latch is the daemon's doing, so it is named first."""
         wanted = states if self.codes is None else np.take_along_axis(self.codes, states.astype(int), axis=1)
         causes = [one.cause for one, row in zip(latched, wanted, strict=True) if (one.codes != row).any()]
-        return "latch" if "latch" in causes else "".join(causes[:1])
+        return "latch" if "latch" in causes else next(iter(causes), "")
 
     def pattern(self, codes: Sequence[States]) -> Pattern:
         """The true stack under the boards' codes."""
         key = (self.stack, b"".join(row.tobytes() for row in codes))
-        known = self._known
-        if known is None or known[0] != key:
-            known = self._known = key, self.stack.pattern(self.states(codes))
-        return known[1]
+        cached = self._cached  # read once, since several threads ask
+        if cached is None or cached[0] != key:
+            cached = self._cached = key, self.stack.pattern(self.states(codes))
+        return cached[1]
 
 
 def changes_since(history: Sequence[Change], at: float) -> list[Change]:

@@ -10,7 +10,7 @@ from ...drivers.simulated.board_line import Noise
 from .stand import Stand
 
 
-def _spell_s(rng: Random) -> float:
+def _duration_s(rng: Random) -> float:
     """On either side of link_timeout_ms, so that some faults are ridden out and some are not."""
     return rng.uniform(0.02, 0.3)
 
@@ -20,14 +20,14 @@ def noisy_line(noise: Noise, stand: Stand, moment: str, rng: Random) -> None:
     rate = rng.choice([0.1, 0.5, 1.0] if noise == "drip" else [0.005, 0.03, 0.3])
     directions = rng.choice([(True, True), (True, False), (False, True)])
     stand.at(moment, partial(board.disturb, noise, rate, *directions))
-    time.sleep(_spell_s(rng))
+    time.sleep(_duration_s(rng))
     board.disturb(None)
 
 
 def stalled(stand: Stand, moment: str, rng: Random) -> None:
     board = rng.choice(stand.boards)
     stand.at(moment, partial(board.stall, 60))
-    time.sleep(_spell_s(rng))
+    time.sleep(_duration_s(rng))
     board.stall(0)
 
 
@@ -41,7 +41,7 @@ def unplugged(stand: Stand, moment: str, rng: Random) -> None:
             board.reboot()
 
     stand.at(moment, pull)
-    time.sleep(_spell_s(rng))
+    time.sleep(_duration_s(rng))
     board.plug()
 
 
@@ -61,13 +61,13 @@ def swapped(stand: Stand, moment: str, rng: Random) -> None:
         second.plug(ports[0])
 
     stand.at(moment, swap)
-    time.sleep(0.1 + _spell_s(rng))
+    time.sleep(0.1 + _duration_s(rng))
     swap()
 
 
 def rebooting(stand: Stand, moment: str, rng: Random) -> None:
     board = rng.choice(stand.boards)
-    deaf_s = rng.choice([0.0, _spell_s(rng), 0.5])
+    deaf_s = rng.choice([0.0, _duration_s(rng), 0.5])
     stand.at(moment, partial(board.reboot, deaf_s))
     time.sleep(deaf_s)
 

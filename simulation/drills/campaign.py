@@ -16,7 +16,7 @@ from .stand import MOMENTS, Crashed, Stand, Stuck
 
 HOLD_LIMIT_S = 0.2
 RECOVERY_LIMIT_S = 2.0
-# No longer than the shortest spell of any fault, so that two faults do overlap.
+# No longer than the shortest duration of any fault, so that two faults do overlap.
 _SECOND_WITHIN_S = 0.02
 
 

@@ -5,6 +5,7 @@ import time
 from functools import partial
 from random import Random
 
+from ..demo.log_events import Event
 from .processes import ForkedCommand
 from .stand import Stand, Stuck
 
@@ -42,7 +43,8 @@ def sets_layers_after_a_kill(stand: Stand, moment: str, _rng: Random) -> str:
 
 
 def _exit_status(stand: Stand, *words: str) -> int | None:
-    command = ForkedCommand(stand.fork_server, [*words, "--config", str(stand.bench.config_path)], said := [])
+    said: list[Event] = []
+    command = ForkedCommand(stand.fork_server, [*words, "--config", str(stand.bench.config_path)], said)
     try:
         stand.wait(f"`isaccd {words[0]}` to end", lambda: command.status() is not None)
     finally:

@@ -63,20 +63,24 @@ class Inspector:
     def findings(self) -> Findings:
         """A stretch on air is judged when it ends, so anything later waits for the next look."""
         judge = self._bench.judge
+        # The judge lists an airing before its violations, so in this order each of those has its airing.
+        violations = judge.violations[self._violations_seen :]
+        self._violations_seen += len(violations)
         airings = judge.airings.copy()
+
         judged_until = airings[-1][1] if airings else 0.0
         touches = []
         while self._touches and self._touches[0][0] <= judged_until:
             touches.append(self._touches.popleft())
         live = [what for at, what in touches if any(start <= at < end for start, end, _ in airings)]
-        violations = judge.violations[self._violations_seen :]
-        self._violations_seen += len(violations)
+
+        # No daemon can foresee a board that changes by itself. There only the time until the hold counts.
         foreseeable = [one for one in violations if one.cause not in ("reset", "outside")]
-        uncertified = [f"plan {one.seq} on air: {one.detail}" for one in foreseeable] + _taken(
-            self._uncertified
-        )
+        uncertified = [f"plan {one.seq} on air: {one.detail}" for one in foreseeable]
+        uncertified += _taken(self._uncertified)
         exposed = {one.seq for one in violations if one not in foreseeable}
         exposure_s = max((self._exposure_s(end) for _, end, seq in airings if seq in exposed), default=0.0)
+
         plans, self._plans = self._plans, 0
         latches = sum(what.startswith("latch") for _, what in touches)
         return Findings(

@@ -5,11 +5,17 @@ import time
 from ...daemon.printable import printable
 from . import campaign
 
+# More than can run, so that the time ends a campaign and not its list.
+_MOST_DRILLS_PER_S = 10
+_HOLDS_SHOWN = 3
+
 
 def show_faults(seconds: float | None = None, seed: int = 0) -> int:
     """Every fault once or, with `seconds`, faults for about that long. Returns the exit status."""
     print("Starting the daemon on three simulated layers; the first start compiles the solver.", flush=True)
-    drills = campaign.tour(seed) + (campaign.schedule(seed, int(seconds * 10)) if seconds else [])
+    drills = campaign.tour(seed)
+    if seconds:
+        drills += campaign.schedule(seed, int(seconds * _MOST_DRILLS_PER_S))
     outcomes: list[campaign.Outcome] = []
     deadline = None
     for outcome in campaign.run(drills, "native", seed):
@@ -25,14 +31,13 @@ def show_faults(seconds: float | None = None, seed: int = 0) -> int:
 def _describe(outcome: campaign.Outcome) -> list[str]:
     holds = outcome.findings.holds
     exposure_s = outcome.findings.exposure_s
-    lines = [f"hold: {reason}" for reason in holds if not reason.startswith("handover")][:3]
+    lines = [f"hold: {reason}" for reason in holds if not reason.startswith("handover")][:_HOLDS_SHOWN]
     if outcome.remark:
         lines.append(outcome.remark)
     if exposure_s:
         lines.append(f"covert streams stopped {exposure_s * 1e3:.0f} ms after the board changed by itself")
-    lines += [f"FAILED: {failure}" for failure in outcome.failures] + [
-        f"LATE: {late}" for late in outcome.delays
-    ]
+    lines += [f"FAILED: {failure}" for failure in outcome.failures]
+    lines += [f"LATE: {late}" for late in outcome.delays]
     if not outcome.failures:
         lines.append(f"covert service {outcome.recovery_s * 1e3:.0f} ms after the fault ended")
     return [outcome.name, *(f"    {line}" for line in lines)]

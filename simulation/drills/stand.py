@@ -22,6 +22,7 @@ from ..world import World, make_world
 from .inspector import Inspector
 from .processes import ForkedDaemon, ForkServer
 
+# Where a fault can strike: in service, or at a step of a handover. "muting" is the wait for a hold to act.
 MOMENTS = ("serving", "staging", "muting", "latching", "settling")
 
 # Quick handovers, and a lease that a successor can start within. Slow walkers keep the service feasible.
@@ -56,6 +57,7 @@ _PATIENCE_S = 20.0
 # Just over poll_ms, within which the daemon finds out that a board has changed.
 _POLL_S = 0.06
 _SWITCH_INTERVAL_S = 2e-4
+# The scenes that everybody is moved through, to bring about handovers.
 _WORLDS = 8
 
 
@@ -211,7 +213,7 @@ class Stand:
             return
         self.inspector.touched(layer, "latch")
         self._latched_at = change.at
-        # The slowest board confirms last, and the atoms then settle for 10 ms.
+        # The last board confirms last. These delays fall after its answer, within the 10 ms of settle_ms.
         if "settling" in self._armed and layer == len(self.boards):
             confirmation_s = 0.004 if self.boards[-1].spec.driver == "native" else 0.012
             threading.Timer(confirmation_s, self._reach, ["settling"]).start()

@@ -87,7 +87,7 @@ class Air:
 
         self._tx_chains = chains(geometry.tx_antennas)
         self._rx_chains = chains(geometry.rx_antennas)
-        self._known: tuple[tuple[object, ...], Complex, Complex] | None = None
+        self._cached: tuple[tuple[object, ...], Complex, Complex] | None = None
 
     def channels(self, pattern: Pattern, at: float, offsets_hz: Real) -> tuple[Complex, Complex]:
         """The truth, for judges: everyone's channel (F, K + Q, Nt), and the echoes (F, Q, Nr, Nt)."""
@@ -102,9 +102,8 @@ class Air:
         users = self.world.users
         sent = self._quantised(burst) * np.float32(amplitude(hardware.tx_full_scale_dbm))
         # White over the whole sample rate, and so large that its part within the band is the EVM.
-        sent *= 1 + np.float32(10 ** (hardware.evm_db / 20) * self._oversampling**0.5) * self._noise(
-            *sent.shape
-        )
+        distortion = np.float32(10 ** (hardware.evm_db / 20) * self._oversampling**0.5)
+        sent *= 1 + distortion * self._noise(*sent.shape)
 
         outward, echo = self._spectra(pattern, at, burst.shape[1], listen)
         arrived = _filtered(outward, sent)
@@ -123,7 +122,7 @@ class Air:
     def _spectra(self, pattern: Pattern, at: float, length: int, listen: int) -> tuple[Complex, Complex]:
         """(K + Q, Nt, bins) and (Nr, Nt, bins), kept for as long as nothing moves."""
         state = (pattern, self.world, at * self.world.speed_m_s, length, listen)
-        if self._known is None or self._known[0] != state:
+        if self._cached is None or self._cached[0] != state:
             frequencies = scipy.fft.fftfreq(_TAPS)
             outward, echoes = self.channels(pattern, at, frequencies * self.hardware.sample_rate_hz)
             roll_off = np.clip((np.abs(frequencies) - _PASSBAND) / (0.5 - _PASSBAND), 0, 1)
@@ -133,12 +132,12 @@ class Air:
                 taps = np.fft.ifft(np.moveaxis(response, 0, -1) * shaping).astype(np.complex64)
                 return np.asarray(scipy.fft.fft(taps, scipy.fft.next_fast_len(samples + _TAPS)))
 
-            self._known = (
+            self._cached = (
                 state,
                 spectrum(outward, length),
                 spectrum(echoes.sum(axis=1) + self._leakage, listen),
             )
-        return self._known[1:]
+        return self._cached[1:]
 
     def _at_user(self, arrived: Complex, offset_hz: float) -> Complex:
         padded = np.pad(arrived, (int(self._rng.integers(_USER_PADDING)), _USER_PADDING))

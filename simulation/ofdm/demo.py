@@ -17,7 +17,7 @@ from ...model import RunError
 from ...sdr.ofdm.radio import OfdmRadio, SentFrame, repeated_messages
 from ..demo.progress import start_in_view
 from .bench import YardBench
-from .judge import FrameJudge, Statistic, UserTally, WardenTally
+from .judge import FrameJudge, UserTally, WardenTally
 from .recording import WardenRecording
 from .site import SimulatedFrontEnd
 
@@ -29,10 +29,6 @@ _PATIENCE_S = 90.0
 # that was asked for, but for no more than so many times as long.
 _FRAMES_PER_S = 7
 _LONGEST_OVERRUN = 4
-# A figure from samples contradicts its certificate when it is so many standard errors short.
-_STANDARD_ERRORS = 4.0
-# With fewer frames than this, the standard error is itself too uncertain.
-_ENOUGH_FRAMES = 20
 
 
 def show_ofdm(seconds: float, seed: int, log_format: str | None, record: Path | None, control: bool) -> int:
@@ -55,7 +51,7 @@ def show_ofdm(seconds: float, seed: int, log_format: str | None, record: Path | 
         if status := bench.stop_daemon():
             raise RunError(f"the daemon ended with status {status}")
     print(f"\n{run.summary(control)}", flush=True)
-    if breaches := run.breaches(control):
+    if breaches := run.judge.breaches(wardens_limited=not control):
         raise RunError("; ".join(breaches))
     return 0
 
@@ -85,7 +81,7 @@ class _Run:
         settings = bench.radio_settings
         self._messages = repeated_messages(settings)
         self._switches = _pairs(np.random.default_rng(seed))
-        self._judge = FrameJudge(bench.site, settings.frame, bench.config.make_service())
+        self.judge = FrameJudge(bench.site, settings.frame, bench.config.make_service())
         self._frames = 0
         self._began_at = self._ended_at = time.monotonic()
         self._served_at: float | None = None
@@ -106,14 +102,15 @@ class _Run:
                 stop.set()
             running.result()
         self._ended_at = time.monotonic()
-        if not all(warden.on and warden.off for warden in self._judge.wardens):
+        if not all(warden.on and warden.off for warden in self.judge.wardens):
             raise RunError(f"covert streams never came on, or the run was too short: {radio.client.why_off}")
 
     def summary(self, control: bool) -> str:
         assert self._served_at is not None
-        judge = self._judge
+        judge = self.judge
         site = self._bench.site
-        on, off = len(judge.wardens[0].on), len(judge.wardens[0].off)
+        on = len(judge.wardens[0].on)
+        off = len(judge.wardens[0].off)
         rows = {
             "Run": f"{self._ended_at - self._served_at:.1f} s from the first covert plan, "
             f"which took {self._served_at - self._began_at:.1f} s",
@@ -128,36 +125,23 @@ class _Run:
         rows[""] = "± is two standard errors. A radiometer that guesses has an error rate of 1."
         return "\n".join(f"{name:<13}{text}" for name, text in rows.items())
 
-    def breaches(self, control: bool) -> list[str]:
-        judge = self._judge
-        found = []
-        if judge.wrong_patterns:
-            found.append(f"{judge.wrong_patterns} frames met another pattern than their plan's")
-        for k, user in enumerate(judge.users, 1):
-            if len(user.rates) > _ENOUGH_FRAMES and _falls_short(user.rate, float(np.mean(user.certified))):
-                found.append(f"user {k} got less than the certified rate")
-        for q, warden in enumerate(judge.wardens, 1):
-            if not control and _falls_short(warden.errors, warden.certified):
-                found.append(f"warden {q} did better than the certified DEP")
-        return found
-
     def _is_over(self, seconds: float) -> bool:
         now = time.monotonic()
-        tally = self._judge.wardens[0]
+        tally = self.judge.wardens[0]
         if self._served_at is None:
             return now >= self._began_at + _PATIENCE_S
         has_frames = min(len(tally.on), len(tally.off)) >= _FRAMES_PER_S * seconds
         return now >= self._served_at + seconds * (1 if has_frames else _LONGEST_OVERRUN)
 
     def _traffic(self) -> Sequence[bytes | None]:
-        return self._messages() if next(self._switches) else [None] * len(self._judge.users)
+        return self._messages() if next(self._switches) else [None] * len(self.judge.users)
 
     def _note(self, sent: SentFrame) -> None:
         aired = self._bench.site.last
         assert aired is not None
         if sent.permitted:
             self._served_at = self._served_at or aired.at
-            self._judge.judge(sent, aired)
+            self.judge.judge(sent, aired)
             for recording, samples in zip(self._recordings, aired.wardens, strict=False):
                 recording.add(samples, any(sent.packets))
         self._frames += self._served_at is not None
@@ -166,10 +150,6 @@ class _Run:
 def _pairs(rng: np.random.Generator) -> Iterator[bool]:
     while True:
         yield from rng.permutation([True, False]).tolist()
-
-
-def _falls_short(measured: Statistic, certified: float) -> bool:
-    return measured.value + _STANDARD_ERRORS * measured.error < certified
 
 
 def _describe_user(tally: UserTally) -> str:

@@ -11,7 +11,13 @@ from ...sdr.arrays import Real
 from ...sdr.ofdm.frame import FrameFormat
 from ...sdr.ofdm.front_end import amplitude
 from ...sdr.ofdm.radio import SentFrame
+from .. import truth
 from .site import Aired, Site
+
+# A figure from samples contradicts its certificate when it is so many standard errors short.
+_STANDARD_ERRORS = 4.0
+# With fewer frames than this, the standard error is itself too uncertain.
+_ENOUGH_FRAMES = 20
 
 
 class Statistic(NamedTuple):
@@ -19,6 +25,9 @@ class Statistic(NamedTuple):
 
     value: float
     error: float
+
+    def falls_short_of(self, certified: float) -> bool:
+        return not self.value + _STANDARD_ERRORS * self.error >= certified
 
 
 @dataclass
@@ -58,7 +67,8 @@ class WardenTally:
 class FrameJudge:
     """Keeps a tally for each user and each warden.
 
-    wrong_patterns: frames with streams that met another pattern than their plan's.
+    wrong_patterns: frames with streams that met another pattern than their plan's, at either end.
+    over_power: frames whose plan exceeds a limit on the power.
     """
 
     def __init__(self, site: Site, frame: FrameFormat, service: Service) -> None:
@@ -68,13 +78,37 @@ class FrameJudge:
         self.users = [UserTally() for _ in site.users]
         self.wardens = [WardenTally() for _ in range(site.air.world.wardens)]
         self.wrong_patterns = 0
+        self.over_power = 0
 
     def judge(self, sent: SentFrame, aired: Aired) -> None:
         if any(sent.packets):
             self._judge_users(sent, aired)
-            assert aired.pattern.states is not None
-            self.wrong_patterns += not np.array_equal(sent.plan["states"], aired.pattern.states)
+            met = np.array([aired.pattern.states, aired.last_pattern.states])
+            self.wrong_patterns += bool((met != sent.plan["states"]).any())
+        self.over_power += not truth.within_power_limits(sent.plan, self._service)
         self._judge_wardens(sent, aired)
+
+    def breaches(self, wardens_limited: bool = True) -> list[str]:
+        """The promises that were broken. Each warden must have heard frames with streams and without."""
+        found = []
+        if self.wrong_patterns:
+            found.append(f"{self.wrong_patterns} frames met another pattern than their plan's")
+        if self.over_power:
+            found.append(f"{self.over_power} frames were over a limit on the power")
+        for k, user in enumerate(self.users, 1):
+            if not user.rates:
+                found.append(f"user {k} found none of its frames")
+            elif len(user.rates) > _ENOUGH_FRAMES and user.rate.falls_short_of(
+                float(np.mean(user.certified))
+            ):
+                found.append(f"user {k} got less than the certified rate")
+        for q, warden in enumerate(self.wardens if wardens_limited else (), 1):
+            if warden.errors.falls_short_of(warden.certified):
+                found.append(f"warden {q} did better than the certified DEP")
+            # A hundred frames show only a gross leak. The true channel shows any.
+            if not warden.true >= 1 - self._service.covertness:
+                found.append(f"warden {q} has a DEP bound of {warden.true:.4f} in its true channel")
+        return found
 
     def _judge_users(self, sent: SentFrame, aired: Aired) -> None:
         for k, (tally, user) in enumerate(zip(self.users, self._site.users, strict=True)):
@@ -102,6 +136,7 @@ class FrameJudge:
         energies = np.mean(np.abs(frame.demodulate(aired.wardens[:, frame.payload_start :])) ** 2, axis=1)
         weights = excess / (1 + excess)
         readings = np.sum(weights * (energies / quiet_w - 1), axis=1) / np.linalg.norm(weights, axis=1)
+        # Pinsker's bound, as in `truth.dep_bounds`, but with the transmitter's distortion.
         divergences = self._service.warden_samples * np.mean(excess - np.log1p(excess), axis=1)
         for q, tally in enumerate(self.wardens):
             (tally.on if any(sent.packets) else tally.off).append(float(readings[q]))
@@ -109,7 +144,7 @@ class FrameJudge:
             tally.true = min(tally.true, max(1 - math.sqrt(divergences[q] / 2), 0.0))
 
     def _true_levels(self, sent: SentFrame, aired: Aired) -> tuple[Real, Real]:
-        """(Q, subcarriers) each: m and x."""
+        """(Q, subcarriers) each: m and x. Each antenna's distortion is EVM² times its power, and white."""
         air = self._site.air
         frame = self._frame
         channels = air.channels(aired.pattern, aired.at, frame.offsets_hz)[0][:, air.world.users :]

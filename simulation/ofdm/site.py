@@ -21,10 +21,14 @@ PILOT_DBM = 40.0
 
 
 class Aired(NamedTuple):
-    """A burst that began at the monotonic time `at`, with each user's reception and the wardens' samples."""
+    """A burst that began at the monotonic time `at`, with each user's reception and the wardens' samples.
+
+    pattern: the one latched then, which all its samples pass through. last_pattern: the one at its end.
+    """
 
     at: float
     pattern: Pattern
+    last_pattern: Pattern
     receptions: list[Reception | None]
     wardens: Complex
 
@@ -43,11 +47,14 @@ class Site:
 
     def carry(self, burst: Complex, at: float, listen: int) -> Complex:
         """Wait until a burst from `at` on is over, hand it to the users, and return what the radar heard."""
-        time.sleep(max(at + burst.shape[1] / self.air.hardware.sample_rate_hz - time.monotonic(), 0))
+        end = at + burst.shape[1] / self.air.hardware.sample_rate_hz
+        time.sleep(max(end - time.monotonic(), 0))
         pattern = self._latched(at)
+        last_pattern = self._latched(end)
         heard = self.air.carry(burst, pattern, at, listen)
         found = [user.feed(samples) for user, samples in zip(self.users, heard.users, strict=True)]
-        self.last = Aired(at, pattern, [each[-1] if each else None for each in found], heard.wardens)
+        receptions = [each[-1] if each else None for each in found]
+        self.last = Aired(at, pattern, last_pattern, receptions, heard.wardens)
         return heard.radar
 
     def close(self) -> None:

@@ -45,8 +45,7 @@ def run_job(job: Job) -> list[float]:
     stack = ideal_stack(geometry, 0)
     service = Service(max_power_w=watts(case.power_dbm))
     if case.scheme == PROPOSED:
-        return list(converge(case.method, estimate, stack, service, job.seed, job.iterations).history) or [
-            math.nan
-        ]
+        history = converge(case.method, estimate, stack, service, job.seed, job.iterations).history
+        return list(history) or [math.nan]
     baseline = solve_baseline(case.scheme, estimate, stack, service, case.method, job.seed, job.iterations)
     return [float(baseline.sensing_sinr_db.min()) if baseline else math.nan]

@@ -24,11 +24,11 @@ def plan():
     return plan_fields(RealtimeSolver(STACK, Service()).solve(exact, 300).plan) | {"seq": 1}
 
 
-def judged(plan, changes=(), stack=STACK):
+def judged(plan, changes=(), stack=STACK, **limits):
     """An airing from 1 s to 2 s, with more changes on the second board."""
     boards = [SimpleNamespace(history=deque([Change(0, row, "latch")])) for row in plan["states"]]
     boards[1].history += changes
-    judge = Judge(stack, boards, Service())
+    judge = Judge(stack, boards, Service(**limits))
     judge.judge(Airing(1, 2, plan, Sent(0, 0, {}, WORLD)))
     return judge
 
@@ -54,6 +54,12 @@ def test_each_broken_promise_is_seen(plan):
     assert found(judged(plan | {"w": plan["w"] / 1e4})) == {("rate", "")}
     assert ("dep", "") in found(judged(plan | {"R0": plan["R0"] * 0}))
     assert ("power", "") in found(judged(plan | {"R0": plan["R0"] + np.eye(6)}))
+
+
+def test_one_antenna_over_its_limit_is_seen_within_the_total(plan):
+    strongest_w = (np.sum(np.abs(plan["w"]) ** 2, axis=0) + plan["R0"].diagonal().real).max()
+    assert found(judged(plan, max_antenna_power_w=1.01 * strongest_w)) == set()
+    assert found(judged(plan, max_antenna_power_w=0.99 * strongest_w)) == {("power", "")}
 
 
 def test_the_truth_comes_from_the_true_stack(plan):
