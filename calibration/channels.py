@@ -10,9 +10,18 @@ from ..model.stack import floored_qr
 from .patterns import random_states
 from .samples import aligned, average
 
+# Each sounding pattern is the best of so many random ones, under a prior this far above the noise.
 _CANDIDATES = 16
+_PRIOR_SNR = 1e3
+# Beyond this condition number, the patterns together miss a direction of the channel.
 _WORST_CONDITION = 1e6
-_STRAY_SHARES = 0.5 ** np.arange(1, 7)
+# The chance that noise and model error alone have a user's samples refused.
+_FALSE_REFUSAL = 1e-6
+# The shares of the model error's bound, in power, that are tried in its place.
+_BOUND_SHARES = 0.5 ** np.arange(1, 7)
+# The radius rests on a linearisation in the unknown phases, which holds up to this share of the channel.
+_LINEAR_RADIUS = 0.3
+_PHASE_NEWTON_STEPS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +83,7 @@ def sounding_states(stack: Stack, count: int, coherent: bool, seed: int = 0) -> 
         candidates = random_states(stack, rng, _CANDIDATES)
         G = _transfers(stack, candidates)
         if covariance is None:  # of an estimate, before any measurement
-            covariance = 1e3 / np.mean(np.abs(G) ** 2) * np.eye(stack.shape[1])
+            covariance = _PRIOR_SNR / np.mean(np.abs(G) ** 2) * np.eye(stack.shape[1])
         # Greedy D-optimal design: take the largest det(I + Gᴴ·P·G), and update P as a Kalman filter does.
         cross = covariance @ G
         innovation = np.eye(G.shape[2]) + G.conj().transpose(0, 2, 1) @ cross
@@ -88,7 +97,8 @@ def estimate_channels(
     stack: Stack, states: States, samples: Complex, confidence: float = 0.999, coherent: bool = False
 ) -> SoundedChannels:
     """From samples (N, R, K, Nt) of hᴴ·G under N patterns. Each ball holds its channel with `confidence`."""
-    G, averaged = _transfers(stack, states), average(samples, "user", coherent)
+    G = _transfers(stack, states)
+    averaged = average(samples, "user", coherent)
     error = _StackError.of(stack, G)
     patterns, atoms, antennas = G.shape
     if _leaks(stack):
@@ -102,7 +112,8 @@ def estimate_channels(
     # Half of the risk goes to the noise being larger than it seemed, and half to its draw.
     risk = (1 - confidence) / 2
     noise = averaged.noise * averaged.freedom / 2 / gammaincinv(averaged.freedom / 2, risk)
-    channels, radii = [], []
+    channels = []
+    radii = []
     for user, rows in enumerate(averaged.rows.transpose(1, 0, 2)):
         try:
             row, radius = _one_user(G, atoms, rows, noise[user], error, risk, coherent)
@@ -129,37 +140,39 @@ def _one_user(
     factor on all G[n] as a bias, which no number of patterns averages away.
     """
     antennas = G.shape[2]
-    stray = np.linalg.norm(_fit_row(G, rows, coherent)[:atoms]) ** 2 / antennas * error.bounds
+    # (N, Nt, Nt): the covariance of c·Δ[n] at the bound.
+    model_noise = np.linalg.norm(_fit_row(G, rows, coherent)[:atoms]) ** 2 / antennas * error.bounds
+    # The complex degrees of freedom that the fit leaves. Each unknown phase takes half of one.
     spare = rows.size - G.shape[1] - (0 if coherent else (len(rows) - 1) / 2)
 
     def weighted(share: float) -> tuple[Complex, Complex, float]:
         """The whitened G, the row and its χ², if the error is this share of its bound in power."""
-        whiten = np.linalg.inv(np.linalg.cholesky(share * stray + noise * np.eye(antennas))).conj().mT
-        white_G, white_rows = G @ whiten, (rows[:, None] @ whiten)[:, 0]
+        whiten = np.linalg.inv(np.linalg.cholesky(share * model_noise + noise * np.eye(antennas))).conj().mT
+        white_G = G @ whiten
+        white_rows = (rows[:, None] @ whiten)[:, 0]
         row = _fit_row(white_G, white_rows, coherent)
         turned = white_rows if coherent else aligned(white_rows, row @ white_G)
         return white_G, row, float(np.sum(np.abs(turned - row @ white_G) ** 2))
 
     white_G, row, misfit = weighted(1.0)
-    if spare > 0 and misfit > gammainccinv(spare, 1e-6):
+    if spare > 0 and misfit > gammainccinv(spare, _FALSE_REFUSAL):
         raise InputError(
             f"the samples are {np.sqrt(misfit / spare):.1f} times further from one channel than noise and "
             "model error explain: keep the user still, calibrate the stack, or leave out --coherent"
         )
     # The bound is for the worst channel. Spare samples show how much less this one meets.
-    for share in _STRAY_SHARES if spare > 0 and stray.any() else ():
+    for share in _BOUND_SHARES if spare > 0 and model_noise.any() else ():
         smaller = weighted(share)
         if smaller[2] > gammaincinv(spare, risk):
             break
         white_G, row, _ = smaller
     variances = _error_variances(white_G, row @ white_G, atoms, coherent)
     row = row[:atoms]
-    # Laurent and Massart's bound on a weighted sum of χ² variables.
+    # Laurent and Massart: Σ v_i·z_i² exceeds Σv + 2·√(t·Σv²) + 2·t·max v with a chance of at most e^−t.
     level = -np.log(risk)
     square = variances.sum() + 2 * np.sqrt(level * (variances**2).sum()) + 2 * level * variances.max()
     size = float(np.linalg.norm(row))
-    # The radius rests on a linearisation in the unknown phases, which holds only while it is small.
-    if not np.sqrt(square) < size * (1 if coherent else 0.3):
+    if not np.sqrt(square) < size * (1 if coherent else _LINEAR_RADIUS):
         raise InputError(
             f"the radius would be {np.sqrt(square) / size:.2g} of the channel's norm: "
             "raise --patterns, --samples or the pilots' power"
@@ -176,8 +189,9 @@ def _fit_row(G: Complex, rows: Complex, coherent: bool) -> Complex:
     # What is left of turn·rows after the fit is the quadratic form turnᴴ·left·turn.
     sizes = np.linalg.norm(rows, axis=1) + 1e-300
     left = np.diag(sizes**2) - (G @ rows.conj()[..., None])[..., 0] @ shares.T
+    # Its least eigenvector gives the first phases. Newton's method refines all but that of pattern 0.
     phases = np.angle(np.linalg.eigh(left / np.outer(sizes, sizes))[1][:, 0])
-    for _ in range(10):
+    for _ in range(_PHASE_NEWTON_STEPS):
         turned = np.exp(-1j * phases)[:, None] * left * np.exp(1j * phases)
         phases[1:] -= np.linalg.lstsq(turned.real[1:, 1:], turned.sum(axis=1).imag[1:])[0]
     return np.exp(1j * phases) @ shares

@@ -1,4 +1,4 @@
-"""How a real stack departs from its drawing: the parameters that the over-the-air fit finds."""
+"""How a real stack departs from its design: the parameters that the over-the-air fit finds."""
 
 import math
 from collections.abc import Mapping
@@ -23,14 +23,18 @@ EFFECTS = {
 }
 
 
+# The first hops are the two feeds, transmit and receive. The others lie between layers.
+FEED_HOPS = 2
+
+
 def hop_names(geometry: Geometry) -> list[str]:
     """The hops of a wave: from either array to layer 1, and from each layer to the next."""
     return ["feed_tx", "feed_rx", *(f"to_layer_{layer}" for layer in range(2, geometry.layers + 1))]
 
 
 def hop_ends(geometry: Geometry, hop: int) -> tuple[Real, float]:
-    """Where a hop's wave starts, and its gap on the drawing."""
-    if hop >= 2:
+    """Where a hop's wave starts, and its gap as designed."""
+    if hop >= FEED_HOPS:
         return geometry.atom_positions(), geometry.layer_gap_wl
     antennas = geometry.rx_antennas if hop else geometry.tx_antennas
     return geometry.antenna_positions(antennas), geometry.feed_gap_wl
@@ -38,7 +42,9 @@ def hop_ends(geometry: Geometry, hop: int) -> tuple[Real, float]:
 
 @dataclass(frozen=True, eq=False)
 class Corrections:
-    """gains: (L, M), the factor on an atom's table; for a `stuck` atom, its one response.
+    """What the fit changes in the stack as it was designed.
+
+    gains: (L, M), the factor on an atom's table; for a `stuck` atom, its one response.
     shifts_wl: (L + 1, 3), the change of each hop's gap and of the x and z of its far side.
     antenna_shifts_wl: (Nt + Nr, 3), what each antenna adds to the shift of its array's hop.
     chains: (Nt + Nr, Nt + Nr), from each chain (column) to each antenna (row), the transmit side first.
@@ -59,7 +65,8 @@ class Corrections:
     def none(
         geometry: Geometry, mirrored: bool = False, formula: PropagationModel = "paper"
     ) -> "Corrections":
-        shape, antennas = (geometry.layers, geometry.atom_count), geometry.tx_antennas + geometry.rx_antennas
+        shape = (geometry.layers, geometry.atom_count)
+        antennas = geometry.tx_antennas + geometry.rx_antennas
         return Corrections(
             gains=np.ones(shape, np.complex128),
             stuck=np.zeros(shape, np.bool_),
@@ -77,9 +84,10 @@ class Corrections:
     def hop_matrix(self, geometry: Geometry, hop: int, nudge_wl: Real | float = 0.0) -> Complex:
         """A hop's propagation by the formula, with `nudge_wl` added to its shift."""
         geometry = replace(geometry, propagation_model=self.propagation_model)
-        atoms, shift = geometry.atom_positions(), self.shifts_wl[hop] + nudge_wl
+        atoms = geometry.atom_positions()
+        shift = self.shifts_wl[hop] + nudge_wl
         sources, gap_wl = hop_ends(geometry, hop)
-        if hop >= 2:
+        if hop >= FEED_HOPS:
             return geometry.propagation(atoms + shift[1:], sources, gap_wl + shift[0])
         shifts = shift + np.split(self.antenna_shifts_wl, [geometry.tx_antennas])[hop]
         columns = zip(sources[:, None], shifts, strict=True)
@@ -88,15 +96,16 @@ class Corrections:
     def apply(self, stack: Stack, measured: Mapping[str, Complex]) -> Stack:
         """The corrected stack. `measured` holds the hops, by name, for which the formula is not used."""
         assert stack.table is not None
-        geometry, split = stack.geometry, stack.geometry.tx_antennas
+        geometry = stack.geometry
+        tx_antennas = stack.geometry.tx_antennas
         feed_tx, feed_rx, *between = (
             measured[name] if name in measured else self.hop_matrix(geometry, hop)
             for hop, name in enumerate(hop_names(geometry))
         )
         return replace(
             stack,
-            feed_tx=feed_tx @ self.chains[:split, :split],
-            feed_rx=feed_rx @ self.chains[split:, split:],
+            feed_tx=feed_tx @ self.chains[:tx_antennas, :tx_antennas],
+            feed_rx=feed_rx @ self.chains[tx_antennas:, tx_antennas:],
             between=tuple(between),
             table=self.gains[..., None] * self.unit_table(stack.table),
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..model import Complex, Geometry, Real
 from .cells import CellTable
-from .corrections import EFFECTS, Corrections, StackFit, hop_ends, hop_names
+from .corrections import EFFECTS, FEED_HOPS, Corrections, StackFit, hop_ends, hop_names
 from .file import Calibration, geometry_header
 
 _MAX_ROWS = 64
@@ -41,7 +41,8 @@ def as_json(calibration: Calibration) -> dict[str, Any]:
             table.controls, table.codes, decibels(row), degrees(row), strict=True
         )
     ]
-    geometry, fit = calibration.geometry, calibration.fit
+    geometry = calibration.geometry
+    fit = calibration.fit
     return {
         "created": calibration.created,
         "carrier_hz": calibration.carrier_hz,
@@ -53,14 +54,16 @@ def as_json(calibration: Calibration) -> dict[str, Any]:
 
 
 def _fit_json(fit: StackFit, geometry: Geometry, measured: list[str]) -> dict[str, Any]:
-    corrections, split = fit.corrections, geometry.tx_antennas
-    errors, gains = atom_errors(corrections), corrections.chains.diagonal()
-    chains = np.concatenate([side / side[0] for side in np.split(gains, [split])])
+    corrections = fit.corrections
+    tx_antennas = geometry.tx_antennas
+    errors = atom_errors(corrections)
+    gains = corrections.chains.diagonal()
+    chains = np.concatenate([side / side[0] for side in np.split(gains, [tx_antennas])])
     crosstalk = np.abs(corrections.chains / gains - np.eye(len(gains))).max()
     # Only the sum of an array's shift and its antennas' own is known.
-    own = np.split(corrections.antenna_shifts_wl, [split])
+    own = np.split(corrections.antenna_shifts_wl, [tx_antennas])
     shifts = corrections.shifts_wl.copy()
-    shifts[:2] += [side.mean(axis=0) for side in own]
+    shifts[:FEED_HOPS] += [side.mean(axis=0) for side in own]
     return {
         "model_error_tx": fit.model_error_tx,
         "model_error_rx": fit.model_error_rx,
@@ -122,7 +125,9 @@ def describe(calibration: Calibration) -> str:
 
 
 def _cell_lines(table: CellTable, title: str) -> list[str]:
-    gain_db, phase_deg, count = decibels(table.mean_response), degrees(table.mean_response), len(table.codes)
+    gain_db = decibels(table.mean_response)
+    phase_deg = degrees(table.mean_response)
+    count = len(table.codes)
     shown = np.unique(np.linspace(0, count - 1, _MAX_ROWS).round().astype(int))
     notes = [f"the mean of {len(table.responses)} atoms"] * (len(table.responses) > 1)
     notes += [f"{len(shown)} of the rows"] * (len(shown) < count)
@@ -139,7 +144,8 @@ def _cell_lines(table: CellTable, title: str) -> list[str]:
 
 
 def _fit_rows(fit: dict[str, Any], geometry: Geometry) -> list[tuple[str, str]]:
-    (along_x, along_z), split = geometry.atoms, geometry.tx_antennas
+    along_x, along_z = geometry.atoms
+    tx_antennas = geometry.tx_antennas
     stuck = [
         f"layer {at['layer']} atom {at['atom']} (ix {at['atom'] % along_x}, iz {at['atom'] // along_x})"
         for at in fit["stuck"]
@@ -165,7 +171,7 @@ def _fit_rows(fit: dict[str, Any], geometry: Geometry) -> list[tuple[str, str]]:
         rows.append((f"Layer {layer}", f"atoms off by {phase:.1f}° and {gain:.2f} dB rms"))
     for name, hop in fit["hops"].items():
         rows.append((name, "gap {gap_wl:.4f}, offset x {x_wl:+.4f}, z {z_wl:+.4f} wavelengths".format(**hop)))
-    rows += [("Tx chains", ", ".join(chains[:split])), ("Rx chains", ", ".join(chains[split:]))]
+    rows += [("Tx chains", ", ".join(chains[:tx_antennas])), ("Rx chains", ", ".join(chains[tx_antennas:]))]
     if fit["crosstalk_db"] is not None:
         rows.append(("Crosstalk", f"up to {fit['crosstalk_db']:.1f} dB between antennas"))
     if fit["antenna_shift_wl"]:

@@ -19,13 +19,19 @@ from ..model import Complex, InputError, RunError, States
 from .reports import reported
 
 _REPEAT_S = 0.05
+# Of a layer, on one pattern.
 _MAX_LOSSES = 5
+# The shares of the timeout that successive requests for one sounding get.
+_REQUEST_SHARES = (0.1, 0.3, 0.6)
+_REPLIES_KEPT = 64
 _REASON = "calibration: the stack is being sounded"
 
 
 @dataclass(frozen=True)
 class Waits:
-    """lease_s: after this, every covert plan of an earlier daemon has expired.
+    """How long the exchange waits.
+
+    lease_s: after this, every covert plan of an earlier daemon has expired.
     guard_s: added to an acknowledgement. timeout_s: for the radio or a board to answer.
     """
 
@@ -36,7 +42,7 @@ class Waits:
 
 
 class _LayerLost(Exception):
-    pass
+    """A board's pattern is in doubt, and with it the measurement under way."""
 
 
 class Exchange:
@@ -45,7 +51,11 @@ class Exchange:
     def __init__(
         self, link: RadioLink, bank: LayerBank, wake_fd: int, waits: Waits, warn: Callable[[str], None]
     ) -> None:
-        self._link, self._bank, self._wake_fd, self._waits, self._warn = link, bank, wake_fd, waits, warn
+        self._link = link
+        self._bank = bank
+        self._wake_fd = wake_fd
+        self._waits = waits
+        self._warn = warn
         self._layers = {status.layer for status in bank.links()}
         self._connected: set[int] = set()
         self._confirmed: set[int] = set()
@@ -54,7 +64,10 @@ class Exchange:
         self._rejected = ""
         # Random, so that nothing said to an earlier daemon can match.
         self._seq = secrets.randbelow(2**30)
-        self._ticket, self._extra, self._acknowledged, self._repeat_at = 0, {}, False, -math.inf
+        self._ticket = 0
+        self._extra: Fields = {}
+        self._acknowledged = False
+        self._repeat_at = -math.inf
         self._quiet = False
 
     def sound(self, request: Fields, patterns: Sequence[States]) -> Iterator[Fields]:
@@ -72,7 +85,8 @@ class Exchange:
                     reply = self._ask(request | {"sound_codes": patterns[done]})
                     self._latch(patterns[min(done + 1, len(patterns) - 1)])
                     yield reply
-                    done, losses = done + 1, 0
+                    done = done + 1
+                    losses = 0
             except _LayerLost as lost:
                 if (losses := losses + 1) > _MAX_LOSSES:
                     raise RunError(f"{lost}, {losses} times on one pattern") from lost
@@ -123,7 +137,7 @@ class Exchange:
             ]
 
         self._replies.clear()
-        for share in (0.1, 0.3, 0.6):
+        for share in _REQUEST_SHARES:
             self._hold(sound_id=self._seq + 1, **request)
             if self._on_pattern(lambda: bool(answers()), share * self._waits.timeout_s):
                 self._hold()
@@ -136,7 +150,8 @@ class Exchange:
 
     def _hold(self, **extra: Any) -> None:
         self._seq += 1
-        self._extra, self._acknowledged = extra, False
+        self._extra = extra
+        self._acknowledged = False
         self._publish()
 
     def _publish(self) -> None:
@@ -165,7 +180,7 @@ class Exchange:
     def _read(self) -> None:
         inbox = self._link.drain(math.inf)
         self._acknowledged |= self._seq in inbox.acks
-        self._replies = (self._replies + inbox.others)[-64:]
+        self._replies = (self._replies + inbox.others)[-_REPLIES_KEPT:]
         for rejection in inbox.rejections:
             self._rejected = f" (last message rejected: {rejection.detail})"
         with suppress(BlockingIOError):

@@ -10,16 +10,17 @@ from typing import Any, get_args
 import numpy as np
 
 from ..drivers.atomic import atomic_write
-from ..drivers.text import read_bytes
+from ..drivers.text import naming, read_bytes
 from ..model import Complex, Geometry, InputError, Stack, ideal_stack
 from ..model.geometry import Convention
-from ..model.limits import MAX_LAYERS
+from ..model.limits import MAX_ATOMS, MAX_LAYERS
 from .archive import MAX_BYTES, Archive, pack
 from .cells import CellTable, stack_table
 from .corrections import StackFit, hop_ends, hop_names
 from .fit_file import fit_arrays, fit_header, read_fit
 
-_KIND, _VERSION = "isaccd calibration", 2
+_KIND = "isaccd calibration"
+_VERSION = 2
 # No measurement depends on the config's formula of propagation, and a fit chooses its own.
 _NOT_STORED = "propagation_model"
 _CONFIG_KEYS = {"convention": "channel_convention"}
@@ -31,7 +32,9 @@ def timestamp() -> str:
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """cells: one table for all layers, one for each, or none for ideal phases.
+    """All that has been measured of a stack.
+
+    cells: one table for all layers, one for each, or none for ideal phases.
     geometry: that of `matrices` and `fit`. Cells alone fit any geometry at their carrier.
     matrices: measured propagation by hop name, used in place of the formula.
     phase_bits: (L,), the ideal states on which a fit without `cells` rests.
@@ -71,12 +74,12 @@ class Calibration:
         feed_tx, feed_rx, *between = (self.matrices.get(name, matrix) for name, matrix in formula)
         return replace(stack, feed_tx=feed_tx, feed_rx=feed_rx, between=tuple(between))
 
-    def _fitted(self, fit: StackFit, drawing: Stack) -> Stack:
+    def _fitted(self, fit: StackFit, designed: Stack) -> Stack:
         if fit.learned is None:
-            return fit.corrections.apply(drawing, self.matrices)
-        if drawing.table is None or drawing.table.shape != fit.learned.table.shape:
+            return fit.corrections.apply(designed, self.matrices)
+        if designed.table is None or designed.table.shape != fit.learned.table.shape:
             raise InputError("the calibration is damaged: its fit has other states than its cells")
-        return fit.learned.apply(drawing)
+        return fit.learned.apply(designed)
 
     def _check(self, geometry: Geometry, phase_bits: int | Sequence[int]) -> None:
         ours = (geometry_header(self.geometry) if self.geometry else {}) | {"carrier_hz": self.carrier_hz}
@@ -144,10 +147,8 @@ class Calibration:
 def load_calibration(path: str | Path) -> Calibration:
     """Read a file from `isaccd calibrate`, or raise an InputError that names it."""
     data = read_bytes(Path(path), MAX_BYTES)
-    try:
+    with naming(path):
         return Calibration.from_bytes(data)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
 
 
 def save_calibration(calibration: Calibration, path: Path) -> Path | None:
@@ -188,12 +189,13 @@ def read_geometry(archive: Archive) -> Geometry:
 
 
 def _like(value: Any, default: Any) -> bool:
+    """Whether a stored value can stand for the field of `Geometry` that has this default."""
     if isinstance(default, tuple):
         return isinstance(value, tuple) and len(value) == 2 and all(map(_like, value, default))
     if isinstance(default, str):
         return value in get_args(Convention)
     if isinstance(default, int):
-        return type(value) is int and 0 < value <= 2048
+        return type(value) is int and 0 < value <= MAX_ATOMS
     return type(value) in (int, float) and 0 < value < 1e15
 
 

@@ -56,7 +56,7 @@ def wiring_fault(models: Sequence[Forward], data: Observations, misfit: float) -
     """The one mistake under which any of the models matches clearly better than `misfit`, if any."""
     trials = (
         (first_guess(model, replace(data, states=states))[1], advice)
-        for states, advice in _mistakes(data.states, models[0].drawing.geometry.atoms)
+        for states, advice in _mistakes(data.states, models[0].designed.geometry.atoms)
         for model in models
     )
     best, advice = min(trials)

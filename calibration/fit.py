@@ -1,6 +1,7 @@
 """From a survey to a calibration, or to a refusal that says what to change."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import get_args
 
@@ -14,7 +15,7 @@ from .first_guess import first_guess, wiring_fault
 from .forward import Forward
 from .least_squares import Observations, minimise, promised_fall
 from .model_error import MAX_MODEL_ERROR, beyond_noise, model_error
-from .network.choice import richer_fit
+from .network.choice import Report, richer_fit
 from .network.posterior import network_posterior
 from .posterior import nominal_posterior
 from .refusals import check_error, check_nominal
@@ -39,8 +40,6 @@ _CROSSTALK_REACHES = (1, 5)
 _ANTENNA_EFFECT_SIGMAS = 4
 _STUCK_ATOM_ROUNDS = 4
 
-Report = Callable[[str], None]
-
 
 def fit_stack(
     survey: Survey,
@@ -59,9 +58,9 @@ def fit_stack(
     check_size(geometry, len(np.unique(survey.codes, axis=0)), len(survey.probes))
 
     # The nominal model, from whichever candidate fits best.
-    drawing = base.stack(geometry, phase_bits)
-    data, noise_freedom = _observations(survey, drawing, report)
-    nominal = _best_model(_candidates(survey, base, drawing), data, report)
+    designed = base.stack(geometry, phase_bits)
+    data, noise_freedom = _observations(survey, designed, report)
+    nominal = _best_model(_candidates(survey, base, designed), data, report)
     check_nominal(nominal, geometry, data, max_error)
 
     # Further effects, if it leaves more than noise.
@@ -105,8 +104,10 @@ def check_size(geometry: Geometry, patterns: int, probes: int) -> None:
     antennas = geometry.tx_antennas + geometry.rx_antennas
     if geometry.atom_count < max(geometry.tx_antennas, geometry.rx_antennas):
         raise InputError("a stack with fewer atoms in a layer than antennas has no model error to state")
+    # A complex gain for each atom and chain, and three numbers for each layer's shift and each probe.
     parameters = 2 * (geometry.layers * geometry.atom_count + antennas) + 3 * (geometry.layers + probes)
-    needed = max(_MIN_PATTERNS, -(-_NUMBERS_PER_PARAMETER * parameters // (2 * probes * (antennas - 1))))
+    numbers_per_pattern = 2 * probes * (antennas - 1)  # real ones, less a phase for each side
+    needed = max(_MIN_PATTERNS, math.ceil(_NUMBERS_PER_PARAMETER * parameters / numbers_per_pattern))
     if patterns < needed:
         raise InputError(
             f"{patterns} patterns are too few to fit {parameters} parameters: "
@@ -114,24 +115,25 @@ def check_size(geometry: Geometry, patterns: int, probes: int) -> None:
         )
 
 
-def _observations(survey: Survey, drawing: Stack, report: Report) -> tuple[Observations, int]:
-    split = survey.geometry.tx_antennas
+def _observations(survey: Survey, designed: Stack, report: Report) -> tuple[Observations, int]:
+    tx_antennas = survey.geometry.tx_antennas
     isotropic = survey.samples / 10 ** (survey.probe_gain_dbi / 20)
-    sides = [average(samples, "probe") for samples in np.split(isotropic, [split], axis=-1)]
+    sides = [average(samples, "probe") for samples in np.split(isotropic, [tx_antennas], axis=-1)]
     if dropped := max(side.dropped for side in sides):
         report(f"dropped the first {dropped} samples of each pattern, taken while the stack settled")
     rows = np.concatenate([side.rows for side in sides], axis=-1)
     noise = np.hstack([np.broadcast_to(side.noise[:, None], side.rows.shape[1:]) for side in sides])
-    return Observations(survey.states(drawing), rows, noise, split), min(side.freedom for side in sides)
+    noise_freedom = min(side.freedom for side in sides)
+    return Observations(survey.states(designed), rows, noise, tx_antennas), noise_freedom
 
 
-def _candidates(survey: Survey, base: Calibration, drawing: Stack) -> list[Forward]:
+def _candidates(survey: Survey, base: Calibration, designed: Stack) -> list[Forward]:
     """Both signs and both formulas of propagation, and both senses of the states. The config's are first."""
-    assert drawing.table is not None
+    assert designed.table is not None
     other = "paper" if survey.geometry.convention == "physical" else "physical"
-    flipped = replace(drawing, geometry=replace(survey.geometry, convention=other))
+    flipped = replace(designed, geometry=replace(survey.geometry, convention=other))
     conjugates = {name: matrix.conj() for name, matrix in base.matrices.items()}
-    own_mirror_image = np.allclose((drawing.table * drawing.table[..., :1].conj()).imag, 0)
+    own_mirror_image = np.allclose((designed.table * designed.table[..., :1].conj()).imag, 0)
     formulas = sorted(get_args(PropagationModel), key=lambda name: name != survey.geometry.propagation_model)
     return [
         Forward(
@@ -141,7 +143,7 @@ def _candidates(survey: Survey, base: Calibration, drawing: Stack) -> list[Forwa
             Corrections.none(stack.geometry, mirrored, formula),
             0 * survey.probes,
         )
-        for stack, matrices in ((drawing, base.matrices), (flipped, conjugates))
+        for stack, matrices in ((designed, base.matrices), (flipped, conjugates))
         for formula in formulas
         for mirrored in ((False,) if own_mirror_image else (False, True))
     ]

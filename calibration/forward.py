@@ -20,7 +20,7 @@ from ..model import Complex, Geometry, Real, Stack, States
 from ..model.network import times
 from ..model.stack import pick
 from ..model.tracks import direction_cosines
-from .corrections import Corrections, hop_names
+from .corrections import FEED_HOPS, Corrections, hop_names
 
 # Finite differences: in degrees or dB, and in wavelengths.
 _PROBE_STEP = 1e-6
@@ -51,12 +51,12 @@ def probe_rows(geometry: Geometry, probes: Real, errors: Real | float = 0.0) -> 
 class Forward:
     """The stack and its probes as they were designed, with a guess at how the real ones differ.
 
-    drawing: the stack as the config and the cell tables give it. measured: the hops that need no formula.
+    designed: the stack as the config and the cell tables give it. measured: the hops that need no formula.
     crosstalk_reach: how many places apart two antennas may be for their crosstalk to be a parameter.
     antennas_move: whether each antenna's own shift is one.
     """
 
-    drawing: Stack
+    designed: Stack
     measured: Mapping[str, Complex]
     probes: Real
     corrections: Corrections
@@ -66,11 +66,11 @@ class Forward:
 
     @cached_property
     def stack(self) -> Stack:
-        return self.corrections.apply(self.drawing, self.measured)
+        return self.corrections.apply(self.designed, self.measured)
 
     @cached_property
     def rows(self) -> Complex:
-        return probe_rows(self.drawing.geometry, self.probes, self.probe_errors)
+        return probe_rows(self.designed.geometry, self.probes, self.probe_errors)
 
     @cached_property
     def field_scales(self) -> Real:
@@ -93,7 +93,7 @@ class Forward:
     def free_chains(self) -> tuple[NDArray[np.intp], ...]:
         """The antenna and the chain of each entry of `chains` that is a parameter."""
         index = np.arange(len(self.corrections.chains))
-        receives = index >= self.drawing.geometry.tx_antennas
+        receives = index >= self.designed.geometry.tx_antennas
         near = np.abs(index[:, None] - index) <= self.crosstalk_reach
         return np.nonzero(near & (receives[:, None] == receives))
 
@@ -134,8 +134,8 @@ class Forward:
 
     def units(self, states: States) -> Complex:
         """(N, L, M): what each atom's gain multiplies."""
-        assert self.drawing.table is not None
-        return pick(self.corrections.unit_table(self.drawing.table), states)
+        assert self.designed.table is not None
+        return pick(self.corrections.unit_table(self.designed.table), states)
 
     def sensitivities(self, states: States) -> tuple[list[Complex], list[Complex], Complex]:
         """For each layer the field that arrives (N, M, A) and the rows that lead on (N, P, M).
@@ -181,11 +181,11 @@ class Forward:
     def _fill_shifts(self, out: Complex, entering: list[Complex], leaving: list[Complex]) -> None:
         """entering·∂Ω·leaving: the rows into a hop's far layer, and the field out of its near one."""
         chains = self.corrections.chains
-        sides = np.split(np.arange(len(chains)), [self.drawing.geometry.tx_antennas])
+        sides = np.split(np.arange(len(chains)), [self.designed.geometry.tx_antennas])
         for hop, axis, derivative in self.hop_derivatives:
             change = np.tensordot(entering[max(hop - 1, 0)], derivative, 1)
-            if hop >= 2:
-                out[hop, axis] = change @ leaving[hop - 2]
+            if hop >= FEED_HOPS:
+                out[hop, axis] = change @ leaving[hop - FEED_HOPS]
                 continue
             out[hop, axis] = change @ chains[sides[hop]]
             for column, antenna in enumerate(sides[hop] if self.antennas_move else ()):
@@ -194,10 +194,10 @@ class Forward:
     @cached_property
     def hop_derivatives(self) -> list[tuple[int, int, Complex]]:
         """The hop, the axis, and the derivative of that hop's matrix along it."""
-        matrix = partial(self.corrections.hop_matrix, self.drawing.geometry)
+        matrix = partial(self.corrections.hop_matrix, self.designed.geometry)
         return [
             (hop, axis, (matrix(hop, step) - matrix(hop, -step)) / (2 * _SHIFT_STEP_WL))
-            for hop, name in enumerate(hop_names(self.drawing.geometry))
+            for hop, name in enumerate(hop_names(self.designed.geometry))
             if name not in self.measured
             for axis, step in enumerate(_SHIFT_STEP_WL * np.eye(3))
         ]
@@ -205,7 +205,7 @@ class Forward:
     @cached_property
     def probe_derivatives(self) -> list[Complex]:
         """The derivatives of `rows` by azimuth, elevation and gain."""
-        geometry = self.drawing.geometry
+        geometry = self.designed.geometry
         return [
             (probe_rows(geometry, self.probes, self.probe_errors + step) - self.rows) / _PROBE_STEP
             for step in _PROBE_STEP * np.eye(3)

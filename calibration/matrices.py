@@ -13,7 +13,7 @@ from ..drivers.text import naming
 from ..model import Complex, Geometry, InputError
 from ..model.limits import MAX_ANTENNAS
 from ..protocol.quoting import shown
-from .corrections import hop_ends, hop_names
+from .corrections import FEED_HOPS, hop_ends, hop_names
 from .reports import reported
 
 # Enough room for a matrix of the wrong shape to be refused for its shape.
@@ -39,7 +39,7 @@ def read_matrices(
         for name, meant in near_misses(others, given, known).items():
             raise InputError(f"{shown(name)} is no hop; name it {meant} if it is that, or leave it out")
         for hop, name in enumerate(hops):
-            key = "between" if hop >= 2 and name not in given else name
+            key = "between" if hop >= FEED_HOPS and name not in given else name
             if key in given:
                 matrix = reported(given, key, (atoms, len(hop_ends(geometry, hop)[0])))
                 if matrix.dtype.kind != "c" or np.linalg.matrix_rank(matrix) < min(matrix.shape[1], 2):

@@ -20,7 +20,8 @@ def plot_calibration(calibration: Calibration, path: Path) -> None:
     """It needs cells or a fit. The suffix of `path` picks the format."""
     if (kind := path.suffix.lower().removeprefix(".")) not in _KINDS:
         raise InputError(f"{path}: a plot is written as .png, .svg or .pdf")
-    fit, geometry = calibration.fit, calibration.geometry
+    fit = calibration.fit
+    geometry = calibration.geometry
     heights = [3.0] * bool(calibration.cells) + [5.0, 2.6] * bool(fit)
     figure = Figure(
         figsize=(max(10, 1.6 * geometry.layers if geometry else 0), sum(heights) + 0.4), layout="constrained"
@@ -39,7 +40,8 @@ def plot_calibration(calibration: Calibration, path: Path) -> None:
 def _cells(figure: SubFigure, tables: tuple[CellTable, ...]) -> None:
     phase, gain, plane = figure.subplots(1, 3, width_ratios=[3, 3, 2.4])
     for layer, table in enumerate(tables):
-        mean, colour = table.mean_response, f"C{layer % 10}"
+        mean = table.mean_response
+        colour = f"C{layer % 10}"
         mean_deg = np.degrees(np.unwrap(np.angle(mean)))
         if len(table.responses) > 1:
             own_deg = mean_deg + np.angle(table.responses * mean.conj(), deg=True)
@@ -60,7 +62,8 @@ def _cells(figure: SubFigure, tables: tuple[CellTable, ...]) -> None:
 
 def _error_maps(figure: SubFigure, fit: StackFit, geometry: Geometry) -> None:
     shape = (geometry.layers, *geometry.atoms[::-1])
-    errors, stuck = atom_errors(fit.corrections).reshape(shape), fit.corrections.stuck.reshape(shape)
+    errors = atom_errors(fit.corrections).reshape(shape)
+    stuck = fit.corrections.stuck.reshape(shape)
     grid = figure.subplots(2, geometry.layers, squeeze=False, sharex=True, sharey=True)
     maps = (("phase error (°)", np.angle(errors, deg=True)), ("gain error (dB)", decibels(errors)))
     for row, (label, values) in zip(grid, maps, strict=True):

@@ -27,7 +27,7 @@ _NUMBERS_PER_PARAMETER = 8
 def check_nominal(model: Forward, geometry: Geometry, data: Observations, limit: float) -> None:
     """Refuse what the best nominal model already shows to be hopeless, before any richer one is tried."""
     misfit = data.cost(model) / _unrelated_cost(model, data)
-    found = model.drawing.geometry.convention
+    found = model.designed.geometry.convention
     if found != geometry.convention and misfit < _RECOGNISED_MISFIT:
         raise InputError(
             "the measured waves have the other sign of phase: "

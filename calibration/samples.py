@@ -10,11 +10,15 @@ from ..model import Complex, InputError, Real
 _LEAST_NOISE = 1e-12
 # Below this, aligning the phases of noisy samples biases their mean, however many there are.
 _MIN_SNR_DB = 10.0
+# A sample counts as unsettled from so many standard errors beyond the noise.
+_UNSETTLED_SIGMAS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Averaged:
-    """rows: (N, P, A), the mean for each pattern and probe.
+    """The samples' means, and their noise.
+
+    rows: (N, P, A), the mean for each pattern and probe.
     noise: (P,), the variance of one entry of such a mean.
     freedom: the real degrees of freedom behind each value of `noise`.
     dropped: how many samples at the start of each pattern were taken while the stack settled.
@@ -45,6 +49,7 @@ def average(samples: Complex, who: str, coherent: bool = False) -> Averaged:
         kept = aligned(kept, aligned(kept, kept[:, -1:]).mean(axis=1, keepdims=True))
     patterns, count, _, antennas = kept.shape
     rows = kept.mean(axis=1)
+    # Of each row's 2·A real numbers, aligning its phase has taken one.
     freedom = patterns * (count - 1) * (2 * antennas - (not coherent))
     scatter = (np.abs(kept - rows[:, None]) ** 2).sum(axis=(0, 1, 3))
     noise = np.maximum(2 * scatter / freedom, _LEAST_NOISE * power)
@@ -68,7 +73,7 @@ def _unsettled(samples: Complex) -> int:
     change = (np.abs(aligned(samples[:, :-1], last) - last) ** 2).mean(axis=(2, 3))
     # The patterns are independent trials, so their spread says what chance can do.
     excess = change[:, :-1] - change[:, -1:]
-    chance = 4 * excess.std(axis=0) / np.sqrt(max(len(excess) - 1, 1)) + _LEAST_NOISE
+    chance = _UNSETTLED_SIGMAS * excess.std(axis=0) / np.sqrt(max(len(excess) - 1, 1)) + _LEAST_NOISE
     moving = np.flatnonzero(excess.mean(axis=0) > chance)
     dropped = int(moving[-1]) + 1 if len(moving) else 0
     if count - dropped < 3:  # two alone cannot show that the movement has ended

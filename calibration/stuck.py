@@ -43,9 +43,9 @@ def _normal_equations(model: Forward, data: Observations) -> tuple[Complex, Real
     The prediction is linear in one atom's response θ, with the derivative d, and r is the residual. Under
     the two hypotheses u is the table's entry, or 1. All other atoms stay as they are.
     """
-    assert model.drawing.table is not None
+    assert model.designed.table is not None
     corrections = model.corrections
-    table = model.drawing.table.conj() if corrections.mirrored else model.drawing.table
+    table = model.designed.table.conj() if corrections.mirrored else model.designed.table
     correlation = np.zeros((2, *corrections.gains.shape), np.complex128)
     information = np.zeros((2, *corrections.gains.shape))
     for block in model.blocks(len(data)):

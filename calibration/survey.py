@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..drivers.atomic import atomic_write
-from ..drivers.text import read_bytes
+from ..drivers.text import naming, read_bytes
 from ..model import Complex, Geometry, InputError, Real, Stack, States
 from .archive import MAX_BYTES, Archive, pack
 from .file import geometry_header, read_geometry
 
-_KIND, _VERSION = "isaccd measurements", 2
+_KIND = "isaccd measurements"
+_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,7 @@ def save_survey(survey: Survey, path: Path) -> None:
 
 def load_survey(path: Path) -> Survey:
     data = read_bytes(path, MAX_BYTES)
-    try:
+    with naming(path):
         archive = Archive(data, _KIND, _VERSION)
         geometry = read_geometry(archive)
         probes = archive.array("probes", np.float64, -1, 3)
@@ -78,6 +79,4 @@ def load_survey(path: Path) -> Survey:
         antennas = geometry.tx_antennas + geometry.rx_antennas
         samples = archive.array("samples", np.complex128, len(codes), -1, len(probes), antennas)
         gain_dbi = float(archive.array("probe_gain_dbi", np.float64)) if archive.version > 1 else 0.0
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
     return Survey(geometry, probes, codes, samples, gain_dbi)

@@ -49,7 +49,9 @@ def read_measured(
     source: Source, format: EstimateFormat, warn: Callable[[str], None] = warnings.warn
 ) -> tuple[Measured, States | None]:
     """The same for a measurement, with the `states` that it was made under if they are given."""
-    name, geometry, known = source_name(source), format.geometry, (*MEASUREMENT_FIELDS, "states")
+    name = source_name(source)
+    geometry = format.geometry
+    known = (*MEASUREMENT_FIELDS, "states")
     max_samples = _SPARE_SAMPLES + MAX_ROWS * MAX_WARDENS * geometry.rx_antennas * geometry.tx_antennas
     file = _read(source, Wanted(known, ("users",), max_samples), "h", "per-atom")
     fields = file.with_pairs_joined({"users": 3, "echoes": 4, "wardens": 3})

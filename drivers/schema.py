@@ -122,7 +122,8 @@ def read_table(
 ) -> tuple[dict[str, Any], list[str]]:
     """Return the valid values for a dataclass, and a complaint about each of the others."""
     rules: dict[str, Rule] = {item.name: item.metadata["rule"] for item in fields(section)}
-    values, complaints = {}, []
+    values = {}
+    complaints = []
     for name, given in table.items():
         if name not in rules:
             complaints.append(f"{name} is not a key; {suggestion(name, rules, homes)}")

@@ -51,7 +51,9 @@ class FrontEnd:
 
     def __init__(self, latency_s: float, tracks: bool, report: bool) -> None:
         """`latency_s` is the longest time from `transmit` until its last sample has left the antennas."""
-        self.latency_s, self.tracks, self.report = latency_s, tracks, report
+        self.latency_s = latency_s
+        self.tracks = tracks
+        self.report = report
 
     def measure(self, plan: dict) -> dict:
         """The channel fields of an estimate, measured while `plan` is in force."""
@@ -72,13 +74,15 @@ class FrontEnd:
     def sound(self, request: dict) -> dict:
         """Samples of the effective channels of the users, or of the probes in both directions."""
         if request["sound"] == "users":
-            rows, sides = line_of_sight(USERS).conj(), ("tx",)
+            rows = line_of_sight(USERS).conj()
+            sides = ("tx",)
         else:  # probes stand so close that their wave fronts are curved
             azimuth, elevation = np.radians(request["sound_probes"].T[:2, :, None])
             across = np.sin(azimuth) * np.cos(elevation) + 1j * np.sin(elevation)
             range_wl = request["sound_probes"][:, 2:] / WAVELENGTH_M
             r = np.hypot(np.abs(range_wl * across - ATOMS), range_wl * np.cos(azimuth) * np.cos(elevation))
-            rows, sides = np.exp(2j * np.pi * r) / (4 * np.pi * r), ("tx", "rx")
+            rows = np.exp(2j * np.pi * r) / (4 * np.pi * r)
+            sides = ("tx", "rx")
         clean = through_stack(rows, request["sound_codes"])
         spread = np.sqrt(NOISE) * np.linalg.norm(rows, axis=1, keepdims=True)
         return {side: clean + spread * secret_noise(request["sound_samples"], *clean.shape) for side in sides}

@@ -23,6 +23,9 @@ _TIMEOUT_US = 500_000
 _REOPEN_INTERVAL_S = 1.0
 _READ_SAMPLES = 1 << 17
 _TUNING_TOLERANCE = 1e-6
+# The places of the two streams in their list.
+_TX = 0
+_RX = 1
 
 
 class SoapyFrontEnd:
@@ -53,7 +56,7 @@ class SoapyFrontEnd:
             raise BurstFault(*LATE)
         with self._faults():
             timed = self._soapy.SOAPY_SDR_HAS_TIME | self._soapy.SOAPY_SDR_END_BURST
-            self._check(self._device.activateStream(self._streams[1], timed, slot.device_ns, listen))
+            self._check(self._device.activateStream(self._streams[_RX], timed, slot.device_ns, listen))
             self._write(np.ascontiguousarray(burst, np.complex64), slot)
             self._await_end(slot, burst.shape[1])
             return self._read(slot, listen)
@@ -115,7 +118,7 @@ class SoapyFrontEnd:
             device.setupStream(soapy.SOAPY_SDR_TX, soapy.SOAPY_SDR_CF32, tx_chains, drop_the_rest)
         ]
         self._streams.append(device.setupStream(soapy.SOAPY_SDR_RX, soapy.SOAPY_SDR_CF32, rx_chains))
-        device.activateStream(self._streams[0])
+        device.activateStream(self._streams[_TX])
 
     def _close_streams(self) -> None:
         while self._streams:
@@ -128,16 +131,17 @@ class SoapyFrontEnd:
         flags = self._soapy.SOAPY_SDR_HAS_TIME | self._soapy.SOAPY_SDR_END_BURST
         while count := burst.shape[1]:
             result = self._device.writeStream(
-                self._streams[0], list(burst), count, flags, slot.device_ns, self._timeout_us
+                self._streams[_TX], list(burst), count, flags, slot.device_ns, self._timeout_us
             )
             burst = burst[:, self._check(result.ret) :]
             flags = self._soapy.SOAPY_SDR_END_BURST
 
     def _await_end(self, slot: Slot, samples: int) -> None:
         """Until every chain has confirmed the burst, and the device's clock has passed its last sample."""
+        # A bit for each chain. A driver that names none confirms for all.
         waiting = (1 << self._settings.frame.tx_antennas) - 1
         while waiting:
-            status = self._device.readStreamStatus(self._streams[0], self._timeout_us)
+            status = self._device.readStreamStatus(self._streams[_TX], self._timeout_us)
             self._check(status.ret)
             is_old = status.flags & self._soapy.SOAPY_SDR_HAS_TIME and status.timeNs < slot.device_ns
             if status.flags & self._soapy.SOAPY_SDR_END_BURST and not is_old:
@@ -155,7 +159,7 @@ class SoapyFrontEnd:
         done = 0
         while done < listen:
             result = self._device.readStream(
-                self._streams[1], list(heard[:, done:]), listen - done, timeoutUs=self._timeout_us
+                self._streams[_RX], list(heard[:, done:]), listen - done, timeoutUs=self._timeout_us
             )
             count = self._check(result.ret)
             off_ns = result.timeNs - slot.device_ns - done * sample_ns

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.linalg import helmert
 
 from ...model import Complex, Real
+from ..corrections import FEED_HOPS
 from ..forward import Forward
 from .entries import Layout
 
@@ -109,8 +110,8 @@ class Terms:
         chains = self._nominal.corrections.chains
         sides = np.split(np.arange(len(chains)), [self._nominal.stack.geometry.tx_antennas])
         for hop, _, derivative in self._nominal.hop_derivatives:
-            if hop >= 2:
-                yield self._at.between[hop - 2], 0, derivative
+            if hop >= FEED_HOPS:
+                yield self._at.between[hop - FEED_HOPS], 0, derivative
             elif self._nominal.antennas_move:
                 own = derivative.T[..., None] * chains[sides[hop], None]
                 yield self._at.feed, _numbered(len(own), 1, 1), own

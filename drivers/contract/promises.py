@@ -139,7 +139,8 @@ class DriverContract:
     def test_mirroring(self, make_rig: MakeRig, axis: str) -> None:
         with make_rig(board={f"mirror_{axis}": False}, **{f"mirror_{axis}": True}) as rig:
             rig.connect()
-            width, count = rig.specs[0].atoms[0], rig.specs[0].atom_count
+            width = rig.specs[0].atoms[0]
+            count = rig.specs[0].atom_count
             rig.show(1, np.eye(1, count, 1, dtype=int))
             assert np.flatnonzero(rig.board.codes).tolist() == [
                 width - 2 if axis == "x" else count - width + 1

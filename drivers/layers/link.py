@@ -16,7 +16,8 @@ from .spec import LayerSpec
 
 _RECONNECT_S = 0.05
 _UNTIL_NUDGED_S = 60.0
-# A board that comes back during a long silence is not noticed, so most of the time is spent asking.
+# A stuck bootloader ends only if the line is silent for seconds. A board that comes back during such a
+# silence is not noticed, so most of the time is spent asking.
 _BETWEEN_SILENCES_S = 30.0
 
 
@@ -60,10 +61,16 @@ class LayerLink:
         self.port.nudge()
 
     def status(self) -> LinkStatus:
-        spec, driver = self.spec, self._driver
-        counts = driver.round_trip_ms, driver.retries, self._losses
         return LinkStatus(
-            spec.layer, spec.driver, self.port.path, self._state, self._identity, *counts, self._fault
+            layer=self.spec.layer,
+            driver=self.spec.driver,
+            port=self.port.path,
+            state=self._state,
+            identity=self._identity,
+            round_trip_ms=self._driver.round_trip_ms,
+            retries=self._driver.retries,
+            losses=self._losses,
+            last_fault=self._fault,
         )
 
     def join(self, deadline: float) -> None:

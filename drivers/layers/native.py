@@ -35,7 +35,8 @@ class NativeDriver(Driver):
         self._latched: int | None = None
 
     def identify(self) -> Identity:
-        self._staged, self._latched = 0, None
+        self._staged = 0
+        self._latched = None
         body, _ = self._exchange(Kind.HELLO, b"")
         if body[:1] != bytes([frames.VERSION]) or len(body) != frames.IDENTITY.size:
             version = body[0] if body else "unknown"

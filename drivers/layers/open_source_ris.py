@@ -51,7 +51,10 @@ class OpenSourceRisDriver(Driver):
         self._in_step = False
 
     def identify(self) -> Identity:
-        self._staged, self._latched, self._greeted, self._in_step = b"", None, False, False
+        self._staged = b""
+        self._latched = None
+        self._greeted = False
+        self._in_step = False
         first = second = -1
         while first < 0 or first != second:  # a digit may be corrupt
             first, second = second, int(self._exchange(b"?SerialNo\n", _SERIAL)[0][1])
@@ -118,7 +121,8 @@ class OpenSourceRisDriver(Driver):
         self.port.write(command)
         late = False
         while not late:
-            late, before = time.monotonic() >= deadline, self._rest
+            late = time.monotonic() >= deadline
+            before = self._rest
             for line in self._lines(deadline):
                 if reply := expected.fullmatch(line):
                     return reply

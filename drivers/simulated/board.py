@@ -134,7 +134,8 @@ class SimulatedBoard:
         """Damage this share of the bytes on the line from now on. None mends it."""
         with self._lock:
             for line, chosen in ((self._inbound, inbound), (self._outbound, outbound)):
-                line.noise, line.rate = noise if chosen else None, rate
+                line.noise = noise if chosen else None
+                line.rate = rate
 
     def delay_replies(self, seconds: float) -> None:
         """Hold each reply back, as an FTDI bridge does for 16 ms."""

@@ -22,7 +22,9 @@ class Firmware(ABC):
     loses_commands_while_replying = False
 
     def __init__(self, spec: LayerSpec, show: Callable[[States], None], step: Callable[[str], None]) -> None:
-        self.spec, self.show, self.step = spec, show, step
+        self.spec = spec
+        self.show = show
+        self.step = step
         self.serial_number = spec.serial_number or 0
         self.boots = 0
         self.wants_reset = False
@@ -59,10 +61,12 @@ class NativeFirmware(Firmware):
         return b"".join(self._answer(frame) for frame in self._deframer.feed(data))
 
     def _answer(self, frame: Frame) -> bytes:
-        spec, boot = self.spec, self.boots & 0xFFFF
+        spec = self.spec
+        boot = self.boots & 0xFFFF
         if frame.kind == Kind.HELLO:
             self.step("hello")
-            self._newest_seq, self._sealed = frame.seq, 0
+            self._newest_seq = frame.seq
+            self._sealed = 0
             fields = frames.VERSION, spec.layer, boot, *spec.atoms, spec.states, self.serial_number
             return frames.encode(Frame(Kind.IDENTITY, frame.seq, frames.IDENTITY.pack(*fields)))
         if frame.kind & 0x80:  # a reply, which a line that echoes has brought back
