@@ -10,7 +10,6 @@ from ..model.balls import (
     balls_around,
     measured_band,
     party_channels,
-    smaller_of,
     tracks_at_the_antennas,
 )
 from ..model.drift import Drift, Outlook
@@ -24,6 +23,7 @@ from .setup import Setup
 # as a cause where none are found. The third is what advice aims for.
 _HOPELESS_DRIFT = 0.3
 _TELLING_DRIFT = 0.1
+_HOPELESS_FORECAST = 0.5
 _BEARABLE_DRIFT = 0.06
 _FROZEN = Hold(
     Cause.MEASURING,
@@ -96,7 +96,8 @@ class Measuring:
         elif not outlook.known:
             hold = AWAITING_MEASUREMENTS
         else:
-            hold = Hold(Cause.MOVING, too_fast) if outlook.drift > _HOPELESS_DRIFT else model_hold
+            hopeless = _HOPELESS_DRIFT if outlook.ahead is None else _HOPELESS_FORECAST
+            hold = Hold(Cause.MOVING, too_fast) if outlook.drift > hopeless else model_hold
         band = measured_band(_balls(parties, outlook, setup), parties.layout, pattern, tracked)
         return Assessment(
             band, parties, outlook, hold, too_fast, before if outlook.change else None, review, missed
@@ -138,10 +139,8 @@ class Measuring:
 def _balls(parties: Parties, outlook: Outlook, setup: Setup) -> Balls:
     """Around each channel as measured, or around its forecast where that needs the smaller radii."""
     confidence, bandwidth_hz = setup.config.uncertainty.confidence, setup.config.bandwidth_hz
-    balls = balls_around(parties.links, confidence, bandwidth_hz, outlook.drifts)
-    if outlook.ahead is not None:
-        forecast, drifts, _ = outlook.ahead
-        balls = smaller_of(balls, balls_around(forecast, confidence, bandwidth_hz, drifts))
+    links, drifts = (parties.links, outlook.drifts) if outlook.ahead is None else outlook.ahead[:2]
+    balls = balls_around(links, confidence, bandwidth_hz, drifts)
     return Balls(balls.centres, balls.power, outlook.widening * balls.radii)
 
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainccinv, ndtri
 
-from .arrays import Complex, Real, frozen, row_mean
+from .arrays import Complex, Real, frozen
 from .band import Band
 from .compiled import IN_PLACE
-from .distances import bound, in_row, pooled
+from .distances import both_shifts, bound, in_row, pooled
 from .estimate import Estimate
 from .limits import MAX_ANTENNAS, MAX_WARDENS
 from .links import Layout, Links, Parties
@@ -25,6 +25,9 @@ _EDGE_OF_TWO_ROWS = 0.7
 # amplitude, and never more than this share.
 _LATE_PATH_S = 60e-9
 _STRONGEST_LATE_PATH = 0.025
+# One row shows nothing of its edges. They lie about π·width·(rms delay spread) from its middle, and are
+# allowed for with this spread, a street's, up to what a late path could do.
+_DELAY_SPREAD_S = 100e-9
 _ONES = frozen(np.ones(MAX_WARDENS), np.complex128)
 
 
@@ -70,10 +73,12 @@ def _find_radii(
     for p in range(count):
         if rows > 1:
             _within_rows(links, p, bandwidth_hz, radii)
+        else:
+            turn = min(math.pi * bandwidth_hz * _DELAY_SPREAD_S, 2 * _STRONGEST_LATE_PATH)
+            radii[0, p] = turn * links.norm[p]
         for f in range(rows):
-            edge, drift, variance = radii[f, p], drifts[f, p], links.variance[f, p]
-            # The two shifts are seldom parallel. This allows for 60° between them.
-            shift_squared = edge**2 + drift**2 + edge * drift
+            variance = links.variance[f, p]
+            shift_squared = both_shifts(radii[f, p], drifts[f, p]) ** 2
             of_noise = gamma_tails[int(links.dimensions[p])] * variance
             spread = math.sqrt(of_noise**2 + normal_tail**2 * 2 * shift_squared * variance)
             radii[f, p] = (
@@ -98,13 +103,6 @@ def _tails(confidence: float) -> tuple[Real, float]:
     """How far the quantiles of Gamma(n), for each n, and of a standard normal lie above their means."""
     dimensions = np.arange(1, MAX_ANTENNAS + 1)
     return np.append(0.0, gammainccinv(dimensions, 1 - confidence) - dimensions), float(ndtri(confidence))
-
-
-def smaller_of(one: Balls, other: Balls) -> Balls:
-    """For each link, those whose radii are the smaller over the band."""
-    first = ~(row_mean(other.radii) < row_mean(one.radii))
-    centres = np.where(first[:, None], one.centres, other.centres)
-    return Balls(centres, np.where(first, one.power, other.power), np.where(first, one.radii, other.radii))
 
 
 def party_channels(centres: Complex, power: Real, layout: Layout) -> tuple[Complex, Complex, Real]:

@@ -36,7 +36,13 @@ def bound(distance: Distance, deviations: float) -> float:
 
 
 @IN_PLACE.step
-def overlap(one: Links, f: int, other: Links, g: int, p: int) -> complex:
+def both_shifts(one: float, other: float) -> float:
+    """How far two shifts of unrelated causes lead. They are seldom parallel: this allows for 60°."""
+    return math.sqrt(one**2 + other**2 + one * other)
+
+
+@IN_PLACE.step
+def _overlap(one: Links, f: int, other: Links, g: int, p: int) -> complex:
     """otherᴴ·one, for link p in the rows g and f."""
     total = 0j
     for n in range(one.vectors.shape[2]):
@@ -55,7 +61,7 @@ def _variance(one: Links, f: int, other: Links, g: int, p: int) -> float:
 @IN_PLACE.step
 def in_row(one: Links, f: int, other: Links, g: int, p: int) -> Distance:
     """min ‖one − e^jφ·other‖. Between directions it is the sine of their angle, times the larger norm."""
-    ours, theirs, shared = one.power[f, p], other.power[g, p], power(overlap(one, f, other, g, p))
+    ours, theirs, shared = one.power[f, p], other.power[g, p], power(_overlap(one, f, other, g, p))
     if one.scale_free[p]:
         squared, dimensions = (ours * theirs - shared) / min(ours, theirs), one.dimensions[p]
     else:

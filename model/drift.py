@@ -12,7 +12,7 @@ import numpy as np
 
 from .arrays import Real
 from .distances import BEYOND_DOUBT, change_between
-from .forecast import forecast
+from .forecast import LONGEST_LEAD, Ahead, Forecaster
 from .links import Layout, Links, Parties
 from .speeds import Reading, Speeds
 
@@ -41,17 +41,6 @@ _WORTH_A_FORECAST = 0.02
 _LATENCY_FADING = 0.9
 _KEPT_MEASUREMENTS = 64
 _KEPT_INTERVALS = 8
-
-
-class Ahead(NamedTuple):
-    """The channels as forecast for the middle of a plan's life.
-
-    drifts: (F, P), how far the true ones may be from those. relative: (P,), as shares of the norms.
-    """
-
-    links: Links
-    drifts: Real
-    relative: Real
 
 
 class Outlook(NamedTuple):
@@ -90,8 +79,9 @@ class Drift:
         self._intervals: deque[float] = deque(maxlen=_KEPT_INTERVALS)
         self._latencies: deque[float] = deque(maxlen=_KEPT_INTERVALS)
         self._shape: tuple[int, Layout] | None = None
-        # Of the channels, and of their departure from forecasts. Both begin anew with the history.
-        self._speeds = self._surprises = Speeds((0, 0))
+        # Both begin anew with the history.
+        self._speeds = Speeds((0, 0))
+        self._forecaster: Forecaster | None = None
         # (P,): the speeds relied on, relative to the norms. None after a sudden change.
         self._expected: list[float] | None = None
         self._outlook = Outlook(False, "", math.inf, np.zeros((0, 0)), 1.0, "", 0.0, 0.0)
@@ -161,7 +151,8 @@ class Drift:
             self._history.clear()
             self._history.append((at, parties))
             shape = parties.links.power.shape
-            self._speeds, self._surprises = Speeds(shape), Speeds(shape)
+            self._speeds = Speeds(shape)
+            self._forecaster = None
             unknown = {"known": False, "change": change, "life_s": lease_s, "drifts": np.zeros(shape)}
             return self._outlook._replace(widening=self._widening, **unknown)
 
@@ -181,37 +172,23 @@ class Drift:
         life_s = min(max(_DRIFT_PER_LIFE / max(speed, 1e-9), shortest_s), lease_s)
         # Nothing is known of what happens between two measurements, so a shorter life gains nothing.
         span_s = max(life_s, elapsed_s)
-        drifts, drift = span_s * speeds.absolute, speed * span_s
-        self._outlook = Outlook(True, "", life_s, drifts, self._widening, fastest, speed, drift)
-        if drift > _WORTH_A_FORECAST and (ahead := self._ahead(lags, span_s, speeds, fading)):
-            left = np.minimum(ahead.relative, span_s * speeds.relative).tolist()
-            self._outlook = self._outlook._replace(drift=max(left[: len(names)]))
-            return self._outlook._replace(behind=behind, ahead=ahead)
-        return self._outlook._replace(behind=behind)
+        plain = Reading(span_s * speeds.absolute, span_s * speeds.relative, speeds.pace)
+        drift = speed * span_s
+        if ahead := self._ahead(parties.links, elapsed_s, span_s, fading, plain, drift):
+            drift = max(ahead.relative.tolist()[: len(names)])
+        self._outlook = Outlook(True, "", life_s, plain.absolute, self._widening, fastest, speed, drift)
+        return self._outlook._replace(behind=behind, ahead=ahead)
 
-    def _ahead(self, lags: list[int], span_s: float, speeds: Reading, fading: float) -> Ahead | None:
-        """A forecast for the middle of the span. It is half the drift away from the span's start.
-
-        How far it is from the end is judged by the forecast that could have been made a life ago.
-        """
-        history, life, lag = self._history, lags[-1], lags[len(lags) // 2]
-        if life + lag >= len(history):
+    def _ahead(
+        self, links: Links, elapsed_s: float, span_s: float, fading: float, plain: Reading, drift: float
+    ) -> Ahead | None:
+        step_s = sorted(self._intervals)[len(self._intervals) // 4]
+        if drift <= _WORTH_A_FORECAST or max(elapsed_s, span_s) > LONGEST_LEAD * step_s:
+            self._forecaster = None
             return None
-
-        def made(ago: int, lead_s: float) -> Links:
-            (at, now), (before_at, before) = history[-1 - ago], history[-1 - ago - lag]
-            return forecast(now.links, before.links, at - before_at, lead_s)
-
-        (at, parties), (then, _) = history[-1], history[-1 - life]
-        forecasts = [(at - then, made(life, (at - then) / 2))]
-        surprises = self._surprises.update(parties.links, forecasts, fading, min(self._intervals))
-        if self._surprises.updates <= life:  # a single forecast may have been lucky
-            return None
-        # The error grows with the square of the time, should this life be longer than that one.
-        end_s = span_s * max(span_s / (at - then), 1.0)
-        drifts = np.maximum(span_s / 2 * speeds.absolute, end_s * surprises.absolute)
-        relative = np.maximum(span_s / 2 * speeds.relative, end_s * surprises.relative)
-        return Ahead(made(0, span_s / 2), drifts, relative)
+        self._forecaster = self._forecaster or Forecaster(links)
+        steps = max(round(elapsed_s / step_s), 1)
+        return self._forecaster.update(links, steps, span_s / step_s, fading, plain)
 
     def _passed_over(self, at: float) -> bool:
         usual_s = min(self._intervals, default=math.inf)

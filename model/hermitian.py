@@ -143,3 +143,22 @@ def _diagonalise(d: Real, axes: Complex, e: Real) -> bool:
         d[first] -= moved
         e[first], e[last] = g, 0.0
     return True
+
+
+@_compiler.step
+def solve_definite(system: Complex, x: Complex) -> None:
+    """Solve A·x = b by elimination, for `system` = [A b] with a positive definite A.
+
+    Only A's upper triangle is read, and `system` is overwritten.
+    """
+    n = len(x)
+    for k in range(n):
+        for i in range(k + 1, n):
+            factor = scaled(1 / system[k, k].real, system[k, i].conjugate())
+            for j in range(i, n + 1):
+                system[i, j] -= factor * system[k, j]
+    for i in range(n - 1, -1, -1):
+        rest = system[i, n]
+        for j in range(i + 1, n):
+            rest -= system[i, j] * x[j]
+        x[i] = scaled(1 / system[i, i].real, rest)

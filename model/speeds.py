@@ -11,7 +11,7 @@ from .distances import BEYOND_DOUBT, bound, in_row, pooled
 from .links import Links
 
 # Fading speeds up and slows down. A ball allows for this many times the highest speed seen of late.
-_SPEED_MARGIN = 1.25
+MARGIN = 1.25
 # In standard deviations of the noise: movement that is surely there, and that may well be there.
 _SURELY = -2.5
 _POSSIBLY = 0.5
@@ -75,7 +75,7 @@ def _remember(
         highest = _FURTHEST_STEP * math.sqrt(strongest) / interval_s
         for f in range(rows):
             peaks[f, p] = max(min(peaks[f, p] * fading, highest), sure[f, p])
-            reading.absolute[f, p] = _SPEED_MARGIN * max(peaks[f, p], possible[p])
+            reading.absolute[f, p] = MARGIN * max(peaks[f, p], possible[p])
             allowed += reading.absolute[f, p] ** 2
             certain += sure[f, p] ** 2
         reading.relative[p] = math.sqrt(allowed / rows) / links.norm[p]

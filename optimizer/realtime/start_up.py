@@ -17,7 +17,7 @@ from numba.core import event
 from ...model import Beams, Estimate, Geometry, Plan, Service, Stack, ideal_stack, kernel_cache
 from ...model.balls import balls_around
 from ...model.distances import change_between
-from ...model.forecast import forecast
+from ...model.forecast import Forecaster
 from ...model.links import parties_of
 from ...model.measured import make_measured
 from ...model.scenes import random_scene
@@ -124,8 +124,9 @@ def _run_model() -> None:
 def _run_measured() -> None:
     users, echoes = np.ones((1, 1, 2), complex), np.ones((1, 1, 2, 2), complex)
     links = parties_of(make_measured(users, [1.0], echoes, [1.0])).links
-    change_between(links, forecast(links, links, 1.0, 1.0))
+    change_between(links, links)
     speeds = Speeds(links.power.shape).update(links, [(1.0, links)], 1.0, 1.0)
+    Forecaster(links).update(links, 1, 1.0, 1.0, speeds)
     balls_around(links, 0.9, 1.0, speeds.absolute)
 
 
