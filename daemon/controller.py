@@ -1,5 +1,6 @@
 """The control loop. It reads, lets the safety rule decide, and writes."""
 
+import math
 import secrets
 import time
 from collections.abc import Callable
@@ -280,7 +281,8 @@ class Controller:
 
     def _serve(self, newest: Accepted, pattern: Pattern, started_at: float) -> None:
         """Solve for the beams, and send them if the rule admits them. If not, send a hold that says why."""
-        plan = self._served = self._planner.serve(newest.estimate, pattern, started_at)
+        life_s = math.inf if newest.assessment is None else newest.assessment.outlook.life_s
+        plan = self._served = self._planner.serve(newest.estimate, pattern, started_at, life_s)
         self._read_layers()  # a layer may have been lost during the solve
         self._notice_sleep()
         now = time.monotonic()
@@ -291,9 +293,7 @@ class Controller:
         if self._bank is None:
             self._monitor.observed(plan, newest.measurement, solve_ms)
             if plan.covert and newest.assessment is not None:
-                self._intake.measuring.promised(
-                    plan, newest.measurement.measured_at + newest.assessment.outlook.life_s
-                )
+                self._intake.measuring.promised(plan, newest.measurement.measured_at + life_s)
         elif (expires_at := self.safety.admit(plan, now)) is not None:
             self.outbox.send_covert(self.safety.seq, newest.measurement, plan, expires_at)
             self._sent(plan, newest, solve_ms)

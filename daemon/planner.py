@@ -1,5 +1,6 @@
 """The fast path: beams for a given pattern, and what a hold goes on sending."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -45,10 +46,13 @@ class Planner:
     def infeasible_for_s(self, now: float) -> float:
         return 0.0 if self._infeasible_since is None else now - self._infeasible_since
 
-    def serve(self, estimate: Estimate | Band, pattern: Pattern, now: float) -> Plan:
+    def serve(
+        self, estimate: Estimate | Band, pattern: Pattern, now: float, life_s: float = math.inf
+    ) -> Plan:
         """A covert plan, or else a hold whose reason says who is in the way."""
         hint = self.hint if self.hint is not None and self.hint.pattern is pattern else None
-        budget_ms, mask = self._setup.fast_budget_ms(*estimate.row_axis), self._mask_for(estimate)
+        budget_ms = self._setup.fast_budget_ms(*estimate.row_axis, life_s=life_s)
+        mask = self._mask_for(estimate)
         plan = self._solver.beams(estimate, pattern, budget_ms, hint or self._start, held_R0=mask).plan
         if not plan.covert and hint is not None and _same_parties(hint.estimate, estimate):
             as_found = Plan(estimate, pattern, hint.beams, self._setup.service)

@@ -1,5 +1,6 @@
 """A config with everything that the daemon derives from it, replaced as a whole on a reload."""
 
+import math
 from dataclasses import dataclass
 
 from ..model import Service, Stack
@@ -38,10 +39,16 @@ class Setup:
             )
         return (ours.csi_error, ours.track_multipath_db) == (theirs.csi_error, theirs.track_multipath_db)
 
-    def fast_budget_ms(self, rows: int = 1) -> float:
-        """For one solve of the beams. It leaves a plan at least half of its lease."""
+    def fast_budget_ms(self, rows: int = 1, life_s: float = math.inf) -> float:
+        """For one solve of the beams. It leaves a plan at least half of its lease.
+
+        One row gets only a share of a shorter life. A solve that took longer would lengthen the next life,
+        whose wider balls would slow the next solve.
+        """
         control = self.config.control
         one_row_ms = min(control.budget_ms, control.lease_ms / 4, _MAX_FAST_BUDGET_MS)
+        if rows == 1:
+            return min(one_row_ms, 1000 * life_s / 4)
         return min(one_row_ms + (rows - 1) * _MS_PER_ROW, control.lease_ms / 2)
 
     @property

@@ -65,6 +65,7 @@ class BeamSolver:
         self._kept: tuple[tuple[object, ...], Rows] | None = None
         self._loading: tuple[Rows, Pattern, Loading] | None = None
         self._left_at: tuple[Design, Beams] | None = None
+        self._unfinished: tuple[Design, Pattern] | None = None
         self._starts = 0
         self._antennas = AntennaLimits(service)
 
@@ -80,6 +81,7 @@ class BeamSolver:
         """Solve from `start`, and from scratch if that leads nowhere. A given u stays fixed.
 
         Several rows go on from where the last attempt on this pattern left them, whatever `start` is.
+        So does one measured row after an attempt that ran out of time, so that short budgets add up.
         """
         best = last = self._solve(estimate, pattern, deadline, start, multipliers, u)
         for _ in range(_ANTENNA_ROUNDS):
@@ -108,7 +110,8 @@ class BeamSolver:
 
         design = rows.design
         rows.enter(0)
-        warm = start is not None and self._start(design, start, band, multipliers)
+        goes_on = self._unfinished == (design, pattern) and isinstance(estimate, Band)
+        warm = goes_on or (start is not None and self._start(design, start, band, multipliers))
         stop = rows.solve(warm, deadline, u)
         best = last = self._certified(design, estimate, pattern, stop)
         for _ in range(_CORRECTIONS):
@@ -118,6 +121,7 @@ class BeamSolver:
             if not best.plan.covert or rank_of(last.plan) > rank_of(best.plan):
                 best = last
         self._left_at = (design, last.plan.beams) if last.plan.covert else None
+        self._unfinished = (design, pattern) if stop is Stop.BUDGET and not best.plan.covert else None
         return best
 
     def _attempt_band(self, rows: Rows, band: Band, deadline: float, u: Complex | None) -> Attempt:
