@@ -1,17 +1,12 @@
 """From the radio's measurements to channels that can be certified, and back to each plan's true outcome."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..model import Band, Complex, Pattern, Plan, Stack
-from ..model.balls import (
-    Balls,
-    balls_around,
-    measured_band,
-    party_channels,
-    tracks_at_the_antennas,
-)
+from ..model import Band, Pattern, Plan, Stack
+from ..model.balls import NO_RADII, allowance_for, measured_band, tracks_at_the_antennas
 from ..model.drift import Drift, Outlook
 from ..model.hindsight import Hindsight, hindsight
 from ..model.links import Parties, parties_of
@@ -19,11 +14,13 @@ from ..model.measured import Measured
 from .safety import AWAITING_MEASUREMENTS, Cause, Hold
 from .setup import Setup
 
-# With this drift in a plan's life, as a share of the norm, no beams are tried. With the second it is named
-# as a cause where none are found. The third is what advice aims for.
+# With this drift in a plan's life, as a share of the norm, no beams are tried: the channels may be turning
+# further between two measurements than those show.
 _HOPELESS_DRIFT = 0.3
+# A forecast that comes true rules that out, and one fast party can be served if the others are slow.
+_HOPELESS_AROUND_A_FORECAST = 0.5
+# With this drift it is named as a cause where no beams are found. Advice aims for the second.
 _TELLING_DRIFT = 0.1
-_HOPELESS_FORECAST = 0.5
 _BEARABLE_DRIFT = 0.06
 _FROZEN = Hold(
     Cause.MEASURING,
@@ -82,7 +79,7 @@ class Measuring:
         promise, self._promise = self._promise, None
         review, missed = None, False
         if promise is not None:
-            review = hindsight(promise[0], *_as_measured(parties, pattern, tracked))
+            review = hindsight(promise[0], _as_measured(parties, pattern, tracked))
             missed = review is not None and bool(review.miss) and at < promise[1]
         if missed:
             self.drift.missed(parties)
@@ -96,9 +93,13 @@ class Measuring:
         elif not outlook.known:
             hold = AWAITING_MEASUREMENTS
         else:
-            hopeless = _HOPELESS_DRIFT if outlook.ahead is None else _HOPELESS_FORECAST
+            hopeless = _HOPELESS_AROUND_A_FORECAST if outlook.forecast else _HOPELESS_DRIFT
             hold = Hold(Cause.MOVING, too_fast) if outlook.drift > hopeless else model_hold
-        band = measured_band(_balls(parties, outlook, setup), parties.layout, pattern, tracked)
+        centres, drifts = self.drift.ahead()
+        allowance = allowance_for(
+            setup.config.uncertainty.confidence, setup.config.bandwidth_hz, outlook.widening
+        )
+        band = measured_band(centres, parties.layout, drifts, allowance, pattern, tracked)
         return Assessment(
             band, parties, outlook, hold, too_fast, before if outlook.change else None, review, missed
         )
@@ -136,20 +137,9 @@ class Measuring:
         )
 
 
-def _balls(parties: Parties, outlook: Outlook, setup: Setup) -> Balls:
-    """Around each channel as measured, or around its forecast where that needs the smaller radii."""
-    confidence, bandwidth_hz = setup.config.uncertainty.confidence, setup.config.bandwidth_hz
-    links, drifts = (parties.links, outlook.drifts) if outlook.ahead is None else outlook.ahead[:2]
-    balls = balls_around(links, confidence, bandwidth_hz, drifts)
-    return Balls(balls.centres, balls.power, outlook.widening * balls.radii)
-
-
-def _as_measured(parties: Parties, pattern: Pattern, tracked: Band | None) -> tuple[Complex, Complex]:
-    """A band's h and a."""
-    links, layout = parties.links, parties.layout
-    if tracked is None and layout.stand_ins.start == layout.stand_ins.stop:
-        return party_channels(links.vectors, links.power, layout)[:2]
-    band = measured_band(
-        Balls(links.vectors, links.power, np.zeros_like(links.power)), layout, pattern, tracked
-    )
-    return band.h, band.a
+def _as_measured(parties: Parties, pattern: Pattern, tracked: Band | None) -> Band:
+    """With no radii."""
+    if tracked is not None:
+        tracked = replace(tracked, a_radius=np.zeros_like(tracked.a_radius))
+    links = parties.links
+    return measured_band(links, parties.layout, np.zeros(links.power.shape), NO_RADII, pattern, tracked)

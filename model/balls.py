@@ -1,18 +1,20 @@
 """The ball around each measured channel. Its radius has three parts: noise, change within the row, drift."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammainccinv, ndtri
 
-from .arrays import Complex, Real, frozen
-from .band import Band
+from .arrays import Complex, Real
+from .band import Band, BandArrays
 from .compiled import IN_PLACE
 from .distances import both_shifts, bound, in_row, pooled
 from .estimate import Estimate
-from .limits import MAX_ANTENNAS, MAX_WARDENS
+from .hermitian import scaled
+from .limits import MAX_ANTENNAS
 from .links import Layout, Links, Parties
 from .stack import Pattern
 
@@ -28,15 +30,21 @@ _STRONGEST_LATE_PATH = 0.025
 # One row shows nothing of its edges. They lie about π·width·(rms delay spread) from its middle, and are
 # allowed for with this spread, a street's, up to what a late path could do.
 _DELAY_SPREAD_S = 100e-9
-_ONES = frozen(np.ones(MAX_WARDENS), np.complex128)
 
 
-class Balls(NamedTuple):
-    """centres: (F, P, n). power, radii: (F, P)."""
+class Allowance(NamedTuple):
+    """What the radii allow for beside the drift. `allowance_for` makes one.
 
-    centres: Complex
-    power: Real
-    radii: Real
+    gamma_tails, normal_tail: as `_tails` gives them. widening: a factor on all radii; with 0 there are none.
+    """
+
+    gamma_tails: Real
+    normal_tail: float
+    bandwidth_hz: float
+    widening: float
+
+
+NO_RADII = Allowance(np.zeros(0), 0.0, 0.0, 0.0)
 
 
 @IN_PLACE.step
@@ -65,37 +73,56 @@ def _within_rows(links: Links, p: int, bandwidth_hz: float, edges: Real) -> None
         below = above
 
 
-@IN_PLACE.kernel
-def _find_radii(
-    links: Links, drifts: Real, gamma_tails: Real, normal_tail: float, bandwidth_hz: float, radii: Real
-) -> None:
-    rows, count = radii.shape
-    for p in range(count):
-        if rows > 1:
-            _within_rows(links, p, bandwidth_hz, radii)
-        else:
-            turn = min(math.pi * bandwidth_hz * _DELAY_SPREAD_S, 2 * _STRONGEST_LATE_PATH)
-            radii[0, p] = turn * links.norm[p]
-        for f in range(rows):
-            variance = links.variance[f, p]
-            shift_squared = both_shifts(radii[f, p], drifts[f, p]) ** 2
-            of_noise = gamma_tails[int(links.dimensions[p])] * variance
-            spread = math.sqrt(of_noise**2 + normal_tail**2 * 2 * shift_squared * variance)
-            radii[f, p] = (
-                math.sqrt(shift_squared + links.dimensions[p] * variance + spread) + links.floor[f, p]
-            )
-
-
-def balls_around(links: Links, confidence: float, bandwidth_hz: float, drifts: Real) -> Balls:
-    """Each holds the true channel with this probability, anywhere in the row and after its drift (F, P).
+@IN_PLACE.inlined
+def _find_radii(links: Links, drifts: Real, allowance: Allowance, radii: Real) -> None:
+    """Each ball holds the true channel with the confidence, anywhere in the row and after its drift.
 
     For a shift s and noise of σ² in each of n dimensions, ‖s + noise‖² has the mean s² + n·σ². Around it
     the noise's own energy spreads as a Gamma variable, and the cross term as a normal one of 2·s²·σ².
     """
-    assert drifts.shape == links.power.shape
-    radii = np.zeros(drifts.shape)
-    _find_radii(links, drifts, *_tails(confidence), float(bandwidth_hz), radii)
-    return Balls(links.vectors, links.power, radii)
+    rows, count = radii.shape
+    for p in range(count):
+        if rows > 1:
+            _within_rows(links, p, allowance.bandwidth_hz, radii)
+        else:
+            turn = min(math.pi * allowance.bandwidth_hz * _DELAY_SPREAD_S, 2 * _STRONGEST_LATE_PATH)
+            radii[0, p] = turn * links.norm[p]
+        for f in range(rows):
+            variance = links.variance[f, p]
+            shift_squared = both_shifts(radii[f, p], drifts[f, p]) ** 2
+            of_noise = allowance.gamma_tails[int(links.dimensions[p])] * variance
+            spread = math.sqrt(of_noise**2 + allowance.normal_tail**2 * 2 * shift_squared * variance)
+            radius = math.sqrt(shift_squared + links.dimensions[p] * variance + spread) + links.floor[f, p]
+            radii[f, p] = allowance.widening * radius
+
+
+@IN_PLACE.kernel
+def _fill_band(links: Links, drifts: Real, allowance: Allowance, radii: Real, band: BandArrays) -> None:
+    """Find all `radii` (F, P), and write the users and the echoes into the band."""
+    if allowance.widening:
+        _find_radii(links, drifts, allowance, radii)
+    rows, echoes, _, rx_antennas = band.left.shape
+    tx_antennas = band.h.shape[2]
+    for f in range(rows):
+        for k in range(band.h.shape[1]):
+            band.h_radius[f, k] = radii[f, k]
+            for n in range(tx_antennas):
+                band.h[f, k, n] = links.vectors[f, k, n].conjugate()
+        for q in range(echoes):
+            back = radii.shape[1] - echoes + q
+            out = back - echoes
+            size = math.sqrt(links.power[f, out])
+            band.a_radius[f, q] = radii[f, out] * UNKNOWN_GAIN / size
+            for n in range(tx_antennas):
+                band.a[f, q, n] = scaled(UNKNOWN_GAIN / size, links.vectors[f, out, n].conjugate())
+            # E = inward·vᴴ changes through its left factor and through the angle of v, at right angles.
+            band.echo_radius[f, q] = math.sqrt(radii[f, back] ** 2 + (radii[f, out] * size) ** 2)
+            for m in range(rx_antennas):
+                band.left[f, q, 0, m] = scaled(1 / UNKNOWN_GAIN, links.vectors[f, back, m])
+
+
+def allowance_for(confidence: float, bandwidth_hz: float, widening: float = 1.0) -> Allowance:
+    return Allowance(*_tails(confidence), float(bandwidth_hz), float(widening))
 
 
 @lru_cache
@@ -105,55 +132,63 @@ def _tails(confidence: float) -> tuple[Real, float]:
     return np.append(0.0, gammainccinv(dimensions, 1 - confidence) - dimensions), float(ndtri(confidence))
 
 
-def party_channels(centres: Complex, power: Real, layout: Layout) -> tuple[Complex, Complex, Real]:
-    """A `Band`'s h, and its a as the echoes show it, with the factors (F, Q) that make the latter."""
-    channels = centres[:, :, : layout.tx_antennas].conj()
-    scale = UNKNOWN_GAIN / np.sqrt(power[:, layout.outward])
-    return channels[:, layout.users], channels[:, layout.outward] * scale[:, :, None], scale
-
-
-def measured_band(balls: Balls, layout: Layout, pattern: Pattern, tracked: Band | None = None) -> Band:
+def measured_band(
+    links: Links,
+    layout: Layout,
+    drifts: Real,
+    allowance: Allowance,
+    pattern: Pattern,
+    tracked: Band | None = None,
+) -> Band:
     """The channels that the certificate judges. `tracked` holds the targets that follow those with echoes."""
-    centres, power, radii = balls
-    h, a, scale = party_channels(centres, power, layout)
-    outward_radius = radii[:, layout.outward]
-    a_radius = outward_radius * scale
-    left = centres[:, layout.inward, : layout.rx_antennas] / UNKNOWN_GAIN
-    # E = inward·vᴴ changes through its left factor and through the angle of v, at right angles.
-    echo_radius = np.hypot(radii[:, layout.inward], outward_radius * np.sqrt(power[:, layout.outward]))
-    alpha = _ONES[: a.shape[1]]
+    assert drifts.shape == links.power.shape  # the kernel checks no index
+    radii = np.zeros(drifts.shape)
+    arrays = _empty_band(len(radii), layout)
+    _fill_band(links, drifts, allowance, radii, arrays)
+    band = Band.of(arrays, pattern)
     if tracked is not None:
-        a = _beside(a, tracked.a)
-        a_radius = _beside(a_radius, tracked.a_radius)
-        left = _beside(left, tracked.left[:, :, 0])
-        echo_radius = _beside(echo_radius, tracked.echo_radius)
-        alpha = np.concatenate([alpha, tracked.alpha])
+        band = replace(
+            band,
+            a=_beside(band.a, tracked.a),
+            a_radius=_beside(band.a_radius, tracked.a_radius),
+            left=_beside(band.left, tracked.left[:, :, :1]),
+            echo_radius=_beside(band.echo_radius, tracked.echo_radius),
+            alpha=np.concatenate([band.alpha, tracked.alpha]),
+        )
+    if layout.stand_ins.start < layout.stand_ins.stop:
+        stand_ins = links.vectors[:, layout.stand_ins, : layout.tx_antennas].conj()
+        band = _with_stand_ins(band, stand_ins, radii[:, layout.stand_ins])
+    return band
 
-    right = None
-    if count := layout.stand_ins.stop - layout.stand_ins.start:
-        right = a[:, :, None]
-        a, a_radius = centres[:, layout.stand_ins, : layout.tx_antennas].conj(), radii[:, layout.stand_ins]
-        if not len(alpha):  # nothing to sense
-            right, alpha = None, np.zeros(count, np.complex128)
-            left, echo_radius = np.zeros((len(h), count, layout.rx_antennas), np.complex128), 0 * a_radius
-    return Band(
-        tx=_identity(layout.tx_antennas),
-        rx=_identity(layout.rx_antennas),
-        h=h,
-        a=a,
-        left=left[:, :, None],
-        right=right,
-        alpha=alpha,
-        h_radius=radii[:, layout.users],
-        a_radius=a_radius,
-        echo_radius=echo_radius,
-        pattern=pattern,
-    )
+
+def _empty_band(rows: int, layout: Layout) -> BandArrays:
+    users = layout.users.stop
+    echoes = layout.outward.stop - layout.outward.start
+    tx, rx, alpha = _constants(layout.tx_antennas, layout.rx_antennas, echoes)
+    h = np.empty((rows, users, layout.tx_antennas), np.complex128)
+    a = np.empty((rows, echoes, layout.tx_antennas), np.complex128)
+    left = np.empty((rows, echoes, 1, layout.rx_antennas), np.complex128)
+    radii = np.empty((rows, users)), np.empty((rows, echoes)), np.empty((rows, echoes))
+    return BandArrays(tx, rx, h, a, left, a[:, :, None], alpha, *radii, False)
 
 
 @lru_cache
-def _identity(antennas: int) -> Complex:
-    return frozen(np.eye(antennas), np.complex128)
+def _constants(tx_antennas: int, rx_antennas: int, echoes: int) -> tuple[Complex, Complex, Complex]:
+    """A measured band's tx, rx and alpha."""
+    return (
+        np.eye(tx_antennas, dtype=np.complex128),
+        np.eye(rx_antennas, dtype=np.complex128),
+        np.ones(echoes, np.complex128),
+    )
+
+
+def _with_stand_ins(band: Band, a: Complex, a_radius: Real) -> Band:
+    """The wardens are these, and the band's own channels to the targets serve only for sensing."""
+    if band.wardens:
+        return replace(band, a=a, a_radius=a_radius, right=band.a[:, :, None])
+    no_echoes = np.zeros((*a_radius.shape, 1, len(band.rx)), np.complex128)
+    alpha = np.zeros(a.shape[1], np.complex128)
+    return replace(band, a=a, a_radius=a_radius, left=no_echoes, echo_radius=0 * a_radius, alpha=alpha)
 
 
 def _beside(own: np.ndarray, one_row: np.ndarray) -> np.ndarray:
@@ -190,5 +225,6 @@ def snapshot_band(
 ) -> Band:
     """The balls of one measurement alone. It cannot show any `drift`, which is a share of each norm."""
     links = parties.links
-    balls = balls_around(links, confidence, bandwidth_hz, np.tile(drift * links.norm, (len(links.power), 1)))
-    return measured_band(balls, parties.layout, pattern, tracked)
+    drifts = np.tile(drift * links.norm, (len(links.power), 1))
+    allowance = allowance_for(confidence, bandwidth_hz)
+    return measured_band(links, parties.layout, drifts, allowance, pattern, tracked)

@@ -72,6 +72,14 @@ class Band:
     pattern: Pattern
     reciprocal: bool = False
 
+    @staticmethod
+    def of(arrays: BandArrays, pattern: Pattern) -> "Band":
+        """For point targets, whose `right` is `a`. The arrays are not copied, now or for the kernels."""
+        tx, rx, h, a, left, _, alpha, h_radius, a_radius, echo_radius, reciprocal = arrays
+        band = Band(tx, rx, h, a, left, None, alpha, h_radius, a_radius, echo_radius, pattern, reciprocal)
+        band.__dict__["arrays"] = arrays
+        return band
+
     @property
     def rows(self) -> int:
         return self.h.shape[0]

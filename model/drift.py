@@ -12,21 +12,13 @@ import numpy as np
 
 from .arrays import Real
 from .distances import BEYOND_DOUBT, change_between
-from .forecast import LONGEST_LEAD, Ahead, Forecaster
 from .links import Layout, Links, Parties
-from .speeds import Reading, Speeds
+from .motion import Motion, Timing
 
-# A plan's life is the time in which the fastest channel moves by this share of its norm. It is at most the
-# lease, and at least this many times what it takes for the next plan to arrive.
-_DRIFT_PER_LIFE = 0.06
+# A plan lives at least this many times as long as it takes for the next plan to arrive.
 _OVERLAP = 1.25
 # The highest speed seen, and the widening after a miss, fade by 1/e in this many lives.
 _MEMORY_LIVES = 20.0
-# A change is sudden if it is this many times what the speed foretold, and this share of the norm.
-_SUDDEN = 2.0
-_NOTICEABLE = 0.003
-# Under a new pattern the reflections may weigh this much more than under the last.
-_NEW_PATTERN = 3.0
 _WIDENING_PER_MISS = 1.5
 _MOST_WIDENING = 5.0
 # No plan could bear a ball that holds a jump by this share of the norm.
@@ -35,8 +27,6 @@ _JUMP = 0.5
 _PASSED_OVER = 1.5
 # Two readings of one time stamp can differ by this much once they are on our clock.
 _SAME_INSTANT_S = 2e-4
-# A forecast adds noise, so it is not tried until some channel drifts by this share of its norm in a life.
-_WORTH_A_FORECAST = 0.02
 # With each measurement that is not solved for, the latency is taken to be this much of what it was.
 _LATENCY_FADING = 0.9
 _KEPT_MEASUREMENTS = 64
@@ -46,26 +36,25 @@ _KEPT_INTERVALS = 8
 class Outlook(NamedTuple):
     """What the measurements so far say about the next plan.
 
-    known: whether the speeds are. If not, all below is as the last outlook had it, and `drifts` are zero.
+    known: whether the speeds are. If not, `fastest`, `speed` and `drift` are as the last outlook had them.
     change: what has suddenly changed, if that is why.
-    drifts: (F, P), how far each channel may move during `life_s`.
     widening: the factor on all radii for recent misses.
-    fastest: the party that moves most. speed, drift: by what share of its norm per second, and in a life.
+    fastest: the party that moves most. speed: by what share of its norm per second.
+    drift: the largest share of its norm by which a channel may leave its ball's centre during `life_s`.
+    forecast: whether those centres rest on a forecast.
     behind: a solve that failed has kept the daemon from the measurements before this one. Solving for it
         would fail too, as the gap widens its balls, and would keep the daemon from the next.
-    ahead: a forecast, if there is one. `drift` is then what the better of it and none leaves.
     """
 
     known: bool
     change: str
     life_s: float
-    drifts: Real
     widening: float
     fastest: str
     speed: float
     drift: float
+    forecast: bool = False
     behind: bool = False
-    ahead: Ahead | None = None
 
 
 class Drift:
@@ -79,12 +68,9 @@ class Drift:
         self._intervals: deque[float] = deque(maxlen=_KEPT_INTERVALS)
         self._latencies: deque[float] = deque(maxlen=_KEPT_INTERVALS)
         self._shape: tuple[int, Layout] | None = None
-        # Both begin anew with the history.
-        self._speeds = Speeds((0, 0))
-        self._forecaster: Forecaster | None = None
-        # (P,): the speeds relied on, relative to the norms. None after a sudden change.
-        self._expected: list[float] | None = None
-        self._outlook = Outlook(False, "", math.inf, np.zeros((0, 0)), 1.0, "", 0.0, 0.0)
+        self._motion: Motion | None = None
+        self._outlook = Outlook(False, "", math.inf, 1.0, "", 0.0, 0.0)
+        self._forecast = False
         self._widening = 1.0
         self._failed = self._unanswered = False
         self._pace = 0.0
@@ -99,9 +85,17 @@ class Drift:
     def interval_s(self) -> float:
         return _upper_quartile(self._intervals)
 
+    def ahead(self) -> tuple[Links, Real]:
+        """The centres of the last measurement's balls, and (F, P) how far the channels may drift from them.
+
+        The next measurement overwrites both.
+        """
+        assert self._motion is not None
+        return self._motion.centres if self._forecast else self._history[-1][1].links, self._motion.drifts
+
     def new_pattern(self) -> None:
-        if self._history and self._expected is not None:
-            self._expected = [_NEW_PATTERN * speeds for speeds in self._expected]
+        if self._history and self._motion is not None:
+            self._motion.new_pattern()
         self._history.clear()
 
     def answered(self, latency_s: float, failed_s: float = 0.0) -> None:
@@ -138,90 +132,68 @@ class Drift:
             self.latency_s = _upper_quartile(self._latencies)
         self._unanswered = True
         self.travel += self._pace * max(at - self._paced_at, 0.0)
-        self._paced_at = at
-        life_s = min(self._outlook.life_s, lease_s)
-        while self._history and at < self._history[-1][0] + _SAME_INSTANT_S:  # that shows no speed
-            self._history.pop()
+        self._paced_at = at = float(at)  # the kernel is compiled for one type
+        history = self._history
+        while history and at < history[-1][0] + _SAME_INSTANT_S:  # that shows no speed
+            history.pop()
         behind = self._failed and self._passed_over(at)
         self._failed = False
-        change = self._sudden_change(parties, at)
-        if self._history and not behind:
-            self._intervals.append(at - self._history[-1][0])
-        if change or not self._history:
-            self._history.clear()
-            self._history.append((at, parties))
-            shape = parties.links.power.shape
-            self._speeds = Speeds(shape)
-            self._forecaster = None
-            unknown = {"known": False, "change": change, "life_s": lease_s, "drifts": np.zeros(shape)}
-            return self._outlook._replace(widening=self._widening, **unknown)
+        if history and not behind:
+            self._intervals.append(at - history[-1][0])
 
-        elapsed_s = at - self._history[-1][0]
-        fading = math.exp(-elapsed_s / (_MEMORY_LIVES * max(life_s, elapsed_s)))
+        if self._motion is None or _shape_of(parties) != self._shape:
+            self._shape = _shape_of(parties)
+            self._motion = Motion(parties.links, len(parties.layout.promised))
+            change = "the parties or the rows have changed" if history else ""
+            return self._start_again(parties, at, lease_s, change)
+        if not history:
+            return self._start_again(parties, at, lease_s, "")
+
+        last_life_s = min(self._outlook.life_s, lease_s)
+        elapsed_s = at - history[-1][0]
+        fading = math.exp(-elapsed_s / (_MEMORY_LIVES * max(last_life_s, elapsed_s)))
+        history.append((at, parties))
+        seen = self._motion.observe(parties.links, *self._earlier(last_life_s), self._timing(lease_s, fading))
+        party = parties.layout.promised[seen.party] if parties.layout.promised else ""
+        if seen.change:
+            change = f"the channel of {party} has suddenly changed by {seen.change:.1%}"
+            return self._start_again(parties, at, lease_s, change)
         self._widening = 1 + (self._widening - 1) * fading
+        self._pace = seen.pace
+        self._forecast = seen.forecast
+        self._outlook = Outlook(
+            True, "", seen.life_s, self._widening, party, seen.speed, seen.drift, seen.forecast, behind
+        )
+        return self._outlook
+
+    def _start_again(self, parties: Parties, at: float, lease_s: float, change: str) -> Outlook:
+        assert self._motion is not None
+        self._motion.start_again()
+        self._forecast = False
+        self._history.clear()
         self._history.append((at, parties))
-        lags = self._lags(life_s)
-        earlier = [(at - self._history[-1 - lag][0], self._history[-1 - lag][1].links) for lag in lags]
-        speeds = self._speeds.update(parties.links, earlier, fading, min(self._intervals))
-        names = parties.layout.promised
-        self._expected = relative = speeds.relative.tolist()
-        self._pace = max(speeds.pace.tolist()[: len(names)], default=0.0)
+        last = self._outlook
+        return Outlook(False, change, lease_s, self._widening, last.fastest, last.speed, last.drift)
 
-        speed, fastest = max(zip(relative, names, strict=False), default=(0.0, ""))
-        shortest_s = _OVERLAP * (self.interval_s + self.latency_s)
-        life_s = min(max(_DRIFT_PER_LIFE / max(speed, 1e-9), shortest_s), lease_s)
-        # Nothing is known of what happens between two measurements, so a shorter life gains nothing.
-        span_s = max(life_s, elapsed_s)
-        plain = Reading(span_s * speeds.absolute, span_s * speeds.relative, speeds.pace)
-        drift = speed * span_s
-        if ahead := self._ahead(parties.links, elapsed_s, span_s, fading, plain, drift):
-            drift = max(ahead.relative.tolist()[: len(names)])
-        self._outlook = Outlook(True, "", life_s, plain.absolute, self._widening, fastest, speed, drift)
-        return self._outlook._replace(behind=behind, ahead=ahead)
-
-    def _ahead(
-        self, links: Links, elapsed_s: float, span_s: float, fading: float, plain: Reading, drift: float
-    ) -> Ahead | None:
-        step_s = sorted(self._intervals)[len(self._intervals) // 4]
-        if drift <= _WORTH_A_FORECAST or max(elapsed_s, span_s) > LONGEST_LEAD * step_s:
-            self._forecaster = None
-            return None
-        self._forecaster = self._forecaster or Forecaster(links)
-        steps = max(round(elapsed_s / step_s), 1)
-        return self._forecaster.update(links, steps, span_s / step_s, fading, plain)
+    def _timing(self, lease_s: float, fading: float) -> Timing:
+        """The usual interval is the lower quartile, which measurements that were passed over do not move."""
+        intervals = sorted(self._intervals)
+        shortest_life_s = _OVERLAP * (self.interval_s + self.latency_s)
+        return Timing(shortest_life_s, float(lease_s), intervals[0], intervals[len(intervals) // 4], fading)
 
     def _passed_over(self, at: float) -> bool:
         usual_s = min(self._intervals, default=math.inf)
         return bool(self._history) and at - self._history[-1][0] > _PASSED_OVER * usual_s
 
-    def _sudden_change(self, parties: Parties, at: float) -> str:
-        links = parties.links
-        if (shape := _shape_of(parties)) != self._shape:
-            self._shape = shape
-            self._expected = [0.0] * len(links.norm)
-            return "the parties or the rows have changed" if self._history else ""
-        if not self._history or self._expected is None:
-            return ""
-        before_at, before = self._history[-1]
-        unforeseen = (
-            (change, name)
-            for change, speed, name in zip(
-                _changes(parties, before), self._expected, parties.layout.promised, strict=False
-            )
-            if change > max(_SUDDEN * speed * (at - before_at), _NOTICEABLE)
-        )
-        change, party = max(unforeseen, default=(0.0, ""))
-        if not change:
-            return ""
-        self._expected = None
-        return f"the channel of {party} has suddenly changed by {change:.1%}"
-
-    def _lags(self, life_s: float) -> list[int]:
-        """How many measurements ago the last one was, one from about a life ago, and one between them."""
-        history, furthest = self._history, 1
-        while furthest < len(history) - 1 and history[-1][0] - history[-1 - furthest][0] < life_s:
-            furthest += 1
-        return sorted({1, round(math.sqrt(furthest)), furthest})
+    def _earlier(self, life_s: float) -> tuple[tuple[Links, Links, Links], tuple[float, ...]]:
+        """With their ages: the measurement before the last, one from about a life ago, and one between."""
+        history = self._history
+        at = history[-1][0]
+        lag = 1
+        while lag < len(history) - 1 and at - history[-1 - lag][0] < life_s:
+            lag += 1
+        near, middle, far = history[-2], history[-1 - round(math.sqrt(lag))], history[-1 - lag]
+        return (near[1].links, middle[1].links, far[1].links), (at - near[0], at - middle[0], at - far[0])
 
 
 def _shape_of(parties: Parties) -> tuple[int, Layout]:

@@ -222,6 +222,12 @@ def checked_shape(
 def checked_radii(name: str, values: ArrayLike | None, default: Real, limit: float = MAX_AMPLITUDE) -> Real:
     if values is None:
         return frozen(default, np.float64)
+    if (  # the usual case, which needs no conversion to be checked
+        isinstance(values, np.ndarray)
+        and (values.dtype.kind, values.shape) == ("f", default.shape)
+        and all(0 <= radius <= limit for radius in values.tolist())
+    ):
+        return frozen(values, np.float64)
     array = checked_shape(name, values, default.shape, limit)
     if any(radius.imag or radius.real < 0 for radius in array.tolist()):
         raise InputError(f"{name} must be real and not negative")

@@ -9,13 +9,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
+from numpy.typing import NDArray
 
 from .arrays import Complex, Real
 from .compiled import IN_PLACE
 from .distances import both_shifts
 from .hermitian import power, scaled, solve_definite
-from .links import Links, empty_links, set_norm
-from .speeds import MARGIN, Reading
+from .links import Links, set_norm
+from .speeds import MARGIN
 
 # A step is the time between two measurements. The predictor looks this many steps back,
 _ORDER = 8
@@ -36,100 +38,108 @@ _CHORD_DOUBT = 0.12
 _LARGEST_ERROR = 2.0
 
 
-class Ahead(NamedTuple):
-    """The balls' centres: each link as forecast, or as measured if that needs the smaller radii.
+class Predictor(NamedTuple):
+    """For P links of n antennas in F rows, under one pattern.
 
-    drifts: (F, P), how far the true channels may be from those. relative: (P,), as shares of the norms.
-    """
-
-    links: Links
-    drifts: Real
-    relative: Real
-
-
-class _Memory(NamedTuple):
-    """track: (F, P, kept, n), a ring with a sample for each step. Each has the phase nearest to the last.
+    track: (F, P, kept, n), a ring with a sample for each step. Each has the phase nearest to the last.
     normal: (P, order, order + 1), the fit's normal equations beside their right side. taps: (P, order), c.
     errors: (F, P), the largest recent error of a forecast, for each step of its lead.
-    path, system: scratch.
+    counts: the samples in the track so far, and the forecasts that were judged.
+    path, system, radii: scratch.
     """
 
     track: Complex
     normal: Complex
     taps: Complex
     errors: Real
+    counts: NDArray[np.intp]
     path: Complex
     system: Complex
+    radii: Real
 
 
-class Forecaster:
-    """For links of one shape, under one pattern."""
-
-    def __init__(self, links: Links) -> None:
-        rows, count, antennas = links.vectors.shape
-        self._memory = _Memory(
-            track=np.zeros((rows, count, _KEPT, antennas), np.complex128),
-            normal=np.zeros((count, _ORDER, _ORDER + 1), np.complex128),
-            taps=np.zeros((count, _ORDER), np.complex128),
-            errors=np.zeros((rows, count)),
-            path=np.zeros((_KEPT, antennas), np.complex128),
-            system=np.zeros((_ORDER, _ORDER + 1), np.complex128),
-        )
-        self._memory.taps[:, 0] = 1  # until there is a fit, a channel stays where it is
-        self._step = -1
-        self._judged = 0
-
-    def update(self, links: Links, steps: int, span: float, fading: float, plain: Reading) -> Ahead | None:
-        """Take in a measurement that came this many `steps` after the last, and look `span` steps ahead.
-
-        `plain` has the drifts over the span with no forecast. The errors that were seen fade by `fading`.
-        """
-        assert steps <= LONGEST_LEAD and 0 < span <= LONGEST_LEAD  # the kernel checks no index
-        steps = min(steps, self._step + 2)
-        self._step += steps
-        lead = max(round(span), 1) if self._step >= _ORDER + _LEAST_FITTED + span else 0
-        self._judged += lead > 0
-        ahead = Ahead(
-            empty_links(links.vectors.shape, links.dimensions, links.scale_free),
-            plain.absolute.copy(),
-            plain.relative.copy(),
-        )
-        _update(self._memory, links, self._step, steps, lead, span, fading, ahead)
-        return ahead if self._judged >= _LEAST_JUDGED else None
-
-
-@IN_PLACE.kernel
-def _update(
-    memory: _Memory, links: Links, now: int, steps: int, lead: int, span: float, fading: float, ahead: Ahead
-) -> None:
+def make_predictor(links: Links) -> Predictor:
     rows, count, antennas = links.vectors.shape
+    return Predictor(
+        track=np.zeros((rows, count, _KEPT, antennas), np.complex128),
+        normal=np.zeros((count, _ORDER, _ORDER + 1), np.complex128),
+        taps=np.zeros((count, _ORDER), np.complex128),
+        errors=np.zeros((rows, count)),
+        counts=np.zeros(2, np.intp),
+        path=np.zeros((_KEPT, antennas), np.complex128),
+        system=np.zeros((_ORDER, _ORDER + 1), np.complex128),
+        radii=np.zeros(rows),
+    )
+
+
+@register_jitable
+def forget(predictor: Predictor) -> None:
+    predictor.counts[0] = predictor.counts[1] = 0
+
+
+@IN_PLACE.inlined
+def forecast(
+    predictor: Predictor, links: Links, steps: int, span: float, fading: float, centres: Links, drifts: Real
+) -> bool:
+    """Take in a measurement that came this many `steps` after the last, and look `span` steps ahead.
+
+    `drifts` (F, P) come as they are around the measurement. If the result is true, they are now those around
+    `centres`: each link as forecast if that leaves less open, and else as measured.
+    Neither `steps` nor `span` may be over `LONGEST_LEAD`. The errors that were seen fade by `fading`.
+    """
+    rows, count, antennas = links.vectors.shape
+    path, counts = predictor.path, predictor.counts
+    steps = steps if counts[0] else 1
+    counts[0] += steps
+    now = counts[0] - 1
+    lead = max(round(span), 1) if now >= _ORDER + _LEAST_FITTED + span else 0
+    counts[1] += lead > 0
+    ready = lead > 0 and counts[1] >= _LEAST_JUDGED
     for p in range(count):
-        taps = memory.taps[p]
+        taps = predictor.taps[p]
+        if not now:
+            _start(predictor, p)
+
+        # Extend the track, and judge the forecast that could have been made for now.
         for f in range(rows):
-            track = memory.track[f, p]
+            track = predictor.track[f, p]
             # Measurements that were passed over are stood in for by their forecasts.
-            _run_on(track, now - steps, steps - 1, taps, memory.path)
+            _run_on(track, now - steps, steps - 1, taps, path)
             for step in range(1, steps):
                 for n in range(antennas):
-                    track[(now - steps + step) % _KEPT, n] = memory.path[_ORDER - 1 + step, n]
+                    track[(now - steps + step) % _KEPT, n] = path[_ORDER - 1 + step, n]
             _append(track, now, links.vectors[f, p], _unit_of(links, f, p))
             if lead:
-                _run_on(track, now - lead, lead, taps, memory.path)
-                error = _error_of(memory.path[_ORDER - 1 + lead], links, f, p)
-                memory.errors[f, p] = max(memory.errors[f, p] * fading, error / lead)
+                _run_on(track, now - lead, lead, taps, path)
+                error = _error_of(path[_ORDER - 1 + lead], links, f, p)
+                predictor.errors[f, p] = max(predictor.errors[f, p] * fading, error / lead)
         if now >= _ORDER:
-            _fit(memory, now, p)
+            _fit(predictor, now, p)
 
-        squared = 0.0
-        for f in range(rows):
-            _run_on(memory.track[f, p], now, math.ceil(span), taps, memory.path)
+        # Look ahead.
+        for f in range(rows if ready else 0):
+            _run_on(predictor.track[f, p], now, math.ceil(span), taps, path)
             # The error grows with the square of the time, should this life be longer than the lead judged.
-            error = MARGIN * memory.errors[f, p] * span * max(span / max(lead, 1), 1.0)
+            error = MARGIN * predictor.errors[f, p] * span * max(span / lead, 1.0)
             unit = _unit_of(links, f, p)
-            drift = _centre(memory.path[_ORDER - 1 :], span, error / unit, ahead.links.vectors[f, p]) * unit
-            ahead.links.floor[f, p] = drift  # it waits here until the link has been decided on
-            squared += drift**2
-        _take_the_better(links, p, math.sqrt(squared / rows) / links.norm[p], ahead)
+            predictor.radii[f] = unit * _centre(path[_ORDER - 1 :], span, error / unit, centres.vectors[f, p])
+        if ready:
+            _take_the_better(links, p, predictor.radii, centres, drifts)
+    return ready
+
+
+@IN_PLACE.step
+def _start(predictor: Predictor, p: int) -> None:
+    """Until there is a fit, a channel is expected to stay where it is."""
+    for f in range(len(predictor.track)):
+        predictor.errors[f, p] = 0
+        for i in range(_KEPT):
+            for n in range(predictor.track.shape[3]):
+                predictor.track[f, p, i, n] = 0
+    for i in range(_ORDER):
+        predictor.taps[p, i] = 0.0 if i else 1.0
+        for j in range(_ORDER + 1):
+            predictor.normal[p, i, j] = 0
 
 
 @IN_PLACE.step
@@ -180,16 +190,16 @@ def _error_of(foretold: Complex, links: Links, f: int, p: int) -> float:
 
 
 @IN_PLACE.step
-def _fit(memory: _Memory, now: int, p: int) -> None:
+def _fit(predictor: Predictor, now: int, p: int) -> None:
     """Add the equations x[now] = Σ c_i·x[now − 1 − i], and solve. Each row's are scaled to the norm 1."""
-    normal, system, window = memory.normal[p], memory.system, memory.path
-    rows = len(memory.track)
+    normal, system, window = predictor.normal[p], predictor.system, predictor.path
+    rows = len(predictor.track)
     fitted = min(rows, _FITTED_ROWS)
     for i in range(_ORDER):
         for j in range(i, _ORDER + 1):
             normal[i, j] = scaled(1 - 1 / _MEMORY_STEPS, normal[i, j])
     for part in range(fitted):
-        track = memory.track[(2 * part + 1) * rows // (2 * fitted), p]
+        track = predictor.track[(2 * part + 1) * rows // (2 * fitted), p]
         energy = 1e-300
         for i in range(_ORDER + 1):  # the samples that the taps weigh, and last the one to foretell
             sample = track[(now - (i + 1) % (_ORDER + 1)) % _KEPT]
@@ -206,7 +216,7 @@ def _fit(memory: _Memory, now: int, p: int) -> None:
         for j in range(i, _ORDER + 1):
             system[i, j] = normal[i, j]
         system[i, i] += _LOADING
-    solve_definite(system, memory.taps[p])
+    solve_definite(system, predictor.taps[p])
 
 
 @IN_PLACE.step
@@ -233,25 +243,26 @@ def _centre(path: Complex, span: float, error: float, centre: Complex) -> float:
         for n in range(len(centre)):
             squared += power(path[j, n] - centre[n])
         reach = both_shifts(math.sqrt(squared), error * min(j / span, 1.0))
-        radius = radius if reach <= radius else reach  # so that a NaN stays
+        radius = max(radius, reach) if reach < math.inf else math.inf
     return radius
 
 
 @IN_PLACE.step
-def _take_the_better(links: Links, p: int, relative: float, ahead: Ahead) -> None:
-    """Finish link p of `ahead`: as forecast if that has the smaller drift, and else as measured."""
-    centres = ahead.links
-    better = relative < ahead.relative[p]
-    if better:
-        ahead.relative[p] = relative
-    for f in range(len(links.power)):
+def _take_the_better(links: Links, p: int, radii: Real, centres: Links, drifts: Real) -> None:
+    """Finish link p of `centres`: as forecast if its `radii` are under the `drifts`, and else as measured."""
+    gain = 0.0
+    for f in range(len(radii)):
+        gain += drifts[f, p] ** 2 - radii[f] ** 2
+    better = gain > 0
+    for f in range(len(radii)):
         unit = _unit_of(links, f, p)
+        centres.power[f, p] = 0
         for n in range(links.vectors.shape[2]):
             entry = scaled(unit, centres.vectors[f, p, n]) if better else links.vectors[f, p, n]
             centres.vectors[f, p, n] = entry
             centres.power[f, p] += power(entry)
-        if better:
-            ahead.drifts[f, p] = centres.floor[f, p]
         centres.variance[f, p] = links.variance[f, p]
         centres.floor[f, p] = links.floor[f, p]
+        if better:
+            drifts[f, p] = radii[f]
     set_norm(centres, p)

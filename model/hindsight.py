@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from .arrays import Complex, Real
+from .arrays import Real
+from .band import Band
 from .plan import Plan
 from .worst_rows import worst_cases
 
@@ -17,15 +16,12 @@ class Hindsight(NamedTuple):
     miss: str
 
 
-def hindsight(plan: Plan, h: Complex, a: Complex) -> Hindsight | None:
-    """On later channels, as a `Band` has them. None if they are not those of the same parties and rows."""
-    band, beams, service = plan.band.arrays, plan.beams, plan.service
-    if (band.h.shape, band.a.shape) != (h.shape, a.shape):
+def hindsight(plan: Plan, later: Band) -> Hindsight | None:
+    """On later channels that have no radii. None if they are not those of the same parties and rows."""
+    band, service = plan.band, plan.service
+    if (band.h.shape, band.a.shape) != (later.h.shape, later.a.shape):
         return None
-    later = band._replace(
-        h=h.copy(), a=a.copy(), h_radius=np.zeros(h.shape[:2]), a_radius=np.zeros(a.shape[:2])
-    )
-    _, _, rate, _, dep, _ = worst_cases(later, *beams.by_row(), service.levels, True)
+    _, _, rate, _, dep, _ = worst_cases(later.arrays, *plan.beams.by_row(), service.levels, True)
 
     least_dep, least_rates = 1 - service.covertness, service.min_rates(len(rate)).tolist()
     misses = [

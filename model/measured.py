@@ -1,6 +1,5 @@
 """What a radio measured under one pattern: effective channels from its antennas, in F rows of the band."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -108,9 +107,10 @@ def _check_beside_users(name: str, array: Complex, rows: int, tx_antennas: int) 
             f"{name} has shape {array.shape}, but users has {rows} rows of {tx_antennas} antennas"
         )
     # All zeros is how a failed measurement looks, and it would lift that warden's constraint.
-    first_entries = array[0].reshape(array.shape[1], math.prod(array.shape[2:]))[:, :1].ravel().tolist()
-    if len(first_entries) == array.shape[1] and all(abs(entry) >= MIN_AMPLITUDE for entry in first_entries):
-        return
+    if array.size:
+        first_entries = array[0, :, 0] if array.ndim == 3 else array[0, :, 0, 0]
+        if min(map(abs, first_entries.tolist())) >= MIN_AMPLITUDE:
+            return
     strongest = np.abs(array).max(axis=(0, *range(2, array.ndim)), initial=0)
     if (strongest < MIN_AMPLITUDE).any():
         raise InputError(f"{name} is zero in every row for warden {np.argmin(strongest) + 1}")

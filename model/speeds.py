@@ -19,64 +19,58 @@ _POSSIBLY = 0.5
 _FURTHEST_STEP = 2.0
 
 
-class Reading(NamedTuple):
-    """Per second. absolute: (F, P), the speeds to allow for.
+class Speeds(NamedTuple):
+    """Per second, for P channels in F rows.
 
-    relative, pace: (P,), over the band and as shares of the norms: those speeds, and what is surely there.
+    sure: (F, P), what the newest measurement has surely shown. peaks: (F, P), the highest of that of late.
+    allowed: (F, P), the speeds to allow for.
+    relative, pace: (P,), over the band and as shares of the norms: `allowed`, and `sure`.
     """
 
-    absolute: Real
+    sure: Real
+    peaks: Real
+    allowed: Real
     relative: Real
     pace: Real
 
 
-class Speeds:
-    """Remembers the highest speeds of (F, P) channels."""
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.updates = 0
-        self._peaks = np.zeros(shape)
-
-    def update(
-        self, links: Links, earlier: list[tuple[float, Links]], fading: float, interval_s: float
-    ) -> Reading:
-        """`earlier` has the same links with their ages, the oldest last. The peaks fade by `fading`."""
-        rows, count = self._peaks.shape
-        self.updates += 1
-        sure, possible = np.zeros((rows, count)), np.empty(count)
-        for lag_s, past in earlier:
-            _compare(links, past, lag_s, sure, possible)
-        reading = Reading(np.empty((rows, count)), np.empty(count), np.empty(count))
-        _remember(links, sure, possible, fading, interval_s, self._peaks, reading)
-        return reading
+def no_speeds(rows: int, count: int) -> Speeds:
+    return Speeds._make([*np.zeros((3, rows, count)), *np.zeros((2, count))])
 
 
-@IN_PLACE.kernel
-def _compare(links: Links, past: Links, lag_s: float, sure: Real, possible: Real) -> None:
-    """Raise the speeds that are surely there (F, P), and set those that this lag leaves open (P,)."""
-    rows, count = sure.shape
-    for p in range(count):
-        overall = pooled(links, past, p, np.intp(0))
-        possible[p] = bound(overall, _POSSIBLY) / lag_s
-        for f in range(rows):
-            moved = max(bound(in_row(links, f, past, f, p), BEYOND_DOUBT), bound(overall, _SURELY))
-            sure[f, p] = max(sure[f, p], moved / lag_s)
-
-
-@IN_PLACE.kernel
-def _remember(
-    links: Links, sure: Real, possible: Real, fading: float, interval_s: float, peaks: Real, reading: Reading
+@IN_PLACE.inlined
+def update_speeds(
+    speeds: Speeds,
+    links: Links,
+    earlier: tuple[Links, ...],
+    ages_s: tuple[float, ...],
+    fading: float,
+    interval_s: float,
 ) -> None:
-    rows, count = sure.shape
+    """`earlier` has the same links at these ages, the oldest last. The peaks fade by `fading`."""
+    rows, count = links.power.shape
     for p in range(count):
-        strongest = allowed = certain = 0.0
+        strongest = possible = 0.0
         for f in range(rows):
+            speeds.sure[f, p] = 0
             strongest = max(strongest, links.power[f, p])
+
+        # A short lag shows a fast change, and a long one a change that the noise hides in a short one.
+        for i in range(len(earlier)):
+            if i and ages_s[i] == ages_s[i - 1]:
+                continue
+            overall = pooled(links, earlier[i], p, np.intp(0))
+            possible = bound(overall, _POSSIBLY) / ages_s[i]
+            for f in range(rows):
+                moved = max(bound(in_row(links, f, earlier[i], f, p), BEYOND_DOUBT), bound(overall, _SURELY))
+                speeds.sure[f, p] = max(speeds.sure[f, p], moved / ages_s[i])
+
         highest = _FURTHEST_STEP * math.sqrt(strongest) / interval_s
+        allowed = certain = 0.0
         for f in range(rows):
-            peaks[f, p] = max(min(peaks[f, p] * fading, highest), sure[f, p])
-            reading.absolute[f, p] = MARGIN * max(peaks[f, p], possible[p])
-            allowed += reading.absolute[f, p] ** 2
-            certain += sure[f, p] ** 2
-        reading.relative[p] = math.sqrt(allowed / rows) / links.norm[p]
-        reading.pace[p] = math.sqrt(certain / rows) / links.norm[p]
+            speeds.peaks[f, p] = max(min(speeds.peaks[f, p] * fading, highest), speeds.sure[f, p])
+            speeds.allowed[f, p] = MARGIN * max(speeds.peaks[f, p], possible)
+            allowed += speeds.allowed[f, p] ** 2
+            certain += speeds.sure[f, p] ** 2
+        speeds.relative[p] = math.sqrt(allowed / rows) / links.norm[p]
+        speeds.pace[p] = math.sqrt(certain / rows) / links.norm[p]

@@ -152,6 +152,8 @@ def _cause(array: NDArray[Any], geometry: Geometry) -> str:
 
 def vector(fields: Mapping[str, Any], name: str) -> NDArray[Any]:
     array = numbers(fields, name)
+    if array.ndim == 1:
+        return array
     return array.reshape(-1) if array.size == 0 or len(long_axes(array)) <= 1 else array
 
 

@@ -19,6 +19,9 @@ _MAX_SIZE = 2**20
 _SIZES = ("rows", "tx_antennas", "rx_antennas")
 MEASUREMENT_FIELDS = ("pattern_id", *CHANNEL_FIELDS, *_NOISE_OF.values(), *_SIZES, *TRACK_FIELDS)
 
+# Channels as (F, parties, *antennas), and their noise figures.
+_Parties = tuple[NDArray[Any], NDArray[Any]]
+
 
 @np.errstate(all="ignore")  # wild values are refused by name, with no warning from numpy before that
 def measured_from_fields(fields: Mapping[str, Any], format: EstimateFormat, flat: bool = False) -> Measured:
@@ -51,18 +54,13 @@ def measured_from_fields(fields: Mapping[str, Any], format: EstimateFormat, flat
             arrays[name], noises[name] = _channels(fields, name, antennas, rows, flat)
             rows = len(arrays[name]) if arrays[name].size else rows
 
-    def of_parties(name: str, antennas: tuple[int, ...]) -> tuple[NDArray[Any], NDArray[Any]]:
+    def of_parties(name: str, antennas: tuple[int, ...]) -> _Parties:
         if name in arrays and arrays[name].size:
             return arrays[name], noises[name]
         return np.zeros((1 if rows is None else rows, 0, *antennas)), np.zeros(0)
 
-    stand_ins = of_parties("wardens", out)
-    return make_measured(
-        *of_parties("users", out),
-        *of_parties("echoes", back),
-        tracks,
-        *(stand_ins if stand_ins[0].size else ()),
-    )
+    stand_ins = of_parties("wardens", out) if "wardens" in arrays and arrays["wardens"].size else ()
+    return make_measured(*of_parties("users", out), *of_parties("echoes", back), tracks, *stand_ins)
 
 
 def _size(fields: Mapping[str, Any], name: str) -> int:
@@ -74,8 +72,7 @@ def _size(fields: Mapping[str, Any], name: str) -> int:
 
 def _channels(
     fields: Mapping[str, Any], name: str, antennas: tuple[int, ...], rows: int | None, flat: bool
-) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The array as (F, parties, *antennas), and its noise figures."""
+) -> _Parties:
     array = gains(fields, name)
     noise_name = _NOISE_OF[name]
     if not array.size:
@@ -91,6 +88,8 @@ def _channels(
 
     count = array.size // max(math.prod(per_row), 1) if rows is None else rows
     shape = (count, *per_row)
+    if array.shape == shape:
+        return array, noise
     as_given = long_axes(array) == tuple(size for size in shape if size != 1)
     if array.size == math.prod(shape) and (as_given or (flat and array.ndim == 1)):
         return array.reshape(shape), noise
@@ -103,6 +102,8 @@ def _channels(
 
 
 def _tracks(fields: Mapping[str, Any], format: EstimateFormat) -> Estimate | None:
+    if fields.keys().isdisjoint(TRACK_FIELDS):
+        return None
     given = {name: vector(fields, name) for name in TRACK_FIELDS if fields.get(name) is not None}
     tracked = track_channels(format.geometry, given, format.track_multipath)
     if tracked is None or not len(tracked[0]):

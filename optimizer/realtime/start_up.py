@@ -14,14 +14,13 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
-from ...model import Beams, Estimate, Geometry, Plan, Service, Stack, ideal_stack, kernel_cache
-from ...model.balls import balls_around
+from ...model import Beams, Estimate, Geometry, Pattern, Plan, Service, Stack, ideal_stack, kernel_cache
+from ...model.balls import snapshot_band
 from ...model.distances import change_between
-from ...model.forecast import Forecaster
+from ...model.drift import Drift
 from ...model.links import parties_of
 from ...model.measured import make_measured
 from ...model.scenes import random_scene
-from ...model.speeds import Speeds
 from ..worker.process import step_aside
 from .optics import stack_optics
 from .problem import make_problem
@@ -117,17 +116,19 @@ def _run_solver() -> None:
 def _run_model() -> None:
     stack, estimate = _example()
     beam = np.ones((1, 2), complex)
-    Plan(estimate, stack.pattern(np.zeros(stack.shape, int)), Beams(beam, beam.T @ beam, beam), Service())
-    _run_measured()
+    pattern = stack.pattern(np.zeros(stack.shape, int))
+    Plan(estimate, pattern, Beams(beam, beam.T @ beam, beam), Service())
+    _run_measured(pattern)
 
 
-def _run_measured() -> None:
+def _run_measured(pattern: Pattern) -> None:
     users, echoes = np.ones((1, 1, 2), complex), np.ones((1, 1, 2, 2), complex)
-    links = parties_of(make_measured(users, [1.0], echoes, [1.0])).links
-    change_between(links, links)
-    speeds = Speeds(links.power.shape).update(links, [(1.0, links)], 1.0, 1.0)
-    Forecaster(links).update(links, 1, 1.0, 1.0, speeds)
-    balls_around(links, 0.9, 1.0, speeds.absolute)
+    parties = parties_of(make_measured(users, [1.0], echoes, [1.0]))
+    change_between(parties.links, parties.links)
+    snapshot_band(parties, pattern, 0.9, 1.0)
+    drift = Drift()
+    for at in (0.0, 1.0):
+        drift.follow(parties, at, 1.0)
 
 
 def _example() -> tuple[Stack, Estimate]:
