@@ -11,7 +11,7 @@ from ..model.links import Parties
 from ..model.measured import Measured
 from ..optimizer.jobs import Outcome, Turn, follow
 from ..optimizer.learning.chains import ChainWatch
-from ..optimizer.learning.follower import Decision, Follower, Look, Terms
+from ..optimizer.learning.follower import Decision, Look, PatternFollower, Terms
 from .intake import Accepted
 from .measuring import Assessment, Measuring
 from .safety import Cause, Hold
@@ -50,7 +50,7 @@ class Trials:
 
     def start_again(self, setup: Setup) -> None:
         """Forget all that was learnt."""
-        self.follower = Follower(setup.stack, self._checking or setup.config.calibrated, next(_SEEDS))
+        self.follower = PatternFollower(setup.stack, self._checking or setup.config.calibrated, next(_SEEDS))
         self._measuring.model = None
         self._changes: list[tuple[Parties, Parties]] = []
 
@@ -117,7 +117,7 @@ class Trials:
         self._busy, self._changes = True, []
         self._search.submit(partial(self._work, setup, self.follower, turn, next(self._seeds)))
 
-    def _work(self, setup: Setup, follower: Follower, turn: Turn, seed: int) -> None:
+    def _work(self, setup: Setup, follower: PatternFollower, turn: Turn, seed: int) -> None:
         outcome = None
         try:
             job = partial(follow, follower, turn, method_of(setup), seed)
@@ -125,7 +125,7 @@ class Trials:
         finally:
             self._post(partial(self._done, follower, turn, outcome))
 
-    def _done(self, sent: Follower, turn: Turn, outcome: Outcome | None) -> None:
+    def _done(self, sent: PatternFollower, turn: Turn, outcome: Outcome | None) -> None:
         self._busy = False
         if sent is not self.follower:
             return

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ..model import Estimate, InputError, Plan, Service, Stack
 from ..model.links import Parties
-from .learning.follower import Decision, Follower, Look, Terms
+from .learning.follower import Decision, Look, PatternFollower, Terms
 from .methods import check_size
 from .paper.worker import Worker
 from .realtime import RealtimeSolver, warm_up
@@ -102,14 +102,16 @@ class Turn(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """follower: the one to go on with. model: what `Follower.check` gave, if it was asked."""
+    """follower: the one to go on with. model: what `PatternFollower.check` gave, if it was asked."""
 
-    follower: Follower
+    follower: PatternFollower
     decision: Decision
     model: Stack | str | None
 
 
-def follow(follower: Follower, turn: Turn, method: Method, seed: int, send: Callable[[Any], None]) -> Outcome:
+def follow(
+    follower: PatternFollower, turn: Turn, method: Method, seed: int, send: Callable[[Any], None]
+) -> Outcome:
     """Sends a `Report` of each search that it makes."""
     _warm_up_once()
     decision, model = Decision(), None

@@ -94,7 +94,7 @@ class Terms(NamedTuple):
     search: Callable[[Estimate, Stack, Plan], Plan | None] | None = None
 
 
-class Follower:
+class PatternFollower:
     """Learns from each measurement, and decides what to latch. phase: "surveying", "trying" or "settled"."""
 
     def __init__(self, stack: Stack, as_stated: bool, seed: int = 0) -> None:

@@ -13,7 +13,14 @@ from .problem import demands_of, empty_problems, enter_row, pose
 
 # Each constraint's λ at a cold start.
 FIRST_MULTIPLIER = 0.03
+# A constraint that had room has a λ near 0, and would take ten rounds to bind again on the next estimate.
+_LEAST_WARM_MULTIPLIER = 1e-3
 _AS_POSED = np.empty(0)
+
+
+def wake(multipliers: Real) -> None:
+    """Ready the multipliers of a solution for a start on other channels."""
+    np.maximum(multipliers, _LEAST_WARM_MULTIPLIER, out=multipliers)
 
 
 class Rows:
@@ -74,7 +81,9 @@ class Rows:
 
         A given u stays fixed. A `muted` stream starts at zero, where it has no gradient and so stays.
         """
-        if not warm:
+        if warm:
+            wake(self.design.multipliers)
+        else:
             self.start_cold()
         if u is not None:
             self.design.receivers[:] = u

@@ -23,7 +23,7 @@ from .lagrangian import Lagrangian
 from .lbfgs import assign
 from .preconditioner import Preconditioner
 from .problem import Problem, enter_row
-from .rows import Rows
+from .rows import Rows, wake
 
 # With fewer rows than this, waking a thread costs more than it saves.
 _ROWS_FOR_TWO = 12
@@ -95,6 +95,7 @@ def tracked(
     The second thread begins at once, and the caller joins it at the end of the block. Within the block
     it may work on other rows.
     """
+    wake(rows.multipliers)
     queue = make_queue(rows, waiting, sinrs)
     helper = None
     if len(waiting) >= _ROWS_FOR_TWO and _cores() > 1:

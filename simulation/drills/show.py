@@ -1,13 +1,14 @@
 """`isaccd demo --faults`: each fault in turn, with what the radio was told."""
 
 import time
+from collections import Counter
 
 from ...daemon.printable import printable
 from . import campaign
 
 # More than can run, so that the time ends a campaign and not its list.
 _MOST_DRILLS_PER_S = 10
-_HOLDS_SHOWN = 3
+_HOLDS_SHOWN_PER_CAUSE = 2
 
 
 def show_faults(seconds: float | None = None, seed: int = 0) -> int:
@@ -28,10 +29,21 @@ def show_faults(seconds: float | None = None, seed: int = 0) -> int:
     return 1 if any(outcome.failures for outcome in outcomes) else 0
 
 
+def holds_to_show(reasons: list[str]) -> list[str]:
+    """The first few of every cause but a handover, so that many of one cause do not hide another."""
+    seen: Counter[str] = Counter()
+    shown = []
+    for reason in reasons:
+        cause = reason.partition(":")[0]
+        seen[cause] += 1
+        if cause != "handover" and seen[cause] <= _HOLDS_SHOWN_PER_CAUSE:
+            shown.append(reason)
+    return shown
+
+
 def _describe(outcome: campaign.Outcome) -> list[str]:
-    holds = outcome.findings.holds
     exposure_s = outcome.findings.exposure_s
-    lines = [f"hold: {reason}" for reason in holds if not reason.startswith("handover")][:_HOLDS_SHOWN]
+    lines = [f"hold: {reason}" for reason in holds_to_show(outcome.findings.holds)]
     if outcome.remark:
         lines.append(outcome.remark)
     if exposure_s:

@@ -14,7 +14,7 @@ from isaccd.model.links import parties_of
 from isaccd.model.measured import make_measured
 from isaccd.model.network import Scattering
 from isaccd.optimizer.learning.chains import ChainWatch
-from isaccd.optimizer.learning.follower import Follower, Look
+from isaccd.optimizer.learning.follower import Look, PatternFollower
 from isaccd.optimizer.learning.learner import SURVEYED
 from isaccd.simulation.imperfect import true_errors
 from isaccd.simulation.pilots import Pilots
@@ -55,7 +55,10 @@ def checks(follower, true, count=SURVEYED):
 
 
 def test_new_phases_are_fitted_within_the_error_that_is_then_stated():
-    follower, true = Follower(exact_calibration().stack(GEOMETRY, 3), True), true_stack().with_chains(TURNS)
+    follower, true = (
+        PatternFollower(exact_calibration().stack(GEOMETRY, 3), True),
+        true_stack().with_chains(TURNS),
+    )
     assert checks(follower, true, SURVEYED - 1) is None
     follower = pickle.loads(pickle.dumps(follower))
     model, states = checks(follower, true, 1), true_pattern().states
@@ -64,11 +67,11 @@ def test_new_phases_are_fitted_within_the_error_that_is_then_stated():
 
 
 def test_the_users_refute_a_model_that_is_not_of_this_stack():
-    assert "calibrate the stack" in checks(Follower(ideal_stack(GEOMETRY), True), true_stack())
+    assert "calibrate the stack" in checks(PatternFollower(ideal_stack(GEOMETRY), True), true_stack())
 
 
 def test_a_radio_that_repeats_its_numbers_does_not_keep_the_survey_going():
-    follower = Follower(exact_calibration().stack(GEOMETRY, 3), True)
+    follower = PatternFollower(exact_calibration().stack(GEOMETRY, 3), True)
     frozen = measured(true_pattern(), np.random.default_rng(0))
     for _ in range(SURVEYED):
         pattern = true_stack().pattern(follower.random_states())

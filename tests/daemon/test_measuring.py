@@ -35,7 +35,9 @@ def measure(pilots=NARROW, world=STREET, seed=0):
 
 @pytest.mark.parametrize(("confidence", "least", "most"), [(0.8, 0.1, 0.22), (0.99, 0.002, 0.015)])
 def test_noise_leaves_the_ball_as_often_as_the_confidence_says(confidence, least, most):
-    beyond = [outside(snapshot(measure(seed=seed), confidence), NARROW, STREET, 0) for seed in range(600)]
+    tone = replace(NARROW, bandwidth_hz=1.0)  # it has no edges to allow for
+    bands = (snapshot(measure(tone, seed=seed), confidence, tone) for seed in range(600))
+    beyond = [outside(band, tone, STREET, 0) for band in bands]
     assert least < np.mean(beyond) < most
 
 
@@ -142,14 +144,37 @@ def test_numbers_that_stay_the_same_under_a_new_pattern_get_a_hold():
     assert hold(1, 2, other, 0.1) is None
 
 
-def test_a_forecast_is_used_where_it_shrinks_the_balls_and_they_still_hold():
-    world, watcher = STREET.walking(0.5), Watcher(replace(NARROW, snr_db=45), LEASE)
-    shrunk, beyond = [], []
-    for at in np.arange(300) / 1000:
-        found = watcher.look(world, at)
-        if found.outlook.ahead is not None:
-            shrunk.append(found.band.h_radius.sum() / found.outlook.drifts[:, :3].sum())
-            moments = at + found.outlook.life_s * np.array([0, 0.5, 1])
+def watch_a_walk(speed_m_s, times, spoil=lambda at: at):
+    """For each forecast: the share of the plain drift that it leaves, and who left a ball during its life."""
+    world, watcher = STREET.walking(speed_m_s), Watcher(NARROW, LEASE)
+    left, beyond = [], []
+    for at in times:
+        measured = make_measured(**NARROW.measure(world, true_pattern(), spoil(at), watcher.rng))
+        found = watcher.measuring.assess(measured, 1, at, true_pattern(), watcher.setup)
+        watcher.measuring.drift.answered(0.0007)
+        if (outlook := found.outlook).forecast:
+            left.append(outlook.drift / (outlook.speed * outlook.life_s))
+            moments = at + outlook.life_s * np.array([0, 0.5, 1])
             beyond += [outside(found.band, NARROW, world, moment) for moment in moments]
-    assert len(shrunk) > 250 and np.median(shrunk) < 0.9
-    assert np.mean(beyond) < 0.005
+    return np.array(left), np.mean(beyond)
+
+
+@pytest.mark.parametrize("passed_over", [0.0, 0.1])
+def test_a_forecast_halves_a_walkers_drift_and_the_balls_still_hold(passed_over):
+    times = np.flatnonzero(np.random.default_rng(0).random(400) >= passed_over) / 1000
+    left, beyond = watch_a_walk(1.0, times)
+    assert len(left) > 0.9 * len(times)
+    assert np.median(left) < 0.55 and beyond < 0.002
+
+
+def test_a_walkers_balls_hold_under_time_stamps_that_jitter():
+    rng = np.random.default_rng(0)
+    _, beyond = watch_a_walk(1.0, np.arange(300) / 1000, lambda at: at + rng.uniform(-0.002, 0.002))
+    assert beyond < 0.01
+
+
+def test_a_single_rows_ball_allows_for_its_edges():
+    pilots = Pilots(100e3, 1, snr_db=60)
+    assert not outside(snapshot(measure(pilots), pilots=pilots), pilots, STREET, 0).any()
+    no_width = replace(pilots, bandwidth_hz=1.0)
+    assert outside(snapshot(measure(pilots), pilots=no_width), pilots, STREET, 0).any()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from isaccd.model import Geometry, ideal_stack
-from isaccd.model.balls import balls_around
+from isaccd.model.balls import snapshot_band
 from isaccd.model.drift import Drift
 from isaccd.model.links import parties_of
 from isaccd.model.measured import make_measured
@@ -65,8 +65,8 @@ def test_a_wild_sample_is_forgotten_as_soon_as_any_other_jump():
 def test_a_wild_row_between_two_equal_ones_does_not_overflow():
     users = np.full((3, 1, 2), 1e-3j)
     users[1, 0, 1] = 1e10
-    links = parties_of(make_measured(users, [1e-10], np.zeros((3, 0, 2, 2)), [])).users
-    assert np.isfinite(balls_around(links, 0.999, 1e6, np.zeros((3, 1))).radii).all()
+    parties = parties_of(make_measured(users, [1e-10], np.zeros((3, 0, 2, 2)), []))
+    assert np.isfinite(snapshot_band(parties, PATTERN, 0.999, 1e6).h_radius).all()
 
 
 @pytest.mark.filterwarnings("error")

@@ -46,7 +46,7 @@ def test_the_demo_shows_short_lines_and_a_summary(demo):
     check_summary(result.stdout)
     first, *lines = result.stderr.splitlines()
     assert "--log-format text" in first and len(lines) >= 2
-    assert all(re.match(r" *\d+ s  (hold|covert)", line) and len(line) <= 100 for line in lines)
+    assert [line for line in lines if not re.match(r" *\d+ s  (hold|covert)", line) or len(line) > 100] == []
 
 
 def test_the_whole_log_is_shown_when_asked_for(demo):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from isaccd.simulation.drills import campaign
-from isaccd.simulation.drills.show import show_faults
+from isaccd.simulation.drills.show import holds_to_show, show_faults
 from isaccd.simulation.drills.stand import Stand
 
 
@@ -19,8 +19,16 @@ def test_the_daemon_comes_through_every_fault(capsys):
     assert all(f"{fault}, while" in shown for fault in campaign.FAULTS)
     holds = [line.strip() for line in shown.splitlines() if line.strip().startswith("hold: ")]
     for cause in ("layer", "operator", "starting", "stopping"):
-        assert any(hold.startswith(f"hold: {cause}: ") for hold in holds), cause
+        assert any(hold.startswith(f"hold: {cause}: ") for hold in holds), (cause, shown)
     assert any("was unplugged" in hold for hold in holds)
+
+
+def test_many_holds_of_one_cause_do_not_hide_another():
+    stale = [f"stale: {age} ms old" for age in (260, 270, 280, 290)]
+    assert holds_to_show([*stale, "handover: a trial", "stopping: told to"]) == [
+        *stale[:2],
+        "stopping: told to",
+    ]
 
 
 def test_a_schedule_is_seeded_and_reaches_every_fault_at_every_moment():
