@@ -23,6 +23,7 @@ FOLDERS = (Path("/run/lock"), Path("/run/isaccd"), Path("/tmp"))
 _VERSION = 1
 _PATTERN = "isaccd-*.claim"
 _MAX_BYTES = 1 << 18
+_READINGS = 10
 # The config allows no longer lease and guard.
 _MAX_LEASE_S = 610.0
 _READABLE_BY_ALL = 0o644
@@ -136,7 +137,7 @@ def _examine(path: Path) -> Claim | None:
         return None
     try:
         running = _is_locked(fd)
-        claim = _parse(os.pread(fd, _MAX_BYTES, 0))
+        claim = _parse(_read_whole(fd))
         if claim is None:
             return None
         if running:
@@ -152,6 +153,16 @@ def _examine(path: Path) -> Claim | None:
         return ended if quiet_at > now else None
     finally:
         os.close(fd)
+
+
+def _read_whole(fd: int) -> bytes:
+    """A note that is being rewritten may read as half old and half new, which would pass for no note."""
+    data = os.pread(fd, _MAX_BYTES, 0)
+    for _ in range(_READINGS):
+        if (again := os.pread(fd, _MAX_BYTES, 0)) == data:
+            break
+        data = again
+    return data
 
 
 def _is_locked(fd: int) -> bool:

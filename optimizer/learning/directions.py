@@ -27,7 +27,7 @@ class Guess(NamedTuple):
 
 
 def nominal_models(stack: Stack) -> list[Stack]:
-    """The drawing under either sign convention and either formula, since a config may have them wrong."""
+    """The stack as designed, under each sign convention and formula, since a config may have them wrong."""
     models = []
     for convention, propagation in product(("physical", "paper"), ("passive", "paper")):
         drawn = ideal_stack(replace(stack.geometry, convention=convention, propagation_model=propagation), 0)

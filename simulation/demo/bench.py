@@ -21,6 +21,9 @@ from .process import DaemonProcess
 T = TypeVar("T")
 Settings = Mapping[str, Any]
 
+# Simulated boards share an interpreter with the radio and the judge, so a busy host can silence them all.
+_LINK_TIMEOUT_MS = 2000
+
 
 class BareBench:
     """Simulated boards and a config, with no radio. The daemon runs once `start_daemon` is called.
@@ -103,7 +106,7 @@ class BareBench:
         csi, plans = free_endpoints()
         self._tables: dict[str, dict[str, Any]] = {
             "radio": {"csi": csi, "plans": plans},
-            "control": {"lease_ms": 100},
+            "control": {"lease_ms": 100, "link_timeout_ms": _LINK_TIMEOUT_MS},
             "daemon": {"state_dir": self.folder / "state"},
         }
         layers = settings.get("surface", {}).get("layers", Config().surface.layers)

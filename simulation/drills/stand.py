@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ...drivers.layers.spec import LayerSpec
 from ...drivers.radio.values import Fields
 from ...drivers.simulated.board import Change
 from ...model import Geometry
@@ -28,6 +29,7 @@ MOMENTS = ("serving", "staging", "muting", "latching", "settling")
 # Quick handovers, and a lease that a successor can start within. Slow walkers keep the service feasible.
 _CONTROL = {
     "lease_ms": 250,
+    "link_timeout_ms": LayerSpec.link_timeout_ms,
     "budget_ms": 30,
     "search_interval_ms": 120,
     "handover_interval_s": 0,

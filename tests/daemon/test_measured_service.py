@@ -14,7 +14,7 @@ from isaccd.simulation.demo.bench import Bench
 VERSION_2 = Path(__file__).parents[1] / "data" / "recording-v2.rec"
 SETTINGS = {
     "radio": {"estimates": "measured", "bandwidth_hz": 2e6, "channel_convention": "physical"},
-    "control": {"lease_ms": 500, "budget_ms": 15, "link_timeout_ms": 2000},
+    "control": {"lease_ms": 500, "budget_ms": 15},
     "service": {"warden_dwell_s": 4e-4},
 }
 
@@ -64,6 +64,14 @@ def test_an_observer_judges_measurements_and_sends_nothing():
         assert not line["covert"] and min(line["dep_margin"]) >= 0
         bench.wait_until(lambda: bench.radio.plan)
         assert not bench.radio.covert_on() and bench.judge.plans == 0
+
+
+def test_a_method_of_the_paper_can_be_the_search():
+    with make_bench(control={"method": "paper-lc", "search_budget_s": 2}) as bench:
+        bench.start_daemon()
+        bench.wait_until(lambda: (status := ask(bench))["trials"] and status["covert"], 120)
+        assert {search["method"] for search in bench.daemon.events("search")} == {"paper-lc"}
+        assert not bench.judge.violations
 
 
 def test_version_2_opens_whole():

@@ -77,3 +77,11 @@ def test_with_nowhere_to_leave_a_note_nothing_starts(tmp_path, monkeypatch):
     monkeypatch.setattr(claims, "FOLDERS", (tmp_path / "absent",))
     with pytest.raises(RunError, match=r"cannot be claimed: .*absent: No such file"):
         Gate(["a"])
+
+
+def test_a_note_that_is_read_while_it_is_rewritten_still_counts(monkeypatch):
+    with closing(Gate(["a"], RADIO)):
+        pread, torn = os.pread, iter([b'{"v": 1, "pid": 1, "pl'])
+        monkeypatch.setattr(os, "pread", lambda *args: next(torn, None) or pread(*args))
+        with pytest.raises(RunError, match="another daemon"):
+            Gate(["b"], RADIO)

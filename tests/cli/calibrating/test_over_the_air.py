@@ -23,7 +23,7 @@ TRUTH = imperfect_stack(ideal_stack(GEOMETRY), Flaws(), seed=0)
 SETTINGS = {
     "surface": {"layers": 2, "atoms": [4, 4]},
     "radio": {"tx_antennas": 4, "rx_antennas": 3, "channel_convention": "physical"},
-    "control": {"lease_ms": 400, "link_timeout_ms": 2000},
+    "control": {"lease_ms": 400},
 }
 
 
