@@ -17,7 +17,7 @@ from .setup import Setup
 # With this drift in a plan's life, as a share of the norm, no beams are tried: the channels may be turning
 # further between two measurements than those show.
 _HOPELESS_DRIFT = 0.3
-# A forecast that comes true rules that out, and one fast party can be served if the others are slow.
+# A forecast is made only at a rate that rules that out, and one fast party can be served among slow ones.
 _HOPELESS_AROUND_A_FORECAST = 0.5
 # With this drift it is named as a cause where no beams are found. Advice aims for the second.
 _TELLING_DRIFT = 0.1
@@ -84,7 +84,7 @@ class Measuring:
         if missed:
             self.drift.missed(parties)
 
-        outlook = self.drift.follow(parties, at, setup.config.lease_s)
+        outlook = self.drift.follow(parties, at, setup.config.lease_s, setup.stack.geometry.wavelength_m)
         too_fast = self._advice(outlook) if outlook.drift > _TELLING_DRIFT else ""
         if self._frozen(parties):
             hold = _FROZEN

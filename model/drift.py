@@ -12,6 +12,7 @@ import numpy as np
 
 from .arrays import Real
 from .distances import BEYOND_DOUBT, change_between
+from .forecast import longest_step_s
 from .links import Layout, Links, Parties
 from .motion import Motion, Timing
 
@@ -124,7 +125,7 @@ class Drift:
         else:
             self._widening = min(self._widening * _WIDENING_PER_MISS, _MOST_WIDENING)
 
-    def follow(self, parties: Parties, at: float, lease_s: float) -> Outlook:
+    def follow(self, parties: Parties, at: float, lease_s: float, wavelength_m: float) -> Outlook:
         """Take in the measurement that began at this time."""
         if self._unanswered and self._latencies:
             # Or a few slow answers could make the drift look hopeless, and no new ones would be tried.
@@ -153,7 +154,8 @@ class Drift:
         elapsed_s = at - history[-1][0]
         fading = math.exp(-elapsed_s / (_MEMORY_LIVES * max(last_life_s, elapsed_s)))
         history.append((at, parties))
-        seen = self._motion.observe(parties.links, *self._earlier(last_life_s), self._timing(lease_s, fading))
+        timing = self._timing(lease_s, wavelength_m, fading)
+        seen = self._motion.observe(parties.links, *self._earlier(last_life_s), timing)
         party = parties.layout.promised[seen.party] if parties.layout.promised else ""
         if seen.change:
             change = f"the channel of {party} has suddenly changed by {seen.change:.1%}"
@@ -175,11 +177,12 @@ class Drift:
         last = self._outlook
         return Outlook(False, change, lease_s, self._widening, last.fastest, last.speed, last.drift)
 
-    def _timing(self, lease_s: float, fading: float) -> Timing:
+    def _timing(self, lease_s: float, wavelength_m: float, fading: float) -> Timing:
         """The usual interval is the lower quartile, which measurements that were passed over do not move."""
         intervals = sorted(self._intervals)
         shortest_life_s = _OVERLAP * (self.interval_s + self.latency_s)
-        return Timing(shortest_life_s, float(lease_s), intervals[0], intervals[len(intervals) // 4], fading)
+        least_s, usual_s = intervals[0], intervals[len(intervals) // 4]
+        return Timing(shortest_life_s, float(lease_s), least_s, usual_s, longest_step_s(wavelength_m), fading)
 
     def _passed_over(self, at: float) -> bool:
         usual_s = min(self._intervals, default=math.inf)

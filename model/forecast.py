@@ -3,6 +3,9 @@
 Fading is a sum of paths with a Doppler shift each, so x[n] ≈ Σ_i c_i·x[n − 1 − i], with the same c for
 all antennas and rows. Each link's c is fitted to its recent past by least squares. Nothing rests on that
 model being right: a forecast is judged by the one that could have been made a life ago.
+
+That judges it at the measurements alone. An aliased Doppler shift is foretold just as well there, while the
+channel goes elsewhere between them. No data can show that, so `longest_step_s` rules it out beforehand.
 """
 
 import math
@@ -36,6 +39,8 @@ _LEAST_JUDGED = 6
 _CHORD_DOUBT = 0.12
 # An error counts for at most this many norms, whatever a wild measurement suggests.
 _LARGEST_ERROR = 2.0
+# A brisk walk: the fastest movement that a forecast allows for.
+_TOP_SPEED_M_S = 2.0
 
 
 class Predictor(NamedTuple):
@@ -56,6 +61,11 @@ class Predictor(NamedTuple):
     path: Complex
     system: Complex
     radii: Real
+
+
+def longest_step_s(wavelength_m: float) -> float:
+    """Nyquist's limit. Two paths' Doppler shifts differ by up to 2·v/λ, so a step may last λ/(4·v)."""
+    return wavelength_m / (4 * _TOP_SPEED_M_S)
 
 
 def make_predictor(links: Links) -> Predictor:

@@ -26,6 +26,7 @@ _WORTH_A_FORECAST = 0.02
 class Timing(NamedTuple):
     """shortest_life_s, lease_s: the limits of a plan's life; the second has the last word.
     least_interval_s, step_s: the shortest and the usual time between two measurements.
+    longest_step_s: the longest usual time that allows a forecast.
     fading: of the highest speeds and errors that were seen, since the last measurement.
     """
 
@@ -33,6 +34,7 @@ class Timing(NamedTuple):
     lease_s: float
     least_interval_s: float
     step_s: float
+    longest_step_s: float
     fading: float
 
 
@@ -136,7 +138,7 @@ def _observe(
 
     # A forecast takes the place of each link for which it leaves less open.
     span = span_s / timing.step_s
-    if not (drift > _WORTH_A_FORECAST and span <= LONGEST_LEAD):
+    if not (drift > _WORTH_A_FORECAST and span <= LONGEST_LEAD and timing.step_s <= timing.longest_step_s):
         forget(predictor)
         return party, 0.0, speed, pace, life_s, drift, False
     steps = max(round(elapsed_s / timing.step_s), 1)

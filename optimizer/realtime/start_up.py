@@ -128,7 +128,7 @@ def _run_measured(pattern: Pattern) -> None:
     snapshot_band(parties, pattern, 0.9, 1.0)
     drift = Drift()
     for at in (0.0, 1.0):
-        drift.follow(parties, at, 1.0)
+        drift.follow(parties, at, lease_s=1.0, wavelength_m=1.0)
 
 
 def _example() -> tuple[Stack, Estimate]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from measured_scene import STREET, Watcher, true_pattern, true_stack
+from measured_scene import GEOMETRY, STREET, Watcher, true_pattern, true_stack
 
 from isaccd.daemon.safety import Cause
 from isaccd.model import Service
@@ -127,7 +127,7 @@ def test_misses_add_up_unless_they_are_jumps_that_no_ball_could_hold(turn_rad, w
         parties = parties_of(make_measured(**fields | {"users": fields["users"] * chains}))
         if step:
             drift.missed(parties)
-        outlook = drift.follow(parties, 0.001 * step, 0.1)
+        outlook = drift.follow(parties, 0.001 * step, 0.1, GEOMETRY.wavelength_m)
     assert outlook.widening == pytest.approx(widening, rel=0.05)  # it fades a little meanwhile
 
 
@@ -165,6 +165,22 @@ def test_a_forecast_halves_a_walkers_drift_and_the_balls_still_hold(passed_over)
     left, beyond = watch_a_walk(1.0, times)
     assert len(left) > 0.9 * len(times)
     assert np.median(left) < 0.55 and beyond < 0.002
+
+
+@pytest.mark.parametrize("rate_hz", [20, 33, 50, 100])
+def test_a_walker_whose_doppler_shift_is_aliased_gets_no_ball_that_is_wrong_between_measurements(rate_hz):
+    world, watcher = STREET.walking(1.0), Watcher(NARROW, LEASE)
+    for at in np.arange(200) / rate_hz:
+        found = watcher.look(world, at)
+        assert not found.outlook.forecast
+        assert found.hold or not outside(found.band, NARROW, world, at + 0.5 / rate_hz).any()
+
+
+@pytest.mark.parametrize(("carrier_hz", "forecast"), [(10e9, True), (28e9, False)])
+def test_the_rate_that_a_forecast_needs_grows_with_the_carrier(carrier_hz, forecast):
+    watcher = Watcher(NARROW, f"{LEASE}[surface]\ncarrier_hz = {carrier_hz}\n")
+    outlooks = [watcher.look(STREET.walking(0.5), at).outlook for at in np.arange(40) / 400]
+    assert outlooks[-1].forecast is forecast
 
 
 def test_a_walkers_balls_hold_under_time_stamps_that_jitter():

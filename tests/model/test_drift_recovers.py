@@ -15,6 +15,7 @@ STACK = ideal_stack(Geometry())
 PATTERN = STACK.pattern(np.random.default_rng(0).integers(8, size=STACK.shape))
 WORLD = make_multipath_world(Geometry(), seed=1).walking(0.02)
 INTERVAL_S, LEASE_S = 0.04, 0.5
+WAVELENGTH_M = STACK.geometry.wavelength_m
 
 
 def measure(turn, world=WORLD):
@@ -22,7 +23,9 @@ def measure(turn, world=WORLD):
 
 
 def follow(drift, turn, fields=None):
-    return drift.follow(parties_of(make_measured(**fields or measure(turn))), turn * INTERVAL_S, LEASE_S)
+    return drift.follow(
+        parties_of(make_measured(**fields or measure(turn))), turn * INTERVAL_S, LEASE_S, WAVELENGTH_M
+    )
 
 
 def test_solves_that_fail_slowly_do_not_lengthen_the_life():
@@ -73,7 +76,7 @@ def test_a_wild_row_between_two_equal_ones_does_not_overflow():
 def test_measurements_of_one_instant_show_no_speed_and_spoil_nothing():
     drift, parties = Drift(), parties_of(make_measured(**measure(0)))
     for jitter_s in (0.0, 2e-7, 0.0):
-        assert not drift.follow(parties, jitter_s, LEASE_S).known
+        assert not drift.follow(parties, jitter_s, LEASE_S, WAVELENGTH_M).known
     undisturbed = Drift()
     follow(undisturbed, 0)
     for turn in (1, 2):
