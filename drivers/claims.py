@@ -23,6 +23,7 @@ FOLDERS = (Path("/run/lock"), Path("/run/isaccd"), Path("/tmp"))
 _VERSION = 1
 _PATTERN = "isaccd-*.claim"
 _MAX_BYTES = 1 << 18
+# A note is read until two readings agree, but at most this often.
 _READINGS = 10
 # The config allows no longer lease and guard.
 _MAX_LEASE_S = 610.0

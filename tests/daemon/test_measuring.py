@@ -149,8 +149,7 @@ def watch_a_walk(speed_m_s, times, spoil=lambda at: at):
     world, watcher = STREET.walking(speed_m_s), Watcher(NARROW, LEASE)
     left, beyond = [], []
     for at in times:
-        measured = make_measured(**NARROW.measure(world, true_pattern(), spoil(at), watcher.rng))
-        found = watcher.measuring.assess(measured, 1, at, true_pattern(), watcher.setup)
+        found = watcher.look(world, at, spoil(at))
         watcher.measuring.drift.answered(0.0007)
         if (outlook := found.outlook).forecast:
             left.append(outlook.drift / (outlook.speed * outlook.life_s))

@@ -39,6 +39,8 @@ class Watcher:
         self.pilots, self.setup = pilots, Setup.of(measured_config(pilots, keys))
         self.measuring, self.rng = Measuring(), np.random.default_rng(seed)
 
-    def look(self, world, at):
-        measured = make_measured(**self.pilots.measure(world, true_pattern(), at, self.rng))
+    def look(self, world, at, true_at=None):
+        """`true_at` is when it really measures, if its time stamp `at` is off."""
+        true_at = at if true_at is None else true_at
+        measured = make_measured(**self.pilots.measure(world, true_pattern(), true_at, self.rng))
         return self.measuring.assess(measured, 1, at, true_pattern(), self.setup)
