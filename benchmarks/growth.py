@@ -14,7 +14,7 @@ from ratios import cold_design
 from isaccd.model import Geometry, Service, ideal_stack, watts
 from isaccd.model.scenes import random_scene
 from isaccd.optimizer.realtime import RealtimeSolver
-from isaccd.optimizer.realtime.design import TOLERANCE
+from isaccd.optimizer.realtime.descent.design import TOLERANCE
 
 SERVICE = Service(max_power_w=watts(40))
 PAPER = {"atoms": 25, "layers": 3, "users": 3, "targets": 2}

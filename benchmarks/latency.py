@@ -28,8 +28,8 @@ from stopwatch import Arrays, Stopwatch, Timing
 from isaccd.daemon.config import Config
 from isaccd.daemon.measuring import Measuring
 from isaccd.daemon.planner import Planner
-from isaccd.model import plan
-from isaccd.optimizer.realtime.design import Design
+from isaccd.model.certificate import plan
+from isaccd.optimizer.realtime.descent.design import Design
 from isaccd.simulation import rehearsal
 from isaccd.simulation.demo.bench import BareBench, Bench
 from isaccd.simulation.multipath import make_multipath_world

@@ -15,12 +15,12 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from parts import add_parts
 
+from isaccd.csi.balls import snapshot_band
+from isaccd.csi.links import parties_of
+from isaccd.csi.measured import make_measured
 from isaccd.daemon.config import parse_config
 from isaccd.drivers.radio.fields import plan_fields
 from isaccd.model import Geometry, Pattern, Service, Stack, make_estimate
-from isaccd.model.balls import snapshot_band
-from isaccd.model.links import parties_of
-from isaccd.model.measured import make_measured
 from isaccd.optimizer.learning.explanation import steadiest
 from isaccd.optimizer.methods import solve_measured
 from isaccd.optimizer.realtime import RealtimeSolver

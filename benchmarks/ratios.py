@@ -9,10 +9,10 @@ from scipy.optimize import minimize
 
 from isaccd.model import Estimate, Service, Stack
 from isaccd.optimizer.realtime.compiled import kernel
-from isaccd.optimizer.realtime.design import TOLERANCE, Design
-from isaccd.optimizer.realtime.lagrangian import Lagrangian, evaluate
-from isaccd.optimizer.realtime.reference import refer
-from isaccd.optimizer.realtime.search import Search
+from isaccd.optimizer.realtime.descent.design import TOLERANCE, Design
+from isaccd.optimizer.realtime.descent.lagrangian import Lagrangian, evaluate
+from isaccd.optimizer.realtime.descent.reference import refer
+from isaccd.optimizer.realtime.pattern.search import Search
 
 DB = 10 / math.log(10)
 

@@ -25,10 +25,10 @@ from parts import add_parts
 from isaccd.calibration.channels import estimate_channels, sounding_states
 from isaccd.calibration.patterns import focused_states, random_states
 from isaccd.calibration.survey import Survey, save_survey
+from isaccd.csi.tracks import track_channels
 from isaccd.daemon.config import Config, load_config
 from isaccd.model import Estimate, Geometry, Plan, Service, Stack, certify, make_estimate, watts
 from isaccd.model.scenes import PAPER_SITE, scattering
-from isaccd.model.tracks import track_channels
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up
 from isaccd.simulation.imperfect import Flaws, true_errors
 from isaccd.simulation.multiport import NetworkFlaws, flawed_stack

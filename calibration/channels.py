@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import gammainccinv, gammaincinv
 
 from ..model import Complex, InputError, Real, Stack, States
-from ..model.stack import floored_qr
+from ..model.stack.cascade import floored_qr
 from .patterns import random_states
 from .samples import aligned, average
 

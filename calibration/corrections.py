@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model import Complex, Geometry, Real, Stack
-from ..model.geometry import PropagationModel
-from ..model.network import Scattering
+from ..model.stack.geometry import PropagationModel
+from ..model.stack.network import Scattering
 
 # What a fit may add to the nominal model, by its name in the file.
 EFFECTS = {

@@ -12,8 +12,8 @@ import numpy as np
 from ..drivers.atomic import atomic_write
 from ..drivers.text import naming, read_bytes
 from ..model import Complex, Geometry, InputError, Stack, ideal_stack
-from ..model.geometry import Convention
 from ..model.limits import MAX_ATOMS, MAX_LAYERS
+from ..model.stack.geometry import Convention
 from .archive import MAX_BYTES, Archive, pack
 from .cells import CellTable, stack_table
 from .corrections import StackFit, hop_ends, hop_names

@@ -8,7 +8,7 @@ from typing import get_args
 import numpy as np
 
 from ..model import Geometry, InputError, Stack
-from ..model.geometry import PropagationModel
+from ..model.stack.geometry import PropagationModel
 from .corrections import Corrections, StackFit
 from .file import Calibration, per_layer, timestamp
 from .first_guess import first_guess, wiring_fault

@@ -6,8 +6,8 @@ from typing import Any, get_args
 import numpy as np
 
 from ..model import Geometry, InputError
-from ..model.geometry import PropagationModel
-from ..model.network import Scattering
+from ..model.stack.geometry import PropagationModel
+from ..model.stack.network import Scattering
 from .archive import Archive
 from .corrections import EFFECTS, Corrections, ErrorParts, Learned, StackFit
 

@@ -16,10 +16,10 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import NDArray
 
+from ..csi.tracks import direction_cosines
 from ..model import Complex, Geometry, Real, Stack, States
-from ..model.network import times
-from ..model.stack import pick
-from ..model.tracks import direction_cosines
+from ..model.stack.cascade import pick
+from ..model.stack.network import times
 from .corrections import FEED_HOPS, Corrections, hop_names
 
 # Finite differences: in degrees or dB, and in wavelengths.

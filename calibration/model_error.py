@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from scipy.special import gammainccinv
 
 from ..model import Complex, Real, States
-from ..model.stack import floored_qr
+from ..model.stack.cascade import floored_qr
 from .corrections import ErrorParts
 from .least_squares import FOLDS, Observations
 from .patterns import focused_states, random_states

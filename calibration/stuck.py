@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..model import Complex, Real
-from ..model.stack import pick
+from ..model.stack.cascade import pick
 from .forward import Forward
 from .least_squares import Observations
 

@@ -21,7 +21,7 @@ from ..drivers.layers.spec import real_ports
 from ..drivers.radio.curve import load_keys
 from ..drivers.radio.link import RadioLink
 from ..errors import InputError, RunError
-from ..model import kernel_cache
+from ..kernels import kernel_cache
 from ..optimizer.realtime import warm_up
 from .config import Config, load_config
 from .config.advice import config_warnings, passivity_note

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..csi.balls import NO_RADII, allowance_for, measured_band, tracks_at_the_antennas
+from ..csi.drift import Drift, Outlook
+from ..csi.hindsight import Hindsight, hindsight
+from ..csi.links import Parties, parties_of
+from ..csi.measured import Measured
 from ..model import Band, Pattern, Plan, Stack
-from ..model.balls import NO_RADII, allowance_for, measured_band, tracks_at_the_antennas
-from ..model.drift import Drift, Outlook
-from ..model.hindsight import Hindsight, hindsight
-from ..model.links import Parties, parties_of
-from ..model.measured import Measured
 from .safety import AWAITING_MEASUREMENTS, Cause, Hold
 from .setup import Setup
 

@@ -9,7 +9,8 @@ from typing import TypeVar
 import numpy as np
 import structlog
 
-from ..model import Estimate, Plan, kernel_cache
+from ..kernels import kernel_cache
+from ..model import Estimate, Plan
 from ..optimizer.jobs import Method, Report, get_ready, search_per_atom
 from ..optimizer.paper.worker import Worker
 from ..optimizer.realtime import RealtimeSolver

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from functools import partial
 from itertools import count
 
+from ..csi.links import Parties
+from ..csi.measured import Measured
 from ..model import Plan
-from ..model.links import Parties
-from ..model.measured import Measured
 from ..optimizer.jobs import Outcome, Turn, follow
 from ..optimizer.learning.chains import ChainWatch
 from ..optimizer.learning.follower import Decision, Look, PatternFollower, Terms

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..csi.measured import Measured
 from ..model import Estimate, InputError, States
 from ..model.limits import MAX_ROWS, MAX_STATES, MAX_WARDENS
-from ..model.measured import Measured
 from .array_files import ArrayFile, Wanted, read_arrays
 from .radio.doubts import misspelt, real_valued
 from .radio.fields import ESTIMATE_FIELDS, EstimateFormat, estimate_from_fields, numbers

@@ -1,14 +1,14 @@
 """The stack, the channels, plans and the certificate that judges them. No I/O."""
 
 from ..errors import InputError, RunError
-from .arrays import Complex, Real, States
+from ..kernels.arrays import Complex, Real, States
 from .band import Band
-from .certificate import Certificate, certify
+from .certificate.certify import Certificate, certify
+from .certificate.plan import Plan
 from .estimate import Estimate, make_estimate
-from .geometry import Convention, Geometry
-from .plan import Plan
 from .service import Beams, Service, watts
-from .stack import Pattern, Stack, ideal_stack
+from .stack.cascade import Pattern, Stack, ideal_stack
+from .stack.geometry import Convention, Geometry
 
 __all__ = [
     "Band",

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .arrays import Complex, Real
-from .stack import Pattern
+from ..kernels.arrays import Complex, Real
+from .stack.cascade import Pattern
 
 _COMPLEX = np.dtype(np.complex128)
 _REAL = np.dtype(np.float64)

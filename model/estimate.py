@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from .arrays import Complex, Real, frozen
+from ..kernels.arrays import Complex, Real, frozen
 from .band import Band, factored
-from .geometry import Convention
 from .limits import MAX_AMPLITUDE, MAX_USERS, MAX_WARDENS, MIN_AMPLITUDE
-from .stack import Pattern
+from .stack.cascade import Pattern
+from .stack.geometry import Convention
 
 _ONES = frozen(np.ones(MAX_WARDENS), np.complex128)
 # Terms of an echo that are this much weaker than its first are rounding, and count as part of its error.

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Complex, Real
+from ..kernels.arrays import Complex, Real
 from .estimate import Estimate, make_estimate
-from .geometry import Geometry
+from .stack.geometry import Geometry
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from .arrays import Complex, Real, frozen
-from .detection import max_excess_ratio
+from ..kernels.arrays import Complex, Real, frozen
+from .certificate.detection import max_excess_ratio
 
 
 def watts(dbm: float) -> float:

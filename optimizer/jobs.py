@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
+from ..csi.links import Parties
 from ..model import Estimate, InputError, Plan, Service, Stack
-from ..model.links import Parties
 from .learning.follower import Decision, Look, PatternFollower, Terms
 from .methods import check_size
 from .paper.worker import Worker

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..model import Complex, Geometry, Real
-from ..model.geometry import SPEED_OF_LIGHT_M_S
+from ..model.stack.geometry import SPEED_OF_LIGHT_M_S
 
 # How the scenes of `make_multipath_world` are drawn. A pair is the range of a uniform draw.
 _MAST_M = (8.0, 15.0)

@@ -12,16 +12,19 @@ import pytest
 import isaccd
 
 ROOT = Path(__file__).parents[1]
+BASE = {"kernels", "model", "csi"}
 MAY_IMPORT = {
-    "model": set(),
+    "kernels": set(),
+    "model": {"kernels"},
+    "csi": {"kernels", "model"},
     "protocol": set(),
-    "optimizer": {"model"},
-    "drivers": {"model"},
-    "calibration": {"model", "drivers"},
-    "daemon": {"model", "optimizer", "drivers", "calibration"},
+    "optimizer": BASE,
+    "drivers": BASE,
+    "calibration": BASE | {"drivers"},
+    "daemon": BASE | {"optimizer", "drivers", "calibration"},
     "sdr": set(),
-    "simulation": {"model", "optimizer", "drivers", "calibration", "daemon", "sdr"},
-    "cli": {"model", "optimizer", "drivers", "calibration", "daemon", "sdr", "simulation"},
+    "simulation": BASE | {"optimizer", "drivers", "calibration", "daemon", "sdr"},
+    "cli": BASE | {"optimizer", "drivers", "calibration", "daemon", "sdr", "simulation"},
 }
 SHARED = {"errors", "protocol", "wording"}
 # These only keep released import paths alive, and nothing in the package uses them.

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model import Complex, Stack
-from ...model.network import Scattering
+from ...model.stack.network import Scattering
 from ..corrections import Learned
 
 # Probes count as apart while their channels' singular values are over this share of the largest.

@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model import Complex, Real
-from ...model.network import INNER, OUTER, Network, Waves, times
-from ...model.stack import pick
+from ...model.stack.cascade import pick
+from ...model.stack.network import INNER, OUTER, Network, Waves, times
 from ..least_squares import Observations
 from .entries import Entries, Layout
 

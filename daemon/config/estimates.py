@@ -5,13 +5,13 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from ...csi.balls import snapshot_band, tracks_at_the_antennas
+from ...csi.links import parties_of
+from ...csi.measured import Measured
 from ...drivers.estimate_files import read_estimate, read_measured, source_name
 from ...drivers.text import naming
 from ...model import Band, Estimate, InputError, Stack, States
-from ...model.balls import snapshot_band, tracks_at_the_antennas
-from ...model.links import parties_of
-from ...model.measured import Measured
-from ...model.stack import unknown_pattern
+from ...model.stack.cascade import unknown_pattern
 from .config import Config
 
 

@@ -14,8 +14,8 @@ from ...drivers.radio.fields import EstimateFormat, Kind
 from ...drivers.radio.settings import Format, LinkSettings
 from ...drivers.schema import FLAG, PATH, TABLE, TEXT, choice, integer, key, number, several
 from ...model import Convention, Geometry, Service
-from ...model.geometry import PropagationModel
 from ...model.limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, MAX_WARDENS
+from ...model.stack.geometry import PropagationModel
 from ...optimizer.methods import METHODS
 
 _DBM = number(-250, 100)

@@ -6,10 +6,10 @@ from dataclasses import asdict
 from typing import Any
 
 from ... import __version__
+from ...csi.measured import Measured
+from ...csi.tracks import TRACK_FIELDS
 from ...drivers.layers.events import Confirmed, Connected, LayerEvent, Lost
 from ...drivers.radio.link import Measurement
-from ...model.measured import Measured
-from ...model.tracks import TRACK_FIELDS
 from ..config import Config
 from ..measuring import Assessment
 from .records import BAND, RADII, Record, frame

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...drivers.radio.fields import CERTIFICATE_FIELDS
 from ...errors import InputError
-from ...model.stack import unknown_pattern
+from ...model.stack.cascade import unknown_pattern
 from ...optimizer.methods import solve, solve_measured
 from ..config import Config
 from ..safety import too_few_wardens

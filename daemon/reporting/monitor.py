@@ -8,12 +8,12 @@ from typing import Any
 import structlog
 
 from ...calibration.monitor import ModelCheck
+from ...csi.hindsight import Hindsight
+from ...csi.measured import Measured
 from ...drivers.layers.bank import LayerBank
 from ...drivers.layers.events import Connected, LayerEvent, Lost
 from ...drivers.radio.link import Inbox, Measurement
 from ...model import Plan
-from ...model.hindsight import Hindsight
-from ...model.measured import Measured
 from ...optimizer.learning.follower import Decision
 from ..config import Config
 from ..config.advice import estimate_warnings

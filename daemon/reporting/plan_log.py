@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import structlog
 
+from ...csi.hindsight import Hindsight
 from ...model import Plan
-from ...model.detection import samples_to_detect
-from ...model.headroom import error_headroom
-from ...model.hindsight import Hindsight
+from ...model.certificate.detection import samples_to_detect
+from ...model.certificate.headroom import error_headroom
 from ..mailbox import Background
 
 log = structlog.get_logger()

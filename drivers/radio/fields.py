@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from ...csi.tracks import TRACK_FIELDS, track_channels
 from ...model import Estimate, Geometry, InputError, Plan, make_estimate
 from ...model.limits import MAX_ROWS
-from ...model.tracks import TRACK_FIELDS, track_channels
 from ...protocol.quoting import shown
 from .values import Fields, Unreadable
 

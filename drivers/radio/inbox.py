@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...csi.measured import Measured
 from ...model import Estimate, InputError
-from ...model.measured import Measured
 from ...protocol import VERSION
 from ...protocol.quoting import shown
 from .fields import Kind

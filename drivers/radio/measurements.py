@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...csi.measured import Measured, make_measured
+from ...csi.tracks import TRACK_FIELDS, track_channels
 from ...model import Estimate, InputError, make_estimate
-from ...model.measured import Measured, make_measured
-from ...model.tracks import TRACK_FIELDS, track_channels
 from .fields import EstimateFormat, gains, long_axes, vector
 from .values import whole_number
 

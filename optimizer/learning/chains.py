@@ -5,9 +5,9 @@ New phases d turn every user's row y into y·diag(d) alike. People who move chan
 
 import numpy as np
 
+from ...csi.distances import BEYOND_DOUBT, change_between
+from ...csi.links import Links
 from ...model import Pattern, Real
-from ...model.distances import BEYOND_DOUBT, change_between
-from ...model.links import Links
 from .sightings import common_turns
 
 # A change of this share of a channel's norm goes unnoticed, so the model's error allows for it.

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...csi.balls import snapshot_band, tracks_at_the_antennas
+from ...csi.links import Parties
 from ...model import Estimate, Pattern, Plan, Service, Stack, States
-from ...model.balls import snapshot_band, tracks_at_the_antennas
 from ...model.band import spread_rows
-from ...model.links import Parties
 from ..realtime import RealtimeSolver
 from .learner import Learner
 from .sightings import sighting_of

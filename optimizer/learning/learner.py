@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...csi.links import Parties
 from ...model import Estimate, Real, Stack, make_estimate
-from ...model.links import Parties
 from .chains import UNNOTICED_TURN
 from .directions import best_plane_waves, first_guess, nominal_models
 from .explanation import Explanation, steadiest

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...csi.links import Parties
 from ...model import Complex, Real, States
 from ...model.band import spread_rows
-from ...model.links import Parties
 
 # Further rows would mostly repeat these, since the model's error is the same in all.
 _ROWS = 6

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...model import Complex, Real
-from ...model.worst_case import ball_minimum
+from ...model.certificate.worst_case import ball_minimum
 from .conic import Cut, solve_cuts
 
 # The SDPs ask for this share more than the service does, so that their inexact solutions still pass.

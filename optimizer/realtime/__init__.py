@@ -2,11 +2,11 @@
 
 docs/optimizer.md states the problem. Read the files in this order:
 
-- The function to minimise: problem, evaluation, constraints, sensing, optics, lagrangian.
-- Its minimisation: descent, lbfgs, preconditioner, design.
-- Beams for a given pattern: beams, antennas, floodlight, diagnosis. For a band: rows, loading, tracking.
-- The search for a pattern: search, incumbent, state_table, relaxation, refinement, annealing, move_cost.
-- Compilation: compiled, products, reference, start_up.
+- `descent`, the function to minimise: problem, evaluation, constraints, sensing, optics, lagrangian.
+  Its minimisation: multipliers, lbfgs, preconditioner, design.
+- `beams` for a given pattern: beam_solver, antennas, floodlight, diagnosis. For a band: rows, loading,
+  tracking.
+- The search for a `pattern`: search, incumbent, state_table, relaxation, refinement, annealing, move_cost.
 
 Sizes: L layers of M atoms with S states, Nt and Nr antennas, K users, Q targets, F rows of a band.
 Logarithms are natural, so a difference of 1 in ln SINR is 4.34 dB.

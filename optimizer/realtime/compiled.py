@@ -1,7 +1,6 @@
 """How the solver's kernels are compiled, and the little that they need beyond arithmetic."""
 
 import time
-from pathlib import Path
 from typing import Any
 
 from llvmlite import ir
@@ -9,12 +8,10 @@ from numba import typeof, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ...model import compiled, hermitian
+from ...kernels.compiled import ANY_ORDER, Compiler
 
-# A kernel holds its callees, their constants and the layout of its arguments, from any of these files.
-_SOURCES = [*Path(__file__).parent.glob("*.py"), Path(compiled.__file__), Path(hermitian.__file__)]
 # Kernels work in arrays that they are given. Counting references would cost more than the arithmetic.
-SOLVER = compiled.Compiler(_SOURCES, {"contract", "reassoc", "nsz", "arcp"}, allocates=False)
+SOLVER = Compiler(["optimizer/realtime"], ANY_ORDER, allocates=False)
 kernel = SOLVER.kernel
 step = SOLVER.step
 inlined = SOLVER.inlined

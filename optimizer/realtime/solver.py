@@ -8,10 +8,10 @@ import numpy as np
 
 from ...model import Band, Complex, Estimate, Pattern, Plan, Real, Service, Stack
 from ..solution import Solution, Stop
-from .beams import BeamSolver, certification_s, rank_of
+from .beams.beam_solver import BeamSolver, certification_s, rank_of
 from .compiled import now
-from .design import TOLERANCE
-from .search import Search
+from .descent.design import TOLERANCE
+from .pattern.search import Search
 
 _ROUNDS_PER_ITERATION = 2
 # A failure takes two certificates and the design of a hold. So the descent of the beams gets this share of

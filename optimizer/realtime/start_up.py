@@ -14,20 +14,21 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
-from ...model import Beams, Estimate, Geometry, Pattern, Plan, Service, Stack, ideal_stack, kernel_cache
-from ...model.balls import snapshot_band
-from ...model.distances import change_between
-from ...model.drift import Drift
-from ...model.links import parties_of
-from ...model.measured import make_measured
+from ...csi.balls import snapshot_band
+from ...csi.distances import change_between
+from ...csi.drift import Drift
+from ...csi.links import parties_of
+from ...csi.measured import make_measured
+from ...kernels import kernel_cache
+from ...model import Beams, Estimate, Geometry, Pattern, Plan, Service, Stack, ideal_stack
 from ...model.scenes import random_scene
 from ..worker.process import step_aside
-from .optics import stack_optics
-from .problem import make_problem
-from .refinement import Refinement
-from .rows import Rows
-from .state_table import make_state_table
-from .tracking import make_queue, work_on
+from .beams.rows import Rows
+from .beams.tracking import make_queue, work_on
+from .descent.optics import stack_optics
+from .descent.problem import make_problem
+from .pattern.refinement import Refinement
+from .pattern.state_table import make_state_table
 
 # A child is told where this very copy of the package is, so that it fills the cache that we read. The
 # compiler makes millions of objects, and collecting them would take a tenth of its time.

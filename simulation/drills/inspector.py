@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...csi.balls import snapshot_band
+from ...csi.links import parties_of
 from ...drivers.radio.fields import estimate_from_fields
 from ...drivers.radio.measurements import measured_from_fields
 from ...drivers.radio.values import Fields
 from ...model import Band, Beams, Estimate, Pattern, certify
-from ...model.balls import snapshot_band
-from ...model.links import parties_of
 from ..demo.bench import Bench
 from ..multipath import MultipathWorld
 

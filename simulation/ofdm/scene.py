@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...model import Geometry
-from ...model.geometry import SPEED_OF_LIGHT_M_S
+from ...model.stack.geometry import SPEED_OF_LIGHT_M_S
 from ..multipath import Link, MultipathWorld, make_multipath_world
 
 RANGES_M = (20.0, 60.0)

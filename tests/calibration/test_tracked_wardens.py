@@ -9,10 +9,10 @@ from measured_scene import GEOMETRY, STREET, measured_config, true_pattern, true
 
 from isaccd.calibration.corrections import Corrections, Learned, StackFit
 from isaccd.calibration.file import Calibration
+from isaccd.csi.links import parties_of
+from isaccd.csi.measured import make_measured
 from isaccd.model import ideal_stack
-from isaccd.model.links import parties_of
-from isaccd.model.measured import make_measured
-from isaccd.model.network import Scattering
+from isaccd.model.stack.network import Scattering
 from isaccd.optimizer.learning.chains import ChainWatch
 from isaccd.optimizer.learning.follower import Look, PatternFollower
 from isaccd.optimizer.learning.learner import SURVEYED

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from measured_scene import GEOMETRY, STREET, Watcher, true_pattern, true_stack
 
+from isaccd.csi.balls import snapshot_band
+from isaccd.csi.drift import Drift
+from isaccd.csi.links import parties_of
+from isaccd.csi.measured import make_measured
 from isaccd.daemon.safety import Cause
 from isaccd.model import Service
-from isaccd.model.balls import snapshot_band
-from isaccd.model.drift import Drift
-from isaccd.model.links import parties_of
-from isaccd.model.measured import make_measured
 from isaccd.optimizer.methods import solve_measured
 from isaccd.simulation.pilots import Pilots
 from isaccd.simulation.verdict import outside_balls

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from isaccd.model import Geometry, Stack
-from isaccd.model.network import Scattering
+from isaccd.model.stack.network import Scattering
 from isaccd.simulation.imperfect import Flaws
 from isaccd.simulation.multipath import make_multipath_world
 from isaccd.simulation.multiport import NetworkFlaws, flawed_stack

@@ -7,7 +7,7 @@ import numpy as np
 from measured_scene import STREET, Watcher, true_stack
 
 from isaccd.model import Geometry, Service, ideal_stack, make_estimate
-from isaccd.model.headroom import error_headroom
+from isaccd.model.certificate.headroom import error_headroom
 from isaccd.model.scenes import random_scene
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up
 from isaccd.simulation.pilots import Pilots

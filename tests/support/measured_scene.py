@@ -4,11 +4,11 @@ from functools import cache
 
 import numpy as np
 
+from isaccd.csi.measured import make_measured
 from isaccd.daemon.config import parse_config
 from isaccd.daemon.measuring import Measuring
 from isaccd.daemon.setup import Setup
 from isaccd.model import Geometry
-from isaccd.model.measured import make_measured
 from isaccd.simulation.multipath import make_multipath_world
 from isaccd.simulation.multiport import flawed_stack
 

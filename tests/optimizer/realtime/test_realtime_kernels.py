@@ -6,21 +6,21 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from isaccd.kernels import products
+from isaccd.kernels.products import invert, multiply
 from isaccd.model import Geometry, Plan, Service, ideal_stack, make_estimate
 from isaccd.model.scenes import complex_normal, random_scene
-from isaccd.optimizer.realtime import products
 from isaccd.optimizer.realtime.compiled import kernel, kernel_now, now
-from isaccd.optimizer.realtime.constraints import SLACK, STEEPNESS
-from isaccd.optimizer.realtime.lbfgs import two_loop
-from isaccd.optimizer.realtime.move_cost import change_of_cost, examine, follow
-from isaccd.optimizer.realtime.optics import stack_optics
-from isaccd.optimizer.realtime.preconditioner import precondition
-from isaccd.optimizer.realtime.problem import make_problem
-from isaccd.optimizer.realtime.products import invert, multiply
-from isaccd.optimizer.realtime.reference import refer
-from isaccd.optimizer.realtime.refinement import Refinement
-from isaccd.optimizer.realtime.relaxation import Relaxation
-from isaccd.optimizer.realtime.state_table import make_state_table
+from isaccd.optimizer.realtime.descent.constraints import SLACK, STEEPNESS
+from isaccd.optimizer.realtime.descent.lbfgs import two_loop
+from isaccd.optimizer.realtime.descent.optics import stack_optics
+from isaccd.optimizer.realtime.descent.preconditioner import precondition
+from isaccd.optimizer.realtime.descent.problem import make_problem
+from isaccd.optimizer.realtime.descent.reference import refer
+from isaccd.optimizer.realtime.pattern.move_cost import change_of_cost, examine, follow
+from isaccd.optimizer.realtime.pattern.refinement import Refinement
+from isaccd.optimizer.realtime.pattern.relaxation import Relaxation
+from isaccd.optimizer.realtime.pattern.state_table import make_state_table
 
 GEOMETRY = Geometry(atoms=(4, 3), tx_antennas=5, rx_antennas=4)
 SERVICE = Service(min_rate=0.5)

@@ -30,8 +30,8 @@ def compiled():
 @pytest.fixture(autouse=True)
 def little_patience(monkeypatch):
     """Searches then end by themselves, after the same few attempts on any machine."""
-    monkeypatch.setattr("isaccd.optimizer.realtime.incumbent._PATIENCE", 2)
-    monkeypatch.setattr("isaccd.optimizer.realtime.incumbent._PATIENCE_WITHOUT_A_PLAN", 2)
+    monkeypatch.setattr("isaccd.optimizer.realtime.pattern.incumbent._PATIENCE", 2)
+    monkeypatch.setattr("isaccd.optimizer.realtime.pattern.incumbent._PATIENCE_WITHOUT_A_PLAN", 2)
 
 
 def solve(estimate=SCENE, stack=STACK, service=SERVICE, **options):
@@ -319,4 +319,4 @@ def test_no_problem_compiles_anything_after_the_warm_up():
     """In a new process, where nothing else has loaded a kernel. Compiling would stall a daemon."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         before, after = pool.submit(signatures_around_every_kind_of_problem).result()
-    assert before == after and before["isaccd.optimizer.realtime.descent.descend"] == 1
+    assert before == after and before["isaccd.optimizer.realtime.descent.multipliers.descend"] == 1

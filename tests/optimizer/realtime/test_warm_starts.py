@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from measured_scene import STREET, true_pattern
 
+from isaccd.csi.balls import snapshot_band
+from isaccd.csi.links import parties_of
+from isaccd.csi.measured import make_measured
 from isaccd.model import Service
-from isaccd.model.balls import snapshot_band
-from isaccd.model.links import parties_of
-from isaccd.model.measured import make_measured
-from isaccd.optimizer.realtime.beams import BeamSolver
-from isaccd.optimizer.realtime.design import Design
+from isaccd.optimizer.realtime.beams.beam_solver import BeamSolver
+from isaccd.optimizer.realtime.descent.design import Design
 from isaccd.optimizer.solution import Stop
 from isaccd.simulation.pilots import Pilots
 
@@ -23,8 +23,10 @@ def band():
 
 
 def test_budgets_that_are_each_too_short_add_up(band, monkeypatch):
-    monkeypatch.setattr("isaccd.optimizer.realtime.design._GRACE_ROUNDS", 1)  # all that a late solve gets
-    monkeypatch.setattr("isaccd.optimizer.realtime.design._GRACE_S", math.inf)
+    monkeypatch.setattr(
+        "isaccd.optimizer.realtime.descent.design._GRACE_ROUNDS", 1
+    )  # all that a late solve gets
+    monkeypatch.setattr("isaccd.optimizer.realtime.descent.design._GRACE_S", math.inf)
     solver = BeamSolver(Service(min_rate=0.8))
     covert = [solver.attempt(band, true_pattern(), deadline=0.0).plan.covert for _ in range(100)]
     assert not covert[0] and any(covert)

@@ -8,7 +8,7 @@ import pytest
 from isaccd.drivers.radio.fields import plan_fields
 from isaccd.drivers.simulated.board import Change
 from isaccd.model import Geometry, Service, ideal_stack, make_estimate
-from isaccd.model.detection import dep_exact
+from isaccd.model.certificate.detection import dep_exact
 from isaccd.optimizer.realtime import RealtimeSolver
 from isaccd.simulation.airing import Airing, Sent
 from isaccd.simulation.demo.detector import error_rates

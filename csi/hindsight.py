@@ -1,0 +1,37 @@
+"""Judging a plan again on the measurement that followed it, with no radii: as if that one were exact."""
+
+from typing import NamedTuple
+
+from ..kernels.arrays import Real
+from ..model.band import Band
+from ..model.certificate.plan import Plan
+from ..model.certificate.worst_rows import worst_cases
+
+
+class Hindsight(NamedTuple):
+    """dep_margin: (Q,). rate: (K,). miss: the first promise that was broken, in words; empty if none was."""
+
+    dep_margin: Real
+    rate: Real
+    miss: str
+
+
+def hindsight(plan: Plan, later: Band) -> Hindsight | None:
+    """On later channels that have no radii. None if they are not those of the same parties and rows."""
+    band, service = plan.band, plan.service
+    if (band.h.shape, band.a.shape) != (later.h.shape, later.a.shape):
+        return None
+    _, _, rate, _, dep, _ = worst_cases(later.arrays, *plan.beams.by_row(), service.levels, True)
+
+    least_dep, least_rates = 1 - service.covertness, service.min_rates(len(rate)).tolist()
+    misses = [
+        f"warden {q + 1} had a DEP of {value:.4f}"
+        for q, value in enumerate(dep.tolist())
+        if value < least_dep
+    ]
+    misses += [
+        f"user {k + 1} had {value:.4g} bit/s/Hz"
+        for k, value in enumerate(rate.tolist())
+        if value < least_rates[k]
+    ]
+    return Hindsight(dep - least_dep, rate, "".join(misses[:1]))

@@ -1,0 +1,5 @@
+"""How the certificate's kernels are compiled."""
+
+from ...kernels.compiled import IN_ORDER, Compiler
+
+ALLOCATING = Compiler(["model"], IN_ORDER, allocates=True)

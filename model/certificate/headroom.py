@@ -1,0 +1,42 @@
+"""How far a plan is from failing, in terms that an operator can act on."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...kernels.arrays import Real
+from ..band import spread_rows
+from ..service import Beams
+from .detection import dep_exact
+from .plan import Plan
+from .worst_rows import worst_cases
+
+MAX_HEADROOM = 100.0
+_SAMPLED_ROWS = 4
+# Each halves the logarithm of the interval, which after these is 0.06% wide.
+_BISECTIONS = 13
+
+
+def error_headroom(plan: Plan) -> Real:
+    """(Q,): the factor by which each warden's channel error may exceed its radius while the exact DEP
+    stays at or above 1 − ε. It is found from below to 0.1%, and lies between 1 and MAX_HEADROOM.
+
+    The optimizer spends nearly all of the DEP margin, so the margin says little about this. A few rows
+    stand for a wide band, which makes this an estimate there.
+    """
+    rows, service = spread_rows(plan.band.rows, _SAMPLED_ROWS), plan.service
+    band = plan.band.of_rows(rows).arrays
+    beams = Beams(*(part[rows] for part in plan.beams.by_row()))
+    band = band._replace(h=band.h[:, :0].copy(), h_radius=band.h_radius[:, :0].copy())
+
+    def hidden(factors: Real) -> NDArray[np.bool_]:
+        wider = band._replace(a_radius=band.a_radius * factors)
+        excess = worst_cases(wider, *beams.by_row(), service.levels, True)[3]
+        return dep_exact(excess, service.warden_samples) >= 1 - service.covertness
+
+    high = np.full(plan.band.wardens, MAX_HEADROOM)
+    low = np.where(hidden(high), high, 1.0)
+    for _ in range(_BISECTIONS):
+        middle = np.sqrt(low * high)
+        safe = hidden(middle)
+        low, high = np.where(safe, middle, low), np.where(safe, high, middle)
+    return low

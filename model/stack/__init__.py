@@ -1,0 +1,1 @@
+"""The stack: its geometry, diffraction between layers, the cascade, and the network with reflections."""

@@ -1,0 +1,1 @@
+"""Beams for a pattern that is latched."""

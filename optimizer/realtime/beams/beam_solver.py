@@ -1,0 +1,262 @@
+"""Beams for a given pattern, solved in as few dimensions as there are antennas."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ....model import Band, Beams, Complex, Estimate, Pattern, Plan, Real, Service
+from ...solution import Stop
+from ..compiled import now
+from ..descent.constraints import SLACK
+from ..descent.design import TOLERANCE, Design
+from ..descent.problem import mask_rank, served_users
+from .antennas import AntennaLimits
+from .diagnosis import obstacle
+from .floodlight import floodlight, with_floodlight
+from .loading import Loading
+from .rows import FIRST_MULTIPLIER, Rows
+
+_NOBODY = np.empty(0, np.intp)
+# A hold has no constraints, so its beams need few rounds.
+_HOLD_ROUNDS = 6
+# The most solves for the multipliers of the antennas' limits to settle.
+_ANTENNA_ROUNDS = 8
+# Every so often R0 is factored anew, which revives a column of the mask that has faded to nothing.
+_REFACTORING_PERIOD = 16
+
+# The bounds are corrected by their distance from the certificate at most this often in one solve.
+_CORRECTIONS = 5
+# A covert plan is corrected if Σλ is at least this, so that its constraints cost much,
+_LEAST_MULTIPLIER_SUM = 1.0
+# and if −Σ λ·g, the gain to first order in ln SINR, is at least this.
+_LEAST_GAIN = 0.1
+# A plan that failed is corrected unless its mean violation Σ λ·g / Σλ is above this.
+_HOPELESS_VIOLATION = 0.4
+
+# Generous costs of a certificate: once, for each n×n eigendecomposition and n², for each pair of
+# targets, and for each product of an entry of A with an antenna.
+_CALL_S = 4e-4
+_DECOMPOSITION_S = 4e-7
+_TARGET_PAIR_S = 1e-5
+_PRODUCT_S = 1e-9
+
+
+class Attempt(NamedTuple):
+    """A certified plan, which may have failed, with its multipliers and the processor time of its descent."""
+
+    plan: Plan
+    stop: Stop
+    multipliers: Real
+    descent_s: float
+
+
+class BeamSolver:
+    """Keeps what the next solve is likely to need again: the working arrays, and where each row was left.
+
+    pause: called between the rows of a band, for a caller that must not be kept from its other duties.
+    """
+
+    def __init__(self, service: Service, pause: Callable[[], None] = lambda: None) -> None:
+        self._service = service
+        self._pause = pause
+        self._kept: tuple[tuple[object, ...], Rows] | None = None
+        self._loading: tuple[Rows, Pattern, Loading] | None = None
+        self._left_at: tuple[Design, Beams] | None = None
+        self._unfinished: tuple[Design, Pattern] | None = None
+        self._starts = 0
+        self._antennas = AntennaLimits(service)
+
+    def attempt(
+        self,
+        estimate: Estimate | Band,
+        pattern: Pattern,
+        deadline: float,
+        start: Beams | None = None,
+        multipliers: Real | None = None,
+        u: Complex | None = None,
+    ) -> Attempt:
+        """Solve from `start`, and from scratch if that leads nowhere. A given u stays fixed.
+
+        Several rows go on from where the last attempt on this pattern left them, whatever `start` is.
+        So does one measured row after an attempt that ran out of time, so that short budgets add up.
+        """
+        best = last = self._solve(estimate, pattern, deadline, start, multipliers, u)
+        for _ in range(_ANTENNA_ROUNDS):
+            if self._antennas.settled or now() > deadline or last.stop is Stop.INFEASIBLE:
+                break
+            last = self._solve(estimate, pattern, deadline, last.plan.beams, last.multipliers, u)
+            best = max(last, best, key=lambda attempt: rank_of(attempt.plan))
+        return best
+
+    def _solve(
+        self,
+        estimate: Estimate | Band,
+        pattern: Pattern,
+        deadline: float,
+        start: Beams | None,
+        multipliers: Real | None,
+        u: Complex | None,
+    ) -> Attempt:
+        band = estimate.through(pattern)
+        users = served_users(band, self._service)
+        rank = mask_rank(band, band.tx.shape[1])
+        free = None if u is None else range(len(users) + rank)
+        rows = self._rows(self._antennas.seen(band), users, rank, free)
+        if band.rows > 1:
+            return self._attempt_band(rows, band, deadline, u)
+
+        design = rows.design
+        rows.enter(0)
+        goes_on = self._unfinished == (design, pattern) and isinstance(estimate, Band)
+        warm = goes_on or (start is not None and self._start(design, start, band, multipliers))
+        stop = rows.solve(warm, deadline, u)
+        best = last = self._certified(design, estimate, pattern, stop)
+        for _ in range(_CORRECTIONS):
+            if now() > deadline or not _correct(design, last.plan):
+                break
+            last = self._certified(design, estimate, pattern, design.run(deadline, TOLERANCE))
+            if not best.plan.covert or rank_of(last.plan) > rank_of(best.plan):
+                best = last
+        self._left_at = (design, last.plan.beams) if last.plan.covert else None
+        self._unfinished = (design, pattern) if stop is Stop.BUDGET and not best.plan.covert else None
+        return best
+
+    def _attempt_band(self, rows: Rows, band: Band, deadline: float, u: Complex | None) -> Attempt:
+        if self._loading is None or self._loading[:2] != (rows, band.pattern):
+            rows.started[:] = False
+            self._loading = rows, band.pattern, Loading(rows)
+        loading, service = self._loading[2], self._service
+        users = served_users(band, service)
+        stop = loading.solve(service.min_rates(band.users)[users], deadline, u, self._pause)
+        beams = self._antennas.sent(rows.design.beams(users, band.users, service.max_power_w, rows.points))
+        return self._attempt(
+            Plan(band, band.pattern, beams, service), stop, loading.failed_multipliers, rows.design
+        )
+
+    def _start(self, design: Design, start: Beams, band: Band, multipliers: Real | None) -> bool:
+        """Move the design to `start`, unless it is still there. False if `start` does not fit."""
+        self._starts += 1
+        if self._left_at == (design, start) and self._starts % _REFACTORING_PERIOD:
+            design.bind_kernel()
+            return True
+        users = served_users(band, self._service)
+        w, R0, u = (part[0] for part in start.by_row())
+        if not _fits(w, R0, u, band, users):
+            return False
+        design.start_from(w[users], R0, u, self._service.max_power_w)
+        if multipliers is not None and multipliers.shape == design.multipliers.shape:
+            design.multipliers[:] = multipliers
+        else:
+            design.reset_multipliers(FIRST_MULTIPLIER)
+        return True
+
+    def _certified(self, design: Design, estimate: Estimate | Band, pattern: Pattern, stop: Stop) -> Attempt:
+        service, x = self._service, design.x.reshape(*estimate.row_axis, -1)
+        beams = design.beams(served_users(estimate, service), estimate.users, service.max_power_w, x)
+        beams = self._antennas.sent(beams)
+        return self._attempt(Plan(estimate, pattern, beams, service), stop, design.multipliers, design)
+
+    def _attempt(self, plan: Plan, stop: Stop, multipliers: Real, design: Design) -> Attempt:
+        if plan.covert and not plan.estimate.wardens:
+            plan = with_floodlight(plan)
+        # The certificate has the last word on whether the constraints are met.
+        overruled = stop is (Stop.INFEASIBLE if plan.covert else Stop.CONVERGED)
+        return Attempt(plan, Stop.STALLED if overruled else stop, multipliers.copy(), design.busy_s)
+
+    def hold(
+        self, estimate: Estimate | Band, pattern: Pattern, reason: str, R0: Complex | None, deadline: float
+    ) -> Plan:
+        """No covert streams. A given R0 is kept as it is, and only the receive beams are designed."""
+        band, power_w = estimate.through(pattern), self._service.max_power_w
+        tx_antennas = band.tx.shape[1]
+        if R0 is None and not band.alpha.any():
+            lit_w = min(power_w, tx_antennas * self._service.max_antenna_power_w)
+            R0 = floodlight(estimate.row_axis, tx_antennas, lit_w)
+        rank = mask_rank(band, tx_antennas) if R0 is None else tx_antennas
+        rows = self._rows(band, _NOBODY, rank, None if R0 is None else range(rank, rank + band.wardens))
+        design = rows.design
+        shares = None if R0 is None else R0.reshape(band.rows, tx_antennas, tx_antennas) / power_w
+        for row in range(band.rows):
+            rows.enter(row)
+            if row == 0:  # each later row goes on from the one before
+                rows.start_cold()
+            if shares is not None:
+                design.set_mask(shares[row], 0.0)
+                design.set_unused_power(max(1 - shares[row].trace().real, 0.0))
+            if row == 0 or now() < deadline:
+                design.run(deadline, TOLERANCE, _HOLD_ROUNDS)
+            rows.leave(row)
+            self._pause()
+        self._loading = self._left_at = None
+        beams = design.beams(_NOBODY, band.users, power_w, rows.points.reshape(*estimate.row_axis, -1))
+        beams = beams.within(self._service) if R0 is None else Beams(beams.w, R0, beams.u)
+        return Plan(estimate, pattern, beams, self._service, reason)
+
+    def give_up(self, failed: Attempt, deadline: float, R0: Complex | None = None) -> Plan:
+        """The hold that takes the place of a failed attempt."""
+        reason = obstacle(failed.plan, failed.multipliers, failed.stop)
+        return self.hold(failed.plan.estimate, failed.plan.pattern, reason, R0, deadline)
+
+    def _rows(self, band: Band, users: NDArray[np.intp], rank: int, free: range | None) -> Rows:
+        shapes = band.h.shape, band.left.shape, band.tx.shape, band.rx.shape
+        kind = shapes, band.right is None, band.reciprocal, len(users), rank, free
+        if self._kept is None or self._kept[0] != kind:
+            self._kept = kind, Rows(band, self._antennas.service, users, rank, free)
+        self._kept[1].load(band)
+        return self._kept[1]
+
+
+def rank_of(plan: Plan) -> tuple[bool, float]:
+    """Higher is better. A target with no echo at all must not hide what the others gain."""
+    sinr = plan.certificate.sensing_sinr[plan.estimate.alpha != 0]
+    return plan.covert, float(sinr.min(initial=math.inf))
+
+
+def _correct(design: Design, plan: Plan) -> bool:
+    """Near the edge of what is feasible the bounds are notably stricter than the certificate.
+
+    Move them by the difference, if solving again promises something.
+    """
+    multipliers = design.multipliers[: len(design.problem.constraints)]
+    if plan.covert and sum(multipliers.tolist()) < _LEAST_MULTIPLIER_SUM:
+        return False
+    violations = violations_of(plan, served_users(plan.estimate, plan.service))[: len(multipliers)]
+    threshold = -_LEAST_GAIN if plan.covert else _HOPELESS_VIOLATION * multipliers.sum()
+    promising = bool(multipliers @ violations < threshold)
+    if promising:
+        design.correct_constraints(violations + SLACK)
+    return promising
+
+
+def violations_of(plan: Plan, users: NDArray[np.intp]) -> Real:
+    """g by the certificate: ln(Γ/SINR) for each served user, and then ln(x/ϖ) for each warden."""
+    certificate, service = plan.certificate, plan.service
+    needed = service.min_sinrs(plan.estimate.users) / (np.expm1(certificate.rate * math.log(2)) + 1e-200)
+    return np.log(
+        np.concatenate([needed[users], certificate.excess_ratio / service.max_excess_ratio]) + 1e-200
+    )
+
+
+def certification_s(estimate: Estimate | Band, antennas: int) -> float:
+    """A generous guess of the time to set up and certify one plan, which is mostly eigendecompositions."""
+    decompositions = 4 * (estimate.users + estimate.wardens + 1)
+    per_row_s = _DECOMPOSITION_S * decompositions * antennas**2 + _TARGET_PAIR_S * estimate.wardens**2
+    if isinstance(estimate, Band):
+        return _CALL_S + estimate.rows * per_row_s
+    products = 0 if estimate.A is None else estimate.A.size * antennas
+    return _CALL_S + per_row_s + _PRODUCT_S * products
+
+
+def _fits(w: Complex, R0: Complex, u: Complex, band: Band, users: NDArray[np.intp]) -> bool:
+    """Whether these are all the beams that this problem needs."""
+    return bool(
+        w.shape == (band.users, band.tx.shape[1])
+        and u.shape == (band.wardens, band.rx.shape[1])
+        and w[users].any(axis=1).all()
+        and u.any(axis=1).all()
+        and R0.any()
+        and band.wardens
+    )

@@ -1,0 +1,99 @@
+"""The rows of a band, solved one after another in the same working arrays."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ....model import Band, Complex, Real, Service
+from ...solution import Stop
+from ..descent.design import TOLERANCE, Design
+from ..descent.optics import fixed_optics
+from ..descent.problem import demands_of, empty_problems, enter_row, pose
+
+# Each constraint's λ at a cold start.
+FIRST_MULTIPLIER = 0.03
+# A constraint that had room has a λ near 0, and would take ten rounds to bind again on the next estimate.
+_LEAST_WARM_MULTIPLIER = 1e-3
+_AS_POSED = np.empty(0)
+
+
+def wake(multipliers: Real) -> None:
+    """Ready the multipliers of a solution for a start on other channels."""
+    np.maximum(multipliers, _LEAST_WARM_MULTIPLIER, out=multipliers)
+
+
+class Rows:
+    """A `design` that is turned to each row in turn, and where each row was left.
+
+    It serves `users`, with a mask of this rank, and moves only the `free` columns. `load` gives it channels.
+    points, multipliers: (F, ·). started: (F,), whether a row has a point to go on from.
+    """
+
+    def __init__(
+        self, band: Band, service: Service, users: NDArray[np.intp], mask_rank: int, free: range | None
+    ) -> None:
+        self.problems = empty_problems(band.arrays, band.right is None, service, len(users), mask_rank)
+        self._demands = demands_of(service, users, band.users)
+        antennas = band.tx.shape[1] + band.rx.shape[1]
+        self._feed = np.zeros((self.problems.channels.shape[2], antennas), np.complex128)
+        self._tx = self._feed[: len(band.tx), : band.tx.shape[1]]
+        self._rx = self._feed[: len(band.rx), band.tx.shape[1] :]
+        self._free = free
+        self.design = self._new_design()
+        self.points = np.zeros((band.rows, len(self.design.x)))
+        self.multipliers = np.zeros((band.rows, len(self.design.multipliers)))
+        self.started = np.zeros(band.rows, bool)
+
+    @cached_property
+    def second_design(self) -> Design:
+        """For another thread."""
+        return self._new_design()
+
+    def _new_design(self) -> Design:
+        return Design(
+            fixed_optics(self._feed, self._tx.shape[1]), self.problems.row(0).copy(), free=self._free
+        )
+
+    def load(self, band: Band) -> None:
+        """Turn to channels of the same shape as the first."""
+        self._tx[...] = band.tx
+        self._rx[...] = band.rx
+        pose(band.arrays, self._demands, self.problems)
+        self.design.busy_s = 0.0
+
+    def enter(self, row: int, sinrs: Real = _AS_POSED) -> None:
+        """Take a row's problem, with other SINRs for its users if given."""
+        enter_row(self.problems, row, sinrs, self.design.problem)
+        self.design.descent.loss[0] = np.inf
+
+    def resume(self, row: int) -> None:
+        """Go to the point where this row was left, which may be a neighbour of the one entered."""
+        self.design.x[:], self.design.multipliers[:] = self.points[row], self.multipliers[row]
+
+    def start_cold(self) -> None:
+        self.design.start_cold(self._feed, FIRST_MULTIPLIER)
+
+    def solve(
+        self, warm: bool, deadline: float, u: Complex | None = None, muted: NDArray[np.bool_] | None = None
+    ) -> Stop:
+        """Descend from the present point if `warm`, and from scratch if that leads nowhere.
+
+        A given u stays fixed. A `muted` stream starts at zero, where it has no gradient and so stays.
+        """
+        if warm:
+            wake(self.design.multipliers)
+        else:
+            self.start_cold()
+        if u is not None:
+            self.design.receivers[:] = u
+        if muted is not None:
+            self.design.streams[muted] = 0
+        stop = self.design.run(deadline, TOLERANCE)
+        if warm and not self.design.feasible and stop is not Stop.BUDGET:
+            return self.solve(False, deadline, u, muted)
+        return stop
+
+    def leave(self, row: int) -> None:
+        self.points[row], self.multipliers[row] = self.design.x, self.design.multipliers
+        self.started[row] = True

@@ -1,0 +1,1 @@
+"""The numerical method: an augmented Lagrangian, minimised by preconditioned L-BFGS."""

@@ -1,0 +1,98 @@
+"""What widens the balls of measured channels must not keep itself going."""
+
+import numpy as np
+import pytest
+
+from isaccd.csi.balls import snapshot_band
+from isaccd.csi.drift import Drift
+from isaccd.csi.links import parties_of
+from isaccd.csi.measured import make_measured
+from isaccd.model import Geometry, ideal_stack
+from isaccd.simulation.multipath import make_multipath_world
+from isaccd.simulation.pilots import Pilots
+
+STACK = ideal_stack(Geometry())
+PATTERN = STACK.pattern(np.random.default_rng(0).integers(8, size=STACK.shape))
+WORLD = make_multipath_world(Geometry(), seed=1).walking(0.02)
+INTERVAL_S, LEASE_S = 0.04, 0.5
+WAVELENGTH_M = STACK.geometry.wavelength_m
+
+
+def measure(turn, world=WORLD):
+    return Pilots(2e6, 8).measure(world, PATTERN, turn * INTERVAL_S, np.random.default_rng(turn))
+
+
+def follow(drift, turn, fields=None):
+    return drift.follow(
+        parties_of(make_measured(**fields or measure(turn))), turn * INTERVAL_S, LEASE_S, WAVELENGTH_M
+    )
+
+
+def test_solves_that_fail_slowly_do_not_lengthen_the_life():
+    drift = Drift()
+    for turn in range(10):
+        healthy = follow(drift, turn)
+        drift.answered(0.005)
+    for turn in range(10, 70, 4):
+        outlook = follow(drift, turn)
+        assert not outlook.behind
+        assert outlook.life_s == pytest.approx(healthy.life_s, rel=0.2)
+        drift.answered(0.125, failed_s=0.12)
+        assert follow(drift, turn + 3).behind
+    assert drift.interval_s == pytest.approx(INTERVAL_S)
+
+
+def test_solves_that_succeed_slowly_do():
+    drift = Drift()
+    for turn in range(0, 30, 3):
+        outlook = follow(drift, turn)
+        drift.answered(0.12)
+    assert not outlook.behind
+    assert outlook.life_s > 3 * INTERVAL_S + 0.12
+
+
+def test_a_wild_sample_is_forgotten_as_soon_as_any_other_jump():
+    standing = WORLD.walking(0.0)
+    drifts = []
+    for factor in (1e3, 1e12):
+        drift, wild = Drift(), measure(1, standing)
+        wild["users"] *= factor
+        follow(drift, 0, measure(0, standing))
+        follow(drift, 1, wild)
+        drifts.append([follow(drift, turn, measure(turn, standing)).drift for turn in range(2, 150)])
+    assert drifts[0][-1] == pytest.approx(drifts[1][-1], rel=0.01)
+    assert drifts[1][-1] < 0.1
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_wild_row_between_two_equal_ones_does_not_overflow():
+    users = np.full((3, 1, 2), 1e-3j)
+    users[1, 0, 1] = 1e10
+    parties = parties_of(make_measured(users, [1e-10], np.zeros((3, 0, 2, 2)), []))
+    assert np.isfinite(snapshot_band(parties, PATTERN, 0.999, 1e6).h_radius).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_measurements_of_one_instant_show_no_speed_and_spoil_nothing():
+    drift, parties = Drift(), parties_of(make_measured(**measure(0)))
+    for jitter_s in (0.0, 2e-7, 0.0):
+        assert not drift.follow(parties, jitter_s, LEASE_S, WAVELENGTH_M).known
+    undisturbed = Drift()
+    follow(undisturbed, 0)
+    for turn in (1, 2):
+        outlook, expected = follow(drift, turn), follow(undisturbed, turn)
+        assert (outlook.known, outlook.drift) == (expected.known, expected.drift)
+    for turn in (3, 4):
+        follow(drift, turn)
+        follow(undisturbed, turn)
+    assert drift.travel == undisturbed.travel > 0
+
+
+def test_a_few_slow_answers_are_forgotten_while_none_is_tried():
+    drift = Drift()
+    for turn in range(4):
+        slow = follow(drift, turn)
+        drift.answered(0.3)
+    later = [follow(drift, turn) for turn in range(4, 50)][-1]
+    assert slow.life_s > 0.3 and drift.latency_s < 0.01
+    assert later.drift < slow.drift / 2
