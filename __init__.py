@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from .calibration.file import load_calibration
+    from .calibration.store.file import load_calibration
     from .daemon.config import load_config, load_stack
     from .daemon.config.estimates import load_estimate
     from .daemon.recording.plans import read_recording
@@ -47,7 +47,7 @@ __all__ = [
 # The module of each name that is not in `.model`.
 _HOMES = {
     "RadioClient": ".sdr.client",
-    "load_calibration": ".calibration.file",
+    "load_calibration": ".calibration.store.file",
     "load_config": ".daemon.config",
     "load_estimate": ".daemon.config.estimates",
     "load_stack": ".daemon.config",

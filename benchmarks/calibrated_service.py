@@ -18,7 +18,7 @@ from measured import BAND, GEOMETRY, best_known_db, true_sensing_db
 from parts import add_parts
 from real_stacks import APART_DEG, Case, calibrated
 
-from isaccd.calibration.file import Calibration
+from isaccd.calibration.store.file import Calibration
 from isaccd.daemon.config import parse_config
 from isaccd.model import Stack
 from isaccd.simulation.multipath import MultipathWorld, make_multipath_world

@@ -17,13 +17,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from parts import add_parts
 
-from isaccd.calibration.channels import estimate_channels, sounding_states
-from isaccd.calibration.file import Calibration
-from isaccd.calibration.fit import fit_stack
-from isaccd.calibration.patterns import random_states
-from isaccd.calibration.readings import cell_tables
-from isaccd.calibration.survey import Survey
-from isaccd.calibration.touchstone import touchstone_readings
+from isaccd.calibration.cells.readings import cell_tables
+from isaccd.calibration.cells.touchstone import touchstone_readings
+from isaccd.calibration.fit.procedure import fit_stack
+from isaccd.calibration.sounding.channels import estimate_channels, sounding_states
+from isaccd.calibration.sounding.patterns import random_states
+from isaccd.calibration.store.file import Calibration
+from isaccd.calibration.store.survey import Survey
 from isaccd.model import Certificate, Estimate, Geometry, Plan, Service, Stack, certify, ideal_stack, watts
 from isaccd.model.scenes import random_scene
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up

@@ -34,18 +34,18 @@ from isaccd.model import Geometry, InputError, ideal_stack
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up  # numba cannot compile instrumented code
 
 with atheris.instrument_imports(include=["isaccd"], enable_loader_override=False):
-    from isaccd.calibration.account import Account
-    from isaccd.calibration.exports import Choices, read_cells
-    from isaccd.calibration.monitor import check_report
-    from isaccd.calibration.readings import cell_tables
+    from isaccd.calibration.cells.account import Account
+    from isaccd.calibration.cells.exports import Choices, read_cells
+    from isaccd.calibration.cells.readings import cell_tables
+    from isaccd.calibration.sounding.monitor import check_report
     from isaccd.daemon.config import Config
     from isaccd.daemon.config.sections import RadioKeys, SurfaceKeys
-    from isaccd.daemon.measuring import Measuring
+    from isaccd.daemon.loop.measuring import Measuring
+    from isaccd.daemon.loop.setup import Setup
     from isaccd.daemon.recording import records
     from isaccd.daemon.recording.reader import Recording
     from isaccd.daemon.recording.replay import audit
     from isaccd.daemon.recording.timeline import Timeline
-    from isaccd.daemon.setup import Setup
     from isaccd.drivers.layers import frames
     from isaccd.drivers.layers.port import LinkError
     from isaccd.drivers.layers.registry import BUILT_IN

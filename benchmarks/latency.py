@@ -26,8 +26,8 @@ from parts import add_parts
 from stopwatch import Arrays, Stopwatch, Timing
 
 from isaccd.daemon.config import Config
-from isaccd.daemon.measuring import Measuring
-from isaccd.daemon.planner import Planner
+from isaccd.daemon.loop.measuring import Measuring
+from isaccd.daemon.loop.planner import Planner
 from isaccd.model.certificate import plan
 from isaccd.optimizer.realtime.descent.design import Design
 from isaccd.simulation import rehearsal
@@ -49,7 +49,7 @@ while message := msgpack.unpackb(estimates.recv()):
 ENDLESS_SEARCH = """
 import os
 from isaccd import Geometry, Service, ideal_stack, solve
-from isaccd.daemon.search import NICENESS
+from isaccd.daemon.loop.search import NICENESS
 from isaccd.model.scenes import random_scene
 os.nice(NICENESS)
 while True:

@@ -22,9 +22,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from parts import add_parts
 
-from isaccd.calibration.channels import estimate_channels, sounding_states
-from isaccd.calibration.patterns import focused_states, random_states
-from isaccd.calibration.survey import Survey, save_survey
+from isaccd.calibration.sounding.channels import estimate_channels, sounding_states
+from isaccd.calibration.sounding.patterns import focused_states, random_states
+from isaccd.calibration.store.survey import Survey, save_survey
 from isaccd.csi.tracks import track_channels
 from isaccd.daemon.config import Config, load_config
 from isaccd.model import Estimate, Geometry, Plan, Service, Stack, certify, make_estimate, watts

@@ -16,9 +16,9 @@ from contextlib import ExitStack
 import numpy as np
 from latency import process_field, stolen_ticks
 
-from isaccd.daemon.control_socket import request
 from isaccd.daemon.recording.reader import Recording
 from isaccd.daemon.recording.replay import audit
+from isaccd.daemon.service.control_socket import request
 from isaccd.simulation.demo.bench import Bench
 from isaccd.simulation.demo.configs import free_port
 from isaccd.simulation.world import make_world

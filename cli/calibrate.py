@@ -5,7 +5,7 @@ import signal
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 
-from ..calibration.model_error import MAX_MODEL_ERROR
+from ..calibration.fit.model_error import MAX_MODEL_ERROR
 from . import add_command, add_config_argument
 from .arguments import integer_within, number_within, positive
 from .calibrating import actions, users

@@ -3,7 +3,7 @@
 import argparse
 import time
 
-from ..daemon.control_socket import request
+from ..daemon.service.control_socket import request
 from ..errors import RunError
 from . import add_config_argument
 from .terminal import typed_text

@@ -2,8 +2,8 @@
 
 import argparse
 
-from ..daemon.control_socket import request
 from ..daemon.printable import printable
+from ..daemon.service.control_socket import request
 from . import add_config_argument
 
 EXAMPLES = """

@@ -2,7 +2,7 @@
 
 import argparse
 
-from ..daemon.lifecycle import run_and_exit
+from ..daemon.service.lifecycle import run_and_exit
 from . import add_config_argument
 from .surroundings import leave_a_deleted_folder
 

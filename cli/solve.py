@@ -9,8 +9,8 @@ from pathlib import Path
 from ..daemon.config import Config, load_config
 from ..daemon.config.advice import empty_warning
 from ..daemon.config.estimates import load_estimate
+from ..daemon.loop.safety import too_few_wardens
 from ..daemon.printable import printable
-from ..daemon.safety import too_few_wardens
 from ..drivers.plan_files import WRITERS, write_plan
 from ..model import Band, InputError, RunError, Stack
 from ..optimizer import methods

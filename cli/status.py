@@ -7,7 +7,7 @@ import time
 from collections import deque
 from pathlib import Path
 
-from ..daemon.control_socket import Message, NoDaemonError, request
+from ..daemon.service.control_socket import Message, NoDaemonError, request
 from ..errors import RunError
 from . import add_config_argument
 

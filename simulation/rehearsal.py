@@ -17,13 +17,13 @@ from unittest.mock import patch
 import numpy as np
 from structlog.testing import capture_logs
 
-from ..daemon import search
 from ..daemon.config import Config
-from ..daemon.controller import Controller
-from ..daemon.mailbox import Mailbox
+from ..daemon.loop import search
+from ..daemon.loop.controller import Controller
+from ..daemon.loop.mailbox import Mailbox
+from ..daemon.loop.setup import Setup
 from ..daemon.reporting import plan_log
 from ..daemon.reporting.monitor import Monitor
-from ..daemon.setup import Setup
 from ..drivers.layers.events import Confirmed, Connected, LayerEvent, Staged
 from ..drivers.radio.inbox import Inbox, Measurement
 from ..drivers.radio.measurements import measured_from_fields

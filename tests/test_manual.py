@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from isaccd.daemon.safety import Cause
+from isaccd.daemon.loop.safety import Cause
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...calibration.account import Account
-from ...calibration.describe import as_json, describe
-from ...calibration.file import Calibration, load_calibration, save_calibration, timestamp
-from ...calibration.readings import cell_tables
+from ...calibration.cells.account import Account
+from ...calibration.cells.readings import cell_tables
+from ...calibration.store.describe import as_json, describe
+from ...calibration.store.file import Calibration, load_calibration, save_calibration, timestamp
 from ...daemon.config import Config, load_config
 from ...daemon.printable import printable
 from ...drivers.atomic import atomic_write
@@ -23,7 +23,7 @@ _MAX_PROBE_RANGE_M = 1e5
 
 
 def cells(args: Namespace) -> None:
-    from ...calibration.exports import Choices, files_in, read_cells
+    from ...calibration.cells.exports import Choices, files_in, read_cells
 
     extras = [path.resolve() for path in (args.reference, args.background) if path]
     paths = [path for given in args.files for path in files_in(given) if path.resolve() not in extras]
@@ -56,7 +56,7 @@ def cells(args: Namespace) -> None:
 
 
 def matrices(args: Namespace) -> None:
-    from ...calibration.matrices import read_matrices
+    from ...calibration.store.matrices import read_matrices
 
     config = _with_base(args)
     base, geometry = config.calibration, config.geometry()
@@ -66,8 +66,8 @@ def matrices(args: Namespace) -> None:
 
 
 def stack(args: Namespace) -> None:
-    from ...calibration.fit import fit_stack
-    from ...calibration.survey import Survey
+    from ...calibration.fit.procedure import fit_stack
+    from ...calibration.store.survey import Survey
     from .stack import measure, starting_survey, stored_survey
 
     config = _with_base(args)
@@ -122,7 +122,7 @@ def show(args: Namespace) -> None:
     if not (calibration.cells or calibration.fit):
         say("there is nothing to plot")
         return
-    from ...calibration.plots import plot_calibration
+    from ...calibration.store.plots import plot_calibration
 
     path = args.plot or args.file.with_name(f"{args.file.name.removesuffix('.npz')}.png")
     try:

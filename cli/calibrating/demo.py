@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...calibration.describe import describe as describe_calibration
-from ...calibration.file import Calibration, save_calibration
-from ...calibration.fit import fit_stack
-from ...calibration.survey import Survey
+from ...calibration.fit.procedure import fit_stack
+from ...calibration.store.describe import describe as describe_calibration
+from ...calibration.store.file import Calibration, save_calibration
+from ...calibration.store.survey import Survey
 from ...model import Geometry, RunError, ideal_stack
 from ...simulation.demo.bench import Bench
 from ...simulation.demo.summary import Summary, describe, run

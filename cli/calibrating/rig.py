@@ -5,9 +5,9 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 
-from ...calibration.exchange import Exchange, Waits
+from ...calibration.sounding.exchange import Exchange, Waits
 from ...daemon.config import Config
-from ...daemon.state_dir import StateDir, default_folder
+from ...daemon.service.state_dir import StateDir, default_folder
 from ...drivers.gate import Gate
 from ...drivers.layers.bank import LayerBank
 from ...drivers.layers.spec import real_ports

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ...calibration.exchange import reply_samples
-from ...calibration.file import keep_previous
-from ...calibration.fit import check_size
-from ...calibration.patterns import random_states
-from ...calibration.survey import Survey, load_survey, save_survey
+from ...calibration.fit.procedure import check_size
+from ...calibration.sounding.exchange import reply_samples
+from ...calibration.sounding.patterns import random_states
+from ...calibration.store.file import keep_previous
+from ...calibration.store.survey import Survey, load_survey, save_survey
 from ...daemon.config import Config
 from ...model import Geometry, InputError, Real, Stack
 from ...wording import counted

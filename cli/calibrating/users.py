@@ -4,8 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...calibration.channels import SoundedChannels, estimate_channels, least_patterns, sounding_states
-from ...calibration.exchange import reply_samples
+from ...calibration.sounding.channels import (
+    SoundedChannels,
+    estimate_channels,
+    least_patterns,
+    sounding_states,
+)
+from ...calibration.sounding.exchange import reply_samples
 from ...daemon.config import Config
 from ...daemon.config.sections import UncertaintyKeys
 from ...drivers.radio.values import Fields

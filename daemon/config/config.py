@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from ...calibration.file import Calibration, load_calibration
+from ...calibration.store.file import Calibration, load_calibration
 from ...drivers.layers.registry import make_spec
 from ...drivers.layers.spec import LayerSpec, real_ports, two_names_of_one_device
 from ...drivers.radio.fields import EstimateFormat

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...calibration.file import Calibration
+from ...calibration.store.file import Calibration
 from ...model import Band, Beams, Estimate, Pattern, Plan, Service, Stack, make_estimate
 from ..config import Config, parse_config
-from ..safety import Cause
+from ..loop.safety import Cause
 from .gaps import Gap, GapFinder
 from .records import BAND, RADII, Record, files_of, read_file
 

@@ -11,7 +11,7 @@ from ...csi.tracks import TRACK_FIELDS
 from ...drivers.layers.events import Confirmed, Connected, LayerEvent, Lost
 from ...drivers.radio.link import Measurement
 from ..config import Config
-from ..measuring import Assessment
+from ..loop.measuring import Assessment
 from .records import BAND, RADII, Record, frame
 from .writer import Writer
 

@@ -11,7 +11,7 @@ from ...errors import InputError
 from ...model.stack.cascade import unknown_pattern
 from ...optimizer.methods import solve, solve_measured
 from ..config import Config
-from ..safety import too_few_wardens
+from ..loop.safety import too_few_wardens
 from .reader import Item, Recording, Setting, stamp
 from .records import Record
 

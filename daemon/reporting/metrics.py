@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from ...errors import RunError
 from ..config.sections import MetricsKeys
-from ..safety import Cause
+from ..loop.safety import Cause
 
 Status = dict[str, Any]
 

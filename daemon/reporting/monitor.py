@@ -7,7 +7,7 @@ from typing import Any
 
 import structlog
 
-from ...calibration.monitor import ModelCheck
+from ...calibration.sounding.monitor import ModelCheck
 from ...csi.hindsight import Hindsight
 from ...csi.measured import Measured
 from ...drivers.layers.bank import LayerBank
@@ -17,10 +17,10 @@ from ...model import Plan
 from ...optimizer.learning.follower import Decision
 from ..config import Config
 from ..config.advice import estimate_warnings
-from ..measuring import Assessment
-from ..outbox import Outbox
+from ..loop.measuring import Assessment
+from ..loop.outbox import Outbox
+from ..loop.safety import Cause, Hold
 from ..recording.recorder import Recorder
-from ..safety import Cause, Hold
 from .plan_log import Entry, PlanLog
 
 log = structlog.get_logger()

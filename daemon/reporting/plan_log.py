@@ -10,7 +10,7 @@ from ...csi.hindsight import Hindsight
 from ...model import Plan
 from ...model.certificate.detection import samples_to_detect
 from ...model.certificate.headroom import error_headroom
-from ..mailbox import Background
+from ..loop.mailbox import Background
 
 log = structlog.get_logger()
 

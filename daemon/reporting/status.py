@@ -9,7 +9,7 @@ import numpy as np
 
 from ...drivers.layers.bank import LayerBank
 from ...drivers.radio.link import RadioLink
-from ..controller import Controller
+from ..loop.controller import Controller
 from .monitor import Monitor
 
 _RATE_WINDOW_S = 5.0

@@ -16,7 +16,7 @@ import time
 import traceback
 from typing import NoReturn
 
-from ...daemon import lifecycle  # noqa: F401  (loaded here once, and not by each daemon)
+from ...daemon.service import lifecycle  # noqa: F401  (loaded here once, and not by each daemon)
 from ...optimizer.learning import follower
 from ...optimizer.realtime import warm_up
 from .processes import CLOCK_OFFSET, MAX_MESSAGE_BYTES

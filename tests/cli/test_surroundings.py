@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from running import isaccd
 
-from isaccd.daemon.state_dir import default_folder
+from isaccd.daemon.service.state_dir import default_folder
 
 ASCII = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
 CALIBRATION = Path(__file__).parents[1] / "data" / "calibration" / "version-1.npz"

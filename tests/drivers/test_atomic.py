@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from isaccd.daemon.state_dir import StateDir
+from isaccd.daemon.service.state_dir import StateDir
 
 
 @pytest.fixture

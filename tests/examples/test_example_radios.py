@@ -15,7 +15,7 @@ from radio_peer import collect
 from system_python import need
 from waiting import wait_for
 
-from isaccd.calibration.monitor import check_report
+from isaccd.calibration.sounding.monitor import check_report
 from isaccd.cli.main import main
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.link import LinkSettings, RadioLink

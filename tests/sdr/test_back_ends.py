@@ -14,7 +14,7 @@ import pytest
 from air_server import LATE, UNDERRUN, UNPLUG, AirServer, Tap
 from system_python import SYSTEM_PYTHON, need
 
-from isaccd.daemon.control_socket import request
+from isaccd.daemon.service.control_socket import request
 from isaccd.simulation.ofdm.bench import YardBench
 from isaccd.simulation.ofdm.site import MESSAGES
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from isaccd.csi.measured import make_measured
 from isaccd.daemon.config import parse_config
-from isaccd.daemon.measuring import Measuring
-from isaccd.daemon.setup import Setup
+from isaccd.daemon.loop.measuring import Measuring
+from isaccd.daemon.loop.setup import Setup
 from isaccd.model import Geometry
 from isaccd.simulation.multipath import make_multipath_world
 from isaccd.simulation.multiport import flawed_stack

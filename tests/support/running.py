@@ -11,7 +11,7 @@ import zmq
 from radio_peer import ack, estimate
 from waiting import wait_for
 
-from isaccd.daemon.control_socket import request
+from isaccd.daemon.service.control_socket import request
 from isaccd.simulation.demo.configs import daemon_tables, free_endpoints, write_tables
 from isaccd.simulation.demo.log_events import RAW
 from isaccd.simulation.demo.process import DaemonProcess

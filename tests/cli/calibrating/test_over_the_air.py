@@ -6,11 +6,11 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from isaccd.calibration import model_error
-from isaccd.calibration.file import load_calibration
-from isaccd.calibration.survey import load_survey
+from isaccd.calibration.fit import model_error
+from isaccd.calibration.store.file import load_calibration
+from isaccd.calibration.store.survey import load_survey
 from isaccd.cli.main import main
-from isaccd.daemon.state_dir import StateDir
+from isaccd.daemon.service.state_dir import StateDir
 from isaccd.drivers.layers.port import Port
 from isaccd.drivers.radio.link import RadioLink
 from isaccd.model import Geometry, ideal_stack

@@ -10,8 +10,8 @@ from isaccd.cli.main import main
 from isaccd.daemon.config import Config, load_config, parse_config
 from isaccd.daemon.config.advice import config_warnings, estimate_warnings
 from isaccd.daemon.config.sections import SECTIONS, LayerKeys
-from isaccd.daemon.reloading import prepare_reload
-from isaccd.daemon.setup import Setup
+from isaccd.daemon.loop.setup import Setup
+from isaccd.daemon.service.reloading import prepare_reload
 from isaccd.drivers.schema import spell
 from isaccd.model import Geometry, InputError, Service
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from radio_peer import SCENE
 
-from isaccd.calibration.monitor import check_report
+from isaccd.calibration.sounding.monitor import check_report
 from isaccd.drivers.radio import msgpack_codec
 from isaccd.drivers.radio.doubts import MESSAGE_NAMES
 from isaccd.drivers.radio.fields import EstimateFormat, estimate_from_fields

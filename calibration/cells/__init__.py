@@ -1,0 +1,1 @@
+"""Cell tables, and the readers of the files in which labs keep them."""

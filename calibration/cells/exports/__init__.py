@@ -1,0 +1,92 @@
+"""Readings of cells from what simulators, network analysers and spreadsheets export.
+
+A Touchstone file is one sweep, whose name gives its control value (`touchstone`, `names`, `labels`).
+Anything else is a table, and goes through these steps:
+
+1. `formats` tells its kind, and `text_file` or `workbook` gives its rows.
+2. `blocks` cuts the rows into sheets. A `Sheet` is one header with the numbers below it.
+3. `headings` gives each column a role, such as "frequency" or "phase".
+4. `selection` and `traces` pick the traces. A `Trace` is a column with one component of the wanted
+   S-parameter. An entry is an S-parameter's name, and a variable is anything that may have been swept.
+5. `controls` finds the variable that tunes the cell, and `units` converts the numbers.
+6. `tables` joins the traces into complex responses at the carrier.
+
+Whatever is assumed on the way goes into an `Account`, which the user is shown. `Choices` overrule it.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ....model import InputError
+from ..account import Account
+from ..readings import Readings
+from .choices import Choices
+from .tables import table_readings
+from .touchstone import is_touchstone, sweep_readings
+
+__all__ = ["Choices", "files_in", "is_touchstone", "read_cells"]
+
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".prn", ".tab", ".xlsx")
+_MIN_REFERENCE_AMPLITUDE = 1e-9  # −180 dB
+_MAX_REFERENCE_SCATTER = 0.1  # of repeated sweeps, relative to the first
+
+
+def files_in(path: Path) -> list[Path]:
+    """A file itself, or a folder's Touchstone files, or else its tables."""
+    if not path.is_dir():
+        return [path]
+    # macOS leaves hidden ._ files on a memory stick, and Excel a ~$ file beside each open workbook.
+    files = sorted(file for file in path.glob("[!.]*") if not file.name.startswith("~$"))
+    found = list(filter(is_touchstone, files)) or [f for f in files if f.suffix.lower() in _TABLE_SUFFIXES]
+    if not found:
+        raise InputError(
+            f"{path}: no Touchstone files or tables ({', '.join(_TABLE_SUFFIXES)}) in this folder"
+        )
+    return found
+
+
+@np.errstate(all="ignore")  # wild values are refused by name, with no warning from numpy before that
+def read_cells(paths: Sequence[Path], choices: Choices, account: Account | None = None) -> Readings:
+    """Each response is (S − background)/(reference − background). With no account, Python warns."""
+    kept = account or Account()
+    readings = _read(paths, choices, kept, with_control=True)
+    leak = _single_response(choices.background, choices, kept, "background") if choices.background else 0
+    full_scale = (
+        _single_response(choices.reference, choices, kept, "reference") - leak if choices.reference else 1
+    )
+    if abs(full_scale) < _MIN_REFERENCE_AMPLITUDE:
+        raise InputError(
+            f"{choices.reference}: the reference is zero at the carrier, or equal to the background"
+        )
+    if account is None:
+        for warning in kept.warnings:
+            warnings.warn(warning, stacklevel=3)
+    return replace(readings, response=(readings.response - leak) / full_scale)
+
+
+def _read(paths: Sequence[Path], choices: Choices, account: Account, with_control: bool) -> Readings:
+    sweeps = [path for path in paths if is_touchstone(path)]
+    tables = [path for path in paths if not is_touchstone(path)]
+    if not paths:
+        raise InputError("there are no files besides the reference and the background")
+    if sweeps and tables:
+        raise InputError(f"{tables[0]} is no Touchstone file (.s1p, .s2p, .ts), unlike {sweeps[0]}")
+    return (sweep_readings if sweeps else table_readings)(paths, choices, account, with_control)
+
+
+def _single_response(path: Path, choices: Choices, account: Account, topic: str) -> complex:
+    own = Account()
+    columns = {role: name for role, name in choices.columns.items() if role != "control"}
+    plain = replace(choices, where={}, control_pattern=None, columns={} if is_touchstone(path) else columns)
+    responses = _read([path], plain, own, with_control=False).response
+    if not np.allclose(responses, responses[0], rtol=_MAX_REFERENCE_SCATTER, atol=0):
+        raise InputError(f"{path}: the {topic} must be one sweep, and this file holds {len(responses)}")
+    taken = [text for part in ("response", "gain", "phase", "real") for text in own.notes.get(part, ())]
+    account.note(topic, f"{path}: {'; '.join(taken)}")
+    for warning in own.warnings:
+        account.warn(warning)
+    return complex(responses.mean())

@@ -1,0 +1,1 @@
+"""The over-the-air fit of the stack, and its error. `procedure` leads through it."""

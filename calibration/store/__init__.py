@@ -1,0 +1,1 @@
+"""The files of a calibration, and its description in words and pictures."""

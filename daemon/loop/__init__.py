@@ -1,0 +1,1 @@
+"""The safety rule and the control loop."""

@@ -1,0 +1,139 @@
+"""Following the pattern on measured channels: the follower's decisions, made beside the loop."""
+
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from itertools import count
+
+from ...csi.links import Parties
+from ...csi.measured import Measured
+from ...model import Plan
+from ...optimizer.jobs import Outcome, Turn, follow
+from ...optimizer.learning.chains import ChainWatch
+from ...optimizer.learning.follower import Decision, Look, PatternFollower, Terms
+from .intake import Accepted
+from .measuring import Assessment, Measuring
+from .safety import Cause, Hold
+from .search import RETRY_S, PatternSearch, method_of
+from .setup import Setup
+
+_CHAINS_TURNED = Hold(Cause.MEASURING, "the chains may have taken new phases, which are being fitted")
+_SEEDS = count()
+# After this many sudden changes during one job, nothing that was learnt is worth keeping.
+_MOST_CHANGES = 64
+
+
+class Trials:
+    """Its methods belong to the loop. The follower goes to the search's process for each job, and is
+    `post`ed back with the result.
+
+    decided: called in the loop with each decision.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        search: PatternSearch,
+        measuring: Measuring,
+        post: Callable[[Callable[[], object]], None],
+        decided: Callable[[Decision], None],
+    ) -> None:
+        self._search, self._measuring, self._post, self._decided = search, measuring, post, decided
+        self._looked_at: Accepted | None = None
+        self._busy = False
+        self._rests_until = -math.inf
+        self._seeds = count(1)
+        self._chains = ChainWatch()
+        self._checking = False  # once a warden has rested on the model, the model stays as it is stated
+        self.start_again(setup)
+
+    def start_again(self, setup: Setup) -> None:
+        """Forget all that was learnt."""
+        self.follower = PatternFollower(setup.stack, self._checking or setup.config.calibrated, next(_SEEDS))
+        self._measuring.model = None
+        self._changes: list[tuple[Parties, Parties]] = []
+
+    def arrived(self, assessment: Assessment, setup: Setup) -> Hold | None:
+        """Take note of a change. Returns why no covert plan may rest on the measurement, if so."""
+        before, after = assessment.before, assessment.parties
+        if self._checking and self._chains.turned(
+            assessment.band.pattern, after.users, before and before.users
+        ):
+            self.start_again(setup)
+            return assessment.hold or _CHAINS_TURNED
+        if before is not None:
+            self._changes.append((before, after))
+            if len(self._changes) > _MOST_CHANGES:
+                self.start_again(setup)
+        return assessment.hold
+
+    def look(self, newest: Accepted, served: Plan | None, setup: Setup) -> None:
+        """Offer the follower the newest measurement, with the plan that was made of it if there is one."""
+        measured, assessment = newest.measurement.estimate, newest.assessment
+        assert isinstance(measured, Measured) and assessment is not None
+        check_model = measured.rests_on_model
+        if check_model and not self._checking:
+            self._checking = True
+            self.start_again(setup)
+        if (
+            self._busy
+            or not self._search.idle
+            or newest is self._looked_at
+            or time.monotonic() < self._rests_until
+        ):
+            return
+        drift, plan = self._measuring.drift, served if served and served.estimate is newest.estimate else None
+        look = Look(
+            pattern=assessment.band.pattern,
+            at=newest.measurement.measured_at,
+            parties=assessment.parties,
+            tracks=measured.tracks,
+            drift=assessment.outlook.drift,
+            travel=drift.travel,
+            interval_s=drift.interval_s,
+            covert=None if plan is None or (assessment.too_fast and not plan.covert) else plan.covert,
+            sensing_db=plan.certificate.worst_sinr_db if plan and plan.covert else None,
+        )
+        self._looked_at = newest
+        control = setup.config.control
+        terms = Terms(
+            setup.service,
+            setup.config.uncertainty.confidence,
+            setup.config.bandwidth_hz,
+            control.min_gain_db,
+            control.handover_interval_s,
+            setup.config.uncertainty.drift_per_s * setup.config.lease_s,
+        )
+        due = self.follower.due(look, terms)
+        model = self._measuring.model
+        check = check_model and (model is None or model[0] is not look.pattern)
+        if due or check:
+            self._submit(setup, Turn(self._changes, look, check_model, terms if due else None))
+        elif self._changes:
+            self._submit(setup, Turn(self._changes))
+
+    def _submit(self, setup: Setup, turn: Turn) -> None:
+        self._busy, self._changes = True, []
+        self._search.submit(partial(self._work, setup, self.follower, turn, next(self._seeds)))
+
+    def _work(self, setup: Setup, follower: PatternFollower, turn: Turn, seed: int) -> None:
+        outcome = None
+        try:
+            job = partial(follow, follower, turn, method_of(setup), seed)
+            outcome = self._search.run(setup, job)
+        finally:
+            self._post(partial(self._done, follower, turn, outcome))
+
+    def _done(self, sent: PatternFollower, turn: Turn, outcome: Outcome | None) -> None:
+        self._busy = False
+        if sent is not self.follower:
+            return
+        if outcome is None:  # numbers that defeat the fit must not be kept
+            self.follower.learner.forget()
+            self._rests_until = time.monotonic() + RETRY_S
+            return
+        self.follower = outcome.follower
+        if turn.look is not None and outcome.model is not None:
+            self._measuring.model = turn.look.pattern, outcome.model
+        self._decided(outcome.decision)

@@ -1,0 +1,1 @@
+"""The daemon as a process: start, signals, the control socket, reloads and saved state."""

@@ -1,0 +1,195 @@
+"""Radii, lives and misses, held against the true channels."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from measured_scene import GEOMETRY, STREET, Watcher, true_pattern, true_stack
+
+from isaccd.csi.balls import snapshot_band
+from isaccd.csi.drift import Drift
+from isaccd.csi.links import parties_of
+from isaccd.csi.measured import make_measured
+from isaccd.daemon.loop.safety import Cause
+from isaccd.model import Service
+from isaccd.optimizer.methods import solve_measured
+from isaccd.simulation.pilots import Pilots
+from isaccd.simulation.verdict import outside_balls
+
+NARROW, WIDE = Pilots(30e3, 1), Pilots(20e6, 48)
+LEASE = "[control]\nlease_ms = 100\n"
+
+
+def outside(band, pilots, world, at):
+    users, wardens = np.split(pilots.true_channels(world, at) @ true_pattern().G, [world.users], axis=2)
+    return outside_balls(band, users, wardens)
+
+
+def snapshot(fields, confidence=0.999, pilots=NARROW):
+    return snapshot_band(parties_of(make_measured(**fields)), true_pattern(), confidence, pilots.bandwidth_hz)
+
+
+def measure(pilots=NARROW, world=STREET, seed=0):
+    return pilots.measure(world, true_pattern(), 0.0, np.random.default_rng(seed))
+
+
+@pytest.mark.parametrize(("confidence", "least", "most"), [(0.8, 0.1, 0.22), (0.99, 0.002, 0.015)])
+def test_noise_leaves_the_ball_as_often_as_the_confidence_says(confidence, least, most):
+    tone = replace(NARROW, bandwidth_hz=1.0)  # it has no edges to allow for
+    bands = (snapshot(measure(tone, seed=seed), confidence, tone) for seed in range(600))
+    beyond = [outside(band, tone, STREET, 0) for band in bands]
+    assert least < np.mean(beyond) < most
+
+
+def test_a_rows_ball_holds_its_edges_and_grows_with_its_width():
+    sizes = []
+    for pilots in (Pilots(20e6, 48, snr_db=50), Pilots(20e6, 16, snr_db=50)):
+        band = snapshot(measure(pilots), pilots=pilots)
+        assert outside(band, pilots, STREET, 0).mean() < 0.003
+        sizes.append(np.median(band.h_radius / np.linalg.norm(band.h, axis=2)))
+    assert sizes[1] > 1.3 * sizes[0]
+
+
+def test_an_understated_echo_noise_is_replaced_by_what_the_echo_shows():
+    fields = measure(WIDE)
+    honest, boastful = (snapshot(fields | {"echo_noise": fields["echo_noise"] * f}) for f in (1, 1e-3))
+    assert np.median(boastful.a_radius / honest.a_radius) == pytest.approx(1, abs=0.1)
+
+
+def test_two_targets_in_one_gate_get_no_covert_plan():
+    fields = measure()
+    assert solve_measured(snapshot(fields), true_stack(), Service()).plan.covert
+    first, second = (echo / np.linalg.norm(echo) for echo in fields["echoes"][0])
+    fields["echoes"][0, 0] = (first + 0.3 * second) * np.linalg.norm(fields["echoes"][0, 0])
+    assert not solve_measured(snapshot(fields), true_stack(), Service()).plan.covert
+
+
+def test_a_row_in_which_a_user_has_faded_carries_nothing_for_it():
+    fields = measure(WIDE)
+    fields["users"][10:14, 1] = 0
+    plan = solve_measured(snapshot(fields, pilots=WIDE), true_stack(), Service()).plan
+    assert plan.covert and plan.certificate.rate[1] >= 0.1
+    assert not plan.beams.w[10:14, 1].any() and plan.beams.w[10:14, 0].any()
+
+
+@pytest.mark.parametrize(
+    ("speed_m_s", "rate_hz", "snr_db"), [(0.025, 40, 35), (0.25, 1000, 35), (0.25, 1000, 55)]
+)
+def test_a_walkers_ball_holds_its_channel_for_the_plans_life(speed_m_s, rate_hz, snr_db):
+    pilots, world = replace(NARROW, snr_db=snr_db), STREET.walking(speed_m_s)
+    watcher, beyond = Watcher(pilots, LEASE), []
+    for at in np.arange(300) / rate_hz:
+        found = watcher.look(world, at)
+        if found.hold is None:
+            assert 1 / rate_hz < found.outlook.life_s < 0.1
+            beyond += [
+                outside(found.band, pilots, world, at + share * found.outlook.life_s) for share in (0, 1)
+            ]
+    assert len(beyond) > 550 and np.mean(beyond) < 0.003
+
+
+def test_people_who_stand_still_get_the_whole_lease_from_the_second_measurement():
+    watcher = Watcher(WIDE, LEASE)
+    first, second = (watcher.look(STREET, at) for at in (0.0, 0.05))
+    assert first.hold.cause is Cause.MEASURING
+    assert second.hold is None and second.outlook.life_s == 0.1
+
+
+def test_channels_too_fast_for_the_measurements_get_a_hold_that_names_a_rate():
+    watcher, world = Watcher(NARROW, LEASE), STREET.walking(1.0)
+    holds = [watcher.look(world, at).hold for at in np.arange(20) / 20]
+    assert all(hold.cause is Cause.MOVING for hold in holds[1:])
+    assert "which come at 20 Hz" in holds[-1].detail and "Hz or more" in holds[-1].detail
+
+
+def test_a_broken_promise_is_a_miss_that_widens_the_radii():
+    watcher = Watcher(NARROW, LEASE)
+    moved = STREET.with_link(3, STREET.links[3].blocked())
+    verdicts = []
+    watcher.look(STREET, 0.0)
+    found = watcher.look(STREET, 0.02)
+    for at, world in ((0.04, STREET), (0.06, moved)):
+        plan = solve_measured(found.band, true_stack(), Service()).plan
+        assert plan.covert
+        watcher.measuring.promised(plan, at + 0.05)
+        verdicts.append(found := watcher.look(world, at))
+    kept, broken = verdicts
+    assert not kept.missed and kept.hindsight.dep_margin.min() > 0 and kept.outlook.widening == 1
+    assert broken.missed and broken.hindsight.miss.startswith("warden 1 had a DEP of")
+    assert broken.outlook.widening == 1.5 and "warden 1 has suddenly changed" in broken.hold.detail
+
+
+@pytest.mark.parametrize(("turn_rad", "widening"), [(0.2, 1.5**3), (2.0, 1.5)])
+def test_misses_add_up_unless_they_are_jumps_that_no_ball_could_hold(turn_rad, widening):
+    fields, drift = measure(), Drift()
+    for step in range(4):
+        chains = np.exp(1j * step * turn_rad * (np.arange(6) % 2))
+        parties = parties_of(make_measured(**fields | {"users": fields["users"] * chains}))
+        if step:
+            drift.missed(parties)
+        outlook = drift.follow(parties, 0.001 * step, 0.1, GEOMETRY.wavelength_m)
+    assert outlook.widening == pytest.approx(widening, rel=0.05)  # it fades a little meanwhile
+
+
+def test_numbers_that_stay_the_same_under_a_new_pattern_get_a_hold():
+    watcher, stack = Watcher(NARROW, LEASE), true_stack()
+    other = stack.pattern((true_pattern().states + 1) % 2)
+
+    def hold(seed, pattern_id, pattern, at):
+        measured = make_measured(**measure(seed=seed))
+        return watcher.measuring.assess(measured, pattern_id, at, pattern, watcher.setup).hold
+
+    assert [hold(0, 1, true_pattern(), at) for at in (0.0, 0.02)][1] is None
+    assert all("old buffer" in hold(0, 2, other, at).detail for at in (0.04, 0.06, 0.08))
+    assert hold(1, 2, other, 0.1) is None
+
+
+def watch_a_walk(speed_m_s, times, spoil=lambda at: at):
+    """For each forecast: the share of the plain drift that it leaves, and who left a ball during its life."""
+    world, watcher = STREET.walking(speed_m_s), Watcher(NARROW, LEASE)
+    left, beyond = [], []
+    for at in times:
+        found = watcher.look(world, at, spoil(at))
+        watcher.measuring.drift.answered(0.0007)
+        if (outlook := found.outlook).forecast:
+            left.append(outlook.drift / (outlook.speed * outlook.life_s))
+            moments = at + outlook.life_s * np.array([0, 0.5, 1])
+            beyond += [outside(found.band, NARROW, world, moment) for moment in moments]
+    return np.array(left), np.mean(beyond)
+
+
+@pytest.mark.parametrize("passed_over", [0.0, 0.1])
+def test_a_forecast_halves_a_walkers_drift_and_the_balls_still_hold(passed_over):
+    times = np.flatnonzero(np.random.default_rng(0).random(400) >= passed_over) / 1000
+    left, beyond = watch_a_walk(1.0, times)
+    assert len(left) > 0.9 * len(times)
+    assert np.median(left) < 0.55 and beyond < 0.002
+
+
+@pytest.mark.parametrize("rate_hz", [20, 33, 50, 100])
+def test_a_walker_whose_doppler_shift_is_aliased_gets_no_ball_that_is_wrong_between_measurements(rate_hz):
+    world, watcher = STREET.walking(1.0), Watcher(NARROW, LEASE)
+    for at in np.arange(200) / rate_hz:
+        found = watcher.look(world, at)
+        assert not found.outlook.forecast
+        assert found.hold or not outside(found.band, NARROW, world, at + 0.5 / rate_hz).any()
+
+
+@pytest.mark.parametrize(("carrier_hz", "forecast"), [(10e9, True), (28e9, False)])
+def test_the_rate_that_a_forecast_needs_grows_with_the_carrier(carrier_hz, forecast):
+    watcher = Watcher(NARROW, f"{LEASE}[surface]\ncarrier_hz = {carrier_hz}\n")
+    outlooks = [watcher.look(STREET.walking(0.5), at).outlook for at in np.arange(40) / 400]
+    assert outlooks[-1].forecast is forecast
+
+
+def test_a_walkers_balls_hold_under_time_stamps_that_jitter():
+    rng = np.random.default_rng(0)
+    _, beyond = watch_a_walk(1.0, np.arange(300) / 1000, lambda at: at + rng.uniform(-0.002, 0.002))
+    assert beyond < 0.01
+
+
+def test_a_single_rows_ball_allows_for_its_edges():
+    pilots = Pilots(100e3, 1, snr_db=60)
+    assert not outside(snapshot(measure(pilots), pilots=pilots), pilots, STREET, 0).any()
+    no_width = replace(pilots, bandwidth_hz=1.0)
+    assert outside(snapshot(measure(pilots), pilots=no_width), pilots, STREET, 0).any()
