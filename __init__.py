@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .errors import InputError, RunError
+from .forwarding import forward_moved_modules
 
 if TYPE_CHECKING:
     from .calibration.store.file import load_calibration
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from .sdr.client import RadioClient
 
 __version__ = "0.1.0"
+
+forward_moved_modules()
 
 __all__ = [
     "Beams",

@@ -21,11 +21,11 @@ from real_stacks import APART_DEG, Case, calibrated
 from isaccd.calibration.store.file import Calibration
 from isaccd.daemon.config import parse_config
 from isaccd.model import Stack
-from isaccd.simulation.multipath import MultipathWorld, make_multipath_world
-from isaccd.simulation.multiport import flawed_stack
-from isaccd.simulation.pilots import Pilots
-from isaccd.simulation.rehearsal import Rehearsal
-from isaccd.simulation.verdict import verdict_on
+from isaccd.simulation.channel.multipath import MultipathWorld, make_multipath_world
+from isaccd.simulation.hardware.multiport import flawed_stack
+from isaccd.simulation.hardware.pilots import Pilots
+from isaccd.simulation.judge.verdict import verdict_on
+from isaccd.simulation.scenarios.rehearsal import Rehearsal
 
 TRACKED = Pilots(5e6, 12, wardens="tracks")
 WARDEN_REFLECTIONS_DB = -35.0

@@ -27,8 +27,8 @@ from isaccd.calibration.store.survey import Survey
 from isaccd.model import Certificate, Estimate, Geometry, Plan, Service, Stack, certify, ideal_stack, watts
 from isaccd.model.scenes import random_scene
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up
-from isaccd.simulation.imperfect import Flaws, imperfect_stack, true_errors
-from isaccd.simulation.sounder import PROBES, observe, survey_samples
+from isaccd.simulation.hardware.imperfect import Flaws, imperfect_stack, true_errors
+from isaccd.simulation.hardware.sounder import PROBES, observe, survey_samples
 
 GEOMETRY = Geometry()
 SERVICE = Service(max_power_w=watts(40))

@@ -20,9 +20,9 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from isaccd.simulation.drills import campaign
-from isaccd.simulation.drills.show import summary
-from isaccd.simulation.drills.stand import STACKS
+from isaccd.simulation.scenarios.drills import campaign
+from isaccd.simulation.scenarios.drills.show import summary
+from isaccd.simulation.scenarios.drills.stand import STACKS
 
 # The larger stack's searches and handovers take longer, so it gets fewer faults.
 SHARES = {"native": 3, "mixed": 2, "measured": 3}

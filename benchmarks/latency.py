@@ -30,12 +30,12 @@ from isaccd.daemon.loop.measuring import Measuring
 from isaccd.daemon.loop.planner import Planner
 from isaccd.model.certificate import plan
 from isaccd.optimizer.realtime.descent.design import Design
-from isaccd.simulation import rehearsal
-from isaccd.simulation.demo.bench import BareBench, Bench
-from isaccd.simulation.multipath import make_multipath_world
-from isaccd.simulation.multiport import flawed_stack
-from isaccd.simulation.pilots import Pilots
-from isaccd.simulation.world import make_world
+from isaccd.simulation.channel.multipath import make_multipath_world
+from isaccd.simulation.channel.world import make_world
+from isaccd.simulation.hardware.multiport import flawed_stack
+from isaccd.simulation.hardware.pilots import Pilots
+from isaccd.simulation.scenarios import rehearsal
+from isaccd.simulation.scenarios.demo.bench import BareBench, Bench
 
 ECHO = """
 import msgpack, sys, zmq

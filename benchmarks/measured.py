@@ -24,13 +24,13 @@ from isaccd.model import Geometry, Pattern, Service, Stack, make_estimate
 from isaccd.optimizer.learning.explanation import steadiest
 from isaccd.optimizer.methods import solve_measured
 from isaccd.optimizer.realtime import RealtimeSolver
-from isaccd.simulation import truth
-from isaccd.simulation.multipath import MultipathWorld, make_multipath_world
-from isaccd.simulation.multiport import flawed_stack
-from isaccd.simulation.pilots import Pilots
-from isaccd.simulation.rehearsal import Rehearsal
-from isaccd.simulation.traced import read_traced_worlds
-from isaccd.simulation.verdict import Verdict, verdict_on
+from isaccd.simulation.channel.multipath import MultipathWorld, make_multipath_world
+from isaccd.simulation.channel.traced import read_traced_worlds
+from isaccd.simulation.hardware.multiport import flawed_stack
+from isaccd.simulation.hardware.pilots import Pilots
+from isaccd.simulation.judge import truth
+from isaccd.simulation.judge.verdict import Verdict, verdict_on
+from isaccd.simulation.scenarios.rehearsal import Rehearsal
 
 GEOMETRY = Geometry(convention="physical")
 BAND = Pilots(20e6, 48)

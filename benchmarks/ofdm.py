@@ -12,9 +12,9 @@ from isaccd.sdr.ofdm.radar import Radar
 from isaccd.sdr.ofdm.receiver import Receiver
 from isaccd.sdr.ofdm.transmitter import make_burst, spread_packets
 from isaccd.sdr.rule import Precoding
-from isaccd.simulation.multiport import flawed_stack
-from isaccd.simulation.ofdm.air import Air, Hardware
-from isaccd.simulation.ofdm.scene import CROSS_SECTIONS_M2, GATES_M, make_yard
+from isaccd.simulation.channel.yard import CROSS_SECTIONS_M2, GATES_M, make_yard
+from isaccd.simulation.hardware.air import Air, Hardware
+from isaccd.simulation.hardware.multiport import flawed_stack
 
 
 def median_ms(step: Callable[[], object]) -> float:

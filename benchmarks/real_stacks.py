@@ -30,9 +30,9 @@ from isaccd.daemon.config import Config, load_config
 from isaccd.model import Estimate, Geometry, Plan, Service, Stack, certify, make_estimate, watts
 from isaccd.model.scenes import PAPER_SITE, scattering
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up
-from isaccd.simulation.imperfect import Flaws, true_errors
-from isaccd.simulation.multiport import NetworkFlaws, flawed_stack
-from isaccd.simulation.sounder import PROBES, free_space, in_room, observe, survey_samples
+from isaccd.simulation.hardware.imperfect import Flaws, true_errors
+from isaccd.simulation.hardware.multiport import NetworkFlaws, flawed_stack
+from isaccd.simulation.hardware.sounder import PROBES, free_space, in_room, observe, survey_samples
 
 SERVICE = Service(max_power_w=watts(40))
 PATTERNS, SOUNDINGS, SAMPLES, SNR_DB, BUDGET_MS = 600, 100, 4, 36.0, 300

@@ -19,9 +19,9 @@ from latency import process_field, stolen_ticks
 from isaccd.daemon.recording.reader import Recording
 from isaccd.daemon.recording.replay import audit
 from isaccd.daemon.service.control_socket import request
-from isaccd.simulation.demo.bench import Bench
-from isaccd.simulation.demo.configs import free_port
-from isaccd.simulation.world import make_world
+from isaccd.simulation.channel.world import make_world
+from isaccd.simulation.scenarios.demo.bench import Bench
+from isaccd.simulation.scenarios.demo.configs import free_port
 
 TURNS = 60
 WARM_UP_TURNS = 12  # every number of users with every number of wardens

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from ..model import Geometry, InputError, RunError
-from ..simulation.demo.bench import Bench
-from ..simulation.demo.progress import start_in_view
-from ..simulation.demo.summary import describe, run
-from ..simulation.multipath import MultipathWorld
-from ..simulation.multiport import flawed_stack
-from ..simulation.traced import read_traced_worlds
+from ..simulation.channel.multipath import MultipathWorld
+from ..simulation.channel.traced import read_traced_worlds
+from ..simulation.hardware.multiport import flawed_stack
+from ..simulation.scenarios.demo.bench import Bench
+from ..simulation.scenarios.demo.progress import start_in_view
+from ..simulation.scenarios.demo.summary import describe, run
 from ..wording import counted
 from .arguments import positive, seed
 
@@ -57,13 +57,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 def main(args: Namespace) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the bench is cleared away
     if args.ofdm:
-        from ..simulation.ofdm.demo import show_ofdm
+        from ..simulation.scenarios.ofdm.demo import show_ofdm
 
         return show_ofdm(args.seconds or _SECONDS, args.seed, args.log_format, args.record, args.control)
     if args.record or args.control:
         raise InputError("--record and --control need --ofdm")
     if args.faults:
-        from ..simulation.drills.show import show_faults
+        from ..simulation.scenarios.drills.show import show_faults
 
         return show_faults(args.seconds, args.seed)
     if args.calibrate:

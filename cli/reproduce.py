@@ -8,12 +8,12 @@ from ..daemon.printable import printable
 from ..model import InputError
 from ..optimizer.paper.start import MAX_ITERATIONS
 from ..optimizer.realtime import warm_up
-from ..simulation.reproduce.averages import curves, measured
-from ..simulation.reproduce.cases import Case, Job
-from ..simulation.reproduce.figures import NUMBERS, paper_claims, paper_figures
-from ..simulation.reproduce.journal import Journal
-from ..simulation.reproduce.output import write_claims, write_figure
-from ..simulation.reproduce.pool import run_all
+from ..simulation.scenarios.reproduce.averages import curves, measured
+from ..simulation.scenarios.reproduce.cases import Case, Job
+from ..simulation.scenarios.reproduce.figures import NUMBERS, paper_claims, paper_figures
+from ..simulation.scenarios.reproduce.journal import Journal
+from ..simulation.scenarios.reproduce.output import write_claims, write_figure
+from ..simulation.scenarios.reproduce.pool import run_all
 from ..wording import counted
 from .arguments import integer_within
 from .terminal import say

@@ -1,1 +1,1 @@
-"""The config, the safety rule, the control loop, logs and the command line."""
+"""The daemon: its config, the control loop with the safety rule, the service, logs and recordings."""

@@ -14,11 +14,11 @@ from pathlib import Path
 
 from isaccd import InputError, RunError, load_config
 from isaccd.drivers.simulated.board import SimulatedBoard
-from isaccd.simulation.demo.judge import Judge
-from isaccd.simulation.multipath import make_multipath_world
-from isaccd.simulation.multiport import flawed_stack
-from isaccd.simulation.pilots import Pilots
-from isaccd.simulation.radio import SimulatedRadio
+from isaccd.simulation.channel.multipath import make_multipath_world
+from isaccd.simulation.hardware.multiport import flawed_stack
+from isaccd.simulation.hardware.pilots import Pilots
+from isaccd.simulation.hardware.radio import SimulatedRadio
+from isaccd.simulation.judge.airings import Judge
 
 RATE_HZ = 20.0
 

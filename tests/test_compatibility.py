@@ -1,6 +1,8 @@
 """What was released keeps working. tests/support/interface.py made the file that pins it."""
 
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import interface
@@ -75,3 +77,12 @@ def test_a_pattern_made_from_the_released_fields_gives_the_same_certificate():
     old = Pattern(new.states, new.coefficients, new.G, new.B, new.basis, new.triangle)
     again = isaccd.certify(plan.estimate, old, plan.beams, service)
     np.testing.assert_allclose(again.sensing_sinr, plan.certificate.sensing_sinr, rtol=1e-9)
+
+
+def test_every_import_that_a_released_manual_or_example_shows_still_works():
+    """In a new process, where no new name has been imported first."""
+    imports = (Path(__file__).parent / "data" / "released" / "imports.txt").read_text()
+    same = "import isaccd.simulation.demo.bench as old, isaccd.simulation.scenarios.demo.bench as new"
+    script = f"{imports}\n{same}\nprint(old is new, old.Bench is Bench, Judge.__module__)"
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert printed.split() == ["True", "True", "isaccd.simulation.judge.airings"]

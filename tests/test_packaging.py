@@ -5,11 +5,13 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 
 import isaccd
+from isaccd.forwarding import MOVED
 
 ROOT = Path(__file__).parents[1]
 BASE = {"kernels", "model", "csi"}
@@ -27,8 +29,6 @@ MAY_IMPORT = {
     "cli": BASE | {"optimizer", "drivers", "calibration", "daemon", "sdr", "simulation"},
 }
 SHARED = {"errors", "protocol", "wording"}
-# These only keep released import paths alive, and nothing in the package uses them.
-FORWARDS = {Path("daemon/cli.py"), Path("daemon/demo/bench.py")}
 SOURCES = [path.relative_to(ROOT) for name in MAY_IMPORT for path in (ROOT / name).rglob("*.py")]
 
 
@@ -38,10 +38,25 @@ def test_every_package_is_installed():
 
 
 def test_imports_go_one_way():
-    for path in set(SOURCES) - FORWARDS:
+    for path in SOURCES:
         for node in ast.walk(ast.parse((ROOT / path).read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == len(path.parts) and node.module:
                 assert node.module.split(".")[0] in MAY_IMPORT[path.parts[0]] | SHARED, path
+
+
+def test_no_code_of_the_project_imports_through_a_forwarded_name():
+    for path in [
+        *(ROOT / path for path in SOURCES),
+        *ROOT.glob("benchmarks/*.py"),
+        *ROOT.glob("examples/*.py"),
+    ]:
+        package = ".".join(("isaccd", *path.relative_to(ROOT).parent.parts))
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                module = resolve_name("." * node.level + (node.module or ""), package)
+                assert MOVED.keys().isdisjoint({module, *(f"{module}.{each.name}" for each in node.names)}), (
+                    path
+                )
 
 
 def reaches_into_safety(source):

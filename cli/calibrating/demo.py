@@ -7,10 +7,10 @@ from ...calibration.store.describe import describe as describe_calibration
 from ...calibration.store.file import Calibration, save_calibration
 from ...calibration.store.survey import Survey
 from ...model import Geometry, RunError, ideal_stack
-from ...simulation.demo.bench import Bench
-from ...simulation.demo.summary import Summary, describe, run
-from ...simulation.imperfect import Flaws, imperfect_stack
-from ...simulation.sounder import PROBES, Sounder
+from ...simulation.hardware.imperfect import Flaws, imperfect_stack
+from ...simulation.hardware.sounder import PROBES, Sounder
+from ...simulation.scenarios.demo.bench import Bench
+from ...simulation.scenarios.demo.summary import Summary, describe, run
 from .rig import SAMPLES, TIMEOUT_S
 from .stack import measure
 

@@ -9,7 +9,7 @@ from scipy.io import loadmat
 
 from isaccd.cli.main import main
 from isaccd.model import Beams, Geometry, Service, certify, ideal_stack
-from isaccd.simulation.pilots import Pilots
+from isaccd.simulation.hardware.pilots import Pilots
 
 EXAMPLE = Path(__file__).parents[2] / "examples/estimate.json"
 

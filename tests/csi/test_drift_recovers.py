@@ -8,8 +8,8 @@ from isaccd.csi.drift import Drift
 from isaccd.csi.links import parties_of
 from isaccd.csi.measured import make_measured
 from isaccd.model import Geometry, ideal_stack
-from isaccd.simulation.multipath import make_multipath_world
-from isaccd.simulation.pilots import Pilots
+from isaccd.simulation.channel.multipath import make_multipath_world
+from isaccd.simulation.hardware.pilots import Pilots
 
 STACK = ideal_stack(Geometry())
 PATTERN = STACK.pattern(np.random.default_rng(0).integers(8, size=STACK.shape))

@@ -20,9 +20,9 @@ from isaccd.cli.main import main
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.link import LinkSettings, RadioLink
 from isaccd.model import Geometry, ideal_stack
-from isaccd.simulation.demo.configs import free_endpoints
-from isaccd.simulation.demo.process import DaemonProcess
-from isaccd.simulation.sounder import PROBES, free_space
+from isaccd.simulation.hardware.sounder import PROBES, free_space
+from isaccd.simulation.scenarios.demo.configs import free_endpoints
+from isaccd.simulation.scenarios.demo.process import DaemonProcess
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 COMMANDS = {

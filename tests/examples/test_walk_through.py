@@ -9,7 +9,7 @@ from pathlib import Path
 
 from running import isaccd
 
-from isaccd.simulation.demo.configs import free_endpoints
+from isaccd.simulation.scenarios.demo.configs import free_endpoints
 
 ROOT = Path(__file__).parents[2]
 

@@ -15,8 +15,8 @@ from air_server import LATE, UNDERRUN, UNPLUG, AirServer, Tap
 from system_python import SYSTEM_PYTHON, need
 
 from isaccd.daemon.service.control_socket import request
-from isaccd.simulation.ofdm.bench import YardBench
-from isaccd.simulation.ofdm.site import MESSAGES
+from isaccd.simulation.hardware.site import MESSAGES
+from isaccd.simulation.scenarios.ofdm.bench import YardBench
 
 ROOT = Path(__file__).parents[2]
 DEVICES = Path(__file__).parent / "devices"

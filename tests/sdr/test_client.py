@@ -11,7 +11,7 @@ from waiting import wait_for
 from isaccd import InputError, RadioClient, RunError
 from isaccd.sdr.ofdm.reports import Report, ReportCollector, ReportSender
 from isaccd.sdr.wire import pack, unpack
-from isaccd.simulation.demo.configs import free_endpoints
+from isaccd.simulation.scenarios.demo.configs import free_endpoints
 
 
 def test_it_follows_the_newest_plan_keeps_the_last_mask_and_ignores_junk():

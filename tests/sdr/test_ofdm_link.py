@@ -16,8 +16,8 @@ from isaccd.sdr.ofdm.packets import Assembler, to_packets
 from isaccd.sdr.ofdm.receiver import Receiver
 from isaccd.sdr.ofdm.transmitter import aligned, make_burst, spread_packets
 from isaccd.sdr.rule import Precoding
-from isaccd.simulation.ofdm.air import Air
-from isaccd.simulation.ofdm.scene import CROSS_SECTIONS_M2, make_yard
+from isaccd.simulation.channel.yard import CROSS_SECTIONS_M2, make_yard
+from isaccd.simulation.hardware.air import Air
 
 KEYS = [bytes([k]) * 32 for k in range(3)]
 FORMATS = [

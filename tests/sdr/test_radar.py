@@ -6,8 +6,8 @@ from yard import FRAME, GEOMETRY, HARDWARE, PATTERN, PILOT_W, send
 
 from isaccd.sdr.ofdm.front_end import amplitude
 from isaccd.sdr.ofdm.radar import Radar
-from isaccd.simulation.ofdm.air import Air
-from isaccd.simulation.ofdm.scene import CROSS_SECTIONS_M2, GATES_M, RANGES_M, make_yard
+from isaccd.simulation.channel.yard import CROSS_SECTIONS_M2, GATES_M, RANGES_M, make_yard
+from isaccd.simulation.hardware.air import Air
 
 
 def look(ranges_m=RANGES_M, gates_m=GATES_M, seed=1, **flaws):

@@ -10,7 +10,7 @@ from isaccd.model import Geometry, Service, ideal_stack, make_estimate
 from isaccd.model.certificate.headroom import error_headroom
 from isaccd.model.scenes import random_scene
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up
-from isaccd.simulation.pilots import Pilots
+from isaccd.simulation.hardware.pilots import Pilots
 
 
 def signatures():

@@ -9,8 +9,8 @@ from isaccd.daemon.config import parse_config
 from isaccd.daemon.loop.measuring import Measuring
 from isaccd.daemon.loop.setup import Setup
 from isaccd.model import Geometry
-from isaccd.simulation.multipath import make_multipath_world
-from isaccd.simulation.multiport import flawed_stack
+from isaccd.simulation.channel.multipath import make_multipath_world
+from isaccd.simulation.hardware.multiport import flawed_stack
 
 GEOMETRY = Geometry(convention="physical")
 STREET = make_multipath_world(GEOMETRY, seed=1)

@@ -12,9 +12,9 @@ from radio_peer import ack, estimate
 from waiting import wait_for
 
 from isaccd.daemon.service.control_socket import request
-from isaccd.simulation.demo.configs import daemon_tables, free_endpoints, write_tables
-from isaccd.simulation.demo.log_events import RAW
-from isaccd.simulation.demo.process import DaemonProcess
+from isaccd.simulation.scenarios.demo.configs import daemon_tables, free_endpoints, write_tables
+from isaccd.simulation.scenarios.demo.log_events import RAW
+from isaccd.simulation.scenarios.demo.process import DaemonProcess
 
 
 def isaccd(*words, **options):

@@ -6,8 +6,8 @@ from isaccd.model import Geometry
 from isaccd.sdr.ofdm.frame import FrameFormat
 from isaccd.sdr.ofdm.front_end import amplitude
 from isaccd.sdr.ofdm.transmitter import make_burst
-from isaccd.simulation.multiport import flawed_stack
-from isaccd.simulation.ofdm.air import Hardware
+from isaccd.simulation.hardware.air import Hardware
+from isaccd.simulation.hardware.multiport import flawed_stack
 
 GEOMETRY = Geometry(convention="physical", propagation_model="passive")
 PATTERN = flawed_stack(GEOMETRY).pattern(np.random.default_rng(1).integers(8, size=(3, 25)))

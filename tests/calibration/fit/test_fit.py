@@ -15,8 +15,8 @@ from isaccd.calibration.store.describe import as_json
 from isaccd.calibration.store.file import Calibration
 from isaccd.calibration.store.survey import Survey
 from isaccd.model import Geometry, InputError, ideal_stack
-from isaccd.simulation.imperfect import Flaws, imperfect_stack, true_errors
-from isaccd.simulation.sounder import PROBES, survey_samples
+from isaccd.simulation.hardware.imperfect import Flaws, imperfect_stack, true_errors
+from isaccd.simulation.hardware.sounder import PROBES, survey_samples
 
 GEOMETRY = Geometry(layers=2, atoms=(4, 3), tx_antennas=3, rx_antennas=2)
 DRAWING = ideal_stack(GEOMETRY)

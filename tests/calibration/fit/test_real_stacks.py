@@ -23,9 +23,9 @@ from isaccd.calibration.store.file import Calibration, save_calibration
 from isaccd.calibration.store.survey import Survey
 from isaccd.model import Geometry, InputError, ideal_stack
 from isaccd.model.scenes import complex_normal, random_scene
-from isaccd.simulation.imperfect import Flaws, true_errors
-from isaccd.simulation.multiport import NetworkFlaws, flawed_stack
-from isaccd.simulation.sounder import PROBES, in_room, observe, survey_samples
+from isaccd.simulation.hardware.imperfect import Flaws, true_errors
+from isaccd.simulation.hardware.multiport import NetworkFlaws, flawed_stack
+from isaccd.simulation.hardware.sounder import PROBES, in_room, observe, survey_samples
 
 GEOMETRY = Geometry(layers=2, atoms=(4, 3), tx_antennas=3, rx_antennas=3, convention="physical")
 BITS = 2

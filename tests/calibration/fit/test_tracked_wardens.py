@@ -16,10 +16,10 @@ from isaccd.model.stack.network import Scattering
 from isaccd.optimizer.learning.chains import ChainWatch
 from isaccd.optimizer.learning.follower import Look, PatternFollower
 from isaccd.optimizer.learning.learner import SURVEYED
-from isaccd.simulation.imperfect import true_errors
-from isaccd.simulation.pilots import Pilots
-from isaccd.simulation.rehearsal import Rehearsal
-from isaccd.simulation.verdict import verdict_on
+from isaccd.simulation.hardware.imperfect import true_errors
+from isaccd.simulation.hardware.pilots import Pilots
+from isaccd.simulation.judge.verdict import verdict_on
+from isaccd.simulation.scenarios.rehearsal import Rehearsal
 
 PILOTS = Pilots(1e6, 4)
 TURNS = np.exp(2j * np.pi * np.random.default_rng(0).random(12))

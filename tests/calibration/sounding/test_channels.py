@@ -6,7 +6,7 @@ import pytest
 from isaccd.calibration.sounding.channels import estimate_channels, least_patterns, sounding_states
 from isaccd.model import Geometry, InputError, ideal_stack
 from isaccd.model.scenes import complex_normal, random_scene
-from isaccd.simulation.imperfect import Flaws, imperfect_stack, true_errors
+from isaccd.simulation.hardware.imperfect import Flaws, imperfect_stack, true_errors
 
 STACK = ideal_stack(Geometry())
 

@@ -14,9 +14,9 @@ from isaccd.daemon.service.state_dir import StateDir
 from isaccd.drivers.layers.port import Port
 from isaccd.drivers.radio.link import RadioLink
 from isaccd.model import Geometry, ideal_stack
-from isaccd.simulation.demo.bench import Bench
-from isaccd.simulation.imperfect import Flaws, imperfect_stack
-from isaccd.simulation.sounder import PROBES, Sounder
+from isaccd.simulation.hardware.imperfect import Flaws, imperfect_stack
+from isaccd.simulation.hardware.sounder import PROBES, Sounder
+from isaccd.simulation.scenarios.demo.bench import Bench
 
 GEOMETRY = Geometry(layers=2, atoms=(4, 4), tx_antennas=4, rx_antennas=3, convention="physical")
 TRUTH = imperfect_stack(ideal_stack(GEOMETRY), Flaws(), seed=0)

@@ -9,7 +9,7 @@ from isaccd.daemon.recording.reader import Recording
 from isaccd.daemon.recording.replay import audit
 from isaccd.daemon.recording.timeline import Timeline
 from isaccd.daemon.service.control_socket import request
-from isaccd.simulation.demo.bench import Bench
+from isaccd.simulation.scenarios.demo.bench import Bench
 
 VERSION_2 = Path(__file__).parents[2] / "data" / "recording-v2.rec"
 SETTINGS = {

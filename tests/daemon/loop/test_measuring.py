@@ -13,8 +13,8 @@ from isaccd.csi.measured import make_measured
 from isaccd.daemon.loop.safety import Cause
 from isaccd.model import Service
 from isaccd.optimizer.methods import solve_measured
-from isaccd.simulation.pilots import Pilots
-from isaccd.simulation.verdict import outside_balls
+from isaccd.simulation.hardware.pilots import Pilots
+from isaccd.simulation.judge.verdict import outside_balls
 
 NARROW, WIDE = Pilots(30e3, 1), Pilots(20e6, 48)
 LEASE = "[control]\nlease_ms = 100\n"

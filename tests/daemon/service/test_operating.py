@@ -20,7 +20,7 @@ from waiting import wait_for
 from isaccd.cli.screen import history
 from isaccd.daemon.reporting import metrics
 from isaccd.errors import RunError
-from isaccd.simulation.demo.configs import free_port
+from isaccd.simulation.scenarios.demo.configs import free_port
 
 MANUAL = (Path(__file__).parents[3] / "docs" / "operating.md").read_text()
 ALERTS = (Path(__file__).parents[3] / "examples" / "alerts.yml").read_text()

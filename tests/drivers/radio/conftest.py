@@ -6,7 +6,7 @@ from radio_peer import Peer, ack
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.link import LinkSettings, RadioLink
 from isaccd.model import Geometry
-from isaccd.simulation.demo.configs import free_endpoints
+from isaccd.simulation.scenarios.demo.configs import free_endpoints
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from isaccd.drivers.radio.inbox import Inbox, sort_message
 from isaccd.drivers.radio.measurements import measured_from_fields
 from isaccd.model import InputError
 from isaccd.model.limits import MAX_ROWS
-from isaccd.simulation.pilots import Pilots
+from isaccd.simulation.hardware.pilots import Pilots
 
 FORMAT = EstimateFormat(GEOMETRY, kind="measured")
 FIELDS = Pilots(rows=4, wardens="stand-ins").measure(STREET, true_pattern(), 0.0, np.random.default_rng(0))

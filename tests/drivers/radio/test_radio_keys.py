@@ -12,7 +12,7 @@ from isaccd.drivers.radio.curve import load_keys, read_key
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.link import LinkSettings, RadioLink
 from isaccd.model import Geometry, InputError
-from isaccd.simulation.demo.configs import free_endpoints
+from isaccd.simulation.scenarios.demo.configs import free_endpoints
 
 
 @pytest.fixture

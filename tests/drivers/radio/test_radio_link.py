@@ -12,7 +12,7 @@ from radio_peer import SCENE, Peer, ack, array, collect, estimate
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.link import LinkSettings, RadioLink
 from isaccd.model import Geometry, InputError, RunError
-from isaccd.simulation.demo.configs import free_endpoints
+from isaccd.simulation.scenarios.demo.configs import free_endpoints
 
 FORMAT = EstimateFormat(Geometry())
 

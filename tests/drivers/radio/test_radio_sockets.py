@@ -20,7 +20,7 @@ from isaccd.drivers.radio import pmt_codec
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.link import LinkSettings, RadioLink
 from isaccd.model import Geometry, RunError
-from isaccd.simulation.demo.configs import free_endpoints
+from isaccd.simulation.scenarios.demo.configs import free_endpoints
 
 FORMAT = EstimateFormat(Geometry())
 NOBODY = 65534

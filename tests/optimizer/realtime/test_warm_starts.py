@@ -13,7 +13,7 @@ from isaccd.model import Service
 from isaccd.optimizer.realtime.beams.beam_solver import BeamSolver
 from isaccd.optimizer.realtime.descent.design import Design
 from isaccd.optimizer.solution import Stop
-from isaccd.simulation.pilots import Pilots
+from isaccd.simulation.hardware.pilots import Pilots
 
 
 @pytest.fixture(scope="module")

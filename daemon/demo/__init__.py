@@ -1,1 +1,0 @@
-"""Where scripts that were written for an earlier release look for the bench."""

@@ -1,0 +1,1 @@
+"""Propagation: where people are, and the paths that lead to them."""

@@ -1,0 +1,1 @@
+"""Flawed stacks and radios, at the level of channels or of samples."""

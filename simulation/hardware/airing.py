@@ -1,0 +1,72 @@
+"""When a simulated radio has covert streams on air. No I/O."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from ...drivers.radio.values import Fields
+from ...model import Complex
+from ...sdr.rule import Follower
+from ..channel.multipath import MultipathWorld
+from ..channel.world import World
+
+
+class Sent(NamedTuple):
+    """An estimate as it went out, with the world that it describes. Times are monotonic."""
+
+    measured_at: float
+    sent_at: float
+    fields: Fields
+    world: World | MultipathWorld
+
+
+@dataclass(frozen=True, eq=False)
+class Airing:
+    """Covert streams were on air under `plan` from `start` to `end`.
+
+    mask_after: the R0 that went on alone at `end`; None if another covert plan followed, or was skipped.
+    """
+
+    start: float
+    end: float
+    plan: Fields
+    sent: Sent
+    mask_after: Complex | None = None
+
+
+class CovertStreams:
+    """Keeps streams on air while the `follower` allows. Each method returns the airing that it ended.
+
+    It has no queue: when it stops, the last covert sample has left.
+    """
+
+    def __init__(self, follower: Follower | None = None) -> None:
+        self.follower = follower or Follower(first_seq=0)
+        self.mask: Complex | None = None
+        # Its `end` is that of the lease, which a real radio enforces however late its software runs.
+        self.airing: Airing | None = None
+
+    @property
+    def plan(self) -> Fields | None:
+        return self.follower.plan or None
+
+    def follow(self, plan: Fields, sent: Sent | None, now: float) -> Airing | None:
+        """Act on a plan, made from the estimate `sent`. A repeat changes nothing."""
+        ended = self.expire(now)
+        if not self.follower.follow(plan, now):
+            return ended
+        self.mask = plan.get("R0", self.mask)
+        before, self.airing = self.airing, None
+        if sent is not None and self.follower.lease_end > now:
+            self.airing = Airing(now, self.follower.lease_end, plan, sent)
+        if before is None:
+            return ended
+        # A gap in the plans' numbers hides a plan, so the mask that now goes on may not be the airing's own.
+        replanned = self.airing is not None or plan["seq"] != before.plan["seq"] + 1
+        return replace(before, end=now, mask_after=None if replanned else self.mask)
+
+    def expire(self, now: float) -> Airing | None:
+        return self.mute(now) if self.airing is not None and self.airing.end <= now else None
+
+    def mute(self, now: float) -> Airing | None:
+        before, self.airing = self.airing, None
+        return None if before is None else replace(before, end=min(now, before.end), mask_after=self.mask)

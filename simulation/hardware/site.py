@@ -1,0 +1,100 @@
+"""Everything beyond the radio's converters: the air, the stack as it is latched, and the users' receivers."""
+
+import secrets
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ...model import Pattern
+from ...sdr.arrays import Complex
+from ...sdr.ofdm.front_end import LATE, BurstFault, Slot
+from ...sdr.ofdm.receiver import Reception
+from ...sdr.ofdm.user import User
+from ...sdr.settings import Settings
+from ..channel.yard import GATES_M
+from ..scenarios.demo.configs import Table, write_tables
+from .air import Air, Hardware
+
+MESSAGES = ("Meet at the north gate.", "The package has arrived.", "All quiet here tonight.")
+PILOT_DBM = 40.0
+
+
+class Aired(NamedTuple):
+    """A burst that began at the monotonic time `at`, with each user's reception and the wardens' samples.
+
+    pattern: the one latched then, which all its samples pass through. last_pattern: the one at its end.
+    """
+
+    at: float
+    pattern: Pattern
+    last_pattern: Pattern
+    receptions: list[Reception | None]
+    wardens: Complex
+
+
+class Site:
+    """The air with the users who listen to it.
+
+    latched: gives the true stack's pattern at a monotonic time. last: the latest burst.
+    """
+
+    def __init__(self, settings: Settings, air: Air, latched: Callable[[float], Pattern]) -> None:
+        self.air = air
+        self.users = [User(settings, name) for name in settings.users]
+        self.last: Aired | None = None
+        self._latched = latched
+
+    def carry(self, burst: Complex, at: float, listen: int) -> Complex:
+        """Wait until a burst from `at` on is over, hand it to the users, and return what the radar heard."""
+        end = at + burst.shape[1] / self.air.hardware.sample_rate_hz
+        time.sleep(max(end - time.monotonic(), 0))
+        pattern = self._latched(at)
+        last_pattern = self._latched(end)
+        heard = self.air.carry(burst, pattern, at, listen)
+        found = [user.feed(samples) for user, samples in zip(self.users, heard.users, strict=True)]
+        receptions = [each[-1] if each else None for each in found]
+        self.last = Aired(at, pattern, last_pattern, receptions, heard.wardens)
+        return heard.radar
+
+    def close(self) -> None:
+        for user in self.users:
+            user.close()
+
+
+class SimulatedFrontEnd:
+    """A device whose clock is the host's."""
+
+    def __init__(self, site: Site, lead_s: float) -> None:
+        self._site = site
+        self._lead_s = lead_s
+
+    def schedule(self) -> Slot:
+        at = time.monotonic() + self._lead_s
+        return Slot(round(at * 1e9), at)
+
+    def exchange(self, burst: Complex, slot: Slot, listen: int) -> Complex:
+        if time.monotonic() > slot.latest_start:
+            raise BurstFault(*LATE)
+        return self._site.carry(burst, slot.latest_start, listen)
+
+
+def write_config(folder: Path, hardware: Hardware, radio: Mapping[str, Any]) -> Path:
+    """The radio's config for the yard, with new keys. radio: further keys of that section."""
+    radio = {
+        "reports": f"ipc://@isaccd-reports-{secrets.token_hex(8)}",
+        "pilot_dbm": PILOT_DBM,
+        "tx_full_scale_dbm": hardware.tx_full_scale_dbm,
+        "rx_full_scale_dbm": hardware.radar_full_scale_dbm,
+        "loop_delay_samples": hardware.loop_delay_samples,
+    } | dict(radio)
+    tables: list[Table] = [("[radio]", radio)]
+    for number, message in enumerate(MESSAGES, 1):
+        key_file = f"user{number}.key"
+        (folder / key_file).write_bytes(secrets.token_bytes(32))
+        user = {"key_file": key_file, "message": message, "full_scale_dbm": hardware.user_full_scale_dbm}
+        tables.append(("[[user]]", user))
+    tables += [("[[target]]", {"gate_m": gate_m}) for gate_m in GATES_M]
+    path = folder / "sdr.toml"
+    write_tables(path, tables)
+    return path

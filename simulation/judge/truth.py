@@ -1,0 +1,77 @@
+"""What a plan really achieves on true channels. It shares no arithmetic with the certificate.
+
+Channels are rows y = row·x, of shape (F, S, parties, Nt): S frequencies within each of the plan's F rows.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...model import Complex, Real, Service
+
+Fields = Mapping[str, Any]
+
+_ROUNDING = 1e-9
+
+
+def by_row(plan: Fields) -> tuple[Complex, Complex]:
+    """w (F, K, Nt) and R0 (F, Nt, Nt) of a plan for either kind of estimate."""
+    w, R0 = plan["w"], plan["R0"]
+    return (w, R0) if R0.ndim == 3 else (w[None], R0[None])
+
+
+def stream_powers(rows: Complex, w: Complex) -> Real:
+    """(F, S, parties, K): |row·w_k|²."""
+    return np.abs(rows @ w.mT[:, None]) ** 2
+
+
+def mask_powers(rows: Complex, R0: Complex) -> Real:
+    """(F, S, parties): row·R0·rowᴴ."""
+    return np.sum((rows @ R0[:, None]) * rows.conj(), axis=3).real
+
+
+def antenna_powers_w(plan: Fields) -> Real:
+    """(Nt,): Σ_k |w_k[n]|² + R0[n, n], as a mean over the rows."""
+    w, R0 = by_row(plan)
+    return (np.sum(np.abs(w) ** 2, axis=(0, 1)) + np.einsum("fnn->n", R0).real) / len(w)
+
+
+def within_power_limits(plan: Fields, service: Service) -> bool:
+    """Whether all antennas together, and each by itself, keep to their limits."""
+    powers_w = antenna_powers_w(plan) / (1 + _ROUNDING)
+    return bool(powers_w.sum() <= service.max_power_w and powers_w.max() <= service.max_antenna_power_w)
+
+
+def rates(users: Complex, plan: Fields, service: Service) -> Real:
+    """(K,): the mean of log2(1 + SINR) over the band."""
+    w, R0 = by_row(plan)
+    heard = stream_powers(users, w)
+    others = (heard * (1 - np.eye(w.shape[1]))).sum(axis=3)
+    sinr = np.einsum("fskk->fsk", heard) / (others + mask_powers(users, R0) + service.user_noise_w)
+    return np.log2(1 + sinr).mean(axis=(0, 1))
+
+
+def dep_bounds(wardens: Complex, plan: Fields, service: Service) -> Real:
+    """(Q,): Pinsker's bound 1 − √(D/2).
+
+    D = N·mean(x − ln(1 + x)) over the band, for N samples whose power the streams raise by the share x.
+    """
+    w, R0 = by_row(plan)
+    excess = stream_powers(wardens, w).sum(axis=3) / (mask_powers(wardens, R0) + service.warden_noise_w)
+    divergence = service.warden_samples * np.maximum(excess - np.log1p(excess), 0).mean(axis=(0, 1))
+    return np.maximum(1 - np.sqrt(divergence / 2), 0)
+
+
+def sensing_sinrs(outward: Complex, inward: Complex, plan: Fields, service: Service) -> Real:
+    """(Q,), for point targets that get outward·x and return it along `inward` (F, S, Q, Nr).
+
+    Target p's echo in target q's receive beam is (the power that reaches p)·|u_qᴴ·inward_p|².
+    """
+    w, R0 = by_row(plan)
+    u = plan["u"].reshape(len(w), -1, inward.shape[3])
+    lit = stream_powers(outward, w).sum(axis=3) + mask_powers(outward, R0)
+    echoes = lit[..., None] * np.abs(inward @ u.conj().mT[:, None]) ** 2
+    others = (echoes * (1 - np.eye(u.shape[1]))).sum(axis=2)
+    noise = service.echo_noise_w * np.sum(np.abs(u) ** 2, axis=2)[:, None]
+    return (np.einsum("fsqq->fsq", echoes) / (others + noise)).mean(axis=(0, 1))

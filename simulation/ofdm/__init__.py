@@ -1,1 +1,0 @@
-"""A simulated air for the OFDM radio, through which only samples pass, and the demo on it."""

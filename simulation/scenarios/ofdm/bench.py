@@ -1,0 +1,72 @@
+"""The demo's bench with the yard in place of the simulated radio: boards, a flawed stack, air and users."""
+
+from collections.abc import Mapping
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from ....model import Pattern
+from ....sdr.settings import load_settings
+from ...channel.yard import CROSS_SECTIONS_M2, make_yard
+from ...hardware.air import Air, Hardware
+from ...hardware.multiport import flawed_stack
+from ...hardware.site import PILOT_DBM, Site, write_config
+from ...judge.airings import changes_since
+from ..demo.bench import BareBench, Settings
+
+# The daemon allows for a little more than the hardware does, as a lab would.
+_EVM_MARGIN_DB = 2.0
+_NOISE_MARGIN_DB = 1.0
+# Each of six antennas may take 1.5 times its share.
+_ANTENNA_BELOW_TOTAL_DB = 6.0
+_LEASE_MS = 500
+
+
+class YardBench(BareBench):
+    """Ready for an OFDM radio on `radio_config`, whose front end hands its bursts to `site`.
+
+    settings: the daemon's, over those that go with the radio. radio: keys of the radio's [radio].
+    """
+
+    def __init__(
+        self, settings: Settings | None = None, radio: Mapping[str, Any] | None = None, seed: int = 0
+    ) -> None:
+        super().__init__()
+        try:
+            hardware = Hardware()
+            links = {"csi": self.config.radio.csi, "plans": self.config.radio.plans}
+            self.radio_config = write_config(self.folder, hardware, links | dict(radio or {}))
+            self.radio_settings = load_settings(self.radio_config)
+            self.configure(self.radio_settings.daemon_keys())
+            self.configure(_levels(hardware))
+            self.configure(settings or {})
+            geometry = self.config.geometry()
+            self._stack = flawed_stack(geometry, seed=seed)
+            self._states = np.array([board.codes for board in self.boards])
+            self._pattern = self._stack.pattern(self._states)
+            air = Air(make_yard(geometry, seed), CROSS_SECTIONS_M2, hardware, seed)
+            self.site = self._parts.enter_context(closing(Site(self.radio_settings, air, self._latched_at)))
+        except BaseException:
+            self.close()
+            raise
+
+    def _latched_at(self, at: float) -> Pattern:
+        states = np.array([changes_since(board.history.copy(), at)[0].codes for board in self.boards])
+        if not np.array_equal(self._states, states):
+            self._states = states
+            self._pattern = self._stack.pattern(states)
+        return self._pattern
+
+
+def _levels(hardware: Hardware) -> Settings:
+    return {
+        "radio": {
+            "max_power_dbm": PILOT_DBM,
+            "max_antenna_power_dbm": PILOT_DBM - _ANTENNA_BELOW_TOTAL_DB,
+            "tx_evm_db": hardware.evm_db + _EVM_MARGIN_DB,
+            "noise_dbm": hardware.noise_dbm + _NOISE_MARGIN_DB,
+            "warden_noise_dbm": hardware.noise_dbm - _NOISE_MARGIN_DB,
+        },
+        "control": {"lease_ms": _LEASE_MS},
+    }

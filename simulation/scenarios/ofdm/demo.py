@@ -1,0 +1,171 @@
+"""`isaccd demo --ofdm`: the OFDM radio against the real daemon, judged by what the samples show."""
+
+import json
+import logging
+import math
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from ....model import RunError
+from ....sdr.ofdm.radio import OfdmRadio, SentFrame, repeated_messages
+from ...hardware.site import SimulatedFrontEnd
+from ...judge.frames import FrameJudge, UserTally, WardenTally
+from ..demo.progress import start_in_view
+from .bench import YardBench
+from .recording import WardenRecording
+
+# With a warden that is assumed to hear one sample, and to be wrong almost never, nothing is left to hide.
+_LIMIT_LIFTED = {"service": {"covertness": 0.999, "warden_dwell_s": None, "warden_samples": 1}}
+_LEAD_S = 0.005
+_PATIENCE_S = 90.0
+# The figures need frames. On a busy host a run goes on until it has so many of each kind for each second
+# that was asked for, but for no more than so many times as long.
+_FRAMES_PER_S = 7
+_LONGEST_OVERRUN = 4
+
+
+def show_ofdm(seconds: float, seed: int, log_format: str | None, record: Path | None, control: bool) -> int:
+    with YardBench(_LIMIT_LIFTED if control else {}, seed=seed) as bench, ExitStack() as parts:
+        frame = bench.radio_settings.frame
+        carrier_hz = bench.radio_settings.radio.carrier_hz
+        world = bench.site.air.world
+        stems = [record / f"warden{q + 1}" for q in range(world.wardens)] if record else []
+        recordings = [parts.enter_context(closing(WardenRecording(s, frame, carrier_hz))) for s in stems]
+        print(
+            f"{world.users} users and {world.wardens} wardens stand in a yard; OFDM frames of "
+            f"{frame.bandwidth_hz / 1e6:g} MHz pass through a flawed, uncalibrated stack.\n"
+            f"{'Nothing limits what the wardens hear. ' if control else ''}All hardware is simulated.",
+            flush=True,
+        )
+        _show_the_radios_warnings(log_format)
+        start_in_view(bench, log_format)
+        run = _Run(bench, recordings, seed)
+        run.serve(seconds)
+        if status := bench.stop_daemon():
+            raise RunError(f"the daemon ended with status {status}")
+    print(f"\n{run.summary(control)}", flush=True)
+    if breaches := run.judge.breaches(wardens_limited=not control):
+        raise RunError("; ".join(breaches))
+    return 0
+
+
+def _show_the_radios_warnings(log_format: str | None) -> None:
+    """They share standard error with the daemon's log."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(
+        _JsonLine() if log_format == "json" else logging.Formatter("       radio   %(message)s")
+    )
+    logging.basicConfig(level=logging.WARNING, handlers=[handler])
+
+
+class _JsonLine(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        timestamp = datetime.fromtimestamp(record.created, UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+        event = {"detail": record.getMessage(), "event": "ofdm_radio", "level": record.levelname.lower()}
+        return json.dumps(event | {"timestamp": timestamp})
+
+
+class _Run:
+    """Streams go on and off from frame to frame, in pairs whose order is drawn at random."""
+
+    def __init__(self, bench: YardBench, recordings: Sequence[WardenRecording], seed: int) -> None:
+        self._bench = bench
+        self._recordings = recordings
+        settings = bench.radio_settings
+        self._messages = repeated_messages(settings)
+        self._switches = _pairs(np.random.default_rng(seed))
+        self.judge = FrameJudge(bench.site, settings.frame, bench.config.make_service())
+        self._frames = 0
+        self._began_at = self._ended_at = time.monotonic()
+        self._served_at: float | None = None
+
+    def serve(self, seconds: float) -> None:
+        """Run for at least so long from the first frame under a covert plan. Ctrl-C ends it early."""
+        bench = self._bench
+        stop = threading.Event()
+        radio = OfdmRadio(bench.radio_settings, SimulatedFrontEnd(bench.site, _LEAD_S), self._traffic)
+        radio.on_frame.append(self._note)
+        with closing(radio), ThreadPoolExecutor(1, "radio") as thread:
+            running = thread.submit(radio.run, stop)
+            try:
+                with suppress(KeyboardInterrupt):
+                    while not running.done() and not self._is_over(seconds):
+                        bench.run(0.05)
+            finally:
+                stop.set()
+            running.result()
+        self._ended_at = time.monotonic()
+        if not all(warden.on and warden.off for warden in self.judge.wardens):
+            raise RunError(f"covert streams never came on, or the run was too short: {radio.client.why_off}")
+
+    def summary(self, control: bool) -> str:
+        assert self._served_at is not None
+        judge = self.judge
+        site = self._bench.site
+        on = len(judge.wardens[0].on)
+        off = len(judge.wardens[0].off)
+        rows = {
+            "Run": f"{self._ended_at - self._served_at:.1f} s from the first covert plan, "
+            f"which took {self._served_at - self._began_at:.1f} s",
+            "Frames": f"{on} with streams on and {off} off under the same plans, "
+            f"{self._frames - on - off} with no covert plan",
+        }
+        for k, (tally, user) in enumerate(zip(judge.users, site.users, strict=True), 1):
+            rows[f"User {k}"] = _describe_user(tally)
+            rows[f"  message {k}"] = repr(user.messages[-1].decode()) if user.messages else "not yet whole"
+        for q, tally in enumerate(judge.wardens, 1):
+            rows[f"Warden {q}"] = _describe_warden(tally, control)
+        rows[""] = "± is two standard errors. A radiometer that guesses has an error rate of 1."
+        return "\n".join(f"{name:<13}{text}" for name, text in rows.items())
+
+    def _is_over(self, seconds: float) -> bool:
+        now = time.monotonic()
+        tally = self.judge.wardens[0]
+        if self._served_at is None:
+            return now >= self._began_at + _PATIENCE_S
+        has_frames = min(len(tally.on), len(tally.off)) >= _FRAMES_PER_S * seconds
+        return now >= self._served_at + seconds * (1 if has_frames else _LONGEST_OVERRUN)
+
+    def _traffic(self) -> Sequence[bytes | None]:
+        return self._messages() if next(self._switches) else [None] * len(self.judge.users)
+
+    def _note(self, sent: SentFrame) -> None:
+        aired = self._bench.site.last
+        assert aired is not None
+        if sent.permitted:
+            self._served_at = self._served_at or aired.at
+            self.judge.judge(sent, aired)
+            for recording, samples in zip(self._recordings, aired.wardens, strict=False):
+                recording.add(samples, any(sent.packets))
+        self._frames += self._served_at is not None
+
+
+def _pairs(rng: np.random.Generator) -> Iterator[bool]:
+    while True:
+        yield from rng.permutation([True, False]).tolist()
+
+
+def _describe_user(tally: UserTally) -> str:
+    if not tally.rates:
+        return f"found none of its {tally.frames_missed} frames"
+    sinr_db = 10 * math.log10(max(np.mean(tally.sinrs), 1e-9))
+    missed = f"; {tally.frames_missed} frames missed" if tally.frames_missed else ""
+    return (
+        f"SINR {sinr_db:.1f} dB, rate {tally.rate.value:.4f} ± {2 * tally.rate.error:.4f} bit/s/Hz "
+        f"(certified {np.mean(tally.certified):.4f}); {tally.wrong_bits} of {tally.bits} bits wrong{missed}"
+    )
+
+
+def _describe_warden(tally: WardenTally, control: bool) -> str:
+    promise = f"certified DEP {tally.certified:.3f}; the lowest bound in the true channel {tally.true:.3f}"
+    return (
+        f"radiometer's error rate {tally.errors.value:.2f} ± {2 * tally.errors.error:.2f} "
+        f"({'its limit is lifted' if control else promise})"
+    )
