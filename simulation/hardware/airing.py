@@ -1,7 +1,8 @@
 """When a simulated radio has covert streams on air. No I/O."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...drivers.radio.values import Fields
 from ...model import Complex
@@ -23,7 +24,8 @@ class Sent(NamedTuple):
 class Airing:
     """Covert streams were on air under `plan` from `start` to `end`.
 
-    mask_after: the R0 that went on alone at `end`; None if another covert plan followed, or was skipped.
+    mask_after: the covariance that went on alone at `end`, by `mask_when_off`; None if another covert plan
+        followed, or was skipped.
     """
 
     start: float
@@ -31,6 +33,11 @@ class Airing:
     plan: Fields
     sent: Sent
     mask_after: Complex | None = None
+
+
+def mask_when_off(plan: Mapping[str, Any]) -> Complex:
+    """The covariance that a radio sends with no streams: R0, or all of R under embedded streams."""
+    return plan["R0"] if plan.get("R") is None else plan["R"]
 
 
 class CovertStreams:
@@ -54,7 +61,8 @@ class CovertStreams:
         ended = self.expire(now)
         if not self.follower.follow(plan, now):
             return ended
-        self.mask = plan.get("R0", self.mask)
+        if plan.get("R0") is not None:
+            self.mask = mask_when_off(plan)
         before, self.airing = self.airing, None
         if sent is not None and self.follower.lease_end > now:
             self.airing = Airing(now, self.follower.lease_end, plan, sent)

@@ -32,7 +32,8 @@ class SimulatedRadio:
         on_plan: each gets (fields, received_at) for every copy of every plan, and may return a reply.
         on_airing: each gets every stretch of covert streams once it has ended.
     Faults: `acknowledge` off; `deaf`, which drops plans; `silent`, which sends no estimates;
-        `clock_offset_s`; and the methods restart, flood and jump.
+        `clock_offset_s`; `can_embed` off, as in a radio that knows only the additive scheme;
+        and the methods restart, flood and jump.
     pilots, latched: for a multipath world, how it is measured and what the true stack holds now.
     sent: the latest estimates by seq. latencies_s: from sending an estimate to its first plan.
     """
@@ -62,6 +63,7 @@ class SimulatedRadio:
         self.deaf = False
         self.silent = False
         self.clock_offset_s = 0.0
+        self.can_embed = True
         self.sent: dict[int, Sent] = {}
         self.estimates = 0
         self.latencies_s: deque[float] = deque(maxlen=_LATENCIES_KEPT)
@@ -153,6 +155,7 @@ class SimulatedRadio:
             fields = stamp.message("measurement", self.pilots.measure(world, self._latched(), now, self._rng))
         else:
             fields = stamp.message("csi", world.measure(now, self.csi_error, self._rng))
+        fields["can_embed"] = self.can_embed
         for hook in self.on_estimate:
             hook(fields)
         frame = pack(fields)

@@ -118,15 +118,18 @@ class Judge:
         self.dep_margin.note(plan["certificate"]["dep_margin"], dep - (1 - service.covertness))
         if at == airing.end and airing.mask_after is not None:
             w, before = truth.by_row(plan)
-            if airing.mask_after.size == before.size:
+            # An embedded hold has an R of its own, which follows the echoes whether or not streams are on.
+            after = truth.covariance_off(plan) if truth.is_embedded(plan) else airing.mask_after
+            if after.size == before.size:
                 middles = wardens[:, wardens.shape[1] // 2]
-                self.switches.append(Switch(middles, w, before, airing.mask_after.reshape(before.shape)))
+                self.switches.append(Switch(middles, w, before, after.reshape(before.shape)))
 
         powers_w = truth.antenna_powers_w(plan)
         cause = self._cause_of_mismatch(plan["states"], latched)
+        promised = truth.promised_rates(plan, service)
         checks = (
             ("pattern", not cause, "the boards hold another pattern than the plan's"),
-            ("rate", np.all(rate >= service.min_rate), f"true rates of {rate.round(6).tolist()} bit/s/Hz"),
+            ("rate", np.all(rate >= promised), f"true rates of {rate.round(6).tolist()} bit/s/Hz"),
             ("dep", np.all(dep >= 1 - service.covertness), f"true DEP bounds of {dep.round(6).tolist()}"),
             (
                 "power",

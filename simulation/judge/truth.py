@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...model import Complex, Real, Service
+from ..hardware.airing import mask_when_off
 
 Fields = Mapping[str, Any]
 
@@ -19,6 +20,17 @@ def by_row(plan: Fields) -> tuple[Complex, Complex]:
     """w (F, K, Nt) and R0 (F, Nt, Nt) of a plan for either kind of estimate."""
     w, R0 = plan["w"], plan["R0"]
     return (w, R0) if R0.ndim == 3 else (w[None], R0[None])
+
+
+def is_embedded(plan: Fields) -> bool:
+    """A plan from a daemon that knows only the additive scheme does not name it."""
+    return plan.get("scheme") == "embedded"
+
+
+def covariance_off(plan: Fields) -> Complex:
+    """(F, Nt, Nt): what the antennas send under this plan while its streams are off."""
+    mask = mask_when_off(plan)
+    return mask.reshape(-1, *mask.shape[-2:])
 
 
 def stream_powers(rows: Complex, w: Complex) -> Real:
@@ -52,13 +64,26 @@ def rates(users: Complex, plan: Fields, service: Service) -> Real:
     return np.log2(1 + sinr).mean(axis=(0, 1))
 
 
+def promised_rates(plan: Fields, service: Service) -> Real:
+    """(K,): a true rate under this is a broken promise.
+
+    Additive streams are on only where `min_rate` is certified. Embedded ones stay on where it is not, and
+    then promise what their certificate says.
+    """
+    wanted = service.min_rates(plan["w"].shape[-2])
+    return np.minimum(wanted, plan["certificate"]["rate"]) if is_embedded(plan) else wanted
+
+
 def dep_bounds(wardens: Complex, plan: Fields, service: Service) -> Real:
     """(Q,): Pinsker's bound 1 − √(D/2).
 
-    D = N·mean(x − ln(1 + x)) over the band, for N samples whose power the streams raise by the share x.
+    D = N·mean(x − ln(1 + x)) over the band, for N samples whose power is larger by the share x with streams
+    on than with them off.
     """
     w, R0 = by_row(plan)
-    excess = stream_powers(wardens, w).sum(axis=3) / (mask_powers(wardens, R0) + service.warden_noise_w)
+    off = covariance_off(plan)
+    step_w = stream_powers(wardens, w).sum(axis=3) + mask_powers(wardens, R0 - off)
+    excess = step_w / (mask_powers(wardens, off) + service.warden_noise_w)
     divergence = service.warden_samples * np.maximum(excess - np.log1p(excess), 0).mean(axis=(0, 1))
     return np.maximum(1 - np.sqrt(divergence / 2), 0)
 

@@ -65,6 +65,12 @@ def test_a_hold_ends_the_streams_and_keeps_the_mask(streams):
     assert airing.end == 10.2 and airing.mask_after is MASK and streams.airing is None
 
 
+def test_all_of_r_goes_on_when_the_lease_of_embedded_streams_ends(streams):
+    whole = 2 * MASK
+    streams.follow(COVERT | {"scheme": "embedded", "R": whole, "w": np.sqrt(MASK)}, SENT, now=10.1)
+    assert streams.expire(now=12.0).mask_after is whole
+
+
 def test_samples_have_the_covariance_of_the_plan():
     w, R0 = np.array([[1, 1j]]), np.array([[2, 1j], [-1j, 1]])
     x = samples(w, R0, 50_000, np.random.default_rng(0))

@@ -67,6 +67,24 @@ def test_the_truth_comes_from_the_true_stack(plan):
     assert ("rate", "") in found(judged(plan, stack=replace(STACK, table=STACK.table * errors)))
 
 
+def embedded(plan, rate=0.0):
+    """The same signal as an embedded plan, whose certificate promises this rate."""
+    R = plan["R0"] + plan["w"].T @ plan["w"].conj()
+    return plan | {"scheme": "embedded", "R": R, "certificate": plan["certificate"] | {"rate": [rate] * 3}}
+
+
+def test_embedded_streams_are_compared_with_all_of_r(plan):
+    loud = embedded(plan | {"R0": plan["R0"] * 0})
+    judge = judged(loud)
+    assert found(judge) == set() and judge.dep_margin.true == pytest.approx(0.1, abs=1e-6)
+    assert found(judged(loud | {"R": 1.02 * loud["R"]})) == {("dep", "")}
+
+
+@pytest.mark.parametrize(("certified", "broken"), [(0.0, set()), (0.05, {("rate", "")})])
+def test_embedded_streams_promise_no_more_than_their_certified_rate(plan, certified, broken):
+    assert found(judged(embedded(plan | {"w": plan["w"] / 1e4}, certified))) == broken
+
+
 @pytest.mark.parametrize(
     ("leak", "mask_after"), [(0.05, 1.0), (0.0, 1.05)], ids=["a leak", "a rescaled mask"]
 )
