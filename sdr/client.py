@@ -15,7 +15,8 @@ from ..errors import InputError, RunError
 from ..protocol import DEFAULT_CSI, DEFAULT_PLANS, VERSION
 from ..protocol.clock import SleepWatch
 from .arrays import Fields
-from .rule import Follower, Precoding, Stamp, is_plan
+from .precoding import Precoding
+from .rule import Follower, Stamp, is_plan
 from .wire import pack, unpack
 
 _RECONNECT_MS = 50
@@ -30,6 +31,7 @@ class RadioClient:
     csi, plans: the daemon's keys of those names. The client binds the first and connects to the second.
     keys: a folder with `radio.key_secret` and `daemon.key`, for CURVE.
     sounder: gets each request of `isaccd calibrate`, and returns the reply's `tx` and `rx`.
+    can_embed: a promise that every sample comes from `precoding.signal`. Embedded streams need it.
     follower: the rule's state, if it is to be other than a new one's.
     queue: how many messages may wait for a slow daemon.
     All times are those of `time.monotonic()`.
@@ -41,11 +43,13 @@ class RadioClient:
         plans: str = DEFAULT_PLANS,
         *,
         keys: str | Path | None = None,
+        can_embed: bool = False,
         follower: Follower | None = None,
         sounder: Callable[[Fields], Fields] | None = None,
         queue: int = 1000,
     ) -> None:
         self.follower = follower or Follower()
+        self.follower.can_embed |= can_embed
         self._sounder = sounder
         self._sounded: Fields = {}
         self._sleep_watch = SleepWatch()
@@ -65,7 +69,7 @@ class RadioClient:
 
     @property
     def precoding(self) -> Precoding | None:
-        """The beams and the mask to send. Keep its mask going, whether or not streams are permitted."""
+        """The beams and the mask to send. Keep its `signal` going, whether or not streams are permitted."""
         return self.follower.precoding
 
     @property

@@ -8,65 +8,54 @@ Times are seconds on one monotonic clock. That stands still while the host sleep
 
 import math
 import secrets
-from dataclasses import dataclass
+from contextlib import suppress
 from typing import NamedTuple, TypeGuard
 
-import numpy as np
-
 from ..protocol import VERSION
-from .arrays import Complex, Fields
-from .noise import secret_noise
+from .arrays import Fields
+from .precoding import Precoding, read_precoding, read_radar_alone
 
 _REMEMBERED_MEASUREMENTS = 2048
-# A mask has low rank. Eigenvalues under this share of the largest are rounding.
-_ROUNDING = 1e-14
+# What reading a damaged plan can raise.
+_UNUSABLE = (KeyError, TypeError, ValueError)
 
 
 class Stamp(NamedTuple):
-    """The beginning of a measurement: its number, its Unix time, and the pattern then latched."""
+    """The beginning of a measurement: its number, its Unix time, and the pattern then latched.
+
+    can_embed: what the radio declares with that measurement.
+    """
 
     seq: int
     time: float
     pattern_id: int | None
+    can_embed: bool = False
 
     def message(self, kind: str, fields: Fields) -> Fields:
         """An estimate ("csi") or a "measurement" with these channel fields."""
         header = {"v": VERSION, "type": kind, "seq": self.seq, "time": self.time}
         if kind == "measurement":
             header["pattern_id"] = self.pattern_id
+        if self.can_embed:
+            header["can_embed"] = True
         return header | fields
-
-
-@dataclass(frozen=True, eq=False)
-class Precoding:
-    """What a plan tells the antennas to send. A per-atom plan has one row.
-
-    w: (F, K, Nt), the users' beams. mask_root: (F, Nt, rank), an S with R0 = S·Sᴴ in each row.
-    """
-
-    w: Complex
-    mask_root: Complex
-
-    def mask(self, count: int) -> Complex:
-        """(F, Nt, count): fresh samples of x0 ~ CN(0, R0)."""
-        rows, _, rank = self.mask_root.shape
-        return self.mask_root @ secret_noise(rows, rank, count)
-
-    def streams(self, symbols: Complex) -> Complex:
-        """(F, Nt, count): Σ w_k·s_k for symbols (F, K, count) of unit power. Sending it needs a permit."""
-        return self.w.transpose(0, 2, 1) @ symbols
 
 
 class Follower:
     """Follows the daemon's plans.
 
     antennas: Nt. It is needed for GNU Radio's flat arrays; if given, a plan for another number stays off air.
+    can_embed: a promise that every sample comes from `precoding.signal`, and so that R is sent whenever
+        an embedded stream is off. Each stamp passes it on to the daemon.
     plan: the fields of the newest plan. precoding: that of the last plan with a mask, which goes on
         unscaled under a hold. lease_end: until when covert samples may be on air.
     """
 
-    def __init__(self, antennas: int | None = None, first_seq: int | None = None) -> None:
+    def __init__(
+        self, antennas: int | None = None, first_seq: int | None = None, *, can_embed: bool = False
+    ) -> None:
         self.antennas = antennas
+        self.can_embed = can_embed
         self.plan: Fields = {}
         self.precoding: Precoding | None = None
         self.lease_end = -math.inf
@@ -89,7 +78,7 @@ class Follower:
         self._next_seq += 1
         self._began_at[seq] = now
         self._began_at.pop(seq - _REMEMBERED_MEASUREMENTS, None)
-        return Stamp(seq, unix_time, self.pattern_id)
+        return Stamp(seq, unix_time, self.pattern_id, self.can_embed)
 
     def follow(self, message: object, now: float) -> bool:
         """Act on a message from the daemon, and return whether it is a new plan. A repeat extends nothing."""
@@ -102,7 +91,7 @@ class Follower:
         self.lease_end = -math.inf
         try:
             self._adopt(message, now)
-        except (KeyError, TypeError, ValueError) as error:
+        except _UNUSABLE as error:
             self.why_off = f"plan {message['seq']} cannot be used: {error}"
         return True
 
@@ -139,7 +128,7 @@ class Follower:
     def _adopt(self, plan: Fields, now: float) -> None:
         has_mask = plan.get("R0") is not None
         if has_mask:
-            self.precoding = _read_precoding(plan, self.antennas)
+            self._take_precoding(plan)
         began_at = self._began_at.get(plan.get("csi_seq", -1))
         if plan.get("covert") is not True:
             self.why_off = str(plan.get("reason") or "a hold")
@@ -150,6 +139,14 @@ class Follower:
         else:
             self.lease_end = _lease_end(plan, began_at, now)
             self.why_off = "the lease ended"
+
+    def _take_precoding(self, plan: Fields) -> None:
+        try:
+            self.precoding = read_precoding(plan, self.antennas, self.can_embed)
+        except _UNUSABLE:
+            with suppress(*_UNUSABLE):  # with no R to follow either, the last precoding goes on
+                self.precoding = read_radar_alone(plan, self.antennas, self.can_embed)
+            raise
 
 
 def is_plan(message: object) -> TypeGuard[Fields]:
@@ -165,24 +162,3 @@ def _lease_end(plan: Fields, began_at: float, now: float) -> float:
     if not math.isfinite(lease_s + remaining_s):
         raise ValueError("its lease is not finite")
     return min(began_at + lease_s, now + remaining_s)
-
-
-def _read_precoding(plan: Fields, antennas: int | None) -> Precoding:
-    """With R0 = V·diag(λ)·Vᴴ, the mask's root is V·diag(√λ), less the columns that are zero in every row."""
-    R0 = np.asarray(plan["R0"], np.complex128)
-    if R0.ndim > 1:
-        if antennas not in (None, R0.shape[-1]):
-            raise ValueError(f"it is for {R0.shape[-1]} antennas, and this radio has {antennas}")
-        antennas = R0.shape[-1]
-    if antennas is None:
-        raise ValueError("its arrays are flat, and the number of antennas is not known")
-    R0 = R0.reshape(-1, antennas, antennas)
-    w = np.asarray(() if plan.get("w") is None else plan["w"], np.complex128)
-    w = w.reshape(len(R0), w.size // (len(R0) * antennas or 1), antennas)
-    if not (np.isfinite(R0).all() and np.isfinite(w).all()):
-        raise ValueError("its beams are not finite")
-
-    powers, axes = np.linalg.eigh(R0)
-    powers = np.where(powers > _ROUNDING * powers[:, -1:], powers, 0.0)
-    used = powers.any(axis=0)
-    return Precoding(w, axes[:, :, used] * np.sqrt(powers[:, None, used]))

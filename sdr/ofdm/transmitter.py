@@ -1,12 +1,13 @@
 """From a plan and the users' packets to the antennas' samples."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Complex
-from ..rule import Precoding
+from ..precoding import Precoding
 from .frame import FrameFormat
 from .spreading import Spreading
 
@@ -60,7 +61,7 @@ def aligned(precoding: Precoding, users: Complex) -> Precoding:
     """
     heard = np.sum(users * precoding.w, axis=2)
     turn = np.exp(1j * (np.angle(users[:, :, 0]) - np.angle(heard)))
-    return Precoding(precoding.w * turn[:, :, None], precoding.mask_root)
+    return replace(precoding, w=precoding.w * turn[:, :, None])
 
 
 def _from_rows(frame: FrameFormat, by_row: Complex) -> Complex:
