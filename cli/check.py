@@ -9,7 +9,6 @@ from ..daemon.printable import printable
 from ..drivers.layers.spec import LayerSpec
 from ..drivers.radio.curve import load_keys
 from ..drivers.schema import spell
-from ..optimizer.methods import check_size
 from ..wording import counted
 from . import add_config_argument
 
@@ -27,7 +26,7 @@ def main(args: argparse.Namespace) -> int:
     config = load_config(args.config)
     stack = config.stack()
     load_keys(config.link_settings())
-    check_size(config.control.method, stack, 1, max(config.service.min_wardens, 1))
+    config.method().check_size(stack, 1, max(config.service.min_wardens, 1))
     remarks = [f"{config.source} is valid"]
     if stack.table is None:
         remarks.append("note: phase_bits = 0 gives continuous phases, which only `solve` accepts")

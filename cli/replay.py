@@ -8,7 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from ..daemon.config import load_config
+from ..daemon.config import Config, load_config
 from ..daemon.printable import printable
 from ..daemon.recording.reader import Recording
 from ..daemon.recording.replay import audit, rerun
@@ -85,11 +85,10 @@ def _certify(recording: Recording, args: argparse.Namespace) -> int:
 
 def _compare(recording: Recording, args: argparse.Namespace) -> int:
     other = args.config and load_config(args.config)
-    overrides = {name: getattr(args, name) for name in ("method", "budget_ms") if getattr(args, name)}
-    slow = (args.method or (other and other.control.method) or "realtime") != "realtime"
+    slow = (other or Config()).method(args.method).slow
     samples = args.samples if args.samples is not None else _PAPER_SAMPLES if slow else _SAMPLES
     rows = []
-    for row in rerun(recording, other, overrides, samples):
+    for row in rerun(recording, other, samples, args.method, args.budget_ms):
         rows.append(row)
         if not args.json:
             before = _outcome(row["recorded_covert"], row["recorded_sinr_db"])

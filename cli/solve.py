@@ -49,15 +49,12 @@ def main(args: Namespace) -> int:
     config = load_config(args.config)
     if empty := empty_warning(config):
         _warn(empty)
-    stack, control = config.stack(), config.control
-    method = "realtime" if config.measured else args.method or control.method
-    if config.measured and args.method not in (None, method):
+    stack = config.stack()
+    if config.measured and args.method not in (None, methods.REALTIME):
         raise InputError(
             f"--method {args.method} searches for a pattern, but a measurement holds for its own only"
         )
-    budget_ms = args.budget_ms or (
-        control.budget_ms if method == "realtime" else control.search_budget_s * 1e3
-    )
+    method = config.method(methods.REALTIME if config.measured else args.method, args.budget_ms)
     if args.out.exists() and not args.out.is_dir():
         raise InputError(f"--out {args.out} is a file, expected a folder")
     inputs = filter(None, [*args.files, args.config, config.surface.calibration])
@@ -68,8 +65,8 @@ def main(args: Namespace) -> int:
         try:
             if owner := taken.get(_identity(target)):
                 raise InputError(f"{path}: its plan would overwrite {owner}; rename it or use another --out")
-            solution = _solve(path, config, stack, method, budget_ms)
-            details = {"solve_ms": solution.solve_ms, "method": method, "stop": solution.stop.value}
+            solution = _solve(path, config, stack, method)
+            details = {"solve_ms": solution.solve_ms, "method": method.name, "stop": solution.stop.value}
             write_plan(target, solution.plan, **details)
         except (InputError, RunError) as error:
             say(f"isaccd: {error}")
@@ -90,17 +87,17 @@ def _identity(path: Path) -> tuple[int, int] | str:
     return status.st_dev, status.st_ino
 
 
-def _solve(path: Path, config: Config, stack: Stack, method: str, budget_ms: float) -> Solution:
+def _solve(path: Path, config: Config, stack: Stack, method: methods.Method) -> Solution:
     estimate = load_estimate(path, config, stack=stack, warn=_warn)
     service = config.make_service()
     try:
         service.min_rates(estimate.users)  # refuses a list of rates for another number of users
-        if method == "realtime":
+        if not method.slow:
             _compile()
         if isinstance(estimate, Band):
             solution = methods.solve_measured(estimate, stack, service)
         else:
-            solution = methods.solve(estimate, stack, service, method, budget_ms)
+            solution = methods.solve(estimate, stack, service, method.name, method.budget_ms)
     except (InputError, RunError) as error:
         raise type(error)(f"{path}: {error}") from error
     if too_few := too_few_wardens(estimate.wardens, config.service.min_wardens):

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from ..model import Estimate, Pattern, Plan, Service, Stack
-from .methods import check_size
+from .methods import PaperMethod, method_named
 from .paper.start import MAX_ITERATIONS
 from .realtime import RealtimeSolver
 
@@ -29,9 +29,10 @@ def converge(
     fixed: Pattern | None = None,
 ) -> Converged:
     """Optimise from one seeded start with continuous phases, or only the beams for a `fixed` pattern."""
-    check_size(method, stack, estimate.users, estimate.wardens)
+    chosen = method_named(method)
+    chosen.check_size(stack, estimate.users, estimate.wardens)
     stack = replace(stack, table=None, codes=None)
-    if method != "realtime":
+    if isinstance(chosen, PaperMethod):
         from .paper.algorithm import optimize
 
         run = optimize(

@@ -1,58 +1,14 @@
 """The searches for a pattern, as jobs for a worker's process. Each takes all that it needs with it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 from ..csi.links import Parties
-from ..model import Estimate, InputError, Plan, Service, Stack
+from ..model import Estimate, Plan, Service, Stack
 from .learning.follower import Decision, Look, PatternFollower, Terms
-from .methods import check_size
-from .paper.worker import Worker
+from .methods import REALTIME, Method, Report
 from .realtime import RealtimeSolver, warm_up
-from .solution import Solution, Stop
-
-
-class Report(NamedTuple):
-    """How a search ended. With no `stop` it was refused, as the method would not fit into memory."""
-
-    method: str
-    stop: Stop | None
-    solve_ms: float = 0.0
-    worst_sinr_db: float = 0.0
-    detail: str = ""
-
-    @staticmethod
-    def of(method: str, found: Solution, failure: str = "") -> "Report":
-        sinr_db = found.plan.certificate.worst_sinr_db
-        return Report(method, found.stop, found.solve_ms, sinr_db, failure or found.plan.reason)
-
-
-@dataclass(frozen=True)
-class Method:
-    """A method by its name, with the budgets of the real-time one and of the paper's."""
-
-    name: str
-    budget_ms: float
-    paper_budget_s: float
-
-    def by_paper(
-        self,
-        worker: Worker,
-        estimate: Estimate,
-        stack: Stack,
-        start: Plan,
-        improved: Callable[[Plan], None] = lambda _: None,
-    ) -> tuple[Plan | None, Report]:
-        """No plan if the search was refused or failed before it had one."""
-        try:
-            check_size(self.name, stack, estimate.users, estimate.wardens)
-        except InputError as error:
-            return None, Report(self.name, None, detail=str(error))
-        found = worker.search(self.name, estimate, stack, start.service, self.paper_budget_s, start, improved)
-        failed = found.stop is Stop.FAILED and not found.plan.covert
-        return None if failed else found.plan, Report.of(self.name, found, worker.failure)
 
 
 def get_ready(_send: object) -> None:
@@ -86,7 +42,7 @@ def search_per_atom(
     found = solver.solve(estimate, budget_ms, start)
     if start is not None and start.covert and start.estimate is estimate:
         gain_db = found.plan.certificate.worst_sinr_db - start.certificate.worst_sinr_db
-    return found.plan if gain_db >= least_gain_db else None, Report.of("realtime", found)
+    return found.plan if gain_db >= least_gain_db else None, Report.of(REALTIME, found)
 
 
 class Turn(NamedTuple):
@@ -125,20 +81,9 @@ def follow(
     return Outcome(follower, decision, model)
 
 
-@cache
-def _paper_worker() -> Worker:
-    """Only a kill bounds an SDP, so it gets a further process. That one ends with ours."""
-    return Worker()
-
-
 def _search_scene(
     method: Method, seed: int, send: Callable[[Any], None], estimate: Estimate, stack: Stack, present: Plan
 ) -> Plan | None:
-    """For a scene and a stack that were learnt from measurements."""
-    if method.name == "realtime":
-        found = RealtimeSolver(stack, present.service, seed).solve(estimate, method.budget_ms)
-        plan, report = found.plan, Report.of(method.name, found)
-    else:
-        plan, report = method.by_paper(_paper_worker(), estimate, stack, present)
+    plan, report = method.propose(estimate, stack, present, seed)
     send(report)
     return plan

@@ -1,44 +1,176 @@
-"""The methods by name, and one cold solve with any of them. Importing this does not import cvxpy."""
+"""The methods that search for a pattern, one object for each, and a cold solve with any of them.
 
+Importing this imports neither cvxpy nor the real-time solver's kernels.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import closing
+from dataclasses import dataclass
+from functools import cache
+from typing import ClassVar, NamedTuple
 
-from ..model import Band, Estimate, InputError, Service, Stack
+import numpy as np
+
+from ..model import Band, Estimate, InputError, Plan, Service, Stack
 from .paper.size import check_memory
 from .paper.worker import Worker
-from .solution import Solution
+from .solution import Solution, Stop
 
-METHODS = ("realtime", "paper-lc", "paper-lmi")
+REALTIME = "realtime"
+METHODS = (REALTIME, "paper-lc", "paper-lmi")
 # Beams for a band converge in far less. This only bounds a hopeless one.
 _MEASURED_BUDGET_MS = 10_000.0
 
 
-def check_size(method: str, stack: Stack, users: int, wardens: int) -> None:
-    """Raise an InputError for an unknown method, or for one that would exhaust memory at this size."""
-    if method not in METHODS:
-        raise InputError(f"unknown method {method!r}: choose one of {', '.join(METHODS)}")
-    if method != "realtime":
-        check_memory(method, stack, users, wardens)
+class Report(NamedTuple):
+    """How a search ended. With no `stop` it was refused, as the method would not fit into memory."""
+
+    method: str
+    stop: Stop | None
+    solve_ms: float = 0.0
+    worst_sinr_db: float = 0.0
+    detail: str = ""
+
+    @staticmethod
+    def of(method: str, found: Solution, failure: str = "") -> "Report":
+        sinr_db = found.plan.certificate.worst_sinr_db
+        return Report(method, found.stop, found.solve_ms, sinr_db, failure or found.plan.reason)
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """A method with its budget for one search. slow: whether a search takes seconds to minutes."""
+
+    name: str
+    budget_ms: float
+    slow: ClassVar[bool]
+
+    @abstractmethod
+    def check_size(self, stack: Stack, users: int, wardens: int) -> None:
+        """Raise an InputError if a search would exhaust memory at this size."""
+
+    @abstractmethod
+    def solve(self, estimate: Estimate, stack: Stack, service: Service) -> Solution:
+        """Search from scratch, for a caller who waits."""
+
+    @abstractmethod
+    def first_plan(
+        self, estimate: Estimate, stack: Stack, service: Service, beams_budget_ms: float
+    ) -> tuple[Plan, Report | None]:
+        """Something to put on air at once, with a report if it took a search."""
+
+    @abstractmethod
+    def propose(
+        self, estimate: Estimate, stack: Stack, present: Plan, seed: int
+    ) -> tuple[Plan | None, Report]:
+        """A pattern to try, for a scene and a stack that were learnt from measurements."""
+
+
+class RealtimeMethod(Method):
+    slow = False
+
+    def check_size(self, stack: Stack, users: int, wardens: int) -> None:
+        """Every size that the config allows fits."""
+
+    def solve(self, estimate: Estimate, stack: Stack, service: Service) -> Solution:
+        from .realtime import warm_up
+
+        warm_up()
+        return self._search(estimate, stack, service)
+
+    def first_plan(
+        self, estimate: Estimate, stack: Stack, service: Service, beams_budget_ms: float
+    ) -> tuple[Plan, Report]:
+        found = self._search(estimate, stack, service)
+        return found.plan, Report.of(self.name, found)
+
+    def propose(self, estimate: Estimate, stack: Stack, present: Plan, seed: int) -> tuple[Plan, Report]:
+        found = self._search(estimate, stack, present.service, seed)
+        return found.plan, Report.of(self.name, found)
+
+    def _search(self, estimate: Estimate, stack: Stack, service: Service, seed: int = 0) -> Solution:
+        from .realtime import RealtimeSolver
+
+        return RealtimeSolver(stack, service, seed).solve(estimate, self.budget_ms)
+
+
+class PaperMethod(Method):
+    """Only a kill bounds an SDP, so these run in a `Worker`'s process."""
+
+    slow = True
+
+    def check_size(self, stack: Stack, users: int, wardens: int) -> None:
+        check_memory(self.name, stack, users, wardens)
+
+    def solve(self, estimate: Estimate, stack: Stack, service: Service) -> Solution:
+        with closing(Worker(low_priority=False)) as worker:
+            return worker.search(self.name, estimate, stack, service, self.budget_ms / 1e3)
+
+    def first_plan(
+        self, estimate: Estimate, stack: Stack, service: Service, beams_budget_ms: float
+    ) -> tuple[Plan, None]:
+        """A search takes minutes, so the fast path serves on random phases meanwhile."""
+        from .realtime import RealtimeSolver
+
+        assert stack.table is not None
+        pattern = stack.pattern(np.random.default_rng(0).integers(stack.table.shape[2], size=stack.shape))
+        return RealtimeSolver(stack, service).beams(estimate, pattern, beams_budget_ms).plan, None
+
+    def propose(
+        self, estimate: Estimate, stack: Stack, present: Plan, seed: int
+    ) -> tuple[Plan | None, Report]:
+        return self.improve(_own_worker(), estimate, stack, present)
+
+    def improve(
+        self,
+        worker: Worker,
+        estimate: Estimate,
+        stack: Stack,
+        start: Plan,
+        improved: Callable[[Plan], None] = lambda _: None,
+    ) -> tuple[Plan | None, Report]:
+        """No plan if the search was refused or failed before it had one."""
+        try:
+            self.check_size(stack, estimate.users, estimate.wardens)
+        except InputError as error:
+            return None, Report(self.name, None, detail=str(error))
+        found = worker.search(
+            self.name, estimate, stack, start.service, self.budget_ms / 1e3, start, improved
+        )
+        failed = found.stop is Stop.FAILED and not found.plan.covert
+        return None if failed else found.plan, Report.of(self.name, found, worker.failure)
+
+
+@cache
+def _own_worker() -> Worker:
+    """Its process ends with ours."""
+    return Worker()
+
+
+def method_named(name: str, budget_ms: float = 100.0, paper_budget_ms: float | None = None) -> Method:
+    """A method of the paper gets `paper_budget_ms`, if that is given."""
+    if name not in METHODS:
+        raise InputError(f"unknown method {name!r}: choose one of {', '.join(METHODS)}")
+    if name == REALTIME:
+        return RealtimeMethod(name, budget_ms)
+    return PaperMethod(name, paper_budget_ms or budget_ms)
 
 
 def solve(
-    estimate: Estimate, stack: Stack, service: Service, method: str = "realtime", budget_ms: float = 100.0
+    estimate: Estimate, stack: Stack, service: Service, method: str = REALTIME, budget_ms: float = 100.0
 ) -> Solution:
     """The best certified plan that the method finds within the budget, or a hold that says why not.
 
     The paper's methods run in a process that is killed at the budget. They need some seconds for their
     first plan, and up to a minute to converge at the paper's size.
     """
-    check_size(method, stack, estimate.users, estimate.wardens)
+    chosen = method_named(method, budget_ms)
+    chosen.check_size(stack, estimate.users, estimate.wardens)
     estimate.check_convention(stack.geometry.convention)
     if not budget_ms > 0:
         raise InputError(f"budget_ms is {budget_ms:g}, but must be above 0")
-    if method == "realtime":
-        from .realtime import RealtimeSolver, warm_up
-
-        warm_up()
-        return RealtimeSolver(stack, service).solve(estimate, budget_ms)
-    with closing(Worker(low_priority=False)) as worker:
-        return worker.search(method, estimate, stack, service, budget_ms / 1e3)
+    return chosen.solve(estimate, stack, service)
 
 
 def solve_measured(band: Band, stack: Stack, service: Service) -> Solution:

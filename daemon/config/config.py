@@ -15,6 +15,7 @@ from ...drivers.schema import spell
 from ...drivers.text import naming
 from ...errors import InputError
 from ...model import Estimate, Geometry, Service, Stack, ideal_stack, watts
+from ...optimizer.methods import Method, method_named
 from ..printable import encodable
 from .config_file import read_config, read_config_text
 from .sections import (
@@ -134,6 +135,12 @@ class Config:
             covertness=self.service.covertness,
             warden_samples=self.warden_samples,
         )
+
+    def method(self, name: str | None = None, budget_ms: float | None = None) -> Method:
+        """The search for a pattern, with this name or budget in place of the config's."""
+        control = self.control
+        budgets_ms = (budget_ms,) if budget_ms else (control.budget_ms, control.search_budget_s * 1000)
+        return method_named(name or control.method, *budgets_ms)
 
     def widen(self, estimate: Estimate, stack: Stack) -> Estimate:
         """The estimate as it is certified: with one lease's drift and the stack's error in its radii."""

@@ -16,7 +16,7 @@ from ...drivers.schema import FLAG, PATH, TABLE, TEXT, choice, integer, key, num
 from ...model import Convention, Geometry, Service
 from ...model.limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, MAX_WARDENS
 from ...model.stack.geometry import PropagationModel
-from ...optimizer.methods import METHODS
+from ...optimizer.methods import METHODS, REALTIME
 
 _DBM = number(-250, 100)
 _WAVELENGTHS = number(0.01, 1000)
@@ -95,7 +95,7 @@ class UncertaintyKeys:
 
 @dataclass(frozen=True)
 class ControlKeys:
-    method: str = key("realtime", choice(*METHODS), live=True)
+    method: str = key(REALTIME, choice(*METHODS), live=True)
     budget_ms: float = key(100.0, number(1, 86_400_000), live=True)
     search_budget_s: float = key(600.0, number(0.1, 86_400), live=True)
     lease_ms: float = key(500.0, number(10, 600_000), live=True)

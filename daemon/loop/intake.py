@@ -3,16 +3,15 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from ...calibration.sounding.monitor import ModelCheck, check_report
+from ...calibration.sounding.monitor import ModelCheck
 from ...drivers.radio.link import Inbox, Measurement, RadioLink
 from ...errors import InputError
-from ...model import Band, Estimate, Pattern
+from ...model import Band, Estimate
 from ...protocol.clock import SleepWatch
 from ..reporting.monitor import Monitor
-from .measuring import Assessment, Measuring
-from .setup import Setup
+from .measuring import Assessment
 
 # After so long without a reading, what waits in the queue may be of any age.
 _STALL_S = 0.2
@@ -23,37 +22,24 @@ class Accepted:
     """A radio's message with its channels as they are certified, within their full radii.
 
     model_check: for a per-atom estimate, how the effective channels that came with it compare with the model.
-    assessment: for measured channels, all else that follows from them.
+    assessment: for measured channels, all else that follows from them. These three are taken from it:
+    life_s: how long a plan may last, if not for the whole lease. behind: whether it is to be passed over.
+    too_fast: what to say if it has no covert beams, where the channels' speed is the likely cause.
     """
 
     measurement: Measurement
     estimate: Estimate | Band
     model_check: ModelCheck | None = None
     assessment: Assessment | None = None
-
-    @staticmethod
-    def of(measurement: Measurement, setup: Setup, latched: Pattern | None) -> "Accepted":
-        """From a per-atom estimate."""
-        assert isinstance(measurement.estimate, Estimate)
-        setup.service.min_rates(measurement.estimate.users)
-        estimate = setup.config.widen(measurement.estimate, setup.stack)
-        return Accepted(
-            measurement, estimate, latched and check_report(measurement.fields, estimate, latched)
-        )
-
-    def under(self, setup: Setup, latched: Pattern | None) -> "Accepted":
-        """The same after a reload that left the keys for its radii alone."""
-        if self.assessment is None:
-            return Accepted.of(self.measurement, setup, latched)
-        setup.service.min_rates(self.estimate.users)
-        return replace(self, assessment=self.assessment._replace(before=None, hindsight=None, missed=False))
+    life_s: float = math.inf
+    behind: bool = False
+    too_fast: str = ""
 
 
 class Intake:
-    """Reads the link, drops a backlog after a stall, and gives the newest estimate its radii."""
+    """Reads the link, drops a backlog after a stall, and rejects an estimate that cannot be given radii."""
 
     def __init__(self, link: RadioLink, monitor: Monitor) -> None:
-        self.measuring = Measuring()
         self._link = link
         self._monitor = monitor
         self._read_at = math.inf
@@ -70,28 +56,18 @@ class Intake:
         self._read_at = time.monotonic()
 
     def read(
-        self, setup: Setup, pattern: Pattern | None, current: Callable[[int | None], bool]
+        self, lease_s: float, current: Callable[[int | None], bool], accept: Callable[[Measurement], Accepted]
     ) -> tuple[Accepted | None, Inbox]:
         """The newest valid estimate, if any came, and all that was read. See `RadioLink.drain`."""
         if (gap_s := time.monotonic() - self._read_at) > _STALL_S:
             self._monitor.stalled(gap_s, self._link.discard(), "the loop stood still")
         self._read_at = time.monotonic()
-        inbox = self._link.drain(setup.config.lease_s, current)
+        inbox = self._link.drain(lease_s, current)
         self._monitor.inbox(inbox)
         try:
-            return inbox.measurement and self._accepted(inbox.measurement, setup, pattern), inbox
+            return inbox.measurement and accept(inbox.measurement), inbox
         except InputError as error:
             self._monitor.rejected("invalid", str(error))
         except (ArithmeticError, ValueError) as error:
             self._monitor.rejected("unsolvable", repr(error))
         return None, inbox
-
-    def _accepted(self, message: Measurement, setup: Setup, pattern: Pattern | None) -> Accepted:
-        if isinstance(message.estimate, Estimate):
-            return Accepted.of(message, setup, pattern)
-        assert pattern is not None
-        setup.service.min_rates(message.estimate.users)
-        found = self.measuring.assess(
-            message.estimate, message.pattern_id, message.measured_at, pattern, setup
-        )
-        return Accepted(message, found.band, assessment=found)

@@ -35,6 +35,10 @@ class Outbox:
         self._link = link
         self._expires_at = self._early_end_at = -math.inf
 
+    def announces(self, latch: dict[str, int | States | None]) -> bool:
+        """Whether the messages already say this of the pattern."""
+        return latch.get("pattern_id", ...) == self.latch.get("pattern_id", ...)
+
     def send_covert(self, seq: int, measurement: Measurement, plan: Plan, expires_at: float) -> None:
         self.hold = None
         self._expires_at = expires_at

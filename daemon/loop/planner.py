@@ -17,6 +17,7 @@ log = structlog.get_logger()
 
 class Planner:
     """last: the plan, or hold, that the radio was last given.
+    served: the answer to the newest estimate, while nothing else is in the way.
     hint: a covert plan from a search or an SDP, to start the next solve on its pattern from.
     pause: called between the rows of a band.
     """
@@ -24,6 +25,7 @@ class Planner:
     def __init__(self, setup: Setup, pause: Callable[[], None] = lambda: None) -> None:
         self._pause = pause
         self.last: Plan | None = None
+        self.served: Plan | None = None
         self.hint: Plan | None = None
         self._start: Plan | None = None
         self._mask: Complex | None = None
@@ -71,6 +73,12 @@ class Planner:
             log.info("sensing_only", infeasible_for_s=self.infeasible_for_s(now))
             return self.hold(estimate, pattern, plan.reason)
         return plan
+
+    def try_beams(self, plan: Plan) -> None:
+        """Covert beams were found for the pattern on hold, so the next step solves again from them."""
+        if self.served is not None and not self.served.covert and plan.pattern is self.served.pattern:
+            self.hint = plan
+            self.served = None
 
     def hold(self, estimate: Estimate | Band, pattern: Pattern, reason: str) -> Plan:
         """The last covert plan's R0 goes on unscaled: a warden would notice any change of its level."""

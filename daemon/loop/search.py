@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
 
-import numpy as np
 import structlog
 
 from ...kernels import kernel_cache
 from ...model import Estimate, Plan
-from ...optimizer.jobs import Method, Report, get_ready, search_per_atom
+from ...optimizer.jobs import get_ready, search_per_atom
+from ...optimizer.methods import PaperMethod, Report, method_named
 from ...optimizer.paper.worker import Worker
 from ...optimizer.realtime import RealtimeSolver
 from ...optimizer.solution import Stop
@@ -33,11 +33,6 @@ _PATIENCE_S = 120.0
 _PROMISING = 0.5
 _SECOND_OPINION_INTERVAL_S = 5.0
 _SECOND_OPINION_BUDGET_S = 60.0
-
-
-def method_of(setup: Setup) -> Method:
-    control = setup.config.control
-    return Method(control.method, control.budget_ms, control.search_budget_s)
 
 
 class PatternSearch:
@@ -96,14 +91,14 @@ class PatternSearch:
 
     def run(self, setup: Setup, job: Job[T], shared: Sequence[object] = ()) -> T | None:
         """On that thread: the result of a job in the worker's process, whose parts are reports."""
-        control = setup.config.control
-        budget_s = control.budget_ms / 1000 if control.method == "realtime" else control.search_budget_s
+        method = setup.config.method()
+        patience_s = method.budget_ms / 1000 + _PATIENCE_S
         try:
-            return self._runner.run(job, budget_s + _PATIENCE_S, (setup.stack, *shared), self._note)
+            return self._runner.run(job, patience_s, (setup.stack, *shared), self._note)
         except Unfinished as unfinished:
             if unfinished.why != "cancelled":
                 detail = str(unfinished) or f"it had not ended {_PATIENCE_S:g} s after its budget"
-                log.warning("search", method=control.method, stop=str(Stop.FAILED), detail=detail)
+                log.warning("search", method=method.name, stop=str(Stop.FAILED), detail=detail)
             return None
 
     def prepare(self, setup: Setup) -> None:
@@ -123,33 +118,28 @@ class PatternSearch:
         self._worker.close()
 
     def _search(self, setup: Setup, estimate: Estimate, incumbent: Plan | None) -> None:
+        method = setup.config.method()
         failed = True
         try:
             if incumbent is None:
-                self._offer(setup, self._first_plan(setup, estimate))
+                self._offer_first_plan(setup, estimate)
                 failed = False
-            elif setup.config.control.method == "realtime":
-                failed = not self._search_in_real_time(setup, estimate, incumbent)
+            elif isinstance(method, PaperMethod):
+                failed = not self._search_by_paper(method, setup, estimate, incumbent)
             else:
-                failed = not self._search_by_paper(setup, estimate, incumbent)
+                failed = not self._search_in_real_time(setup, estimate, incumbent)
         finally:
             self._ended_at = time.monotonic()
             if failed:
                 self._retry_at = max(self._retry_at, self._ended_at + RETRY_S)
 
-    def _first_plan(self, setup: Setup, estimate: Estimate) -> Plan:
-        """Nothing is on air yet, so this one search does not wait for a process to start.
-
-        A paper method takes minutes, so the fast path serves on random phases meanwhile.
-        """
-        control = setup.config.control
-        if control.method == "realtime":
-            found = self._realtime(setup).solve(estimate, control.budget_ms)
-            self._note(Report.of(control.method, found))
-            return found.plan
-        assert setup.stack.table is not None
-        states = np.random.default_rng(0).integers(setup.stack.table.shape[2], size=setup.stack.shape)
-        return self._realtime(setup).beams(estimate, setup.stack.pattern(states), setup.fast_budget_ms()).plan
+    def _offer_first_plan(self, setup: Setup, estimate: Estimate) -> None:
+        """Nothing is on air yet, so this one search does not wait for a process to start."""
+        method = setup.config.method()
+        plan, report = method.first_plan(estimate, setup.stack, setup.service, setup.fast_budget_ms())
+        if report is not None:
+            self._note(report)
+        self._offer(setup, plan)
 
     def _search_in_real_time(self, setup: Setup, estimate: Estimate, incumbent: Plan) -> bool:
         control = setup.config.control
@@ -162,12 +152,14 @@ class PatternSearch:
             self._offer(setup, plan)
         return True
 
-    def _search_by_paper(self, setup: Setup, estimate: Estimate, incumbent: Plan) -> bool:
+    def _search_by_paper(
+        self, method: PaperMethod, setup: Setup, estimate: Estimate, incumbent: Plan
+    ) -> bool:
         def improved(plan: Plan) -> None:
             if self._wanted_now(setup):
                 self._offer(setup, plan)
 
-        plan, report = method_of(setup).by_paper(self._worker, estimate, setup.stack, incumbent, improved)
+        plan, report = method.improve(self._worker, estimate, setup.stack, incumbent, improved)
         self._note(report)
         if plan is not None and plan.covert:
             while not (self._cancelled or self._wanted_now(setup)):
@@ -182,7 +174,7 @@ class PatternSearch:
                 log.error("search_refused", method=report.method, detail=report.detail)
             return
         self.last = report
-        if report.method != "realtime":
+        if method_named(report.method).slow:
             (log.warning if report.stop is Stop.FAILED else log.info)(
                 "search",
                 method=report.method,

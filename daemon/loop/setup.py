@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 from ...model import Service, Stack
-from ...optimizer.methods import check_size
 from ..config import Config
 from .safety import Rules
 
@@ -25,7 +24,7 @@ class Setup:
     @staticmethod
     def of(config: Config, stack: Stack | None = None) -> "Setup":
         stack = stack or config.stack()
-        check_size(config.control.method, stack, 1, max(config.service.min_wardens, 1))
+        config.method().check_size(stack, 1, max(config.service.min_wardens, 1))
         return Setup(config, stack, config.make_service())
 
     def same_radii(self, other: "Setup") -> bool:

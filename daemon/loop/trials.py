@@ -15,7 +15,7 @@ from ...optimizer.learning.follower import Decision, Look, PatternFollower, Term
 from .intake import Accepted
 from .measuring import Assessment, Measuring
 from .safety import Cause, Hold
-from .search import RETRY_S, PatternSearch, method_of
+from .search import RETRY_S, PatternSearch
 from .setup import Setup
 
 _CHAINS_TURNED = Hold(Cause.MEASURING, "the chains may have taken new phases, which are being fitted")
@@ -120,7 +120,7 @@ class Trials:
     def _work(self, setup: Setup, follower: PatternFollower, turn: Turn, seed: int) -> None:
         outcome = None
         try:
-            job = partial(follow, follower, turn, method_of(setup), seed)
+            job = partial(follow, follower, turn, setup.config.method(), seed)
             outcome = self._search.run(setup, job)
         finally:
             self._post(partial(self._done, follower, turn, outcome))

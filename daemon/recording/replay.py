@@ -1,7 +1,7 @@
 """Certifying a recording again, and running its estimates under another config."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from ...drivers.radio.fields import CERTIFICATE_FIELDS
 from ...errors import InputError
 from ...model.stack.cascade import unknown_pattern
-from ...optimizer.methods import solve, solve_measured
+from ...optimizer.methods import Method, solve, solve_measured
 from ..config import Config
 from ..loop.safety import too_few_wardens
 from .reader import Item, Recording, Setting, stamp
@@ -115,11 +115,15 @@ def _answered(recording: Recording) -> Iterator[tuple[Item, Record | None]]:
 
 
 def rerun(
-    recording: Recording, other: Config | None, overrides: dict[str, Any], samples: int
+    recording: Recording,
+    other: Config | None,
+    samples: int,
+    method: str | None = None,
+    budget_ms: float | None = None,
 ) -> Iterator[dict[str, Any]]:
     """Solve evenly spread estimates cold, and yield each result beside the recorded one.
 
-    With no `other` config, each estimate gets the one of its time. `overrides` are keys of [control].
+    With no `other` config, each estimate gets the one of its time. `method` and `budget_ms` replace its own.
     A measurement holds for one pattern and keeps its recorded radii, so only its beams are solved again.
     """
     total = sum(1 for _ in _answered(recording))
@@ -127,11 +131,12 @@ def rerun(
     fixed = other and Setting(other)
     for index, (item, answer) in enumerate(_answered(recording)):
         if index in chosen and item.setting is not None:
-            yield _compare(item.record, answer, item.setting, fixed or item.setting, overrides)
+            now = fixed or item.setting
+            yield _compare(item.record, answer, item.setting, now, now.config.method(method, budget_ms))
 
 
 def _compare(
-    record: Record, answer: Record | None, then: Setting, now: Setting, overrides: dict[str, Any]
+    record: Record, answer: Record | None, then: Setting, now: Setting, method: Method
 ) -> dict[str, Any]:
     for name, read in _MUST_MATCH.items():
         if read(then.config) != read(now.config):
@@ -139,13 +144,10 @@ def _compare(
                 f"{now.config.source} has {name} = {read(now.config)}, "
                 f"but the estimates were recorded with {read(then.config)}"
             )
-    control = replace(now.config.control, **overrides)
     if "band" in record:
         solution = solve_measured(now.band(record, unknown_pattern(now.stack)), now.stack, now.service)
     else:
-        paper_budget = control.method != "realtime" and "budget_ms" not in overrides
-        budget_ms = control.search_budget_s * 1000 if paper_budget else control.budget_ms
-        solution = solve(now.estimate(record), now.stack, now.service, control.method, budget_ms)
+        solution = solve(now.estimate(record), now.stack, now.service, method.name, method.budget_ms)
     plan = solution.plan
     if too_few := too_few_wardens(plan.estimate.wardens, now.config.service.min_wardens):
         plan = plan.held(too_few.detail)

@@ -25,7 +25,7 @@ def snapshot(
     docs/operating.md describes the fields.
     """
     now, setup, hold = time.monotonic(), controller.setup, monitor.hold
-    config, measurement, search = setup.config, monitor.measurement, controller.search.last
+    config, measurement, search = setup.config, monitor.measurement, controller.source.search.last
     return {
         "state": "hold" if hold else "covert",
         "covert": hold is None,
@@ -65,7 +65,7 @@ def snapshot(
 def _of_measurements(controller: Controller, monitor: Monitor) -> dict[str, Any]:
     """With per-atom estimates all of these are empty."""
     assessment, hindsight = monitor.assessment, monitor.hindsight
-    outlook, follower = assessment and assessment.outlook, controller.trials and controller.trials.follower
+    outlook = assessment and assessment.outlook
     return {
         "pattern_id": controller.outbox.fields.get("pattern_id"),
         "rows": assessment and assessment.band.rows,
@@ -74,7 +74,7 @@ def _of_measurements(controller: Controller, monitor: Monitor) -> dict[str, Any]
         "plan_life_ms": outlook and outlook.life_s * 1000,
         "channel_speed_per_s": outlook and outlook.speed,
         "widening": outlook and outlook.widening,
-        "pattern_phase": follower and follower.phase,
+        "pattern_phase": controller.source.pattern_phase,
     }
 
 

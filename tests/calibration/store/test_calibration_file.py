@@ -201,7 +201,9 @@ def test_matrices_come_from_any_array_file_and_misspelt_ones_are_named(tmp_path,
 
 
 def test_the_daemon_reads_a_file_without_the_heavy_libraries():
-    code = "import sys, isaccd.calibration.file, isaccd.calibration.monitor; print(*sys.modules)"
+    code = (
+        "import sys, isaccd.calibration.store.file, isaccd.calibration.sounding.monitor; print(*sys.modules)"
+    )
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()

@@ -165,7 +165,8 @@ def test_the_daemon_is_found_while_its_config_is_broken(make_daemon, tmp_path, m
 
 HANGS_ON_A_HOLD = """
 import threading
-from isaccd.daemon import cli, controller
+from isaccd.daemon import cli
+from isaccd.daemon.loop import controller
 controller.Controller.set_operator_hold = lambda self, detail: detail and threading.Event().wait()
 cli.main()
 """

@@ -81,7 +81,7 @@ def test_a_second_daemon_cannot_reach_a_radio_that_binds(make_daemon):
 NEVER_READY = """
 import time
 from isaccd.cli.main import main
-from isaccd.daemon import lifecycle
+from isaccd.daemon.service import lifecycle
 lifecycle.warm_up = lambda *_: time.sleep(600)
 main()
 """

@@ -13,7 +13,7 @@ from waiting import wait_for
 
 from isaccd.model import Geometry, InputError, ideal_stack, make_estimate
 from isaccd.model.scenes import random_scene
-from isaccd.optimizer.methods import check_size, solve
+from isaccd.optimizer.methods import method_named, solve
 from isaccd.optimizer.paper.worker import Worker
 from isaccd.optimizer.solution import Stop
 
@@ -136,7 +136,7 @@ def test_a_size_beyond_memory_is_refused_with_its_estimate(worker):
     estimate = make_estimate(np.ones((1, 1024)), np.ones((1, 1024)))
     assert "GB" in worker.search("paper-lmi", estimate, stack, SERVICE, AMPLE_S).plan.reason
     assert worker.pid is None
-    check_size("realtime", stack, 3, 2)
-    check_size("paper-lmi", ideal_stack(Geometry()), 3, 2)
+    method_named("realtime").check_size(stack, 3, 2)
+    method_named("paper-lmi").check_size(ideal_stack(Geometry()), 3, 2)
     with pytest.raises(InputError, match="choose one of realtime, paper-lc, paper-lmi"):
-        check_size("paper", stack, 3, 2)
+        method_named("paper")

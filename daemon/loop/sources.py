@@ -1,0 +1,251 @@
+"""The two kinds of estimate: how each gets its radii, and how a pattern is found with it.
+
+A channel for each atom holds under any pattern, so a search can compare patterns before one is latched.
+Measured channels hold only under the latch that they name, so patterns are tried on air.
+"""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...calibration.sounding.monitor import ModelCheck, check_report
+from ...csi.measured import Measured
+from ...drivers.radio.link import Measurement
+from ...model import Estimate, Plan, States
+from ...optimizer.learning.follower import Decision
+from ..reporting.monitor import Monitor
+from .intake import Accepted
+from .measuring import Measuring
+from .planner import Planner
+from .safety import Cause, Hold, Safety
+from .search import PatternSearch, SecondOpinion
+from .setup import Setup
+from .surface import Surface
+from .trials import Trials
+
+# Most infeasible spells are ended sooner by a new pattern, and are not worth a second process.
+_SECOND_OPINION_AFTER_S = 0.3
+
+
+class LoopParts(NamedTuple):
+    """What a source works with. post: has the loop make a call for another thread."""
+
+    safety: Safety
+    surface: Surface
+    planner: Planner
+    monitor: Monitor
+    post: Callable[[Callable[[], object]], None]
+
+
+class Source(ABC):
+    """search: the thread and the process that work beside the loop."""
+
+    search: PatternSearch
+
+    def __init__(self, setup: Setup, parts: LoopParts) -> None:
+        self._setup = setup
+        self._safety, self._surface, self._planner, self._monitor, self._post = parts
+
+    @property
+    def latch(self) -> dict[str, int | States | None]:
+        """What every message to the radio must say of the pattern."""
+        return {}
+
+    @property
+    def pattern_phase(self) -> str | None:
+        return None
+
+    def use(self, setup: Setup) -> None:
+        self._setup = setup
+        self.search.cancel()
+
+    @abstractmethod
+    def accept(self, message: Measurement) -> Accepted:
+        """Give the channels their radii, or raise an InputError."""
+
+    @abstractmethod
+    def accept_again(self, previous: Accepted) -> Accepted:
+        """The same after a reload that left the keys for its radii alone."""
+
+    @abstractmethod
+    def arrived(self, newest: Accepted) -> Hold | None:
+        """Tell the safety rule. Returns why the plan on air must go off at once, if it must."""
+
+    @abstractmethod
+    def answered(self, newest: Accepted, plan: Plan, solve_s: float, now: float) -> None:
+        """A solve for this estimate has ended."""
+
+    @abstractmethod
+    def promised(self, plan: Plan, until: float) -> None:
+        """A covert plan went on air."""
+
+    @abstractmethod
+    def find_patterns(self, newest: Accepted | None) -> None:
+        """Start whatever work beside the loop is due."""
+
+    def close(self) -> None:
+        self.search.close()
+
+
+class PerAtomSource(Source):
+    def __init__(self, setup: Setup, parts: LoopParts) -> None:
+        super().__init__(setup, parts)
+        self.search = PatternSearch(lambda *found: self._post(partial(self._consider, *found)))
+        self._second_opinion = SecondOpinion(lambda plan: self._post(partial(self._planner.try_beams, plan)))
+
+    def accept(self, message: Measurement) -> Accepted:
+        assert isinstance(message.estimate, Estimate)
+        setup, latched = self._setup, self._safety.latched
+        setup.service.min_rates(message.estimate.users)
+        estimate = setup.config.widen(message.estimate, setup.stack)
+        return Accepted(message, estimate, latched and check_report(message.fields, estimate, latched))
+
+    def accept_again(self, previous: Accepted) -> Accepted:
+        return self.accept(previous.measurement)
+
+    def arrived(self, newest: Accepted) -> None:
+        assert isinstance(newest.estimate, Estimate)
+        self.search.newest = newest.estimate
+        self._safety.estimate_arrived(newest.measurement.measured_at, newest.estimate.wardens)
+        if newest.model_check is not None:
+            self._note_model_check(newest.model_check)
+
+    def answered(self, newest: Accepted, plan: Plan, solve_s: float, now: float) -> None:
+        """The radii are the config's, however long a solve takes."""
+
+    def promised(self, plan: Plan, until: float) -> None:
+        self._second_opinion.settled(time.monotonic())
+
+    def find_patterns(self, newest: Accepted | None) -> None:
+        now, setup, incumbent = time.monotonic(), self._setup, self._incumbent()
+        if self._safety.wanted is None:
+            self.search.start_if_due(setup, None, True, now)
+        elif incumbent is not None:
+            infeasible_s = self._planner.infeasible_for_s(now)
+            hurry = not incumbent.covert and infeasible_s < setup.config.control.sensing_only_after_s
+            self.search.start_if_due(setup, incumbent, hurry, now)
+            if not incumbent.covert and infeasible_s >= _SECOND_OPINION_AFTER_S:
+                self._second_opinion.ask_if_due(incumbent, now)
+
+    def close(self) -> None:
+        super().close()
+        self._second_opinion.close()
+
+    def _note_model_check(self, check: ModelCheck) -> None:
+        """A failed comparison holds until one passes: an estimate that allows none proves nothing."""
+        self._monitor.report = check
+        if check.passed:
+            self._safety.lift(Cause.MODEL)
+        elif Cause.MODEL not in self._safety.vetoes:
+            self._safety.impose(Hold(Cause.MODEL, check.reason))
+
+    def _incumbent(self) -> Plan | None:
+        """The plan that another pattern has to beat. There is none during a handover."""
+        served = self._planner.served
+        return served if served is not None and served.pattern is self._safety.wanted else None
+
+    def _consider(self, setup: Setup, found: Plan) -> None:
+        """Hand over to a pattern that the search found, if that is worth a hold."""
+        if setup is not self._setup:
+            return
+        incumbent = self._incumbent()
+        if self._safety.wanted is None:
+            why = "first pattern"
+            gain_db = None
+        elif incumbent is None:
+            return
+        elif np.array_equal(found.pattern.coefficients, incumbent.pattern.coefficients):
+            if found.covert and not incumbent.covert:
+                self._planner.try_beams(Plan(found.estimate, incumbent.pattern, found.beams, setup.service))
+            return
+        elif found.covert and not incumbent.covert:
+            why = "restores covert service"
+            gain_db = None
+        else:
+            why = "better sensing"
+            gain_db = found.certificate.worst_sinr_db - incumbent.certificate.worst_sinr_db
+            comparable = found.covert or (not incumbent.covert and self._planner.sensing_only)
+            if not comparable or gain_db < setup.config.control.min_gain_db:
+                return
+            if not self.search.may_hand_over(setup, time.monotonic()):
+                return
+        self._safety.want(found.pattern)
+        self._planner.hint = found if found.covert else None
+        self.search.handed_over(time.monotonic())
+        self._monitor.handover(why, gain_db)
+
+
+class MeasuredSource(Source):
+    def __init__(self, setup: Setup, parts: LoopParts) -> None:
+        super().__init__(setup, parts)
+        self.search = PatternSearch(lambda *_: None)  # only its thread and its process are used
+        self._measuring = Measuring()
+        self._trials = Trials(setup, self.search, self._measuring, self._post, self._hand_over)
+        self.search.prepare(setup)
+
+    @property
+    def latch(self) -> dict[str, int | States | None]:
+        latched = self._safety.latched
+        return {"pattern_id": self._safety.pattern_id, "states": latched and latched.states}
+
+    @property
+    def pattern_phase(self) -> str:
+        return self._trials.follower.phase
+
+    def use(self, setup: Setup) -> None:
+        if setup.stack is not self._setup.stack:
+            self._trials.start_again(setup)
+        super().use(setup)
+
+    def accept(self, message: Measurement) -> Accepted:
+        measured, pattern = message.estimate, self._surface.pattern
+        assert isinstance(measured, Measured) and pattern is not None
+        self._setup.service.min_rates(measured.users)
+        found = self._measuring.assess(
+            measured, message.pattern_id, message.measured_at, pattern, self._setup
+        )
+        outlook = found.outlook
+        return Accepted(message, found.band, None, found, outlook.life_s, outlook.behind, found.too_fast)
+
+    def accept_again(self, previous: Accepted) -> Accepted:
+        assert previous.assessment is not None
+        self._setup.service.min_rates(previous.estimate.users)
+        return replace(
+            previous, assessment=previous.assessment._replace(before=None, hindsight=None, missed=False)
+        )
+
+    def arrived(self, newest: Accepted) -> Hold | None:
+        message, assessment = newest.measurement, newest.assessment
+        assert assessment is not None
+        doubt = self._trials.arrived(assessment, self._setup)
+        pattern_id = message.pattern_id if self._surface.latches else None
+        wardens = newest.estimate.wardens
+        self._safety.estimate_arrived(message.measured_at, wardens, newest.life_s, pattern_id, doubt)
+        if not assessment.missed:
+            return None
+        return doubt or Hold(Cause.MOVING, "the last plan missed; solving with wider radii")
+
+    def answered(self, newest: Accepted, plan: Plan, solve_s: float, now: float) -> None:
+        self._measuring.drift.answered(now - newest.measurement.measured_at, 0.0 if plan.covert else solve_s)
+
+    def promised(self, plan: Plan, until: float) -> None:
+        self._measuring.promised(plan, until)
+
+    def find_patterns(self, newest: Accepted | None) -> None:
+        """A radio can measure only under a pattern, so the first one is random."""
+        safety = self._safety
+        if safety.wanted is None:
+            self._hand_over(Decision(self._trials.follower.random_states(), "first pattern"))
+        elif newest is not None and safety.latched is safety.wanted and not safety.vetoes:
+            self._trials.look(newest, self._planner.served, self._setup)
+
+    def _hand_over(self, decision: Decision) -> None:
+        self._monitor.trial(decision)
+        if decision.states is not None:
+            self._safety.want(self._setup.stack.pattern(decision.states))
+            self._monitor.handover(decision.why, None)
