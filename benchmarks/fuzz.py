@@ -40,7 +40,7 @@ with atheris.instrument_imports(include=["isaccd"], enable_loader_override=False
     from isaccd.calibration.sounding.monitor import check_report
     from isaccd.daemon.config import Config
     from isaccd.daemon.config.sections import RadioKeys, SurfaceKeys
-    from isaccd.daemon.loop.measuring import Measuring
+    from isaccd.daemon.loop.measuring import AdditiveMeasuring
     from isaccd.daemon.loop.setup import Setup
     from isaccd.daemon.recording import records
     from isaccd.daemon.recording.reader import Recording
@@ -117,7 +117,7 @@ def measurement(data: bytes, _folder: Path) -> None:
     fuzzed = measured_from_fields(candidate.fields, format, flat)
     doubts_about("measured").about(candidate.fields)
     sound = measured_from_fields(_sound_measurement(), format)
-    measuring, pattern = Measuring(), MEASURED.stack.pattern(np.zeros(MEASURED.stack.shape, int))
+    measuring, pattern = AdditiveMeasuring(), MEASURED.stack.pattern(np.zeros(MEASURED.stack.shape, int))
     solver = RealtimeSolver(MEASURED.stack, MEASURED.service)
     for turn, measured in enumerate((sound, fuzzed, fuzzed, sound, sound)):
         assessment = measuring.assess(measured, 1, 0.02 * turn, pattern, MEASURED)

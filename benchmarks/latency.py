@@ -26,8 +26,8 @@ from parts import add_parts
 from stopwatch import Arrays, Stopwatch, Timing
 
 from isaccd.daemon.config import Config
-from isaccd.daemon.loop.measuring import Measuring
-from isaccd.daemon.loop.planner import Planner
+from isaccd.daemon.loop.measuring import AdditiveMeasuring
+from isaccd.daemon.loop.planner import AdditivePlanner
 from isaccd.model.certificate import plan
 from isaccd.optimizer.realtime.descent.design import Design
 from isaccd.simulation.channel.multipath import make_multipath_world
@@ -171,8 +171,8 @@ def profile(args: argparse.Namespace) -> None:
     """Where the loop's processor time goes for one measured row at 1 kHz and 0.25 m/s, in the median."""
     parts = {
         "checking the fields": (rehearsal, "measured_from_fields"),
-        "judging the last plan, speeds, the forecast and the radii": (Measuring, "assess"),
-        "new beams in all": (Planner, "serve"),
+        "judging the last plan, speeds, the forecast and the radii": (AdditiveMeasuring, "assess"),
+        "new beams in all": (AdditivePlanner, "serve"),
         "of which the descent": (Design, "run"),
         "of which the certificate": (plan, "certify"),
     }

@@ -3,7 +3,7 @@
 import argparse
 from dataclasses import asdict
 
-from ..daemon.config import load_config
+from ..daemon.config import Config, load_config
 from ..daemon.config.advice import config_warnings, passivity_note
 from ..daemon.printable import printable
 from ..drivers.layers.spec import LayerSpec
@@ -43,17 +43,28 @@ def main(args: argparse.Namespace) -> int:
             f"radii grow by {config.uncertainty.drift_per_s * config.lease_s:.3g} of a channel's norm "
             f"for drift and by {stack.model_error_tx:.3g} for model error"
         )
-    if config.bandwidth_hz:
-        samples = counted(config.warden_samples, "sample")
-        dwell_s = config.warden_samples / config.bandwidth_hz
-        remarks.append(f"a warden is assumed to listen for {dwell_s:.3g} s, {samples}")
-    remarks.append(f"covert streams may add {config.make_service().max_excess_ratio:.3%} to a warden's power")
+    remarks += _covertness(config)
     if not config.measured and (note := passivity_note(stack)):
         remarks.append(f"note: {note}")
     remarks += [f"warning: {warning}" for warning in config_warnings(config)]
     print(config.as_toml())
     print("\n".join(f"# {printable(remark)}" for remark in remarks))
     return 0
+
+
+def _covertness(config: Config) -> list[str]:
+    if config.embedded:
+        return [
+            "streams are embedded: covert against any receiver that lacks the users' keys; "
+            "the radio must declare can_embed"
+        ]
+    remarks = []
+    if config.bandwidth_hz:
+        samples = counted(config.warden_samples, "sample")
+        dwell_s = config.warden_samples / config.bandwidth_hz
+        remarks.append(f"a warden is assumed to listen for {dwell_s:.3g} s, {samples}")
+    excess = config.make_service().max_excess_ratio
+    return [*remarks, f"covert streams may add {excess:.3%} to a warden's power"]
 
 
 def _driver(spec: LayerSpec) -> str:

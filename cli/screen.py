@@ -15,6 +15,7 @@ Status = dict[str, Any]
 _BARS = "▁▂▃▄▅▆▇█"
 # The width of a pipe or a file, where a folded line would hide from grep.
 _UNFOLDED = 10_000
+_YEAR_S = 365 * 86_400
 
 
 def _text(value: object, style: str = "") -> Text:
@@ -60,6 +61,8 @@ def _wardens(status: Status) -> Table:
 
 
 def _brief(seconds: float) -> str:
+    if seconds >= _YEAR_S:
+        return "years"
     if seconds >= 1:
         return _duration(seconds)
     return f"{seconds * 1e3:.3g} ms" if seconds >= 1e-3 else f"{seconds * 1e6:.3g} us"
@@ -82,9 +85,15 @@ def _counts(counts: dict[str, int]) -> str:
 
 def _facts(status: Status) -> Iterable[tuple[str, object]]:
     """The lines between the wardens and the layers, each with its label."""
+    if (dep := status.get("dep_any_receiver")) is not None:
+        yield "scheme", f"{status['scheme']}, with a DEP of at least {dep:.4f} for any receiver"
+    elif "scheme" in status:
+        yield "scheme", status["scheme"]
     if status["rate"]:
         rates = "  ".join(f"{rate:.4f}" for rate in status["rate"])
         yield "user rates", f"{rates} bit/s/Hz (min_rate {status['min_rate']})"
+    if status.get("shortfall"):
+        yield "not certified", _text(status["shortfall"], "yellow")
     for socket in status.get("radio", ()):  # a daemon that still runs an older release gives none
         why = f": {socket['detail']}" if socket["detail"] else ""
         yield socket["socket"], _text(f"{socket['state']}, {socket['endpoint']}{why}", "red" if why else "")

@@ -100,7 +100,7 @@ def _solve(path: Path, config: Config, stack: Stack, method: methods.Method) -> 
             solution = methods.solve(estimate, stack, service, method.name, method.budget_ms)
     except (InputError, RunError) as error:
         raise type(error)(f"{path}: {error}") from error
-    if too_few := too_few_wardens(estimate.wardens, config.service.min_wardens):
+    if too_few := too_few_wardens(estimate.wardens, config.wardens_needed):
         return replace(solution, plan=solution.plan.held(too_few.detail))
     return solution
 
@@ -129,4 +129,4 @@ def _verdict(solution: Solution) -> str:
         parts += [f"lowest rate {certificate.rate.min():.3f} bit/s/Hz"]
     if isinstance(plan.estimate, Band):
         parts += ["if nobody moves"]
-    return ", ".join(parts)
+    return ", ".join(parts) + (f"; {plan.shortfall}" if plan.shortfall else "")

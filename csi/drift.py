@@ -31,7 +31,18 @@ _SAME_INSTANT_S = 2e-4
 # With each measurement that is not solved for, the latency is taken to be this much of what it was.
 _LATENCY_FADING = 0.9
 _KEPT_MEASUREMENTS = 64
-_KEPT_INTERVALS = 8
+
+
+class Waiting(NamedTuple):
+    """The wait for the next plan: this `quantile` of the last `kept` intervals, and of the latencies."""
+
+    kept: int
+    quantile: float
+
+
+# A longer life widens the balls. Where that can cost service, a plan outlasts only the usual wait.
+USUAL = Waiting(kept=8, quantile=0.75)
+PATIENT = Waiting(kept=64, quantile=1.0)
 
 
 class Outlook(NamedTuple):
@@ -63,11 +74,12 @@ class Drift:
     travel: how far the fastest channel has surely moved in all, as a share of its norm.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, waiting: Waiting = USUAL) -> None:
+        self._quantile = waiting.quantile
         self.latency_s = self.travel = 0.0
         self._history: deque[tuple[float, Parties]] = deque(maxlen=_KEPT_MEASUREMENTS)
-        self._intervals: deque[float] = deque(maxlen=_KEPT_INTERVALS)
-        self._latencies: deque[float] = deque(maxlen=_KEPT_INTERVALS)
+        self._intervals: deque[float] = deque(maxlen=waiting.kept)
+        self._latencies: deque[float] = deque(maxlen=waiting.kept)
         self._shape: tuple[int, Layout] | None = None
         self._motion: Motion | None = None
         self._outlook = Outlook(False, "", math.inf, 1.0, "", 0.0, 0.0)
@@ -84,7 +96,7 @@ class Drift:
 
     @property
     def interval_s(self) -> float:
-        return _upper_quartile(self._intervals)
+        return self._expected(self._intervals)
 
     def ahead(self) -> tuple[Links, Real]:
         """The centres of the last measurement's balls, and (F, P) how far the channels may drift from them.
@@ -108,7 +120,7 @@ class Drift:
         self._failed = failed_s > 0
         self._unanswered = False
         self._latencies.append(latency_s - failed_s)
-        self.latency_s = _upper_quartile(self._latencies)
+        self.latency_s = self._expected(self._latencies)
 
     def missed(self, parties: Parties) -> None:
         """A plan broke its promise on this measurement. Call it before `follow`.
@@ -130,7 +142,7 @@ class Drift:
         if self._unanswered and self._latencies:
             # Or a few slow answers could make the drift look hopeless, and no new ones would be tried.
             self._latencies.append(_LATENCY_FADING * min(self._latencies))
-            self.latency_s = _upper_quartile(self._latencies)
+            self.latency_s = self._expected(self._latencies)
         self._unanswered = True
         self.travel += self._pace * max(at - self._paced_at, 0.0)
         self._paced_at = at = float(at)  # the kernel is compiled for one type
@@ -184,6 +196,9 @@ class Drift:
         least_s, usual_s = intervals[0], intervals[len(intervals) // 4]
         return Timing(shortest_life_s, float(lease_s), least_s, usual_s, longest_step_s(wavelength_m), fading)
 
+    def _expected(self, times_s: deque[float]) -> float:
+        return sorted(times_s)[min(int(self._quantile * len(times_s)), len(times_s) - 1)] if times_s else 0.0
+
     def _passed_over(self, at: float) -> bool:
         usual_s = min(self._intervals, default=math.inf)
         return bool(self._history) and at - self._history[-1][0] > _PASSED_OVER * usual_s
@@ -207,7 +222,3 @@ def _changes(now: Parties, before: Parties) -> list[float]:
     """By what share of its norm each channel that a promise rests on has surely changed."""
     distances = change_between(now.links, before.links, BEYOND_DOUBT)
     return (distances / np.maximum(now.links.norm, before.links.norm)).tolist()[: len(now.layout.promised)]
-
-
-def _upper_quartile(values: deque[float]) -> float:
-    return sorted(values)[3 * len(values) // 4] if values else 0.0

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..kernels.arrays import Real
 from ..model.band import Band
 from ..model.certificate.plan import Plan
@@ -18,12 +20,16 @@ class Hindsight(NamedTuple):
 
 def hindsight(plan: Plan, later: Band) -> Hindsight | None:
     """On later channels that have no radii. None if they are not those of the same parties and rows."""
-    band, service = plan.band, plan.service
-    if (band.h.shape, band.a.shape) != (later.h.shape, later.a.shape):
+    band, service, certificate = plan.band, plan.service, plan.certificate
+    if band.h.shape != later.h.shape or not (service.embedded or band.a.shape == later.a.shape):
         return None
     _, _, rate, _, dep, _ = worst_cases(later.arrays, *plan.beams.by_row(), service.levels, True)
+    if service.embedded:  # its DEP rests on no channel
+        dep = certificate.dep
 
-    least_dep, least_rates = 1 - service.covertness, service.min_rates(len(rate)).tolist()
+    # An embedded plan is on air also for a user to whom it could not promise `min_rate`.
+    least_dep, min_rates = 1 - service.covertness, service.min_rates(len(rate))
+    least_rates = np.where(certificate.rate >= min_rates, min_rates, 0.0).tolist()
     misses = [
         f"warden {q + 1} had a DEP of {value:.4f}"
         for q, value in enumerate(dep.tolist())

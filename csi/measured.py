@@ -1,6 +1,6 @@
 """What a radio measured under one pattern: effective channels from its antennas, in F rows of the band."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -52,6 +52,14 @@ class Measured:
     def rests_on_model(self) -> bool:
         """Whether some warden is known only through the model of the stack."""
         return self.tracks is not None and self.to_wardens is None
+
+    def of_targets(self) -> "Measured":
+        """What the radar alone has measured."""
+        nobody = {"to_users": self.to_users[:, :0], "user_noise": self.user_noise[:0]}
+        return replace(self, **nobody, to_wardens=None, warden_noise=None)
+
+    def of_users(self) -> "Measured":
+        return Measured(self.to_users, self.user_noise, self.echoes[:, :0], self.echo_noise[:0])
 
 
 def make_measured(

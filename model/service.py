@@ -3,13 +3,17 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
 from ..errors import InputError
 from ..kernels.arrays import Complex, Real, frozen
 from .certificate.detection import max_excess_ratio
+
+SchemeName = Literal["additive", "embedded"]
+ADDITIVE: SchemeName = "additive"
+EMBEDDED: SchemeName = "embedded"
 
 
 def watts(dbm: float) -> float:
@@ -34,6 +38,9 @@ class Service:
     covertness: ε; each warden's DEP must stay at or above 1 − ε over `warden_samples` samples.
     tx_evm: the most that each antenna's distortion may be, as an amplitude relative to its signal.
     max_antenna_power_w: for each antenna by itself, as a mean over the band.
+    scheme: "additive" streams go on top of the radar's signal, as in the paper. "embedded" ones replace a
+        part of it, so that on and off have the same covariance.
+    search_share: for embedded streams, the share of the power that is sent in all directions.
     """
 
     max_power_w: float = watts(30)
@@ -45,6 +52,22 @@ class Service:
     warden_samples: int = 1000
     tx_evm: float = 0.0
     max_antenna_power_w: float = math.inf
+    scheme: SchemeName = ADDITIVE
+    search_share: float = 0.1
+
+    def __post_init__(self) -> None:
+        if self.scheme not in get_args(SchemeName):
+            raise InputError(f'scheme is {self.scheme!r}, expected "{ADDITIVE}" or "{EMBEDDED}"')
+        if not 0 <= self.search_share <= 1:
+            raise InputError(f"search_share is {self.search_share:g}, expected a share from 0 to 1")
+
+    @property
+    def embedded(self) -> bool:
+        return self.scheme == EMBEDDED
+
+    def require_additive(self, who: str) -> None:
+        if self.embedded:
+            raise InputError(f'{who} designs only additive streams; `solve` takes scheme = "{EMBEDDED}" too')
 
     @cached_property
     def max_excess_ratio(self) -> float:
@@ -84,15 +107,17 @@ class Beams:
     """The radio sends Σ w_k·s_k + x0 with x0 ~ CN(0, R0), and reads target q as u_qᴴ·r.
 
     w: (K, Nt) in √W. R0: (Nt, Nt) in W. u: (Q, Nr), of any scale. All are kept as read-only copies.
+    R: only for embedded streams, the covariance that is sent with streams off. It is shaped like R0.
     For measured channels each has a leading axis of rows, every row scaled as if it filled the band.
     """
 
     w: Complex
     R0: Complex
     u: Complex
+    R: Complex | None = None
 
     def __post_init__(self) -> None:
-        for name in ("w", "R0", "u"):
+        for name in ("w", "R0", "u") if self.R is None else ("w", "R0", "u", "R"):
             object.__setattr__(self, name, frozen(getattr(self, name), np.complex128))
 
     def by_row(self) -> tuple[Complex, Complex, Complex]:
@@ -108,12 +133,21 @@ class Beams:
         """These beams, all scaled down alike if an antenna would exceed its limit."""
         if service.max_antenna_power_w == math.inf:
             return self
-        share = service.share_allowed(np.add(*self.antenna_powers_w()))
-        return Beams(self.w * math.sqrt(share), self.R0 * share, self.u)
+        return self.scaled(service.share_allowed(np.add(*self.antenna_powers_w())))
+
+    def scaled(self, share: float) -> "Beams":
+        """These beams at this share of their power."""
+        R = None if self.R is None else self.R * share
+        return Beams(self.w * math.sqrt(share), self.R0 * share, self.u, R)
+
+    @property
+    def when_off(self) -> Complex:
+        """The covariance that is sent with no streams."""
+        return self.R0 if self.R is None else self.R
 
     def muted(self) -> "Beams":
-        """The same mask with no covert streams. A warden would notice any change of R0's level."""
-        return Beams(np.zeros_like(self.w), self.R0, self.u)
+        """No covert streams. `when_off` goes on unscaled, since a warden would notice any step in it."""
+        return Beams(np.zeros_like(self.w), self.when_off, self.u, self.R)
 
 
 def mean_power_w(R0: Complex) -> float:

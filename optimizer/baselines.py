@@ -44,6 +44,7 @@ def solve_baseline(
 
     For `no-sim` the estimate holds the channels from the antennas: see `bare_array`.
     """
+    service.require_additive("solve_baseline")
     stack, relaxed, fixed = replace(stack, table=None, codes=None), service, None
     match name:
         case "sensing-centric":

@@ -15,12 +15,11 @@ import numpy as np
 from ..model import Band, Estimate, InputError, Plan, Service, Stack
 from .paper.size import check_memory
 from .paper.worker import Worker
+from .schemes import scheme_of
 from .solution import Solution, Stop
 
 REALTIME = "realtime"
 METHODS = (REALTIME, "paper-lc", "paper-lmi")
-# Beams for a band converge in far less. This only bounds a hopeless one.
-_MEASURED_BUDGET_MS = 10_000.0
 
 
 class Report(NamedTuple):
@@ -166,16 +165,15 @@ def solve(
     first plan, and up to a minute to converge at the paper's size.
     """
     chosen = method_named(method, budget_ms)
-    chosen.check_size(stack, estimate.users, estimate.wardens)
+    scheme = scheme_of(service)
+    searched = scheme.searched(estimate)
+    chosen.check_size(stack, searched.users, searched.wardens)
     estimate.check_convention(stack.geometry.convention)
     if not budget_ms > 0:
         raise InputError(f"budget_ms is {budget_ms:g}, but must be above 0")
-    return chosen.solve(estimate, stack, service)
+    return scheme.completed(chosen.solve(searched, stack, scheme.search_service), estimate)
 
 
 def solve_measured(band: Band, stack: Stack, service: Service) -> Solution:
     """Beams for measured channels. They hold for one pattern only, so there is nothing to search for."""
-    from .realtime import RealtimeSolver, warm_up
-
-    warm_up()
-    return RealtimeSolver(stack, service).beams(band, band.pattern, _MEASURED_BUDGET_MS)
+    return scheme_of(service).solve_measured(band, stack)

@@ -15,6 +15,7 @@ from ...drivers.schema import spell
 from ...drivers.text import naming
 from ...errors import InputError
 from ...model import Estimate, Geometry, Service, Stack, ideal_stack, watts
+from ...model.service import EMBEDDED
 from ...optimizer.methods import Method, method_named
 from ..printable import encodable
 from .config_file import read_config, read_config_text
@@ -58,6 +59,15 @@ class Config:
     @property
     def measured(self) -> bool:
         return self.radio.estimates == "measured"
+
+    @property
+    def embedded(self) -> bool:
+        return self.service.scheme == EMBEDDED
+
+    @property
+    def wardens_needed(self) -> int:
+        """Embedded streams are hidden from a warden that the radar has missed too, so they need none."""
+        return 0 if self.embedded else self.service.min_wardens
 
     @property
     def bandwidth_hz(self) -> float:
@@ -134,6 +144,8 @@ class Config:
             min_rate=self.service.min_rate,
             covertness=self.service.covertness,
             warden_samples=self.warden_samples,
+            scheme=self.service.scheme,
+            search_share=self.service.search_share,
         )
 
     def method(self, name: str | None = None, budget_ms: float | None = None) -> Method:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,8 @@ def _band(measured: Measured, states: States | None, config: Config, stack: Stac
     """One measurement shows no drift, so its balls are for parties who stand still."""
     if measured.tracks is not None and states is None:
         raise InputError("tracks are seen through the model, so the pattern's states are needed too")
+    if config.embedded:  # it needs no warden's own channel
+        measured = replace(measured, to_wardens=None, warden_noise=None)
     pattern = unknown_pattern(stack) if states is None else stack.pattern(states)
     tracked = measured.tracks and tracks_at_the_antennas(config.widen(measured.tracks, stack), pattern)
     return snapshot_band(

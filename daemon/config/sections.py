@@ -15,6 +15,7 @@ from ...drivers.radio.settings import Format, LinkSettings
 from ...drivers.schema import FLAG, PATH, TABLE, TEXT, choice, integer, key, number, several
 from ...model import Convention, Geometry, Service
 from ...model.limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, MAX_WARDENS
+from ...model.service import SchemeName
 from ...model.stack.geometry import PropagationModel
 from ...optimizer.methods import METHODS, REALTIME
 
@@ -73,6 +74,8 @@ class RadioKeys:
 
 @dataclass(frozen=True)
 class ServiceKeys:
+    scheme: SchemeName = key(Service.scheme, choice(*get_args(SchemeName)))
+    search_share: float = key(Service.search_share, number(0, 1), live=True)
     min_rate: float | tuple[float, ...] = key(
         Service.min_rate,
         several(number(0, 40), "one value or a list with one per user", or_one=True),

@@ -13,7 +13,7 @@ from ..reporting.monitor import Monitor
 from .intake import Accepted, Intake
 from .mailbox import Mailbox
 from .outbox import Outbox
-from .planner import Planner
+from .planner import AdditivePlanner, EmbeddedPlanner
 from .publisher import Publisher
 from .safety import AWAITING_MEASUREMENTS, Cause, Hold, Safety, Step
 from .setup import Setup
@@ -53,7 +53,9 @@ class Controller:
         self._mailbox = mailbox
         self._monitor = monitor
         self._intake = Intake(link, monitor)
-        self._planner = Planner(setup, self._between_rows)
+        self._planner = (EmbeddedPlanner if setup.config.embedded else AdditivePlanner)(
+            setup, self._between_rows
+        )
         self._publisher = Publisher(self.safety, self.outbox, self._planner, monitor)
         if bank is None:
             self._surface = Observing(self.safety, monitor)
@@ -139,16 +141,20 @@ class Controller:
         # Decide and write. A handover that ends here is served at once; a hold sent here may let one go on.
         self._decided_at = time.monotonic()
         self._drive_layers()
-        try:
-            self._publish()
-        except (ArithmeticError, ValueError) as error:  # numbers that defeat a solver cost one estimate
-            self._monitor.rejected("unsolvable", repr(error))
-            self._withdraw(Hold(Cause.INFEASIBLE, "the solver failed on the newest estimate"))
-            self._publish()
+        self._solving(self._publish)
         self._drive_layers()
         self._repeat_if_due()
         self._monitor.follow(self.outbox)
-        self.source.find_patterns(self._newest)
+        self._solving(lambda: self.source.find_patterns(self._newest))
+
+    def _solving(self, work: Callable[[], None]) -> None:
+        """Numbers that defeat a solver cost one estimate."""
+        try:
+            work()
+        except (ArithmeticError, ValueError) as error:
+            self._monitor.rejected("unsolvable", repr(error))
+            self._withdraw(Hold(Cause.INFEASIBLE, "the solver failed on the newest estimate"))
+            self._publish()
 
     def _repeat_if_due(self) -> None:
         if time.monotonic() >= self.outbox.repeat_at and self._still_true():
@@ -212,7 +218,7 @@ class Controller:
             self._planner.served = None
         elif newest.behind:
             return  # the hold stays, and the next measurement is met as it arrives
-        elif served is None or served.estimate is not newest.estimate or served.pattern is not pattern:
+        elif served is None or not served.is_for(newest.estimate, pattern):
             self._serve(newest, pattern, now)
 
     def _serve(self, newest: Accepted, pattern: Pattern, started_at: float) -> None:

@@ -1,16 +1,18 @@
 """From the radio's measurements to channels that can be certified, and back to each plan's true outcome."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ...csi.balls import NO_RADII, allowance_for, measured_band, tracks_at_the_antennas
-from ...csi.drift import Drift, Outlook
+from ...csi.balls import NO_RADII, allowance_for, measured_band, snapshot_band, tracks_at_the_antennas
+from ...csi.drift import PATIENT, Drift, Outlook
 from ...csi.hindsight import Hindsight, hindsight
 from ...csi.links import Parties, parties_of
 from ...csi.measured import Measured
-from ...model import Band, Pattern, Plan, Stack
+from ...model import Band, Estimate, Pattern, Plan, Stack
+from ...optimizer.learning.follower import Look
 from .safety import AWAITING_MEASUREMENTS, Cause, Hold
 from .setup import Setup
 
@@ -22,6 +24,7 @@ _HOPELESS_AROUND_A_FORECAST = 0.5
 # With this drift it is named as a cause where no beams are found. Advice aims for the second.
 _TELLING_DRIFT = 0.1
 _BEARABLE_DRIFT = 0.06
+_MISSED = Hold(Cause.MOVING, "the last plan missed; solving with wider radii")
 _FROZEN = Hold(
     Cause.MEASURING,
     "the measurements are bit for bit those of another pattern; is the radio sending an old buffer?",
@@ -31,10 +34,12 @@ _FROZEN = Hold(
 class Assessment(NamedTuple):
     """A measurement with its balls.
 
-    hold: why no covert plan may rest on it. too_fast: what to add if it turns out to have no covert beams.
-    before: the measurement from which it broke away, under the same pattern, if it did.
+    parties: those from whom patterns are learnt.
+    before: the same in the measurement from which this one broke away, under the same pattern, if it did.
+    hold: why no covert plan may rest on it.
+    too_fast: the likely cause, should it turn out that `min_rate` cannot be certified.
     hindsight: on the covert plan that was made from the measurement before.
-    missed: that plan was still on air, and broke a promise.
+    missed: that plan was still on air, and broke a promise. recall: why it must go off at once, if it must.
     """
 
     band: Band
@@ -45,15 +50,17 @@ class Assessment(NamedTuple):
     before: Parties | None
     hindsight: Hindsight | None
     missed: bool
+    recall: Hold | None = None
 
 
-class Measuring:
-    """model: the stack through which tracked wardens are certified, with the one pattern for which that has
-    been checked; or why there is none.
+class Measuring(ABC):
+    """drift: of the channels that the promises rest on.
+    model: the stack through which tracked wardens are certified, with the one pattern for which that has
+        been checked; or why there is none.
     """
 
-    def __init__(self) -> None:
-        self.drift = Drift()
+    def __init__(self, drift: Drift) -> None:
+        self.drift = drift
         self.model: tuple[Pattern, Stack | str] | None = None
         self._pattern_id: int | None = None
         self._promise: tuple[Plan, float] | None = None
@@ -71,11 +78,29 @@ class Measuring:
             self._pattern_id, self._promise = pattern_id, None
             if self._last is not None and np.any(self._last[0].states != pattern.states):
                 self._foreign = self._last[1]
-            self.drift.new_pattern()
-        parties, before = parties_of(measured), self.drift.last
-        self._last = pattern, parties
-        tracked, model_hold = self._tracked(measured, pattern, setup)
+            self._new_pattern()
+        return self._assess(measured, at, pattern, setup)
 
+    @abstractmethod
+    def look(self, assessment: Assessment, at: float, tracks: Estimate | None, plan: Plan | None) -> Look:
+        """What the pattern's follower is told of the newest measurement, and of the plan for it, if any."""
+
+    @abstractmethod
+    def rests_on_model(self, measured: Measured) -> bool:
+        """Whether the model of the stack has to be checked before this measurement can be served."""
+
+    @abstractmethod
+    def _assess(self, measured: Measured, at: float, pattern: Pattern, setup: Setup) -> Assessment: ...
+
+    def _new_pattern(self) -> None:
+        self.drift.new_pattern()
+
+    def _follow(
+        self, parties: Parties, tracked: Band | None, at: float, pattern: Pattern, setup: Setup
+    ) -> Assessment:
+        """Judge the last plan on these channels, follow their drift, and put balls around them."""
+        config, before = setup.config, self.drift.last
+        self._last = pattern, parties
         promise, self._promise = self._promise, None
         review, missed = None, False
         if promise is not None:
@@ -84,21 +109,16 @@ class Measuring:
         if missed:
             self.drift.missed(parties)
 
-        outlook = self.drift.follow(parties, at, setup.config.lease_s, setup.stack.geometry.wavelength_m)
+        outlook = self.drift.follow(parties, at, config.lease_s, setup.stack.geometry.wavelength_m)
         too_fast = self._advice(outlook) if outlook.drift > _TELLING_DRIFT else ""
         if self._frozen(parties):
             hold = _FROZEN
         elif outlook.change:
             hold = Hold(Cause.MOVING, f"{outlook.change}; the next measurement will show how fast it moves")
-        elif not outlook.known:
-            hold = AWAITING_MEASUREMENTS
         else:
-            hopeless = _HOPELESS_AROUND_A_FORECAST if outlook.forecast else _HOPELESS_DRIFT
-            hold = Hold(Cause.MOVING, too_fast) if outlook.drift > hopeless else model_hold
+            hold = None if outlook.known else AWAITING_MEASUREMENTS
         centres, drifts = self.drift.ahead()
-        allowance = allowance_for(
-            setup.config.uncertainty.confidence, setup.config.bandwidth_hz, outlook.widening
-        )
+        allowance = allowance_for(config.uncertainty.confidence, config.bandwidth_hz, outlook.widening)
         band = measured_band(centres, parties.layout, drifts, allowance, pattern, tracked)
         return Assessment(
             band, parties, outlook, hold, too_fast, before if outlook.change else None, review, missed
@@ -111,6 +131,48 @@ class Measuring:
             self._foreign = None
         return self._foreign is not None and vectors.size > 0
 
+    def _advice(self, outlook: Outlook) -> str:
+        life_ms = 1000 * _BEARABLE_DRIFT / outlook.speed
+        interval_s, latency_ms = self.drift.interval_s, 1000 * self.drift.latency_s
+        return (
+            f"the channel of {outlook.fastest} changes by at least {outlook.speed * interval_s:.0%} between "
+            f"measurements, which come at {1 / interval_s:.3g} Hz. A plan could last {life_ms:.2g} ms at "
+            f"most, whatever lease_ms says: measure at {2000 / life_ms:.0f} Hz or more, with plans back "
+            f"within {life_ms / 3:.2g} ms (now {latency_ms:.2g} ms)"
+        )
+
+
+class AdditiveMeasuring(Measuring):
+    """Covertness rests on the wardens' balls, so any doubt about them is a hold."""
+
+    def __init__(self) -> None:
+        super().__init__(Drift())
+
+    def look(self, assessment: Assessment, at: float, tracks: Estimate | None, plan: Plan | None) -> Look:
+        return Look(
+            pattern=assessment.band.pattern,
+            at=at,
+            parties=assessment.parties,
+            tracks=tracks,
+            drift=assessment.outlook.drift,
+            travel=self.drift.travel,
+            interval_s=self.drift.interval_s,
+            covert=None if plan is None or (assessment.too_fast and not plan.covert) else plan.covert,
+            sensing_db=plan.certificate.worst_sinr_db if plan and plan.covert else None,
+        )
+
+    def rests_on_model(self, measured: Measured) -> bool:
+        return measured.rests_on_model
+
+    def _assess(self, measured: Measured, at: float, pattern: Pattern, setup: Setup) -> Assessment:
+        tracked, model_hold = self._tracked(measured, pattern, setup)
+        found = self._follow(parties_of(measured), tracked, at, pattern, setup)
+        hopeless = _HOPELESS_AROUND_A_FORECAST if found.outlook.forecast else _HOPELESS_DRIFT
+        too_fast = Hold(Cause.MOVING, found.too_fast) if found.outlook.drift > hopeless else None
+        return found._replace(
+            hold=found.hold or too_fast or model_hold, recall=_MISSED if found.missed else None
+        )
+
     def _tracked(self, measured: Measured, pattern: Pattern, setup: Setup) -> tuple[Band | None, Hold | None]:
         if measured.tracks is None:
             return None, None
@@ -122,19 +184,63 @@ class Measuring:
             hold = Hold(Cause.MODEL, checked)
         elif measured.rests_on_model:
             hold = Hold(Cause.MEASURING, "tracked wardens need the chains' phases, which are being fitted")
-        assert pattern.states is not None
-        tracks = setup.config.widen(measured.tracks, stack)
-        return tracks_at_the_antennas(tracks, stack.pattern(pattern.states)), hold
+        return _tracks_through(stack, measured.tracks, pattern, setup), hold
 
-    def _advice(self, outlook: Outlook) -> str:
-        life_ms = 1000 * _BEARABLE_DRIFT / outlook.speed
-        interval_s, latency_ms = self.drift.interval_s, 1000 * self.drift.latency_s
-        return (
-            f"the channel of {outlook.fastest} changes by at least {outlook.speed * interval_s:.0%} between "
-            f"measurements, which come at {1 / interval_s:.3g} Hz. A plan could last {life_ms:.2g} ms at "
-            f"most, whatever lease_ms says: measure at {2000 / life_ms:.0f} Hz or more, with plans back "
-            f"within {life_ms / 3:.2g} ms (now {latency_ms:.2g} ms)"
+
+class EmbeddedMeasuring(Measuring):
+    """Only the rates rest on balls, so a doubt costs the certified rates and is no hold.
+
+    The users and the targets are followed apart. Nothing that is known of the users, their speed and their
+    misses included, reaches the targets' balls or the pattern's follower, and so nothing that is sent.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(Drift(PATIENT))
+        self._targets = Drift()
+
+    def look(self, assessment: Assessment, at: float, tracks: Estimate | None, plan: Plan | None) -> Look:
+        return Look(
+            pattern=assessment.band.pattern,
+            at=at,
+            parties=assessment.parties,
+            tracks=tracks,
+            drift=0.0,
+            travel=self._targets.travel,
+            interval_s=self._targets.interval_s,
+            covert=True,
+            sensing_db=plan and plan.certificate.worst_sinr_db,
         )
+
+    def rests_on_model(self, measured: Measured) -> bool:
+        """Checking it would take the users' channels."""
+        return False
+
+    def _new_pattern(self) -> None:
+        super()._new_pattern()
+        self._targets.new_pattern()
+
+    def _assess(self, measured: Measured, at: float, pattern: Pattern, setup: Setup) -> Assessment:
+        config, targets, before = setup.config, parties_of(measured.of_targets()), self._targets.last
+        changed = self._targets.follow(targets, at, config.lease_s, setup.stack.geometry.wavelength_m).change
+        tracked = measured.tracks and _tracks_through(setup.stack, measured.tracks, pattern, setup)
+        sensed = snapshot_band(targets, pattern, config.uncertainty.confidence, config.bandwidth_hz, tracked)
+
+        found = self._follow(parties_of(measured.of_users()), None, at, pattern, setup)
+        h, h_radius = found.band.h, found.band.h_radius
+        if found.hold is not None:  # a ball that reaches to zero certifies no rate
+            h_radius = np.maximum(h_radius, np.linalg.norm(h, axis=2))
+        return found._replace(
+            band=replace(sensed, h=h, h_radius=h_radius),
+            parties=targets,
+            before=before if changed else None,
+            hold=None,
+            too_fast=found.too_fast if found.hold is None else found.hold.detail,
+        )
+
+
+def _tracks_through(stack: Stack, tracks: Estimate, pattern: Pattern, setup: Setup) -> Band:
+    assert pattern.states is not None
+    return tracks_at_the_antennas(setup.config.widen(tracks, stack), stack.pattern(pattern.states))
 
 
 def _as_measured(parties: Parties, pattern: Pattern, tracked: Band | None) -> Band:

@@ -1,44 +1,115 @@
-"""The fast path: beams for a given pattern, and what a hold goes on sending."""
+"""The fast path, with a planner for each scheme: beams for a given pattern, and what a hold sends."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 import structlog
 
+from ...drivers.radio.link import Measurement
 from ...model import Band, Complex, Estimate, Pattern, Plan, Service
 from ...model.service import mean_power_w
+from ...optimizer.embedded.solver import EmbeddedSolver
 from ...optimizer.realtime import RealtimeSolver
+from .safety import Cause, Hold
 from .setup import Setup
 
 log = structlog.get_logger()
 
 
-class Planner:
+_CANNOT_EMBED = Hold(
+    Cause.RADIO,
+    'scheme = "embedded" needs a radio that sends R whenever streams are off, and this one does not '
+    'declare can_embed; update the radio, or set scheme = "additive"',
+)
+
+
+class Planner(ABC):
     """last: the plan, or hold, that the radio was last given.
     served: the answer to the newest estimate, while nothing else is in the way.
     hint: a covert plan from a search or an SDP, to start the next solve on its pattern from.
     pause: called between the rows of a band.
+    radar_leads: whether patterns go on changing in a hold, so that their times tell nothing of the streams.
     """
+
+    radar_leads: ClassVar[bool]
 
     def __init__(self, setup: Setup, pause: Callable[[], None] = lambda: None) -> None:
         self._pause = pause
         self.last: Plan | None = None
         self.served: Plan | None = None
         self.hint: Plan | None = None
-        self._start: Plan | None = None
-        self._mask: Complex | None = None
-        self._infeasible_since: float | None = None
         self.use(setup)
 
     def use(self, setup: Setup) -> None:
         self._setup = setup
+        if self.last is not None:
+            self.last = _within_power(self.last, setup.service)
+
+    @property
+    def sensing_only(self) -> bool:
+        """Whether holds are free to serve the radar."""
+        return True
+
+    def infeasible_for_s(self, now: float) -> float:
+        return 0.0
+
+    def objection(self, message: Measurement) -> Hold | None:
+        """Why the radio that sent this must be given no covert plan."""
+        return None
+
+    @abstractmethod
+    def serve(
+        self, estimate: Estimate | Band, pattern: Pattern, now: float, life_s: float = math.inf
+    ) -> Plan:
+        """A covert plan, or else a hold whose reason says who is in the way."""
+
+    @abstractmethod
+    def hold(self, estimate: Estimate | Band, pattern: Pattern, reason: str) -> Plan:
+        """What is sent for this estimate with no streams."""
+
+    @abstractmethod
+    def incumbent(self, searched: Estimate | None, pattern: Pattern | None) -> Plan | None:
+        """The plan that a search on this estimate has to beat, if there is one."""
+
+    @property
+    @abstractmethod
+    def yardstick(self) -> Plan | None:
+        """The newest plan from which trials of patterns may learn how well the latched one does."""
+
+    def try_beams(self, plan: Plan) -> None:
+        """Covert beams were found for the pattern on hold, so the next step solves again from them."""
+        if self.served is not None and not self.served.covert and plan.pattern is self.served.pattern:
+            self.hint = plan
+            self.served = None
+
+    def sent(self, plan: Plan) -> None:
+        self.last = plan
+
+
+class AdditivePlanner(Planner):
+    radar_leads = False
+
+    def __init__(self, setup: Setup, pause: Callable[[], None] = lambda: None) -> None:
+        self._start: Plan | None = None
+        self._mask: Complex | None = None
+        self._infeasible_since: float | None = None
+        super().__init__(setup, pause)
+
+    def use(self, setup: Setup) -> None:
+        super().use(setup)
         self._solver = RealtimeSolver(setup.stack, setup.service, pause=self._pause)
         if self._mask is not None and _share_allowed(self._mask, setup.service) < 1:
             self._mask = None  # the new power limit outranks an unchanged mask
-        if self.last is not None:
-            self.last = _within_power(self.last, setup.service)
+
+    def incumbent(self, searched: Estimate | None, pattern: Pattern | None) -> Plan | None:
+        return self.served
+
+    @property
+    def yardstick(self) -> Plan | None:
+        return self.served
 
     @property
     def sensing_only(self) -> bool:
@@ -51,7 +122,6 @@ class Planner:
     def serve(
         self, estimate: Estimate | Band, pattern: Pattern, now: float, life_s: float = math.inf
     ) -> Plan:
-        """A covert plan, or else a hold whose reason says who is in the way."""
         hint = self.hint if self.hint is not None and self.hint.pattern is pattern else None
         budget_ms = self._setup.fast_budget_ms(*estimate.row_axis, life_s=life_s)
         mask = self._mask_for(estimate)
@@ -74,12 +144,6 @@ class Planner:
             return self.hold(estimate, pattern, plan.reason)
         return plan
 
-    def try_beams(self, plan: Plan) -> None:
-        """Covert beams were found for the pattern on hold, so the next step solves again from them."""
-        if self.served is not None and not self.served.covert and plan.pattern is self.served.pattern:
-            self.hint = plan
-            self.served = None
-
     def hold(self, estimate: Estimate | Band, pattern: Pattern, reason: str) -> Plan:
         """The last covert plan's R0 goes on unscaled: a warden would notice any change of its level."""
         return self._solver.hold(estimate, pattern, reason, self._mask_for(estimate))
@@ -93,17 +157,61 @@ class Planner:
         return mask * (mean_power_w(self._mask) / mean_power_w(mask))
 
     def sent(self, plan: Plan) -> None:
-        self.last = plan
+        super().sent(plan)
         if plan.covert:
             self._mask = plan.beams.R0 if plan.beams.R0.any() else None
 
 
+class EmbeddedPlanner(Planner):
+    """Each estimate gets one plan, in a hold too, and a hold is that plan with its streams left to the noise.
+
+    So R is the same, and comes at about the same time, whether streams are on or off.
+    """
+
+    radar_leads = True
+
+    def use(self, setup: Setup) -> None:
+        super().use(setup)
+        self._solver = EmbeddedSolver(setup.service, self._pause)
+        self._radar_alone = RealtimeSolver(setup.stack, setup.scheme.search_service)
+        self._newest: Plan | None = None
+        self._incumbent: Plan | None = None
+
+    def objection(self, message: Measurement) -> Hold | None:
+        return None if message.can_embed else _CANNOT_EMBED
+
+    def serve(
+        self, estimate: Estimate | Band, pattern: Pattern, now: float, life_s: float = math.inf
+    ) -> Plan:
+        return self._plan(estimate, pattern)
+
+    def hold(self, estimate: Estimate | Band, pattern: Pattern, reason: str) -> Plan:
+        return self._plan(estimate, pattern).held(reason)
+
+    def incumbent(self, searched: Estimate | None, pattern: Pattern | None) -> Plan | None:
+        """It is solved as the search solves its own patterns, with no users and no search beam."""
+        if searched is None or pattern is None:
+            return None
+        if self._incumbent is None or not self._incumbent.is_for(searched, pattern):
+            self._incumbent = self._radar_alone.beams(searched, pattern, self._setup.fast_budget_ms()).plan
+        return self._incumbent
+
+    @property
+    def yardstick(self) -> Plan | None:
+        return self._newest
+
+    def _plan(self, estimate: Estimate | Band, pattern: Pattern) -> Plan:
+        if self._newest is None or not self._newest.is_for(estimate, pattern):
+            self._newest = self._solver.plan(estimate, pattern)
+        return self._newest
+
+
 def _within_power(plan: Plan, service: Service) -> Plan:
-    """The plan, or a hold with its mask scaled down to the limit. That needs no estimate and no layer."""
-    if (share := _share_allowed(plan.beams.R0, service)) == 1:
+    """The plan, or a hold that is scaled down to the limit. That needs no estimate and no layer."""
+    if (share := _share_allowed(plan.beams.when_off, service)) == 1:
         return plan
-    beams = replace(plan.beams, R0=plan.beams.R0 * share)
-    return Plan(plan.estimate, plan.pattern, beams, service, plan.reason or "the power limit was lowered")
+    reason = plan.reason or "the power limit was lowered"
+    return Plan(plan.estimate, plan.pattern, plan.beams.scaled(share), service, reason)
 
 
 def _share_allowed(R0: Complex, service: Service) -> float:

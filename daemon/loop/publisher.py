@@ -40,7 +40,7 @@ class Publisher:
             self.hold_at_once(hold)
         elif newest is None or pattern is None or self._safety.step is Step.MUTING:
             return
-        elif last is None or last.estimate is not newest.estimate or last.pattern is not pattern:
+        elif last is None or not last.is_for(newest.estimate, pattern):
             self.send_hold(hold, self._planner.hold(newest.estimate, pattern, str(hold)), newest)
 
     def hold_at_once(self, hold: Hold) -> None:

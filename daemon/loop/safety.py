@@ -31,6 +31,7 @@ class Cause(StrEnum):
     LATE = "late"
     MEASURING = "measuring"
     MOVING = "moving"
+    RADIO = "radio"
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Hold:
 
 
 AWAITING_MEASUREMENTS = Hold(
-    Cause.MEASURING, "waiting for two measurements under this pattern, which show how fast the channels move"
+    Cause.MEASURING, "waiting for measurements under this pattern; it takes two to show how the channels move"
 )
 
 
@@ -164,7 +165,7 @@ class Safety:
         pattern_id: int | None = None,
         doubt: Hold | None = None,
     ) -> None:
-        """Measured channels hold for `life_s` at most, only under `pattern_id`, and not if in `doubt`."""
+        """Measured channels hold for `life_s` at most, and only under `pattern_id`. None hold in `doubt`."""
         self._estimate = _Newest(measured_at, wardens, life_s, pattern_id, doubt)
 
     def estimate_withdrawn(self, why: Hold) -> None:

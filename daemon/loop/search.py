@@ -136,7 +136,9 @@ class PatternSearch:
     def _offer_first_plan(self, setup: Setup, estimate: Estimate) -> None:
         """Nothing is on air yet, so this one search does not wait for a process to start."""
         method = setup.config.method()
-        plan, report = method.first_plan(estimate, setup.stack, setup.service, setup.fast_budget_ms())
+        plan, report = method.first_plan(
+            estimate, setup.stack, setup.scheme.search_service, setup.fast_budget_ms()
+        )
         if report is not None:
             self._note(report)
         self._offer(setup, plan)
@@ -144,7 +146,7 @@ class PatternSearch:
     def _search_in_real_time(self, setup: Setup, estimate: Estimate, incumbent: Plan) -> bool:
         control = setup.config.control
         terms = control.budget_ms, incumbent, _PROMISING * control.min_gain_db
-        job = partial(search_per_atom, setup.stack, setup.service, estimate, *terms)
+        job = partial(search_per_atom, setup.stack, setup.scheme.search_service, estimate, *terms)
         if (found := self.run(setup, job, (estimate, incumbent.pattern))) is None:
             return False
         plan, self.last = found
@@ -197,7 +199,7 @@ class PatternSearch:
 
     def _realtime(self, setup: Setup) -> RealtimeSolver:
         if self._solver is None or self._solver[0] is not setup:
-            self._solver = setup, RealtimeSolver(setup.stack, setup.service)
+            self._solver = setup, RealtimeSolver(setup.stack, setup.scheme.search_service)
         return self._solver[1]
 
 

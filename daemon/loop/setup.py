@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from ...model import Service, Stack
+from ...optimizer.schemes import Scheme, scheme_of
 from ..config import Config
 from .safety import Rules
 
@@ -26,6 +28,10 @@ class Setup:
         stack = stack or config.stack()
         config.method().check_size(stack, 1, max(config.service.min_wardens, 1))
         return Setup(config, stack, config.make_service())
+
+    @cached_property
+    def scheme(self) -> Scheme:
+        return scheme_of(self.service)
 
     def same_radii(self, other: "Setup") -> bool:
         """Whether an estimate that was accepted under the other can be taken over."""
@@ -59,5 +65,5 @@ class Setup:
             expiry_guard_s=control.expiry_guard_ms / 1000,
             settle_s=self.config.surface.settle_ms / 1000,
             link_timeout_s=control.link_timeout_ms / 1000,
-            min_wardens=self.config.service.min_wardens,
+            min_wardens=self.config.wardens_needed,
         )

@@ -20,7 +20,7 @@ from ...model import Estimate, Plan, States
 from ...optimizer.learning.follower import Decision
 from ..reporting.monitor import Monitor
 from .intake import Accepted
-from .measuring import Measuring
+from .measuring import AdditiveMeasuring, EmbeddedMeasuring
 from .planner import Planner
 from .safety import Cause, Hold, Safety
 from .search import PatternSearch, SecondOpinion
@@ -110,8 +110,11 @@ class PerAtomSource(Source):
 
     def arrived(self, newest: Accepted) -> None:
         assert isinstance(newest.estimate, Estimate)
-        self.search.newest = newest.estimate
-        self._safety.estimate_arrived(newest.measurement.measured_at, newest.estimate.wardens)
+        message = newest.measurement
+        self.search.newest = self._setup.scheme.searched(newest.estimate)
+        self._safety.estimate_arrived(
+            message.measured_at, newest.estimate.wardens, doubt=self._planner.objection(message)
+        )
         if newest.model_check is not None:
             self._note_model_check(newest.model_check)
 
@@ -146,8 +149,8 @@ class PerAtomSource(Source):
 
     def _incumbent(self) -> Plan | None:
         """The plan that another pattern has to beat. There is none during a handover."""
-        served = self._planner.served
-        return served if served is not None and served.pattern is self._safety.wanted else None
+        plan = self._planner.incumbent(self.search.newest, self._surface.pattern)
+        return plan if plan is not None and plan.pattern is self._safety.wanted else None
 
     def _consider(self, setup: Setup, found: Plan) -> None:
         """Hand over to a pattern that the search found, if that is worth a hold."""
@@ -184,7 +187,7 @@ class MeasuredSource(Source):
     def __init__(self, setup: Setup, parts: LoopParts) -> None:
         super().__init__(setup, parts)
         self.search = PatternSearch(lambda *_: None)  # only its thread and its process are used
-        self._measuring = Measuring()
+        self._measuring = (EmbeddedMeasuring if setup.config.embedded else AdditiveMeasuring)()
         self._trials = Trials(setup, self.search, self._measuring, self._post, self._hand_over)
         self.search.prepare(setup)
 
@@ -216,19 +219,19 @@ class MeasuredSource(Source):
         assert previous.assessment is not None
         self._setup.service.min_rates(previous.estimate.users)
         return replace(
-            previous, assessment=previous.assessment._replace(before=None, hindsight=None, missed=False)
+            previous,
+            assessment=previous.assessment._replace(before=None, hindsight=None, missed=False, recall=None),
         )
 
     def arrived(self, newest: Accepted) -> Hold | None:
         message, assessment = newest.measurement, newest.assessment
         assert assessment is not None
         doubt = self._trials.arrived(assessment, self._setup)
+        doubt = self._planner.objection(message) or doubt
         pattern_id = message.pattern_id if self._surface.latches else None
         wardens = newest.estimate.wardens
         self._safety.estimate_arrived(message.measured_at, wardens, newest.life_s, pattern_id, doubt)
-        if not assessment.missed:
-            return None
-        return doubt or Hold(Cause.MOVING, "the last plan missed; solving with wider radii")
+        return assessment.recall and (doubt or assessment.recall)
 
     def answered(self, newest: Accepted, plan: Plan, solve_s: float, now: float) -> None:
         self._measuring.drift.answered(now - newest.measurement.measured_at, 0.0 if plan.covert else solve_s)
@@ -239,10 +242,11 @@ class MeasuredSource(Source):
     def find_patterns(self, newest: Accepted | None) -> None:
         """A radio can measure only under a pattern, so the first one is random."""
         safety = self._safety
+        may_try = self._surface.latches and (self._planner.radar_leads or not safety.vetoes)
         if safety.wanted is None:
             self._hand_over(Decision(self._trials.follower.random_states(), "first pattern"))
-        elif newest is not None and safety.latched is safety.wanted and not safety.vetoes:
-            self._trials.look(newest, self._planner.served, self._setup)
+        elif newest is not None and safety.latched is safety.wanted and may_try:
+            self._trials.look(newest, self._planner.yardstick, self._setup)
 
     def _hand_over(self, decision: Decision) -> None:
         self._monitor.trial(decision)

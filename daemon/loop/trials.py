@@ -11,7 +11,7 @@ from ...csi.measured import Measured
 from ...model import Plan
 from ...optimizer.jobs import Outcome, Turn, follow
 from ...optimizer.learning.chains import ChainWatch
-from ...optimizer.learning.follower import Decision, Look, PatternFollower, Terms
+from ...optimizer.learning.follower import Decision, PatternFollower, Terms
 from .intake import Accepted
 from .measuring import Assessment, Measuring
 from .safety import Cause, Hold
@@ -72,7 +72,7 @@ class Trials:
         """Offer the follower the newest measurement, with the plan that was made of it if there is one."""
         measured, assessment = newest.measurement.estimate, newest.assessment
         assert isinstance(measured, Measured) and assessment is not None
-        check_model = measured.rests_on_model
+        check_model = self._measuring.rests_on_model(measured)
         if check_model and not self._checking:
             self._checking = True
             self.start_again(setup)
@@ -83,22 +83,12 @@ class Trials:
             or time.monotonic() < self._rests_until
         ):
             return
-        drift, plan = self._measuring.drift, served if served and served.estimate is newest.estimate else None
-        look = Look(
-            pattern=assessment.band.pattern,
-            at=newest.measurement.measured_at,
-            parties=assessment.parties,
-            tracks=measured.tracks,
-            drift=assessment.outlook.drift,
-            travel=drift.travel,
-            interval_s=drift.interval_s,
-            covert=None if plan is None or (assessment.too_fast and not plan.covert) else plan.covert,
-            sensing_db=plan.certificate.worst_sinr_db if plan and plan.covert else None,
-        )
+        plan = served if served and served.estimate is newest.estimate else None
+        look = self._measuring.look(assessment, newest.measurement.measured_at, measured.tracks, plan)
         self._looked_at = newest
         control = setup.config.control
         terms = Terms(
-            setup.service,
+            setup.scheme.search_service,
             setup.config.uncertainty.confidence,
             setup.config.bandwidth_hz,
             control.min_gain_db,

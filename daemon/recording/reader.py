@@ -47,7 +47,7 @@ class Setting:
         """A recorded covert plan, certified anew."""
         if self._pattern is None or self._pattern[0] != record["states"].tobytes():
             self._pattern = record["states"].tobytes(), self.stack.pattern(record["states"])
-        beams = Beams(record["w"], record["R0"], record["u"])
+        beams = Beams(record["w"], record["R0"], record["u"], record.get("R"))
         pattern = self._pattern[1]
         channels = self.band(estimate, pattern) if "band" in estimate else self.estimate(estimate)
         return Plan(channels, pattern, beams, self.service)

@@ -1,4 +1,4 @@
-"""The recording format, version 2, which adds measurements to version 1. docs/recording.md specifies it."""
+"""The recording format, version 3. docs/recording.md specifies it, and what each version added."""
 
 import struct
 import zlib
@@ -15,7 +15,7 @@ from .schema import wrong_field
 
 Record = dict[str, Any]
 
-VERSION = 2
+VERSION = 3
 MAGIC = b"isaccd-recording\n"
 HEADER = MAGIC + struct.pack("<I", VERSION)
 PATTERN = "isaccd-*.rec"

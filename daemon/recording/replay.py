@@ -149,7 +149,7 @@ def _compare(
     else:
         solution = solve(now.estimate(record), now.stack, now.service, method.name, method.budget_ms)
     plan = solution.plan
-    if too_few := too_few_wardens(plan.estimate.wardens, now.config.service.min_wardens):
+    if too_few := too_few_wardens(plan.estimate.wardens, now.config.wardens_needed):
         plan = plan.held(too_few.detail)
     elif record.get("doubt"):
         plan = plan.held(record["doubt"])

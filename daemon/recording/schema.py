@@ -71,7 +71,7 @@ _PLAN |= dict.fromkeys(("seq", "estimate", "config"), _COUNT)
 _PLAN |= dict.fromkeys(("solve_ms", "latency_ms"), _optional(_NUMBER))
 _COVERT = {"certificate": _is_certificate, **dict.fromkeys(("states", "w", "R0", "u"), _ARRAY)}
 # Older recorders wrote none of these.
-_IF_PRESENT = {"n": _COUNT, "lease_s": _is_seconds, "pattern_id": _optional(_COUNT)}
+_IF_PRESENT = {"n": _COUNT, "lease_s": _is_seconds, "pattern_id": _optional(_COUNT), "R": _ARRAY}
 
 
 def wrong_field(record: Mapping[str, Any]) -> str | None:

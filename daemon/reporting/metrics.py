@@ -18,6 +18,7 @@ Status = dict[str, Any]
 _GAUGES = (
     ("covert", "covert", 1, "1 while covert streams are allowed on air"),
     ("min_dep", "min_dep", 1, "The DEP that every warden must have"),
+    ("dep_any_receiver", "dep_any_receiver", 1, "DEP bound for a receiver with any antennas, anywhere"),
     ("estimate_age_ms", "estimate_age_seconds", 1e-3, "Age of the newest valid estimate"),
     ("solve_ms_median", "solve_median_seconds", 1e-3, "Median of the last 1000 fast-path solves"),
     ("solve_ms_p99", "solve_p99_seconds", 1e-3, "99th percentile of the last 1000 fast-path solves"),
@@ -83,6 +84,10 @@ def families(status: Status) -> Iterator[Metric]:
         yield _family(kind, name, summary, "layer", {link["layer"]: read(link) for link in status["layers"]})
     sockets = {socket["socket"]: socket["state"] == "connected" for socket in status["radio"]}
     yield _family(GaugeMetricFamily, "radio_up", "1 while a radio is connected", "socket", sockets)
+    short = bool(status["shortfall"])
+    yield GaugeMetricFamily(
+        "isaccd_shortfall", "1 while streams are on under an uncertified min_rate", value=short
+    )
     refused = bool(status["reload_error"])
     yield GaugeMetricFamily("isaccd_reload_refused", "1 if the last reload was refused", value=refused)
     if recorder := status["recorder"]:

@@ -22,6 +22,7 @@ from ..loop.outbox import Outbox
 from ..loop.safety import Cause, Hold
 from ..recording.recorder import Recorder
 from .plan_log import Entry, PlanLog
+from .shortfall_log import ShortfallLog
 
 log = structlog.get_logger()
 
@@ -64,6 +65,7 @@ class Monitor:
         self.started_at = self.since = self._held_at = time.monotonic()
         self._covert_s = 0.0
         self._plan_log = PlanLog()
+        self._shortfall_log = ShortfallLog()
         self._timed: Measurement | None = None
         self._unlogged_state: dict[str, Any] | None = None
         self._state_lines: deque[float] = deque([-math.inf], maxlen=_STATE_LINES_PER_S)
@@ -72,6 +74,13 @@ class Monitor:
 
     def covert_s(self, now: float) -> float:
         return self._covert_s + (now - self.since if self.hold is None else 0.0)
+
+    @property
+    def shortfall(self) -> str:
+        """Whose `min_rate` the newest plan does not certify, with the likely cause."""
+        shortfall = self.plan.shortfall if self.plan else ""
+        cause = self.assessment.too_fast if self.assessment else ""
+        return f"{shortfall}: {cause}" if shortfall and cause else shortfall
 
     def reconfigured(self, config: Config) -> None:
         self._take(config)
@@ -207,6 +216,8 @@ class Monitor:
 
     def _solved(self, entry: Entry, measurement: Measurement) -> float | None:
         self.plan = entry.plan
+        if entry.plan.covert:
+            self._shortfall_log.note(self.shortfall, entry.plan.pattern, time.monotonic())
         self._plan_log.add(entry)
         self.solve_ms.append(entry.solve_ms)
         if measurement is self._timed:  # solved again, for a new pattern or config

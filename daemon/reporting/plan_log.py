@@ -38,6 +38,7 @@ class _Line(NamedTuple):
     margins: list[float]
     measured_margins: list[float] | None
     plans: int
+    short_plans: int
 
 
 def certificate_fields(plan: Plan, bandwidth_hz: float | None = None) -> dict[str, Any]:
@@ -49,6 +50,7 @@ def certificate_fields(plan: Plan, bandwidth_hz: float | None = None) -> dict[st
     return {
         "dep_margin": certificate.dep_margin.tolist(),
         **listening,
+        **({"dep_any_receiver": plan.dep_any_receiver} if plan.covert else {}),
         "dep_exact": certificate.dep_exact.tolist(),
         "error_headroom": error_headroom(plan).tolist() if plan.covert else [],
         "sensing_sinr_db": certificate.sensing_sinr_db.tolist(),
@@ -70,11 +72,12 @@ class PlanLog:
         self._worst: Entry | None = None
         self._margins: list[float] = []
         self._measured: list[float] | None = None
-        self._count = 0
+        self._count = self._short = 0
 
     def add(self, entry: Entry) -> None:
         margins = entry.plan.certificate.dep_margin.tolist()
         self._count += 1
+        self._short += bool(entry.plan.shortfall)
         if self._worst is None or _urgency(entry) >= _urgency(self._worst):
             self._worst = entry
             if len(margins) != len(self._margins):
@@ -94,7 +97,8 @@ class PlanLog:
         """Have the line made and logged beside the loop."""
         if self._worst is None or self._background.waiting > _MOST_WAITING:
             return
-        line = _Line(self._worst, self._margins, self._measured, self._count)
+        line = _Line(self._worst, self._margins, self._measured, self._count, self._short)
+        self._short = 0
         self._logged_at, self._worst, self._margins, self._measured, self._count = now, None, [], None, 0
         self._background.submit(partial(self._log, line, now, headroom_warning, bandwidth_hz))
 
@@ -114,6 +118,7 @@ class PlanLog:
             **fields,
             solve_ms=solve_ms,
             plans=line.plans,
+            **({"under_min_rate": line.short_plans} if line.short_plans else {}),
             seq=seq,
             csi_seq=csi_seq,
         )
@@ -137,5 +142,7 @@ class PlanLog:
 
 
 def _urgency(entry: Entry) -> tuple[bool, float]:
+    """Embedded plans' margins differ only by rounding, so the latest of them is shown."""
     plan = entry.plan
-    return plan.covert, -float(plan.certificate.dep_margin.min(initial=1.0)) if plan.covert else 0.0
+    margin = float(plan.certificate.dep_margin.min(initial=1.0))
+    return plan.covert, -margin if plan.covert and not plan.service.embedded else 0.0

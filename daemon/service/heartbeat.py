@@ -67,7 +67,8 @@ class Heartbeat:
         if hold or plan is None:
             return f"hold: {hold}"
         margins = ", ".join(f"{margin:.4f}" for margin in plan.certificate.dep_margin)
-        return f"covert: DEP margin [{margins}], sensing SINR {plan.certificate.worst_sinr_db:.1f} dB"
+        line = f"covert: DEP margin [{margins}], sensing SINR {plan.certificate.worst_sinr_db:.1f} dB"
+        return f"{line}; {plan.shortfall}" if plan.shortfall else line
 
 
 def _growth(before: dict[str, int], now: dict[str, int]) -> dict[str, int]:

@@ -17,9 +17,10 @@ from ...protocol.quoting import shown
 from .fields import ESTIMATE_FIELDS, Kind
 from .measurements import CHANNEL_FIELDS, MEASUREMENT_FIELDS
 
+_HEADER = ("v", "type", "seq", "time", "can_embed")
 # Every name that a message with an estimate may hold, and those of them that are complex channels.
 MESSAGE_NAMES = (
-    *("v", "type", "seq", "time"),
+    *_HEADER,
     *ESTIMATE_FIELDS,
     *("effective_h", "effective_noise", "effective_states"),
 )
@@ -85,7 +86,7 @@ class NewDoubts:
 
 def doubts_about(kind: Kind) -> NewDoubts:
     if kind == "measured":
-        return NewDoubts(("v", "type", "seq", "time", *MEASUREMENT_FIELDS), CHANNEL_FIELDS)
+        return NewDoubts((*_HEADER, *MEASUREMENT_FIELDS), CHANNEL_FIELDS)
     return NewDoubts()
 
 

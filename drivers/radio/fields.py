@@ -67,17 +67,21 @@ def estimate_from_fields(fields: Mapping[str, Any], format: EstimateFormat, flat
 
 def plan_fields(plan: Plan) -> Fields:
     """What a radio needs of a plan. Beams that failed the certificate never leave: they become a hold."""
-    if not plan.covert and plan.beams.w.any():
+    if not plan.covert and not plan.hold_reason:
         plan = plan.held(plan.reason)
     beams = plan.beams
     fields = {
         "covert": plan.covert,
         "reason": plan.reason,
+        "scheme": plan.service.scheme,
         "w": beams.w,
         "R0": beams.R0,
         "u": beams.u,
         "certificate": {name: getattr(plan.certificate, name).tolist() for name in CERTIFICATE_FIELDS},
     }
+    if beams.R is not None:
+        fields["R"] = beams.R
+        fields["certificate"]["dep_any_receiver"] = plan.dep_any_receiver
     if plan.pattern.states is not None:
         fields["states"] = plan.pattern.states
     return fields

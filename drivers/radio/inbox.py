@@ -30,6 +30,12 @@ class Measurement:
     fields: Fields
     pattern_id: int | None = None
 
+    @property
+    def can_embed(self) -> bool:
+        """Whether the radio declares that it sends R whenever streams are off. To MATLAB, true is 1."""
+        declared = single(self.fields.get("can_embed"))
+        return type(declared) in (bool, int, float) and declared == 1
+
     def repeats(self, other: "Measurement | None") -> bool:
         """Whether both are the same measured channels, whose copy would show that nobody moves."""
         if other is None or other.seq != self.seq:

@@ -6,6 +6,9 @@ about means over the rows.
 
 A transmitter's distortion is taken as noise that is independent from antenna to antenna and even over
 the band, with at most `tx_evm`² times each antenna's power. No beam can null it.
+
+Additive streams are covert by the wardens' channels. Embedded ones are covert because R0 + Σ w·wᴴ = R, so
+that is checked, and `any_receiver` bounds what rounding leaves of the difference.
 """
 
 import math
@@ -14,16 +17,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
-from ...kernels.arrays import Real
-from ..band import Band
+from ...kernels.arrays import Complex, Real
+from ..band import Band, BandArrays
 from ..estimate import Estimate
 from ..service import Beams, Service
 from ..stack.cascade import Pattern
-from .detection import dep_exact
+from .any_receiver import any_receiver_divergence, sent_covariance
+from .detection import dep_exact, dep_for, ratio_for
 from .worst_rows import NO_COVARIANCE, NOT_FINITE, ROUNDING, worst_cases
 
 # Stands in for an SINR of zero, so that logs and messages stay finite.
 SINR_FLOOR_DB = -300.0
+# And this for an infinite divergence.
+_OBVIOUS = 1e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +42,10 @@ class Certificate:
     dep, dep_exact, dep_margin: (Q,) Pinsker's bound, the optimal detector's DEP, and bound − (1 − ε).
     sensing_sinr: (Q,) linear, the mean over the rows.
     violations: one sentence for each broken constraint. Users and wardens count from 1.
+
+    For embedded streams only:
+    dep_any_receiver: the bound for any receiver, which every warden's `dep` then equals.
+    shortfalls: one sentence for each user under its `min_rate`. That is no violation.
     """
 
     power_w: float
@@ -46,6 +56,8 @@ class Certificate:
     dep_margin: Real
     sensing_sinr: Real
     violations: tuple[str, ...]
+    dep_any_receiver: float | None = None
+    shortfalls: tuple[str, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -66,14 +78,17 @@ def _decibels(sinr: float) -> float:
 
 
 def certify(estimate: Estimate | Band, pattern: Pattern, beams: Beams, service: Service) -> Certificate:
-    """Judge beams on a pattern. Malformed beams raise an InputError."""
+    """Judge beams on a pattern, by the service's scheme. Malformed beams raise an InputError."""
     band = estimate.through(pattern)
     row_axis, tx, rx = estimate.row_axis, band.tx.shape[1], band.rx.shape[1]
     shapes = (*row_axis, band.users, tx), (*row_axis, tx, tx), (*row_axis, band.wardens, rx)
     if (beams.w.shape, beams.R0.shape, beams.u.shape) != shapes:  # the kernels check no index
         raise _malformed(beams, shapes)
+    if (beams.R is not None) != service.embedded:
+        raise InputError(f"the scheme is {service.scheme}, and beams have an R just if it is embedded")
+    arrays = _without_wardens(band.arrays) if service.embedded else band.arrays
     fault, antennas_w, rate, excess, dep, sensing = worst_cases(
-        band.arrays, *beams.by_row(), service.levels, False
+        arrays, *beams.by_row(), service.levels, False
     )
     if fault == NOT_FINITE:
         raise _malformed(beams, shapes)
@@ -81,6 +96,14 @@ def certify(estimate: Estimate | Band, pattern: Pattern, beams: Beams, service: 
         raise InputError("R0 is no covariance: it must be Hermitian and positive semidefinite")
 
     powers_w = antennas_w.tolist()
+    too_slow = _under_min_rate(rate.tolist(), service)
+    if beams.R is None:
+        dep_any_receiver, shortfalls = None, ()
+        violations = _exposed(dep.tolist(), service) + too_slow
+    else:
+        told, violations = _embedding(beams, beams.R, service)
+        dep_any_receiver, shortfalls = dep_for(told, service.warden_samples), tuple(too_slow)
+        excess, dep = np.full(band.wardens, ratio_for(told)), np.full(band.wardens, dep_any_receiver)
     return Certificate(
         power_w=sum(powers_w),
         rate=rate,
@@ -89,24 +112,58 @@ def certify(estimate: Estimate | Band, pattern: Pattern, beams: Beams, service: 
         dep_exact=dep_exact(excess, service.warden_samples),
         dep_margin=dep - (1 - service.covertness),
         sensing_sinr=sensing,
-        violations=_violations(powers_w, rate.tolist(), dep.tolist(), service),
+        violations=tuple(violations + _over_power(powers_w, service)),
+        dep_any_receiver=dep_any_receiver,
+        shortfalls=shortfalls,
     )
 
 
-def _violations(
-    antennas_w: list[float], rate: list[float], dep: list[float], service: Service
-) -> tuple[str, ...]:
-    # Each test is written so that a NaN fails it.
-    found = [
-        f"warden {q + 1} has a DEP of {value:.4f}, under 1 - covertness = {1 - service.covertness:g}"
+def _without_wardens(band: BandArrays) -> BandArrays:
+    """The targets stay for sensing, but their own channels are not judged."""
+    return band._replace(a=band.a[:, :0].copy(), a_radius=band.a_radius[:, :0].copy())
+
+
+# Each test below is written so that a NaN fails it.
+
+
+def _embedding(beams: Beams, R: Complex, service: Service) -> tuple[float, list[str]]:
+    """What one sample tells any receiver, and the violations."""
+    if R.shape != beams.R0.shape or not np.isfinite(R).all():
+        raise InputError(f"R must be finite and of R0's shape {beams.R0.shape}; its shape is {R.shape}")
+    w, R0, _ = beams.by_row()
+    off, on = R.reshape(R0.shape), sent_covariance(w, R0)
+    found = []
+    differences_w = np.abs(on - off).max(axis=(1, 2))
+    if not (differences_w <= ROUNDING * on.trace(axis1=1, axis2=2).real).all():
+        found.append(f"R0 and the streams do not add up to R, but differ by {differences_w.max():.3g} W")
+    told = min(any_receiver_divergence(w, R0, off), _OBVIOUS)
+    if not (dep := dep_for(told, service.warden_samples)) >= 1 - service.covertness:
+        found.append(_detectable("a receiver of every antenna", dep, service))
+    return told, found
+
+
+def _exposed(dep: list[float], service: Service) -> list[str]:
+    return [
+        _detectable(f"warden {q + 1}", value, service)
         for q, value in enumerate(dep)
         if not value >= 1 - service.covertness
     ]
-    found += [
+
+
+def _detectable(who: str, dep: float, service: Service) -> str:
+    return f"{who} has a DEP of {dep:.4f}, under 1 - covertness = {1 - service.covertness:g}"
+
+
+def _under_min_rate(rate: list[float], service: Service) -> list[str]:
+    return [
         f"user {k + 1} gets {value:.4g} bit/s/Hz, under min_rate = {needed:g}"
         for k, (value, needed) in enumerate(zip(rate, service.min_rates(len(rate)).tolist(), strict=True))
         if not value >= needed
     ]
+
+
+def _over_power(antennas_w: list[float], service: Service) -> list[str]:
+    found = []
     if not (power_w := sum(antennas_w)) <= service.max_power_w * (1 + ROUNDING):
         found.append(f"the power of {power_w:.6g} W is over the budget of {service.max_power_w:.6g} W")
     if not (strongest_w := max(antennas_w)) <= service.max_antenna_power_w * (1 + ROUNDING):
@@ -114,7 +171,7 @@ def _violations(
             f"antenna {antennas_w.index(strongest_w) + 1} sends {strongest_w:.6g} W, "
             f"over its limit of {service.max_antenna_power_w:.6g} W"
         )
-    return tuple(found)
+    return found
 
 
 def _malformed(beams: Beams, shapes: tuple[tuple[int, ...], ...]) -> InputError:

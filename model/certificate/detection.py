@@ -39,6 +39,11 @@ def dep_bound(excess_ratio: Ratios, samples: float) -> Ratios:
     return np.maximum(1.0 - np.sqrt(samples / 2 * divergence(excess_ratio)), 0.0)
 
 
+def dep_for(told: float, samples: int) -> float:
+    """The same bound where one sample tells this divergence."""
+    return max(1.0 - math.sqrt(samples / 2 * told), 0.0)
+
+
 def samples_to_detect(excess_ratio: Real, covertness: float) -> Real:
     """T = 2ε²/ν(x): how many samples it takes for the bound to fall to 1 − ε."""
     with np.errstate(divide="ignore"):

@@ -21,8 +21,11 @@ def error_headroom(plan: Plan) -> Real:
     stays at or above 1 − ε. It is found from below to 0.1%, and lies between 1 and MAX_HEADROOM.
 
     The optimizer spends nearly all of the DEP margin, so the margin says little about this. A few rows
-    stand for a wide band, which makes this an estimate there.
+    stand for a wide band, which makes this an estimate there. Embedded streams rest on no warden's
+    channel, so they have the most.
     """
+    if plan.service.embedded:
+        return np.full(plan.band.wardens, MAX_HEADROOM)
     rows, service = spread_rows(plan.band.rows, _SAMPLED_ROWS), plan.service
     band = plan.band.of_rows(rows).arrays
     beams = Beams(*(part[rows] for part in plan.beams.by_row()))

@@ -3,13 +3,13 @@
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-import numpy as np
-
 from ..band import Band
 from ..estimate import Estimate
 from ..service import Beams, Service
 from ..stack.cascade import Pattern
+from .any_receiver import any_receiver_divergence
 from .certify import Certificate, certify
+from .detection import dep_for
 
 # Per atom, or measured.
 Channels = TypeVar("Channels", bound=Estimate | Band, covariant=True)
@@ -30,7 +30,7 @@ class Plan(Generic[Channels]):
     certificate: Certificate = field(init=False)
 
     def __post_init__(self) -> None:
-        if self.hold_reason and np.any(self.beams.w):
+        if self.hold_reason:
             object.__setattr__(self, "beams", self.beams.muted())
         certificate = certify(self.estimate, self.pattern, self.beams, self.service)
         object.__setattr__(self, "certificate", certificate)
@@ -53,6 +53,23 @@ class Plan(Generic[Channels]):
         """Why covert streams may not go on air; empty if they may."""
         return self.hold_reason or "; ".join(self.certificate.violations)
 
+    @property
+    def shortfall(self) -> str:
+        """Whose `min_rate` is not certified though embedded streams are on; empty if nobody's."""
+        return "; ".join(self.certificate.shortfalls) if self.covert else ""
+
+    @property
+    def dep_any_receiver(self) -> float:
+        """The DEP bound for a receiver with any antennas, anywhere. Only embedded plans promise one."""
+        if (certified := self.certificate.dep_any_receiver) is not None:
+            return certified
+        w, R0, _ = self.beams.by_row()
+        return dep_for(any_receiver_divergence(w, R0, R0), self.service.warden_samples)
+
+    def is_for(self, estimate: Estimate | Band, pattern: Pattern) -> bool:
+        """Whether it was made for these very objects."""
+        return self.estimate is estimate and self.pattern is pattern
+
     def held(self, reason: str) -> "Plan[Channels]":
-        """The same pattern, mask and receive beams with no covert streams."""
+        """The same pattern and receive beams with no covert streams, and what is sent without them."""
         return Plan(self.estimate, self.pattern, self.beams, self.service, reason)

@@ -31,6 +31,7 @@ class RealtimeSolver:
     def __init__(
         self, stack: Stack, service: Service, seed: int = 0, pause: Callable[[], None] = lambda: None
     ) -> None:
+        service.require_additive("RealtimeSolver")
         self.stack, self.service = stack, service
         self._search = Search(stack, service)
         self._rng = np.random.default_rng(seed)

@@ -22,6 +22,7 @@ from ...csi.measured import make_measured
 from ...kernels import kernel_cache
 from ...model import Beams, Estimate, Geometry, Pattern, Plan, Service, Stack, ideal_stack
 from ...model.scenes import random_scene
+from ..embedded.assignment import assign_rows
 from ..worker.process import step_aside
 from .beams.rows import Rows
 from .beams.tracking import make_queue, work_on
@@ -120,6 +121,7 @@ def _run_model() -> None:
     pattern = stack.pattern(np.zeros(stack.shape, int))
     Plan(estimate, pattern, Beams(beam, beam.T @ beam, beam), Service())
     _run_measured(pattern)
+    assign_rows(np.ones((1, 1, 1)))
 
 
 def _run_measured(pattern: Pattern) -> None:

@@ -17,6 +17,7 @@ class Verdict(NamedTuple):
 
     sensing_db: the weakest target's true sensing SINR, in the median over the plans.
     outside, balls: how many true channels lay outside their balls, of how many.
+    least_rate: the true rate of the user who had least, as a mean over the air time.
     broken: (from, to) of each airing that broke its DEP or its rate.
     """
 
@@ -27,12 +28,14 @@ class Verdict(NamedTuple):
     outside: int
     balls: int
     broken: list[tuple[float, float]]
+    least_rate: float
 
 
 def verdict_on(rehearsal: Rehearsal, since: float, until: float) -> Verdict:
     service = rehearsal.config.make_service()
     on_air_s = dep_broken_s = rate_broken_s = 0.0
     outside = balls = 0
+    carried = np.zeros(rehearsal.world.users)
     sensing, broken = [], []
     for airing in rehearsal.airings:
         start, end = max(airing.start, since), min(airing.end, until)
@@ -44,7 +47,10 @@ def verdict_on(rehearsal: Rehearsal, since: float, until: float) -> Verdict:
             channels = rehearsal.pilots.true_channels(world, at)
             users, wardens = np.split(channels @ pattern.G, [world.users], axis=2)
             exposed = (truth.dep_bounds(wardens, airing.plan, service) < 1 - service.covertness).any()
-            starved = (truth.rates(users, airing.plan, service) < service.min_rate).any()
+            rates = truth.rates(users, airing.plan, service)
+            starved = (rates < truth.promised_rates(airing.plan, service)).any()
+            if len(rates) == len(carried):  # or people have come or gone since
+                carried += rates * (end - start) / _MOMENTS
             dep_broken_s += exposed * (end - start) / _MOMENTS
             rate_broken_s += starved * (end - start) / _MOMENTS
             if (exposed or starved) and (start, end) not in broken:
@@ -57,8 +63,16 @@ def verdict_on(rehearsal: Rehearsal, since: float, until: float) -> Verdict:
                 sensing.append(truth.sensing_sinrs(wardens, inward, airing.plan, service).min())
     sensing_db = float(10 * np.log10(np.median(sensing))) if sensing else np.nan
     uptime, on_air_s = on_air_s / (until - since), max(on_air_s, 1e-9)
+    least_rate = min(carried.tolist(), default=0.0) / on_air_s
     return Verdict(
-        uptime, dep_broken_s / on_air_s, rate_broken_s / on_air_s, sensing_db, outside, balls, broken
+        uptime,
+        dep_broken_s / on_air_s,
+        rate_broken_s / on_air_s,
+        sensing_db,
+        outside,
+        balls,
+        broken,
+        least_rate,
     )
 
 

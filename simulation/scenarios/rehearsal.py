@@ -32,6 +32,7 @@ from ...model import Band, Pattern, Stack, States
 from ...optimizer.realtime import warm_up
 from ...optimizer.worker.runner import LocalRunner
 from ...protocol import VERSION
+from ...sdr.rule import Follower
 from ..channel.multipath import MultipathWorld
 from ..hardware.airing import Airing, CovertStreams, Sent
 from ..hardware.pilots import Pilots
@@ -176,7 +177,10 @@ class _Surroundings:
     def __init__(self, rehearsal: Rehearsal, clock: _Clock) -> None:
         self.mailbox, self.format = _Mailbox(), rehearsal.config.estimate_format()
         self._rehearsal, self._clock = rehearsal, clock
-        self._rng, self._streams = np.random.default_rng(rehearsal.seed), CovertStreams()
+        self._rng, self._streams = (
+            np.random.default_rng(rehearsal.seed),
+            CovertStreams(Follower(first_seq=0, can_embed=True)),
+        )
         self._sent: dict[int, Sent] = {}
         self._messages: list[Fields] = []
         self._acks: list[int] = []

@@ -6,7 +6,7 @@ import numpy as np
 
 from isaccd.csi.measured import make_measured
 from isaccd.daemon.config import parse_config
-from isaccd.daemon.loop.measuring import Measuring
+from isaccd.daemon.loop.measuring import AdditiveMeasuring
 from isaccd.daemon.loop.setup import Setup
 from isaccd.model import Geometry
 from isaccd.simulation.channel.multipath import make_multipath_world
@@ -37,7 +37,7 @@ class Watcher:
 
     def __init__(self, pilots, keys="", seed=0):
         self.pilots, self.setup = pilots, Setup.of(measured_config(pilots, keys))
-        self.measuring, self.rng = Measuring(), np.random.default_rng(seed)
+        self.measuring, self.rng = AdditiveMeasuring(), np.random.default_rng(seed)
 
     def look(self, world, at, true_at=None):
         """`true_at` is when it really measures, if its time stamp `at` is off."""

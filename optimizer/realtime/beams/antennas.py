@@ -12,6 +12,8 @@ import numpy as np
 
 from ....model import Band, Beams, Service
 
+# The most solves for the multipliers to settle.
+ANTENNA_ROUNDS = 8
 # Beams are designed so that their users can bear being scaled down to this share of their power.
 _HEADROOM = 0.9
 # The multipliers have settled once the beams keep this share.

@@ -13,7 +13,7 @@ from ..compiled import now
 from ..descent.constraints import SLACK
 from ..descent.design import TOLERANCE, Design
 from ..descent.problem import mask_rank, served_users
-from .antennas import AntennaLimits
+from .antennas import ANTENNA_ROUNDS, AntennaLimits
 from .diagnosis import obstacle
 from .floodlight import floodlight, with_floodlight
 from .loading import Loading
@@ -22,8 +22,6 @@ from .rows import FIRST_MULTIPLIER, Rows
 _NOBODY = np.empty(0, np.intp)
 # A hold has no constraints, so its beams need few rounds.
 _HOLD_ROUNDS = 6
-# The most solves for the multipliers of the antennas' limits to settle.
-_ANTENNA_ROUNDS = 8
 # Every so often R0 is factored anew, which revives a column of the mask that has faded to nothing.
 _REFACTORING_PERIOD = 16
 
@@ -84,7 +82,7 @@ class BeamSolver:
         So does one measured row after an attempt that ran out of time, so that short budgets add up.
         """
         best = last = self._solve(estimate, pattern, deadline, start, multipliers, u)
-        for _ in range(_ANTENNA_ROUNDS):
+        for _ in range(ANTENNA_ROUNDS):
             if self._antennas.settled or now() > deadline or last.stop is Stop.INFEASIBLE:
                 break
             last = self._solve(estimate, pattern, deadline, last.plan.beams, last.multipliers, u)
@@ -170,11 +168,19 @@ class BeamSolver:
         self, estimate: Estimate | Band, pattern: Pattern, reason: str, R0: Complex | None, deadline: float
     ) -> Plan:
         """No covert streams. A given R0 is kept as it is, and only the receive beams are designed."""
-        band, power_w = estimate.through(pattern), self._service.max_power_w
-        tx_antennas = band.tx.shape[1]
+        band = estimate.through(pattern)
         if R0 is None and not band.alpha.any():
-            lit_w = min(power_w, tx_antennas * self._service.max_antenna_power_w)
+            tx_antennas, service = band.tx.shape[1], self._service
+            lit_w = min(service.max_power_w, tx_antennas * service.max_antenna_power_w)
             R0 = floodlight(estimate.row_axis, tx_antennas, lit_w)
+        found = self.sensing_beams(band, R0, deadline)
+        beams = Beams(*(part.reshape(*estimate.row_axis, *part.shape[1:]) for part in found.by_row()))
+        beams = beams.within(self._service) if R0 is None else Beams(beams.w, R0, beams.u)
+        return Plan(estimate, pattern, beams, self._service, reason)
+
+    def sensing_beams(self, band: Band, R0: Complex | None, deadline: float) -> Beams:
+        """Receive beams for this R0, or with none the best R0 too, by rows. No user is looked at."""
+        tx_antennas, power_w = band.tx.shape[1], self._service.max_power_w
         rank = mask_rank(band, tx_antennas) if R0 is None else tx_antennas
         rows = self._rows(band, _NOBODY, rank, None if R0 is None else range(rank, rank + band.wardens))
         design = rows.design
@@ -191,9 +197,7 @@ class BeamSolver:
             rows.leave(row)
             self._pause()
         self._loading = self._left_at = None
-        beams = design.beams(_NOBODY, band.users, power_w, rows.points.reshape(*estimate.row_axis, -1))
-        beams = beams.within(self._service) if R0 is None else Beams(beams.w, R0, beams.u)
-        return Plan(estimate, pattern, beams, self._service, reason)
+        return design.beams(_NOBODY, band.users, power_w, rows.points)
 
     def give_up(self, failed: Attempt, deadline: float, R0: Complex | None = None) -> Plan:
         """The hold that takes the place of a failed attempt."""

@@ -205,8 +205,8 @@ def test_observing_opens_no_port_and_sends_no_covert_plan(make_daemon, boards):
 FAILS_ON_TWO_USERS = """
 from isaccd.daemon import cli
 from isaccd.daemon.loop import planner
-serve = planner.Planner.serve
-planner.Planner.serve = lambda self, e, *rest: serve(self, e, *rest) if e.users != 2 else 1 / 0
+serve = planner.AdditivePlanner.serve
+planner.AdditivePlanner.serve = lambda self, e, *rest: serve(self, e, *rest) if e.users != 2 else 1 / 0
 cli.main()
 """
 
