@@ -10,14 +10,15 @@ from ..model import Geometry, InputError, RunError
 from ..simulation.channel.multipath import MultipathWorld
 from ..simulation.channel.traced import read_traced_worlds
 from ..simulation.hardware.multiport import flawed_stack
-from ..simulation.scenarios.demo.bench import Bench
+from ..simulation.scenarios.demo.bench import Bench, Settings, scheme_keys
 from ..simulation.scenarios.demo.progress import start_in_view
-from ..simulation.scenarios.demo.summary import describe, run
+from ..simulation.scenarios.demo.summary import describe, describe_stronger_wardens, run, streams_are
 from ..wording import counted
 from .arguments import positive, seed
 
 EXAMPLES = """
 isaccd demo
+isaccd demo --embedded
 isaccd demo --paper --seconds 30 --seed 2
 isaccd demo --ofdm --record out/wardens
 """
@@ -41,6 +42,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--log-format", choices=("text", "json"), help="show the daemon's whole log, and not a line a second"
     )
+    parser.add_argument(
+        "--embedded", action="store_true", help="embed the streams in the radar's noise, and do not add them"
+    )
     shows = parser.add_mutually_exclusive_group()
     shows.add_argument("--paper", action="store_true", help="the paper's world: per-atom estimates, no flaws")
     shows.add_argument("--traced", type=Path, metavar="FILE", help="the scene --seed of a ray tracer's file")
@@ -56,12 +60,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def main(args: Namespace) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the bench is cleared away
+    _check_combination(args)
     if args.ofdm:
         from ..simulation.scenarios.ofdm.demo import show_ofdm
 
-        return show_ofdm(args.seconds or _SECONDS, args.seed, args.log_format, args.record, args.control)
-    if args.record or args.control:
-        raise InputError("--record and --control need --ofdm")
+        seconds = args.seconds or _SECONDS
+        return show_ofdm(seconds, args.seed, args.log_format, args.record, args.control, args.embedded)
     if args.faults:
         from ..simulation.scenarios.drills.show import show_faults
 
@@ -73,8 +77,20 @@ def main(args: Namespace) -> int:
     return _show_service(args)
 
 
-def _paper_bench(seed: int) -> tuple[Bench, str]:
-    bench = Bench({"radio": {"channel_convention": "physical"}}, seed=seed)
+def _check_combination(args: Namespace) -> None:
+    if (args.record or args.control) and not args.ofdm:
+        raise InputError("--record and --control need --ofdm")
+    if args.embedded and args.control:
+        raise InputError(
+            "--control lifts a limit that only additive streams have; "
+            "the control for --embedded is the same demo without it"
+        )
+    if args.embedded and (args.faults or args.calibrate):
+        raise InputError("--faults and --calibrate run additive streams only: leave out --embedded")
+
+
+def _paper_bench(seed: int, scheme: Settings) -> tuple[Bench, str]:
+    bench = Bench({"radio": {"channel_convention": "physical"}, **scheme}, seed=seed)
     config = bench.config
     return bench, (
         f"Estimates come at {bench.radio.rate_hz:g} Hz, lease_ms = {config.control.lease_ms:g}, "
@@ -89,11 +105,12 @@ def _traced_scene(path: Path, geometry: Geometry, number: int) -> MultipathWorld
     return scenes[number]
 
 
-def _measured_bench(seed: int, traced: Path | None) -> tuple[Bench, str]:
+def _measured_bench(seed: int, traced: Path | None, scheme: Settings) -> tuple[Bench, str]:
     settings = {
         "surface": {"propagation": "passive"},
         "radio": {"channel_convention": "physical", "estimates": "measured", "bandwidth_hz": _BANDWIDTH_HZ},
         "control": {"lease_ms": 250},
+        **scheme,
     }
     geometry = Geometry(convention="physical")
     bench = Bench(
@@ -112,12 +129,16 @@ def _measured_bench(seed: int, traced: Path | None) -> tuple[Bench, str]:
 
 
 def _show_service(args: Namespace) -> int:
-    bench, how = _paper_bench(args.seed) if args.paper else _measured_bench(args.seed, args.traced)
+    scheme = scheme_keys(args.embedded)
+    if args.paper:
+        bench, how = _paper_bench(args.seed, scheme)
+    else:
+        bench, how = _measured_bench(args.seed, args.traced, scheme)
     with bench:
         world, config = bench.radio.world, bench.config
         print(
             f"{counted(world.users, 'user')} and {counted(world.wardens, 'warden')} walk at "
-            f"{world.speed_m_s:g} m/s. All hardware is simulated.\n{how}.",
+            f"{world.speed_m_s:g} m/s. {streams_are(args.embedded)} All hardware is simulated.\n{how}.",
             flush=True,
         )
         start_in_view(bench, args.log_format)
@@ -126,6 +147,8 @@ def _show_service(args: Namespace) -> int:
         f"\n{describe(summary, config.service.covertness, float(np.max(config.service.min_rate)))}",
         flush=True,
     )
+    if summary.covert_plans:
+        print(f"\n{describe_stronger_wardens(summary, args.embedded)}", flush=True)
     if summary.violations:
         raise RunError("covert streams were on air in breach of their certificate")
     if not summary.covert_plans:

@@ -9,6 +9,7 @@ import scipy.fft
 from ...model import Pattern
 from ...sdr.arrays import Complex, Real
 from ...sdr.ofdm.front_end import amplitude
+from ..channel.listeners import listeners_channels
 from ..channel.multipath import MultipathWorld
 
 # Impulse responses have this many taps, of which the first few come before the nominal start.
@@ -48,17 +49,28 @@ class Heard(NamedTuple):
 
     radar: (Nr, listen). users: one stream each, which begins at a random time. Both have a full scale of 1.
     wardens: (Q, samples) in √W, from ideal receivers that know when the frame begins.
+    listeners: the same for each stronger warden's antennas, by its name.
     """
 
     radar: Complex
     users: list[Complex]
     wardens: Complex
+    listeners: dict[str, Complex]
+
+
+class _Spectra(NamedTuple):
+    """The frequency responses (receiving antennas, Nt, bins) to the people, the radar and the listeners."""
+
+    outward: Complex
+    echo: Complex
+    listeners: dict[str, Complex]
 
 
 class Air:
     """Carries bursts to the radar, the users and the wardens. Set `world` to move people.
 
     cross_sections_m2: each warden's radar cross-section.
+    listeners: set it to carry bursts to the stronger wardens as well.
     """
 
     def __init__(
@@ -66,6 +78,7 @@ class Air:
     ) -> None:
         self.world = world
         self.hardware = hardware
+        self.listeners = False
         self._rng = np.random.default_rng([seed, 3])
         geometry = world.geometry
         # The radar equation, for channels that each hold λ/(4πr).
@@ -87,7 +100,7 @@ class Air:
 
         self._tx_chains = chains(geometry.tx_antennas)
         self._rx_chains = chains(geometry.rx_antennas)
-        self._cached: tuple[tuple[object, ...], Complex, Complex] | None = None
+        self._cached: tuple[tuple[object, ...], _Spectra] | None = None
 
     def channels(self, pattern: Pattern, at: float, offsets_hz: Real) -> tuple[Complex, Complex]:
         """The truth, for judges: everyone's channel (F, K + Q, Nt), and the echoes (F, Q, Nr, Nt)."""
@@ -95,6 +108,22 @@ class Air:
         outward = per_atom @ pattern.G * self._tx_chains
         inward = per_atom[:, self.world.users :] @ pattern.B * self._rx_chains * self._scattering[:, None]
         return outward, inward[..., None] * outward[:, self.world.users :, None, :]
+
+    def listeners_channels(self, pattern: Pattern, at: float, offsets_hz: Real) -> dict[str, Complex]:
+        """The truth, for judges: each stronger warden's channel (F, antennas, Nt), if they are listening."""
+        if not self.listeners:
+            return {}
+        per_atom = listeners_channels(self.world, at, np.asarray(offsets_hz, np.float64))
+        return {name: rows @ pattern.G * self._tx_chains for name, rows in per_atom.items()}
+
+    def covariance_heard(self, channel: Complex, sent: Complex) -> Complex:
+        """The truth, for judges: H·(C + distortion)·Hᴴ + σ²·I, on subcarriers with the covariances C.
+
+        Each antenna's distortion is white, with EVM² times that antenna's mean power.
+        """
+        distortion = 10 ** (self.hardware.evm_db / 10) * np.diag(np.einsum("fnn->n", sent).real / len(sent))
+        noise = amplitude(self.hardware.noise_dbm) ** 2 * np.eye(channel.shape[1])
+        return channel @ (sent + distortion) @ channel.conj().mT + noise
 
     def carry(self, burst: Complex, pattern: Pattern, at: float, listen: int) -> Heard:
         """Send (Nt, samples), at a full scale of 1, through the stack in this pattern."""
@@ -105,26 +134,33 @@ class Air:
         distortion = np.float32(10 ** (hardware.evm_db / 20) * self._oversampling**0.5)
         sent *= 1 + distortion * self._noise(*sent.shape)
 
-        outward, echo = self._spectra(pattern, at, burst.shape[1], listen)
-        arrived = _filtered(outward, sent)
-        returned = _filtered(echo, sent[:, :listen])
+        spectra = self._spectra(pattern, at, burst.shape[1], listen)
+        arrived, *overheard = _filtered([spectra.outward, *spectra.listeners.values()], sent)
+        (returned,) = _filtered([spectra.echo], sent[:, :listen])
+        frame = slice(_PRECURSORS, _PRECURSORS + burst.shape[1])
         radar = np.pad(returned, ((0, 0), (hardware.loop_delay_samples, 0)))
         return Heard(
             self._digitised(radar[:, _PRECURSORS : _PRECURSORS + listen], hardware.radar_full_scale_dbm),
             [self._at_user(*each) for each in zip(arrived[:users], self._offsets_hz, strict=True)],
-            self._noisy(arrived[users:, _PRECURSORS : _PRECURSORS + burst.shape[1]]),
+            self._noisy(arrived[users:, frame]),
+            {
+                name: self._noisy(each[:, frame])
+                for name, each in zip(spectra.listeners, overheard, strict=True)
+            },
         )
 
     @property
     def _oversampling(self) -> float:
         return self.hardware.sample_rate_hz / self.hardware.bandwidth_hz
 
-    def _spectra(self, pattern: Pattern, at: float, length: int, listen: int) -> tuple[Complex, Complex]:
-        """(K + Q, Nt, bins) and (Nr, Nt, bins), kept for as long as nothing moves."""
-        state = (pattern, self.world, at * self.world.speed_m_s, length, listen)
+    def _spectra(self, pattern: Pattern, at: float, length: int, listen: int) -> _Spectra:
+        """They are kept for as long as nothing moves."""
+        state = (pattern, self.world, at * self.world.speed_m_s, length, listen, self.listeners)
         if self._cached is None or self._cached[0] != state:
             frequencies = scipy.fft.fftfreq(_TAPS)
-            outward, echoes = self.channels(pattern, at, frequencies * self.hardware.sample_rate_hz)
+            offsets_hz = frequencies * self.hardware.sample_rate_hz
+            outward, echoes = self.channels(pattern, at, offsets_hz)
+            listeners = self.listeners_channels(pattern, at, offsets_hz)
             roll_off = np.clip((np.abs(frequencies) - _PASSBAND) / (0.5 - _PASSBAND), 0, 1)
             shaping = np.cos(np.pi / 2 * roll_off) ** 2 * np.exp(-2j * np.pi * frequencies * _PRECURSORS)
 
@@ -132,12 +168,13 @@ class Air:
                 taps = np.fft.ifft(np.moveaxis(response, 0, -1) * shaping).astype(np.complex64)
                 return np.asarray(scipy.fft.fft(taps, scipy.fft.next_fast_len(samples + _TAPS)))
 
-            self._cached = (
-                state,
+            spectra = _Spectra(
                 spectrum(outward, length),
                 spectrum(echoes.sum(axis=1) + self._leakage, listen),
+                {name: spectrum(channel, length) for name, channel in listeners.items()},
             )
-        return self._cached[1:]
+            self._cached = state, spectra
+        return self._cached[1]
 
     def _at_user(self, arrived: Complex, offset_hz: float) -> Complex:
         padded = np.pad(arrived, (int(self._rng.integers(_USER_PADDING)), _USER_PADDING))
@@ -164,7 +201,7 @@ class Air:
         return parts.view(np.complex64)[..., 0]
 
 
-def _filtered(spectra: Complex, sent: Complex) -> Complex:
-    """(receivers, bins): the sum over the antennas of each one's samples, convolved with its channel."""
-    sent_spectra = np.asarray(scipy.fft.fft(sent, spectra.shape[2]))
-    return np.asarray(scipy.fft.ifft(np.sum(spectra * sent_spectra, axis=1)))
+def _filtered(groups: list[Complex], sent: Complex) -> list[Complex]:
+    """(receivers, bins) for each group's spectra: the sum of each antenna's samples through its channel."""
+    sent_spectra = np.asarray(scipy.fft.fft(sent, groups[0].shape[2]))
+    return [np.asarray(scipy.fft.ifft(np.sum(spectra * sent_spectra, axis=1))) for spectra in groups]

@@ -47,7 +47,7 @@ class CovertStreams:
     """
 
     def __init__(self, follower: Follower | None = None) -> None:
-        self.follower = follower or Follower(first_seq=0)
+        self.follower = follower or Follower(first_seq=0, can_embed=True)
         self.mask: Complex | None = None
         # Its `end` is that of the lease, which a real radio enforces however late its software runs.
         self.airing: Airing | None = None

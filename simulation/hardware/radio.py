@@ -149,13 +149,13 @@ class SimulatedRadio:
     def _measure(self) -> bytes:
         now = time.monotonic()
         world = self.world
+        self._client.follower.can_embed = self.can_embed
         stamp = self._client.follower.begin(now, time.time() + self.clock_offset_s)
         if isinstance(world, MultipathWorld):
             assert self.pilots is not None and self._latched is not None
             fields = stamp.message("measurement", self.pilots.measure(world, self._latched(), now, self._rng))
         else:
             fields = stamp.message("csi", world.measure(now, self.csi_error, self._rng))
-        fields["can_embed"] = self.can_embed
         for hook in self.on_estimate:
             hook(fields)
         frame = pack(fields)

@@ -24,6 +24,7 @@ class Aired(NamedTuple):
     """A burst that began at the monotonic time `at`, with each user's reception and the wardens' samples.
 
     pattern: the one latched then, which all its samples pass through. last_pattern: the one at its end.
+    listeners: the stronger wardens' samples, by name.
     """
 
     at: float
@@ -31,6 +32,7 @@ class Aired(NamedTuple):
     last_pattern: Pattern
     receptions: list[Reception | None]
     wardens: Complex
+    listeners: dict[str, Complex]
 
 
 class Site:
@@ -54,7 +56,7 @@ class Site:
         heard = self.air.carry(burst, pattern, at, listen)
         found = [user.feed(samples) for user, samples in zip(self.users, heard.users, strict=True)]
         receptions = [each[-1] if each else None for each in found]
-        self.last = Aired(at, pattern, last_pattern, receptions, heard.wardens)
+        self.last = Aired(at, pattern, last_pattern, receptions, heard.wardens, heard.listeners)
         return heard.radar
 
     def close(self) -> None:

@@ -10,10 +10,13 @@ import numpy as np
 
 from ...drivers.simulated.board import Change, SimulatedBoard
 from ...model import Complex, Pattern, Real, Service, Stack, States
+from ..channel.listeners import listeners_channels
 from ..channel.multipath import MultipathWorld
 from ..hardware.airing import Airing
 from ..hardware.pilots import Pilots
 from . import truth
+from .hypotheses import Hypotheses
+from .switches import Switch
 
 _AIRINGS_KEPT = 2**16
 _SWITCHES_KEPT = 100
@@ -31,15 +34,6 @@ class Violation(NamedTuple):
     kind: str
     cause: str
     detail: str
-
-
-class Switch(NamedTuple):
-    """Covert streams going off: the wardens' true channels (F, Q, Nt) and the signal on either side."""
-
-    wardens: Complex
-    w: Complex
-    mask_before: Complex
-    mask_after: Complex
 
 
 @dataclass
@@ -60,6 +54,7 @@ class Judge:
     stack: the true one. codes: (L, S), the daemon's code for each state, if not the state itself.
     pilots: the rows of a multipath world's band. Each is judged from edge to edge.
     airings: the latest (start, end, seq). covert_s: the length of them all.
+    any_receiver: the lowest `truth.dep_any_receiver` of any embedded plan. Additive ones do not promise it.
     """
 
     def __init__(
@@ -86,6 +81,7 @@ class Judge:
         self.covert_s = 0.0
         self.dep_margin = Lowest()
         self.rate = Lowest()
+        self.any_receiver = math.inf
 
     def states(self, codes: Sequence[States]) -> States:
         """(L, M): the states of the true stack that the boards' codes select."""
@@ -106,6 +102,16 @@ class Judge:
             for violation in self._violations_at(airing, at, latched):
                 found.setdefault((violation.kind, violation.cause), violation)
         self.violations += found.values()
+        if truth.is_embedded(airing.plan):
+            self._judge_any_receiver(airing)
+
+    def _judge_any_receiver(self, airing: Airing) -> None:
+        """This depends on no channel and no pattern, and so is the same throughout the airing."""
+        dep = truth.dep_any_receiver(airing.plan, self.service)
+        self.any_receiver = min(self.any_receiver, dep)
+        if not dep >= 1 - self.service.covertness:
+            detail = f"a true DEP bound of {dep:.6f} for the best receiver, since R0 + Σ w·wᴴ is not R"
+            self.violations.append(Violation(airing.start, airing.plan["seq"], "dep", "", detail))
 
     def _violations_at(self, airing: Airing, at: float, latched: list[Change]) -> list[Violation]:
         plan = airing.plan
@@ -116,13 +122,8 @@ class Judge:
         dep = truth.dep_bounds(wardens, plan, service)
         self.rate.note(plan["certificate"]["rate"], rate)
         self.dep_margin.note(plan["certificate"]["dep_margin"], dep - (1 - service.covertness))
-        if at == airing.end and airing.mask_after is not None:
-            w, before = truth.by_row(plan)
-            # An embedded hold has an R of its own, which follows the echoes whether or not streams are on.
-            after = truth.covariance_off(plan) if truth.is_embedded(plan) else airing.mask_after
-            if after.size == before.size:
-                middles = wardens[:, wardens.shape[1] // 2]
-                self.switches.append(Switch(middles, w, before, after.reshape(before.shape)))
+        if at == airing.end:
+            self._note_switch(airing, wardens[:, wardens.shape[1] // 2], G)
 
         powers_w = truth.antenna_powers_w(plan)
         cause = self._cause_of_mismatch(plan["states"], latched)
@@ -138,6 +139,19 @@ class Judge:
             ),
         )
         return [Violation(at, plan["seq"], kind, cause, detail) for kind, kept, detail in checks if not kept]
+
+    def _note_switch(self, airing: Airing, wardens: Complex, G: Complex) -> None:
+        """wardens: their channels in the middle of each row."""
+        plan = airing.plan
+        w, R0 = truth.by_row(plan)
+        if airing.mask_after is None or airing.mask_after.size != R0.size:
+            return
+        # An embedded hold has an R of its own, which follows the echoes whether or not streams are on.
+        off = truth.covariance_off(plan) if truth.is_embedded(plan) else airing.mask_after.reshape(R0.shape)
+        offsets_hz = np.zeros(1) if self.pilots is None else self.pilots.middles_hz
+        per_atom = listeners_channels(airing.sent.world, airing.end, offsets_hz)
+        listeners = {name: rows @ G for name, rows in per_atom.items()}
+        self.switches.append(Switch(Hypotheses.at_the_antennas(w, R0, off), wardens, listeners))
 
     def _channels(self, airing: Airing, at: float, G: Complex) -> list[Complex]:
         """The users' and the wardens' rows, as `truth` takes them."""

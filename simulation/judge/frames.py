@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model import Service
-from ...sdr.arrays import Real
 from ...sdr.ofdm.frame import FrameFormat
-from ...sdr.ofdm.front_end import amplitude
 from ...sdr.ofdm.radio import SentFrame
 from ..hardware.site import Aired, Site
 from . import truth
+from .hypotheses import dep_bound
+from .listening import HeardFrame, Listening, capture
 
 # A figure from samples contradicts its certificate when it is so many standard errors short.
 _STANDARD_ERRORS = 4.0
@@ -32,11 +32,15 @@ class Statistic(NamedTuple):
 
 @dataclass
 class UserTally:
-    """One entry for each frame with a stream: the means over its subcarriers, and what was certified."""
+    """One entry for each frame with a stream: the means over its subcarriers, and what was certified.
+
+    promised: the certified rate, but under embedded streams no more than `min_rate`.
+    """
 
     sinrs: list[float] = field(default_factory=list)
     rates: list[float] = field(default_factory=list)
     certified: list[float] = field(default_factory=list)
+    promised: list[float] = field(default_factory=list)
     bits: int = 0
     wrong_bits: int = 0
     frames_missed: int = 0
@@ -69,6 +73,8 @@ class FrameJudge:
 
     wrong_patterns: frames with streams that met another pattern than their plan's, at either end.
     over_power: frames whose plan exceeds a limit on the power.
+    listening: the stronger wardens, if the air has `listeners` on. Streams must then go on and off at random.
+    any_receiver: the lowest `truth.dep_any_receiver` of any embedded plan.
     """
 
     def __init__(self, site: Site, frame: FrameFormat, service: Service) -> None:
@@ -79,6 +85,10 @@ class FrameJudge:
         self.wardens = [WardenTally() for _ in range(site.air.world.wardens)]
         self.wrong_patterns = 0
         self.over_power = 0
+        self.listening = Listening(site.air, frame)
+        self.any_receiver = math.inf
+        self._embedded = False
+        self._unpaired: dict[bool, HeardFrame] = {}
 
     def judge(self, sent: SentFrame, aired: Aired) -> None:
         if any(sent.packets):
@@ -87,6 +97,11 @@ class FrameJudge:
             self.wrong_patterns += bool((met != sent.plan["states"]).any())
         self.over_power += not truth.within_power_limits(sent.plan, self._service)
         self._judge_wardens(sent, aired)
+        if aired.listeners:
+            self._pair(HeardFrame(sent.plan, aired), any(sent.packets))
+        if truth.is_embedded(sent.plan):
+            self._embedded = True
+            self.any_receiver = min(self.any_receiver, truth.dep_any_receiver(sent.plan, self._service))
 
     def breaches(self, wardens_limited: bool = True) -> list[str]:
         """The promises that were broken. Each warden must have heard frames with streams and without."""
@@ -98,9 +113,7 @@ class FrameJudge:
         for k, user in enumerate(self.users, 1):
             if not user.rates:
                 found.append(f"user {k} found none of its frames")
-            elif len(user.rates) > _ENOUGH_FRAMES and user.rate.falls_short_of(
-                float(np.mean(user.certified))
-            ):
+            elif len(user.rates) > _ENOUGH_FRAMES and user.rate.falls_short_of(float(np.mean(user.promised))):
                 found.append(f"user {k} got less than the certified rate")
         for q, warden in enumerate(self.wardens if wardens_limited else (), 1):
             if warden.errors.falls_short_of(warden.certified):
@@ -108,9 +121,21 @@ class FrameJudge:
             # A hundred frames show only a gross leak. The true channel shows any.
             if not warden.true >= 1 - self._service.covertness:
                 found.append(f"warden {q} has a DEP bound of {warden.true:.4f} in its true channel")
+        return found + (self._breaches_of_embedding() if self._embedded else [])
+
+    def _breaches_of_embedding(self) -> list[str]:
+        """Only embedded streams promise anything about the stronger wardens."""
+        successful = dict.fromkeys(score.listener for score in self.listening.scores() if score.detects)
+        found = [f"a stronger warden detected the streams ({name})" for name in successful]
+        if not self.any_receiver >= 1 - self._service.covertness:
+            found.append(f"the best receiver has a DEP bound of {self.any_receiver:.4f}")
         return found
 
     def _judge_users(self, sent: SentFrame, aired: Aired) -> None:
+        certified = sent.plan["certificate"]["rate"]
+        promised = (
+            truth.promised_rates(sent.plan, self._service) if truth.is_embedded(sent.plan) else certified
+        )
         for k, (tally, user) in enumerate(zip(self.users, self._site.users, strict=True)):
             reception = aired.receptions[k]
             packet = sent.packets[k]
@@ -120,39 +145,30 @@ class FrameJudge:
             sinrs = reception.sinr(user.key, packet)
             tally.sinrs.append(float(sinrs.mean()))
             tally.rates.append(float(np.log2(1 + sinrs).mean()))
-            tally.certified.append(sent.plan["certificate"]["rate"][k])
+            tally.certified.append(certified[k])
+            tally.promised.append(float(promised[k]))
             tally.bits += 8 * len(packet)
             tally.wrong_bits += (
                 int.from_bytes(reception.packet(user.key)) ^ int.from_bytes(packet)
             ).bit_count()
 
     def _judge_wardens(self, sent: SentFrame, aired: Aired) -> None:
-        """The best radiometer there is: it knows the plan and its true channel, and weighs each subcarrier.
-
-        With the power m under the mask alone and m·(1 + x) with streams, the weight of energy/m is x/(1 + x).
-        """
-        frame = self._frame
-        quiet_w, excess = self._true_levels(sent, aired)
-        energies = np.mean(np.abs(frame.demodulate(aired.wardens[:, frame.payload_start :])) ** 2, axis=1)
-        weights = excess / (1 + excess)
-        readings = np.sum(weights * (energies / quiet_w - 1), axis=1) / np.linalg.norm(weights, axis=1)
-        # Pinsker's bound, as in `truth.dep_bounds`, but with the transmitter's distortion.
-        divergences = self._service.warden_samples * np.mean(excess - np.log1p(excess), axis=1)
-        for q, tally in enumerate(self.wardens):
-            (tally.on if any(sent.packets) else tally.off).append(float(readings[q]))
-            tally.certified = min(tally.certified, sent.plan["certificate"]["dep"][q])
-            tally.true = min(tally.true, max(1 - math.sqrt(divergences[q] / 2), 0.0))
-
-    def _true_levels(self, sent: SentFrame, aired: Aired) -> tuple[Real, Real]:
-        """(Q, subcarriers) each: m and x. Each antenna's distortion is EVM² times its power, and white."""
+        """The paper's wardens have one antenna, so their likelihood ratio is a weighted radiometer."""
         air = self._site.air
-        frame = self._frame
-        channels = air.channels(aired.pattern, aired.at, frame.offsets_hz)[0][:, air.world.users :]
-        w, R0 = (np.repeat(sent.plan[name], frame.row_width, axis=0) for name in ("w", "R0"))
-        distortion = 10 ** (air.hardware.evm_db / 10) * np.abs(channels) ** 2
-        mask_w = np.sum((channels @ R0) * channels.conj(), axis=2).real
-        mask_w += distortion @ np.einsum("fnn->n", R0).real / len(R0)
-        streams_w = np.sum(np.abs(channels @ w.mT) ** 2, axis=2)
-        streams_w += distortion @ np.sum(np.abs(w) ** 2, axis=(0, 1)) / len(w)
-        quiet_w = mask_w + amplitude(air.hardware.noise_dbm) ** 2
-        return quiet_w.T, (streams_w / quiet_w).T
+        channels = air.channels(aired.pattern, aired.at, self._frame.offsets_hz)[0][:, air.world.users :]
+        planned = truth.hypotheses(sent.plan)
+        for q, tally in enumerate(self.wardens):
+            heard = capture(air, self._frame, planned, channels[:, q : q + 1], aired.wardens[q : q + 1])
+            reading = heard.expected.likelihood_ratio(heard.surplus)
+            (tally.on if any(sent.packets) else tally.off).append(reading)
+            tally.certified = min(tally.certified, sent.plan["certificate"]["dep"][q])
+            # As in `truth.dep_bounds`, but with the transmitter's distortion.
+            bound = dep_bound(heard.expected.excess(), self._service.warden_samples)
+            tally.true = min(tally.true, float(bound))
+
+    def _pair(self, heard: HeardFrame, streams_on: bool) -> None:
+        """A frame is compared with the one before, if that is of the other kind and is not yet in a pair."""
+        if (other := self._unpaired.pop(not streams_on, None)) is None:
+            self._unpaired[streams_on] = heard
+        else:
+            self.listening.compare(*((heard, other) if streams_on else (other, heard)))

@@ -10,9 +10,12 @@ import numpy as np
 
 from ...model import Complex, Real, Service
 from ..hardware.airing import mask_when_off
+from .hypotheses import Hypotheses, dep_bound
 
 Fields = Mapping[str, Any]
 
+# A stronger warden listens for so many times `warden_samples`.
+LONG_LISTENING = 1000
 _ROUNDING = 1e-9
 
 
@@ -31,6 +34,11 @@ def covariance_off(plan: Fields) -> Complex:
     """(F, Nt, Nt): what the antennas send under this plan while its streams are off."""
     mask = mask_when_off(plan)
     return mask.reshape(-1, *mask.shape[-2:])
+
+
+def hypotheses(plan: Fields) -> Hypotheses:
+    """What the antennas send under this plan, with its streams and without."""
+    return Hypotheses.at_the_antennas(*by_row(plan), covariance_off(plan))
 
 
 def stream_powers(rows: Complex, w: Complex) -> Real:
@@ -75,17 +83,19 @@ def promised_rates(plan: Fields, service: Service) -> Real:
 
 
 def dep_bounds(wardens: Complex, plan: Fields, service: Service) -> Real:
-    """(Q,): Pinsker's bound 1 − √(D/2).
-
-    D = N·mean(x − ln(1 + x)) over the band, for N samples whose power is larger by the share x with streams
-    on than with them off.
-    """
+    """(Q,): Pinsker's bound for wardens with one antenna each, from their powers with streams on and off."""
     w, R0 = by_row(plan)
     off = covariance_off(plan)
     step_w = stream_powers(wardens, w).sum(axis=3) + mask_powers(wardens, R0 - off)
     excess = step_w / (mask_powers(wardens, off) + service.warden_noise_w)
-    divergence = service.warden_samples * np.maximum(excess - np.log1p(excess), 0).mean(axis=(0, 1))
-    return np.maximum(1 - np.sqrt(divergence / 2), 0)
+    frequencies = excess.shape[0] * excess.shape[1]
+    return np.asarray(dep_bound(excess.reshape(frequencies, -1, 1), service.warden_samples), float)
+
+
+def dep_any_receiver(plan: Fields, service: Service) -> float:
+    """Pinsker's bound for any number of antennas anywhere, after LONG_LISTENING."""
+    excess = hypotheses(plan).at_the_best_receiver().excess()
+    return float(dep_bound(excess, LONG_LISTENING * service.warden_samples))
 
 
 def sensing_sinrs(outward: Complex, inward: Complex, plan: Fields, service: Service) -> Real:

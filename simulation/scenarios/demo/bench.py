@@ -25,6 +25,11 @@ Settings = Mapping[str, Any]
 _LINK_TIMEOUT_MS = 2000
 
 
+def scheme_keys(embedded: bool) -> Settings:
+    """The settings that pick the scheme."""
+    return {"service": {"scheme": "embedded"}} if embedded else {}
+
+
 class BareBench:
     """Simulated boards and a config, with no radio. The daemon runs once `start_daemon` is called.
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from ....model import RunError
 from ...judge.airings import Lowest, Violation
-from ...judge.radiometer import error_rates
+from ...judge.switches import ErrorRates, error_rates, warden_name
+from ...judge.truth import LONG_LISTENING
 from .bench import Bench
 
 # The energy detector's blocks grow with the run's length, within these bounds.
@@ -25,6 +26,8 @@ class Summary:
 
     latency_ms: the median and the 99th percentile.
     detector_errors: one per warden, over `blocks` with streams on and as many with them off.
+    stronger_wardens: the same for them and for every stronger warden, by name, also after long listening.
+    any_receiver: the lowest true DEP bound for any receiver; infinite unless the streams were embedded.
     """
 
     seconds: float
@@ -39,6 +42,8 @@ class Summary:
     holds: int
     blocks: int
     detector_errors: list[float]
+    stronger_wardens: dict[str, ErrorRates]
+    any_receiver: float
 
 
 def run(bench: Bench, seconds: float, seed: int = 0) -> Summary:
@@ -67,7 +72,8 @@ def run(bench: Bench, seconds: float, seed: int = 0) -> Summary:
     outside_s = sum(max(min(off, start) - on, 0) + max(off - max(on, end), 0) for on, off, _ in judge.airings)
     blocks = int(np.clip(_BLOCKS_PER_S * (end - start), _MIN_BLOCKS, _MAX_BLOCKS))
     switches = list(judge.switches)
-    rng = np.random.default_rng(seed)
+    errors = error_rates(switches, judge.service, blocks, np.random.default_rng(seed)) if switches else {}
+    wardens = [name for name in map(warden_name, range(radio.world.wardens)) if name in errors]
     return Summary(
         seconds=end - start,
         estimates=estimates,
@@ -80,7 +86,9 @@ def run(bench: Bench, seconds: float, seed: int = 0) -> Summary:
         violations=judge.violations,
         holds=len(switches),
         blocks=blocks,
-        detector_errors=error_rates(switches, judge.service, blocks, rng).tolist() if switches else [],
+        detector_errors=[errors[name].brief for name in wardens],
+        stronger_wardens=errors,
+        any_receiver=judge.any_receiver,
     )
 
 
@@ -109,8 +117,9 @@ def describe(summary: Summary, covertness: float, min_rate: float) -> str:
         rows["Lowest DEP margin"] = (
             f"certified {margin.certified:+.6f}, true {margin.true:+.6f} (above a DEP of {1 - covertness:g})"
         )
+        need = "needs" if rate.certified >= min_rate else "not always certified: min_rate ="
         rows["Lowest rate"] = (
-            f"certified {rate.certified:.4f}, true {rate.true:.4f} bit/s/Hz (needs {min_rate:g})"
+            f"certified {rate.certified:.4f}, true {rate.true:.4f} bit/s/Hz ({need} {min_rate:g})"
         )
     if summary.detector_errors:
         # Two standard errors of a sum of two rates, each with a variance of at most 1/(4·blocks).
@@ -125,6 +134,33 @@ def describe(summary: Summary, covertness: float, min_rate: float) -> str:
         rows["Energy detector"] = "not run: no hold came straight after covert streams"
     rows["True violations"] = f"{len(summary.violations)} while covert streams were on"
     lines = [f"{name:<19}{text}" for name, text in rows.items()]
-    return "\n".join(
-        lines + [f"  plan {each.seq}: {each.detail}" for each in summary.violations[:_VIOLATIONS_SHOWN]]
-    )
+    lines += [f"  plan {each.seq}: {each.detail}" for each in summary.violations[:_VIOLATIONS_SHOWN]]
+    return "\n".join(lines)
+
+
+def describe_stronger_wardens(summary: Summary, embedded: bool) -> str:
+    if not summary.stronger_wardens:
+        return "The stronger wardens were not run: no hold came straight after covert streams."
+    lines = [
+        "Error rates of stronger wardens, who know the plans and their true channels (guessing gives 1):",
+        f"{'':34}{'certified time':>16}{f'{LONG_LISTENING} times as long':>21}",
+    ]
+    lines += [
+        f"  {name:<32}{errors.brief:>16.2f}{errors.long:>21.2f}"
+        for name, errors in summary.stronger_wardens.items()
+    ]
+    return "\n".join([*lines, what_is_promised(embedded, summary.any_receiver)])
+
+
+def streams_are(embedded: bool) -> str:
+    return f"Streams are {'embedded in' if embedded else 'added to'} the radar's noise."
+
+
+def what_is_promised(embedded: bool, any_receiver: float) -> str:
+    """The last line about the stronger wardens. any_receiver: as in `Judge`."""
+    if embedded:
+        return (
+            "Embedded streams must hide from them all. "
+            f"The lowest true DEP bound for any receiver was {any_receiver:.6f}."
+        )
+    return "This is no breach: additive streams promise nothing against them. --embedded hides from them all."

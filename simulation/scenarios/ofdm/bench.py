@@ -1,17 +1,20 @@
 """The demo's bench with the yard in place of the simulated radio: boards, a flawed stack, air and users."""
 
-from collections.abc import Mapping
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from typing import Any
 
 import numpy as np
 
 from ....model import Pattern
+from ....sdr.ofdm.radio import OfdmRadio, SentFrame, Traffic
 from ....sdr.settings import load_settings
 from ...channel.yard import CROSS_SECTIONS_M2, make_yard
 from ...hardware.air import Air, Hardware
 from ...hardware.multiport import flawed_stack
-from ...hardware.site import PILOT_DBM, Site, write_config
+from ...hardware.site import PILOT_DBM, SimulatedFrontEnd, Site, write_config
 from ...judge.airings import changes_since
 from ..demo.bench import BareBench, Settings
 
@@ -21,6 +24,7 @@ _NOISE_MARGIN_DB = 1.0
 # Each of six antennas may take 1.5 times its share.
 _ANTENNA_BELOW_TOTAL_DB = 6.0
 _LEASE_MS = 500
+_LEAD_S = 0.005
 
 
 class YardBench(BareBench):
@@ -50,6 +54,23 @@ class YardBench(BareBench):
         except BaseException:
             self.close()
             raise
+
+    def run_radio(
+        self, traffic: Traffic, on_frame: Callable[[SentFrame], None], is_over: Callable[[], bool]
+    ) -> str:
+        """Run an OFDM radio on a thread until `is_over()`. Returns why its streams were last off."""
+        stop = threading.Event()
+        radio = OfdmRadio(self.radio_settings, SimulatedFrontEnd(self.site, _LEAD_S), traffic)
+        radio.on_frame.append(on_frame)
+        with closing(radio), ThreadPoolExecutor(1, "radio") as thread:
+            running = thread.submit(radio.run, stop)
+            try:
+                while not running.done() and not is_over():
+                    self.run(0.05)
+            finally:
+                stop.set()
+            running.result()
+        return radio.client.why_off
 
     def _latched_at(self, at: float) -> Pattern:
         states = np.array([changes_since(board.history.copy(), at)[0].codes for board in self.boards])

@@ -3,10 +3,8 @@
 import json
 import logging
 import math
-import threading
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,16 +12,17 @@ from pathlib import Path
 import numpy as np
 
 from ....model import RunError
-from ....sdr.ofdm.radio import OfdmRadio, SentFrame, repeated_messages
-from ...hardware.site import SimulatedFrontEnd
+from ....sdr.ofdm.radio import SentFrame, repeated_messages
 from ...judge.frames import FrameJudge, UserTally, WardenTally
+from ...judge.scores import PAIRS_FOR_A_VERDICT, Score
+from ..demo.bench import scheme_keys
 from ..demo.progress import start_in_view
+from ..demo.summary import streams_are, what_is_promised
 from .bench import YardBench
 from .recording import WardenRecording
 
 # With a warden that is assumed to hear one sample, and to be wrong almost never, nothing is left to hide.
 _LIMIT_LIFTED = {"service": {"covertness": 0.999, "warden_dwell_s": None, "warden_samples": 1}}
-_LEAD_S = 0.005
 _PATIENCE_S = 90.0
 # The figures need frames. On a busy host a run goes on until it has so many of each kind for each second
 # that was asked for, but for no more than so many times as long.
@@ -31,8 +30,17 @@ _FRAMES_PER_S = 7
 _LONGEST_OVERRUN = 4
 
 
-def show_ofdm(seconds: float, seed: int, log_format: str | None, record: Path | None, control: bool) -> int:
-    with YardBench(_LIMIT_LIFTED if control else {}, seed=seed) as bench, ExitStack() as parts:
+def show_ofdm(
+    seconds: float,
+    seed: int,
+    log_format: str | None,
+    record: Path | None,
+    control: bool,
+    embedded: bool = False,
+) -> int:
+    settings = _LIMIT_LIFTED if control else scheme_keys(embedded)
+    with YardBench(settings, seed=seed) as bench, ExitStack() as parts:
+        bench.site.air.listeners = True
         frame = bench.radio_settings.frame
         carrier_hz = bench.radio_settings.radio.carrier_hz
         world = bench.site.air.world
@@ -41,7 +49,8 @@ def show_ofdm(seconds: float, seed: int, log_format: str | None, record: Path | 
         print(
             f"{world.users} users and {world.wardens} wardens stand in a yard; OFDM frames of "
             f"{frame.bandwidth_hz / 1e6:g} MHz pass through a flawed, uncalibrated stack.\n"
-            f"{'Nothing limits what the wardens hear. ' if control else ''}All hardware is simulated.",
+            f"{streams_are(embedded)} {'Nothing limits what the wardens hear. ' if control else ''}"
+            "All hardware is simulated.",
             flush=True,
         )
         _show_the_radios_warnings(log_format)
@@ -50,7 +59,7 @@ def show_ofdm(seconds: float, seed: int, log_format: str | None, record: Path | 
         run.serve(seconds)
         if status := bench.stop_daemon():
             raise RunError(f"the daemon ended with status {status}")
-    print(f"\n{run.summary(control)}", flush=True)
+    print(f"\n{run.summary(control)}\n\n{_describe_stronger_wardens(run.judge, embedded)}", flush=True)
     if breaches := run.judge.breaches(wardens_limited=not control):
         raise RunError("; ".join(breaches))
     return 0
@@ -88,22 +97,12 @@ class _Run:
 
     def serve(self, seconds: float) -> None:
         """Run for at least so long from the first frame under a covert plan. Ctrl-C ends it early."""
-        bench = self._bench
-        stop = threading.Event()
-        radio = OfdmRadio(bench.radio_settings, SimulatedFrontEnd(bench.site, _LEAD_S), self._traffic)
-        radio.on_frame.append(self._note)
-        with closing(radio), ThreadPoolExecutor(1, "radio") as thread:
-            running = thread.submit(radio.run, stop)
-            try:
-                with suppress(KeyboardInterrupt):
-                    while not running.done() and not self._is_over(seconds):
-                        bench.run(0.05)
-            finally:
-                stop.set()
-            running.result()
+        why_off = "it was interrupted"
+        with suppress(KeyboardInterrupt):
+            why_off = self._bench.run_radio(self._traffic, self._note, lambda: self._is_over(seconds))
         self._ended_at = time.monotonic()
         if not all(warden.on and warden.off for warden in self.judge.wardens):
-            raise RunError(f"covert streams never came on, or the run was too short: {radio.client.why_off}")
+            raise RunError(f"covert streams never came on, or the run was too short: {why_off}")
 
     def summary(self, control: bool) -> str:
         assert self._served_at is not None
@@ -169,3 +168,30 @@ def _describe_warden(tally: WardenTally, control: bool) -> str:
         f"radiometer's error rate {tally.errors.value:.2f} ± {2 * tally.errors.error:.2f} "
         f"({'its limit is lifted' if control else promise})"
     )
+
+
+def _describe_stronger_wardens(judge: FrameJudge, embedded: bool) -> str:
+    by_listener: dict[str, list[Score]] = {}
+    for score in judge.listening.scores():
+        by_listener.setdefault(score.listener, []).append(score)
+    pairs = judge.listening.pairs
+    if pairs < PAIRS_FOR_A_VERDICT:
+        return (
+            f"The stronger wardens need {PAIRS_FOR_A_VERDICT} pairs of frames, not {pairs}: raise --seconds."
+        )
+    lines = [
+        f"Stronger wardens pick the frame with streams from each of {pairs} pairs "
+        f"(guessing gives 50% ± {1 / math.sqrt(pairs):.0%}):"
+    ]
+    lines += [f"  {name:<32}{_describe_scores(scores)}" for name, scores in by_listener.items()]
+    return "\n".join([*lines, what_is_promised(embedded, judge.any_receiver)])
+
+
+def _describe_scores(scores: Sequence[Score]) -> str:
+    if successful := [score for score in scores if score.detects]:
+        best = max(successful, key=lambda score: score.right)
+        return (
+            f"detected by {len(successful)} of {len(scores)} detectors: {best.right:.0%} by {best.detector}"
+        )
+    shares = [score.higher for score in scores]
+    return f"not detected: {len(scores)} detectors gave {min(shares):.0%} to {max(shares):.0%}"

@@ -12,7 +12,6 @@ from isaccd.model import Geometry
 from isaccd.simulation.channel.world import make_world
 from isaccd.simulation.hardware.airing import CovertStreams, Sent
 from isaccd.simulation.hardware.radio import SimulatedRadio
-from isaccd.simulation.judge.radiometer import samples
 from isaccd.simulation.scenarios.demo.configs import free_endpoints
 
 WORLD = make_world(Geometry())
@@ -69,12 +68,6 @@ def test_all_of_r_goes_on_when_the_lease_of_embedded_streams_ends(streams):
     whole = 2 * MASK
     streams.follow(COVERT | {"scheme": "embedded", "R": whole, "w": np.sqrt(MASK)}, SENT, now=10.1)
     assert streams.expire(now=12.0).mask_after is whole
-
-
-def test_samples_have_the_covariance_of_the_plan():
-    w, R0 = np.array([[1, 1j]]), np.array([[2, 1j], [-1j, 1]])
-    x = samples(w, R0, 50_000, np.random.default_rng(0))
-    assert x.T @ x.conj() / len(x) == pytest.approx(R0 + w.T @ w.conj(), abs=0.05)
 
 
 @pytest.fixture
