@@ -33,6 +33,11 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "A slightly larger channel error would expose the streams to warden {{ $labels.warden }}"}
+      - alert: IsaccdUnderMinRate
+        expr: isaccd_shortfall == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "Embedded streams are on, but some user's min_rate is not certified"}
       - alert: IsaccdRejecting
         expr: rate(isaccd_rejected_total[5m]) > 0.1
         for: 5m

@@ -1,7 +1,7 @@
 """Channel estimates with the balls that hold the true channels."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -72,6 +72,10 @@ class Estimate:
     def through(self, pattern: Pattern) -> Band:
         """The one row of effective channels that the model predicts under a pattern."""
         return _through(self, pattern)
+
+    def of_targets(self) -> "Estimate":
+        """The same with no users."""
+        return replace(self, h=self.h[:0], h_radius=self.h_radius[:0])
 
     def echo_channels(self, b: Complex) -> Complex:
         """(Q, N, M): v such that target j, seen through row n of b (N, M), is read as α_j·v[j, n]ᴴ·G·x."""

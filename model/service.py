@@ -87,6 +87,8 @@ class Service:
 
     def min_rates(self, users: int) -> Real:
         if (rates := self._min_rates.get(users)) is None:
+            if self.embedded and not users:  # the radar alone
+                return np.zeros(0)
             if isinstance(self.min_rate, tuple) and len(self.min_rate) != users:
                 raise InputError(f"min_rate lists {len(self.min_rate)} users, but the estimate has {users}")
             rates = self._min_rates[users] = np.full(users, self.min_rate, dtype=np.float64)

@@ -61,7 +61,7 @@ class Embedded(Scheme):
         self.search_service = replace(service, scheme=ADDITIVE, min_rate=0.0)
 
     def searched(self, estimate: Estimate) -> Estimate:
-        return replace(estimate, h=estimate.h[:0], h_radius=estimate.h_radius[:0])
+        return estimate.of_targets()
 
     def completed(self, found: Solution, estimate: Estimate) -> Solution:
         embedded = self._solve(estimate, found.plan.pattern)

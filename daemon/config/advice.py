@@ -16,6 +16,10 @@ _NARROW_HZ = 1e5
 # A gain up to this would be printed as 1.00.
 _PASSIVE_GAIN = 1.005
 _POWER_ITERATIONS = 40
+_EMBEDDED_PER_ATOM = (
+    '[radio] estimates = "per-atom" with real layers: embedded streams stay covert, but their certified '
+    'rates rest on the model of the stack and on the radii that you state; "measured" needs neither'
+)
 
 
 def config_warnings(config: Config) -> list[str]:
@@ -30,6 +34,8 @@ def config_warnings(config: Config) -> list[str]:
         )
     if config.all_simulated or config.measured:
         return found
+    if config.embedded:
+        return [*found, _EMBEDDED_PER_ATOM]
     found.append(
         '[radio] estimates = "per-atom" with real layers: the margins rest on the model of the stack and on '
         'the radii that you state; estimates = "measured" needs neither'
@@ -69,15 +75,16 @@ def estimate_warnings(config: Config, has_tracks: bool, rows: int | None) -> lis
     found, bandwidth_hz = [], config.bandwidth_hz
     if config.all_simulated:
         return found
-    if has_tracks and config.uncertainty.track_multipath_db is None:
+    if has_tracks and not config.embedded and config.uncertainty.track_multipath_db is None:
         found.append(
             "wardens come as tracks, and [uncertainty] track_multipath_db is not set: their reflections are "
             "in no radius, though those are typically 8 dB under the direct path; set it, or send echoes"
         )
     if rows == 1 and bandwidth_hz > _NARROW_HZ:
+        promises = "certified rates" if config.embedded else "margins"
         found.append(
             f"one row stands for a wide band, bandwidth_hz = {bandwidth_hz:g}: nothing shows how the "
-            "channels change across it, so among reflections the margins fail; measure more rows"
+            f"channels change across it, so among reflections the {promises} fail; measure more rows"
         )
     return found
 

@@ -12,6 +12,7 @@ from ...model import Band, Estimate
 from ...protocol.clock import SleepWatch
 from ..reporting.monitor import Monitor
 from .measuring import Assessment
+from .safety import Hold
 
 # After so long without a reading, what waits in the queue may be of any age.
 _STALL_S = 0.2
@@ -21,6 +22,7 @@ _STALL_S = 0.2
 class Accepted:
     """A radio's message with its channels as they are certified, within their full radii.
 
+    objection: why the scheme allows it no covert plan.
     model_check: for a per-atom estimate, how the effective channels that came with it compare with the model.
     assessment: for measured channels, all else that follows from them. These three are taken from it:
     life_s: how long a plan may last, if not for the whole lease. behind: whether it is to be passed over.
@@ -29,6 +31,7 @@ class Accepted:
 
     measurement: Measurement
     estimate: Estimate | Band
+    objection: Hold | None
     model_check: ModelCheck | None = None
     assessment: Assessment | None = None
     life_s: float = math.inf

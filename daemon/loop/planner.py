@@ -3,13 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 import structlog
 
 from ...drivers.radio.link import Measurement
-from ...model import Band, Complex, Estimate, Pattern, Plan, Service
+from ...model import Band, Complex, Estimate, InputError, Pattern, Plan, Service
 from ...model.service import mean_power_w
 from ...optimizer.embedded.solver import EmbeddedSolver
 from ...optimizer.realtime import RealtimeSolver
@@ -56,9 +57,9 @@ class Planner(ABC):
     def infeasible_for_s(self, now: float) -> float:
         return 0.0
 
-    def objection(self, message: Measurement) -> Hold | None:
-        """Why the radio that sent this must be given no covert plan."""
-        return None
+    @abstractmethod
+    def screen(self, message: Measurement) -> tuple[Measurement, Hold | None]:
+        """The message as it is planned for, and why it may get no covert plan; or an InputError."""
 
     @abstractmethod
     def serve(
@@ -103,6 +104,10 @@ class AdditivePlanner(Planner):
         self._solver = RealtimeSolver(setup.stack, setup.service, pause=self._pause)
         if self._mask is not None and _share_allowed(self._mask, setup.service) < 1:
             self._mask = None  # the new power limit outranks an unchanged mask
+
+    def screen(self, message: Measurement) -> tuple[Measurement, None]:
+        self._setup.service.min_rates(message.estimate.users)
+        return message, None
 
     def incumbent(self, searched: Estimate | None, pattern: Pattern | None) -> Plan | None:
         return self.served
@@ -177,8 +182,12 @@ class EmbeddedPlanner(Planner):
         self._newest: Plan | None = None
         self._incumbent: Plan | None = None
 
-    def objection(self, message: Measurement) -> Hold | None:
-        return None if message.can_embed else _CANNOT_EMBED
+    def screen(self, message: Measurement) -> tuple[Measurement, Hold | None]:
+        try:
+            self._setup.service.min_rates(message.estimate.users)
+        except InputError as error:  # a rejection would stop the radar too, and so tell that a user has left
+            return replace(message, estimate=message.estimate.of_targets()), Hold(Cause.RADIO, str(error))
+        return message, None if message.can_embed else _CANNOT_EMBED
 
     def serve(
         self, estimate: Estimate | Band, pattern: Pattern, now: float, life_s: float = math.inf

@@ -16,7 +16,7 @@ import numpy as np
 from ...calibration.sounding.monitor import ModelCheck, check_report
 from ...csi.measured import Measured
 from ...drivers.radio.link import Measurement
-from ...model import Estimate, Plan, States
+from ...model import Estimate, InputError, Plan, States
 from ...optimizer.learning.follower import Decision
 from ..reporting.monitor import Monitor
 from .intake import Accepted
@@ -99,11 +99,13 @@ class PerAtomSource(Source):
         self._second_opinion = SecondOpinion(lambda plan: self._post(partial(self._planner.try_beams, plan)))
 
     def accept(self, message: Measurement) -> Accepted:
-        assert isinstance(message.estimate, Estimate)
+        screened, objection = self._planner.screen(message)
+        assert isinstance(screened.estimate, Estimate)
         setup, latched = self._setup, self._safety.latched
-        setup.service.min_rates(message.estimate.users)
-        estimate = setup.config.widen(message.estimate, setup.stack)
-        return Accepted(message, estimate, latched and check_report(message.fields, estimate, latched))
+        estimate = setup.config.widen(screened.estimate, setup.stack)
+        if objection is not None or latched is None:
+            return Accepted(message, estimate, objection)
+        return Accepted(message, estimate, None, check_report(message.fields, estimate, latched))
 
     def accept_again(self, previous: Accepted) -> Accepted:
         return self.accept(previous.measurement)
@@ -112,9 +114,7 @@ class PerAtomSource(Source):
         assert isinstance(newest.estimate, Estimate)
         message = newest.measurement
         self.search.newest = self._setup.scheme.searched(newest.estimate)
-        self._safety.estimate_arrived(
-            message.measured_at, newest.estimate.wardens, doubt=self._planner.objection(message)
-        )
+        self._safety.estimate_arrived(message.measured_at, newest.estimate.wardens, doubt=newest.objection)
         if newest.model_check is not None:
             self._note_model_check(newest.model_check)
 
@@ -206,28 +206,28 @@ class MeasuredSource(Source):
         super().use(setup)
 
     def accept(self, message: Measurement) -> Accepted:
-        measured, pattern = message.estimate, self._surface.pattern
+        screened, objection = self._planner.screen(message)
+        measured, pattern = screened.estimate, self._surface.pattern
         assert isinstance(measured, Measured) and pattern is not None
-        self._setup.service.min_rates(measured.users)
         found = self._measuring.assess(
             measured, message.pattern_id, message.measured_at, pattern, self._setup
         )
-        outlook = found.outlook
-        return Accepted(message, found.band, None, found, outlook.life_s, outlook.behind, found.too_fast)
+        life_s, behind = found.outlook.life_s, found.outlook.behind
+        return Accepted(message, found.band, objection, None, found, life_s, behind, found.too_fast)
 
     def accept_again(self, previous: Accepted) -> Accepted:
         assert previous.assessment is not None
-        self._setup.service.min_rates(previous.estimate.users)
-        return replace(
-            previous,
-            assessment=previous.assessment._replace(before=None, hindsight=None, missed=False, recall=None),
-        )
+        screened, objection = self._planner.screen(previous.measurement)
+        if screened.estimate.users != previous.estimate.users:
+            raise InputError("its balls are for another number of users")
+        assessment = previous.assessment._replace(before=None, hindsight=None, missed=False, recall=None)
+        return replace(previous, objection=objection, assessment=assessment)
 
     def arrived(self, newest: Accepted) -> Hold | None:
         message, assessment = newest.measurement, newest.assessment
         assert assessment is not None
         doubt = self._trials.arrived(assessment, self._setup)
-        doubt = self._planner.objection(message) or doubt
+        doubt = newest.objection or doubt
         pattern_id = message.pattern_id if self._surface.latches else None
         wardens = newest.estimate.wardens
         self._safety.estimate_arrived(message.measured_at, wardens, newest.life_s, pattern_id, doubt)

@@ -140,9 +140,10 @@ def beam_patterns(plan: Plan, geometry: Geometry) -> Figure:
     """An estimate has no directions, so each party is drawn where its channel's strongest path points."""
     cosines = np.linspace(-1, 1, 241)
     visible = np.hypot(*np.meshgrid(cosines, cosines)) <= 1
-    powers, axes_of_mask = np.linalg.eigh(plan.beams.R0)
+    powers, axes_of_mask = np.linalg.eigh(plan.beams.when_off)
     sources = {
-        "mask and radar signal": axes_of_mask * np.sqrt(powers.clip(0)),
+        "radar signal, streams included" if plan.service.embedded else "mask and radar signal": axes_of_mask
+        * np.sqrt(powers.clip(0)),
         "covert streams": plan.beams.w.T,
     }
     gains = [

@@ -10,6 +10,7 @@ from html import escape
 from matplotlib.figure import Figure
 
 from ...model import Band
+from ...wording import counted
 from ..printable import printable
 from .figures import across_rows, beam_patterns, over_time, phase_maps
 from .reader import Recording, stamp
@@ -78,6 +79,16 @@ def _holds(timeline: Timeline) -> list[str]:
     ]
 
 
+def _embedded(timeline: Timeline) -> list[str]:
+    if (dep := timeline.least_dep_any_receiver) is None:
+        return []
+    text = (
+        f"The streams were embedded, with a dep_any_receiver of at least {dep:.6f}. "
+        f"{counted(timeline.short_plans, 'plan')} could not certify min_rate for every user."
+    )
+    return [_tag("p", text)]
+
+
 def _pattern(timeline: Timeline) -> list[str]:
     item = timeline.shown
     if item is None or item.setting is None or item.estimate is None:
@@ -106,6 +117,7 @@ def render(recording: Recording, at: float = math.inf) -> str:
             f"{timeline.covert_share:.1%} of the recorded time. "
             "All figures are the certificate's worst cases, but for those marked as measured.",
         ),
+        *_embedded(timeline),
         *(_tag("p", f"Warning: {problem}") for problem in recording.warnings[:_MAX_WARNINGS]),
         _image(over_time(timeline), "DEP margins, rates, sensing SINR and latency over time, with the holds"),
         *_pattern(timeline),

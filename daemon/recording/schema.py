@@ -30,7 +30,9 @@ def _is_seconds(value: Any) -> bool:
 
 
 def _is_certificate(value: Any) -> bool:
-    return type(value) is dict and all(_NUMBERS(value.get(name)) for name in CERTIFICATE_FIELDS)
+    if type(value) is not dict or not _optional(_NUMBER)(value.get("dep_any_receiver")):
+        return False
+    return all(_NUMBERS(value.get(name)) for name in CERTIFICATE_FIELDS)
 
 
 def _is_band(band: Any) -> bool:

@@ -3,6 +3,7 @@
 import math
 from array import array
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 
 from ...errors import InputError
@@ -37,6 +38,7 @@ class Timeline:
 
     series: (quantity, index) to times and values, interleaved. A NaN breaks a curve at a hold.
     gaps: times of which nothing is known. They count neither as holds nor as service.
+    least_dep_any_receiver, short_plans: of embedded plans, and how many left a `min_rate` uncertified.
     shown: the last covert plan up to the time `at`, whose pattern and beams are drawn.
     """
 
@@ -48,7 +50,8 @@ class Timeline:
         self.setting: Setting | None = None
         self.start = math.inf
         self.end = -math.inf
-        self.covert_plans = 0
+        self.covert_plans = self.short_plans = 0
+        self.least_dep_any_receiver: float | None = None
         self._expires_at: float | None = None
         self._holding = False
         self._seen_at = -math.inf
@@ -123,6 +126,7 @@ class Timeline:
             self._expires_at = now + record["valid_for_s"]
             self._holding = False
             self.covert_plans += 1
+            self._add_embedded(record["certificate"])
             for name in ("dep_margin", "rate", "sensing_sinr_db"):
                 for index, value in enumerate(record["certificate"][name]):
                     self.series[name, index].extend((now, value))
@@ -131,6 +135,16 @@ class Timeline:
         for index, name in enumerate(("latency_ms", "solve_ms")):
             if record[name] is not None:
                 self.series["time_ms", index].extend((now, record[name]))
+
+    def _add_embedded(self, certificate: Record) -> None:
+        if (dep := certificate.get("dep_any_receiver")) is None:
+            return
+        so_far = self.least_dep_any_receiver
+        self.least_dep_any_receiver = dep if so_far is None else min(dep, so_far)
+        if self.setting is not None:
+            with suppress(InputError):  # a list of rates for other users, which `replay` reports
+                needed = self.setting.service.min_rates(len(certificate["rate"]))
+                self.short_plans += bool((needed > certificate["rate"]).any())
 
     def _begin_hold(self, now: float, reason: str) -> None:
         span = Span(now, now, reason)

@@ -168,6 +168,8 @@ class PatternFollower:
         assert states is not None
         if self._idle(look):
             return Decision()
+        if not _shows_anyone(look):
+            return self._aim_by_model(look, terms)
         self.learner.add(sighting_of(look.parties, states, look.travel))
         if not self.learner.surveyed:
             self.phase = "surveying"
@@ -192,7 +194,24 @@ class PatternFollower:
         return self._settle(decision, states, look.at)
 
     def _idle(self, look: Look) -> bool:
-        return look.at < self._idle_until or not _shows_anyone(look)
+        return look.at < self._idle_until or not (_shows_anyone(look) or look.tracks)
+
+    def _aim_by_model(self, look: Look, terms: Terms) -> Decision:
+        """With nothing but tracks there is nothing to learn from, so the stack is taken to be as stated."""
+        assert look.tracks is not None and look.pattern.states is not None and terms.search is not None
+        stack = self._stack
+        tracks = look.tracks.widened(terms.track_drift, stack.model_error_tx, stack.model_error_rx)
+        solver = RealtimeSolver(stack, terms.service)
+        present = solver.beams(tracks, stack.pattern(look.pattern.states), _SCORING_BUDGET_MS).plan
+        found = terms.search(tracks, stack, present)
+        self.phase = "settled"
+        self._rested_from = look.at
+        if (
+            found is None
+            or found.certificate.worst_sinr_db < present.certificate.worst_sinr_db + terms.min_gain_db
+        ):
+            return Decision(settled=True)
+        return Decision(found.pattern.states, "better sensing of the tracks", settled=True)
 
     def _begin(self, states: States, score: Score, look: Look) -> None:
         self._opening = self._best is None

@@ -199,7 +199,7 @@ def test_other_files_are_refused_by_name(tmp_path):
     path = tmp_path / "x.rec"
     for content, cause in (
         (b"PK\x03\x04" * 9, "not an isaccd"),
-        (records.MAGIC + b"\x03\0\0\0", "version 3"),
+        (records.MAGIC + b"\x04\0\0\0", "version 4"),
     ):
         path.write_bytes(content)
         with pytest.raises(InputError, match=cause):
