@@ -66,7 +66,8 @@ def test_one_row_that_differs_is_enough_however_weak_it_is():
     scales = np.array([1, 1e-8])[:, None, None]
     beams = Beams(BEAMS.w * scales**0.5, BEAMS.R0 * scales, np.ones((2, 1, 1)), R * scales)
     assert certify(band, PATTERN, beams, SERVICE).passed
-    assert not certify(band, PATTERN, replace(beams, R=beams.R * [[[1]], [[1 + 1e-6]]]), SERVICE).passed
+    (found,) = certify(band, PATTERN, replace(beams, R=beams.R * [[[1]], [[1 + 1e-6]]]), SERVICE).violations
+    assert found.endswith("differ by 3e-14 W")
 
 
 def test_the_dep_of_a_difference_is_pinskers_bound_on_its_eigenvalues():
@@ -77,7 +78,8 @@ def test_the_dep_of_a_difference_is_pinskers_bound_on_its_eigenvalues():
     assert len(certificate.violations) == 1
 
 
-@pytest.mark.parametrize("off", [BEAMS.R0, -R, 0 * R])
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("off", [BEAMS.R0, R * [1, -1], 0 * R])
 def test_a_radio_that_would_send_something_else_is_certainly_detected(off):
     certificate = certify(BAND, PATTERN, replace(BEAMS, R=off), SERVICE)
     assert certificate.dep_any_receiver == 0 and np.isfinite(certificate.excess_ratio).all()
