@@ -41,12 +41,15 @@ def _parse() -> argparse.Namespace:
 
 
 def _run(args: argparse.Namespace) -> None:
+    from .cipher import require_cipher
     from .ofdm.radio import OfdmRadio
     from .ofdm.user import User
     from .settings import load_settings
     from .soapy import SoapyFrontEnd, listen
 
     settings = load_settings(args.config)
+    if settings.frame.encrypted:
+        require_cipher()  # before a device is opened
     if args.role == "check":
         for section, keys in settings.daemon_keys().items():
             print(f"[{section}]", *(f"{key} = {value!r}" for key, value in keys.items()), sep="\n")

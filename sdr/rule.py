@@ -65,6 +65,7 @@ class Follower:
         self._began_at: dict[int, float] = {}
         self._on_their_way = False
         self._quiet_at = -math.inf
+        self._last_asked_until = -math.inf
         self.owes_ack = False
 
     @property
@@ -93,6 +94,10 @@ class Follower:
             self._adopt(message, now)
         except _UNUSABLE as error:
             self.why_off = f"plan {message['seq']} cannot be used: {error}"
+        if self.precoding is not None and self.precoding.embedded and message.get("covert") is not True:
+            # Anyone can hear the pattern change that follows an acknowledgement. So a hold waits for the last
+            # block whether or not that had streams.
+            self._quiet_at = max(self._quiet_at, self._last_asked_until)
         return True
 
     def permit(self, until: float) -> bool:
@@ -100,6 +105,7 @@ class Follower:
 
         If so, they count as on their way until `left` is called.
         """
+        self._last_asked_until = until
         if not until < self.lease_end:
             return False
         self._on_their_way = True

@@ -27,6 +27,7 @@ class RadioSettings:
     frames_per_s: float = 25.0
     measurements_per_s: float = 8.0
     lead_ms: float = 10.0
+    report_wait_ms: float = 30.0
     device: str = ""
     carrier_hz: float = 10e9
     rx_antennas: int = 6
@@ -41,7 +42,8 @@ class RadioSettings:
     clutter_m: tuple[Span, ...] = ((-8.0, 8.0),)
 
     def __post_init__(self) -> None:
-        for name in ("frames_per_s", "measurements_per_s", "lead_ms", "carrier_hz", "rx_antennas"):
+        pace = ("frames_per_s", "measurements_per_s", "lead_ms", "report_wait_ms")
+        for name in (*pace, "carrier_hz", "rx_antennas"):
             if not getattr(self, name) > 0:
                 raise InputError(
                     f"{name} = {getattr(self, name):g} is not allowed: expected a number above 0"

@@ -4,7 +4,6 @@ A grid has the axes (…, OFDM symbol, subcarrier), lowest frequency first. Each
 filled the band, as a plan's rows are: the mean of |value|² is the power of the samples.
 """
 
-import struct
 import zlib
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,14 +13,16 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from ..arrays import Complex, Real
+from ..cipher import NONCE_BYTES
 from ..noise import keyed_noise
 
-# It goes into every sequence of the frame, so that two versions never take each other's frames.
-FORMAT = b"isaccd OFDM frame 1"
 PREAMBLE_PERIODS = 4
-_HEADER = struct.Struct(">QI")  # the frame's number and its CRC-32
 QPSK_SYMBOLS_PER_BYTE = 4
-_HEADER_SYMBOLS = QPSK_SYMBOLS_PER_BYTE * _HEADER.size
+# The header is the frame's number and its CRC-32. For each version: the number's bytes, and the blocks.
+_HEADERS = {1: (8, 1), 2: (NONCE_BYTES, 2)}
+_CHECK_BYTES = 4
+# So many hold either header.
+_MIN_SUBCARRIERS = 48
 # A packet has an index, a check of two bytes, and at least one byte of the message.
 _SMALLEST_PACKET = 4
 
@@ -39,14 +40,17 @@ class FrameFormat:
     pilot_blocks: int = 8
     payload_symbols: int = 128
     chips_per_bit: int = 96
+    version: int = 1
 
     def __post_init__(self) -> None:
+        if self.version not in _HEADERS:
+            raise InputError(f"version = {self.version} is not allowed: expected 1 or 2")
         for name, value in vars(self).items():
             if not value > 0:
                 raise InputError(f"{name} = {value} is not allowed: expected a number above 0")
-        if self.subcarriers % 2 or not _HEADER_SYMBOLS <= self.subcarriers < self.fft_size:
+        if self.subcarriers % 2 or not _MIN_SUBCARRIERS <= self.subcarriers < self.fft_size:
             raise InputError(
-                f"subcarriers = {self.subcarriers} must be even, at least {_HEADER_SYMBOLS}, "
+                f"subcarriers = {self.subcarriers} must be even, at least {_MIN_SUBCARRIERS}, "
                 f"and under fft_size = {self.fft_size}"
             )
         if self.subcarriers % self.rows or self.row_width % 2 == 0:
@@ -63,6 +67,24 @@ class FrameFormat:
                 f"a frame carries {self.packet_bytes} bytes and needs {_SMALLEST_PACKET}: "
                 "raise payload_symbols or lower chips_per_bit"
             )
+
+    @property
+    def encrypted(self) -> bool:
+        """Whether the chips come from a cipher and the reports are sealed, as embedded streams need."""
+        return self.version >= 2
+
+    @property
+    def label(self) -> bytes:
+        """It goes into every sequence of the frame, so that two versions never take each other's frames."""
+        return b"isaccd OFDM frame %d" % self.version
+
+    @property
+    def number_bytes(self) -> int:
+        return _HEADERS[self.version][0]
+
+    @property
+    def header_blocks(self) -> int:
+        return _HEADERS[self.version][1]
 
     @property
     def bandwidth_hz(self) -> float:
@@ -97,7 +119,7 @@ class FrameFormat:
 
     @property
     def block_samples(self) -> int:
-        """A block has one OFDM symbol for each antenna. The header is one more block after the pilots."""
+        """A block has one OFDM symbol for each antenna. The header's blocks follow those of the pilots."""
         return self.tx_antennas * self.symbol_samples
 
     @property
@@ -106,7 +128,7 @@ class FrameFormat:
 
     @property
     def payload_start(self) -> int:
-        return self.header_start + self.block_samples
+        return self.header_start + self.header_blocks * self.block_samples
 
     @property
     def samples(self) -> int:
@@ -150,16 +172,22 @@ class FrameFormat:
         return np.hstack([np.tile(period, PREAMBLE_PERIODS), pilots])
 
     def header(self, number: int) -> Complex:
-        """(Nt, block_samples): one more block of pilots, whose subcarriers carry the number in QPSK."""
-        content = _HEADER.pack(number, zlib.crc32(number.to_bytes(8, "big")))
-        return self._blocks(self._scrambling[:, -1:] * np.resize(to_qpsk(content), self.subcarriers))
+        """(Nt, samples): further blocks of pilots, whose subcarriers carry the number in QPSK."""
+        symbols = to_qpsk(_with_check(number.to_bytes(self.number_bytes, "big")))
+        repeated = np.resize(symbols, (self.header_blocks, self.subcarriers))
+        return self._blocks(self._scrambling[:, self.pilot_blocks :] * repeated)
 
     def read_header(self, header: Complex, channel: Complex) -> int | None:
-        """The frame's number, or None. Both are (subcarriers, Nt): the header block, and the pilots' mean."""
-        combined = np.sum(header * channel.conj(), axis=1)
-        padded = np.pad(combined, (0, -len(combined) % _HEADER_SYMBOLS))
-        number, check = _HEADER.unpack(from_qpsk(padded.reshape(-1, _HEADER_SYMBOLS).sum(axis=0)))
-        return number if check == zlib.crc32(number.to_bytes(8, "big")) else None
+        """The frame's number, or None.
+
+        header: (header_blocks, subcarriers, Nt), from `block_estimates`. channel: the mean of the pilots'.
+        """
+        combined = np.sum(header * channel.conj(), axis=-1).ravel()
+        symbols = QPSK_SYMBOLS_PER_BYTE * (self.number_bytes + _CHECK_BYTES)
+        padded = np.pad(combined, (0, -len(combined) % symbols))
+        content = from_qpsk(padded.reshape(-1, symbols).sum(axis=0))
+        number = content[: self.number_bytes]
+        return int.from_bytes(number, "big") if content == _with_check(number) else None
 
     def block_estimates(self, samples: Complex) -> Complex:
         """(blocks, subcarriers, …, Nt): the channel in each block of samples that begin at `pilots_start`.
@@ -174,11 +202,11 @@ class FrameFormat:
 
     @cached_property
     def _scrambling(self) -> Complex:
-        """(Nt, pilot_blocks + 1, subcarriers). No two blocks are alike, so distortion shows as scatter."""
-        return self._sequence(b"pilots", self.pilot_blocks + 1)
+        """(Nt, blocks, subcarriers). No two blocks are alike, so distortion shows as scatter."""
+        return self._sequence(b"pilots", self.pilot_blocks + self.header_blocks)
 
     def _sequence(self, name: bytes, length: int) -> Complex:
-        noise = keyed_noise(FORMAT + name, self.tx_antennas, length, self.subcarriers)
+        noise = keyed_noise(self.label + name, self.tx_antennas, length, self.subcarriers)
         return noise / np.abs(noise) * np.float32(self.tx_antennas**-0.5)
 
     def _blocks(self, pilots: Complex) -> Complex:
@@ -192,6 +220,10 @@ def mean_and_variance(estimates: Complex) -> tuple[Complex, float]:
     """The mean over the first axis, and the variance of one of its entries, from the scatter."""
     variance = float(np.var(estimates, axis=0, ddof=1).mean()) / len(estimates)
     return estimates.mean(axis=0, dtype=np.complex128), variance
+
+
+def _with_check(content: bytes) -> bytes:
+    return content + zlib.crc32(content).to_bytes(_CHECK_BYTES, "big")
 
 
 def to_qpsk(content: bytes) -> Complex:

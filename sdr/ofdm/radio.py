@@ -2,6 +2,9 @@
 
 One burst is under way at a time, and `exchange` returns only once it has left. So a hold is acknowledged
 by the time of the last covert sample. After a fault that time is unknown, until a later burst has left.
+
+Under embedded streams nothing that can be heard may depend on the users or their streams: not whether a
+frame leaves, nor when, nor its level.
 """
 
 import itertools
@@ -10,23 +13,25 @@ import math
 import secrets
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
 from ..arrays import Complex, Fields
+from ..cipher import fresh_nonce
 from ..client import RadioClient
 from ..log import Warner
-from ..rule import Follower, Precoding, Stamp
+from ..precoding import ADDITIVE, EMBEDDED, Precoding, scheme_of
+from ..rule import Follower, Stamp
 from ..settings import Settings
+from .frame import FrameFormat
 from .front_end import CLIPPING, BurstFault, FrontEnd, amplitude
+from .measurements import Measurements
 from .packets import to_packets
-from .radar import Echoes, Radar
-from .reports import Report, ReportCollector
+from .radar import Radar
 from .transmitter import aligned, make_burst, spread_packets
 
 log = logging.getLogger(__name__)
@@ -37,7 +42,10 @@ Traffic = Callable[[], Sequence[bytes | None]]
 # The daemon needs this many measurements of a new pattern, so they are made without a pause.
 _FIRST_MEASUREMENTS = 2
 _REPORT_CHECK_S = 0.002
-_REPORT_TIMEOUT_S = 1.0
+# Under embedded streams a burst is scheduled this share of a period after it is due, however soon it is
+# built. Its time on air then does not show the host's work, such as reading a plan or the users' reports.
+_BUILDING_SHARE = 0.25
+_CLIPS = "a frame would clip: lower the daemon's max_power_dbm, or raise tx_gain_db"
 # For the error of the device's clock against the host's, and the way from its converters to the antennas.
 _TIMING_MARGIN_S = 1e-4
 
@@ -51,14 +59,12 @@ class SentFrame(NamedTuple):
     packets: Sequence[bytes | None]
 
 
-@dataclass
-class _Pending:
-    """A measurement that waits for the receivers' reports."""
+class _Load(NamedTuple):
+    """What one frame is to carry. Its chips serve for that frame alone, whether or not it leaves."""
 
-    stamp: Stamp
-    echoes: Echoes
-    deadline: float
-    reports: dict[str, Report] = field(default_factory=dict)
+    number: int
+    packets: Sequence[bytes | None]
+    streams: Complex
 
 
 class OfdmRadio:
@@ -80,21 +86,18 @@ class OfdmRadio:
             raise InputError("two receivers have the same key, so their streams would not be independent")
         self._radar = Radar(frame, settings.gates_m, radio.clutter_m)
         self._warner = Warner(log)
-        # With a random start, no run repeats the chips of another.
-        self._numbers = itertools.count(secrets.randbits(63))
-        self._pending: dict[int, _Pending] = {}
-        self._users: Complex | None = None
+        self._numbers = frame_numbers(frame)
         self._pattern_id: int | None = None
         self._measurements_of_pattern = 0
         self._measure_at = -math.inf
         self._on_air = False
         with ExitStack() as parts:
-            client = RadioClient(
-                radio.csi, radio.plans, keys=radio.keys, follower=Follower(frame.tx_antennas)
-            )
+            # Embedded streams rest on the keys alone, so only encrypted frames may carry them.
+            follower = Follower(frame.tx_antennas, can_embed=frame.encrypted)
+            client = RadioClient(radio.csi, radio.plans, keys=radio.keys, follower=follower)
             self.client = parts.enter_context(client)
-            collector = ReportCollector(radio.reports, self._keys, (frame.rows, frame.tx_antennas))
-            self._collector = parts.enter_context(closing(collector))
+            measurements = Measurements(settings, self._keys, client, self._warner)
+            self._measurements = parts.enter_context(closing(measurements))
             self._parts = parts.pop_all()
 
     def run(self, stop: threading.Event) -> None:
@@ -102,55 +105,123 @@ class OfdmRadio:
         period_s = 1 / self.settings.radio.frames_per_s
         due = time.monotonic()
         while not stop.is_set():
+            # The packets are fetched ahead, so that the time this takes does not move the burst.
+            load = self._next_load()
             self._wait_until(due)
+            schedule_at = due + _BUILDING_SHARE * period_s if self._may_be_embedded else due
             due = max(due + period_s, time.monotonic())
             try:
-                self.send_frame()
+                self._send(load, schedule_at)
             except BurstFault as fault:
                 self.client.mute(fault.kind)
-                self._pending.clear()
+                self._measurements.drop_all()
                 self._measure_at = -math.inf
                 self._warner.warn(fault.kind, f"{fault}; covert streams muted until a new measurement")
                 self._note(on_air=False)
 
     def send_frame(self) -> None:
+        """Send one frame at once, under the plan that the client has now."""
+        self._send(self._next_load(), time.monotonic())
+
+    def close(self) -> None:
+        self._parts.close()
+
+    @property
+    def _may_be_embedded(self) -> bool:
+        """Only a plan with beams tells the daemon's scheme, and it takes a measurement to get one."""
+        plan = self.client.plan
+        is_additive = plan.get("R0") is not None and scheme_of(plan) == ADDITIVE
+        return self.settings.frame.encrypted and not is_additive
+
+    def _next_load(self) -> _Load:
+        number = next(self._numbers)
+        packets = self._next_packets()
+        keys = [self._keys[name] for name in self.settings.users]
+        return _Load(number, packets, spread_packets(self.settings.frame, number, keys, packets))
+
+    def _next_packets(self) -> list[bytes | None]:
+        """A fault in the traffic costs streams and never a frame, since a missing frame can be heard."""
+        users = self.settings.users
+        size = self.settings.frame.packet_bytes
+        try:
+            packets = list(self._traffic())
+        except Exception as error:
+            if not self._may_be_embedded:
+                raise
+            self._warner.warn("traffic", f"the traffic failed, so no streams are sent: {error!r}")
+            return [None] * len(users)
+        if len(packets) != len(users):
+            self._warner.warn("traffic", f"{len(packets)} packets for {len(users)} users, so none is sent")
+            return [None] * len(users)
+        for index, (name, packet) in enumerate(zip(users, packets, strict=True)):
+            if not (packet is None or (isinstance(packet, bytes | bytearray) and len(packet) == size)):
+                self._warner.warn("packet", f"a packet for {name} is not {size} bytes, and is not sent")
+                packets[index] = None
+        return packets
+
+    def _send(self, load: _Load, schedule_at: float) -> None:
         frame = self.settings.frame
         radio = self.settings.radio
         client = self.client
 
         # Build the frame with and without streams, at the converters' scale.
-        number = next(self._numbers)
-        packets = self._traffic()
-        streams = spread_packets(frame, number, [self._keys[name] for name in self.settings.users], packets)
-        burst = make_burst(frame, number, amplitude(radio.pilot_dbm) ** 2, self._precoding(), streams)
+        precoding = self._precoding()
+        embedded = precoding is not None and precoding.embedded
+        burst = make_burst(frame, load.number, amplitude(radio.pilot_dbm) ** 2, precoding, load.streams)
         plain, with_streams = (form * np.float32(1 / amplitude(radio.tx_full_scale_dbm)) for form in burst)
+        # Embedded streams clip exactly as the noise in their place does. To choose between the two forms by
+        # their peaks would make clipping rarer with streams than without.
         if max(_peak(plain), _peak(with_streams)) >= CLIPPING:
-            self._refuse("a frame would clip: lower the daemon's max_power_dbm, or raise tx_gain_db")
+            if embedded:
+                self._warner.warn(_CLIPS, _CLIPS)
+            else:
+                self._refuse(_CLIPS)
+        if (early_s := schedule_at - time.monotonic()) > 0:
+            time.sleep(early_s)
 
         # Send one of the two. The permit is asked for last, when the burst's time is known.
         stamp = client.begin_measurement() if self._measurement_is_due() else None
         slot = self._front_end.schedule()
-        permitted = client.permit(slot.latest_start + frame.samples / frame.sample_rate_hz + _TIMING_MARGIN_S)
+        ends_at = slot.latest_start + frame.samples / frame.sample_rate_hz
+        permitted = self._plan_suits() and client.permit(ends_at + _TIMING_MARGIN_S)
         listen = radio.loop_delay_samples + frame.header_start
         heard = self._front_end.exchange(with_streams if permitted else plain, slot, listen)
-        client.left(time.monotonic() + _TIMING_MARGIN_S)
+        left_at = time.monotonic()
+        client.left(left_at + _TIMING_MARGIN_S)
 
         self._note(permitted)
         if stamp is not None:
-            self._measure(number, stamp, heard[:, radio.loop_delay_samples :])
+            self._measure(load.number, stamp, heard[:, radio.loop_delay_samples :], left_at)
+        packets = load.packets if permitted else [None] * len(load.packets)
         for hook in self.on_frame:
-            hook(SentFrame(number, client.plan, permitted, packets if permitted else [None] * len(packets)))
-
-    def close(self) -> None:
-        self._parts.close()
+            hook(SentFrame(load.number, client.plan, permitted, packets))
 
     def _wait_until(self, due: float) -> None:
         while True:
-            self._collect_reports()
+            self._measurements.advance(on_a_timer=self._may_be_embedded)
             left_s = due - time.monotonic()
-            self.client.poll(min(left_s, _REPORT_CHECK_S) if self._pending else left_s)
+            self.client.poll(min(left_s, _REPORT_CHECK_S) if self._measurements.waiting else left_s)
             if time.monotonic() >= due:
                 return
+
+    def _plan_suits(self) -> bool:
+        """Whether this radio can serve the plan at all. If not, the log says why."""
+        plan = self.client.plan
+        precoding = self.client.precoding
+        users = len(self.settings.users)
+        if scheme_of(plan) == EMBEDDED and not self.settings.frame.encrypted:
+            why = "embedded streams need [frame] version = 2, in the config of the radio and of each receiver"
+        elif precoding is None or self.client.follower.lease_end < time.monotonic():
+            return True  # the client refuses, and knows why
+        elif precoding.w.shape[1] != users:
+            why = f"the plan is for {precoding.w.shape[1]} users, and this radio has {users}"
+        elif not precoding.embedded and self._measurements.may_lack_reports(plan["csi_seq"]):
+            why = "the plan is additive, and its measurement lacked a report"
+        else:
+            return True
+        self.client.follower.why_off = why
+        self._warner.warn("plan", f"no covert streams: {why}")
+        return False
 
     def _precoding(self) -> Precoding | None:
         precoding = self.client.precoding
@@ -160,8 +231,9 @@ class OfdmRadio:
         if len(precoding.mask_root) != rows:
             self._refuse(f'the plan is not for {rows} rows: the daemon needs [radio] estimates = "measured"')
             return None
-        if self._users is not None and self._users.shape == precoding.w.shape:
-            return aligned(precoding, self._users)
+        users = self._measurements.users
+        if users is not None and users.shape == precoding.w.shape:
+            return aligned(precoding, users)
         return precoding
 
     def _refuse(self, why: str) -> None:
@@ -182,7 +254,7 @@ class OfdmRadio:
         self._measure_at = now + 1 / radio.measurements_per_s - 0.5 / radio.frames_per_s
         return True
 
-    def _measure(self, number: int, stamp: Stamp, heard: Complex) -> None:
+    def _measure(self, number: int, stamp: Stamp, heard: Complex, left_at: float) -> None:
         radio = self.settings.radio
         if _peak(heard) >= CLIPPING:
             self._warner.warn("clip", "the radar's receiver clips, and measures nothing: lower rx_gain_db")
@@ -195,46 +267,23 @@ class OfdmRadio:
                 f"an echo from {echoes.stray_m:.0f} m is in no gate, and is reported as one more warden: "
                 "give it a [[target]], widen a gate_m, or list it in clutter_m",
             )
-        self._pending[number] = _Pending(stamp, echoes, time.monotonic() + _REPORT_TIMEOUT_S)
-
-    def _collect_reports(self) -> None:
-        reports, refusals = self._collector.collect()
-        for why in refusals:
-            self._warner.warn(why, f"a report was refused: {why}")
-        for name, report in reports:
-            if report.number in self._pending:
-                self._pending[report.number].reports[name] = report
-        for number, pending in list(self._pending.items()):
-            missing = [name for name in self._keys if name not in pending.reports]
-            if not missing:
-                self._send_measurement(self._pending.pop(number))
-            elif time.monotonic() > pending.deadline:
-                del self._pending[number]
-                self._warner.warn(
-                    "missing", f"no report from {', '.join(missing)}, so no measurement is sent"
-                )
-
-    def _send_measurement(self, pending: _Pending) -> None:
-        frame = self.settings.frame
-        pilot = amplitude(self.settings.radio.pilot_dbm)
-
-        def reported(names: Sequence[str]) -> tuple[Complex, list[float]]:
-            channels = np.zeros((frame.rows, len(names), frame.tx_antennas), np.complex128)
-            for index, name in enumerate(names):
-                channels[:, index] = pending.reports[name].channel / pilot
-            return channels, [pending.reports[name].noise / pilot**2 for name in names]
-
-        fields: Fields = {"echoes": pending.echoes.matrices, "echo_noise": pending.echoes.noise}
-        fields["users"], fields["user_noise"] = reported(self.settings.users)
-        if self.settings.stand_ins and pending.echoes.stray_m is None:
-            fields["wardens"], fields["warden_noise"] = reported(self.settings.stand_ins)
-        self._users = fields["users"]
-        self.client.send_measurement(pending.stamp, **fields)
+        self._measurements.add(number, stamp, echoes, left_at)
 
     def _note(self, on_air: bool) -> None:
         if on_air != self._on_air:
             self._on_air = on_air
             log.info("covert streams %s", "on" if on_air else f"off: {self.client.why_off}")
+
+
+def frame_numbers(frame: FrameFormat) -> Iterator[int]:
+    """A frame's number selects its chips, so none may come twice, in this run or any other.
+
+    Version 2 draws each afresh, so there is no count that could wrap, restart or be copied with the machine.
+    Version 1 counts from a random start in the lower half of its range.
+    """
+    if frame.encrypted:
+        return (int.from_bytes(fresh_nonce(), "big") for _ in itertools.repeat(None))
+    return itertools.count(secrets.randbits(8 * frame.number_bytes - 1))
 
 
 def repeated_messages(settings: Settings) -> Traffic:

@@ -16,6 +16,15 @@ _PREAMBLE_RISE = 2.0
 _SEARCH_PERIODS = 2
 # Each step weights the subcarriers by what the decisions so far say of their gains.
 _REFINEMENTS = 2
+# Before any decision, a stream's share of a subcarrier's power is known to about 1/√(payload_symbols).
+# A share under so many times that may be chance, and is taken to be faint.
+_CLEAR_SHARE = 3.0
+_FAINT_SHARE = 0.01
+# The estimate is too rough to tell larger shares apart.
+_LARGEST_SHARE = 0.9
+# No subcarrier is trusted beyond an SINR of 30 dB.
+_LEAST_INTERFERENCE = 1e-3
+_TINY = np.finfo(np.float32).tiny
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +44,26 @@ class Reception:
     peak: float
 
     def packet(self, key: bytes) -> bytes:
-        """The likeliest packet of this key's stream. Its check tells whether there was one."""
+        """The likeliest packet of this key's stream. Its check tells whether there was one.
+
+        The stream may be faint on every subcarrier, or strong on a few and absent from the rest, and the user
+        does not know the plan. So it estimates each subcarrier's gain g and interference σ², and weights it
+        by g*/σ², which is maximum-ratio combining.
+        """
         spreading = Spreading(self.frame, key, self.number)
-        # The streams are far under the mask, so a subcarrier's whole power is its interference.
-        level = np.sqrt(np.mean(np.abs(self.payload) ** 2, axis=0)) + np.finfo(np.float32).tiny
+        level = np.sqrt(np.mean(np.abs(self.payload) ** 2, axis=0)) + _TINY
         in_phase = self.payload * (np.exp(-1j * np.angle(self.channel[:, 0])) / level).astype(np.complex64)
-        packet = spreading.despread(in_phase)
+
+        # At a power of 1, a stream with the share ρ has g = √ρ and σ² = 1 − ρ.
+        shares = spreading.shares(in_phase)
+        is_clear = shares > _CLEAR_SHARE / np.sqrt(len(in_phase))
+        shares = np.where(is_clear, np.minimum(shares, _LARGEST_SHARE), _FAINT_SHARE)
+        packet = spreading.despread(in_phase * (np.sqrt(shares) / (1 - shares)))
         for _ in range(_REFINEMENTS):
-            gains = np.mean(in_phase * spreading.spread(packet).conj(), axis=0).real
-            # Halfway to equal weights, since each gain is itself noisy.
-            packet = spreading.despread(in_phase * np.maximum(gains + gains.mean(), 0))
+            gains, rest, _ = _fit(in_phase, spreading.spread(packet))
+            # Halfway to equal gains, since each is itself noisy.
+            weights = (gains + gains.mean()).conj() / np.maximum(rest / len(in_phase), _LEAST_INTERFERENCE)
+            packet = spreading.despread(in_phase * weights)
         return packet
 
     def sinr(self, key: bytes, packet: bytes) -> Real:
@@ -52,11 +71,15 @@ class Reception:
 
         With n symbols s and the fit y = g·s + r, the mean of |g|²·(n − 2)/Σ|r|² is SINR + 1/Σ|s|².
         """
-        sent = Spreading(self.frame, key, self.number).spread(packet)
-        energy = np.sum(np.abs(sent) ** 2, axis=0)
-        gain = np.sum(self.payload * sent.conj(), axis=0) / energy
-        rest = np.sum(np.abs(self.payload - gain * sent) ** 2, axis=0)
-        return np.abs(gain) ** 2 * (len(sent) - 2) / rest - 1 / energy
+        gains, rest, energy = _fit(self.payload, Spreading(self.frame, key, self.number).spread(packet))
+        return np.abs(gains) ** 2 * (len(self.payload) - 2) / (rest + _TINY) - 1 / energy
+
+
+def _fit(received: Complex, sent: Complex) -> tuple[Complex, Real, Real]:
+    """y = g·s + r by least squares on each subcarrier: g, Σ|r|² and Σ|s|²."""
+    energy = np.sum(np.abs(sent) ** 2, axis=0)
+    gains = np.sum(received * sent.conj(), axis=0) / energy
+    return gains, np.sum(np.abs(received - gains * sent) ** 2, axis=0), energy
 
 
 class Receiver:
@@ -126,8 +149,8 @@ class Receiver:
         samples = _turned(window[start : start + frame.samples], -offset)
 
         blocks = frame.block_estimates(samples[frame.pilots_start : frame.payload_start])
-        channel, noise = mean_and_variance(blocks[:-1])
-        number = frame.read_header(blocks[-1], channel)
+        channel, noise = mean_and_variance(blocks[: frame.pilot_blocks])
+        number = frame.read_header(blocks[frame.pilot_blocks :], channel)
         if number is None:
             return None
         payload = frame.demodulate(samples[frame.payload_start :])

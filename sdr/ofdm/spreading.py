@@ -1,27 +1,33 @@
 """A user's stream: QPSK symbols, each spread over many chips that only the user's key predicts.
 
-The chips are Gaussian, and so is their product with a symbol. So to a warden the stream is the
+The chips are Gaussian, and so is their product with a symbol of size 1. So to a warden the stream is the
 CN(0, 1) noise that the certificate assumes, whatever the data.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Complex
-from ..noise import keyed_noise
-from .frame import FORMAT, QPSK_SYMBOLS_PER_BYTE, FrameFormat, from_qpsk, to_qpsk
+from ..arrays import Complex, Real
+from ..cipher import keystream
+from ..noise import BYTES_PER_SAMPLE, gaussian, keyed_noise
+from .frame import QPSK_SYMBOLS_PER_BYTE, FrameFormat, from_qpsk, to_qpsk
+
+# Subcarriers are shuffled by sorting one random number for each.
+_SORT_KEY = np.dtype("<u8")
 
 
 class Spreading:
-    """The chips of one user in the frame with this number. No number may be used twice with one key."""
+    """The chips of one user in the frame with this number. No number may be used twice with one key.
+
+    Down a subcarrier, successive chips carry successive symbols of the packet, round and round.
+    """
 
     def __init__(self, frame: FrameFormat, key: bytes, number: int) -> None:
-        seed = FORMAT + b"chips" + number.to_bytes(8, "big") + key
-        self._chips = keyed_noise(seed, frame.payload_symbols, frame.subcarriers)
+        draw = _chips_by_cipher if frame.encrypted else _chips_by_hash
+        self._chips, first_symbols = draw(frame, key, number.to_bytes(frame.number_bytes, "big"))
         self._symbol_count = QPSK_SYMBOLS_PER_BYTE * frame.packet_bytes
-        # Along diagonals, so that every symbol meets every subcarrier.
-        diagonals = np.add.outer(np.arange(frame.payload_symbols), np.arange(frame.subcarriers))
-        self._symbol_of_chip: NDArray[np.intp] = diagonals % self._symbol_count
+        places = np.add.outer(np.arange(frame.payload_symbols), first_symbols)
+        self._symbol_of_chip: NDArray[np.intp] = places % self._symbol_count
 
     def spread(self, packet: bytes) -> Complex:
         """The grid s_k, of unit power."""
@@ -29,8 +35,44 @@ class Spreading:
 
     def despread(self, grid: Complex) -> bytes:
         """The likeliest packet in a grid whose subcarriers are weighted and in phase."""
-        matched = (grid * self._chips.conj()).ravel()
-        which = self._symbol_of_chip.ravel()
-        real = np.bincount(which, matched.real, self._symbol_count)
-        imaginary = np.bincount(which, matched.imag, self._symbol_count)
-        return from_qpsk(real + 1j * imaginary)
+        matched = grid * self._chips.conj()
+        return from_qpsk((self._by_symbol(matched.real) + 1j * self._by_symbol(matched.imag)).sum(axis=0))
+
+    def shares(self, grid: Complex) -> Real:
+        """(subcarriers,): this stream's share ρ of the power, in a grid whose subcarriers have a power of 1.
+
+        It needs no knowledge of the packet. For the chips c of symbol j, let m_j = Σ y·c* and E_j = Σ|c|².
+        With n chips in all, Σ_j |m_j|² − Σ_j E_j then has the mean ρ·(Σ_j E_j² − (Σ_j E_j)²/n) / (Σ_j E_j/n).
+        """
+        matched = grid * self._chips.conj()
+        despread = np.sum(self._by_symbol(matched.real) ** 2 + self._by_symbol(matched.imag) ** 2, axis=1)
+        energies = self._by_symbol(np.abs(self._chips) ** 2)
+        total = energies.sum(axis=1)
+        chip_power = total / len(grid)
+        if_alone = np.sum(energies**2, axis=1) / chip_power - total
+        return np.divide(despread - total, if_alone, out=np.zeros_like(total), where=if_alone > 0)
+
+    def _by_symbol(self, values: Real) -> Real:
+        """(subcarriers, symbols of the packet): the sums of a grid over each symbol's chips."""
+        subcarriers = values.shape[1]
+        cells = self._symbol_of_chip + self._symbol_count * np.arange(subcarriers)
+        sums = np.bincount(cells.ravel(), values.ravel(), subcarriers * self._symbol_count)
+        return np.asarray(sums, np.float64).reshape(subcarriers, self._symbol_count)
+
+
+def _chips_by_cipher(frame: FrameFormat, key: bytes, number: bytes) -> tuple[Complex, NDArray[np.intp]]:
+    """Version 2: the chips, and the symbol with which each subcarrier begins.
+
+    The subcarriers take the packet's symbols in turn, in an order that is new in each frame. So even a packet
+    with more symbols than one subcarrier has chips reaches a user who has only some of the rows.
+    """
+    shape = frame.payload_symbols, frame.subcarriers
+    chips = keystream(key, frame.label + b"chips", number, BYTES_PER_SAMPLE * shape[0] * shape[1])
+    order = keystream(key, frame.label + b"order", number, _SORT_KEY.itemsize * frame.subcarriers)
+    return gaussian(chips, shape), frame.payload_symbols * np.frombuffer(order, _SORT_KEY).argsort()
+
+
+def _chips_by_hash(frame: FrameFormat, key: bytes, number: bytes) -> tuple[Complex, NDArray[np.intp]]:
+    """Version 1: likewise, with the symbols along the grid's diagonals."""
+    chips = keyed_noise(frame.label + b"chips" + number + key, frame.payload_symbols, frame.subcarriers)
+    return chips, np.arange(frame.subcarriers)

@@ -13,7 +13,11 @@ from .spreading import Spreading
 
 
 class Burst(NamedTuple):
-    """One frame in two forms, each (Nt, samples) in √W. They have the same pilots and the same mask."""
+    """One frame in two forms, each (Nt, samples) in √W, of which at most one may be sent.
+
+    Under an additive plan the second is the first plus the streams. Under an embedded one both have the
+    covariance R, and in the first every beam carries noise.
+    """
 
     plain: Complex
     with_streams: Complex
@@ -24,6 +28,7 @@ def make_burst(
 ) -> Burst:
     """x = Σ w_k·s_k + x0 in each row, for the grids `streams` (K, symbols, subcarriers).
 
+    A grid of zeros is a stream that is off, and so are all if the plan is for another number of users.
     Both forms are always made, so that not even the time that this takes tells which one is sent.
     """
     plain = np.zeros((frame.tx_antennas, frame.samples), np.complex64)
@@ -33,13 +38,17 @@ def make_burst(
     if precoding is None:
         return Burst(plain, plain)
 
-    mask = precoding.mask(frame.row_width * frame.payload_symbols)
-    plain[:, frame.payload_start :] = frame.modulate(_from_rows(frame, mask))
+    symbols = _to_rows(frame, streams)
+    if precoding.embedded:
+        off = precoding.signal(symbols, on=False)
+        on = precoding.signal(symbols, on=[bool(np.count_nonzero(grid)) for grid in streams])
+    else:
+        on = off = precoding.mask(symbols.shape[2])
+        if precoding.w.shape[1] == len(streams):
+            on = off + precoding.streams(symbols)
     with_streams = plain.copy()
-    if precoding.w.shape[1] == len(streams):
-        by_row = streams.transpose(2, 1, 0).reshape(frame.rows, mask.shape[2], len(streams))
-        precoded = precoding.streams(by_row.transpose(0, 2, 1))
-        with_streams[:, frame.payload_start :] += frame.modulate(_from_rows(frame, precoded))
+    plain[:, frame.payload_start :] = frame.modulate(_from_rows(frame, off))
+    with_streams[:, frame.payload_start :] = frame.modulate(_from_rows(frame, on))
     return Burst(plain, with_streams)
 
 
@@ -62,6 +71,14 @@ def aligned(precoding: Precoding, users: Complex) -> Precoding:
     heard = np.sum(users * precoding.w, axis=2)
     turn = np.exp(1j * (np.angle(users[:, :, 0]) - np.angle(heard)))
     return replace(precoding, w=precoding.w * turn[:, :, None])
+
+
+def _to_rows(frame: FrameFormat, grids: Complex) -> Complex:
+    """Grids (K, symbols, subcarriers) as (F, K, row_width·symbols)."""
+    parts = grids.reshape(len(grids), frame.payload_symbols, frame.rows, frame.row_width)
+    return parts.transpose(2, 0, 3, 1).reshape(
+        frame.rows, len(grids), frame.row_width * frame.payload_symbols
+    )
 
 
 def _from_rows(frame: FrameFormat, by_row: Complex) -> Complex:

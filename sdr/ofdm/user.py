@@ -8,7 +8,8 @@ from ..settings import Settings
 from .front_end import CLIPPING, amplitude
 from .packets import Assembler
 from .receiver import Receiver, Reception
-from .reports import Report, ReportSender
+from .report_formats import Report
+from .reports import ReportSender
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +26,7 @@ class User:
         self._assembler = Assembler()
         self._warner = Warner(log)
         self._found = False
-        self._sender = ReportSender(settings.radio.reports, name, self.key)
+        self._sender = ReportSender(settings.radio.reports, name, self.key, settings.frame)
 
     def feed(self, samples: Complex) -> list[Reception]:
         """Take the next samples of the antenna, at a full scale of 1, and return the frames in them."""

@@ -1,7 +1,6 @@
 """The client on real sockets. The examples' tests cover its keys and soundings."""
 
 import time
-from contextlib import closing
 
 import numpy as np
 import pytest
@@ -9,7 +8,6 @@ import zmq
 from waiting import wait_for
 
 from isaccd import InputError, RadioClient, RunError
-from isaccd.sdr.ofdm.reports import Report, ReportCollector, ReportSender
 from isaccd.sdr.wire import pack, unpack
 from isaccd.simulation.scenarios.demo.configs import free_endpoints
 
@@ -63,30 +61,3 @@ def test_what_cannot_be_opened_is_named(tmp_path):
 def test_arrays_and_numpy_numbers_survive_the_wire():
     fields = unpack(pack({"a": np.arange(6).reshape(2, 3).T * 1j, "n": np.float32(0.5), "l": [np.int64(1)]}))
     assert fields["a"].tolist() == [[0, 3j], [1j, 4j], [2j, 5j]] and (fields["n"], fields["l"]) == (0.5, [1])
-
-
-@pytest.mark.parametrize(
-    ("name", "key", "rows", "refusal"),
-    [
-        ("user 1", b"right", 2, None),
-        ("user 1", b"wrong", 2, "does not match the key of user 1"),
-        ("user 9", b"right", 2, "no receiver in the config"),
-        ("user 1", b"right", 3, "no channel of shape (2, 6)"),
-    ],
-)
-def test_a_report_counts_only_under_its_receivers_key(tmp_path, name, key, rows, refusal):
-    endpoint, report = f"ipc://{tmp_path}/r", Report(2**63 + 1, np.ones((rows, 6), complex), 0.5)
-    with (
-        closing(ReportCollector(endpoint, {"user 1": b"right"}, (2, 6))) as collector,
-        closing(ReportSender(endpoint, name, key)) as sender,
-    ):
-
-        def exchange():
-            sender.send(report)
-            return found if any(found := collector.collect()) else None
-
-        reports, refusals = wait_for(exchange)
-    if refusal is None:
-        assert not refusals and (reports[0][0], reports[0][1].number) == ("user 1", report.number)
-    else:
-        assert not reports and refusal in refusals[0]

@@ -98,7 +98,7 @@ class AirServer:
         """Whether any mix of the antennas' samples is like user 1's stream. Without one, 6/128 of it is."""
         frame = self._frame
         blocks = frame.block_estimates(burst[0, frame.pilots_start : frame.payload_start])
-        spreading = Spreading(frame, self._key, frame.read_header(blocks[-1], blocks[0]))
+        spreading = Spreading(frame, self._key, frame.read_header(blocks[frame.pilot_blocks :], blocks[0]))
         some = slice(None, None, 4)
         span = np.linalg.qr(frame.demodulate(burst[:, frame.payload_start :]).T[some])[0]
         streams = np.stack([spreading.spread(packet).T[some] for packet in self._packets], axis=2)
