@@ -1,7 +1,7 @@
 """Coverage-guided fuzzing of one of the parsers that isaccd has of its own.
 
     pip install atheris
-    python benchmarks/fuzz.py {msgpack,pmt,measurement,serial,recording,sheet} [--seconds 180]
+    python benchmarks/fuzz.py {msgpack,pmt,measurement,plan,report,serial,recording,sheet} [--seconds 180]
 
 Any input must be read, or refused with the parser's own error. Each other exception is printed once, with
 `FOUND`, and its input is kept in out/fuzz/. libFuzzer itself stops at a hang or at 2 GB of memory.
@@ -55,6 +55,10 @@ with atheris.instrument_imports(include=["isaccd"], enable_loader_override=False
     from isaccd.drivers.radio.fields import EstimateFormat, estimate_from_fields
     from isaccd.drivers.radio.inbox import Arrival, Inbox, sort_message
     from isaccd.drivers.radio.measurements import measured_from_fields
+    from isaccd.sdr import wire
+    from isaccd.sdr.ofdm.frame import FrameFormat
+    from isaccd.sdr.ofdm.report_formats import Report, report_format
+    from isaccd.sdr.rule import Follower
 
 GEOMETRY = Geometry(atoms=(2, 2), layers=1)
 PATTERN = ideal_stack(GEOMETRY).pattern(np.zeros((1, 4), int))
@@ -165,6 +169,40 @@ class ScriptedPort:
         return reply
 
 
+def plan(data: bytes, _folder: Path) -> None:
+    """A radio follows any message without an error, and can then make its signal."""
+    follower = Follower(GEOMETRY.tx_antennas, first_seq=1, can_embed=True)
+    follower.begin(0.0, 0.0)
+    with np.errstate(all="ignore"):  # huge numbers are the daemon's to refuse
+        follower.follow(wire.unpack(data), 0.0)
+        if (precoding := follower.precoding) is not None:
+            precoding.signal(np.ones((*precoding.w.shape[:2], 1), complex), follower.permit(0.0))
+
+
+def plan_seeds() -> Iterator[bytes]:
+    R = np.eye(GEOMETRY.tx_antennas, dtype=np.float32)
+    fields = {"v": 1, "type": "plan", "seq": 1, "csi_seq": 1, "covert": True, "valid_for_s": 1.0}
+    for scheme in ("additive", "embedded"):
+        yield wire.pack(fields | {"scheme": scheme, "w": R[:1], "R0": R - np.outer(R[0], R[0]), "R": R})
+
+
+REPORT_FORMATS = [report_format(FrameFormat(tx_antennas=1, rows=16, version=version)) for version in (1, 2)]
+REPORT_KEYS = {"user 1": bytes(32)}
+PART_SEPARATOR = b"\n--\n"
+
+
+def report(data: bytes, _folder: Path) -> None:
+    for reports in REPORT_FORMATS:
+        with suppress(ValueError):
+            reports.read(data.split(PART_SEPARATOR), REPORT_KEYS)
+
+
+def report_seeds() -> Iterator[bytes]:
+    for reports in REPORT_FORMATS:
+        parts = reports.write("user 1", REPORT_KEYS["user 1"], Report(1, np.ones((16, 1), complex), 0.5))
+        yield PART_SEPARATOR.join(parts)
+
+
 def serial(data: bytes, _folder: Path) -> None:
     """A driver greets, stages, latches and polls a board that says anything."""
     for name in ("native", "open-source-ris"):
@@ -264,6 +302,8 @@ TARGETS: dict[str, tuple[Callable[[bytes, Path], None], Callable[[], Iterator[by
     "msgpack": (partial(message, msgpack_codec), partial(message_seeds, msgpack_codec)),
     "pmt": (partial(message, pmt_codec), partial(message_seeds, pmt_codec)),
     "measurement": (measurement, measurement_seeds),
+    "plan": (plan, plan_seeds),
+    "report": (report, report_seeds),
     "serial": (serial, serial_seeds),
     "recording": (recording, recording_seeds),
     "sheet": (sheet, sheet_seeds),

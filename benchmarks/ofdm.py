@@ -1,4 +1,4 @@
-"""The processor time of the OFDM radio's steps, in the default frame."""
+"""The processor time of the OFDM radio's steps, in the default frame of each version."""
 
 import time
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from isaccd.sdr.ofdm.frame import FrameFormat
 from isaccd.sdr.ofdm.radar import Radar
 from isaccd.sdr.ofdm.receiver import Receiver
 from isaccd.sdr.ofdm.transmitter import make_burst, spread_packets
-from isaccd.sdr.rule import Precoding
+from isaccd.sdr.precoding import Precoding
 from isaccd.simulation.channel.yard import CROSS_SECTIONS_M2, GATES_M, make_yard
 from isaccd.simulation.hardware.air import Air, Hardware
 from isaccd.simulation.hardware.multiport import flawed_stack
@@ -26,12 +26,14 @@ def median_ms(step: Callable[[], object]) -> float:
     return 1e3 * float(np.median(times))
 
 
-def main() -> None:
-    frame, keys = FrameFormat(), [b"one", b"two", b"three"]
+def time_the_steps(frame: FrameFormat, embedded: bool) -> None:
+    print(f"Version {frame.version}, {'embedded' if embedded else 'additive'} streams")
+    keys = [b"one", b"two", b"three"]
     geometry = Geometry(convention="physical", propagation_model="passive")
     pattern = flawed_stack(geometry).pattern(np.zeros((3, 25), np.uint16))
     air = Air(make_yard(geometry), CROSS_SECTIONS_M2, Hardware(loop_delay_samples=0))
-    precoding = Precoding(0.01 * secret_noise(48, 3, 6), 0.1 * secret_noise(48, 6, 2))
+    mask_rank = frame.tx_antennas if embedded else 2
+    precoding = Precoding(0.01 * secret_noise(48, 3, 6), 0.1 * secret_noise(48, 6, mask_rank), embedded)
     radar, receiver = Radar(frame, GATES_M, [(-8, 8)]), Receiver(frame)
 
     def build() -> np.ndarray:
@@ -52,4 +54,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    time_the_steps(FrameFormat(), embedded=False)
+    time_the_steps(FrameFormat(version=2), embedded=True)

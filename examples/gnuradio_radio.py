@@ -66,7 +66,7 @@ class Estimator(gr.basic_block):
 
 
 class Symbols(gr.sync_block):
-    """Stands in for one user's encrypted, Gaussian-shaped symbols of unit power."""
+    """Stands in for one user's data times keyed Gaussian chips, which is CN(0, 1) to anyone else."""
 
     def __init__(self) -> None:
         super().__init__("symbols", None, [np.complex64])
@@ -76,8 +76,11 @@ class Symbols(gr.sync_block):
         return len(outputs[0])
 
 
-class Precoder(gr.sync_block):
+class Precoder(gr.basic_block):
     """x = Σ w_k·s_k + x0, with the covert streams s_k only while the newest plan's lease lasts.
+
+    It never waits for its inputs, or one user's empty queue would silence the antennas. Noise takes the place
+    of the symbols that are missing.
 
     Samples wait in GNU Radio's buffers until `sink` takes them, and `latency_s` bounds the time from there
     to the antennas. Streams stop early by both, and a hold is acknowledged only after both.
@@ -90,28 +93,40 @@ class Precoder(gr.sync_block):
         self.sink = sink
         self.sample_rate = sample_rate
         self.latency_s = latency_s
-        self.covert_until = 0  # the number of samples up to the last covert one
+        self.covert_until = 0  # the number of samples up to the last with additive streams
         self.on_air = False
         self.message_port_register_out(OUT)
         self.message_port_register_in(PLANS)
         self.set_msg_handler(PLANS, self.follow)
 
     def follow(self, received: object) -> None:
-        """GNU Radio calls this on the thread that runs `work`, so there is nothing to lock."""
+        """GNU Radio calls this on the thread that runs `general_work`, so there is nothing to lock."""
         self.follower.follow(pmt.to_python(received), time.monotonic())
 
-    def work(self, inputs: list, outputs: list) -> int:
+    def forecast(self, _count: int, inputs: int) -> list[int]:
+        return [0] * inputs
+
+    def general_work(self, inputs: list, outputs: list) -> int:
         follower = self.follower
+        precoding = follower.precoding
         count = len(outputs[0])
-        x = follower.precoding.mask(count)[0] if follower.precoding else np.zeros((ANTENNAS, count))
+        symbols = secret_noise(1, len(inputs), count)
+        for k, queue in enumerate(inputs):
+            ready = min(len(queue), count)
+            symbols[0, k, :ready] = queue[:ready]
+            self.consume(k, ready)
+
         written = self.nitems_written(0)
         taken = self.sink.nitems_read(0)
         if self.sleep_watch.missed_s():  # the monotonic clock stood still, which would stretch the lease
             follower.mute("the host slept or its clock jumped")
         now = time.monotonic()
-        covert = follower.permit(until=now + (written + count - taken) / self.sample_rate + self.latency_s)
-        if covert:
-            x += follower.precoding.streams(np.array([[stream[:count] for stream in inputs]]))[0]
+        until = now + (written + count - taken) / self.sample_rate + self.latency_s
+        covert = follower.permit(until)
+        x = precoding.signal(symbols, on=covert)[0] if precoding else np.zeros((ANTENNAS, count))
+        if covert and precoding.embedded:
+            follower.left(at=until)  # a hold then waits just as long as it would with the streams off
+        elif covert:
             self.covert_until = written + count
         elif taken >= self.covert_until:
             follower.left(at=now + self.latency_s)
@@ -128,7 +143,7 @@ class Precoder(gr.sync_block):
 class Radio(gr.top_block):
     def __init__(self, args: argparse.Namespace) -> None:
         super().__init__("isaccd radio")
-        follower = Follower(ANTENNAS)
+        follower = Follower(ANTENNAS, can_embed=True)
         # Python blocks must stay referenced, or GNU Radio calls into freed objects.
         self.estimator = Estimator(follower)
         size = gr.sizeof_gr_complex * ANTENNAS

@@ -109,14 +109,12 @@ def serve(client: RadioClient, front_end: FrontEnd, rate_hz: float, seconds: flo
 
 
 def transmit_block(client: RadioClient, front_end: FrontEnd) -> bool:
-    """Send the mask, and the streams if they are permitted. Return whether they were."""
+    """Send the plan's signal, with the streams if they are permitted. Return whether they were."""
     if (precoding := client.precoding) is None:
         return False
-    x = precoding.mask(BLOCK)
-    symbols = secret_noise(1, precoding.w.shape[1], BLOCK)  # stands in for the users' encrypted data
+    symbols = secret_noise(1, precoding.w.shape[1], BLOCK)  # stands in for the users' data times keyed chips
     covert = client.permit(until=time.monotonic() + front_end.latency_s)
-    if covert:
-        x += precoding.streams(symbols)
+    x = precoding.signal(symbols, on=covert)
     front_end.transmit(x[0])
     client.left(at=time.monotonic() + front_end.latency_s)
     return covert
@@ -135,7 +133,7 @@ def main() -> None:
     args = parser.parse_args()
 
     front_end = FrontEnd(args.latency_ms / 1e3, args.tracks, args.report)
-    with RadioClient(args.csi, args.plans, keys=args.keys, sounder=front_end.sound) as client:
+    with RadioClient(args.csi, args.plans, keys=args.keys, can_embed=True, sounder=front_end.sound) as client:
         print(f"estimates on {args.csi}, waiting for plans from {args.plans}", flush=True)
         serve(client, front_end, args.rate_hz, args.seconds)
 

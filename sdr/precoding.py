@@ -79,9 +79,9 @@ class Precoding:
             )
 
 
-def scheme_of(plan: Fields) -> object:
+def scheme_of(plan: Fields) -> str:
     """An older daemon names no scheme, and its plans are additive."""
-    return ADDITIVE if plan.get("scheme") is None else plan["scheme"]
+    return ADDITIVE if plan.get("scheme") is None else str(plan["scheme"])
 
 
 def read_precoding(plan: Fields, antennas: int | None, can_embed: bool) -> Precoding:

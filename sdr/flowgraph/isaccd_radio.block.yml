@@ -43,4 +43,6 @@ documentation: |-
   Connect the inputs to a USRP Source, the outputs to a USRP Sink, and the sink's async_msgs to this block.
   Both need the config's sample rate, and one clock.
 
+  With [frame] version = 2 in the config it declares can_embed, and carries embedded streams too.
+
 file_format: 1

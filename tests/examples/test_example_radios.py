@@ -90,6 +90,16 @@ def test_the_daemon_serves_it_and_it_mutes_when_the_daemon_dies(rig, format):
     wait_for(lambda: rig.says("covert streams off"))
 
 
+@pytest.mark.parametrize("kind", COMMANDS)
+def test_a_daemon_of_embedded_streams_serves_it(rig, kind):
+    rig.start_radio(kind)
+    format = "gnuradio" if kind == "gnuradio" else "msgpack"
+    daemon = rig.start_daemon(f'format = "{format}"\n[service]\nscheme = "embedded"')
+    assert wait_for(lambda: rig.says("covert streams on"), 60)
+    daemon.process.kill()
+    assert wait_for(lambda: rig.says("covert streams off"))
+
+
 def plan(seq, csi_seq, valid_for_s=60.0):
     fields = {"type": "plan", "seq": seq, "csi_seq": csi_seq, "valid_for_s": valid_for_s}
     return fields | {"covert": True, "reason": "", "w": W, "R0": R0}
@@ -201,6 +211,60 @@ def test_the_flowgraphs_samples_follow_the_plan_and_keep_the_mask_under_a_hold(r
     assert on.T @ on.conj() / len(on) == pytest.approx(R0 + W.T @ W.conj(), abs=0.2)
     assert off.T @ off.conj() / len(off) == pytest.approx(R0, abs=0.12)
     assert len(np.unique(off[:, 0])) > 0.999 * len(off)  # the mask does not repeat
+
+
+R = R0 + W.T @ W.conj() + np.diag([0, 0, 0, 0.25, 0, 1])
+EMBEDDED = {"scheme": "embedded", "R": R, "R0": R - W.T @ W.conj()}
+# Runs an example so that the samples for its antennas go to a file, and so that two users have no data:
+# the source of user 1 never gives a symbol, and that of user 2 has ended.
+RECORDER = """
+import os, sys
+_, record, *sys.argv = sys.argv
+sys.path.insert(0, os.path.dirname(sys.argv[0]))
+example = __import__(os.path.basename(sys.argv[0])[:-3])
+if hasattr(example, "Symbols"):
+    results, work = [0, -1], example.Symbols.work
+    def starve(self, *buffers):
+        if not hasattr(self, "result"):
+            self.result = results.pop() if results else None
+        return work(self, *buffers) if self.result is None else self.result
+    example.Symbols.work = starve
+    sys.argv += ["--record", record]
+else:
+    file = open(record, "wb", buffering=0)
+    def keep(*arguments):
+        file.write(arguments[-1].T.astype("c8").tobytes())
+    setattr(getattr(example, "FrontEnd", example), "transmit", keep)
+example.main()
+"""
+
+
+@pytest.mark.parametrize("kind", COMMANDS)
+def test_it_sends_r_with_streams_on_and_whyever_they_are_off(rig, kind):
+    link, record = rig.link("gnuradio" if kind == "gnuradio" else "msgpack"), rig.folder / "samples"
+    rig.start_radio(kind, launcher=["-c", RECORDER, record])
+    estimate = collect(link, lambda inbox: inbox.measurement).measurement
+    assert estimate.can_embed
+    sample_bytes = 6 * 8
+    covert = plan(1, estimate.seq) | {"lease_s": 60.0} | EMBEDDED
+    for message, words in (
+        (covert, "streams on"),
+        (covert | {"seq": 2, "lease_s": 1e-3}, "streams off"),
+        (covert | {"seq": 3, "R0": R0}, "streams off"),
+        (covert | {"seq": 4, "scheme": "a later one"}, "streams off"),
+        (plan(5, estimate.seq) | {"scheme": "embedded", "R0": EMBEDDED["R0"]}, "streams off"),
+        (covert | hold(6) | {"w": 0 * W, "R0": R}, "streams off"),
+    ):
+        collect(
+            link,
+            lambda inbox, seq=message["seq"], words=words: seq in inbox.acks and rig.says(words),
+            meanwhile=lambda sent=message: link.publish(sent),
+        )
+        first = record.stat().st_size // sample_bytes + 2000  # past what was in a buffer
+        wait_for(lambda first=first: record.stat().st_size > (first + 20_000) * sample_bytes)
+        x = np.fromfile(record, np.complex64, 20_000 * 6, offset=first * sample_bytes).reshape(-1, 6)
+        assert x.T @ x.conj() / len(x) == pytest.approx(R, abs=0.2)
+    assert (rig.folder / "said").read_text().count("streams on") == 1
 
 
 STOCK_SENDER = """

@@ -36,8 +36,10 @@ def test_the_example_reads_alike_however_it_was_saved(tmp_path, encoding, line_e
         ("[10, 150]", "[5, 150]", "overlap"),
         ("[10, 150]", "[150, 10]", "at least one sample"),
         ("[10, 150]", "[10, 200]", "cyclic_prefix = 32"),
-        ("[radio]", "[frame]\nrows = 24\n[radio]", "odd number"),
-        ("[radio]", "[frame]\npayload_symbols = 8\n[radio]", "raise payload_symbols"),
+        ("[frame]", "[frame]\nrows = 24", "odd number"),
+        ("[frame]", "[frame]\npayload_symbols = 8", "raise payload_symbols"),
+        ("version = 2", "version = 3", "version = 3 is not allowed: expected 1 or 2"),
+        ("[radio]", "[radio]\nreport_wait_ms = 0", "report_wait_ms = 0 is not allowed"),
         ("5.8e9", "9" * 5000, "not valid TOML"),
         ("5.8e9", "[" * 5000, "not valid TOML"),
         ("Meet", "long" * 400, "[[user]] 1: the message has"),
@@ -73,3 +75,25 @@ def test_the_radios_side_needs_only_numpy_pyzmq_and_msgpack():
         "isaccd",
         "numpy",
     }
+
+
+WITHOUT_THE_CIPHER = """
+import sys
+sys.modules["cryptography"] = None
+from isaccd.sdr.__main__ import main
+from isaccd.sdr.ofdm.frame import FrameFormat
+from isaccd.sdr.ofdm.spreading import Spreading
+Spreading(FrameFormat(), b"key", 1)
+sys.exit(main())
+"""
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_only_version_2_needs_the_cipher_and_its_package_is_named(tmp_path, version):
+    config = tmp_path / "sdr.toml"
+    config.write_text(EXAMPLE.replace("version = 2", f"version = {version}"))
+    command = [sys.executable, "-c", WITHOUT_THE_CIPHER, "check", "--config", config]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == version - 1
+    assert ("needs the package cryptography" in result.stderr) == (version == 2)
+    assert "Traceback" not in result.stderr
