@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..kernels.arrays import Complex, Real
+from ..kernels.arrays import Complex, Real, frozen
+from .sealed import Sealed
 from .stack.cascade import Pattern
 
 _COMPLEX = np.dtype(np.complex128)
@@ -39,13 +40,13 @@ class BandArrays(NamedTuple):
     @staticmethod
     def of(channels: Iterable[Complex], radii: Iterable[Real], reciprocal: bool) -> "BandArrays":
         """Copies, since a read-only array would be a type of its own."""
-        arrays: list[Any] = [each.astype(_COMPLEX, "C") for each in channels]
-        arrays += [each.astype(_REAL, "C") for each in radii]
+        arrays: list[Any] = [np.array(each, _COMPLEX, order="C") for each in channels]
+        arrays += [np.array(each, _REAL, order="C") for each in radii]
         return BandArrays._make([*arrays, bool(reciprocal)])
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
+class Band(Sealed):
     """The channels of K users and Q targets in F equal rows of the band, each with a ball around it.
 
     tx, rx: (n, Nt) and (m, Nr). With y = tx·x and b = rx·u the balls are round: these are identities
@@ -57,6 +58,8 @@ class Band:
     h_radius, a_radius, echo_radius: (F, K), (F, Q), (F, Q), bounds on the errors' norms (Frobenius for E).
     pattern: the only pattern for which all this holds.
     reciprocal: targets are read through bᵀ, not bᴴ.
+
+    The arrays are kept as read-only copies. `dataclasses.replace` makes a band with other ones.
     """
 
     tx: Complex
@@ -72,13 +75,27 @@ class Band:
     pattern: Pattern
     reciprocal: bool = False
 
+    def __post_init__(self) -> None:
+        channels = self.tx, self.rx, self.h, self.a, self.left, self.outward, self.alpha
+        radii = self.h_radius, self.a_radius, self.echo_radius
+        self._keep(BandArrays.of(channels, radii, self.reciprocal))
+
     @staticmethod
     def of(arrays: BandArrays, pattern: Pattern) -> "Band":
-        """For point targets, whose `right` is `a`. The arrays are not copied, now or for the kernels."""
-        tx, rx, h, a, left, _, alpha, h_radius, a_radius, echo_radius, reciprocal = arrays
-        band = Band(tx, rx, h, a, left, None, alpha, h_radius, a_radius, echo_radius, pattern, reciprocal)
-        band.__dict__["arrays"] = arrays
+        """For point targets, whose `right` is `a`. Nothing is copied, so the caller gives the arrays up."""
+        band = object.__new__(Band)
+        vars(band).update(right=None, pattern=pattern, reciprocal=arrays.reciprocal, arrays=arrays)
+        band._keep(arrays)
         return band
+
+    def _keep(self, arrays: BandArrays) -> None:
+        """The fields become read-only views of what the kernels read, so the two can never differ."""
+        fields = vars(self)
+        fields["_kept"] = arrays
+        for name, array in zip(arrays._fields, arrays[:-1], strict=False):
+            if name != "right" or self.right is not None:
+                fields[name] = view = array.view()
+                view.setflags(False)
 
     @property
     def rows(self) -> int:
@@ -96,6 +113,20 @@ class Band:
     def row_axis(self) -> tuple[int, ...]:
         """The leading axes of the beams for these channels."""
         return (self.rows,)
+
+    @cached_property
+    def rows_in_use(self) -> NDArray[np.bool_]:
+        """(F,). A row in which all users and all echoes are zero, such as a guard band, is not in use.
+
+        If that holds for every row, nobody is known yet, and the radar must search in all of them.
+        """
+        heard = self.h.any(axis=(1, 2)) | self.left.any(axis=(1, 2, 3))
+        return frozen(heard if heard.any() else ~heard, bool)
+
+    @property
+    def power_shares(self) -> Real:
+        """(F,), with a mean of 1: the rows in use share the power evenly, and the others get none."""
+        return self.rows_in_use * (self.rows / np.count_nonzero(self.rows_in_use))
 
     @property
     def outward(self) -> Complex:
@@ -116,13 +147,17 @@ class Band:
         )
         if not (fitting and len(h)):
             raise InputError("the shapes of the channels and of their radii do not fit each other")
-        return BandArrays.of((self.tx, self.rx, h, a, left, right, alpha), radii, self.reciprocal)
+        return vars(self)["_kept"]
 
     def through(self, pattern: Pattern) -> "Band":
         """These very channels. They say nothing about any other pattern."""
         if pattern is not self.pattern:
             raise InputError("the channels were measured under another pattern")
         return self
+
+    def of_targets(self) -> "Band":
+        """The same with no users."""
+        return replace(self, h=self.h[:, :0], h_radius=self.h_radius[:, :0])
 
     def of_rows(self, rows: NDArray[np.intp]) -> "Band":
         arrays = {name: getattr(self, name) for name in _PER_ROW}

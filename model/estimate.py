@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..kernels.arrays import Complex, Real, frozen
 from .band import Band, factored
 from .limits import MAX_AMPLITUDE, MAX_USERS, MAX_WARDENS, MIN_AMPLITUDE
+from .sealed import Sealed
 from .stack.cascade import Pattern
 from .stack.geometry import Convention
 
@@ -24,7 +25,7 @@ _PAPERS_STACK = (
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class Estimate(Sealed):
     """K users and Q targets, each target also a warden. `make_estimate` checks and builds one.
 
     h, a: (K, M) and (Q, M). User k receives h_kᴴ·G·x and warden q receives a_qᴴ·G·x.
@@ -33,6 +34,8 @@ class Estimate:
     h_radius, a_radius, A_radius: absolute bounds on the errors' norms (Frobenius for A).
     reciprocal: `A` came from real hardware, whose echo is α·bᵀ·A·G·x. Point targets need no such case.
     given_as: the convention in which h and a were given, if anyone has said so.
+
+    The arrays are kept as read-only copies. `dataclasses.replace` makes an estimate with other ones.
     """
 
     h: Complex

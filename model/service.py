@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..kernels.arrays import Complex, Real, frozen
 from .certificate.detection import max_excess_ratio
+from .sealed import Sealed
 
 SchemeName = Literal["additive", "embedded"]
 ADDITIVE: SchemeName = "additive"
@@ -41,6 +42,7 @@ class Service:
     scheme: "additive" streams go on top of the radar's signal, as in the paper. "embedded" ones replace a
         part of it, so that on and off have the same covariance.
     search_share: for embedded streams, the share of the power that is sent in all directions.
+    wardens_pool: for additive streams, the DEP is also promised against all wardens sharing their samples.
     """
 
     max_power_w: float = watts(30)
@@ -54,8 +56,12 @@ class Service:
     max_antenna_power_w: float = math.inf
     scheme: SchemeName = ADDITIVE
     search_share: float = 0.1
+    wardens_pool: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.min_rate, float | int | tuple):  # a list or an array could change later
+            rates = np.asarray(self.min_rate, np.float64)
+            object.__setattr__(self, "min_rate", tuple(rates.tolist()) if rates.size != 1 else rates.item())
         if self.scheme not in get_args(SchemeName):
             raise InputError(f'scheme is {self.scheme!r}, expected "{ADDITIVE}" or "{EMBEDDED}"')
         if not 0 <= self.search_share <= 1:
@@ -105,7 +111,7 @@ class Service:
 
 
 @dataclass(frozen=True, eq=False)
-class Beams:
+class Beams(Sealed):
     """The radio sends Σ w_k·s_k + x0 with x0 ~ CN(0, R0), and reads target q as u_qᴴ·r.
 
     w: (K, Nt) in √W. R0: (Nt, Nt) in W. u: (Q, Nr), of any scale. All are kept as read-only copies.

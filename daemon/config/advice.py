@@ -6,6 +6,7 @@ import numpy as np
 
 from ...drivers.radio.settings import is_local
 from ...model import Complex, Stack
+from ...optimizer.methods import REALTIME
 from .config import Config
 
 # Paths fade, so a channel changes by about this share of its norm for each wavelength walked.
@@ -32,6 +33,8 @@ def config_warnings(config: Config) -> list[str]:
             "[radio] allow_insecure = true: anyone on the network can steer covert beams or see when "
             "they are on; `isaccd keys` makes CURVE keys"
         )
+    if pooling := pooling_warning(config, config.control.method):
+        found.append(pooling)
     if config.all_simulated or config.measured:
         return found
     if config.embedded:
@@ -87,6 +90,16 @@ def estimate_warnings(config: Config, has_tracks: bool, rows: int | None) -> lis
             f"channels change across it, so among reflections the {promises} fail; measure more rows"
         )
     return found
+
+
+def pooling_warning(config: Config, method: str) -> str | None:
+    """The paper's methods know only wardens who listen alone."""
+    if method == REALTIME or config.embedded or not config.service.wardens_pool:
+        return None
+    return (
+        f'[service] wardens_pool = true, but method "{method}" does not design for it: the certificate '
+        f'refuses its plans wherever pooling would break them, so it may find none; use "{REALTIME}"'
+    )
 
 
 def empty_warning(config: Config) -> str | None:

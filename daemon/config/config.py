@@ -146,6 +146,7 @@ class Config:
             warden_samples=self.warden_samples,
             scheme=self.service.scheme,
             search_share=self.service.search_share,
+            wardens_pool=self.service.wardens_pool,
         )
 
     def method(self, name: str | None = None, budget_ms: float | None = None) -> Method:

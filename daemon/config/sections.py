@@ -84,6 +84,7 @@ class ServiceKeys:
     covertness: float = key(Service.covertness, number(1e-6, 0.999), live=True)
     warden_samples: int = key(Service.warden_samples, integer(1, 10**9), live=True)
     warden_dwell_s: float | None = key(None, number(1e-9, 1e6), live=True)
+    wardens_pool: bool = key(Service.wardens_pool, FLAG, live=True)
     min_wardens: int = key(1, integer(0, MAX_WARDENS), live=True)
 
 

@@ -23,6 +23,16 @@ def sent_covariance(w: Complex, R0: Complex) -> Complex:
     return R0 + w.mT @ w.conj()
 
 
+def stream_distortion(w: Complex, tx_evm: float) -> Complex:
+    """(Nt, Nt): the covariance of the distortion that additive streams cause. It is the same in every row."""
+    return np.diag(tx_evm**2 * (w * w.conj()).sum(axis=1).mean(axis=0))
+
+
+def added_divergence(w: Complex, R0: Complex, tx_evm: float) -> float:
+    """`any_receiver_divergence` for additive streams, whose distortion comes and goes with them."""
+    return any_receiver_divergence(w, R0 + stream_distortion(w, tx_evm), R0)
+
+
 def any_receiver_divergence(w: Complex, R0: Complex, off: Complex) -> float:
     """The divergence for one sample, as a mean over the rows. `off` is (F, Nt, Nt), like R0."""
     _, users, antennas = w.shape

@@ -24,6 +24,7 @@ from ..service import Beams, Service
 from ..stack.cascade import Pattern
 from .any_receiver import any_receiver_divergence, sent_covariance
 from .detection import dep_exact, dep_for, ratio_for
+from .pooling import pooled_divergence
 from .worst_rows import NO_COVARIANCE, NOT_FINITE, ROUNDING, worst_cases
 
 # Stands in for an SINR of zero, so that logs and messages stay finite.
@@ -43,6 +44,10 @@ class Certificate:
     sensing_sinr: (Q,) linear, the mean over the rows.
     violations: one sentence for each broken constraint. Users and wardens count from 1.
 
+    For additive streams with `wardens_pool` only:
+    dep_pooled, pooled_ratio: the bound for all wardens sharing their samples, and the excess ratio that
+        would tell one warden as much.
+
     For embedded streams only:
     dep_any_receiver: the bound for any receiver, which every warden's `dep` then equals.
     shortfalls: one sentence for each user under its `min_rate`. That is no violation.
@@ -58,6 +63,8 @@ class Certificate:
     violations: tuple[str, ...]
     dep_any_receiver: float | None = None
     shortfalls: tuple[str, ...] = ()
+    dep_pooled: float | None = None
+    pooled_ratio: float | None = None
 
     @property
     def passed(self) -> bool:
@@ -97,9 +104,15 @@ def certify(estimate: Estimate | Band, pattern: Pattern, beams: Beams, service: 
 
     powers_w = antennas_w.tolist()
     too_slow = _under_min_rate(rate.tolist(), service)
+    dep_pooled = pooled_ratio = None
     if beams.R is None:
         dep_any_receiver, shortfalls = None, ()
         violations = _exposed(dep.tolist(), service) + too_slow
+        if service.wardens_pool:
+            told = min(pooled_divergence(band, beams, service, excess), _OBVIOUS)
+            dep_pooled, pooled_ratio = dep_for(told, service.warden_samples), float(ratio_for(told))
+            if not dep_pooled >= 1 - service.covertness:
+                violations.insert(0, _detectable("the pool of all wardens", dep_pooled, service))
     else:
         told, violations = _embedding(beams, beams.R, service)
         dep_any_receiver, shortfalls = dep_for(told, service.warden_samples), tuple(too_slow)
@@ -115,6 +128,8 @@ def certify(estimate: Estimate | Band, pattern: Pattern, beams: Beams, service: 
         violations=tuple(violations + _over_power(powers_w, service)),
         dep_any_receiver=dep_any_receiver,
         shortfalls=shortfalls,
+        dep_pooled=dep_pooled,
+        pooled_ratio=pooled_ratio,
     )
 
 

@@ -7,9 +7,10 @@ from ..band import Band
 from ..estimate import Estimate
 from ..service import Beams, Service
 from ..stack.cascade import Pattern
-from .any_receiver import any_receiver_divergence
+from .any_receiver import added_divergence
 from .certify import Certificate, certify
 from .detection import dep_for
+from .pooling import pooled_divergence
 
 # Per atom, or measured.
 Channels = TypeVar("Channels", bound=Estimate | Band, covariant=True)
@@ -64,7 +65,19 @@ class Plan(Generic[Channels]):
         if (certified := self.certificate.dep_any_receiver) is not None:
             return certified
         w, R0, _ = self.beams.by_row()
-        return dep_for(any_receiver_divergence(w, R0, R0), self.service.warden_samples)
+        return dep_for(added_divergence(w, R0, self.service.tx_evm), self.service.warden_samples)
+
+    @property
+    def dep_pooled(self) -> float:
+        """The DEP bound for all wardens sharing their samples. Additive plans promise one only with
+        `wardens_pool`, and otherwise it is worked out on each call.
+        """
+        if self.service.embedded:
+            return self.dep_any_receiver
+        if (certified := self.certificate.dep_pooled) is not None:
+            return certified
+        told = pooled_divergence(self.band, self.beams, self.service, self.certificate.excess_ratio)
+        return dep_for(told, self.service.warden_samples)
 
     def is_for(self, estimate: Estimate | Band, pattern: Pattern) -> bool:
         """Whether it was made for these very objects."""

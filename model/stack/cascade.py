@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ...errors import InputError
 from ...kernels.arrays import Complex, Real, States, frozen
+from ..sealed import Sealed
 from .geometry import Convention, Geometry
 from .network import Network, Scattering, times
 
@@ -17,7 +18,7 @@ _LEFT_OUT = np.empty((0, 0), np.complex128)
 
 
 @dataclass(frozen=True, eq=False)
-class Pattern:
+class Pattern(Sealed):
     """One setting of all atoms with its transfer matrices. `Stack` makes these.
 
     states: (L, M) indices into the stack's table; None for continuous phases.
@@ -45,6 +46,7 @@ class Pattern:
             basis, triangle = np.linalg.qr(self.B)
             object.__setattr__(self, "rx_basis", frozen(basis, np.complex128))
             object.__setattr__(self, "rx_triangle", frozen(triangle, np.complex128))
+        super().__post_init__()
 
     def mirrored(self, u: Complex) -> Complex:
         """Receive beams as they enter b = B·u, from those that the radio applies, or the other way round.

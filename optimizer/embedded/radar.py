@@ -33,11 +33,15 @@ class Radar:
         self._aiming: tuple[float, BeamSolver, AntennaLimits] | None = None
 
     def design(self, band: Band) -> tuple[Complex, Complex]:
-        """R (F, Nt, Nt) and the receive beams u (F, Q, Nr). With no echo, R is isotropic."""
+        """R (F, Nt, Nt) and the receive beams u (F, Q, Nr). With no echo, R is isotropic.
+
+        It is zero in a row where all echoes are zero, whatever the users' channels are there.
+        """
+        band = band.of_targets()
         service, antennas = self._service, band.tx.shape[1]
         isotropic_w = min(service.max_power_w, antennas * service.max_antenna_power_w)
         share = max(service.search_share, _LEAST_SEARCH_SHARE) if band.alpha.any() else 1.0
-        R = floodlight((band.rows,), antennas, share * isotropic_w)
+        R = floodlight(band, share * isotropic_w)
         if share < 1:
             R = R + self._aimed(band, share * isotropic_w)
         return (R + R.conj().mT) / 2, self._receivers.sensing_beams(band, R, math.inf).u

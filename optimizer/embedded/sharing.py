@@ -34,14 +34,15 @@ _TINY = 1e-300
 
 
 class Sharing:
-    """The users of a band under one R (F, Nt, Nt), which must be positive definite.
+    """The users of a band under one R (F, Nt, Nt), which is positive definite or zero in each row.
 
     It works with the rates that are to be expected, and leaves their worst cases to the certificate.
     alone: (K,), the rate of each user if it had every row to itself.
     """
 
     def __init__(self, band: Band, R: Complex, service: Service) -> None:
-        self._root = np.linalg.cholesky(R)
+        dark = ~R.any(axis=(1, 2), keepdims=True)
+        self._root = np.linalg.cholesky(R + dark * np.eye(R.shape[2])) * ~dark
         radiated = band.tx @ self._root
         whitened = band.h @ radiated.conj()
         heard_w = _power(whitened)

@@ -129,7 +129,7 @@ class BeamSolver:
         loading, service = self._loading[2], self._service
         users = served_users(band, service)
         stop = loading.solve(service.min_rates(band.users)[users], deadline, u, self._pause)
-        beams = self._antennas.sent(rows.design.beams(users, band.users, service.max_power_w, rows.points))
+        beams = self._antennas.sent(rows.beams())
         return self._attempt(
             Plan(band, band.pattern, beams, service), stop, loading.failed_multipliers, rows.design
         )
@@ -167,37 +167,43 @@ class BeamSolver:
     def hold(
         self, estimate: Estimate | Band, pattern: Pattern, reason: str, R0: Complex | None, deadline: float
     ) -> Plan:
-        """No covert streams. A given R0 is kept as it is, and only the receive beams are designed."""
+        """No covert streams. A given R0 is kept in the rows in use, and only receive beams are designed."""
         band = estimate.through(pattern)
         if R0 is None and not band.alpha.any():
             tx_antennas, service = band.tx.shape[1], self._service
             lit_w = min(service.max_power_w, tx_antennas * service.max_antenna_power_w)
-            R0 = floodlight(estimate.row_axis, tx_antennas, lit_w)
+            R0 = floodlight(band, lit_w).reshape(*estimate.row_axis, tx_antennas, tx_antennas)
+        elif R0 is not None and not band.rows_in_use.all():
+            R0 = np.where(band.rows_in_use[:, None, None], R0, 0)
         found = self.sensing_beams(band, R0, deadline)
         beams = Beams(*(part.reshape(*estimate.row_axis, *part.shape[1:]) for part in found.by_row()))
         beams = beams.within(self._service) if R0 is None else Beams(beams.w, R0, beams.u)
         return Plan(estimate, pattern, beams, self._service, reason)
 
     def sensing_beams(self, band: Band, R0: Complex | None, deadline: float) -> Beams:
-        """Receive beams for this R0, or with none the best R0 too, by rows. No user is looked at."""
-        tx_antennas, power_w = band.tx.shape[1], self._service.max_power_w
+        """Receive beams for this R0, or with none the best R0 too, by rows.
+
+        The users show only which rows are in use.
+        """
+        tx_antennas = band.tx.shape[1]
         rank = mask_rank(band, tx_antennas) if R0 is None else tx_antennas
         rows = self._rows(band, _NOBODY, rank, None if R0 is None else range(rank, rank + band.wardens))
         design = rows.design
-        shares = None if R0 is None else R0.reshape(band.rows, tx_antennas, tx_antennas) / power_w
-        for row in range(band.rows):
+        shares = None if R0 is None else R0.reshape(band.rows, tx_antennas, tx_antennas) / rows.row_power_w
+        in_use = rows.in_use.nonzero()[0].tolist()
+        for row in in_use:
             rows.enter(row)
-            if row == 0:  # each later row goes on from the one before
+            if row == in_use[0]:  # each later row goes on from the one before
                 rows.start_cold()
             if shares is not None:
                 design.set_mask(shares[row], 0.0)
                 design.set_unused_power(max(1 - shares[row].trace().real, 0.0))
-            if row == 0 or now() < deadline:
+            if row == in_use[0] or now() < deadline:
                 design.run(deadline, TOLERANCE, _HOLD_ROUNDS)
             rows.leave(row)
             self._pause()
         self._loading = self._left_at = None
-        return design.beams(_NOBODY, band.users, power_w, rows.points)
+        return rows.beams()
 
     def give_up(self, failed: Attempt, deadline: float, R0: Complex | None = None) -> Plan:
         """The hold that takes the place of a failed attempt."""
@@ -239,9 +245,8 @@ def violations_of(plan: Plan, users: NDArray[np.intp]) -> Real:
     """g by the certificate: ln(Γ/SINR) for each served user, and then ln(x/ϖ) for each warden."""
     certificate, service = plan.certificate, plan.service
     needed = service.min_sinrs(plan.estimate.users) / (np.expm1(certificate.rate * math.log(2)) + 1e-200)
-    return np.log(
-        np.concatenate([needed[users], certificate.excess_ratio / service.max_excess_ratio]) + 1e-200
-    )
+    excess = np.maximum(certificate.excess_ratio, certificate.pooled_ratio or 0.0)
+    return np.log(np.concatenate([needed[users], excess / service.max_excess_ratio]) + 1e-200)
 
 
 def certification_s(estimate: Estimate | Band, antennas: int) -> float:

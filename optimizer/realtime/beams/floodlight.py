@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from ....model import Beams, Complex, Plan
+from ....model import Band, Beams, Complex, Plan
 
 # The shares of the power that a covert plan tries to spare, in this order.
 _SHARES = (0.5, 0.05, 0.005)
 
 
-def floodlight(row_axis: tuple[int, ...], tx_antennas: int, power_w: float) -> Complex:
-    """R0 = P/Nt·I, which lights all that the stack can reach."""
+def floodlight(band: Band, power_w: float) -> Complex:
+    """(F, Nt, Nt): R0 = P/Nt·I over the rows in use, which lights all that the stack can reach."""
+    tx_antennas = band.tx.shape[1]
     covariance = np.eye(tx_antennas, dtype=np.complex128) * power_w / tx_antennas
-    return np.broadcast_to(covariance, (*row_axis, tx_antennas, tx_antennas))
+    return band.power_shares[:, None, None] * covariance
 
 
 def with_floodlight(plan: Plan) -> Plan:
@@ -20,7 +21,8 @@ def with_floodlight(plan: Plan) -> Plan:
     # With no more antennas than users there is no such direction, and all are lit alike.
     spared = band.users if band.users < band.tx.shape[1] else 0
     free = np.linalg.svd(band.h.conj() @ band.tx)[2][:, spared:]
-    light = (free.conj().mT @ free).reshape(beams.R0.shape) * plan.service.max_power_w / free.shape[1]
+    light = band.power_shares[:, None, None] * (free.conj().mT @ free)
+    light = light.reshape(beams.R0.shape) * plan.service.max_power_w / free.shape[1]
     for share in _SHARES if band.users else (1.0,):
         lit = Beams(beams.w * np.sqrt(1 - share), share * light, beams.u).within(plan.service)
         if (brighter := Plan(plan.estimate, plan.pattern, lit, plan.service)).covert:

@@ -16,7 +16,7 @@ from ..compiled import now
 from .rows import Rows
 from .tracking import tracked
 
-# A user who is left with less than this share of the band is not served.
+# A user who is left with less than this share of the rows in use is not served.
 _LEAST_SHARE = 0.2
 # The rows are asked for enough that this share of them can drop out without all being solved again.
 _RESERVE = 0.03
@@ -43,11 +43,12 @@ class Loading:
         self._first_row = 0
 
     def solve(self, rates: Real, deadline: float, u: Complex | None, pause: Callable[[], None]) -> Stop:
-        """Leave a point in every row. `pause` is called between rows."""
+        """Leave a point in every row that is in use. `pause` is called between rows."""
         count, streams = self.carried.shape
         radii = self._rows.problems.constraints["radius"]
         hopeful = radii[:, :streams] < _HOPELESS_RADIUS
         hopeful &= (radii[:, streams:] < _HOPELESS_RADIUS).all(axis=1, keepdims=True)
+        hopeful &= self._rows.in_use[:, None]
         self._solves += 1
         self.failed_multipliers[:] = 0
         self.carried &= hopeful
@@ -60,13 +61,13 @@ class Loading:
             row_rates = rates * count / np.ceil(loaded * (1 - _RESERVE))
             sinrs = np.expm1(np.minimum(row_rates * math.log(2), 100))
             if not self._load_all(hopeful, renewed, sinrs, deadline, u, pause):
-                return self._ended(Stop.BUDGET)
+                return Stop.BUDGET
             if (self.carried.sum(axis=0) * row_rates >= rates * count).all():
-                return self._ended(Stop.CONVERGED)
+                return Stop.CONVERGED
             renewed[:] = False
         self._rows.started[:] &= self.carried.all(axis=1)
         self.carried[:] = True  # the next estimate gets a fresh chance
-        return self._ended(Stop.INFEASIBLE)
+        return Stop.INFEASIBLE
 
     def _load_all(
         self,
@@ -92,6 +93,7 @@ class Loading:
 
         count = len(self.carried)
         order = (np.arange(count) + self._first_row) % count
+        order = order[self._rows.in_use[order]]
         # A row whose users are as they were needs no decision. Fixed receive beams must be put in first.
         usual = self._rows.started & ~renewed & (self.carried == self._solved_for).all(axis=1) & (u is None)
         waiting = order[usual[order]]
@@ -100,7 +102,7 @@ class Loading:
         return in_time and one_by_one(waiting[~solved[waiting]])
 
     def _starved(self, loaded: NDArray[np.intp]) -> bool:
-        return bool((loaded < _LEAST_SHARE * len(self.carried)).any())
+        return bool((loaded < _LEAST_SHARE * np.count_nonzero(self._rows.in_use)).any())
 
     def _load(
         self,
@@ -132,11 +134,3 @@ class Loading:
         self.carried[row] = self._solved_for[row] = wanted
         rows.leave(row)
         return True
-
-    def _ended(self, stop: Stop) -> Stop:
-        """Rows that never had a point get one, so that the beams are whole and can be judged."""
-        rows = self._rows
-        if not rows.points[:, :-1].any(axis=1).all():
-            rows.start_cold()
-            rows.points[~rows.points[:, :-1].any(axis=1)] = rows.design.x
-        return stop

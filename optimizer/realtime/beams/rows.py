@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ....model import Band, Complex, Real, Service
+from ....model import Band, Beams, Complex, Real, Service
 from ...solution import Stop
 from ..descent.design import TOLERANCE, Design
 from ..descent.optics import fixed_optics
@@ -28,6 +28,7 @@ class Rows:
 
     It serves `users`, with a mask of this rank, and moves only the `free` columns. `load` gives it channels.
     points, multipliers: (F, ·). started: (F,), whether a row has a point to go on from.
+    in_use: (F,), the rows that get power. Each of them has the budget over their share of the band.
     """
 
     def __init__(
@@ -35,6 +36,9 @@ class Rows:
     ) -> None:
         self.problems = empty_problems(band.arrays, band.right is None, service, len(users), mask_rank)
         self._demands = demands_of(service, users, band.users)
+        self._users, self._all_users = users, band.users
+        self._budget_w = self._demands.power_w
+        self.in_use = np.ones(band.rows, bool)
         antennas = band.tx.shape[1] + band.rx.shape[1]
         self._feed = np.zeros((self.problems.channels.shape[2], antennas), np.complex128)
         self._tx = self._feed[: len(band.tx), : band.tx.shape[1]]
@@ -59,8 +63,26 @@ class Rows:
         """Turn to channels of the same shape as the first."""
         self._tx[...] = band.tx
         self._rx[...] = band.rx
+        if band.rows > 1:
+            self.in_use = band.rows_in_use
+            self._demands = self._demands._replace(power_w=self._budget_w * float(band.power_shares.max()))
         pose(band.arrays, self._demands, self.problems)
         self.design.busy_s = 0.0
+
+    @property
+    def row_power_w(self) -> float:
+        return self._demands.power_w
+
+    def beams(self) -> Beams:
+        """The beams of all rows. A row that never had a point gets one, so that they can be judged."""
+        if (missing := ~self.points[:, :-1].any(axis=1)).any():
+            self.start_cold()
+            self.points[missing] = self.design.x
+        beams = self.design.beams(self._users, self._all_users, self.row_power_w, self.points)
+        if self.in_use.all():
+            return beams
+        lit = self.in_use[:, None, None]
+        return Beams(beams.w * lit, beams.R0 * lit, beams.u)
 
     def enter(self, row: int, sinrs: Real = _AS_POSED) -> None:
         """Take a row's problem, with other SINRs for its users if given."""

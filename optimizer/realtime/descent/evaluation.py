@@ -18,6 +18,8 @@ from .problem import Problem
 TINY = 1e-140
 # The entries of a row of `Evaluation.d_loss` that follow the Q echoes: see sensing.py.
 LOSS_EXTRAS = 4
+# The matrices that pooling.py works in.
+_POOLING_MATRICES = 16
 
 
 class Evaluation(NamedTuple):
@@ -31,6 +33,7 @@ class Evaluation(NamedTuple):
     values: each constraint's violation g, and then each target's loss ℓ = −ln SINR.
     weights: ∂f/∂values, which are also the next multipliers.
     scratch: (2, C). d_loss: (Q, Q + 4), the derivatives of each target's loss.
+    pooling, pooled_sizes: (·, C, C) and (2, Q), room for pooling.py.
     """
 
     Z: Complex
@@ -47,6 +50,8 @@ class Evaluation(NamedTuple):
     weights: Real
     scratch: Complex
     d_loss: Real
+    pooling: Complex
+    pooled_sizes: Real
 
 
 def make_evaluation(problem: Problem) -> Evaluation:
@@ -74,4 +79,6 @@ def make_evaluation(problem: Problem) -> Evaluation:
         weights=np.zeros(terms),
         scratch=np.empty((2, columns), np.complex128),
         d_loss=np.zeros((targets, targets + LOSS_EXTRAS)),
+        pooling=np.zeros((_POOLING_MATRICES * problem.pooled, columns, columns), np.complex128),
+        pooled_sizes=np.zeros((2, targets)),
     )

@@ -18,6 +18,7 @@ from ..compiled import inlined, step
 from .constraints import constraint_penalty
 from .evaluation import Evaluation, make_evaluation
 from .optics import Optics, Waves, make_waves, propagate
+from .pooling import pooled_penalty
 from .problem import Problem
 from .sensing import sensing_objective
 
@@ -176,8 +177,10 @@ def evaluate(lagrangian: Lagrangian) -> float:
 
     # f, with its gradient in Z, P and the powers.
     value = sensing_objective(problem, lagrangian.multipliers, evaluation)
-    for i in range(len(problem.constraints)):
+    for i in range(problem.streams if problem.pooled else len(problem.constraints)):
         value += constraint_penalty(problem.constraints[i], i, sent, lagrangian.multipliers[i], evaluation)
+    if problem.pooled:
+        value += pooled_penalty(problem, lagrangian.multipliers, evaluation)
 
     # Back: through the stack, through the floor, and through the powers.
     _backpropagate(lagrangian)

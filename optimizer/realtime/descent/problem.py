@@ -52,6 +52,7 @@ class Problem(NamedTuple):
     streams: the number of covert columns. sent: the number of those and the mask's together.
     rank: the number of terms in each round trip.
     reciprocal: a target is read through bᵀ, not bᴴ.
+    pooled: the wardens' constraints give way to the joint one of pooling.py.
     """
 
     channels: Complex
@@ -61,6 +62,7 @@ class Problem(NamedTuple):
     sent: int
     rank: int
     reciprocal: bool
+    pooled: bool
 
     def row(self, index: int) -> "Problem":
         """A view of one row of a band."""
@@ -92,7 +94,7 @@ def served_users(estimate: Estimate | Band, service: Service) -> NDArray[np.intp
 
 
 def mask_rank(estimate: Estimate | Band, tx_antennas: int) -> int:
-    """The number of columns of S. One for each target is enough, and the best R0 often has rank 1."""
+    """The number of columns of S. One for each target is enough, and wardens who pool need them all."""
     return min(estimate.wardens, tx_antennas)
 
 
@@ -147,7 +149,8 @@ def empty_problems(
     constraints["first"] = np.minimum(np.arange(streams + watching), streams)
     constraints["last"] = constraints["first"] + 1
     constraints["last"][:, streams:] = streams + mask_rank
-    return Problem(channels, constraints, targets, streams, streams + mask_rank, rank, band.reciprocal)
+    sent, pooled = streams + mask_rank, bool(service.wardens_pool) and watching > 1
+    return Problem(channels, constraints, targets, streams, sent, rank, band.reciprocal, pooled)
 
 
 @step

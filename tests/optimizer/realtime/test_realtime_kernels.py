@@ -83,8 +83,8 @@ def scene(rng, kind="point", csi_error=0.01):
     return make_estimate(point.h, point.a, A=A, alpha=[1, 2j, 0.5], csi_error=csi_error, convention=kind)
 
 
-def relaxed(stack, estimate, rng, rounds=0):
-    problem = make_problem(estimate, SERVICE, USERS, 3)
+def relaxed(stack, estimate, rng, rounds=0, service=SERVICE):
+    problem = make_problem(estimate, service, USERS, 3)
     relaxation = Relaxation(stack, stack_optics(stack), problem, make_state_table(stack))
     relaxation.start_anywhere(rng)
     relaxation.design.descend(math.inf, 1e-3, rounds)
@@ -132,8 +132,10 @@ def test_kernels_and_python_read_one_clock():
 
 @pytest.mark.parametrize("kind", ["point", "paper", "physical"])
 @pytest.mark.parametrize(("csi_error", "rounds"), [(0.0, 0), (0.01, 0), (0.01, 10), (0.4, 0)])
-def test_the_gradient_matches_finite_differences(stack, rng, kind, csi_error, rounds):
-    design = relaxed(stack, scene(rng, kind, csi_error), rng, rounds).design
+@pytest.mark.parametrize("pool", [False, True])
+def test_the_gradient_matches_finite_differences(stack, rng, kind, csi_error, rounds, pool):
+    service = replace(SERVICE, wardens_pool=pool)
+    design = relaxed(stack, scene(rng, kind, csi_error), rng, rounds, service).design
     design.set_unused_power(0.1)
     design.problem.constraints["distortion"][len(USERS) :] = 0.01
     x = design.x.copy()
