@@ -158,7 +158,8 @@ class AdditivePlanner(Planner):
         if self._mask is None or self._mask.shape[:-2] == estimate.row_axis:
             return self._mask
         (rows,) = estimate.row_axis
-        mask = self._mask[(2 * np.arange(rows) + 1) * len(self._mask) // (2 * rows)]
+        lit = self._mask[self._mask.any(axis=(1, 2))]  # the new rows need not have the old guard bands
+        mask = lit[(2 * np.arange(rows) + 1) * len(lit) // (2 * rows)]
         return mask * (mean_power_w(self._mask) / mean_power_w(mask))
 
     def sent(self, plan: Plan) -> None:
