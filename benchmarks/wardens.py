@@ -15,7 +15,8 @@ from isaccd.simulation.scenarios.demo.bench import scheme_keys
 from isaccd.simulation.scenarios.ofdm.bench import YardBench
 from isaccd.simulation.scenarios.ofdm.switching import WAYS, Switching
 
-SCHEMES = ("embedded", "additive")
+# For each way of switching. Additive streams are the control, and are caught long before 1000 frames.
+FRAMES = {"embedded": 1000, "additive": 200}
 # The radio sends frames as fast as the simulator can carry them.
 PACE = {"frames_per_s": 100}
 
@@ -52,9 +53,9 @@ def show(scores: Sequence[Score]) -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    add_parts(parser, SCHEMES)
+    add_parts(parser, FRAMES)
     parser.add_argument("--ways", nargs="+", choices=WAYS, default=list(WAYS), help="how streams go off")
-    parser.add_argument("--frames", type=int, default=1000, help="for each scheme and way (default: 1000)")
+    parser.add_argument("--frames", type=int, help=f"for each way (default: {FRAMES})")
     parser.add_argument("--seed", type=int, default=0, help="picks the yard and the stack's flaws")
     args = parser.parse_args()
     print(
@@ -64,7 +65,7 @@ def main() -> int:
     failed = []
     for scheme in args.parts:
         for way in args.ways:
-            scores = listen(scheme, way, args.frames, args.seed)
+            scores = listen(scheme, way, args.frames or FRAMES[scheme], args.seed)
             show(scores)
             if any(score.detects for score in scores) == (scheme == "embedded"):
                 failed.append(f"{scheme}, off by {way}")
