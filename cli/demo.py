@@ -59,8 +59,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def main(args: Namespace) -> int:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the bench is cleared away
     _check_combination(args)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the bench is cleared away
     if args.ofdm:
         from ..simulation.scenarios.ofdm.demo import show_ofdm
 

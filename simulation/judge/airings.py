@@ -55,6 +55,7 @@ class Judge:
     pilots: the rows of a multipath world's band. Each is judged from edge to edge.
     airings: the latest (start, end, seq). covert_s: the length of them all.
     any_receiver: the lowest `truth.dep_any_receiver` of any embedded plan. Additive ones do not promise it.
+    short_plans: how many of the `plans` promised some user less than `min_rate`, as only embedded ones may.
     """
 
     def __init__(
@@ -78,6 +79,7 @@ class Judge:
         self.airings: deque[tuple[float, float, int]] = deque(maxlen=_AIRINGS_KEPT)
         self.switches: deque[Switch] = deque(maxlen=_SWITCHES_KEPT)
         self.plans = 0
+        self.short_plans = 0
         self.covert_s = 0.0
         self.dep_margin = Lowest()
         self.rate = Lowest()
@@ -104,6 +106,8 @@ class Judge:
         self.violations += found.values()
         if truth.is_embedded(airing.plan):
             self._judge_any_receiver(airing)
+            promised = truth.promised_rates(airing.plan, self.service)
+            self.short_plans += bool(np.any(promised < self.service.min_rate))
 
     def _judge_any_receiver(self, airing: Airing) -> None:
         """This depends on no channel and no pattern, and so is the same throughout the airing."""

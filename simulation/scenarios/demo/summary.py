@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ....model import RunError
+from ....wording import counted
 from ...judge.airings import Lowest, Violation
 from ...judge.switches import ErrorRates, error_rates, warden_name
 from ...judge.truth import LONG_LISTENING
@@ -28,6 +29,7 @@ class Summary:
     detector_errors: one per warden, over `blocks` with streams on and as many with them off.
     stronger_wardens: the same for them and for every stronger warden, by name, also after long listening.
     any_receiver: the lowest true DEP bound for any receiver; infinite unless the streams were embedded.
+    short_plans: the covert plans that could not certify `min_rate`.
     """
 
     seconds: float
@@ -44,6 +46,7 @@ class Summary:
     detector_errors: list[float]
     stronger_wardens: dict[str, ErrorRates]
     any_receiver: float
+    short_plans: int
 
 
 def run(bench: Bench, seconds: float, seed: int = 0) -> Summary:
@@ -89,6 +92,7 @@ def run(bench: Bench, seconds: float, seed: int = 0) -> Summary:
         detector_errors=[errors[name].brief for name in wardens],
         stronger_wardens=errors,
         any_receiver=judge.any_receiver,
+        short_plans=judge.short_plans,
     )
 
 
@@ -117,9 +121,11 @@ def describe(summary: Summary, covertness: float, min_rate: float) -> str:
         rows["Lowest DEP margin"] = (
             f"certified {margin.certified:+.6f}, true {margin.true:+.6f} (above a DEP of {1 - covertness:g})"
         )
-        need = "needs" if rate.certified >= min_rate else "not always certified: min_rate ="
+        short = (
+            f", which {counted(summary.short_plans, 'plan')} could not certify" if summary.short_plans else ""
+        )
         rows["Lowest rate"] = (
-            f"certified {rate.certified:.4f}, true {rate.true:.4f} bit/s/Hz ({need} {min_rate:g})"
+            f"certified {rate.certified:.4f}, true {rate.true:.4f} bit/s/Hz (needs {min_rate:g}{short})"
         )
     if summary.detector_errors:
         # Two standard errors of a sum of two rates, each with a variance of at most 1/(4·blocks).

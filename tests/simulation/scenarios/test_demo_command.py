@@ -7,6 +7,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from isaccd.cli.main import main
 from isaccd.model import RunError
 from isaccd.sdr.ofdm.frame import FrameFormat
 from isaccd.simulation.hardware.site import MESSAGES
@@ -44,6 +45,8 @@ def check_summary(text):
 def test_the_demo_shows_short_lines_and_a_summary(demo):
     result = demo("--seconds", "3")
     check_summary(result.stdout)
+    assert figures(r"six antennas, unreported place +(\S+)", result.stdout) < 0.1
+    assert "This is no breach" in result.stdout
     first, *lines = result.stderr.splitlines()
     assert "--log-format text" in first and len(lines) >= 2
     assert [line for line in lines if not re.match(r" *\d+ s  (hold|covert)", line) or len(line) > 100] == []
@@ -54,6 +57,31 @@ def test_the_whole_log_is_shown_when_asked_for(demo):
     check_summary(result.stdout)
     events = [json.loads(line) for line in result.stderr.splitlines()]
     assert any(event["event"] == "plan" and event["covert"] for event in events)
+
+
+@pytest.mark.parametrize("world", [(), ("--paper",)], ids=["measured", "paper"])
+def test_every_warden_can_only_guess_at_embedded_streams(demo, world):
+    said = demo("--embedded", "--seconds", "2", *world).stdout
+    check_summary(said)
+    errors = figures(r"(?m)^  \w.* +(\d\.\d\d) +(\d\.\d\d)$", said)
+    assert errors.shape == (8, 2) and errors == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("others", [("--ofdm", "--control"), ("--faults",), ("--calibrate",)])
+def test_what_cannot_go_with_embedded_streams_is_refused(others, capsys):
+    assert main(["demo", "--embedded", *others]) == 2
+    assert others[-1] in capsys.readouterr().err
+
+
+def test_a_radio_that_cannot_embed_gets_holds_until_it_can():
+    with Bench({"service": {"scheme": "embedded"}}) as bench:
+        bench.radio.can_embed = False
+        daemon = bench.start_daemon()
+        bench.wait_until(lambda: "can_embed" in (bench.radio.plan or {}).get("reason", ""))
+        assert bench.wait_until(lambda: daemon.events("state", cause="radio")) and not bench.judge.plans
+        bench.radio.can_embed = True
+        bench.wait_until(lambda: bench.judge.plans)
+        assert bench.judge.violations == []
 
 
 def test_a_calibration_ends_the_violations_of_a_flawed_stack(demo):
@@ -76,6 +104,12 @@ def test_the_ofdm_demo_delivers_its_messages_and_records_the_wardens(demo, tmp_p
         assert Counter(each["core:label"] for each in meta["annotations"]) == {"on": on, "off": off}
         ends = [each["core:sample_start"] + each["core:sample_count"] for each in meta["annotations"]]
         assert ends == list(range(frame.samples, len(samples) + 1, frame.samples))
+
+
+def test_the_ofdm_demo_delivers_its_messages_in_embedded_streams_that_nobody_detects(demo):
+    said = demo("--ofdm", "--embedded", "--seconds", "5").stdout
+    assert all(message in said for message in MESSAGES)
+    assert said.count("not detected") == 5
 
 
 def test_the_radiometers_detect_streams_when_their_limit_is_lifted(demo):
