@@ -3,17 +3,22 @@
 The payloads are made here, from a seeded generator, so that each fault can be planted by itself.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from yard import FRAME, GEOMETRY, HARDWARE, PATTERN
 
+from isaccd.model import Service
 from isaccd.model.scenes import complex_normal
 from isaccd.sdr.ofdm.front_end import amplitude
+from isaccd.sdr.ofdm.radio import SentFrame
 from isaccd.simulation.channel.listeners import AT_A_USER, SIX_ANTENNAS, TWO_ANTENNAS
 from isaccd.simulation.channel.yard import CROSS_SECTIONS_M2, make_yard
 from isaccd.simulation.hardware.air import Air
 from isaccd.simulation.hardware.multiport import flawed_stack
 from isaccd.simulation.hardware.site import Aired
+from isaccd.simulation.judge.frames import FrameJudge
 from isaccd.simulation.judge.listening import HeardFrame, Listening
 from isaccd.simulation.judge.scores import CLASSIFIER, PAIRS_FOR_A_VERDICT, score
 
@@ -122,6 +127,32 @@ def test_chips_that_come_again_in_a_later_frame_are_caught_whatever_the_data(rad
 
 def test_a_step_of_one_per_cent_in_the_power_is_caught(radio):
     assert (SIX_ANTENNAS, "determinant") in radio.caught(on=lambda: 1.01**0.5 * radio.on(), pairs=80)
+
+
+def breaches(radio, on, pairs=PAIRS):
+    """What the OFDM demo's judge makes of the frames."""
+    radio.plan |= {"states": PATTERN.states, "certificate": {"rate": [0.0], "dep": [0.0, 0.0]}}
+    site = SimpleNamespace(air=radio.air, users=[])
+    judge = FrameJudge(site, FRAME, Service(max_power_w=10.0))
+    for number in range(pairs):
+        for streams_on in radio.rng.permutation([True, False]):
+            sent = SentFrame(number, radio.plan, True, [b"packet" if streams_on else None])
+            judge.judge(sent, radio.heard(on() if streams_on else radio.off()).aired)
+    assert judge.listening.pairs == pairs
+    return judge.breaches(wardens_limited=False)
+
+
+@pytest.mark.parametrize("scheme", ["additive", "embedded"])
+def test_a_stronger_wardens_success_is_a_breach_only_of_embedded_streams(scheme):
+    radio = Radio(scheme)
+    found = breaches(radio, on=lambda: radio.on(radio.psk(ROWS, 1, SYMBOLS)))
+    assert (f"a stronger warden detected the streams ({SIX_ANTENNAS})" in found) == (scheme == "embedded")
+
+
+def test_a_step_too_small_for_the_samples_is_found_in_the_plan(radio):
+    radio.plan["R"] = 1.001 * radio.plan["R"]
+    (found,) = breaches(radio, radio.on, pairs=1)
+    assert found.startswith("the best receiver has a DEP bound of 0.")
 
 
 def test_a_pair_across_a_change_of_pattern_is_left_out(radio):
