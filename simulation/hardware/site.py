@@ -81,8 +81,10 @@ class SimulatedFrontEnd:
         return self._site.carry(burst, slot.latest_start, listen)
 
 
-def write_config(folder: Path, hardware: Hardware, radio: Mapping[str, Any]) -> Path:
-    """The radio's config for the yard, with new keys. radio: further keys of that section."""
+def write_config(
+    folder: Path, hardware: Hardware, radio: Mapping[str, Any], frame: Mapping[str, Any] | None = None
+) -> Path:
+    """The radio's config for the yard, with new keys. radio, frame: further keys of those sections."""
     radio = {
         "reports": f"ipc://@isaccd-reports-{secrets.token_hex(8)}",
         "pilot_dbm": PILOT_DBM,
@@ -90,7 +92,7 @@ def write_config(folder: Path, hardware: Hardware, radio: Mapping[str, Any]) -> 
         "rx_full_scale_dbm": hardware.radar_full_scale_dbm,
         "loop_delay_samples": hardware.loop_delay_samples,
     } | dict(radio)
-    tables: list[Table] = [("[radio]", radio)]
+    tables: list[Table] = [("[radio]", radio), *([("[frame]", frame)] if frame else [])]
     for number, message in enumerate(MESSAGES, 1):
         key_file = f"user{number}.key"
         (folder / key_file).write_bytes(secrets.token_bytes(32))

@@ -25,6 +25,7 @@ _NOISE_MARGIN_DB = 1.0
 _ANTENNA_BELOW_TOTAL_DB = 6.0
 _LEASE_MS = 500
 _LEAD_S = 0.005
+_FRAME_FOR_EMBEDDED_STREAMS = {"version": 2}
 
 
 class YardBench(BareBench):
@@ -40,7 +41,9 @@ class YardBench(BareBench):
         try:
             hardware = Hardware()
             links = {"csi": self.config.radio.csi, "plans": self.config.radio.plans}
-            self.radio_config = write_config(self.folder, hardware, links | dict(radio or {}))
+            embedded = (settings or {}).get("service", {}).get("scheme") == "embedded"
+            frame = _FRAME_FOR_EMBEDDED_STREAMS if embedded else {}
+            self.radio_config = write_config(self.folder, hardware, links | dict(radio or {}), frame)
             self.radio_settings = load_settings(self.radio_config)
             self.configure(self.radio_settings.daemon_keys())
             self.configure(_levels(hardware))

@@ -72,7 +72,7 @@ class Switching:
             for streams_on in self._random_order():
                 self._queues_empty = not streams_on
                 pair[streams_on] = yield
-            if all(frame.sent.permitted for frame in pair.values()):
+            if all(frame.sent.permitted and any(frame.sent.packets) == on for on, frame in pair.items()):
                 self._compare([pair[True]], [pair[False]])
 
     def _by_a_leases_end(self) -> _Steps:
