@@ -53,6 +53,7 @@ def _wardens(status: Status) -> Table:
         "as measured": [f"{margin:+.5f}" for margin in status.get("measured_dep_margin", ())],
         "exact DEP": [f"{exact:.4f}" for exact in status["dep_exact"]],
         "hidden for": [_brief(seconds) for seconds in status.get("listening_s", ())],
+        "DEP so far": [f"{dep:.4f}" for dep in status.get("dep_cumulative", ())],
         "headroom": [f"×{factor:.2f}" for factor in status["error_headroom"]] or ["-"] * count,
         "sensing SINR": [f"{sinr:.1f} dB" for sinr in status["sensing_sinr_db"]],
     }
@@ -85,10 +86,15 @@ def _counts(counts: dict[str, int]) -> str:
 
 def _facts(status: Status) -> Iterable[tuple[str, object]]:
     """The lines between the wardens and the layers, each with its label."""
-    if (dep := status.get("dep_any_receiver")) is not None:
-        yield "scheme", f"{status['scheme']}, with a DEP of at least {dep:.4f} for any receiver"
-    elif "scheme" in status:
+    if "scheme" in status:
         yield "scheme", status["scheme"]
+    embedded = status.get("scheme") == "embedded"
+    for field, who, promised in (
+        ("dep_pooled", "wardens pooled", embedded or status.get("wardens_pool")),
+        ("dep_any_receiver", "any receiver", embedded),
+    ):
+        if (dep := status.get(field)) is not None:
+            yield who, f"DEP at least {dep:.4f}{'' if promised else ', not promised'}"
     if status["rate"]:
         rates = "  ".join(f"{rate:.4f}" for rate in status["rate"])
         yield "user rates", f"{rates} bit/s/Hz (min_rate {status['min_rate']})"

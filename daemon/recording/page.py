@@ -9,6 +9,7 @@ from html import escape
 
 from matplotlib.figure import Figure
 
+from ...drivers.radio.fields import PROMISED_BOUNDS
 from ...model import Band
 from ...wording import counted
 from ..printable import printable
@@ -79,14 +80,26 @@ def _holds(timeline: Timeline) -> list[str]:
     ]
 
 
-def _embedded(timeline: Timeline) -> list[str]:
-    if (dep := timeline.least_dep_any_receiver) is None:
+def _listeners(timeline: Timeline) -> list[str]:
+    least, samples = timeline.listeners.least()
+    if len(least) < len(PROMISED_BOUNDS) or timeline.setting is None:
         return []
-    text = (
-        f"The streams were embedded, with a dep_any_receiver of at least {dep:.6f}. "
-        f"{counted(timeline.short_plans, 'plan')} could not certify min_rate for every user."
-    )
-    return [_tag("p", text)]
+    embedded = timeline.setting.service.embedded
+    sentences = [
+        f"The streams were {timeline.setting.service.scheme}, with a dep_pooled of at least "
+        f"{least['dep_pooled']:.6f} for all wardens sharing their samples, and a dep_any_receiver of "
+        f"at least {least['dep_any_receiver']:.6f} for a receiver with any antennas, anywhere."
+    ]
+    if embedded:
+        sentences += [f"{counted(timeline.short_plans, 'plan')} could not certify min_rate for every user."]
+    elif samples < timeline.covert_plans:
+        sentences += [f"Where such a bound was not promised, it is that of {samples} evenly spread plans."]
+    if overall := timeline.listeners.exposure.dep(timeline.end):
+        bounds = ", ".join(f"{dep:.4f}" for dep in overall)
+        sentences += [
+            f"Over all recorded plans since each appeared, the wardens' dep_cumulative is {bounds}."
+        ]
+    return [_tag("p", " ".join(sentences))]
 
 
 def _pattern(timeline: Timeline) -> list[str]:
@@ -117,7 +130,7 @@ def render(recording: Recording, at: float = math.inf) -> str:
             f"{timeline.covert_share:.1%} of the recorded time. "
             "All figures are the certificate's worst cases, but for those marked as measured.",
         ),
-        *_embedded(timeline),
+        *_listeners(timeline),
         *(_tag("p", f"Warning: {problem}") for problem in recording.warnings[:_MAX_WARNINGS]),
         _image(over_time(timeline), "DEP margins, rates, sensing SINR and latency over time, with the holds"),
         *_pattern(timeline),

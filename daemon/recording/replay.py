@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...drivers.radio.fields import CERTIFICATE_FIELDS
+from ...drivers.radio.fields import CERTIFICATE_FIELDS, PROMISED_BOUNDS
 from ...errors import InputError
 from ...model.stack.cascade import unknown_pattern
 from ...optimizer.methods import Method, solve, solve_measured
@@ -84,9 +84,10 @@ def _fault(record: Record, estimate: Record, setting: Setting) -> str:
         claimed, true = record["certificate"][name], getattr(plan.certificate, name)
         if len(true) != len(claimed) or not np.allclose(true, claimed, rtol=_ROUNDING, atol=_ROUNDING):
             return f"it claimed {name} = {claimed}, but has {true.tolist()}"
-    claimed, true = record["certificate"].get("dep_any_receiver"), plan.certificate.dep_any_receiver
-    if true is not None and not abs(true - (claimed or 0.0)) <= _ROUNDING:
-        return f"it claimed dep_any_receiver = {claimed}, but has {true}"
+    for name in PROMISED_BOUNDS:
+        claimed, true = record["certificate"].get(name), getattr(plan.certificate, name)
+        if true is not None and not abs(true - (claimed or 0.0)) <= _ROUNDING:
+            return f"it claimed {name} = {claimed}, but has {true}"
     life_s = max(record.get("lease_s", 0.0), estimate["age_s"] + record["valid_for_s"])
     if life_s > setting.config.lease_s + _LEASE_TOLERANCE_S:
         return f"it outlasted the lease of its estimate, lease_ms = {setting.config.control.lease_ms:g}"

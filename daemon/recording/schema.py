@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...drivers.radio.fields import CERTIFICATE_FIELDS
+from ...drivers.radio.fields import CERTIFICATE_FIELDS, PROMISED_BOUNDS
 
 Check = Callable[[Any], bool]
 
@@ -30,7 +30,7 @@ def _is_seconds(value: Any) -> bool:
 
 
 def _is_certificate(value: Any) -> bool:
-    if type(value) is not dict or not _optional(_NUMBER)(value.get("dep_any_receiver")):
+    if type(value) is not dict or not all(_optional(_NUMBER)(value.get(name)) for name in PROMISED_BOUNDS):
         return False
     return all(_NUMBERS(value.get(name)) for name in CERTIFICATE_FIELDS)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from ...errors import InputError
 from .gaps import Gap
+from .listeners import Listeners
 from .reader import Item, Recording, Setting
 from .records import Record
 
@@ -38,7 +39,7 @@ class Timeline:
 
     series: (quantity, index) to times and values, interleaved. A NaN breaks a curve at a hold.
     gaps: times of which nothing is known. They count neither as holds nor as service.
-    least_dep_any_receiver, short_plans: of embedded plans, and how many left a `min_rate` uncertified.
+    short_plans: how many embedded plans left a `min_rate` uncertified.
     shown: the last covert plan up to the time `at`, whose pattern and beams are drawn.
     """
 
@@ -51,7 +52,7 @@ class Timeline:
         self.start = math.inf
         self.end = -math.inf
         self.covert_plans = self.short_plans = 0
-        self.least_dep_any_receiver: float | None = None
+        self.listeners = Listeners()
         self._expires_at: float | None = None
         self._holding = False
         self._seen_at = -math.inf
@@ -88,6 +89,7 @@ class Timeline:
             self._add_hindsight(record)
         elif record["type"] == "plan":
             self._add_plan(record)
+            self.listeners.add(item)
             if record["covert"] and item.setting and item.estimate and record["time"] <= at:
                 self.shown = item
         if record["type"] != "config":
@@ -137,11 +139,7 @@ class Timeline:
                 self.series["time_ms", index].extend((now, record[name]))
 
     def _add_embedded(self, certificate: Record) -> None:
-        if (dep := certificate.get("dep_any_receiver")) is None:
-            return
-        so_far = self.least_dep_any_receiver
-        self.least_dep_any_receiver = dep if so_far is None else min(dep, so_far)
-        if self.setting is not None:
+        if self.setting is not None and self.setting.service.embedded:
             with suppress(InputError):  # a list of rates for other users, which `replay` reports
                 needed = self.setting.service.min_rates(len(certificate["rate"]))
                 self.short_plans += bool((needed > certificate["rate"]).any())

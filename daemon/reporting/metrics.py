@@ -18,6 +18,7 @@ Status = dict[str, Any]
 _GAUGES = (
     ("covert", "covert", 1, "1 while covert streams are allowed on air"),
     ("min_dep", "min_dep", 1, "The DEP that every warden must have"),
+    ("dep_pooled", "dep_pooled", 1, "DEP bound for all reported wardens sharing their samples"),
     ("dep_any_receiver", "dep_any_receiver", 1, "DEP bound for a receiver with any antennas, anywhere"),
     ("estimate_age_ms", "estimate_age_seconds", 1e-3, "Age of the newest valid estimate"),
     ("solve_ms_median", "solve_median_seconds", 1e-3, "Median of the last 1000 fast-path solves"),
@@ -45,6 +46,7 @@ _LISTS = (
     ("dep_margin", "warden", "Certified DEP bound less the DEP required"),
     ("measured_dep_margin", "warden", "That margin of the last covert plan, on the measurement after it"),
     ("listening_s", "warden", "Seconds of listening to this plan until the DEP bound is under the limit"),
+    ("dep_cumulative", "warden", "DEP bound over everything sent since the warden appeared"),
     ("dep_exact", "warden", "Worst-case DEP of the optimal detector"),
     ("error_headroom", "warden", "Factor by which the channel error may exceed its radius"),
     ("sensing_sinr_db", "warden", "Worst-case sensing SINR"),

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import structlog
 
 from ...csi.hindsight import Hindsight
+from ...drivers.radio.fields import PROMISED_BOUNDS
 from ...model import Plan
 from ...model.certificate.detection import samples_to_detect
 from ...model.certificate.headroom import error_headroom
 from ..loop.mailbox import Background
+from .exposure import Exposure
 
 log = structlog.get_logger()
 
@@ -39,18 +41,20 @@ class _Line(NamedTuple):
     measured_margins: list[float] | None
     plans: int
     short_plans: int
+    dep_cumulative: list[float]
 
 
 def certificate_fields(plan: Plan, bandwidth_hz: float | None = None) -> dict[str, Any]:
-    """The names that the log, the status and the metrics share. The headroom is too slow for the loop."""
+    """The names that the log, the status and the metrics share. Some are too slow for the loop."""
     certificate, listening = plan.certificate, {}
+    stronger = {name: getattr(plan, name) for name in PROMISED_BOUNDS if plan.covert}
     if bandwidth_hz is not None:
         seconds = samples_to_detect(certificate.excess_ratio, plan.service.covertness) / bandwidth_hz
         listening["listening_s"] = seconds.clip(max=_LONGEST_LISTENING_S).tolist() if plan.covert else []
     return {
         "dep_margin": certificate.dep_margin.tolist(),
         **listening,
-        **({"dep_any_receiver": plan.dep_any_receiver} if plan.covert else {}),
+        **stronger,
         "dep_exact": certificate.dep_exact.tolist(),
         "error_headroom": error_headroom(plan).tolist() if plan.covert else [],
         "sensing_sinr_db": certificate.sensing_sinr_db.tolist(),
@@ -63,9 +67,12 @@ class PlanLog:
 
     Its `dep_margin` is the least that each warden had, which may come from different plans. So is its
     `measured_dep_margin`, which the measurements after those plans gave.
+
+    exposure: of the wardens, which whoever publishes the plans keeps up to date.
     """
 
     def __init__(self) -> None:
+        self.exposure = Exposure()
         self._background = Background("plan log")
         self._logged_at = self._warned_at = -math.inf
         self._short_of_headroom = False
@@ -97,7 +104,9 @@ class PlanLog:
         """Have the line made and logged beside the loop."""
         if self._worst is None or self._background.waiting > _MOST_WAITING:
             return
-        line = _Line(self._worst, self._margins, self._measured, self._count, self._short)
+        line = _Line(
+            self._worst, self._margins, self._measured, self._count, self._short, self.exposure.dep(now)
+        )
         self._short = 0
         self._logged_at, self._worst, self._margins, self._measured, self._count = now, None, [], None, 0
         self._background.submit(partial(self._log, line, now, headroom_warning, bandwidth_hz))
@@ -116,6 +125,7 @@ class PlanLog:
             covert=plan.covert and sent,
             **({} if sent else {"feasible": plan.covert}),
             **fields,
+            **({"dep_cumulative": line.dep_cumulative} if line.dep_cumulative else {}),
             solve_ms=solve_ms,
             plans=line.plans,
             **({"under_min_rate": line.short_plans} if line.short_plans else {}),

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...drivers.layers.bank import LayerBank
+from ...drivers.radio.fields import PROMISED_BOUNDS
 from ...drivers.radio.link import RadioLink
 from ..loop.controller import Controller
 from .monitor import Monitor
@@ -38,9 +39,11 @@ def snapshot(
         "seq": controller.outbox.fields.get("seq"),
         "csi_seq": controller.outbox.fields.get("csi_seq"),
         **{name: [] for name in _NO_PLAN},
-        "dep_any_receiver": None,
+        **dict.fromkeys(PROMISED_BOUNDS),
+        "dep_cumulative": monitor.exposure.dep(now),
         **_of_measurements(controller, monitor),
         "scheme": config.service.scheme,
+        "wardens_pool": config.service.wardens_pool,
         "shortfall": monitor.shortfall,
         "min_dep": 1 - setup.service.covertness,
         "min_rate": config.service.min_rate,

@@ -15,6 +15,8 @@ from .values import Fields, Unreadable
 
 _VECTORS = ("alpha", "h_radius", "a_radius", "A_radius")
 ESTIMATE_FIELDS = ("h", "a", "A", *_VECTORS, *TRACK_FIELDS)
+# A plan has each of these only if it is promised.
+PROMISED_BOUNDS = ("dep_pooled", "dep_any_receiver")
 CERTIFICATE_FIELDS = ("sensing_sinr_db", "rate", "dep", "dep_exact", "dep_margin")
 _TARGETS_WITH_ROOM = 8
 
@@ -81,7 +83,9 @@ def plan_fields(plan: Plan) -> Fields:
     }
     if beams.R is not None:
         fields["R"] = beams.R
-        fields["certificate"]["dep_any_receiver"] = plan.dep_any_receiver
+    for name in PROMISED_BOUNDS:
+        if (dep := getattr(plan.certificate, name)) is not None:
+            fields["certificate"][name] = dep
     if plan.pattern.states is not None:
         fields["states"] = plan.pattern.states
     return fields
