@@ -21,6 +21,7 @@ from ..loop.measuring import Assessment
 from ..loop.outbox import Outbox
 from ..loop.safety import Cause, Hold
 from ..recording.recorder import Recorder
+from .exposure import Wardens
 from .plan_log import Entry, PlanLog
 from .shortfall_log import ShortfallLog
 
@@ -65,6 +66,7 @@ class Monitor:
         self.started_at = self.since = self._held_at = time.monotonic()
         self._covert_s = 0.0
         self._plan_log = PlanLog()
+        self.exposure = self._plan_log.exposure
         self._shortfall_log = ShortfallLog()
         self._timed: Measurement | None = None
         self._unlogged_state: dict[str, Any] | None = None
@@ -182,6 +184,11 @@ class Monitor:
         """`solve_ms` is None for a hold that no solve led to."""
         self.counts["plans"] += 1
         self.plan = plan
+        if plan is None or outbox.hold is not None:
+            self.exposure.hold(time.monotonic())
+        else:
+            wardens = Wardens.of(plan, outbox.fields.get("pattern_id"))
+            self.exposure.covert(wardens, time.monotonic(), outbox.fields["valid_for_s"], self.bandwidth_hz)
         latency_ms = None
         if plan is not None and measurement is not None and solve_ms is not None:
             entry = Entry(plan, outbox.fields["seq"], measurement.seq, solve_ms, sent=True)
