@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 
 from ..daemon.config import Config, load_config
-from ..daemon.config.advice import empty_warning
+from ..daemon.config.advice import empty_warning, pooling_warning
 from ..daemon.config.estimates import load_estimate
 from ..daemon.loop.safety import too_few_wardens
 from ..daemon.printable import printable
@@ -55,6 +55,8 @@ def main(args: Namespace) -> int:
             f"--method {args.method} searches for a pattern, but a measurement holds for its own only"
         )
     method = config.method(methods.REALTIME if config.measured else args.method, args.budget_ms)
+    if pooling := pooling_warning(config, method.name):
+        _warn(pooling)
     if args.out.exists() and not args.out.is_dir():
         raise InputError(f"--out {args.out} is a file, expected a folder")
     inputs = filter(None, [*args.files, args.config, config.surface.calibration])
