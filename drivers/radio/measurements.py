@@ -15,6 +15,7 @@ from .values import whole_number
 
 CHANNEL_FIELDS = ("users", "echoes", "wardens")
 _NOISE_OF = {"users": "user_noise", "echoes": "echo_noise", "wardens": "warden_noise"}
+_PARTY_OF = {"users": "user", "echoes": "target", "wardens": "warden"}
 _MAX_SIZE = 2**20
 _SIZES = ("rows", "tx_antennas", "rx_antennas")
 MEASUREMENT_FIELDS = ("pattern_id", *CHANNEL_FIELDS, *_NOISE_OF.values(), *_SIZES, *TRACK_FIELDS)
@@ -51,7 +52,8 @@ def measured_from_fields(fields: Mapping[str, Any], format: EstimateFormat, flat
     noises = {}
     for name, antennas in (("users", out), ("echoes", back), ("wardens", out)):
         if name == "users" or fields.get(name) is not None:
-            arrays[name], noises[name] = _channels(fields, name, antennas, rows, flat)
+            array, noises[name] = _channels(fields, name, antennas, rows, flat)
+            arrays[name] = _nan_rows_as_zeros(name, array)
             rows = len(arrays[name]) if arrays[name].size else rows
 
     def of_parties(name: str, antennas: tuple[int, ...]) -> _Parties:
@@ -99,6 +101,22 @@ def _channels(
         f"{name} has shape {array.shape}, expected ({sizes}): that is ({meaning}), with as many parties "
         f"as {noise_name} has values"
     )
+
+
+def _nan_rows_as_zeros(name: str, array: NDArray[Any]) -> NDArray[Any]:
+    """Other stacks mark a row that was not measured with NaN, as we do with zeros. array: (F, parties, …)."""
+    if np.isfinite(np.vdot(array, array)):  # the quicker test, which nearly always settles it
+        return array
+    antennas = tuple(range(2, array.ndim))
+    not_measured = np.isnan(array).all(axis=antennas, keepdims=True)
+    array = np.where(not_measured, 0, array)
+    if len(broken := np.argwhere(~np.isfinite(array).all(axis=antennas))):
+        row, party = broken[0] + 1
+        raise InputError(
+            f"{name} has non-finite values in row {row} of {_PARTY_OF[name]} {party}, counting from 1; "
+            "to mark a party's row as not measured, make all of its entries NaN, or all zero"
+        )
+    return array
 
 
 def _tracks(fields: Mapping[str, Any], format: EstimateFormat) -> Estimate | None:

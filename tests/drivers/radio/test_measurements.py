@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+import scipy.io
 from measured_scene import GEOMETRY, STREET, true_pattern
 
+from isaccd.drivers.estimate_files import read_measured
 from isaccd.drivers.radio import msgpack_codec, pmt_codec
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.inbox import Inbox, sort_message
@@ -26,6 +28,30 @@ def test_both_formats_carry_every_array(codec):
         np.testing.assert_array_equal(arrays[name] if name in arrays else getattr(measured, name), sent)
 
 
+def with_rows(name, where, value):
+    array = FIELDS[name].copy()
+    array[where] = value
+    return {name: array}
+
+
+@pytest.mark.parametrize("nan", [np.nan, complex(np.nan, np.nan)])
+@pytest.mark.parametrize("way", ["msgpack", "gnuradio", "npz", "mat"])
+def test_a_row_of_nan_is_a_row_of_zeros(way, nan, tmp_path):
+    def marked(value):
+        users = with_rows("users", np.s_[1, 2], value)
+        return users | with_rows("echoes", np.s_[0], value) | with_rows("wardens", np.s_[3, 1], value)
+
+    fields, path = FIELDS | {"rows": 4} | marked(nan), tmp_path / f"measurement.{way}"
+    if way in ("msgpack", "gnuradio"):
+        measured = received(msgpack_codec if way == "msgpack" else pmt_codec, fields)
+    else:
+        np.savez(path, **fields) if way == "npz" else scipy.io.savemat(path, fields)
+        measured, _ = read_measured(path, FORMAT, pytest.fail)
+    arrays = measured.to_users, measured.echoes, measured.to_wardens
+    for array, expected in zip(arrays, marked(0).values(), strict=True):
+        np.testing.assert_array_equal(array, expected)
+
+
 def spoilt(name, value):
     array = FIELDS[name].copy()
     array.flat[1] = value
@@ -36,8 +62,14 @@ def spoilt(name, value):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (spoilt("users", np.nan), "users has non-finite values"),
-        (spoilt("echoes", np.inf), "echoes has non-finite values"),
+        (
+            spoilt("users", np.nan),
+            "users has non-finite values in row 1 of user 1, .* all of its entries NaN",
+        ),
+        (spoilt("echoes", np.inf), "echoes has non-finite values in row 1 of target 1"),
+        (with_rows("wardens", np.s_[2, 1], np.inf), "wardens has non-finite values in row 3 of warden 2"),
+        (with_rows("echoes", np.s_[3, 0, 1], np.nan), "echoes has non-finite values in row 4 of target 1"),
+        (with_rows("wardens", np.s_[:, 1], np.nan), "wardens is zero in every row for warden 2"),
         (spoilt("echo_noise", -1), "echo_noise must be real and not negative"),
         (spoilt("warden_noise", np.nan), "warden_noise has non-finite values"),
         ({"user_noise": None}, "user_noise is missing"),
