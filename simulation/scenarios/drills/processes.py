@@ -107,6 +107,15 @@ class ForkedCommand:
                 pids += map(int, path.read_text().split())
         return pids
 
+    def workers_waits_s(self) -> dict[int, float]:
+        """By pid, how long each worker has been ready to run while other processes had the cores."""
+        waits_s = {}
+        for pid in self.workers():
+            with suppress(OSError):  # it has ended, or the kernel keeps no such figure
+                _running_ns, waiting_ns, _slices = Path(f"/proc/{pid}/schedstat").read_text().split()
+                waits_s[pid] = int(waiting_ns) / 1e9
+        return waits_s
+
     @contextmanager
     def log_blocked(self) -> Iterator[None]:
         """Stop reading, and fill the pipe so that the daemon's very next line would block."""

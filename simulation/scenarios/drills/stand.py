@@ -61,6 +61,8 @@ _POLL_S = 0.06
 _SWITCH_INTERVAL_S = 2e-4
 # The scenes that everybody is moved through, to bring about handovers.
 _WORLDS = 8
+# How long they stay in each, so that a search can end in the scene in which it began.
+_STAY_S = 1.0
 
 
 class Stuck(Exception):
@@ -69,6 +71,25 @@ class Stuck(Exception):
 
 class Crashed(Exception):
     """The daemon ended although nobody told it to."""
+
+
+class SearchClock:
+    """The time that the search for a pattern has had: all that has passed, less its wait for a core.
+
+    The daemon runs the search at a low priority on purpose, and a new worker needs a second of processor
+    time to start. Among busy processes that alone can take longer than a drill's patience.
+    """
+
+    def __init__(self, waits_s: Callable[[], dict[int, float]]) -> None:
+        self._waits_s = waits_s
+        self._started_at = time.monotonic()
+        self._before_s = waits_s()
+        self._since_s: dict[int, float] = {}
+
+    def elapsed_s(self) -> float:
+        for pid, waited_s in self._waits_s().items():
+            self._since_s[pid] = waited_s - self._before_s.get(pid, 0.0)
+        return time.monotonic() - self._started_at - max(self._since_s.values(), default=0.0)
 
 
 class Stand:
@@ -171,11 +192,13 @@ class Stand:
 
     def provoke_handover(self, done: Callable[[], object] | None = None) -> None:
         """Move everyone, until the pattern is poor enough to be replaced."""
-        started = time.monotonic()
-        while time.monotonic() < started + _PATIENCE_S:
+        done = done or partial(self.latched_since, time.monotonic())
+        clock = SearchClock(lambda: self.daemon.workers_waits_s())
+        while (moved_at := clock.elapsed_s()) < _PATIENCE_S:
             self.radio.world = next(self._worlds)
-            if self.within(1.0, done or partial(self.latched_since, started)):
-                return
+            while (left_s := moved_at + _STAY_S - clock.elapsed_s()) > 0:
+                if self.within(left_s, done):
+                    return
         raise Stuck(f"no handover came about; the last reason: {self.reason}")
 
     def latched_since(self, at: float) -> bool:

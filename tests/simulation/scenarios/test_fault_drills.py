@@ -1,6 +1,7 @@
 """The short form of benchmarks/faults.py. The limits on time are left to the benchmark."""
 
 import signal
+import time
 from collections import Counter
 from random import Random
 
@@ -9,7 +10,7 @@ import pytest
 
 from isaccd.simulation.scenarios.drills import campaign
 from isaccd.simulation.scenarios.drills.show import holds_to_show, show_faults
-from isaccd.simulation.scenarios.drills.stand import Stand
+from isaccd.simulation.scenarios.drills.stand import SearchClock, Stand
 
 
 def test_the_daemon_comes_through_every_fault(capsys):
@@ -47,6 +48,17 @@ def test_pairs_never_want_the_same_thing_and_bring_in_every_fault_that_can_follo
     }
     for first, _, second in pairs:
         assert not set(campaign.FAULTS[first].uses) & set(campaign.FAULTS[second].uses)
+
+
+def test_a_search_that_waits_for_a_core_uses_up_no_patience(monkeypatch):
+    now, waits_s = [100.0], {7: 3.0}
+    monkeypatch.setattr(time, "monotonic", lambda: now[0])
+    clock = SearchClock(waits_s.copy)
+    now[0], waits_s[7] = 120.0, 22.0
+    assert clock.elapsed_s() == 1
+    now[0] = 125.0
+    waits_s.clear()  # the worker has ended
+    assert clock.elapsed_s() == 6
 
 
 @pytest.fixture(scope="module")
