@@ -128,12 +128,13 @@ class Controller:
         self._read_layers()
         self._notice_sleep()
         accepted, inbox = self._intake.read(
-            self.setup.config.lease_s, self._surface.is_current, self.source.accept
+            self.setup.config.lease_s, self._surface.is_current, self._surface.place, self.source.accept
         )
         for seq in inbox.acks:
             self.safety.acknowledged(seq, time.monotonic())
         if inbox.acks:
             self.outbox.radio_reads_lease = inbox.reads_lease
+        self.outbox.unheard = inbox.unheard
         if accepted is not None:
             self._monitor.estimate(accepted.measurement, accepted.assessment)
             self._accept(accepted)

@@ -6,13 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ...calibration.sounding.monitor import ModelCheck
-from ...drivers.radio.link import Inbox, Measurement, RadioLink
+from ...drivers.radio.link import Inbox, Measurement, RadioLink, Rejection
 from ...errors import InputError
 from ...model import Band, Estimate
 from ...protocol.clock import SleepWatch
 from ..reporting.monitor import Monitor
 from .measuring import Assessment
-from .safety import Hold
+from .safety import Began, Hold
 
 # After so long without a reading, what waits in the queue may be of any age.
 _STALL_S = 0.2
@@ -59,13 +59,19 @@ class Intake:
         self._read_at = time.monotonic()
 
     def read(
-        self, lease_s: float, current: Callable[[int | None], bool], accept: Callable[[Measurement], Accepted]
+        self,
+        lease_s: float,
+        current: Callable[[int | None], bool],
+        place: Callable[[Measurement], Began],
+        accept: Callable[[Measurement], Accepted],
     ) -> tuple[Accepted | None, Inbox]:
         """The newest valid estimate, if any came, and all that was read. See `RadioLink.drain`."""
         if (gap_s := time.monotonic() - self._read_at) > _STALL_S:
             self._monitor.stalled(gap_s, self._link.discard(), "the loop stood still")
         self._read_at = time.monotonic()
         inbox = self._link.drain(lease_s, current)
+        if inbox.measurement is not None:
+            _drop_unless_after(place(inbox.measurement), inbox.measurement.seq, inbox)
         self._monitor.inbox(inbox)
         try:
             return inbox.measurement and accept(inbox.measurement), inbox
@@ -74,3 +80,19 @@ class Intake:
         except (ArithmeticError, ValueError) as error:
             self._monitor.rejected("unsolvable", repr(error))
         return None, inbox
+
+
+def _drop_unless_after(began: Began, seq: int, inbox: Inbox) -> None:
+    """Another pattern's channels must reach neither a plan, nor the radii, nor the pattern's learner."""
+    if began is Began.AFTER:
+        return
+    inbox.measurement = None
+    if began is Began.UNSURE:
+        inbox.other_pattern += 1
+        return
+    detail = (
+        f"by its time, measurement {seq} began before the pattern that it names had settled. Copy pattern_id "
+        "when the pilots begin, and not when sending; if the radio does, its clock lags by over "
+        "clock_tolerance_ms"
+    )
+    inbox.rejections.append(Rejection("before_latch", detail))

@@ -23,6 +23,7 @@ class Outbox:
 
     hold: why the message on air is a hold; None while it is covert.
     radio_reads_lease: whether the radio's last acknowledgement had `lease_s`.
+    unheard: why nobody is taken to hear the plans, if so. They go on, for whoever joins.
     latch: what every message says of the pattern, if the radio measures under it.
     """
 
@@ -32,6 +33,7 @@ class Outbox:
         self.latch: dict[str, int | States | None] = {}
         self.repeat_at = math.inf
         self.radio_reads_lease = False
+        self.unheard = ""
         self._link = link
         self._expires_at = self._early_end_at = -math.inf
 
@@ -58,6 +60,8 @@ class Outbox:
         One that does not read `lease_s` counts `valid_for_s` from the measurement, which takes the
         estimate's age off the lease a second time.
         """
+        if self.hold is None and self.unheard:
+            return Hold(Cause.UNHEARD, self.unheard)
         if self.hold is None and not self.radio_reads_lease and now >= self._early_end_at:
             return _LATE
         return self.hold

@@ -2,8 +2,8 @@
 
 Covert streams are on air only under a plan that was certified for the pattern now latched on every
 layer, from an estimate younger than the lease. Measured channels count only under the very latch
-that they were measured under. The loop reports what happened, publishes covert
-plans only through `admit`, and touches the layers only as `advance` says.
+that they were measured under: they name it, and began after it had settled. The loop reports what
+happened, publishes covert plans only through `admit`, and touches the layers only as `advance` says.
 """
 
 import math
@@ -29,6 +29,7 @@ class Cause(StrEnum):
     MODEL = "model"
     INFEASIBLE = "infeasible"
     LATE = "late"
+    UNHEARD = "unheard"
     MEASURING = "measuring"
     MOVING = "moving"
     RADIO = "radio"
@@ -67,6 +68,7 @@ class Rules:
     guard_s, expiry_guard_s: the wait after an acknowledged hold, and after the end of the last lease.
     settle_s: from the last layer's latch until the atoms are steady.
     link_timeout_s: how old a layer's last confirmation of its pattern may be.
+    clock_tolerance_s: how far the radio's clock may be from ours, either way.
     """
 
     lease_s: float
@@ -75,6 +77,7 @@ class Rules:
     settle_s: float
     link_timeout_s: float
     min_wardens: int
+    clock_tolerance_s: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,18 @@ class Latch:
     """Have every board apply the pattern that was staged under this ticket."""
 
     ticket: int
+
+
+class Began(Enum):
+    """When a measurement began, beside the latch that it names. Only one that began `AFTER` it counts.
+
+    UNSURE: the radio may be honest, with a clock that lags or with none.
+    BEFORE: by more than its clock may be wrong, so the radio named a latch that it could not know of yet.
+    """
+
+    AFTER = auto()
+    UNSURE = auto()
+    BEFORE = auto()
 
 
 class Step(Enum):
@@ -149,6 +164,8 @@ class Safety:
         self._awaited: set[int] = set()
         self._confirmed_at: dict[int, float] = {}
         self._settled_at = -math.inf
+        self._named_id: int | None = None  # by the last measurement that was placed
+        self._misnames = False
         self._woke_at = -math.inf
         self._inherited_lease_s: float | None = inherited_lease_s
         self._leased_until = -math.inf
@@ -156,6 +173,23 @@ class Safety:
         self._acknowledged_at = math.inf
 
     # What happened
+
+    def place(self, began_at: float | None) -> Began:
+        """Judge a measurement that names the present latch by its `time`, if it has one to believe.
+
+        An honest radio learns of a latch only after that has settled. One that copies `pattern_id` as it
+        sends also names it for the measurements that were under way by then.
+        """
+        first, self._named_id = self._named_id != self.pattern_id, self.pattern_id
+        if began_at is None:  # the second began after the first was sent, if one is made at a time
+            return Began.UNSURE if first else Began.AFTER
+        tolerance_s = self.rules.clock_tolerance_s
+        if began_at < self._settled_at - tolerance_s:
+            self._misnames = True
+            return Began.BEFORE
+        # Once its `pattern_id` is known to prove nothing, its time must, even from a clock that is ahead.
+        margin_s = tolerance_s if self._misnames else 0.0
+        return Began.UNSURE if began_at < self._settled_at + margin_s else Began.AFTER
 
     def estimate_arrived(
         self,
@@ -258,6 +292,8 @@ class Safety:
         if (newest := self._estimate) is None:
             return self._no_estimate
         if newest.pattern_id not in (None, self.pattern_id):
+            return AWAITING_MEASUREMENTS
+        if newest.pattern_id is not None and newest.measured_at < self._settled_at:
             return AWAITING_MEASUREMENTS
         if now >= newest.measured_at + self.rules.lease_s:
             return Hold(Cause.STALE, f"no estimate younger than lease_ms = {self.rules.lease_s * 1000:g}")

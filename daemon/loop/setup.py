@@ -66,4 +66,5 @@ class Setup:
             settle_s=self.config.surface.settle_ms / 1000,
             link_timeout_s=control.link_timeout_ms / 1000,
             min_wardens=self.config.wardens_needed,
+            clock_tolerance_s=self.config.radio.clock_tolerance_ms / 1000,
         )

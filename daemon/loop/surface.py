@@ -5,11 +5,12 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from ...drivers.layers.bank import LayerBank
+from ...drivers.radio.link import Measurement
 from ...model import Pattern, Plan, Stack
 from ..reporting.monitor import Monitor
 from .intake import Accepted
 from .publisher import Publisher
-from .safety import Cause, Connect, Hold, Latch, Safety, Stage
+from .safety import Began, Cause, Connect, Hold, Latch, Safety, Stage
 
 
 class Surface(ABC):
@@ -29,6 +30,10 @@ class Surface(ABC):
     @abstractmethod
     def is_current(self, pattern_id: int | None) -> bool:
         """Whether a measurement with this number is one of that pattern."""
+
+    @abstractmethod
+    def place(self, measurement: Measurement) -> Began:
+        """When an estimate that `is_current` began, beside the latch of that pattern."""
 
     @abstractmethod
     def obstacle(self, now: float) -> Hold | None:
@@ -61,6 +66,11 @@ class Latching(Surface):
 
     def is_current(self, pattern_id: int | None) -> bool:
         return pattern_id is not None and pattern_id == self._safety.pattern_id
+
+    def place(self, measurement: Measurement) -> Began:
+        if measurement.pattern_id is None:  # a channel for each atom holds under any pattern
+            return Began.AFTER
+        return self._safety.place(measurement.measured_at if measurement.timed else None)
 
     def obstacle(self, now: float) -> Hold | None:
         return self._safety.required_hold(now)
@@ -100,6 +110,9 @@ class Observing(Surface):
 
     def is_current(self, pattern_id: int | None) -> bool:
         return self._safety.wanted is not None
+
+    def place(self, measurement: Measurement) -> Began:
+        return Began.AFTER
 
     def obstacle(self, now: float) -> Hold | None:
         return self._safety.estimate_hold(now)

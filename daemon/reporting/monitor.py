@@ -31,8 +31,6 @@ _CHANGING_PATTERN = (Cause.HANDOVER, Cause.MEASURING)
 _ROUTINE = (Cause.STARTING, Cause.STOPPING, Cause.OPERATOR, Cause.OBSERVING, *_CHANGING_PATTERN)
 # The figures in these holds' reasons always move, which is no news.
 _WITH_FIGURES = (Cause.INFEASIBLE, Cause.MOVING)
-# This many measurements in a row under other patterns are no longer what a handover leaves behind.
-_ASTRAY = 20
 _REJECTION_INTERVAL_S = 5.0
 _MISS_INTERVAL_S = 0.2
 _STATE_LINES_PER_S = 20
@@ -60,7 +58,8 @@ class Monitor:
         self.report: ModelCheck | None = None
         self.assessment: Assessment | None = None
         self.hindsight: Hindsight | None = None
-        self._astray = 0
+        self._pattern_id: int | None = None
+        self._astray_since: float | None = None
         self._miss_logged_at = -math.inf
         self.hold: Hold | None = Hold(Cause.STARTING, "")
         self.started_at = self.since = self._held_at = time.monotonic()
@@ -108,17 +107,26 @@ class Monitor:
     def inbox(self, inbox: Inbox) -> None:
         self.counts["superseded"] += inbox.superseded
         self.counts["other_pattern"] += inbox.other_pattern
-        before, self._astray = self._astray, 0 if inbox.measurement else self._astray + inbox.other_pattern
-        if before < _ASTRAY <= self._astray and self.hold is not None and self.hold.cause is Cause.MEASURING:
-            log.warning(
-                "radio",
-                detail=f"{self._astray} measurements in a row were ignored for their pattern_id, which must "
-                "be that of the newest plan; does the radio receive the plans?",
-            )
+        if inbox.measurement:
+            self._astray_since = None
+        elif inbox.other_pattern and self._pattern_id is not None:
+            self._note_astray(time.monotonic())
         for rejection in inbox.rejections:
             self.rejected(rejection.cause, rejection.detail)
         for warning in inbox.warnings:
             log.warning("radio", detail=warning)
+
+    def _note_astray(self, now: float) -> None:
+        """What a handover leaves behind is over within a lease. This warns once if it goes on."""
+        if self._astray_since is None:
+            self._astray_since = now
+        elif now - self._astray_since > self._config.lease_s:
+            self._astray_since = math.inf
+            log.warning(
+                "radio",
+                detail="for a whole lease all measurements were ignored for their pattern_id, which must be "
+                f"that of the newest plan, {self._pattern_id}; does the radio receive the plans?",
+            )
 
     def rejected(self, cause: str, detail: str) -> None:
         self.rejections[cause] += 1
@@ -199,6 +207,8 @@ class Monitor:
 
     def follow(self, outbox: Outbox) -> None:
         """Take on the state of the air, which can also change between two plans."""
+        if (pattern_id := outbox.fields.get("pattern_id")) != self._pattern_id:
+            self._pattern_id, self._astray_since = pattern_id, None
         if outbox.fields:
             self._enter(outbox.why_off_air(time.monotonic()), outbox.fields["seq"])
 

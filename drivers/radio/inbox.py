@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...csi.measured import Measured
-from ...model import Estimate, InputError
+from ...model import Complex, Estimate, InputError
 from ...protocol import VERSION
 from ...protocol.quoting import shown
 from .fields import Kind
@@ -21,7 +21,10 @@ _CLOCK_NOISE_S = 2e-4
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """A valid estimate of either kind, not yet widened, with its message. Times are monotonic."""
+    """A valid estimate of either kind, not yet widened, with its message. Times are monotonic.
+
+    timed: whether `measured_at` is the radio's own `time`, and not the message's arrival.
+    """
 
     seq: int
     estimate: Estimate | Measured
@@ -29,6 +32,7 @@ class Measurement:
     arrived_at: float
     fields: Fields
     pattern_id: int | None = None
+    timed: bool = True
 
     @property
     def can_embed(self) -> bool:
@@ -45,6 +49,19 @@ class Measurement:
             return False
         return np.array_equal(new.to_users, old.to_users) and np.array_equal(new.echoes, old.echoes)
 
+    def reuses_seq_of(self, other: "Measurement | None") -> bool:
+        """Whether it has the other's number, though its users' channels show that it is no copy."""
+        return other is not None and other.seq == self.seq and not np.array_equal(self._users, other._users)
+
+    @property
+    def _users(self) -> Complex:
+        return self.estimate.to_users if isinstance(self.estimate, Measured) else self.estimate.h
+
+    def shares_time_with(self, other: "Measurement | None") -> bool:
+        """Whether both claim to have begun at the very same instant."""
+        time = self.fields.get("time")
+        return other is not None and time is not None and time == other.fields.get("time")
+
 
 @dataclass(frozen=True)
 class Rejection:
@@ -56,9 +73,10 @@ class Rejection:
 
 @dataclass
 class Inbox:
-    """What one drain found. Each of the `warnings` comes once in a link's life.
+    """What one drain found. Each of the `warnings` about a radio's mistake comes once in a link's life.
 
     reads_lease: whether the last of the `acks` returned its plan's `lease_s`.
+    unheard: why nobody is taken to hear the plans, if so.
     """
 
     measurement: Measurement | None = None
@@ -69,6 +87,7 @@ class Inbox:
     others: list[Fields] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     reads_lease: bool = False
+    unheard: str = ""
 
 
 class Candidate(NamedTuple):
@@ -126,10 +145,14 @@ class Arrival:
     max_age_s: float
     tolerance_s: float
 
+    def believes(self, candidate: Candidate) -> bool:
+        """Whether it has a stamp, and one from before its arrival."""
+        return candidate.stamp is not None and candidate.stamp <= self.latest
+
     def measured_at(self, candidate: Candidate) -> float:
         """With no believable stamp the earliest arrival counts, so that doubt only shortens a lease."""
         stamp = candidate.stamp
-        return self.earliest if stamp is None or stamp > self.latest else stamp
+        return stamp if stamp is not None and self.believes(candidate) else self.earliest
 
     def objection(self, candidate: Candidate, in_use: Measurement | None) -> Rejection | None:
         """Why the estimate's time rules it out, if it does."""

@@ -33,6 +33,15 @@ def check_is_free(path: Path, subject: str) -> None:
         raise InputError(f"{subject}: that path exists and is no socket")
 
 
+def identity(path: Path) -> tuple[int, int] | None:
+    """Which file is at the path, if any. No other file gets a socket's number while that is listening."""
+    try:
+        found = path.stat()
+    except OSError:
+        return None
+    return found.st_dev, found.st_ino
+
+
 def share_with_the_folders_group(path: Path) -> None:
     """A socket gets its creator's group and umask, which shut out a radio that runs as another user.
 

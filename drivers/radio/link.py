@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 import zmq
@@ -12,6 +13,8 @@ from ...model import InputError
 from ...protocol import VERSION
 from ...protocol.clock import wall_offset_s
 from . import msgpack_codec, pmt_codec
+from .audience import Audience
+from .counts import Counts
 from .curve import Keys, load_keys
 from .doubts import doubts_about
 from .fields import EstimateFormat, estimate_from_fields
@@ -37,6 +40,7 @@ _TEND_S = 0.02
 _LINGER_MS = 300
 # The largest frame that the plans socket takes. Nothing but subscriptions comes in there.
 _SUBSCRIPTION_BYTES = 4096
+_SUBSCRIPTIONS_PER_TEND = 100
 _C32_WARNING = (
     "the radio sends c32 vectors, whose real and imaginary parts GNU Radio 3.10.0 to 3.10.4 swap unnoticed; "
     "c64 vectors are safe in every version"
@@ -44,6 +48,14 @@ _C32_WARNING = (
 _3_8_WARNING = (
     "the radio sends dicts as GNU Radio does up to 3.8.2, which cannot read the plans of later versions; "
     'set [radio] format = "gnuradio-3.8"'
+)
+_UNTIMED_WARNING = (
+    "the radio's measurements have no time, so nothing shows that one began after its pattern had settled, "
+    "and the first under each pattern is passed over; send the Unix time at which the pilots began"
+)
+_SAME_SEQ_WARNING = (
+    "the radio sends different estimates under one seq, so a plan's csi_seq does not say from when its lease "
+    "counts; number each estimate, and keep to one radio on a link"
 )
 
 
@@ -59,8 +71,10 @@ class RadioLink:
         self._in_use: Measurement | None = None
         self._empty_at = time.monotonic()
         self._flush_until = self._tend_at = -math.inf
-        self._warned_of_c32 = False
-        self._may_warn_of_3_8 = settings.format == "gnuradio"
+        self._warned_of: set[str] = set()
+        self._counts = Counts()
+        self._audience = Audience()
+        self._unheard = ""
         self._doubts = doubts_about(format.kind)
         keys = load_keys(settings)
         with ExitStack() as stack:
@@ -98,9 +112,11 @@ class RadioLink:
         inbox = Inbox()
         earliest = self._empty_at
         candidates = self._read(inbox)
+        now = time.monotonic()
+        if now - self._counts.rivals_at < max_age_s:
+            self._refuse_rivals(candidates, inbox)
         if self.format.kind == "measured":
             candidates = [each for each in candidates if _of_pattern(each, current, inbox)]
-        now = time.monotonic()
         if earliest < self._flush_until or self._csi.stale:
             inbox.superseded = sum(candidate.stamp is None for candidate in candidates)
             candidates = [candidate for candidate in candidates if candidate.stamp is not None]
@@ -109,14 +125,16 @@ class RadioLink:
             self._choose(candidates, Arrival(earliest, now, max_age_s, tolerance_s), inbox)
         if now >= self._tend_at:
             self._tend_at = now + _TEND_S
-            inbox.rejections += self._csi.tend() + self._plans.tend()
-            if self._csi.fell_silent():
-                self._redial()
+            self._tend(inbox, now)
+        inbox.unheard = self._unheard
         return inbox
 
     def sockets(self) -> list[SocketStatus]:
         """As the last `drain` found them."""
-        return [self._csi.status(), self._plans.status()]
+        plans = self._plans.status()
+        if plans.state == "connected" and (problem := self._audience.problem(time.monotonic())):
+            plans = replace(plans, state="unheard", detail=problem)
+        return [self._csi.status(), plans]
 
     def discard(self) -> int:
         """Drop the backlog after a stall of ours, and return how many estimates of it we saw.
@@ -134,22 +152,53 @@ class RadioLink:
 
     def publish(self, fields: Fields) -> None:
         """Send a message, whose arrays are numpy arrays. A PUB socket never blocks."""
-        self._plans.socket.send(self._encode({"v": VERSION, **fields}))
+        frame = self._encode({"v": VERSION, **fields})
+        self._plans.socket.send(frame)
+        self._audience.published(fields, frame, time.monotonic())
 
     def close(self) -> None:
         """Give the last message a moment to leave."""
         self._opened.close()
 
-    def _redial(self) -> None:
-        """Nothing comes back on the plans socket, so it is taken to share the other one's fate."""
+    def _tend(self, inbox: Inbox, now: float) -> None:
+        """Mend what can be mended on both sockets, and find out whether the plans are heard."""
+        departures, plans_socket = self._csi.departures, self._plans.socket
         for watched in (self._csi, self._plans):
-            if not watched.bound:
-                watched.reopen()
+            inbox.rejections += watched.tend()
+            inbox.warnings += watched.keep_file(now)
+        if self._csi.departures > departures:
+            self._audience.radio_replaced()
 
-    def _note_old_gnuradio(self, frame: memoryview, inbox: Inbox) -> None:
-        if self._may_warn_of_3_8 and pmt_codec.is_from_3_8(frame):
-            self._may_warn_of_3_8 = False
-            inbox.warnings.append(_3_8_WARNING)
+        # A radio that sends nothing may be cut off both ways. One that only stopped acknowledging, one way.
+        silent = self._csi.fell_silent()
+        if silent and not self._csi.bound:
+            self._csi.reopen()
+        if (silent or self._audience.newly_silent(now)) and not self._plans.bound:
+            self._plans.reopen()
+
+        if self._plans.socket is not plans_socket:
+            self._audience.socket_replaced()
+        for _ in range(_SUBSCRIPTIONS_PER_TEND):
+            if not self._plans.socket.get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+                break
+            self._audience.subscription(self._plans.socket.recv())
+        self._unheard = self._plans.status().detail or self._audience.problem(now)
+
+    def _refuse_rivals(self, candidates: list[Candidate], inbox: Inbox) -> None:
+        """One radio's acknowledgement does not show that the other is quiet, so those do not count either."""
+        lower, higher = self._counts.rivals
+        detail = (
+            f"two counts of seq go on side by side, now at {lower} and {higher}, so two radios seem to send "
+            "on this link; neither is served until one of them stops"
+        )
+        inbox.rejections += [Rejection("two_radios", detail)] * len(candidates)
+        candidates.clear()
+        inbox.acks.clear()
+
+    def _warn_once(self, warning: str, inbox: Inbox) -> None:
+        if warning not in self._warned_of:
+            self._warned_of.add(warning)
+            inbox.warnings.append(warning)
 
     def _read(self, inbox: Inbox) -> list[Candidate]:
         socket = self._csi.socket
@@ -173,9 +222,14 @@ class RadioLink:
                 fields = self._codec.decode(frame.buffer)
                 if candidate := sort_message(fields, clock_offset_s, inbox, self.format.kind):
                     candidates.append(candidate)
-                self._note_old_gnuradio(frame.buffer, inbox)
+                    if self._counts.note(candidate.seq, now):
+                        self._audience.radio_replaced()
+                if self._settings.format == "gnuradio" and pmt_codec.is_from_3_8(frame.buffer):
+                    self._warn_once(_3_8_WARNING, inbox)
             except InputError as error:
                 inbox.rejections.append(Rejection("malformed", str(error)))
+        for seq in inbox.acks:
+            self._audience.acknowledged(seq)
         return candidates
 
     def _choose(self, candidates: list[Candidate], arrival: Arrival, inbox: Inbox) -> None:
@@ -196,11 +250,18 @@ class RadioLink:
                 inbox.superseded += 1
         inbox.superseded += len(candidates)
         if inbox.measurement is not None:
+            self._warn_of(inbox.measurement, inbox)
             self._in_use = inbox.measurement
-            inbox.warnings += self._doubts.about(inbox.measurement.fields)
-            if self._flat and not self._warned_of_c32 and _has_c32(inbox.measurement.fields):
-                self._warned_of_c32 = True
-                inbox.warnings.append(_C32_WARNING)
+
+    def _warn_of(self, measurement: Measurement, inbox: Inbox) -> None:
+        """Name what looks like a mistake in an estimate that is used all the same."""
+        inbox.warnings += self._doubts.about(measurement.fields)
+        if self._flat and _C32_WARNING not in self._warned_of and _has_c32(measurement.fields):
+            self._warn_once(_C32_WARNING, inbox)
+        if self.format.kind == "measured" and measurement.fields.get("time") is None:
+            self._warn_once(_UNTIMED_WARNING, inbox)
+        if measurement.reuses_seq_of(self._in_use):
+            self._warn_once(_SAME_SEQ_WARNING, inbox)
 
     def _judge(self, candidate: Candidate, arrival: Arrival) -> Measurement | Rejection:
         if objection := arrival.objection(candidate, self._in_use):
@@ -214,7 +275,15 @@ class RadioLink:
         except InputError as error:
             return Rejection("invalid", f"{'measurement' if measured else 'estimate'} {seq}: {error}")
         pattern_id = _pattern_id(fields) if measured else None
-        return Measurement(seq, estimate, arrival.measured_at(candidate), arrival.latest, fields, pattern_id)
+        times = arrival.measured_at(candidate), arrival.latest
+        valid = Measurement(seq, estimate, *times, fields, pattern_id, arrival.believes(candidate))
+        if measured and valid.shares_time_with(self._in_use) and not valid.repeats(self._in_use):
+            return Rejection(
+                "out_of_order",
+                f"measurement {seq} has the very time of the one in use, so the two show no speed; is the "
+                "radio's clock stuck, or coarser than its interval?",
+            )
+        return valid
 
 
 def _pattern_id(fields: Fields) -> int | None:

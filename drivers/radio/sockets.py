@@ -27,6 +27,8 @@ _RETRY_WAIT_S = 0.05
 _SILENCE_S = 2.3
 # How often a name is looked up again while its socket is down.
 _REROUTE_S = 1.0
+# How often a bound ipc:// socket looks whether its file is still there.
+_FILE_CHECK_S = 0.25
 # TCP gives up on a subscriber that has not acknowledged data for so long.
 _UNACKNOWLEDGED_MS = 3000
 _REFUSALS = (
@@ -34,7 +36,7 @@ _REFUSALS = (
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
     | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
-_PEERS = {zmq.SUB: "PUB", zmq.PULL: "PUSH", zmq.PUB: "SUB"}
+_PEERS = {zmq.SUB: "PUB", zmq.PULL: "PUSH", zmq.XPUB: "SUB"}
 _OPENINGS = zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECTED
 _WATCHED = (
     _OPENINGS | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_HANDSHAKE_SUCCEEDED | _REFUSALS
@@ -45,7 +47,8 @@ _WATCHED = (
 class SocketStatus:
     """One socket as the status screen shows it.
 
-    socket: csi or plans. state: connected, listening or connecting. detail: why it is not connected.
+    socket: csi or plans. state: connected, listening, connecting, or unheard where a peer is connected but
+    does not hear the plans. detail: why it is not connected.
     """
 
     socket: str
@@ -55,7 +58,10 @@ class SocketStatus:
 
 
 class WatchedSocket:
-    """One of the link's two sockets, watched so that it never stays deaf."""
+    """One of the link's two sockets, watched so that it never stays deaf.
+
+    departures: how often a peer has gone away.
+    """
 
     def __init__(
         self, context: zmq.Context, key: str, settings: LinkSettings, keys: Keys | None, limit: int
@@ -65,7 +71,7 @@ class WatchedSocket:
         self._keys = keys
         self._limit = limit
         if key == "plans":
-            self._kind = zmq.PUB
+            self._kind = zmq.XPUB  # a PUB to its peers, which also tells us of their subscriptions
             self._endpoint = settings.plans
             self.bound = settings.plans_bind
         else:
@@ -76,6 +82,11 @@ class WatchedSocket:
         self._route = None if self.bound else Route(self._endpoint)
         self._refused = ""
         self._reopening = False
+        self.departures = 0
+        self._file = ipc.socket_file(self._endpoint) if self.bound else None
+        self._file_identity: tuple[int, int] | None = None
+        self._file_problem = ""
+        self._file_check_at = -math.inf
         self._open()
 
     def _open(self) -> None:
@@ -112,7 +123,7 @@ class WatchedSocket:
         socket.tcp_keepalive_cnt = 3
         if self._kind == zmq.SUB:
             socket.subscribe(b"")
-        if self._kind == zmq.PUB:
+        if self._kind == zmq.XPUB:
             socket.immediate = True  # or plans would queue up for a radio that is away
             # Keepalive is idle while data is on its way. ZeroMQ's heartbeats would drop ZMTP 3.0 peers.
             socket.tcp_maxrt = _UNACKNOWLEDGED_MS
@@ -144,12 +155,33 @@ class WatchedSocket:
 
     def _bind(self, socket: zmq.Socket, subject: str) -> str:
         address = self._endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:")
-        if path := ipc.socket_file(address):
-            ipc.check_is_free(path, subject)
+        if self._file:
+            ipc.check_is_free(self._file, subject)
         socket.bind(address)
-        if path:
-            ipc.share_with_the_folders_group(path)
+        if self._file:
+            ipc.share_with_the_folders_group(self._file)
+            self._file_identity = ipc.identity(self._file)
         return address
+
+    def keep_file(self, now: float) -> list[str]:
+        """Bind again if our ipc:// file was removed or replaced. Returns what to tell the operator.
+
+        Without the file no radio can connect, and ZeroMQ does not notice. The old listener is left open,
+        since closing it would also drop the radio that is still connected through it.
+        """
+        if self._file is None or now < self._file_check_at:
+            return []
+        self._file_check_at = now + _FILE_CHECK_S
+        lost = f"the socket file {self._file} was removed or replaced"
+        before, self._file_problem = self._file_problem, ""
+        if ipc.identity(self._file) == self._file_identity:
+            return []
+        try:
+            self._attach(self.socket)
+        except (InputError, RunError, OSError) as error:
+            self._file_problem = f"{lost}, and binding it again fails: {error}"
+            return [] if self._file_problem == before else [self._file_problem]
+        return [f"{lost}, so that no radio could connect to {self._key}; it is bound again"]
 
     def reopen(self) -> None:
         """Start a connecting socket afresh, which drops whatever was on its way to us."""
@@ -203,6 +235,7 @@ class WatchedSocket:
                 self._connections.add(message["value"])
             elif event == zmq.EVENT_DISCONNECTED:
                 self._connections.discard(message["value"])
+                self.departures += self._peers > len(self._connections)
                 self._peers = min(self._peers, len(self._connections))
                 self._dropped_at = None if self.bound else now
             elif event == zmq.EVENT_CONNECT_RETRIED:
@@ -243,8 +276,8 @@ class WatchedSocket:
     def _why_down(self) -> str:
         if self._route is not None and self._route.problem:
             return self._route.problem
-        if self._refused:
-            return self._refused
+        if self._file_problem or self._refused:
+            return self._file_problem or self._refused
         if self.bound:
             return "no radio has connected"
         if path := ipc.socket_file(self._endpoint):

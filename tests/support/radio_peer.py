@@ -36,6 +36,7 @@ def collect(link, done, max_age_s=60.0, meanwhile=lambda: None):
         inbox = link.drain(max_age_s)
         total.measurement = inbox.measurement or total.measurement
         total.superseded += inbox.superseded
+        total.unheard = inbox.unheard
         for name in ("acks", "rejections", "others", "warnings"):
             getattr(total, name).extend(getattr(inbox, name))
     return total

@@ -9,7 +9,17 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
-from isaccd.daemon.loop.safety import AWAITING_MEASUREMENTS, Cause, Connect, Hold, Latch, Rules, Safety, Stage
+from isaccd.daemon.loop.safety import (
+    AWAITING_MEASUREMENTS,
+    Began,
+    Cause,
+    Connect,
+    Hold,
+    Latch,
+    Rules,
+    Safety,
+    Stage,
+)
 from isaccd.drivers.layers.events import Confirmed, Connected, Lost, Staged
 
 RULES = Rules(lease_s=500, guard_s=2, expiry_guard_s=20, settle_s=5, link_timeout_s=150, min_wardens=1)
@@ -214,6 +224,14 @@ class MeasuringWorld(World):
         measured_at, life_s, doubt, _ = self.estimate
         self.safety.estimate_arrived(measured_at, 2, life_s, pattern_id, doubt)
 
+    @precondition(lambda self: self.under_way and self.safety.pattern_id is not None)
+    @rule(index=st.integers(0, 50))
+    def an_old_measurement_arrives_under_the_newest_number(self, index):
+        _, *self.estimate = self.under_way[index % len(self.under_way)]
+        measured_at, life_s, doubt, latches = self.estimate
+        assert self.safety.place(measured_at) is not Began.AFTER or latches == self.latches()
+        self.safety.estimate_arrived(measured_at, 2, life_s, self.safety.pattern_id, doubt)
+
     @rule()
     def estimate_arrives(self):
         self.radio_measures()
@@ -405,6 +423,50 @@ def test_the_atoms_settle_from_the_last_layers_latch_and_polls_do_not_put_that_o
     safety.advance(now + 9)
     assert safety.latched is safety.wanted
     assert safety.pattern_id == old_id + 1
+
+
+def settled(safety, now):
+    """Take a whole handover, for a clock tolerance of 10, and return when its pattern settled."""
+    safety.rules_changed(replace(RULES, clock_tolerance_s=10))
+    safety.estimate_arrived(now, wardens=2)
+    assert safety.admit(plan_for(safety.latched), now)
+    ticket = latching(safety, now)
+    for layer in LAYERS:
+        safety.layer_reported(Confirmed(layer, ticket, now + 3, now + 3))
+    safety.advance(now + 8)
+    assert safety.latched is safety.wanted
+    return now + 8
+
+
+def test_a_measurement_from_before_its_latch_had_settled_gives_no_plan(serving):
+    safety, now = serving
+    at = settled(safety, now)
+    safety.estimate_arrived(at - 1, 2, pattern_id=safety.pattern_id)
+    assert safety.required_hold(at + 1) is AWAITING_MEASUREMENTS
+    safety.estimate_arrived(at, 2, pattern_id=safety.pattern_id)
+    assert safety.required_hold(at + 1) is None
+    safety.estimate_arrived(at - 1, 2)  # a channel for each atom holds under any pattern
+    assert safety.required_hold(at + 1) is None
+
+
+def test_a_clock_that_lags_within_its_tolerance_costs_only_that_lag_and_no_blame(serving):
+    safety, now = serving
+    at = settled(safety, now)
+    assert [safety.place(at + late) for late in (-10, -1, 0)] == [Began.UNSURE, Began.UNSURE, Began.AFTER]
+
+
+def test_a_radio_that_was_caught_must_begin_a_whole_tolerance_after_every_latch(serving):
+    safety, now = serving
+    assert safety.place(settled(safety, now) - 11) is Began.BEFORE
+    at = settled(safety, now + 50)
+    assert [safety.place(at + late) for late in (0, 9, 10)] == [Began.UNSURE, Began.UNSURE, Began.AFTER]
+
+
+def test_with_no_time_the_first_measurement_under_each_latch_does_not_count(serving):
+    safety, now = serving
+    for start in (now, now + 50):
+        settled(safety, start)
+        assert [safety.place(None) for _ in range(3)] == [Began.UNSURE, Began.AFTER, Began.AFTER]
 
 
 def test_a_poll_of_the_old_pattern_does_not_count_as_staging_the_new(serving):
