@@ -1,5 +1,6 @@
 """The searches for a pattern, as jobs for a worker's process. Each takes all that it needs with it."""
 
+import time
 from collections.abc import Callable
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
@@ -9,6 +10,11 @@ from ..model import Estimate, Plan, Service, Stack
 from .learning.follower import Decision, Look, PatternFollower, Terms
 from .methods import REALTIME, Method, Report
 from .realtime import RealtimeSolver, warm_up
+from .solution import Solution
+
+# A search that had less than this share of a core is made again, with at most this many times its budget.
+_STARVED_SHARE = 0.5
+_LONGEST_STRETCH = 30.0
 
 
 def get_ready(_send: object) -> None:
@@ -39,10 +45,24 @@ def search_per_atom(
     """No plan if it gains less than this over a covert `start`, which spares the caller's interpreter."""
     _warm_up_once()
     solver, gain_db = _solver(stack, service), least_gain_db
-    found = solver.solve(estimate, budget_ms, start)
+    found = _solve_despite_load(solver, estimate, budget_ms, start)
     if start is not None and start.covert and start.estimate is estimate:
         gain_db = found.plan.certificate.worst_sinr_db - start.certificate.worst_sinr_db
     return found.plan if gain_db >= least_gain_db else None, Report.of(REALTIME, found)
+
+
+def _solve_despite_load(
+    solver: RealtimeSolver, estimate: Estimate, budget_ms: float, start: Plan | None
+) -> Solution:
+    """The budget runs on the clock, but on a busy host a worker of low priority gets a few percent of that
+    time. No search would then get anywhere, not even one that has to restore service.
+    """
+    began_s = time.thread_time()
+    found = solver.solve(estimate, budget_ms, start)
+    share = 1e3 * (time.thread_time() - began_s) / found.solve_ms
+    if share >= _STARVED_SHARE:
+        return found
+    return solver.solve(estimate, budget_ms / max(share, 1 / _LONGEST_STRETCH), start)
 
 
 class Turn(NamedTuple):
