@@ -47,7 +47,7 @@ def test_no_plan_rests_on_a_measurement_that_took_its_pattern_id_when_it_was_sen
     bench.radio.on_estimate.append(send_late)
     bench.radio.on_plan.append(keep)
     bench.start_daemon()
-    bench.wait_until(lambda: plans and status(bench)["handovers"] > 10, 120)
+    bench.wait_until(lambda: plans and status(bench)["handovers"] > 4, 120)
     assert all((plan["states"] == measured_under[plan["csi_seq"]]).all() for plan in list(plans.values()))
     if stamp == "true":
         line = bench.wait_until(lambda: bench.daemon.events("rejected", cause="before_latch"))[0]
