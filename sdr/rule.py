@@ -158,7 +158,10 @@ class Follower:
 def is_plan(message: object) -> TypeGuard[Fields]:
     if not isinstance(message, dict):
         return False
-    return message.get("v") == VERSION and message.get("type") == "plan" and type(message.get("seq")) is int
+    version, kind = message.get("v"), message.get("type")
+    if not (isinstance(version, int | float) and isinstance(kind, str)):  # an array would not compare
+        return False
+    return version == VERSION and kind == "plan" and type(message.get("seq")) is int
 
 
 def _lease_end(plan: Fields, began_at: float, now: float) -> float:

@@ -10,12 +10,16 @@ import time
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 from air_server import LATE, UNDERRUN, UNPLUG, AirServer, Tap
 from system_python import SYSTEM_PYTHON, need
 
 from isaccd.daemon.service.control_socket import request
+from isaccd.protocol.arrays import to_array
+from isaccd.sdr.ofdm.front_end import amplitude
 from isaccd.simulation.hardware.site import MESSAGES
+from isaccd.simulation.scenarios.demo.bench import scheme_keys
 from isaccd.simulation.scenarios.ofdm.bench import YardBench
 
 ROOT = Path(__file__).parents[2]
@@ -26,11 +30,11 @@ PACE = {"lead_ms": 50, "frames_per_s": 25}
 FAULTS = {LATE: "a late burst", UNDERRUN: "an underrun", UNPLUG: "the device is lost"}
 
 
-@pytest.fixture(scope="module")
-def bench():
-    need("SoapySDR, gnuradio, msgpack, zmq")
+@pytest.fixture(scope="module", params=["additive", "embedded"])
+def bench(request):
+    need("SoapySDR, cryptography, gnuradio, msgpack, zmq")
     settings = {"control": {"lease_ms": 800, "link_timeout_ms": 5000, "min_gain_db": 100}}
-    with YardBench(settings, PACE) as bench:
+    with YardBench(settings | scheme_keys(request.param == "embedded"), PACE) as bench:
         bench.start_daemon()
         yield bench
 
@@ -135,6 +139,21 @@ def test_no_stream_follows_an_acknowledgement_a_fault_or_a_leases_end(bench, tmp
         processes["radio"].terminate()
         assert processes["radio"].wait(20) == 0
     check(server, tap)
+    if bench.config.service.scheme == "embedded":
+        check_that_r_is_sent(server, tap, bench.radio_settings.radio.tx_full_scale_dbm)
+
+
+def check_that_r_is_sent(server, tap, full_scale_dbm):
+    """Every burst has the power of its plan's R, through holds, faults and a lease's end."""
+    plans = {plan["seq"]: plan for plan in tap.of_type("plan") if plan.get("R") is not None}
+    acks = [(ack["at"], plans[ack["seq"]]["R"]) for ack in tap.of_type("ack") if ack["seq"] in plans]
+    powers_w = np.array([np.einsum("fnn->fn", to_array(**R)).real.mean() for _, R in acks])
+    first = next(index for index, burst in enumerate(server.bursts) if burst.covert)
+    for burst in server.bursts[first:]:
+        # After a fault, a hold is acknowledged only once a burst has left under it.
+        later = sum(at < burst.end for at, _ in acks)
+        ratios = burst.power * amplitude(full_scale_dbm) ** 2 / powers_w[later - 1 : later + 1]
+        assert np.abs(ratios - 1).min() < 0.07
 
 
 def check(server, tap):

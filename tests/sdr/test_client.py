@@ -25,6 +25,7 @@ def test_it_follows_the_newest_plan_keeps_the_last_mask_and_ignores_junk():
         daemon.send(pack({"v": 1, "type": "plan", "seq": 3, "covert": False, "reason": "a test"}))
         for junk in (b"\xc1", pack({"w": {"dtype": "O"}}), pack({"v": 2, "type": "plan", "seq": 4})):
             daemon.send(junk)
+        daemon.send(pack({"v": np.ones(2), "type": np.ones(2), "seq": 5}))
         wait_for(lambda: client.poll(0.05) and client.plan["seq"] == 3)
         assert not client.permit(time.monotonic()) and client.why_off == "a test"
         assert np.abs(client.precoding.mask_root[0]).sum() == pytest.approx(4)

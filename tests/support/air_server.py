@@ -20,10 +20,14 @@ LATE, UNDERRUN, UNPLUG = -6, -7, "unplug"  # the first two are SoapySDR's codes
 
 
 class Burst(NamedTuple):
-    """When its last sample left, on the monotonic clock, and whether its samples hold a covert stream."""
+    """When its last sample left, on the monotonic clock, and whether its samples hold a covert stream.
+
+    power: that of its payload, at the converters' scale.
+    """
 
     end: float
     covert: bool
+    power: float
 
 
 def _listener(path):
@@ -90,7 +94,8 @@ class AirServer:
                 device.sendall(struct.pack("q", fault))
             return fault != UNPLUG
         echo = self._site.carry(burst, at, listen)
-        self.bursts.append(Burst(at + count / self._frame.sample_rate_hz, covert))
+        power = np.mean(np.abs(burst[:, self._frame.payload_start :]) ** 2)
+        self.bursts.append(Burst(at + count / self._frame.sample_rate_hz, covert, power))
         device.sendall(struct.pack("q", 0) + echo.tobytes())
         return True
 
@@ -99,7 +104,7 @@ class AirServer:
         frame = self._frame
         blocks = frame.block_estimates(burst[0, frame.pilots_start : frame.payload_start])
         spreading = Spreading(frame, self._key, frame.read_header(blocks[frame.pilot_blocks :], blocks[0]))
-        some = slice(None, None, 4)
+        some = slice(None, None, 1 if frame.encrypted else 4)  # an embedded stream has only some of the rows
         span = np.linalg.qr(frame.demodulate(burst[:, frame.payload_start :]).T[some])[0]
         streams = np.stack([spreading.spread(packet).T[some] for packet in self._packets], axis=2)
         shares = np.sum(np.abs(span.conj().mT @ streams) ** 2, axis=1) / frame.payload_symbols
