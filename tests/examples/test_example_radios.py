@@ -252,7 +252,7 @@ def test_it_sends_r_with_streams_on_and_whyever_they_are_off(rig, kind):
         (covert | {"seq": 2, "lease_s": 1e-3}, "streams off"),
         (covert | {"seq": 3, "R0": R0}, "streams off"),
         (covert | {"seq": 4, "scheme": "a later one"}, "streams off"),
-        (plan(5, estimate.seq) | {"scheme": "embedded", "R0": EMBEDDED["R0"]}, "streams off"),
+        ({name: covert[name] for name in covert.keys() - {"R"}} | {"seq": 5}, "streams off"),
         (covert | hold(6) | {"w": 0 * W, "R0": R}, "streams off"),
     ):
         collect(
