@@ -47,6 +47,16 @@ def test_a_buffer_that_is_filled_again_changes_neither_the_channels_nor_their_pl
     assert certify(replace(plan.estimate, h=given), PATTERN, beams, Service()).rate == 0
 
 
+def test_only_an_array_that_could_change_is_copied():
+    view = ESTIMATE.h[:1]
+    assert replace(ESTIMATE, h=view).h is view
+    memory = bytearray(ESTIMATE.h.tobytes())
+    received = np.frombuffer(memoryview(memory).toreadonly(), complex).reshape(ESTIMATE.h.shape)
+    estimate = replace(ESTIMATE, h=received)
+    memory[:16] = bytes(16)
+    assert np.array_equal(estimate.h, ESTIMATE.h) and received[0, 0] == 0
+
+
 @pytest.mark.parametrize("kind", [list, np.array])
 def test_a_service_keeps_its_own_rates(kind):
     rates = kind([0.1, 0.2])

@@ -5,8 +5,9 @@ the streams as Z (Q, K) and the mask's columns as Y (Q, J), and P is the Gram ma
 
     N = (Y·Yᴴ + diag(own_noise)·p)⁻¹      B = Yᴴ·N      U = [I; −B·Z]
 
-    leak² = tr(Zᴴ·N·Z) + p_streams·Σ_pq √distortion_p·|N_pq|·√distortion_q
-    δ = ρ·ω/(1 − γ),    ρ² = Σ_pq r_p·|N_pq|·r_q,    γ² = Σ_pq r_p·|(Bᴴ·P·B)_pq|·r_q,    ω² = ‖Uᴴ·P·U‖_F
+    leak² = tr(Zᴴ·N·Z) + d·Σ_pq √distortion_p·|N_pq|·√distortion_q,    d = p_streams + elsewhere·p
+    δ = ρ·ω/(1 − γ),    ρ² = Σ_pq r_p·|N_pq|·r_q,    γ² = Σ_pq r_p·|(Bᴴ·P·B)_pq|·r_q
+    ω² = ‖Uᴴ·P·U‖_F + d·distortion
 
 The violation is g = ln((leak + δ)²/ϖ). N is large unless the mask reaches each warden independently of the
 others, so this asks for a mask of rank Q. Every warden's constraint shows this same g.
@@ -72,9 +73,12 @@ def pooled_penalty(problem: Problem, multipliers: Real, evaluation: Evaluation) 
     work[:] = 0
 
     # Each matrix beside the cost's gradient in it. B has rows of zeros for the streams, to fit P.
-    Z, dZ = evaluation.Z[streams : streams + wardens, :streams], evaluation.dZ[streams:, :streams][:wardens]
-    Y = evaluation.Z[streams : streams + wardens, streams:sent]
-    dY = evaluation.dZ[streams : streams + wardens, streams:sent]
+    heard_by, d_heard_by = (
+        evaluation.Z[streams : streams + wardens],
+        evaluation.dZ[streams : streams + wardens],
+    )
+    Z, dZ = heard_by[:, :streams], d_heard_by[:, :streams]
+    Y, dY = heard_by[:, streams:sent], d_heard_by[:, streams:sent]
     P, dP = evaluation.P[:sent, :sent], evaluation.dP[:sent, :sent]
     N, dN = work[0, :wardens, :wardens], work[1, :wardens, :wardens]
     B, dB = work[2, :sent, :wardens], work[3, :sent, :wardens]
@@ -114,8 +118,9 @@ def pooled_penalty(problem: Problem, multipliers: Real, evaluation: Evaluation) 
     gamma = math.sqrt(_absolute_form(BPB, radii, 0.0, dBPB))
     pole = 1 / (1 - min(gamma, _STEEPEST_GAMMA))
     growth = pole + pole * pole * max(gamma - _STEEPEST_GAMMA, 0.0)
-    delta = math.sqrt(rho_squared * frobenius) * growth
-    distorting = evaluation.stream_power[0]
+    distorting = evaluation.stream_power[0] + constraints[0].elsewhere * evaluation.powers[0]
+    omega_squared = frobenius + constraints[0].distortion * distorting
+    delta = math.sqrt(rho_squared * omega_squared) * growth
     leak = math.sqrt(max(heard, 0.0) + distorting * distorted + (SMOOTHING * delta) ** 2 + TINY)
     violation = math.log(constraints[0].ratio) + 2 * math.log(leak + delta)
     cost = weight = 0.0
@@ -127,8 +132,11 @@ def pooled_penalty(problem: Problem, multipliers: Real, evaluation: Evaluation) 
     # The chain rule, from the cost back to the forms. d_leak is by leak², and d_delta by ln δ.
     d_leak = weight / ((leak + delta) * leak)
     d_delta = 2 * d_leak * delta * (leak + SMOOTHING**2 * delta)
-    d_frobenius = d_delta / (2 * frobenius) / frobenius  # by ‖Uᴴ·P·U‖_F²/2
-    evaluation.d_stream_power[0] += d_leak * distorted
+    d_omega = d_delta / (2 * omega_squared)  # by ω²
+    d_frobenius = d_omega / frobenius  # by ‖Uᴴ·P·U‖_F²/2
+    d_distorting = d_leak * distorted + d_omega * constraints[0].distortion
+    evaluation.d_stream_power[0] += d_distorting
+    evaluation.d_powers[0] += d_distorting * constraints[0].elsewhere
     _absolute_form(N, distortions, d_leak * distorting, dN)
     _absolute_form(N, radii, d_delta / (2 * rho_squared), dN)
     _absolute_form(BPB, radii, d_delta * pole * pole / (2 * growth * gamma), dBPB)

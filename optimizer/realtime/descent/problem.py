@@ -28,9 +28,11 @@ from ..compiled import kernel, step
 #
 # where z is row i of Z, ₊ takes its own columns first … last − 1, and ₋ the other transmitted ones.
 # A user owns its stream and has the ratio Γ. A warden owns the mask and has the ratio 1/ϖ.
+# Wardens who pool also hear the distortion of the other rows' streams, which take the share `elsewhere` of p.
 CONSTRAINT = np.dtype(
     [("first", np.intp), ("last", np.intp)]
     + [(name, np.float64) for name in ("ratio", "radius", "own_noise", "other_noise", "distortion")]
+    + [("elsewhere", np.float64)]
 )
 # A target's round trip is A = Σ_s left_s·right_sᴴ, with an error of at most `radius` in Frobenius norm.
 # `left` and `right` are the rows of H at which its factors begin. strength = |α|²·‖A‖₂²·P_max/σ².
@@ -240,11 +242,16 @@ def enter_row(problems: Problem, row: int, sinrs: Real, problem: Problem) -> Non
         problem.targets[q] = problems.targets[row, q]
     for i in range(len(problem.constraints)):
         problem.constraints[i] = problems.constraints[row, i]
+    idle = len(sinrs) > 0
     for k in range(len(sinrs)):
+        idle &= sinrs[k] == 0
         constraint = problem.constraints[k]
         constraint.other_noise *= _clipped(sinrs[k]) / constraint.ratio
         constraint.ratio = _clipped(sinrs[k])
         constraint.own_noise = 0.0 if sinrs[k] else 1.0  # so that an SINR of 0 is met with no stream
+    # A row with no stream of its own has no measure of the other rows', so it allows for the whole budget.
+    for i in range(len(problem.constraints) if idle else 0):
+        problem.constraints[i].elsewhere = 1.0
 
 
 def _strongest_terms(A: Complex) -> tuple[Complex, Complex]:

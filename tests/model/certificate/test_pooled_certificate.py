@@ -116,8 +116,8 @@ def test_rounding_in_a_null_of_the_mask_hides_nothing():
 
 def test_the_distortion_of_the_streams_is_a_leak():
     a = [[1, 0, -1], [0, 1, 0]]
-    plan = plan_of(band_of(a), [1, 0, 1], INDEPENDENT, tx_evm=0.05)
-    assert plan.dep_pooled == pytest.approx(dep(2 * 0.05**2))
+    plan = plan_of(band_of(a), [1, 0, 0.95], INDEPENDENT, tx_evm=0.05)
+    assert plan.dep_pooled == pytest.approx(dep(0.05**2 + 0.05**2 * (1 + 0.95**2)))
     plan = plan_of(band_of(a), [0.05, 0, 0], np.eye(3), tx_evm=0.5)
     assert plan.dep_any_receiver == pytest.approx(dep(1.25 * 0.05**2))
 

@@ -46,6 +46,14 @@ def test_a_user_out_of_reach_is_named_alone(gain):
     assert verdict.detail == "no covert beams exist for this pattern: user 2 is in the way"
 
 
+def test_beams_that_only_wardens_who_pool_would_detect_are_not_found():
+    a = scene().a
+    e = make_estimate((a[0] - a[1])[None], a)
+    assert find_beams(e, PATTERN, SERVICE).outcome == "found"
+    verdict = find_beams(e, PATTERN, replace(SERVICE, wardens_pool=True))
+    assert verdict.outcome == "unknown" and verdict.plan is None
+
+
 def test_wider_radii_never_turn_none_into_found():
     outcomes = [
         find_beams(scene(csi_error=error), PATTERN, SERVICE).outcome for error in (0, 0.01, 0.1, 0.3, 1)

@@ -50,6 +50,16 @@ def test_measured_channels(rows, keys):
     assert rows > 1 or pooled.dep_pooled < 0.92  # the margin is spent on sensing
 
 
+@pytest.mark.parametrize("tx_evm", [0.0, 0.001, 0.01, 0.03])
+def test_a_row_that_carries_no_user_still_hides_the_other_rows_distortion(tx_evm):
+    fields = Pilots(1.2e6, 12).measure(STREET, true_pattern(), 0.0, np.random.default_rng(0))
+    band = snapshot_band(parties_of(make_measured(**fields)), true_pattern(), 0.999, 1.2e6)
+    faded = np.isin(np.arange(12), [3, 4])
+    band = replace(band, h_radius=np.where(faded[:, None], np.linalg.norm(band.h, axis=2), band.h_radius))
+    plan = solve_measured(band, true_stack(), replace(POOL, tx_evm=tx_evm)).plan
+    assert plan.covert and not plan.beams.w[faded].any(), plan.reason
+
+
 @pytest.mark.parametrize("targets", [1, 2, 3])
 def test_per_atom_estimates(targets):
     estimate = random_scene(Geometry(), seed=0, users=2, targets=targets, csi_error=0.01)

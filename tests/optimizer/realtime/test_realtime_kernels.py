@@ -138,6 +138,7 @@ def test_the_gradient_matches_finite_differences(stack, rng, kind, csi_error, ro
     design = relaxed(stack, scene(rng, kind, csi_error), rng, rounds, service).design
     design.set_unused_power(0.1)
     design.problem.constraints["distortion"][len(USERS) :] = 0.01
+    design.problem.constraints["elsewhere"] = 0.5
     x = design.x.copy()
     gradient, used = lagrangian_at(design, x)[1], np.flatnonzero(x)
     steps = 1e-7 * np.eye(len(x))[used]
