@@ -95,7 +95,7 @@ class Band(Sealed):
         for name, array in zip(arrays._fields, arrays[:-1], strict=False):
             if name != "right" or self.right is not None:
                 fields[name] = view = array.view()
-                view.setflags(False)
+                view.setflags(write=False)
 
     @property
     def rows(self) -> int:

@@ -55,7 +55,7 @@ def _row_divergences(H: Complex, radii: Real, mask: Complex, streams: Complex, n
     cover = H @ mask @ _adjoint(H) + np.eye(H.shape[1]) * (noise_w / loudest_w - ROUNDING)[:, None]
     powers, axes = np.linalg.eigh(np.nan_to_num(cover))
     covered = powers[:, 0] > 0
-    whitening = axes / np.sqrt(np.where(covered[:, None], powers, 1.0))[:, None]
+    whitening = np.asarray(axes / np.sqrt(np.where(covered[:, None], powers, 1.0))[:, None], np.complex128)
     N = whitening @ _adjoint(whitening)
     G = mask @ _adjoint(H) @ N
 
