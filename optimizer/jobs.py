@@ -68,12 +68,12 @@ def _solve_despite_load(
 class Turn(NamedTuple):
     """What a follower is to do next. changes: pairs of measurements in a row that differed suddenly.
 
-    With a `look` it checks the model if `check_model`, and decides if there are `terms`.
+    With a `look` it checks the model at any confidence in `check_at`, and decides if there are `terms`.
     """
 
     changes: list[tuple[Parties, Parties]]
     look: Look | None = None
-    check_model: bool = False
+    check_at: float | None = None
     terms: Terms | None = None
 
 
@@ -93,8 +93,8 @@ def follow(
     decision, model = Decision(), None
     for before, after in turn.changes:
         follower.learner.changed(before, after)
-    if turn.look is not None and turn.check_model:
-        model = follower.check(turn.look)
+    if turn.look is not None and turn.check_at is not None:
+        model = follower.check(turn.look, turn.check_at)
     if turn.look is not None and turn.terms is not None:
         terms = turn.terms._replace(search=partial(_search_scene, method, seed, send))
         decision = follower.decide(turn.look, terms)

@@ -209,6 +209,7 @@ class MeasuredSource(Source):
         screened, objection = self._planner.screen(message)
         measured, pattern = screened.estimate, self._surface.pattern
         assert isinstance(measured, Measured) and pattern is not None
+        self._trials.watch_chains(measured, pattern, message.measured_at, self._setup)
         found = self._measuring.assess(
             measured, message.pattern_id, message.measured_at, pattern, self._setup
         )

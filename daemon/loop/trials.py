@@ -8,9 +8,9 @@ from itertools import count
 
 from ...csi.links import Parties
 from ...csi.measured import Measured
-from ...model import Plan
+from ...model import Pattern, Plan, Stack
 from ...optimizer.jobs import Outcome, Turn, follow
-from ...optimizer.learning.chains import ChainWatch
+from ...optimizer.learning.chains import ChainWatch, Rows, allowing_for
 from ...optimizer.learning.follower import Decision, PatternFollower, Terms
 from .intake import Accepted
 from .measuring import Assessment, Measuring
@@ -19,6 +19,8 @@ from .search import RETRY_S, PatternSearch
 from .setup import Setup
 
 _CHAINS_TURNED = Hold(Cause.MEASURING, "the chains may have taken new phases, which are being fitted")
+# With a doubt of this many radians about the chains no track can be certified, so they are fitted again.
+_HOPELESS_TURN = 1.0
 _SEEDS = count()
 # After this many sudden changes during one job, nothing that was learnt is worth keeping.
 _MOST_CHANGES = 64
@@ -52,14 +54,25 @@ class Trials:
         """Forget all that was learnt."""
         self.follower = PatternFollower(setup.stack, self._checking or setup.config.calibrated, next(_SEEDS))
         self._measuring.model = None
+        self._checked: tuple[Pattern, Stack | str] | None = None
+        self._chains.start_again()
         self._changes: list[tuple[Parties, Parties]] = []
+
+    def watch_chains(self, measured: Measured, pattern: Pattern, at: float, setup: Setup) -> None:
+        """Before a measurement gets its balls: put what the chains may have turned into the model's error."""
+        if not self._checking:
+            return
+        users = Rows(measured.to_users, measured.user_noise)
+        self._chains.follow(pattern, users, at, setup.config.uncertainty.confidence)
+        model = self._checked
+        if model is not None and isinstance(model[1], Stack):
+            model = model[0], allowing_for(self._chains.unnoticed, model[1])
+        self._measuring.model = model
 
     def arrived(self, assessment: Assessment, setup: Setup) -> Hold | None:
         """Take note of a change. Returns why no covert plan may rest on the measurement, if so."""
         before, after = assessment.before, assessment.parties
-        if self._checking and self._chains.turned(
-            assessment.band.pattern, after.users, before and before.users
-        ):
+        if self._chains.turned or (before is not None and self._chains.unnoticed > _HOPELESS_TURN):
             self.start_again(setup)
             return assessment.hold or _CHAINS_TURNED
         if before is not None:
@@ -76,6 +89,7 @@ class Trials:
         if check_model and not self._checking:
             self._checking = True
             self.start_again(setup)
+            self.watch_chains(measured, assessment.band.pattern, newest.measurement.measured_at, setup)
         if (
             self._busy
             or not self._search.idle
@@ -96,10 +110,10 @@ class Trials:
             setup.config.uncertainty.drift_per_s * setup.config.lease_s,
         )
         due = self.follower.due(look, terms)
-        model = self._measuring.model
-        check = check_model and (model is None or model[0] is not look.pattern)
+        check = check_model and (self._checked is None or self._checked[0] is not look.pattern)
         if due or check:
-            self._submit(setup, Turn(self._changes, look, check_model, terms if due else None))
+            check_at = terms.confidence if check_model else None
+            self._submit(setup, Turn(self._changes, look, check_at, terms if due else None))
         elif self._changes:
             self._submit(setup, Turn(self._changes))
 
@@ -125,5 +139,5 @@ class Trials:
             return
         self.follower = outcome.follower
         if turn.look is not None and outcome.model is not None:
-            self._measuring.model = turn.look.pattern, outcome.model
+            self._checked = turn.look.pattern, outcome.model
         self._decided(outcome.decision)

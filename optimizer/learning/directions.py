@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model import Complex, Geometry, Real, Stack, ideal_stack
-from .sightings import unit
+from .chains import unit
 
 # Directions are tried at this many to a beamwidth.
 _OVERSAMPLING = 3

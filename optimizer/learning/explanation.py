@@ -31,9 +31,9 @@ class Explanation:
     """The alternating least-squares fit of all sightings.
 
     channels: (R, P, M). misfit: what is left unexplained, as a share of a random pattern's signal.
-
     chain_error: the standard deviation of the least certain transmit chain's gain.
     reduced_chi2: (N,), each sighting's squared residual over what the misfit, noise and staleness allow.
+    held_out: (R, P, A), the newest sighting as the others predict it. Only for a stack that stays as stated.
     """
 
     def __init__(self, guess: Guess, fit_atoms: bool) -> None:
@@ -46,6 +46,7 @@ class Explanation:
         self.channels = guess.steering[None]
         self.misfit = self.chain_error = _FIRST_MISFIT
         self.reduced_chi2 = np.zeros(0)
+        self.held_out: Complex | None = None
 
     @property
     def stack(self) -> Stack:
@@ -69,7 +70,7 @@ class Explanation:
         shown = np.asarray(rows.any(axis=1))
         # A chain only scales its column of G or B, so a stack that stays as stated is solved once.
         stated = None if self._fit_atoms else self._nominal.transfers(states)
-        for _ in range(rounds):
+        for rounds_left in reversed(range(rounds)):
             transfers = self.stack.transfers(states) if stated is None else stated * self.chains
             targets = self._aligned(rows, self.channels @ transfers[:, None])
 
@@ -80,7 +81,10 @@ class Explanation:
             weights = shown / variance[..., None]
 
             # The channels first, and with them the phases φ again.
-            self._fit_channels(transfers, targets, weights, signal / typical)
+            if stated is not None and not rounds_left:
+                others = self._fit_channels(transfers[:-1], targets[:-1], weights[:-1], signal / typical)
+                self.held_out = others @ transfers[-1]
+            self.channels = self._fit_channels(transfers, targets, weights, signal / typical)
             predicted = self.channels @ transfers[:, None]
             targets = self._aligned(rows, predicted)
             self._note_misfit(targets - predicted, predicted, weights)
@@ -117,7 +121,7 @@ class Explanation:
             np.sum(np.abs(self.channels) ** 2, axis=2).mean(axis=0) * measured / (predicted + 1e-300) + 1e-200
         )
 
-    def _fit_channels(self, transfers: Complex, targets: Complex, weights: Real, powers: Real) -> None:
+    def _fit_channels(self, transfers: Complex, targets: Complex, weights: Real, powers: Real) -> Complex:
         """Each c is a plane wave of any size, plus reflections from anywhere."""
         atoms = transfers.shape[1]
         channels = []
@@ -125,12 +129,12 @@ class Explanation:
             roots = np.sqrt(weights[:, party])
             used = roots.ravel() > 0
             design = (transfers.mT * roots[..., None]).reshape(-1, atoms)[used]
-            wanted = (targets[:, :, party] * roots[:, None]).transpose(0, 2, 1).reshape(len(used), -1)[used]
+            wanted = (targets[:, :, party] * roots[:, None]).mT.reshape(-1, targets.shape[1])[used]
             prior = np.sqrt(powers[party] / atoms) * np.column_stack(
                 [steering, _REFLECTIONS_STD * np.eye(atoms)]
             )
             channels.append((prior @ _ridge(design @ prior, wanted)).T)
-        self.channels = np.stack(channels, axis=1)
+        return np.stack(channels, axis=1)
 
     def _note_misfit(self, residuals: Complex, predicted: Complex, weights: Real) -> None:
         """Move the misfit to where the weighted residuals are as large as they should be."""

@@ -137,7 +137,7 @@ class PatternFollower:
         cost_s = _MEASUREMENTS_PER_TRIAL * look.interval_s + _HANDOVERS_S
         return rested_s >= max(cost_s / _AIR_TIME_SHARE * 2**self._failures, terms.least_rest_s)
 
-    def check(self, look: Look) -> Stack | str | None:
+    def check(self, look: Look, confidence: float) -> Stack | str | None:
         """The learner's `checked_model` with this measurement, or None until there are enough."""
         assert look.pattern.states is not None
         if not _shows_anyone(look):
@@ -146,7 +146,7 @@ class PatternFollower:
         if not self.learner.surveyed:
             self.phase = "surveying"
             return None
-        model = self.learner.checked_model()
+        model = self.learner.checked_model(confidence)
         if isinstance(model, Stack):
             self._checked = model
             self._refutations = 0

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...csi.links import Parties
 from ...model import Estimate, Real, Stack, make_estimate
-from .chains import UNNOTICED_TURN
+from .chains import Rows, allowing_for, turn_between
 from .directions import best_plane_waves, first_guess, nominal_models
 from .explanation import Explanation, steadiest
 from .sightings import Sighting, chain_turns, regrouped, same_parties, sighting_of
@@ -112,11 +112,20 @@ class Learner:
         )
         return estimate, explanation.stack
 
-    def checked_model(self) -> Stack | str:
-        """The stated stack with today's chains, and their doubt in its error; or why there is none."""
+    def checked_model(self, confidence: float) -> Stack | str:
+        """The stated stack with today's chains, and their doubt in its error; or why there is none.
+
+        The chains may have turned between two patterns, and the fit would then lie between their old phases
+        and their new. So the newest sighting is tested against what the earlier ones predict of it. A turn
+        that is not beyond doubt counts as estimated, since its whole interval would treble the error.
+        """
         explanation = self._fit()
+        assert explanation.held_out is not None
+        newest, out = self._sightings[-1], np.s_[..., : self._tx_antennas]
+        predicted = Rows(explanation.held_out[out], np.zeros_like(newest.noise))
+        turn = turn_between(predicted, Rows(newest.rows[out], newest.noise), confidence)
         stated = self._stack.model_error_tx
-        if explanation.reduced_chi2[-1] > _CONTRADICTING_CHI2:
+        if explanation.reduced_chi2[-1] > _CONTRADICTING_CHI2 or turn.beyond_doubt:
             return (
                 "the users' channels contradict those under earlier patterns, so the chains are fitted anew"
             )
@@ -128,9 +137,9 @@ class Learner:
             )
         # The misfit is ‖Δ‖_F/‖G‖_F, and a track's ball needs ‖Δ‖₂/‖G‖₂, which is at most √Nt times that.
         shown = math.sqrt(self._tx_antennas) * explanation.misfit
-        doubt = math.hypot(_CHAIN_SIGMAS * explanation.chain_error, UNNOTICED_TURN)
-        error_tx, error_rx = (max(each, shown) + doubt for each in (stated, self._stack.model_error_rx))
-        return replace(explanation.stack, model_error_tx=error_tx, model_error_rx=error_rx)
+        error_tx, error_rx = (max(each, shown) for each in (stated, self._stack.model_error_rx))
+        fitted = replace(explanation.stack, model_error_tx=error_tx, model_error_rx=error_rx)
+        return allowing_for(max(_CHAIN_SIGMAS * explanation.chain_error, turn.size), fitted)
 
     def _fit(self) -> Explanation:
         if self._fitted and self._explanation is not None:

@@ -10,12 +10,14 @@ import numpy as np
 from ...csi.links import Parties
 from ...model import Complex, Real, States
 from ...model.band import spread_rows
+from .chains import Rows, turn_between, unit
 
 # Further rows would mostly repeat these, since the model's error is the same in all.
 _ROWS = 6
-# Correlations: of one party's channel with itself a moment ago, and with that under other chain phases.
+# The least correlation of one party's channel with itself a moment ago.
 _SAME_PARTY = 0.8
-_SAME_CHANNEL = 0.98
+# A wrong verdict on a turn costs only worse proposals here, so it needs no config key.
+_TURN_CONFIDENCE = 0.999
 
 
 class Sighting(NamedTuple):
@@ -48,23 +50,13 @@ def sighting_of(parties: Parties, states: States, travel: float) -> Sighting:
 
 
 def chain_turns(before: Sighting, after: Sighting, tx_antennas: int) -> Complex:
-    """(Nt + Nr,): the chains' new phases, if they explain what changed under one pattern; else ones."""
+    """(Nt + Nr,): the chains' new phases, on each side where they have turned beyond doubt; else ones."""
     turns = np.ones(after.rows.shape[2], np.complex128)
-    if before.rows.shape != after.rows.shape:
-        return turns
     for side in (np.s_[:tx_antennas], np.s_[tx_antennas:]):
-        old, new = unit(before.rows[..., side]), unit(after.rows[..., side])
-        phases = common_turns(old, new)
-        shown = new.any(axis=(0, 2))
-        if (np.abs(np.vecdot(old * phases, new)).mean(axis=0)[shown] > _SAME_CHANNEL).all():
-            turns[side] = phases
+        old, new = (Rows(each.rows[..., side], each.noise) for each in (before, after))
+        if (turn := turn_between(old, new, _TURN_CONFIDENCE)).beyond_doubt:
+            turns[side] = np.exp(1j * turn.angles)
     return turns
-
-
-def common_turns(old: Complex, new: Complex) -> Complex:
-    """(A,): the phases d for which the rows new (…, A) are most like old·diag(d), each up to a factor."""
-    products = (unit(new) * unit(old).conj()).reshape(-1, old.shape[-1])
-    return np.exp(1j * np.angle(np.linalg.svd(products, full_matrices=False)[2][0]))
 
 
 def same_parties(before: Sighting, after: Sighting, tx_antennas: int) -> list[int | None]:
@@ -85,7 +77,3 @@ def regrouped(old: Sighting, sources: list[int | None], like: Sighting) -> Sight
         if source is not None:
             rows[:, party], noise[party] = old.rows[:, source], old.noise[source]
     return Sighting(old.states, old.travel, like.users, rows, noise)
-
-
-def unit(vectors: Complex) -> Complex:
-    return vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-300)

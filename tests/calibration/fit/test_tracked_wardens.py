@@ -13,7 +13,6 @@ from isaccd.csi.links import parties_of
 from isaccd.csi.measured import make_measured
 from isaccd.model import ideal_stack
 from isaccd.model.stack.network import Scattering
-from isaccd.optimizer.learning.chains import ChainWatch
 from isaccd.optimizer.learning.follower import Look, PatternFollower
 from isaccd.optimizer.learning.learner import SURVEYED
 from isaccd.simulation.hardware.imperfect import true_errors
@@ -50,7 +49,7 @@ def checks(follower, true, count=SURVEYED):
     rng = np.random.default_rng(0)
     for _ in range(count):
         pattern = true.pattern(follower.random_states())
-        found = follower.check(Look(pattern, 0.0, measured(pattern, rng), None, 0.0, 0.0, INTERVAL_S))
+        found = follower.check(Look(pattern, 0.0, measured(pattern, rng), None, 0.0, 0.0, INTERVAL_S), 0.999)
     return found
 
 
@@ -75,24 +74,28 @@ def test_a_radio_that_repeats_its_numbers_does_not_keep_the_survey_going():
     frozen = measured(true_pattern(), np.random.default_rng(0))
     for _ in range(SURVEYED):
         pattern = true_stack().pattern(follower.random_states())
-        found = follower.check(Look(pattern, 0.0, frozen, None, 0.0, 0.0, INTERVAL_S))
+        found = follower.check(Look(pattern, 0.0, frozen, None, 0.0, 0.0, INTERVAL_S), 0.999)
     assert "differ from the model" in found
 
 
-@pytest.mark.parametrize(
-    ("step_deg", "speed_m_s", "noticed"), [(0.0, 0.0, False), (0.0, 0.01, False), (0.25, 0.0, True)]
-)
-def test_chains_that_drift_are_told_from_noise_and_from_people_who_move(step_deg, speed_m_s, noticed):
-    watch, rng, found = ChainWatch(), np.random.default_rng(0), []
-    for count in range(12):
-        turns = np.exp(1j * np.radians(step_deg) * count * np.resize([1, -1], 12))
-        pattern = true_stack().with_chains(turns).pattern(true_pattern().states)
-        users = measured(pattern, rng, STREET.walking(speed_m_s), count * INTERVAL_S).users
-        found.append(watch.turned(true_pattern(), users, None))
-    assert any(found) == noticed
+@pytest.mark.parametrize("degrees", [10, 20])
+def test_a_jump_between_two_patterns_is_refuted_or_within_the_error(degrees):
+    surveyed = PatternFollower(exact_calibration().stack(GEOMETRY, 3), True)
+    checks(surveyed, true_stack())
+    for chain in range(6):
+        follower, rng = pickle.loads(pickle.dumps(surveyed)), np.random.default_rng(chain)
+        turns = np.exp(1j * np.radians(degrees) * (np.arange(12) == chain))
+        true = true_stack().with_chains(turns).pattern(follower.random_states())
+        model = follower.check(Look(true, 0.0, measured(true, rng), None, 0.0, 0.0, INTERVAL_S), 0.999)
+        if isinstance(model, str):
+            continue
+        G = model.pattern(true.states).G
+        error = true.G * np.exp(1j * np.angle(np.vdot(true.G, G))) - G
+        assert np.linalg.norm(error, 2) < model.model_error_tx * np.linalg.norm(G, 2)
 
 
-def test_tracks_are_served_again_after_the_chains_have_jumped():
+@pytest.mark.parametrize("jump", [TURNS.conj(), np.exp(1j * np.radians(10) * (np.arange(12) == 2))])
+def test_tracks_are_served_again_after_the_chains_have_jumped(jump):
     world = STREET
     for index in range(world.users, len(world.links)):
         world = world.with_link(index, world.links[index].with_reflections(WARDEN_REFLECTIONS_DB))
@@ -104,7 +107,7 @@ def test_tracks_are_served_again_after_the_chains_have_jumped():
     config = replace(measured_config(pilots, keys), calibration=exact_calibration())
     rehearsal = Rehearsal(config, world, true_stack().with_chains(TURNS), pilots, 1 / INTERVAL_S)
     at, end = 2.5 + 0.5 * INTERVAL_S, 5
-    rehearsal.run(end, {at: lambda each: setattr(each, "true_stack", true_stack())})
+    rehearsal.run(end, {at: lambda each: setattr(each, "true_stack", each.true_stack.with_chains(jump))})
 
     before, after = verdict_on(rehearsal, 0, at - 1e-3), verdict_on(rehearsal, at + 1.5 * INTERVAL_S, end)
     assert before.uptime and after.uptime
