@@ -57,7 +57,7 @@ def main() -> None:
     print(f"Of {STREETS * GEOMETRY.tx_antennas} jumps, and {STREETS * STEADY} measurements without one:")
     bands = Pilots(20e6, 48), Pilots(1e6, 4), Pilots(30e3, 1)
     for pilots, speed_m_s in product(bands, (0.0, 0.01, 0.025)):
-        counts = Counter(dict.fromkeys(("unnoticed", "uncovered", "false alarms"), 0))
+        counts = Counter[str](dict.fromkeys(("unnoticed", "uncovered", "false alarms"), 0))
         worlds = (make_multipath_world(GEOMETRY, seed).walking(speed_m_s) for seed in range(STREETS))
         allowances = [street(pilots, world, seed, counts) for seed, world in enumerate(worlds)]
         found = ", ".join(f"{count} {name}" for name, count in counts.items())
