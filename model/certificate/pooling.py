@@ -10,11 +10,13 @@ Those are the squared singular values of the least T that writes the streams, as
 mixture of the mask and the noise. Any other such T has larger ones. With N = (H·C·Hᴴ + σ²·I)⁻¹ and
 G = C·Hᴴ·N, one of them has the singular values of
 
-    N^½·(I + E·G)⁻¹·(H + E)·W  =  N^½·H·W  +  N^½·E·(I + G·E)⁻¹·(W − G·H·W).
+    N^½·(I + E·G)⁻¹·(H + E)·W  =  N^½·H·W  +  N^½·E·X,    where X = V − G·E·X and V = W − G·H·W.
 
-The first term is the leak on the estimated channels. For all errors, the second has a Frobenius norm under
+The first term is the leak on the estimated channels. For any matrix A and all errors, ‖A·E‖_F² is at most
+Σ_pq r_p·|(Aᴴ·A)_pq|·r_q. Call that ρ² for A = N^½, γ² for G, and χ² for Vᴴ·G. The spectral norm x of X
+then has x² ≤ ‖V‖₂² + 2·χ·x + γ²·x², so the second term has a Frobenius norm of at most
 
-    δ = ρ·‖W − G·H·W‖₂/(1 − γ),    ρ² = Σ_pq r_p·|N_pq|·r_q,    γ² = Σ_pq r_p·|(Gᴴ·G)_pq|·r_q.
+    δ = ρ·(χ + √(χ² + (1 − γ²)·‖V‖₂²))/(1 − γ²).
 
 The triangle inequality then bounds Σ λ and Σ λ², and Σ ν(λ) is at most ν(Σ λ) and at most Σ λ²/2.
 From γ = 1 on the balls may hold channels with which the wardens cancel the mask, and there is no bound.
@@ -62,9 +64,11 @@ def _row_divergences(H: Complex, radii: Real, mask: Complex, streams: Complex, n
     whitened = _adjoint(whitening) @ H
     leak = whitened @ streams @ _adjoint(whitened)
     unmasked = np.eye(H.shape[2]) - G @ H
-    strongest = np.linalg.eigvalsh(np.nan_to_num(unmasked @ streams @ _adjoint(unmasked)))[:, -1]
-    gamma = _worst_norm(_adjoint(G) @ G, radii)
-    delta = _worst_norm(N, radii) * np.sqrt(np.abs(strongest)) / (1 - gamma)
+    bare = unmasked @ streams @ _adjoint(unmasked)  # V·Vᴴ
+    strongest = np.abs(np.linalg.eigvalsh(np.nan_to_num(bare))[:, -1])
+    rho, gamma, chi = (_worst_norm(gram, radii) for gram in (N, _adjoint(G) @ G, _adjoint(G) @ bare @ G))
+    room = 1 - gamma**2
+    delta = rho * (chi + np.sqrt(chi**2 + room * strongest)) / room
 
     total = (np.sqrt(np.abs(_trace(leak))) + delta) ** 2
     squares = (np.sqrt(np.linalg.norm(leak, axis=(1, 2))) + delta) ** 4
@@ -73,7 +77,7 @@ def _row_divergences(H: Complex, radii: Real, mask: Complex, streams: Complex, n
 
 
 def _worst_norm(gram: Complex, radii: Real) -> Real:
-    """(F,): a bound on ‖X·E‖_F for all errors, where gram = Xᴴ·X."""
+    """(F,): a bound on ‖A·E‖_F for all errors, where gram = Aᴴ·A."""
     return np.sqrt(np.einsum("fp,fpq,fq->f", radii, np.abs(gram), radii))
 
 

@@ -19,7 +19,7 @@ TINY = 1e-140
 # The entries of a row of `Evaluation.d_loss` that follow the Q echoes: see sensing.py.
 LOSS_EXTRAS = 4
 # The matrices that pooling.py works in.
-_POOLING_MATRICES = 16
+_POOLING_MATRICES = 21
 
 
 class Evaluation(NamedTuple):

@@ -5,9 +5,11 @@ the streams as Z (Q, K) and the mask's columns as Y (Q, J), and P is the Gram ma
 
     N = (Y·Yᴴ + diag(own_noise)·p)⁻¹      B = Yᴴ·N      U = [I; −B·Z]
 
-    leak² = tr(Zᴴ·N·Z) + d·Σ_pq √distortion_p·|N_pq|·√distortion_q,    d = p_streams + elsewhere·p
-    δ = ρ·ω/(1 − γ),    ρ² = Σ_pq r_p·|N_pq|·r_q,    γ² = Σ_pq r_p·|(Bᴴ·P·B)_pq|·r_q
-    ω² = ‖Uᴴ·P·U‖_F + d·distortion
+With the form ⟨A, r⟩ = Σ_pq r_p·|A_pq|·r_q, and d = p_streams + elsewhere·p for the power that is distorted:
+
+    leak² = tr(Zᴴ·N·Z) + d·⟨N, √distortion⟩      ω² = ‖Uᴴ·P·U‖_F + d·distortion
+    ρ² = ⟨N, r⟩      γ² = ⟨Bᴴ·P·B, r⟩      χ² = ⟨Cᴴ·C, r⟩ + γ²·d·distortion,    C = Uᴴ·P·B
+    δ = ρ·(χ·π + √(χ²·π² + ω²·π)),    π = 1/(1 − γ²)
 
 The violation is g = ln((leak + δ)²/ϖ). N is large unless the mask reaches each warden independently of the
 others, so this asks for a mask of rank Q. Every warden's constraint shows this same g.
@@ -27,8 +29,8 @@ from .problem import Problem
 
 # The forms of a product: a·b, aᴴ·b and a·bᴴ. For each Python integer numba would compile `_add` again.
 _AB, _AH_B, _A_BH = np.arange(3)
-# From this γ on, 1/(1 − γ) goes on along its tangent, so that a start beyond γ = 1 has a way back.
-_STEEPEST_GAMMA = 0.99
+# From this γ² on, π goes on along its tangent, so that a start beyond γ = 1 has a way back.
+_LAST_GAMMA_SQUARED = 0.999
 # The diagonal of N⁻¹ is raised by this share, so that rounding cannot make it singular.
 _DIAGONAL_LOADING = 1e-12
 
@@ -88,6 +90,9 @@ def pooled_penalty(problem: Problem, multipliers: Real, evaluation: Evaluation) 
     PU, U_UPU = work[10, :sent, :streams], work[11, :sent, :streams]
     UPU, NZ = work[12, :streams, :streams], work[13, :wardens, :streams]
     N_dN, N_dN_N = work[14, :wardens, :wardens], work[15, :wardens, :wardens]
+    C, dC = work[16, :streams, :wardens], work[17, :streams, :wardens]
+    CC, dCC = work[18, :wardens, :wardens], work[19, :wardens, :wardens]
+    U_dC = work[20, :sent, :wardens]
 
     # The matrices.
     _add(N, 1.0, Y, Y, _A_BH)
@@ -104,8 +109,10 @@ def pooled_penalty(problem: Problem, multipliers: Real, evaluation: Evaluation) 
     _add(PU, 1.0, P, U, _AB)
     _add(UPU, 1.0, U, PU, _AH_B)
     _add(NZ, 1.0, N, Z, _AB)
+    _add(C, 1.0, U, PB, _AH_B)
+    _add(CC, 1.0, C, C, _AH_B)
 
-    # The bound. The leak's kink at an exact null is smoothed, as for a single warden.
+    # The bound. The leak and χ have kinks at zero, which are smoothed as for a single warden.
     heard = frobenius_squared = 0.0
     for k in range(streams):
         for q in range(wardens):
@@ -115,12 +122,15 @@ def pooled_penalty(problem: Problem, multipliers: Real, evaluation: Evaluation) 
     frobenius = math.sqrt(frobenius_squared) + TINY
     distorted = _absolute_form(N, distortions, 0.0, dN)
     rho_squared = _absolute_form(N, radii, 0.0, dN)
-    gamma = math.sqrt(_absolute_form(BPB, radii, 0.0, dBPB))
-    pole = 1 / (1 - min(gamma, _STEEPEST_GAMMA))
-    growth = pole + pole * pole * max(gamma - _STEEPEST_GAMMA, 0.0)
+    gamma_squared = _absolute_form(BPB, radii, 0.0, dBPB)
+    pole = 1 / (1 - min(gamma_squared, _LAST_GAMMA_SQUARED))
+    pi = pole + pole * pole * max(gamma_squared - _LAST_GAMMA_SQUARED, 0.0)
     distorting = evaluation.stream_power[0] + constraints[0].elsewhere * evaluation.powers[0]
     omega_squared = frobenius + constraints[0].distortion * distorting
-    delta = math.sqrt(rho_squared * omega_squared) * growth
+    unaimed = SMOOTHING**2 * frobenius + constraints[0].distortion * distorting
+    chi = math.sqrt(_absolute_form(CC, radii, 0.0, dCC) + gamma_squared * unaimed)
+    root = math.sqrt((chi * pi) ** 2 + omega_squared * pi)
+    delta = math.sqrt(rho_squared) * (chi * pi + root)
     leak = math.sqrt(max(heard, 0.0) + distorting * distorted + (SMOOTHING * delta) ** 2 + TINY)
     violation = math.log(constraints[0].ratio) + 2 * math.log(leak + delta)
     cost = weight = 0.0
@@ -132,14 +142,18 @@ def pooled_penalty(problem: Problem, multipliers: Real, evaluation: Evaluation) 
     # The chain rule, from the cost back to the forms. d_leak is by leak², and d_delta by ln δ.
     d_leak = weight / ((leak + delta) * leak)
     d_delta = 2 * d_leak * delta * (leak + SMOOTHING**2 * delta)
-    d_omega = d_delta / (2 * omega_squared)  # by ω²
-    d_frobenius = d_omega / frobenius  # by ‖Uᴴ·P·U‖_F²/2
-    d_distorting = d_leak * distorted + d_omega * constraints[0].distortion
+    d_root = d_delta / (chi * pi + root)
+    d_omega = d_root * pi / (2 * root)  # by ω²
+    d_chi = d_delta * pi / (2 * root) / chi  # by χ²
+    d_pi = d_root * (chi + (2 * chi * chi * pi + omega_squared) / (2 * root))
+    d_frobenius = (d_omega + d_chi * gamma_squared * SMOOTHING**2) / frobenius  # by ‖Uᴴ·P·U‖_F²/2
+    d_distorting = d_leak * distorted + (d_omega + d_chi * gamma_squared) * constraints[0].distortion
     evaluation.d_stream_power[0] += d_distorting
     evaluation.d_powers[0] += d_distorting * constraints[0].elsewhere
     _absolute_form(N, distortions, d_leak * distorting, dN)
     _absolute_form(N, radii, d_delta / (2 * rho_squared), dN)
-    _absolute_form(BPB, radii, d_delta * pole * pole / (2 * growth * gamma), dBPB)
+    _absolute_form(BPB, radii, d_pi * pole * pole + d_chi * unaimed, dBPB)
+    _absolute_form(CC, radii, d_chi, dCC)
 
     # From the forms back to P, U and B.
     _add(U_UPU, d_frobenius, U, UPU, _AB)
@@ -148,6 +162,12 @@ def pooled_penalty(problem: Problem, multipliers: Real, evaluation: Evaluation) 
     _add(dP, 2.0, B_dBPB, B, _A_BH)
     _add(dU, 2.0, P, U_UPU, _AB)
     _add(dB, 2.0, P, B_dBPB, _AB)
+    _add(dC, 2.0, C, dCC, _AB)
+    _add(U_dC, 1.0, U, dC, _AB)
+    _add(dP, 1.0, U_dC, B, _A_BH)
+    _add(dP, 1.0, B, U_dC, _A_BH)
+    _add(dU, 1.0, PB, dC, _A_BH)
+    _add(dB, 1.0, PU, dC, _AB)
     _add(dB, -1.0, dU, Z, _A_BH)
 
     # And on to Z, Y and the power. The inverse passes the gradient −N·dN·N on to Y·Yᴴ.

@@ -80,7 +80,16 @@ def test_the_divergences_of_two_streams_add_up():
 def test_the_errors_of_both_wardens_count_whatever_their_gains(gains):
     band = band_of(APART * np.array(gains)[:, None], 0.03 * np.array(gains))
     rho = gamma = 0.03 * math.sqrt(2)
-    assert plan_of(band, [0, 0, 1], INDEPENDENT).dep_pooled == pytest.approx(dep((rho / (1 - gamma)) ** 2))
+    assert plan_of(band, [0, 0, 1], INDEPENDENT).dep_pooled == pytest.approx(dep(rho**2 / (1 - gamma**2)))
+
+
+def test_an_error_that_lets_a_stream_in_can_also_take_the_mask_away():
+    # The first warden's mask also leaves the third antenna, as the stream does. Its error is the only one.
+    mask = np.outer([1.0, 0, 1], [1, 0, 1]) + np.diag([0, 1, 0])
+    plan = plan_of(band_of(APART, [0.05, 0]), [0, 0, 1], mask)
+    errors = 0.05 * np.exp(2j * np.pi * np.arange(10_000) / 10_000)
+    worst = ((errors.real / (1 + errors.real + errors.imag)) ** 2).max()
+    assert plan.dep_pooled == pytest.approx(dep(worst), abs=1e-7)
 
 
 def test_a_stream_within_the_mask_meets_the_same_error_as_the_mask():
@@ -164,4 +173,4 @@ def test_no_channels_within_the_balls_beat_the_bound_and_some_come_near(seed):
         tried /= np.linalg.norm(tried, axis=2, keepdims=True)
         if (found := exact(plan, a + radii[:, None] * tried)) < least:
             errors, least = tried, found
-    assert 1 - least <= 1 - plan.dep_pooled < 2 * (1 - least)
+    assert 1 - least <= 1 - plan.dep_pooled < 1.6 * (1 - least)
