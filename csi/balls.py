@@ -1,4 +1,4 @@
-"""The ball around each measured channel. Its radius has three parts: noise, change within the row, drift."""
+"""The ball around each measured channel. Its radius has three parts: scatter, drift and the row's edges."""
 
 import math
 from dataclasses import replace
@@ -12,15 +12,20 @@ from ..kernels.arrays import Complex, Real
 from ..kernels.hermitian import scaled
 from ..model.band import Band, BandArrays
 from ..model.estimate import Estimate
-from ..model.limits import MAX_ANTENNAS
 from ..model.stack.cascade import Pattern
 from .compiled import IN_PLACE
 from .distances import both_shifts, bound, in_row, pooled
-from .links import Layout, Links, Parties
+from .links import MISSTATED, Layout, Links, Parties
 
 # An echo shows only the direction of a warden's channel. It is given this norm, at which the warden's own
 # noise hides nothing: the cautious side.
 UNKNOWN_GAIN = 1e6
+# A radius of this many norms takes in a channel of any direction.
+ANYTHING = 2.0
+# The largest singular value of an m × n matrix of unit noise exceeds √m + √n by this about once in a million.
+_ABOVE_THE_EDGE = 1.3
+# A second scatterer in the range gate may have a cross-section this much smaller (−15 dB).
+_HIDDEN_SCATTERER = 31.6
 # With two rows nothing shows how a channel curves between them.
 _EDGE_OF_TWO_ROWS = 0.7
 # A path that is a delay τ late has come far, and is taken to have at most this time over τ of the channel's
@@ -32,19 +37,61 @@ _STRONGEST_LATE_PATH = 0.025
 _DELAY_SPREAD_S = 100e-9
 
 
-class Allowance(NamedTuple):
-    """What the radii allow for beside the drift. `allowance_for` makes one.
+class Spread(NamedTuple):
+    """How far the true channels may be from the centres, for P links in F rows.
 
-    gamma_tails, normal_tail: as `_tails` gives them. widening: a factor on all radii; with 0 there are none.
+    variance: (F, P), of the scatter in each dimension. drift: (F, P), a bound on the movement.
+    unknown: (F, P), as `unknown_shares` gives it. gains: (P,), factors on the centres and the radii.
     """
 
-    gamma_tails: Real
-    normal_tail: float
-    bandwidth_hz: float
-    widening: float
+    variance: Real
+    drift: Real
+    unknown: Real
+    gains: Real
+
+    @staticmethod
+    def of_one(parties: Parties, drift: float = 0.0) -> "Spread":
+        """For one measurement alone. It cannot show any `drift`, which is a share of each norm."""
+        links = parties.links
+        drifts = np.tile(drift * links.norm, (len(links.power), 1))
+        return Spread(links.variance, drifts, unknown_shares(parties), np.ones(len(links.norm)))
 
 
-NO_RADII = Allowance(np.zeros(0), 0.0, 0.0, 0.0)
+class Quantiles(NamedTuple):
+    """gamma: (P,), of the energy of Gaussian noise in each link's dimensions, over its mean.
+    normal: of a standard normal variable.
+    """
+
+    gamma: Real
+    normal: float
+
+
+def quantiles_for(confidence: float, dimensions: Real) -> Quantiles:
+    return _quantiles(confidence, tuple(dimensions.tolist()))
+
+
+@lru_cache
+def _quantiles(confidence: float, dimensions: tuple[float, ...]) -> Quantiles:
+    shapes = np.maximum(np.array(dimensions, float), 1)
+    return Quantiles(gammainccinv(shapes, 1 - confidence) / shapes, float(ndtri(confidence)))
+
+
+def unknown_shares(parties: Parties, echo_scatter: Real | float = math.inf) -> Real:
+    """(F, P): what a measurement leaves open whatever its noise, as a share of each row's norm.
+
+    A row that was not measured may hold anything. And what an echo has beyond rank one, if that stands out
+    of the noise, is an extended target or a second one in the gate. There the noise is taken at its least.
+    """
+    layout, links = parties.layout, parties.links
+    unknown = ANYTHING * ~links.measured
+    edge = math.sqrt(layout.rx_antennas - 1) + math.sqrt(layout.tx_antennas - 1) + _ABOVE_THE_EDGE
+    noise, first = np.minimum(parties.least_noise, MISSTATED * echo_scatter), links.power[:, layout.outward]
+    stands_out = parties.second**2 > edge**2 * noise + (1e-6 * first) ** 2
+    if stands_out.any():
+        beyond = stands_out * parties.second / first
+        unknown[:, layout.outward] += np.minimum(np.sqrt(_HIDDEN_SCATTERER * beyond), ANYTHING)
+        unknown[:, layout.inward] += beyond
+    return unknown
 
 
 @IN_PLACE.step
@@ -68,13 +115,15 @@ def _within_rows(links: Links, p: int, bandwidth_hz: float, edges: Real) -> None
 
     below = 0.0
     for f in range(rows):
-        above = bound(in_row(links, f + 1, links, f, p), 0.0) if f + 1 < rows else 0.0
+        paired = f + 1 < rows and links.measured[f, p] and links.measured[f + 1, p]
+        alone = not (paired or (f and links.measured[f - 1, p]))
+        above = bound(in_row(links, f + 1, links, f, p), 0.0) if paired else ANYTHING * links.norm[p] * alone
         edges[f, p] = math.sqrt((share * max(below, above)) ** 2 + min(2 * late_path, reflections) ** 2)
-        below = above
+        below = above * paired
 
 
-@IN_PLACE.inlined
-def _find_radii(links: Links, drifts: Real, allowance: Allowance, radii: Real) -> None:
+@IN_PLACE.kernel
+def _find_radii(links: Links, spread: Spread, quantiles: Quantiles, bandwidth_hz: float, radii: Real) -> None:
     """Each ball holds the true channel with the confidence, anywhere in the row and after its drift.
 
     For a shift s and noise of σ² in each of n dimensions, ‖s + noise‖² has the mean s² + n·σ². Around it
@@ -83,68 +132,78 @@ def _find_radii(links: Links, drifts: Real, allowance: Allowance, radii: Real) -
     rows, count = radii.shape
     for p in range(count):
         if rows > 1:
-            _within_rows(links, p, allowance.bandwidth_hz, radii)
+            _within_rows(links, p, bandwidth_hz, radii)
         else:
-            turn = min(math.pi * allowance.bandwidth_hz * _DELAY_SPREAD_S, 2 * _STRONGEST_LATE_PATH)
+            turn = min(math.pi * bandwidth_hz * _DELAY_SPREAD_S, 2 * _STRONGEST_LATE_PATH)
             radii[0, p] = turn * links.norm[p]
         for f in range(rows):
-            variance = links.variance[f, p]
-            shift_squared = both_shifts(radii[f, p], drifts[f, p]) ** 2
-            of_noise = allowance.gamma_tails[int(links.dimensions[p])] * variance
-            spread = math.sqrt(of_noise**2 + allowance.normal_tail**2 * 2 * shift_squared * variance)
-            radius = math.sqrt(shift_squared + links.dimensions[p] * variance + spread) + links.floor[f, p]
-            radii[f, p] = allowance.widening * radius
+            variance = spread.variance[f, p]
+            shift_squared = both_shifts(radii[f, p], spread.drift[f, p]) ** 2
+            energy = links.dimensions[p] * variance
+            cross_squared = quantiles.normal**2 * 2 * shift_squared * variance
+            tail = math.sqrt(((quantiles.gamma[p] - 1) * energy) ** 2 + cross_squared)
+            size = math.sqrt(links.power[f, p]) if links.measured[f, p] else links.norm[p]
+            radii[f, p] = math.sqrt(shift_squared + energy + tail) + spread.unknown[f, p] * size
 
 
 @IN_PLACE.kernel
-def _fill_band(links: Links, drifts: Real, allowance: Allowance, radii: Real, band: BandArrays) -> None:
-    """Find all `radii` (F, P), and write the users and the echoes into the band."""
-    if allowance.widening:
-        _find_radii(links, drifts, allowance, radii)
+def _fill_band(links: Links, radii: Real, gains: Real, band: BandArrays) -> None:
+    """Write the users and the echoes into the band."""
     rows, echoes, _, rx_antennas = band.left.shape
     tx_antennas = band.h.shape[2]
     for f in range(rows):
         for k in range(band.h.shape[1]):
-            band.h_radius[f, k] = radii[f, k]
+            band.h_radius[f, k] = gains[k] * radii[f, k]
             for n in range(tx_antennas):
-                band.h[f, k, n] = links.vectors[f, k, n].conjugate()
+                band.h[f, k, n] = scaled(gains[k], links.vectors[f, k, n].conjugate())
         for q in range(echoes):
             back = radii.shape[1] - echoes + q
             out = back - echoes
             size = math.sqrt(links.power[f, out])
-            band.a_radius[f, q] = radii[f, out] * UNKNOWN_GAIN / size
+            angle = min(radii[f, out] / size, ANYTHING)
+            # One receive antenna sees two targets in a gate as one, whose channel is neither's.
+            band.a_radius[f, q] = UNKNOWN_GAIN * (angle if rx_antennas > 1 or not angle else ANYTHING)
             for n in range(tx_antennas):
                 band.a[f, q, n] = scaled(UNKNOWN_GAIN / size, links.vectors[f, out, n].conjugate())
             # E = inward·vᴴ changes through its left factor and through the angle of v, at right angles.
-            band.echo_radius[f, q] = math.sqrt(radii[f, back] ** 2 + (radii[f, out] * size) ** 2)
+            band.echo_radius[f, q] = gains[back] * math.sqrt(
+                radii[f, back] ** 2 + angle**2 * links.power[f, back]
+            )
             for m in range(rx_antennas):
-                band.left[f, q, 0, m] = scaled(1 / UNKNOWN_GAIN, links.vectors[f, back, m])
-
-
-def allowance_for(confidence: float, bandwidth_hz: float, widening: float = 1.0) -> Allowance:
-    return Allowance(*_tails(confidence), float(bandwidth_hz), float(widening))
-
-
-@lru_cache
-def _tails(confidence: float) -> tuple[Real, float]:
-    """How far the quantiles of Gamma(n), for each n, and of a standard normal lie above their means."""
-    dimensions = np.arange(1, MAX_ANTENNAS + 1)
-    return np.append(0.0, gammainccinv(dimensions, 1 - confidence) - dimensions), float(ndtri(confidence))
+                band.left[f, q, 0, m] = scaled(gains[back] / UNKNOWN_GAIN, links.vectors[f, back, m])
 
 
 def measured_band(
     links: Links,
     layout: Layout,
-    drifts: Real,
-    allowance: Allowance,
+    spread: Spread,
+    confidence: float,
+    bandwidth_hz: float,
     pattern: Pattern,
     tracked: Band | None = None,
 ) -> Band:
     """The channels that the certificate judges. `tracked` holds the targets that follow those with echoes."""
-    assert drifts.shape == links.power.shape  # the kernel checks no index
-    radii = np.zeros(drifts.shape)
+    assert spread.drift.shape == links.power.shape  # the kernel checks no index
+    radii = np.zeros(links.power.shape)
+    _find_radii(links, spread, quantiles_for(confidence, links.dimensions), float(bandwidth_hz), radii)
+    return _band_of(links, layout, radii, spread.gains, pattern, tracked)
+
+
+def exact_band(parties: Parties, pattern: Pattern, tracked: Band | None) -> Band:
+    """A measurement as if it were exact, with no radii."""
+    if tracked is not None:
+        tracked = replace(tracked, a_radius=np.zeros_like(tracked.a_radius))
+    links = parties.links
+    return _band_of(
+        links, parties.layout, np.zeros(links.power.shape), np.ones(len(links.norm)), pattern, tracked
+    )
+
+
+def _band_of(
+    links: Links, layout: Layout, radii: Real, gains: Real, pattern: Pattern, tracked: Band | None
+) -> Band:
     arrays = _empty_band(len(radii), layout)
-    _fill_band(links, drifts, allowance, radii, arrays)
+    _fill_band(links, radii, gains, arrays)
     band = Band.of(arrays, pattern)
     if tracked is not None:
         band = replace(
@@ -156,8 +215,9 @@ def measured_band(
             alpha=np.concatenate([band.alpha, tracked.alpha]),
         )
     if layout.stand_ins.start < layout.stand_ins.stop:
-        stand_ins = links.vectors[:, layout.stand_ins, : layout.tx_antennas].conj()
-        band = _with_stand_ins(band, stand_ins, radii[:, layout.stand_ins])
+        gains = gains[layout.stand_ins]
+        stand_ins = gains[:, None] * links.vectors[:, layout.stand_ins, : layout.tx_antennas].conj()
+        band = _with_stand_ins(band, stand_ins, gains * radii[:, layout.stand_ins])
     return band
 
 
@@ -224,7 +284,5 @@ def snapshot_band(
     drift: float = 0.0,
 ) -> Band:
     """The balls of one measurement alone. It cannot show any `drift`, which is a share of each norm."""
-    links = parties.links
-    drifts = np.tile(drift * links.norm, (len(links.power), 1))
-    allowance = allowance_for(confidence, bandwidth_hz)
-    return measured_band(links, parties.layout, drifts, allowance, pattern, tracked)
+    spread = Spread.of_one(parties, drift)
+    return measured_band(parties.links, parties.layout, spread, confidence, bandwidth_hz, pattern, tracked)

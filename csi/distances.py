@@ -71,13 +71,21 @@ def in_row(one: Links, f: int, other: Links, g: int, p: int) -> Distance:
 
 @IN_PLACE.step
 def pooled(one: Links, other: Links, p: int, apart: int | np.intp) -> Distance:
-    """The mean over rows that are so far `apart`. One that has faded into noise counts for little."""
+    """The mean over rows that are so far `apart`. One that has faded into noise counts for little.
+
+    With no row that both have measured, a link that has appeared is unrelated to what was before.
+    """
     apart = int(apart)  # callers pass numpy's integer, or numba would compile this once for each value
     pairs, least = len(one.power) - apart, math.inf
     for f in range(pairs):
-        least = min(least, _variance(one, f + apart, other, f, p))
+        if one.measured[f + apart, p] and other.measured[f, p]:
+            least = min(least, _variance(one, f + apart, other, f, p))
     squared = variance = dimensions = weights = squared_weights = 0.0
+    appeared = False
     for f in range(pairs):
+        appeared |= one.measured[f + apart, p]
+        if not (one.measured[f + apart, p] and other.measured[f, p]):
+            continue
         row = in_row(one, f + apart, other, f, p)
         weight = (((1 + _EVEN_WEIGHT) * least + 1e-300) / (row.variance + _EVEN_WEIGHT * least + 1e-300)) ** 2
         squared += weight * row.squared
@@ -85,6 +93,8 @@ def pooled(one: Links, other: Links, p: int, apart: int | np.intp) -> Distance:
         weights += weight
         squared_weights += weight**2
         dimensions = row.dimensions
+    if not weights:
+        return Distance(2 * one.norm[p] ** 2 * appeared, 0.0, 1.0, 1.0)
     return Distance(squared / weights, variance / weights, dimensions, weights**2 / squared_weights)
 
 

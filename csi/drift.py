@@ -1,7 +1,7 @@
-"""How fast the measured channels move, and so how long a plan may last. Time is an argument.
+"""Following the measured channels over time: where each will be, how surely, and for how long.
 
-The speed of each channel comes from its distance to earlier measurements under the same pattern. So a
-covert plan takes at least two of them, and two more after any change that the speed did not foretell.
+For each measurement, `Drift` fits the model of `fluctuation`, sets the plan's life, picks the centres that
+leave the least open during that life, and scores the earlier balls for `coverage`. Time is an argument.
 """
 
 import math
@@ -10,52 +10,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.arrays import Real
-from .distances import BEYOND_DOUBT, change_between
-from .forecast import longest_step_s
-from .links import Layout, Links, Parties
-from .motion import Motion, Timing
+from .balls import Spread, quantiles_for, unknown_shares
+from .centres import Located, Moment, extend_track, locate
+from .coverage import Coverage
+from .fluctuation import FIT, SUDDEN, refit, sudden_change
+from .forecast import KEPT, LONGEST_LEAD, ORDER, Predictor, longest_step_s
+from .links import Links, Parties
+from .pace import USUAL, Pace, Waiting
 
-# A plan lives at least this many times as long as it takes for the next plan to arrive.
-_OVERLAP = 1.25
-# The highest speed seen, and the widening after a miss, fade by 1/e in this many lives.
-_MEMORY_LIVES = 20.0
-_WIDENING_PER_MISS = 1.5
-_MOST_WIDENING = 5.0
-# No plan could bear a ball that holds a jump by this share of the norm.
-_JUMP = 0.5
-# A gap of this many intervals between two measurements means that one was passed over.
-_PASSED_OVER = 1.5
-# Two readings of one time stamp can differ by this much once they are on our clock.
-_SAME_INSTANT_S = 2e-4
-# With each measurement that is not solved for, the latency is taken to be this much of what it was.
-_LATENCY_FADING = 0.9
-_KEPT_MEASUREMENTS = 64
+# A plan's life is the time in which the fastest channel moves by this share of its norm, in the rms.
+_DRIFT_PER_LIFE = 0.035
+# The model forgets by 1/e in this many lives. After a sudden change, the next one is taken for the channel's
+# nature until as many measurements have passed.
+_MEMORY = 16
 
 
-class Waiting(NamedTuple):
-    """The wait for the next plan: this `quantile` of the last `kept` intervals, and of the latencies."""
+class Terms(NamedTuple):
+    """What the config says."""
 
-    kept: int
-    quantile: float
-
-
-# A longer life widens the balls. Where that can cost service, a plan outlasts only the usual wait.
-USUAL = Waiting(kept=8, quantile=0.75)
-PATIENT = Waiting(kept=64, quantile=1.0)
+    lease_s: float
+    wavelength_m: float
+    confidence: float
 
 
 class Outlook(NamedTuple):
-    """What the measurements so far say about the next plan.
+    """What the measurements so far say about the next plan. Shares are of a channel's norm.
 
-    known: whether the speeds are. If not, `fastest`, `speed` and `drift` are as the last outlook had them.
-    change: what has suddenly changed, if that is why.
-    widening: the factor on all radii for recent misses.
-    fastest: the party that moves most. speed: by what share of its norm per second.
-    drift: the largest share of its norm by which a channel may leave its ball's centre during `life_s`.
+    known: whether they bound the channels for its whole life. change: what has suddenly changed, if anything.
+    widening: the factor that the outcomes of earlier balls have put on the radii.
+    fastest: the party that moves most. speed: by what share per second.
+    drift: the largest share by which a channel may move away from its ball's centre during `life_s`.
     forecast: whether those centres rest on a forecast.
     behind: a solve that failed has kept the daemon from the measurements before this one. Solving for it
         would fail too, as the gap widens its balls, and would keep the daemon from the next.
+    gain_step_db: the rms step in a user's common gain, where that far exceeds the change of its direction.
     """
 
     known: bool
@@ -67,158 +55,181 @@ class Outlook(NamedTuple):
     drift: float
     forecast: bool = False
     behind: bool = False
+    gain_step_db: float = 0.0
+
+
+class _Sample(NamedTuple):
+    """A measurement with its links at the norm 1."""
+
+    at: float
+    parties: Parties
+    links: Links
 
 
 class Drift:
-    """latency_s: the usual time from the start of a measurement to its plan.
+    """After `follow`:
+
+    centres, spread: what the balls are made of.
+    before: the last measurement, if the newest has broken away from it.
     travel: how far the fastest channel has surely moved in all, as a share of its norm.
     """
 
+    centres: Links
+    spread: Spread
+
     def __init__(self, waiting: Waiting = USUAL) -> None:
-        self._quantile = waiting.quantile
-        self.latency_s = self.travel = 0.0
-        self._history: deque[tuple[float, Parties]] = deque(maxlen=_KEPT_MEASUREMENTS)
-        self._intervals: deque[float] = deque(maxlen=waiting.kept)
-        self._latencies: deque[float] = deque(maxlen=waiting.kept)
-        self._shape: tuple[int, Layout] | None = None
-        self._motion: Motion | None = None
-        self._outlook = Outlook(False, "", math.inf, 1.0, "", 0.0, 0.0)
-        self._forecast = False
-        self._widening = 1.0
-        self._failed = self._unanswered = False
-        self._pace = 0.0
-        self._paced_at = math.inf
-
-    @property
-    def last(self) -> Parties | None:
-        """The last measurement under the present pattern."""
-        return self._history[-1][1] if self._history else None
-
-    @property
-    def interval_s(self) -> float:
-        return self._expected(self._intervals)
-
-    def ahead(self) -> tuple[Links, Real]:
-        """The centres of the last measurement's balls, and (F, P) how far the channels may drift from them.
-
-        The next measurement overwrites both.
-        """
-        assert self._motion is not None
-        return self._motion.centres if self._forecast else self._history[-1][1].links, self._motion.drifts
+        self.pace = Pace(waiting)
+        self.before: Parties | None = None
+        self.travel = self._sure_speed = 0.0
+        self._newest: _Sample | None = None
+        self._odd: _Sample | None = None
+        self._since_sudden = math.inf
+        self._history: list[_Sample] = []
+        self._issued: deque[tuple[float, Located]] = deque(maxlen=LONGEST_LEAD)
+        self._outlook = Outlook(False, "", 0.0, 1.0, "", 0.0, 0.0)
 
     def new_pattern(self) -> None:
-        if self._history and self._motion is not None:
-            self._motion.new_pattern()
-        self._history.clear()
+        self._history = []
 
-    def answered(self, latency_s: float, failed_s: float = 0.0) -> None:
-        """`failed_s` of it went on a solve that found no covert beams.
+    def nothing_new(self, lease_s: float) -> Outlook:
+        """For a measurement that is not followed."""
+        return self._outlook._replace(known=False, life_s=lease_s, forecast=False, behind=False)
 
-        Such a solve takes its whole budget. Counted as latency it would lengthen the life, and so widen the
-        balls, until no solve could succeed again.
-        """
-        self._failed = failed_s > 0
-        self._unanswered = False
-        self._latencies.append(latency_s - failed_s)
-        self.latency_s = self._expected(self._latencies)
-
-    def missed(self, parties: Parties) -> None:
-        """A plan broke its promise on this measurement. Call it before `follow`.
-
-        Misses add up, but not those of jumps: wider balls would prevent none, and only delay service.
-        """
-        before = self.last
-        if (
-            before is not None
-            and _shape_of(before) == _shape_of(parties)
-            and max(_changes(parties, before), default=0.0) > _JUMP
-        ):
-            self._widening = max(self._widening, _WIDENING_PER_MISS)
-        else:
-            self._widening = min(self._widening * _WIDENING_PER_MISS, _MOST_WIDENING)
-
-    def follow(self, parties: Parties, at: float, lease_s: float, wavelength_m: float) -> Outlook:
+    def follow(self, parties: Parties, at: float, terms: Terms) -> Outlook:
         """Take in the measurement that began at this time."""
-        if self._unanswered and self._latencies:
-            # Or a few slow answers could make the drift look hopeless, and no new ones would be tried.
-            self._latencies.append(_LATENCY_FADING * min(self._latencies))
-            self.latency_s = self._expected(self._latencies)
-        self._unanswered = True
-        self.travel += self._pace * max(at - self._paced_at, 0.0)
-        self._paced_at = at = float(at)  # the kernel is compiled for one type
-        history = self._history
-        while history and at < history[-1][0] + _SAME_INSTANT_S:  # that shows no speed
-            history.pop()
-        behind = self._failed and self._passed_over(at)
-        self._failed = False
-        if history and not behind:
-            self._intervals.append(at - history[-1][0])
+        last = self._newest
+        # The kernels are compiled for one type, and a clock that steps back shows no speed.
+        at = max(float(at), last.at if last else -math.inf)
+        sample = self._newest = _Sample(at, parties, parties.links.at_unit_norm())
+        interval_s = at - last.at if last else 0.0
+        behind = self.pace.measured(interval_s if self._history else None)
+        self.travel += self._sure_speed * interval_s
+        self.before = last.parties if last and self._history else None
+        reshaped = last is None or not last.parties.is_shaped_like(parties)
+        if reshaped:
+            self._make_room(parties)
+        if reshaped or not self._history:
+            change = "the parties or the rows have changed" if self._history else ""
+            self._begin(sample)
+            return self._unknown(sample, terms, change)
 
-        if self._motion is None or _shape_of(parties) != self._shape:
-            self._shape = _shape_of(parties)
-            self._motion = Motion(parties.links, len(parties.layout.promised))
-            change = "the parties or the rows have changed" if history else ""
-            return self._start_again(parties, at, lease_s, change)
-        if not history:
-            return self._start_again(parties, at, lease_s, "")
-
-        last_life_s = min(self._outlook.life_s, lease_s)
-        elapsed_s = at - history[-1][0]
-        fading = math.exp(-elapsed_s / (_MEMORY_LIVES * max(last_life_s, elapsed_s)))
-        history.append((at, parties))
-        timing = self._timing(lease_s, wavelength_m, fading)
-        seen = self._motion.observe(parties.links, *self._earlier(last_life_s), timing)
-        party = parties.layout.promised[seen.party] if parties.layout.promised else ""
-        if seen.change:
-            change = f"the channel of {party} has suddenly changed by {seen.change:.1%}"
-            return self._start_again(parties, at, lease_s, change)
-        self._widening = 1 + (self._widening - 1) * fading
-        self._pace = seen.pace
-        self._forecast = seen.forecast
-        self._outlook = Outlook(
-            True, "", seen.life_s, self._widening, party, seen.speed, seen.drift, seen.forecast, behind
+        usual, odd, promised = self._history[-1], self._odd, parties.layout.promised
+        party, size = sudden_change(
+            self._fits, sample.links, usual.links, at - usual.at, len(promised), not odd
         )
+        self._odd = None
+        self._since_sudden += 1
+        if size and odd is None and self._since_sudden > _MEMORY:
+            self._odd, self._since_sudden = sample, 0
+            return self._unknown(
+                sample, terms, f"the channel of {promised[party]} has suddenly changed by {size:.1%}"
+            )
+        if size and odd is not None:  # the change has lasted; if not, one odd measurement is forgotten
+            self._begin(odd)
+        if size or odd is None:
+            self.before = None
+        self._outlook = self._look_ahead(sample, terms, behind)
         return self._outlook
 
-    def _start_again(self, parties: Parties, at: float, lease_s: float, change: str) -> Outlook:
-        assert self._motion is not None
-        self._motion.start_again()
-        self._forecast = False
-        self._history.clear()
-        self._history.append((at, parties))
-        last = self._outlook
-        return Outlook(False, change, lease_s, self._widening, last.fastest, last.speed, last.drift)
+    def _make_room(self, parties: Parties) -> None:
+        rows, links, antennas = parties.links.vectors.shape
+        self._fits = np.zeros(links, FIT)
+        self._predictor, self._times = Predictor.of_shape(rows, links, antennas), np.zeros(KEPT)
+        self._coverage = Coverage(rows, len(parties.layout.promised))
+        # A common gain turns no direction. Less of it harms a user and the radar, and more helps a warden.
+        self._harmful_gains = np.full(links, -1.0)
+        self._harmful_gains[parties.layout.stand_ins] = 1.0
 
-    def _timing(self, lease_s: float, wavelength_m: float, fading: float) -> Timing:
-        """The usual interval is the lower quartile, which measurements that were passed over do not move."""
-        intervals = sorted(self._intervals)
-        shortest_life_s = _OVERLAP * (self.interval_s + self.latency_s)
-        least_s, usual_s = intervals[0], intervals[len(intervals) // 4]
-        return Timing(shortest_life_s, float(lease_s), least_s, usual_s, longest_step_s(wavelength_m), fading)
+    def _begin(self, sample: _Sample) -> None:
+        """The measurements so far say nothing about the next ones, but for what change would be sudden."""
+        self._history, self._odd, self._fitted = [sample], None, 0
+        self._issued.clear()
+        self._moment = Moment(0, 1, sample.at, 0.0, 0.0, -1)
+        extend_track(self._predictor, self._times, sample.links, self._moment)
 
-    def _expected(self, times_s: deque[float]) -> float:
-        return sorted(times_s)[min(int(self._quantile * len(times_s)), len(times_s) - 1)] if times_s else 0.0
+    def _unknown(self, sample: _Sample, terms: Terms, change: str) -> Outlook:
+        self.centres, self.spread = sample.parties.links, Spread.of_one(sample.parties)
+        return self.nothing_new(terms.lease_s)._replace(change=change)
 
-    def _passed_over(self, at: float) -> bool:
-        usual_s = min(self._intervals, default=math.inf)
-        return bool(self._history) and at - self._history[-1][0] > _PASSED_OVER * usual_s
+    def _look_ahead(self, sample: _Sample, terms: Terms, behind: bool) -> Outlook:
+        at, parties, links = sample
+        pace, history, promised = self.pace, self._history, parties.layout.promised
+        shortest_s, step_s = pace.shortest_life_s, max(pace.step_s, 1e-6)
+        while self._issued and at > self._issued[0][0]:
+            self._issued.popleft()
+        if self._issued:  # the oldest ball that is still in force
+            self._coverage.judge(self._issued[0][1], links, terms.confidence)
 
-    def _earlier(self, life_s: float) -> tuple[tuple[Links, Links, Links], tuple[float, ...]]:
-        """With their ages: the measurement before the last, one from about a life ago, and one between."""
+        # Fit the model at the lag of the last life. A life is earned by having watched for as long.
+        lag_s = max(self._outlook.life_s, shortest_s)
+        near, far = history[-1], next((old for old in history[-2::-1] if at - old.at >= lag_s), history[0])
+        self._fitted += 1
+        party, speed, self._sure_speed = refit(
+            self._fits,
+            (links, near.links, far.links),
+            (at - near.at, at - far.at),
+            parties.links.norm / far.parties.links.norm,
+            float(min(self._fitted, _MEMORY * max(lag_s / step_s, 1.0))),
+            len(promised),
+        )
+        wanted_s = min(max(_DRIFT_PER_LIFE / max(speed, 1e-9), shortest_s), terms.lease_s)
+        watched_s = at - history[0].at
+        life_s = min(wanted_s, max(watched_s, shortest_s if pace.waiting.outlasts else 0.0))
+        self._remember(sample, wanted_s)
+
+        span, (now, *_, learnt) = life_s / step_s, self._moment
+        forecasts = (
+            step_s <= longest_step_s(terms.wavelength_m)
+            and 0 < span <= min(LONGEST_LEAD, now + 1)
+            and now >= ORDER
+        )
+        steps = min(max(round((at - near.at) / step_s), 1), LONGEST_LEAD) if forecasts and learnt >= 0 else 1
+        self._moment = Moment(now + steps, steps, at, life_s, span, learnt + 1 if forecasts else -1)
+        drift, forecast = self._issue(sample, terms)
+        return Outlook(
+            known=watched_s >= life_s > pace.latency_s,
+            change="",
+            life_s=life_s,
+            widening=self._coverage.widening,
+            fastest=promised[party] if promised else "",
+            speed=speed,
+            drift=drift,
+            forecast=forecast,
+            behind=behind,
+            gain_step_db=self._gain_step_db(parties),
+        )
+
+    def _remember(self, sample: _Sample, life_s: float) -> None:
+        """Keep two lives of history, thinned out so that a high rate of measurement costs no more."""
         history = self._history
-        at = history[-1][0]
-        lag = 1
-        while lag < len(history) - 1 and at - history[-1 - lag][0] < life_s:
-            lag += 1
-        near, middle, far = history[-2], history[-1 - round(math.sqrt(lag))], history[-1 - lag]
-        return (near[1].links, middle[1].links, far[1].links), (at - near[0], at - middle[0], at - far[0])
+        if len(history) > 2 and history[-1].at - history[-2].at < life_s / _MEMORY:
+            history.pop()
+        history.append(sample)
+        while len(history) > 2 and sample.at - history[1].at > 2 * life_s:
+            del history[0]
 
+    def _issue(self, sample: _Sample, terms: Terms) -> tuple[float, bool]:
+        """Set `centres` and `spread`. Returns the largest drift, and whether there is a forecast in it."""
+        at, parties, links = sample
+        fits, moment, layout = self._fits, self._moment, parties.layout
+        quantiles, found = quantiles_for(terms.confidence, links.dimensions), Located.like(links)
+        extend_track(self._predictor, self._times, links, moment)
+        seen = locate(
+            self._predictor, self._times, fits, links, moment, quantiles, len(layout.promised), found
+        )
+        self._issued.append((at + moment.life_s, found))
 
-def _shape_of(parties: Parties) -> tuple[int, Layout]:
-    return len(parties.links.power), parties.layout
+        norms, widening = parties.links.norm, self._coverage.widening
+        gains = norms * np.exp(quantiles.normal * self._harmful_gains * np.sqrt(fits["gain_change"]))
+        # If nothing moved, all of an echo's change from the last measurement would be noise.
+        most_noise = (fits["near"] * norms**2)[layout.inward] / max(2 * layout.rx_antennas - 2, 1)
+        self.centres = found.centres
+        self.spread = Spread(
+            widening**2 * found.variance, widening * found.drift, unknown_shares(parties, most_noise), gains
+        )
+        return seen
 
-
-def _changes(now: Parties, before: Parties) -> list[float]:
-    """By what share of its norm each channel that a promise rests on has surely changed."""
-    distances = change_between(now.links, before.links, BEYOND_DOUBT)
-    return (distances / np.maximum(now.links.norm, before.links.norm)).tolist()[: len(now.layout.promised)]
+    def _gain_step_db(self, parties: Parties) -> float:
+        users = self._fits[parties.layout.users][["gain_change", "squared_speed", "far_lag"]].tolist()
+        steps = [gain for gain, squared_speed, lag in users if gain > SUDDEN**2 * squared_speed * lag]
+        return 20 / math.log(10) * math.sqrt(max(steps, default=0.0))

@@ -14,19 +14,14 @@ from numpy.typing import NDArray
 
 from ..kernels.arrays import Complex, Real
 from ..kernels.hermitian import decompose, power, scaled
+from ..model.limits import MIN_AMPLITUDE
 from .compiled import IN_PLACE
 from .measured import Measured
 
 # The largest singular value of an m × n matrix of unit noise is about √m + √n less this.
 _BELOW_THE_EDGE = 0.55
-# It exceeds √m + √n by this much in about one matrix in a million.
-_ABOVE_THE_EDGE = 1.3
-# An echo's own weak terms replace the stated noise if they show this many times as much.
-_UNDERSTATED = 2.0
-# A second scatterer in the range gate may have a cross-section this much smaller (−15 dB).
-_HIDDEN_SCATTERER = 31.6
-# A radius of this many norms takes in a channel of any direction.
-_ANYTHING = 2.0
+# What measurements show of the noise overrules the stated figure where the two differ by this factor.
+MISSTATED = 2.0
 
 
 class Links(NamedTuple):
@@ -34,7 +29,7 @@ class Links(NamedTuple):
 
     vectors: (F, P, n). power: (F, P), their squared norms. norm: (P,), the root of the band's mean power.
     variance: (F, P), of the noise in each of the `dimensions` (P,) that matter.
-    floor: (F, P), a part of the radius that does not come from noise or from change.
+    measured: (F, P), false for a row of zeros, as at a null subcarrier, and for one from an old buffer.
     scale_free: (P,), whether only the vector's direction matters.
     """
 
@@ -42,7 +37,7 @@ class Links(NamedTuple):
     power: Real
     norm: Real
     variance: Real
-    floor: Real
+    measured: NDArray[np.bool_]
     dimensions: Real
     scale_free: NDArray[np.bool_]
 
@@ -53,13 +48,19 @@ class Links(NamedTuple):
             self.power[:, links].copy(),
             self.norm[links].copy(),
             self.variance[:, links].copy(),
-            self.floor[:, links].copy(),
+            self.measured[:, links].copy(),
             self.dimensions[links].copy(),
             self.scale_free[links].copy(),
         )
 
     def of_party(self, party: int) -> "Links":
         return self.part(np.s_[party : party + 1])
+
+    def at_unit_norm(self) -> "Links":
+        """With each link's common gain taken out."""
+        scale = 1 / np.maximum(self.norm, MIN_AMPLITUDE**2)
+        vectors, squared = self.vectors * scale[:, None], scale * scale
+        return Links(vectors, self.power * squared, np.ones(len(scale)), self.variance * squared, *self[4:])
 
 
 class Layout(NamedTuple):
@@ -80,10 +81,18 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Parties:
-    """All links of one measurement, and a copy of each kind for those who ask."""
+    """All links of one measurement, and a copy of each kind for those who ask.
+
+    second: (F, Q), each echo's second singular value. least_noise: (Q,), the least that its noise may be.
+    """
 
     links: Links
     layout: Layout
+    second: Real
+    least_noise: Real
+
+    def is_shaped_like(self, other: "Parties") -> bool:
+        return (len(self.second), self.layout) == (len(other.second), other.layout)
 
     @cached_property
     def users(self) -> Links:
@@ -106,19 +115,22 @@ def parties_of(measured: Measured) -> Parties:
     rows, echoes, rx_antennas, tx_antennas = measured.echoes.shape
     stand_ins = 0 if measured.to_wardens is None else measured.to_wardens.shape[1]
     layout, dimensions, scale_free = _layout(measured.users, stand_ins, echoes, tx_antennas, rx_antennas)
-    links = empty_links((rows, len(dimensions), max(tx_antennas, rx_antennas)), dimensions, scale_free)
+    links = _empty_links((rows, len(dimensions), max(tx_antennas, rx_antennas)), dimensions, scale_free)
     _take_as_measured(measured.to_users, measured.user_noise, links, 0)
     if measured.to_wardens is not None and measured.warden_noise is not None:
         _take_as_measured(measured.to_wardens, measured.warden_noise, links, layout.stand_ins.start)
     matrices, numbers = np.empty((2, tx_antennas, tx_antennas), np.complex128), np.empty((2, tx_antennas))
-    _take_echoes(measured.echoes, measured.echo_noise, links, layout.outward.start, matrices, numbers)
-    return Parties(links, layout)
+    second, noise = np.empty((rows, echoes)), measured.echo_noise.copy()
+    _take_echoes(measured.echoes, noise, links, layout.outward.start, second, matrices, numbers)
+    return Parties(links, layout, second, noise)
 
 
-def empty_links(shape: tuple[int, ...], dimensions: Real, scale_free: NDArray[np.bool_]) -> Links:
+def _empty_links(shape: tuple[int, ...], dimensions: Real, scale_free: NDArray[np.bool_]) -> Links:
     by_row = shape[:2]
     vectors, norm = np.zeros(shape, np.complex128), np.zeros(shape[1])
-    return Links(vectors, np.zeros(by_row), norm, np.zeros(by_row), np.zeros(by_row), dimensions, scale_free)
+    return Links(
+        vectors, np.zeros(by_row), norm, np.zeros(by_row), np.zeros(by_row, bool), dimensions, scale_free
+    )
 
 
 @lru_cache(maxsize=16)
@@ -136,7 +148,7 @@ def _layout(
 
 
 @IN_PLACE.step
-def set_norm(links: Links, p: int) -> None:
+def _set_norm(links: Links, p: int) -> None:
     total = 0.0
     for f in range(len(links.power)):
         total += links.power[f, p]
@@ -145,19 +157,15 @@ def set_norm(links: Links, p: int) -> None:
 
 @IN_PLACE.kernel
 def _take_as_measured(vectors: Complex, noise: Real, links: Links, first: int) -> None:
-    """A row of exact zeros was not measured, as at a null subcarrier, so it may hold anything."""
     rows, parties, antennas = vectors.shape
     for k in range(parties):
-        p, strongest = first + k, 0.0
+        p = first + k
         for f in range(rows):
             for n in range(antennas):
                 links.vectors[f, p, n] = vectors[f, k, n]
                 links.power[f, p] += power(vectors[f, k, n])
-            strongest = max(strongest, links.power[f, p])
-        for f in range(rows):
-            links.variance[f, p] = noise[k]
-            links.floor[f, p] = 0.0 if links.power[f, p] > 0 else _ANYTHING * math.sqrt(strongest)
-        set_norm(links, p)
+            links.variance[f, p], links.measured[f, p] = noise[k], links.power[f, p] > 0
+        _set_norm(links, p)
 
 
 @IN_PLACE.step
@@ -190,40 +198,37 @@ def _split_echo(
 
 @IN_PLACE.kernel
 def _take_echoes(
-    echoes: Complex, stated_noise: Real, links: Links, first: int, matrices: Complex, numbers: Real
+    echoes: Complex, noises: Real, links: Links, first: int, second: Real, matrices: Complex, numbers: Real
 ) -> None:
+    """`noises` come as stated, and leave as the least that they may be."""
     rows, targets, rx_antennas, tx_antennas = echoes.shape
     # Beside a rank-one echo lies an m × n matrix of noise, whose weaker terms show its level.
     m, n = rx_antennas - 1, tx_antennas - 1
-    edge = math.sqrt(m) + math.sqrt(n)
     for q in range(targets):
         out, back = first + q, first + targets + q
         strongest = weak_terms = 0.0
-        for f in range(rows):  # until the noise is known, each s waits in `power` and the next in `floor`
+        count = 0
+        for f in range(rows):  # until the noise is known, each s waits in `power`
             vectors = links.vectors[f]
-            s, second, rest = _split_echo(echoes[f, q], vectors[out], vectors[back], matrices, numbers)
-            links.power[f, out], links.floor[f, out] = s, second
+            s, second[f, q], rest = _split_echo(echoes[f, q], vectors[out], vectors[back], matrices, numbers)
+            links.power[f, out], links.measured[f, out], links.measured[f, back] = s, s > 0, s > 0
             strongest = max(strongest, s)
-            weak_terms += rest / rows
-        shown = weak_terms / (m * n - (edge - _BELOW_THE_EDGE) ** 2) if min(m, n) >= 3 else 0.0
-        noise = shown if shown > _UNDERSTATED * stated_noise[q] else stated_noise[q]
+            weak_terms += rest
+            count += s > 0
+        noise = noises[q]
+        if min(m, n) >= 3:
+            shown = weak_terms / count / (m * n - (math.sqrt(m) + math.sqrt(n) - _BELOW_THE_EDGE) ** 2)
+            noise = shown if shown > MISSTATED * noise else noise
+            noises[q] = min(noise, MISSTATED * shown)
 
         for f in range(rows):
-            s, second = max(links.power[f, out], 1e-12 * strongest), links.floor[f, out]
+            s = max(links.power[f, out], 1e-12 * strongest)
             # Noise adds about (Nr + Nt)·σ² to s², and turns v by σ²·(s² + Nr·σ²)/s⁴ in each direction.
             echo_power = max(s * s - (rx_antennas + tx_antennas) * noise, 1e-6 * s * s)
             turn = min(noise / echo_power * (1 + rx_antennas * noise / echo_power), 1.0)
-            # What stands out of the noise beyond rank one is an extended target, or a second one in the gate.
-            stands_out = second**2 > (edge + _ABOVE_THE_EDGE) ** 2 * noise + (1e-6 * s) ** 2
-            beyond = second if stands_out else 0.0
-            unknown = min(math.sqrt(_HIDDEN_SCATTERER * beyond / s), _ANYTHING)
-            if links.power[f, out] < s:  # the row was not measured
-                unknown = _ANYTHING
-
             for i in range(tx_antennas):
                 links.vectors[f, out, i] = scaled(math.sqrt(s), links.vectors[f, out, i])
             links.power[f, out], links.power[f, back] = s, s * s
             links.variance[f, out], links.variance[f, back] = turn * s, noise
-            links.floor[f, out], links.floor[f, back] = unknown * math.sqrt(s), beyond
-        set_norm(links, out)
-        set_norm(links, back)
+        _set_norm(links, out)
+        _set_norm(links, back)

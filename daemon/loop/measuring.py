@@ -5,16 +5,21 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import structlog
 
-from ...csi.balls import NO_RADII, allowance_for, measured_band, snapshot_band, tracks_at_the_antennas
-from ...csi.drift import PATIENT, Drift, Outlook
+from ...csi.balls import exact_band, measured_band, snapshot_band, tracks_at_the_antennas
+from ...csi.drift import Drift, Outlook, Terms
 from ...csi.hindsight import Hindsight, hindsight
 from ...csi.links import Parties, parties_of
 from ...csi.measured import Measured
+from ...csi.pace import PATIENT
+from ...csi.repeats import Repeats
 from ...model import Band, Estimate, Pattern, Plan, Stack
 from ...optimizer.learning.follower import Look
 from .safety import AWAITING_MEASUREMENTS, Cause, Hold
 from .setup import Setup
+
+log = structlog.get_logger()
 
 # With this drift in a plan's life, as a share of the norm, no beams are tried: the channels may be turning
 # further between two measurements than those show.
@@ -24,11 +29,15 @@ _HOPELESS_AROUND_A_FORECAST = 0.5
 # With this drift it is named as a cause where no beams are found. Advice aims for the second.
 _TELLING_DRIFT = 0.1
 _BEARABLE_DRIFT = 0.06
-_MISSED = Hold(Cause.MOVING, "the last plan missed; solving with wider radii")
-_FROZEN = Hold(
-    Cause.MEASURING,
-    "the measurements are bit for bit those of another pattern; is the radio sending an old buffer?",
+_TELLING_GAIN_DB = 0.3
+_MISSED = Hold(Cause.MOVING, "the last plan missed; solving for the newest measurement")
+_ONE_RECEIVER = Hold(
+    Cause.WARDENS,
+    "with rx_antennas = 1 an echo cannot show a second target in its gate, who would hear the streams; "
+    'use two receive antennas, receivers that stand in for the wardens, or scheme = "embedded"',
 )
+# With this much of its direction unknown, a warden is named as the cause of the hold.
+_UNKNOWN_WARDEN = 0.5
 
 
 class Assessment(NamedTuple):
@@ -64,8 +73,8 @@ class Measuring(ABC):
         self.model: tuple[Pattern, Stack | str] | None = None
         self._pattern_id: int | None = None
         self._promise: tuple[Plan, float] | None = None
-        self._last: tuple[Pattern, Parties] | None = None
-        self._foreign: Parties | None = None
+        self._repeats: Repeats | None = None
+        self._told_of_gain = False
 
     def promised(self, plan: Plan, expires_at: float) -> None:
         """A covert plan went on air."""
@@ -76,8 +85,6 @@ class Measuring(ABC):
     ) -> Assessment:
         if pattern_id != self._pattern_id:
             self._pattern_id, self._promise = pattern_id, None
-            if self._last is not None and np.any(self._last[0].states != pattern.states):
-                self._foreign = self._last[1]
             self._new_pattern()
         return self._assess(measured, at, pattern, setup)
 
@@ -96,44 +103,54 @@ class Measuring(ABC):
         self.drift.new_pattern()
 
     def _follow(
-        self, parties: Parties, tracked: Band | None, at: float, pattern: Pattern, setup: Setup
+        self, measured: Measured, tracked: Band | None, at: float, pattern: Pattern, setup: Setup
     ) -> Assessment:
         """Judge the last plan on these channels, follow their drift, and put balls around them."""
-        config, before = setup.config, self.drift.last
-        self._last = pattern, parties
-        promise, self._promise = self._promise, None
-        review, missed = None, False
-        if promise is not None:
-            review = hindsight(promise[0], _as_measured(parties, pattern, tracked))
-            missed = review is not None and bool(review.miss) and at < promise[1]
-        if missed:
-            self.drift.missed(parties)
+        config, drift = setup.config, self.drift
+        parties, stale = self._fresh_part(measured)
+        confidence, bandwidth_hz = config.uncertainty.confidence, config.bandwidth_hz
+        if stale:
+            band = snapshot_band(parties, pattern, confidence, bandwidth_hz, tracked)
+            return Assessment(band, parties, drift.nothing_new(config.lease_s), stale, "", None, None, False)
 
-        outlook = self.drift.follow(parties, at, config.lease_s, setup.stack.geometry.wavelength_m)
+        promise, self._promise = self._promise, None
+        review = promise and hindsight(promise[0], exact_band(parties, pattern, tracked))
+        missed = bool(promise and review and review.miss and at < promise[1])
+        outlook = drift.follow(parties, at, _terms(setup))
+        self._tell_of_gain(outlook)
         too_fast = self._advice(outlook) if outlook.drift > _TELLING_DRIFT else ""
-        if self._frozen(parties):
-            hold = _FROZEN
-        elif outlook.change:
-            hold = Hold(Cause.MOVING, f"{outlook.change}; the next measurement will show how fast it moves")
+        if outlook.change:
+            hold = Hold(Cause.MOVING, f"{outlook.change}; the next measurement will show whether that lasts")
         else:
             hold = None if outlook.known else AWAITING_MEASUREMENTS
-        centres, drifts = self.drift.ahead()
-        allowance = allowance_for(config.uncertainty.confidence, config.bandwidth_hz, outlook.widening)
-        band = measured_band(centres, parties.layout, drifts, allowance, pattern, tracked)
-        return Assessment(
-            band, parties, outlook, hold, too_fast, before if outlook.change else None, review, missed
+        band = measured_band(
+            drift.centres, parties.layout, drift.spread, confidence, bandwidth_hz, pattern, tracked
         )
+        return Assessment(band, parties, outlook, stale or hold, too_fast, drift.before, review, missed)
 
-    def _frozen(self, parties: Parties) -> bool:
-        """Whether these are still the very numbers that came under the pattern before."""
-        vectors = parties.links.vectors
-        if self._foreign is not None and not np.array_equal(vectors, self._foreign.links.vectors):
-            self._foreign = None
-        return self._foreign is not None and vectors.size > 0
+    def _fresh_part(self, measured: Measured) -> tuple[Parties, Hold | None]:
+        """Rows from an old buffer count as not measured. Where that leaves a link none, it is a hold."""
+        parties = parties_of(measured)
+        if self._repeats is None or not self._repeats.shape.is_shaped_like(parties):
+            self._repeats = Repeats(parties)
+        promised, antenna = parties.layout.promised, self._repeats.antenna(measured)
+        names = [promised[link] for link in self._repeats.strike_out(parties.links) if link < len(promised)]
+        stuck = ", ".join(names) or antenna
+        why = f"the channel of {stuck} is bit for bit an earlier one; is the radio sending an old buffer?"
+        return parties, Hold(Cause.MEASURING, why) if stuck else None
+
+    def _tell_of_gain(self, outlook: Outlook) -> None:
+        if outlook.gain_step_db > _TELLING_GAIN_DB and not self._told_of_gain:
+            self._told_of_gain = True
+            log.warning(
+                "radio",
+                detail=f"a user's gain changes by {outlook.gain_step_db:.1f} dB rms while its direction stays, "
+                "as under a receiver's gain control; the certified rates allow for that",
+            )
 
     def _advice(self, outlook: Outlook) -> str:
         life_ms = 1000 * _BEARABLE_DRIFT / outlook.speed
-        interval_s, latency_ms = self.drift.interval_s, 1000 * self.drift.latency_s
+        interval_s, latency_ms = self.drift.pace.interval_s, 1000 * self.drift.pace.latency_s
         return (
             f"the channel of {outlook.fastest} changes by at least {outlook.speed * interval_s:.0%} between "
             f"measurements, which come at {1 / interval_s:.3g} Hz. A plan could last {life_ms:.2g} ms at "
@@ -156,7 +173,7 @@ class AdditiveMeasuring(Measuring):
             tracks=tracks,
             drift=assessment.outlook.drift,
             travel=self.drift.travel,
-            interval_s=self.drift.interval_s,
+            interval_s=self.drift.pace.interval_s,
             covert=None if plan is None or (assessment.too_fast and not plan.covert) else plan.covert,
             sensing_db=plan.certificate.worst_sinr_db if plan and plan.covert else None,
         )
@@ -166,12 +183,31 @@ class AdditiveMeasuring(Measuring):
 
     def _assess(self, measured: Measured, at: float, pattern: Pattern, setup: Setup) -> Assessment:
         tracked, model_hold = self._tracked(measured, pattern, setup)
-        found = self._follow(parties_of(measured), tracked, at, pattern, setup)
+        found = self._follow(measured, tracked, at, pattern, setup)
         hopeless = _HOPELESS_AROUND_A_FORECAST if found.outlook.forecast else _HOPELESS_DRIFT
         too_fast = Hold(Cause.MOVING, found.too_fast) if found.outlook.drift > hopeless else None
         return found._replace(
-            hold=found.hold or too_fast or model_hold, recall=_MISSED if found.missed else None
+            hold=found.hold or self._doubtful_echo(found) or too_fast or model_hold,
+            recall=_MISSED if found.missed else None,
         )
+
+    def _doubtful_echo(self, found: Assessment) -> Hold | None:
+        """Where a warden is known only by its echo, that must be the echo of one point."""
+        layout, links = found.parties.layout, found.parties.links
+        echoes = layout.outward
+        if echoes.start == echoes.stop or layout.stand_ins.start < layout.stand_ins.stop:
+            return None
+        if layout.rx_antennas == 1:
+            return _ONE_RECEIVER
+        if not np.count_nonzero(self.drift.spread.unknown):
+            return None
+        measured = links.measured[:, echoes]
+        doubtful = (self.drift.spread.unknown[:, echoes] > _UNKNOWN_WARDEN) & measured
+        for q in np.flatnonzero(2 * doubtful.sum(axis=0) > measured.sum(axis=0))[:1]:
+            return Hold(
+                Cause.WARDENS, f"echo {q + 1} is not that of one point: its gate holds a second target"
+            )
+        return None
 
     def _tracked(self, measured: Measured, pattern: Pattern, setup: Setup) -> tuple[Band | None, Hold | None]:
         if measured.tracks is None:
@@ -206,7 +242,7 @@ class EmbeddedMeasuring(Measuring):
             tracks=tracks,
             drift=0.0,
             travel=self._targets.travel,
-            interval_s=self._targets.interval_s,
+            interval_s=self._targets.pace.interval_s,
             covert=True,
             sensing_db=plan and plan.certificate.worst_sinr_db,
         )
@@ -220,19 +256,19 @@ class EmbeddedMeasuring(Measuring):
         self._targets.new_pattern()
 
     def _assess(self, measured: Measured, at: float, pattern: Pattern, setup: Setup) -> Assessment:
-        config, targets, before = setup.config, parties_of(measured.of_targets()), self._targets.last
-        changed = self._targets.follow(targets, at, config.lease_s, setup.stack.geometry.wavelength_m).change
+        config, targets = setup.config, parties_of(measured.of_targets())
+        self._targets.follow(targets, at, _terms(setup))
         tracked = measured.tracks and _tracks_through(setup.stack, measured.tracks, pattern, setup)
         sensed = snapshot_band(targets, pattern, config.uncertainty.confidence, config.bandwidth_hz, tracked)
 
-        found = self._follow(parties_of(measured.of_users()), None, at, pattern, setup)
+        found = self._follow(measured.of_users(), None, at, pattern, setup)
         h, h_radius = found.band.h, found.band.h_radius
         if found.hold is not None:  # a ball that reaches to zero certifies no rate
             h_radius = np.maximum(h_radius, np.linalg.norm(h, axis=2))
         return found._replace(
             band=replace(sensed, h=h, h_radius=h_radius),
             parties=targets,
-            before=before if changed else None,
+            before=self._targets.before,
             hold=None,
             too_fast=found.too_fast if found.hold is None else found.hold.detail,
         )
@@ -243,9 +279,5 @@ def _tracks_through(stack: Stack, tracks: Estimate, pattern: Pattern, setup: Set
     return tracks_at_the_antennas(setup.config.widen(tracks, stack), stack.pattern(pattern.states))
 
 
-def _as_measured(parties: Parties, pattern: Pattern, tracked: Band | None) -> Band:
-    """With no radii."""
-    if tracked is not None:
-        tracked = replace(tracked, a_radius=np.zeros_like(tracked.a_radius))
-    links = parties.links
-    return measured_band(links, parties.layout, np.zeros(links.power.shape), NO_RADII, pattern, tracked)
+def _terms(setup: Setup) -> Terms:
+    return Terms(setup.config.lease_s, setup.stack.geometry.wavelength_m, setup.config.uncertainty.confidence)

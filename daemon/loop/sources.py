@@ -235,7 +235,9 @@ class MeasuredSource(Source):
         return assessment.recall and (doubt or assessment.recall)
 
     def answered(self, newest: Accepted, plan: Plan, solve_s: float, now: float) -> None:
-        self._measuring.drift.answered(now - newest.measurement.measured_at, 0.0 if plan.covert else solve_s)
+        self._measuring.drift.pace.answered(
+            now - newest.measurement.measured_at, 0.0 if plan.covert else solve_s
+        )
 
     def promised(self, plan: Plan, until: float) -> None:
         self._measuring.promised(plan, until)

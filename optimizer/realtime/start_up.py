@@ -16,9 +16,10 @@ from numba.core import event
 
 from ...csi.balls import snapshot_band
 from ...csi.distances import change_between
-from ...csi.drift import Drift
+from ...csi.drift import Drift, Terms
 from ...csi.links import parties_of
 from ...csi.measured import make_measured
+from ...csi.repeats import Repeats
 from ...kernels import kernel_cache
 from ...model import Beams, Estimate, Geometry, Pattern, Plan, Service, Stack, ideal_stack
 from ...model.scenes import random_scene
@@ -130,8 +131,9 @@ def _run_measured(pattern: Pattern) -> None:
     change_between(parties.links, parties.links)
     snapshot_band(parties, pattern, 0.9, 1.0)
     drift = Drift()
-    for at in (0.0, 1.0):
-        drift.follow(parties, at, lease_s=1.0, wavelength_m=1.0)
+    for at in (0.0, 1.0, 2.0):
+        drift.follow(parties, at, Terms(lease_s=1.0, wavelength_m=1.0, confidence=0.9))
+    Repeats(parties).strike_out(parties.links)
 
 
 def _example() -> tuple[Stack, Estimate]:

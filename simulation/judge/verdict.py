@@ -77,12 +77,16 @@ def verdict_on(rehearsal: Rehearsal, since: float, until: float) -> Verdict:
 
 
 def outside_balls(band: Band, users: Complex, wardens: Complex) -> np.ndarray:
-    """(F, S, K + Q). A user counts at its best common phase, and a warden at its best scale too."""
+    """(F, S, K + Q). Each counts at its best common phase, a warden at its best scale too.
+
+    More gain than its ball has can only help a user, so it is scaled down as a whole where it has more.
+    """
 
     def power(rows: Complex) -> Real:
         return np.sum(np.abs(rows) ** 2, axis=-1)
 
     h, a = band.h.conj()[:, None], band.a.conj()[:, None]
+    users = users * np.minimum(np.sqrt(power(h).mean(axis=0) / power(users).mean(axis=0)), 1)[..., None]
     of_users = power(h) + power(users) - 2 * np.abs(np.vecdot(h, users))
     of_wardens = power(a) - np.abs(np.vecdot(a, wardens)) ** 2 / power(wardens)
     radii = np.concatenate([band.h_radius, band.a_radius], axis=1)[:, None]

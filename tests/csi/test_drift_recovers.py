@@ -32,12 +32,12 @@ def test_solves_that_fail_slowly_do_not_lengthen_the_life():
     drift = Drift()
     for turn in range(10):
         healthy = follow(drift, turn)
-        drift.answered(0.005)
+        drift.pace.answered(0.005)
     for turn in range(10, 70, 4):
         outlook = follow(drift, turn)
         assert not outlook.behind
         assert outlook.life_s == pytest.approx(healthy.life_s, rel=0.2)
-        drift.answered(0.125, failed_s=0.12)
+        drift.pace.answered(0.125, failed_s=0.12)
         assert follow(drift, turn + 3).behind
     assert drift.interval_s == pytest.approx(INTERVAL_S)
 
@@ -46,7 +46,7 @@ def test_solves_that_succeed_slowly_do():
     drift = Drift()
     for turn in range(0, 30, 3):
         outlook = follow(drift, turn)
-        drift.answered(0.12)
+        drift.pace.answered(0.12)
     assert not outlook.behind
     assert outlook.life_s > 3 * INTERVAL_S + 0.12
 
@@ -92,7 +92,7 @@ def test_a_few_slow_answers_are_forgotten_while_none_is_tried():
     drift = Drift()
     for turn in range(4):
         slow = follow(drift, turn)
-        drift.answered(0.3)
+        drift.pace.answered(0.3)
     later = [follow(drift, turn) for turn in range(4, 50)][-1]
     assert slow.life_s > 0.3 and drift.latency_s < 0.01
     assert later.drift < slow.drift / 2

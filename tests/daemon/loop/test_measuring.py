@@ -150,7 +150,7 @@ def watch_a_walk(speed_m_s, times, spoil=lambda at: at):
     left, beyond = [], []
     for at in times:
         found = watcher.look(world, at, spoil(at))
-        watcher.measuring.drift.answered(0.0007)
+        watcher.measuring.drift.pace.answered(0.0007)
         if (outlook := found.outlook).forecast:
             left.append(outlook.drift / (outlook.speed * outlook.life_s))
             moments = at + outlook.life_s * np.array([0, 0.5, 1])

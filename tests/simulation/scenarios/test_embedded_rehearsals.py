@@ -66,7 +66,7 @@ def watch(users_of, times, latency_s=0.0):
         fields["users"], fields["user_noise"] = users_of(fields["users"], fields["user_noise"], step)
         assessment = measuring.assess(make_measured(**fields), 1, at, true_pattern(), setup)
         plan = planner.serve(assessment.band, true_pattern(), at)
-        measuring.drift.answered(latency_s)
+        measuring.drift.pace.answered(latency_s)
         measuring.promised(plan, at + assessment.outlook.life_s)
         yield assessment, plan, measuring.look(assessment, at, None, plan)
 

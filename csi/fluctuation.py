@@ -1,0 +1,129 @@
+"""The model of how each link changes, fitted to its own measurements. docs/measured.md states it.
+
+With its common gain and each row's phase taken out, a link of norm 1 is a point that moves at the speed v,
+and each measurement of it scatters by s. So two measurements that are τ apart differ by
+
+    D(τ) = 2·s² + v²·τ²
+
+in the mean square. Running means of D at a short lag and at a plan's life give s and v. The noise that the
+radio states is only a floor under s: whatever scatters more is taken as it is seen.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..kernels.arrays import Real
+from .compiled import IN_PLACE
+from .distances import Distance, pooled
+from .links import Links
+
+# A fast channel looks like scatter to slow measurements, and may do anything between them. So scatter that
+# exceeds the stated noise by this share of the norm is taken for motion.
+_MOST_SCATTER = 0.1
+# A change is sudden if it is this many times what the speed foretold, beside a scatter that is this many
+# standard deviations above its usual level.
+SUDDEN = 3.0
+_SUDDEN_SIGMAS = 5.0
+# A speed is sure if it is this many standard errors above none.
+_SURE_SIGMAS = 3.0
+# How far the scatter's level varies is a trait of the radio, learnt over this many measurements.
+_LEVEL_MEMORY = 100
+# A step in a link's common gain counts for at most this, in nepers (3 dB).
+_LARGEST_GAIN_STEP = 0.35
+
+_FIELDS = {
+    "scatter": "s²",
+    "squared_speed": "v²",
+    "gain_change": "the mean square of the step in ln gain over a life, beyond what the scatter explains",
+    "level_variance": "of ln s² from one measurement to the next, over `level_count` of them",
+    "level_count": "",
+    "excess": "by what share the newest D is over the model's; 0 if it is not",
+    "terms": "how many independent complex errors go into one D",
+    "near": "the running mean of D at the short lag",
+    "near_stated": "of what the stated noise explains of it",
+    "near_lag": "of τ²",
+    "far": "the same at the long lag",
+    "far_lag": "",
+    "far_gain": "of the square of the step in ln gain",
+}
+# The fit of one link. Its figures are relative to the link's norm.
+FIT = np.dtype([(name, np.float64) for name in _FIELDS])
+Fits = NDArray[Any]
+
+
+@IN_PLACE.step
+def _expected(fit: Any, change: Distance, lag_s: float, level: float, motion: float) -> float:
+    """D(τ), with the scatter's power e^`level` times its usual one and the speed `motion` times."""
+    scatter = max(2 * fit.scatter, change.dimensions * change.variance)
+    return scatter * math.exp(level) + fit.squared_speed * (motion * lag_s) ** 2 + 1e-300
+
+
+@IN_PLACE.kernel
+def sudden_change(
+    fits: Fits, now: Links, last: Links, lag_s: float, promised: int, learn: bool
+) -> tuple[int, float]:
+    """Of the first `promised` links, the one with the largest change that the model rules out, and its size.
+
+    With `learn`, it notes how far the scatter's level varies, which in real receivers is severalfold.
+    """
+    party, size = 0, 0.0
+    for p in range(len(fits)):
+        fit, change = fits[p], pooled(now, last, p, np.intp(0))
+        # Gaussian noise of a steady level gives ln D the variance 1/terms.
+        fit.terms = max(change.dimensions, 0.5) * change.samples
+        widest = _SUDDEN_SIGMAS * math.sqrt(max(fit.level_variance, 1 / fit.terms))
+        if p < promised and change.squared > max(_expected(fit, change, lag_s, widest, SUDDEN), size**2):
+            party, size = p, math.sqrt(change.squared)
+        if learn:  # from the upper half alone, since a noise that is overstated is not one that varies
+            level = min(math.log(max(change.squared / _expected(fit, change, lag_s, 0.0, 1.0), 1.0)), widest)
+            fit.level_count = min(fit.level_count + 1, _LEVEL_MEMORY)
+            fit.level_variance += (2 * level**2 - fit.level_variance) / fit.level_count
+    return party, size
+
+
+@IN_PLACE.kernel
+def refit(
+    fits: Fits,
+    links: tuple[Links, Links, Links],
+    lags_s: tuple[float, float],
+    gain_ratios: Real,
+    averaged: float,
+    promised: int,
+) -> tuple[int, float, float]:
+    """Take in the first of the `links`, which came so long after the other two: the last, and a far one.
+
+    The running means stand for so many measurements. Returns the fastest of the first `promised` links, its
+    speed, and the highest speed that is beyond doubt.
+    """
+    party, speed, sure = 0, 0.0, 0.0
+    for p in range(len(fits)):
+        fit = fits[p]
+        near, far = pooled(links[0], links[1], p, np.intp(0)), pooled(links[0], links[2], p, np.intp(0))
+        fit.excess = max(near.squared / _expected(fit, near, lags_s[0], 0.0, 1.0) - 1, 0.0) * (averaged > 1)
+        fit.near += (near.squared - fit.near) / averaged
+        fit.near_stated += (near.dimensions * near.variance - fit.near_stated) / averaged
+        fit.near_lag += (lags_s[0] ** 2 - fit.near_lag) / averaged
+        fit.far += (far.squared - fit.far) / averaged
+        fit.far_lag += (lags_s[1] ** 2 - fit.far_lag) / averaged
+        fit.far_gain += (
+            min(abs(math.log(gain_ratios[p])), _LARGEST_GAIN_STEP) ** 2 - fit.far_gain
+        ) / averaged
+
+        rise, run = max(fit.far - fit.near, 0.0), max(fit.far_lag - fit.near_lag, 1e-18)
+        both_scatters = max(fit.near - rise * fit.near_lag / run, 0.0)
+        # One lag alone cannot tell the two apart, and motion is the cautious reading.
+        if averaged == 1 or both_scatters > fit.near_stated + _MOST_SCATTER**2:
+            both_scatters = min(fit.near, fit.near_stated)
+            rise, run = fit.near - both_scatters, max(fit.near_lag, 1e-18)
+        fit.scatter, fit.squared_speed = both_scatters / 2, rise / run
+        fit.gain_change = max(fit.far_gain - fit.scatter / fit.terms, 0.0)
+
+        if p < promised:
+            doubt = _SURE_SIGMAS * both_scatters / math.sqrt(fit.terms * averaged)
+            sure = max(sure, math.sqrt(max(rise - doubt, 0.0) / run))
+            if fit.squared_speed >= speed**2:
+                party, speed = p, math.sqrt(fit.squared_speed)
+    return party, speed, sure
