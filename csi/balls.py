@@ -15,17 +15,12 @@ from ..model.estimate import Estimate
 from ..model.stack.cascade import Pattern
 from .compiled import IN_PLACE
 from .distances import both_shifts, bound, in_row, pooled
-from .links import MISSTATED, Layout, Links, Parties
+from .gates import ANYTHING, unknown_shares
+from .links import Layout, Links, Parties
 
 # An echo shows only the direction of a warden's channel. It is given this norm, at which the warden's own
 # noise hides nothing: the cautious side.
 UNKNOWN_GAIN = 1e6
-# A radius of this many norms takes in a channel of any direction.
-ANYTHING = 2.0
-# The largest singular value of an m × n matrix of unit noise exceeds √m + √n by this about once in a million.
-_ABOVE_THE_EDGE = 1.3
-# A second scatterer in the range gate may have a cross-section this much smaller (−15 dB).
-_HIDDEN_SCATTERER = 31.6
 # With two rows nothing shows how a channel curves between them.
 _EDGE_OF_TWO_ROWS = 0.7
 # A path that is a delay τ late has come far, and is taken to have at most this time over τ of the channel's
@@ -74,24 +69,6 @@ def quantiles_for(confidence: float, dimensions: Real) -> Quantiles:
 def _quantiles(confidence: float, dimensions: tuple[float, ...]) -> Quantiles:
     shapes = np.maximum(np.array(dimensions, float), 1)
     return Quantiles(gammainccinv(shapes, 1 - confidence) / shapes, float(ndtri(confidence)))
-
-
-def unknown_shares(parties: Parties, echo_scatter: Real | float = math.inf) -> Real:
-    """(F, P): what a measurement leaves open whatever its noise, as a share of each row's norm.
-
-    A row that was not measured may hold anything. And what an echo has beyond rank one, if that stands out
-    of the noise, is an extended target or a second one in the gate. There the noise is taken at its least.
-    """
-    layout, links = parties.layout, parties.links
-    unknown = ANYTHING * ~links.measured
-    edge = math.sqrt(layout.rx_antennas - 1) + math.sqrt(layout.tx_antennas - 1) + _ABOVE_THE_EDGE
-    noise, first = np.minimum(parties.least_noise, MISSTATED * echo_scatter), links.power[:, layout.outward]
-    stands_out = parties.second**2 > edge**2 * noise + (1e-6 * first) ** 2
-    if stands_out.any():
-        beyond = stands_out * parties.second / first
-        unknown[:, layout.outward] += np.minimum(np.sqrt(_HIDDEN_SCATTERER * beyond), ANYTHING)
-        unknown[:, layout.inward] += beyond
-    return unknown
 
 
 @IN_PLACE.step

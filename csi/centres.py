@@ -17,8 +17,8 @@ from .fluctuation import Fits
 from .forecast import KEPT, ORDER, Predictor, foretell, learn, run_on
 from .links import Links
 
-# Fading speeds up and slows down, so a ball allows for this many times the speed of late.
-_SPEED_MARGIN = 1.25
+# Fading speeds up and slows down, so the speed during a life differs from that of late by this share.
+_SPEED_DEVIATION = 0.08
 
 
 class Moment(NamedTuple):
@@ -134,7 +134,7 @@ def locate(
         fit, gamma = fits[p], quantiles.gamma[p]
         caution = _caution(fit, gamma, quantiles.normal)
         averaged, drift = _best_average(fit, times, moment)
-        drift *= _SPEED_MARGIN * math.sqrt(1 + fit.excess)
+        drift *= (1 + quantiles.normal * _SPEED_DEVIATION) * math.sqrt(1 + fit.excess)
 
         forecast = moment.learnt >= 0 and learn(
             predictor, p, moment.now, math.ceil(moment.span), moment.learnt

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .balls import Spread, quantiles_for, unknown_shares
+from .balls import Spread, quantiles_for
 from .centres import Located, Moment, extend_track, locate
 from .coverage import Coverage
 from .fluctuation import FIT, SUDDEN, refit, sudden_change
 from .forecast import KEPT, LONGEST_LEAD, ORDER, Predictor, longest_step_s
+from .gates import EchoNoise, unknown_shares
 from .links import Links, Parties
 from .pace import USUAL, Pace, Waiting
 
@@ -114,12 +115,13 @@ class Drift:
             return self._unknown(sample, terms, change)
 
         usual, odd, promised = self._history[-1], self._odd, parties.layout.promised
-        party, size = sudden_change(
-            self._fits, sample.links, usual.links, at - usual.at, len(promised), not odd
-        )
         self._odd = None
         self._since_sudden += 1
-        if size and odd is None and self._since_sudden > _MEMORY:
+        forgiving = odd is not None or self._since_sudden > _MEMORY
+        party, size = sudden_change(
+            self._fits, sample.links, usual.links, at - usual.at, len(promised), forgiving
+        )
+        if size and forgiving and odd is None:
             self._odd, self._since_sudden = sample, 0
             return self._unknown(
                 sample, terms, f"the channel of {promised[party]} has suddenly changed by {size:.1%}"
@@ -135,6 +137,7 @@ class Drift:
         rows, links, antennas = parties.links.vectors.shape
         self._fits = np.zeros(links, FIT)
         self._predictor, self._times = Predictor.of_shape(rows, links, antennas), np.zeros(KEPT)
+        self._echo_noise = EchoNoise()
         self._coverage = Coverage(rows, len(parties.layout.promised))
         # A common gain turns no direction. Less of it harms a user and the radar, and more helps a warden.
         self._harmful_gains = np.full(links, -1.0)
@@ -221,12 +224,9 @@ class Drift:
 
         norms, widening = parties.links.norm, self._coverage.widening
         gains = norms * np.exp(quantiles.normal * self._harmful_gains * np.sqrt(fits["gain_change"]))
-        # If nothing moved, all of an echo's change from the last measurement would be noise.
-        most_noise = (fits["near"] * norms**2)[layout.inward] / max(2 * layout.rx_antennas - 2, 1)
+        unknown = unknown_shares(parties, self._echo_noise.most(parties, self._history[-2].parties))
         self.centres = found.centres
-        self.spread = Spread(
-            widening**2 * found.variance, widening * found.drift, unknown_shares(parties, most_noise), gains
-        )
+        self.spread = Spread(widening**2 * found.variance, widening * found.drift, unknown, gains)
         return seen
 
     def _gain_step_db(self, parties: Parties) -> float:

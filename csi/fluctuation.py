@@ -30,7 +30,7 @@ _SUDDEN_SIGMAS = 5.0
 # A speed is sure if it is this many standard errors above none.
 _SURE_SIGMAS = 3.0
 # How far the scatter's level varies is a trait of the radio, learnt over this many measurements.
-_LEVEL_MEMORY = 100
+_LEVEL_MEMORY = 50
 # A step in a link's common gain counts for at most this, in nepers (3 dB).
 _LARGEST_GAIN_STEP = 0.35
 
@@ -38,8 +38,7 @@ _FIELDS = {
     "scatter": "s²",
     "squared_speed": "v²",
     "gain_change": "the mean square of the step in ln gain over a life, beyond what the scatter explains",
-    "level_variance": "of ln s² from one measurement to the next, over `level_count` of them",
-    "level_count": "",
+    "level_variance": "of ln s² from one measurement to the next",
     "excess": "by what share the newest D is over the model's; 0 if it is not",
     "terms": "how many independent complex errors go into one D",
     "near": "the running mean of D at the short lag",
@@ -63,11 +62,12 @@ def _expected(fit: Any, change: Distance, lag_s: float, level: float, motion: fl
 
 @IN_PLACE.kernel
 def sudden_change(
-    fits: Fits, now: Links, last: Links, lag_s: float, promised: int, learn: bool
+    fits: Fits, now: Links, last: Links, lag_s: float, promised: int, forgiving: bool
 ) -> tuple[int, float]:
     """Of the first `promised` links, the one with the largest change that the model rules out, and its size.
 
-    With `learn`, it notes how far the scatter's level varies, which in real receivers is severalfold.
+    It notes how far the scatter's level varies, which in real receivers is severalfold; but if it is
+    `forgiving`, not from such a change.
     """
     party, size = 0, 0.0
     for p in range(len(fits)):
@@ -75,12 +75,12 @@ def sudden_change(
         # Gaussian noise of a steady level gives ln D the variance 1/terms.
         fit.terms = max(change.dimensions, 0.5) * change.samples
         widest = _SUDDEN_SIGMAS * math.sqrt(max(fit.level_variance, 1 / fit.terms))
-        if p < promised and change.squared > max(_expected(fit, change, lag_s, widest, SUDDEN), size**2):
+        sudden = change.squared > _expected(fit, change, lag_s, widest, SUDDEN)
+        if sudden and p < promised and change.squared > size**2:
             party, size = p, math.sqrt(change.squared)
-        if learn:  # from the upper half alone, since a noise that is overstated is not one that varies
+        if not (sudden and forgiving):  # from the upper half alone: an overstated noise is none that varies
             level = min(math.log(max(change.squared / _expected(fit, change, lag_s, 0.0, 1.0), 1.0)), widest)
-            fit.level_count = min(fit.level_count + 1, _LEVEL_MEMORY)
-            fit.level_variance += (2 * level**2 - fit.level_variance) / fit.level_count
+            fit.level_variance += (2 * level**2 - fit.level_variance) / _LEVEL_MEMORY
     return party, size
 
 

@@ -21,7 +21,7 @@ from .measured import Measured
 # The largest singular value of an m × n matrix of unit noise is about √m + √n less this.
 _BELOW_THE_EDGE = 0.55
 # What measurements show of the noise overrules the stated figure where the two differ by this factor.
-MISSTATED = 2.0
+_MISSTATED = 2.0
 
 
 class Links(NamedTuple):
@@ -218,8 +218,8 @@ def _take_echoes(
         noise = noises[q]
         if min(m, n) >= 3:
             shown = weak_terms / count / (m * n - (math.sqrt(m) + math.sqrt(n) - _BELOW_THE_EDGE) ** 2)
-            noise = shown if shown > MISSTATED * noise else noise
-            noises[q] = min(noise, MISSTATED * shown)
+            noise = shown if shown > _MISSTATED * noise else noise
+            noises[q] = min(noise, _MISSTATED * shown)
 
         for f in range(rows):
             s = max(links.power[f, out], 1e-12 * strongest)

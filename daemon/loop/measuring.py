@@ -144,8 +144,8 @@ class Measuring(ABC):
             self._told_of_gain = True
             log.warning(
                 "radio",
-                detail=f"a user's gain changes by {outlook.gain_step_db:.1f} dB rms while its direction stays, "
-                "as under a receiver's gain control; the certified rates allow for that",
+                detail=f"a user's gain changes by {outlook.gain_step_db:.1f} dB rms while its direction "
+                "stays, as under a receiver's gain control; the certified rates allow for that",
             )
 
     def _advice(self, outlook: Outlook) -> str:
@@ -187,7 +187,7 @@ class AdditiveMeasuring(Measuring):
         hopeless = _HOPELESS_AROUND_A_FORECAST if found.outlook.forecast else _HOPELESS_DRIFT
         too_fast = Hold(Cause.MOVING, found.too_fast) if found.outlook.drift > hopeless else None
         return found._replace(
-            hold=found.hold or self._doubtful_echo(found) or too_fast or model_hold,
+            hold=self._doubtful_echo(found) or found.hold or too_fast or model_hold,
             recall=_MISSED if found.missed else None,
         )
 
@@ -199,13 +199,17 @@ class AdditiveMeasuring(Measuring):
             return None
         if layout.rx_antennas == 1:
             return _ONE_RECEIVER
-        if not np.count_nonzero(self.drift.spread.unknown):
+        if (found.hold is not None and not found.outlook.change) or not np.count_nonzero(
+            self.drift.spread.unknown
+        ):
             return None
         measured = links.measured[:, echoes]
         doubtful = (self.drift.spread.unknown[:, echoes] > _UNKNOWN_WARDEN) & measured
         for q in np.flatnonzero(2 * doubtful.sum(axis=0) > measured.sum(axis=0))[:1]:
             return Hold(
-                Cause.WARDENS, f"echo {q + 1} is not that of one point: its gate holds a second target"
+                Cause.WARDENS,
+                f"echo {q + 1} is not that of one point: its gate holds a second target, "
+                "or echo_noise is stated too low",
             )
         return None
 

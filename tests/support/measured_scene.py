@@ -42,5 +42,9 @@ class Watcher:
     def look(self, world, at, true_at=None):
         """`true_at` is when it really measures, if its time stamp `at` is off."""
         true_at = at if true_at is None else true_at
-        measured = make_measured(**self.pilots.measure(world, true_pattern(), true_at, self.rng))
-        return self.measuring.assess(measured, 1, at, true_pattern(), self.setup)
+        return self.assess(self.pilots.measure(world, true_pattern(), true_at, self.rng), at)
+
+    def assess(self, fields, at, pattern_id=1, pattern=None):
+        return self.measuring.assess(
+            make_measured(**fields), pattern_id, at, pattern or true_pattern(), self.setup
+        )

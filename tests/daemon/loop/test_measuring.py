@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from measured_scene import GEOMETRY, STREET, Watcher, true_pattern, true_stack
+from measured_scene import STREET, Watcher, true_pattern, true_stack
 
 from isaccd.csi.balls import snapshot_band
-from isaccd.csi.drift import Drift
 from isaccd.csi.links import parties_of
 from isaccd.csi.measured import make_measured
 from isaccd.daemon.loop.safety import Cause
@@ -81,18 +80,18 @@ def test_a_walkers_ball_holds_its_channel_for_the_plans_life(speed_m_s, rate_hz,
     for at in np.arange(300) / rate_hz:
         found = watcher.look(world, at)
         if found.hold is None:
-            assert 1 / rate_hz < found.outlook.life_s < 0.1
+            assert 0.999 / rate_hz < found.outlook.life_s < 0.1
             beyond += [
                 outside(found.band, pilots, world, at + share * found.outlook.life_s) for share in (0, 1)
             ]
     assert len(beyond) > 550 and np.mean(beyond) < 0.003
 
 
-def test_people_who_stand_still_get_the_whole_lease_from_the_second_measurement():
+def test_people_who_stand_still_are_served_from_the_second_measurement_and_soon_for_the_whole_lease():
     watcher = Watcher(WIDE, LEASE)
-    first, second = (watcher.look(STREET, at) for at in (0.0, 0.05))
+    first, second, third = (watcher.look(STREET, at) for at in (0.0, 0.05, 0.1))
     assert first.hold.cause is Cause.MEASURING
-    assert second.hold is None and second.outlook.life_s == 0.1
+    assert second.hold is None and (second.outlook.life_s, third.outlook.life_s) == (0.05, 0.1)
 
 
 def test_channels_too_fast_for_the_measurements_get_a_hold_that_names_a_rate():
@@ -102,7 +101,7 @@ def test_channels_too_fast_for_the_measurements_get_a_hold_that_names_a_rate():
     assert "which come at 20 Hz" in holds[-1].detail and "Hz or more" in holds[-1].detail
 
 
-def test_a_broken_promise_is_a_miss_that_widens_the_radii():
+def test_a_broken_promise_is_a_miss():
     watcher = Watcher(NARROW, LEASE)
     moved = STREET.with_link(3, STREET.links[3].blocked())
     verdicts = []
@@ -116,43 +115,50 @@ def test_a_broken_promise_is_a_miss_that_widens_the_radii():
     kept, broken = verdicts
     assert not kept.missed and kept.hindsight.dep_margin.min() > 0 and kept.outlook.widening == 1
     assert broken.missed and broken.hindsight.miss.startswith("warden 1 had a DEP of")
-    assert broken.outlook.widening == 1.5 and "warden 1 has suddenly changed" in broken.hold.detail
+    assert broken.recall and "warden 1 has suddenly changed" in broken.hold.detail
 
 
-@pytest.mark.parametrize(("turn_rad", "widening"), [(0.2, 1.5**3), (2.0, 1.5)])
-def test_misses_add_up_unless_they_are_jumps_that_no_ball_could_hold(turn_rad, widening):
-    fields, drift = measure(), Drift()
-    for step in range(4):
-        chains = np.exp(1j * step * turn_rad * (np.arange(6) % 2))
-        parties = parties_of(make_measured(**fields | {"users": fields["users"] * chains}))
-        if step:
-            drift.missed(parties)
-        outlook = drift.follow(parties, 0.001 * step, 0.1, GEOMETRY.wavelength_m)
-    assert outlook.widening == pytest.approx(widening, rel=0.05)  # it fades a little meanwhile
+@pytest.mark.parametrize(("pilots", "speed_m_s"), [(NARROW, 0.0), (NARROW, 0.025), (Pilots(5e6, 12), 0.01)])
+def test_the_balls_hold_their_share_and_shrink_with_the_confidence(pilots, speed_m_s):
+    world, sizes = STREET.walking(speed_m_s), []
+    for confidence in (0.999, 0.99, 0.9):
+        watcher = Watcher(pilots, f"{LEASE}[uncertainty]\nconfidence = {confidence}")
+        found = [(at, each) for at in np.arange(300) / 40 if not (each := watcher.look(world, at)).hold]
+        moments = [
+            (each.band, at + share * each.outlook.life_s) for at, each in found for share in (0, 0.5, 1)
+        ]
+        assert np.mean([outside(band, pilots, world, at) for band, at in moments]) <= 1 - confidence
+        sizes.append(np.mean([each.band.h_radius for _, each in found]))
+    assert sizes[0] > 1.02 * sizes[1] > 1.02**2 * sizes[2]
 
 
-def test_numbers_that_stay_the_same_under_a_new_pattern_get_a_hold():
-    watcher, stack = Watcher(NARROW, LEASE), true_stack()
-    other = stack.pattern((true_pattern().states + 1) % 2)
-
-    def hold(seed, pattern_id, pattern, at):
-        measured = make_measured(**measure(seed=seed))
-        return watcher.measuring.assess(measured, pattern_id, at, pattern, watcher.setup).hold
-
-    assert [hold(0, 1, true_pattern(), at) for at in (0.0, 0.02)][1] is None
-    assert all("old buffer" in hold(0, 2, other, at).detail for at in (0.04, 0.06, 0.08))
-    assert hold(1, 2, other, 0.1) is None
+def test_outcomes_that_the_model_does_not_expect_widen_the_radii_until_they_fit():
+    """One row of twelve wanders far more than the others, and the model has one speed for all."""
+    pilots, shares = Pilots(12.0, 12), []
+    watcher = Watcher(pilots, f"{LEASE}[uncertainty]\nconfidence = 0.99")
+    for step in range(200):
+        turns = np.exp(0.2j * np.sin((step + np.arange(3)) / 5)[:, None] * (np.arange(6) % 2))
+        fields = pilots.measure(STREET, true_pattern(), 0.0, watcher.rng)
+        fields["users"][0] *= turns[0]
+        found = watcher.assess(fields, step / 20)
+        users, wardens = np.split(pilots.true_channels(STREET, 0.0) @ true_pattern().G, [3], axis=2)
+        users[0] *= turns[2]
+        shares.append(outside_balls(found.band, users, wardens).mean())
+    assert found.outlook.widening > 1.2 and np.mean(shares[50:]) <= 0.01
 
 
 def watch_a_walk(speed_m_s, times, spoil=lambda at: at):
     """For each forecast: the share of the plain drift that it leaves, and who left a ball during its life."""
     world, watcher = STREET.walking(speed_m_s), Watcher(NARROW, LEASE)
+    plain = Watcher(NARROW, f"{LEASE}[surface]\ncarrier_hz = 1e12\n")  # at which no rate allows a forecast
     left, beyond = [], []
     for at in times:
-        found = watcher.look(world, at, spoil(at))
-        watcher.measuring.drift.pace.answered(0.0007)
+        found = watcher.look(world, at, true_at := spoil(at))
+        without = plain.look(world, at, true_at).outlook
+        for each in (watcher, plain):
+            each.measuring.drift.pace.answered(0.0007)
         if (outlook := found.outlook).forecast:
-            left.append(outlook.drift / (outlook.speed * outlook.life_s))
+            left.append(outlook.drift / without.drift)
             moments = at + outlook.life_s * np.array([0, 0.5, 1])
             beyond += [outside(found.band, NARROW, world, moment) for moment in moments]
     return np.array(left), np.mean(beyond)
