@@ -1,6 +1,6 @@
 """The daemon on measured channels, through a flawed stack with no calibration, judged on true channels.
 
-    python benchmarks/measured.py [still] [walking] [fast] [sudden] [confidence] [--traced scenes.npz]
+    python benchmarks/measured.py [still] [walking] [fast] [aliased] [sudden] [confidence] [--traced FILE]
 
 It runs the real control loop on a simulated clock. docs/measured.md gives the results.
 """
@@ -20,7 +20,7 @@ from isaccd.csi.links import parties_of
 from isaccd.csi.measured import make_measured
 from isaccd.daemon.config import parse_config
 from isaccd.drivers.radio.fields import plan_fields
-from isaccd.model import Geometry, Pattern, Service, Stack, make_estimate
+from isaccd.model import Band, Geometry, Pattern, Service, Stack, make_estimate
 from isaccd.optimizer.learning.explanation import steadiest
 from isaccd.optimizer.methods import solve_measured
 from isaccd.optimizer.realtime import RealtimeSolver
@@ -145,6 +145,23 @@ def fast(scenes: Scenes) -> None:
     moving(scenes, ONE_SUBCARRIER, 20, 1.0, 10)
 
 
+def aliased(scenes: Scenes) -> None:
+    """One row, a lease of 100 ms, and walkers who cover one wavelength in each interval; 8 s a scene."""
+    for varies in (False, True):
+        on_air_s = broken_s = 0.0
+        for rate_hz, speed_m_s in ((20, 0.6), (33, 1.0)):
+            for _, rehearsal in rehearsals(scenes, ONE_SUBCARRIER, rate_hz, 100, speed_m_s):
+                rehearsal.varies = varies
+                rehearsal.run(8)
+                found = verdict_on(rehearsal, 0, 8)
+                on_air_s += 8 * found.uptime
+                broken_s += 8 * found.uptime * max(found.dep_broken, found.rate_broken)
+        print(
+            f"  {'varied' if varies else 'even'} times: {broken_s:.2f} s broken of {on_air_s:.1f} s on air",
+            flush=True,
+        )
+
+
 def _turn_chains(rehearsal: Rehearsal, at: float) -> None:
     stack, turns = rehearsal.true_stack, np.exp(2j * np.pi * np.random.default_rng(rehearsal.seed).random(12))
     rehearsal.true_stack = stack.with_chains(turns)
@@ -178,19 +195,26 @@ def sudden(scenes: Scenes) -> None:
 
 
 def confidence(scenes: Scenes) -> None:
-    """One row at 40 Hz: the share of true channels outside their balls, still and at 0.025 m/s."""
+    """The share of true channels outside their balls, and the users' median radius over their norm."""
     some = dict([(name, world) for name, world in scenes.items() if servable(world)][::2])
-    for level in (0.9, 0.99, 0.999):
-        shares = []
-        for speed_m_s in (0.0, 0.025):
-            outside = balls = 0
-            keys = f"[uncertainty]\nconfidence = {level}"
-            for _, rehearsal in rehearsals(some, ONE_SUBCARRIER, 40, 100, speed_m_s, keys):
-                rehearsal.run(12)
-                found = verdict_on(rehearsal, 0, 12)
+    cases = {
+        "one row, still": (ONE_SUBCARRIER, 40, 100, 0.0),
+        "one row, 0.025 m/s": (ONE_SUBCARRIER, 40, 100, 0.025),
+        "48 rows, still": (BAND, 10, 500, 0.0),
+    }
+    for title, case in cases.items():
+        for level in (0.9, 0.99, 0.999):
+            outside, balls, radii = 0, 0, []
+            for _, rehearsal in rehearsals(some, *case, f"[uncertainty]\nconfidence = {level}"):
+                rehearsal.run(10)
+                found = verdict_on(rehearsal, 0, 10)
                 outside, balls = outside + found.outside, balls + found.balls
-            shares.append(outside / balls)
-        print(f"  confidence {level}: {shares[0]:.3%} and {shares[1]:.3%}", flush=True)
+                radii += [relative_radius(band) for band in rehearsal.bands.values()]
+            print(f"  {title}, confidence {level}: {outside / balls:.3%}, {np.median(radii):.1%}", flush=True)
+
+
+def relative_radius(band: Band) -> float:
+    return float(np.median(band.h_radius / np.linalg.norm(band.h, axis=2)))
 
 
 def add_scene_options(parser: argparse.ArgumentParser) -> None:
@@ -207,7 +231,7 @@ def scenes_of(args: argparse.Namespace) -> Scenes:
 
 def main() -> None:
     parts: dict[str, Callable[[Scenes], None]] = {
-        f.__name__: f for f in (still, walking, fast, sudden, confidence)
+        f.__name__: f for f in (still, walking, fast, aliased, sudden, confidence)
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add_parts(parser, parts)

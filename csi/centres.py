@@ -130,17 +130,18 @@ def locate(
     """Fill in `out`. Returns the largest drift of the first `promised` links, and whether any is forecast."""
     rows, centres = len(links.power), out.centres
     largest, any_forecast = 0.0, False
+    # A forecast is judged at a whole lead. Beyond that, its error grows with the square of the time.
+    lead = max(round(moment.span), 1)
+    reach = moment.span * max(moment.span / lead, 1.0)
     for p in range(len(fits)):
         fit, gamma = fits[p], quantiles.gamma[p]
         caution = _caution(fit, gamma, quantiles.normal)
         averaged, drift = _best_average(fit, times, moment)
         drift *= (1 + quantiles.normal * _SPEED_DEVIATION) * math.sqrt(1 + fit.excess)
 
-        forecast = moment.learnt >= 0 and learn(
-            predictor, p, moment.now, math.ceil(moment.span), moment.learnt
-        )
+        forecast = moment.learnt >= 0 and learn(predictor, p, moment.now, lead, moment.learnt)
         if forecast:
-            error, squared = moment.span * math.sqrt(caution * gamma * predictor.errors[p]), 0.0
+            error, squared = reach * math.sqrt(caution * gamma * predictor.errors[p]), 0.0
             for f in range(rows):
                 out.drift[f, p] = foretell(
                     predictor, p, f, moment.now, moment.span, error, centres.vectors[f, p]

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..protocol.timing import longest_step_s
 from .balls import Spread, quantiles_for
 from .centres import Located, Moment, extend_track, locate
 from .coverage import Coverage
 from .fluctuation import FIT, SUDDEN, refit, sudden_change
-from .forecast import KEPT, LONGEST_LEAD, ORDER, Predictor, longest_step_s
+from .forecast import KEPT, LONGEST_LEAD, ORDER, Predictor
 from .gates import EchoNoise, unknown_shares
 from .links import Links, Parties
 from .pace import USUAL, Pace, Waiting
@@ -45,6 +46,7 @@ class Outlook(NamedTuple):
     behind: a solve that failed has kept the daemon from the measurements before this one. Solving for it
         would fail too, as the gap widens its balls, and would keep the daemon from the next.
     gain_step_db: the rms step in a user's common gain, where that far exceeds the change of its direction.
+    provisional: the channels have not yet been watched for long enough for a plan to last until the next.
     """
 
     known: bool
@@ -57,6 +59,7 @@ class Outlook(NamedTuple):
     forecast: bool = False
     behind: bool = False
     gain_step_db: float = 0.0
+    provisional: bool = False
 
 
 class _Sample(NamedTuple):
@@ -200,6 +203,7 @@ class Drift:
             forecast=forecast,
             behind=behind,
             gain_step_db=self._gain_step_db(parties),
+            provisional=life_s < min(shortest_s, wanted_s),
         )
 
     def _remember(self, sample: _Sample, life_s: float) -> None:

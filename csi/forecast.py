@@ -5,7 +5,7 @@ all antennas and rows. Each link's c is fitted to its recent past by least squar
 model being right: its error is that of the forecasts that could have been made a life ago.
 
 That judges it at the measurements alone. An aliased Doppler shift is foretold just as well there, while the
-channel goes elsewhere between them. No data can show that, so `longest_step_s` rules it out beforehand.
+channel goes elsewhere between them. No data can show that, so no forecast is made under Nyquist's rate.
 """
 
 import math
@@ -26,8 +26,6 @@ KEPT = ORDER + LONGEST_LEAD + 1
 _MEMORY_STEPS = 60
 # Added to the normal equations' diagonal, for channels of norm 1. Noise does the same, where there is any.
 _LOADING = 1e-7
-# A brisk walk: the fastest movement that a forecast allows for.
-_TOP_SPEED_M_S = 2.0
 
 
 class Predictor(NamedTuple):
@@ -51,11 +49,6 @@ class Predictor(NamedTuple):
         track, normal, taps = (np.zeros(shape, np.complex128) for shape in shapes)
         scratch = np.zeros((KEPT, antennas), np.complex128), np.zeros((ORDER, ORDER + 1), np.complex128)
         return Predictor(track, normal, taps, np.zeros(links), *scratch)
-
-
-def longest_step_s(wavelength_m: float) -> float:
-    """Nyquist's limit. Two paths' Doppler shifts differ by up to 2·v/λ, so a step may last λ/(4·v)."""
-    return wavelength_m / (4 * _TOP_SPEED_M_S)
 
 
 @IN_PLACE.step

@@ -35,7 +35,9 @@ class EchoNoise:
         """(Q,): an upper bound on the variance, with one more pair of measurements."""
         rows, stated = len(now.second), now.links.variance[0, now.layout.inward] + 1e-300
         self._steps = min(self._steps + rows, max(_STEPS, rows))
-        steps = now.second - last.second
+        # Two targets' relative phase trades the first value against the second, and leaves their product.
+        out = now.layout.outward
+        steps = now.second - last.second * last.links.power[:, out] / now.links.power[:, out]
         self._share += (np.vecdot(steps, steps, axis=0) / stated - rows * self._share) / self._steps
         lowest = gammaincinv(self._steps / 2, _UNDERESTIMATED) / (self._steps / 2)  # of χ², over its mean
         return stated * self._share / (_LEAST_STEP * lowest)

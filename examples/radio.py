@@ -94,12 +94,11 @@ class FrontEnd:
 
 def serve(client: RadioClient, front_end: FrontEnd, rate_hz: float, seconds: float) -> None:
     on_air = False
-    due = started = time.monotonic()
-    while (now := time.monotonic()) < started + seconds:
-        if now >= due:
+    started = time.monotonic()
+    while time.monotonic() < started + seconds:
+        if client.measurement_due(rate_hz):
             stamp = client.begin_measurement()
             client.send_estimate(stamp, **front_end.measure(client.plan))
-            due = max(due + 1 / rate_hz, now)
         client.poll(timeout_s=0.005)
         if (covert := transmit_block(client, front_end)) != on_air:
             on_air = covert

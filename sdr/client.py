@@ -14,6 +14,7 @@ import zmq.auth
 from ..errors import InputError, RunError
 from ..protocol import DEFAULT_CSI, DEFAULT_PLANS, VERSION
 from ..protocol.clock import SleepWatch
+from ..protocol.timing import SPEED_OF_LIGHT_M_S, varied
 from .arrays import Fields
 from .precoding import Precoding
 from .rule import Follower, Stamp, is_plan
@@ -52,6 +53,8 @@ class RadioClient:
         self.follower.can_embed |= can_embed
         self._sounder = sounder
         self._sounded: Fields = {}
+        self._measure_at = -math.inf
+        self._measured_pattern: int | None = None
         self._sleep_watch = SleepWatch()
         self._context = zmq.Context()
         try:
@@ -81,6 +84,21 @@ class RadioClient:
     def why_off(self) -> str:
         """Why `permit` refuses, when it does."""
         return self.follower.why_off
+
+    def measurement_due(self, rate_hz: float, carrier_hz: float = 10e9) -> bool:
+        """Whether to measure now, for this mean rate. A new pattern is measured at once.
+
+        At a rate that could alias a walker's Doppler shift, the intervals vary at random.
+        """
+        now = time.monotonic()
+        if self.pattern_id not in (None, self._measured_pattern):
+            self._measured_pattern, self._measure_at = self.pattern_id, now
+        if now < self._measure_at:
+            return False
+        interval_s = varied(1 / rate_hz, SPEED_OF_LIGHT_M_S / carrier_hz)
+        late = now > self._measure_at + interval_s
+        self._measure_at = (now if late else self._measure_at) + interval_s
+        return True
 
     def begin_measurement(self) -> Stamp:
         """Call this before the pilots go out, since a lease counts from here. Send the stamp along."""

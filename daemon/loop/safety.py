@@ -46,6 +46,7 @@ class Hold:
         return f"{self.cause}: {self.detail}"
 
 
+OUTLIVED = Hold(Cause.STALE, "no measurement came within the life that the channels' speed allows a plan")
 AWAITING_MEASUREMENTS = Hold(
     Cause.MEASURING, "waiting for measurements under this pattern; it takes two to show how the channels move"
 )
@@ -89,6 +90,7 @@ class _Newest:
     life_s: float
     pattern_id: int | None
     doubt: Hold | None
+    when_over: Hold
 
 
 @dataclass(frozen=True)
@@ -198,9 +200,13 @@ class Safety:
         life_s: float = math.inf,
         pattern_id: int | None = None,
         doubt: Hold | None = None,
+        when_over: Hold = OUTLIVED,
     ) -> None:
-        """Measured channels hold for `life_s` at most, and only under `pattern_id`. None hold in `doubt`."""
-        self._estimate = _Newest(measured_at, wardens, life_s, pattern_id, doubt)
+        """Measured channels hold for `life_s` at most, and only under `pattern_id`. None hold in `doubt`.
+
+        `when_over` is the hold that follows that life.
+        """
+        self._estimate = _Newest(measured_at, wardens, life_s, pattern_id, doubt, when_over)
 
     def estimate_withdrawn(self, why: Hold) -> None:
         self._estimate = None
@@ -300,9 +306,7 @@ class Safety:
         if too_few := too_few_wardens(newest.wardens, self.rules.min_wardens):
             return too_few
         if newest.doubt is None and now >= newest.measured_at + newest.life_s:
-            return Hold(
-                Cause.STALE, "no measurement came within the life that the channels' speed allows a plan"
-            )
+            return newest.when_over
         return newest.doubt
 
     def admit(self, plan: Plan, now: float) -> float | None:

@@ -22,7 +22,7 @@ from ..reporting.monitor import Monitor
 from .intake import Accepted
 from .measuring import AdditiveMeasuring, EmbeddedMeasuring
 from .planner import Planner
-from .safety import Cause, Hold, Safety
+from .safety import AWAITING_MEASUREMENTS, OUTLIVED, Cause, Hold, Safety
 from .search import PatternSearch, SecondOpinion
 from .setup import Setup
 from .surface import Surface
@@ -230,8 +230,10 @@ class MeasuredSource(Source):
         doubt = self._trials.arrived(assessment, self._setup)
         doubt = newest.objection or doubt
         pattern_id = message.pattern_id if self._surface.latches else None
-        wardens = newest.estimate.wardens
-        self._safety.estimate_arrived(message.measured_at, wardens, newest.life_s, pattern_id, doubt)
+        when_over = AWAITING_MEASUREMENTS if assessment.outlook.provisional else OUTLIVED
+        self._safety.estimate_arrived(
+            message.measured_at, newest.estimate.wardens, newest.life_s, pattern_id, doubt, when_over
+        )
         return assessment.recall and (doubt or assessment.recall)
 
     def answered(self, newest: Accepted, plan: Plan, solve_s: float, now: float) -> None:

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError
+from ...protocol.timing import SPEED_OF_LIGHT_M_S
 from ..arrays import Complex, Real
 from .frame import FrameFormat, mean_and_variance
 
-SPEED_OF_LIGHT_M_S = 299_792_458.0
 Span = tuple[float, float]
 
 # The grid of delays, and the steps of the fit on it.

@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError
+from ...protocol.timing import SPEED_OF_LIGHT_M_S, varied
 from ..arrays import Complex, Fields
 from ..cipher import fresh_nonce
 from ..client import RadioClient
@@ -103,13 +104,15 @@ class OfdmRadio:
     def run(self, stop: threading.Event) -> None:
         log.info("sending frames; waiting for plans from %s", self.settings.radio.plans)
         period_s = 1 / self.settings.radio.frames_per_s
+        wavelength_m = SPEED_OF_LIGHT_M_S / self.settings.radio.carrier_hz
         due = time.monotonic()
         while not stop.is_set():
             # The packets are fetched ahead, so that the time this takes does not move the burst.
             load = self._next_load()
             self._wait_until(due)
             schedule_at = due + _BUILDING_SHARE * period_s if self._may_be_embedded else due
-            due = max(due + period_s, time.monotonic())
+            # The pilots are in the frames, so it is their times that must vary.
+            due = max(due + varied(period_s, wavelength_m), time.monotonic())
             try:
                 self._send(load, schedule_at)
             except BurstFault as fault:

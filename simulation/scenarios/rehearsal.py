@@ -11,6 +11,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from itertools import count
+from random import Random
 from typing import Any, cast
 from unittest.mock import patch
 
@@ -32,6 +33,7 @@ from ...model import Band, Pattern, Stack, States
 from ...optimizer.realtime import warm_up
 from ...optimizer.worker.runner import LocalRunner
 from ...protocol import VERSION
+from ...protocol.timing import varied
 from ...sdr.rule import Follower
 from ..channel.multipath import MultipathWorld
 from ..hardware.airing import Airing, CovertStreams, Sent
@@ -74,6 +76,7 @@ class _Clock:
 class Rehearsal:
     """One run. `world` and `true_stack` may be replaced by the calls given to `run`.
 
+    varies: whether the times of the measurements do, as those of the client and the OFDM radio.
     After it:
     airings: each stretch of covert streams. plans: (time, fields) of every plan that the radio got.
     bands: the balls that each covert plan was certified for, by its seq.
@@ -86,6 +89,7 @@ class Rehearsal:
     pilots: Pilots
     rate_hz: float
     seed: int = 0
+    varies: bool = False
     airings: list[Airing] = field(default_factory=list)
     plans: list[tuple[float, Fields]] = field(default_factory=list)
     bands: dict[int, Band] = field(default_factory=dict)
@@ -181,6 +185,7 @@ class _Surroundings:
             np.random.default_rng(rehearsal.seed),
             CovertStreams(Follower(first_seq=0, can_embed=True)),
         )
+        self._timing_rng, self._measure_at = Random(rehearsal.seed), 0.0
         self._sent: dict[int, Sent] = {}
         self._messages: list[Fields] = []
         self._acks: list[int] = []
@@ -231,7 +236,11 @@ class _Surroundings:
         fields |= self._streams.follower.begin(now, now)._asdict()
         self._sent[seq] = Sent(now, now, {}, rehearsal.world)
         self._clock.call_at(now + _LINK_S, lambda: self._messages.append(fields))
-        self._clock.call_at((seq + 1) / rehearsal.rate_hz, lambda: self._measure(seq + 1))
+        interval_s = 1 / rehearsal.rate_hz
+        if rehearsal.varies:
+            interval_s = varied(interval_s, rehearsal.world.geometry.wavelength_m, self._timing_rng)
+        self._measure_at += interval_s
+        self._clock.call_at(self._measure_at, lambda: self._measure(seq + 1))
 
     def _follow(self, plan: Fields) -> None:
         now, rehearsal = self._clock.now(), self._rehearsal

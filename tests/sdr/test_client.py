@@ -62,3 +62,19 @@ def test_what_cannot_be_opened_is_named(tmp_path):
 def test_arrays_and_numpy_numbers_survive_the_wire():
     fields = unpack(pack({"a": np.arange(6).reshape(2, 3).T * 1j, "n": np.float32(0.5), "l": [np.int64(1)]}))
     assert fields["a"].tolist() == [[0, 3j], [1j, 4j], [2j, 5j]] and (fields["n"], fields["l"]) == (0.5, [1])
+
+
+@pytest.mark.parametrize(("rate_hz", "least", "most"), [(20, 0.75, 1.25), (500, 1, 1)])
+def test_measurements_are_due_at_varying_times_unless_they_are_too_fast_to_alias(
+    monkeypatch, rate_hz, least, most
+):
+    with RadioClient(*free_endpoints()) as client:
+        times = []
+        for tick in range(20_000):
+            monkeypatch.setattr(time, "monotonic", lambda tick=tick: (tick + 0.5) / (100 * rate_hz))
+            times += [tick / 100] * client.measurement_due(rate_hz)
+        intervals = np.diff(times)
+        assert intervals.mean() == pytest.approx(1, abs=0.06)
+        assert (intervals.min(), intervals.max()) == pytest.approx((least, most), abs=0.06)
+        client.follower.plan = {"pattern_id": 7}
+        assert client.measurement_due(rate_hz) and not client.measurement_due(rate_hz)
