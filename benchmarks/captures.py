@@ -54,7 +54,7 @@ def coverage(capture: Any, confidence: float) -> str:
             shares.append([outside_balls(found.band, *each).mean() for each in links])
             radii.append(relative_radius(found.band))
     single, averaged = np.mean(shares, axis=0)
-    return f"{single:.3%} of single packets, {averaged:.3%} of means of three; user's radius {np.median(radii):.1%}"
+    return f"{single:.3%} of packets, {averaged:.3%} of means of three; radius {np.median(radii):.1%}"
 
 
 def main() -> None:

@@ -48,7 +48,7 @@ class Located(NamedTuple):
 
     @staticmethod
     def like(links: Links) -> "Located":
-        power, noise, variance, drift, allowed = np.empty((5, *links.power.shape))
+        power, noise, variance, drift, allowed = (np.empty(links.power.shape) for _ in range(5))
         centres = Links(np.empty_like(links.vectors), power, links.norm, noise, *links[4:])
         return Located(centres, variance, drift, allowed)
 
@@ -130,9 +130,7 @@ def locate(
     """Fill in `out`. Returns the largest drift of the first `promised` links, and whether any is forecast."""
     rows, centres = len(links.power), out.centres
     largest, any_forecast = 0.0, False
-    # A forecast is judged at a whole lead. Beyond that, its error grows with the square of the time.
-    lead = max(round(moment.span), 1)
-    reach = moment.span * max(moment.span / lead, 1.0)
+    lead = math.ceil(moment.span)
     for p in range(len(fits)):
         fit, gamma = fits[p], quantiles.gamma[p]
         caution = _caution(fit, gamma, quantiles.normal)
@@ -141,7 +139,9 @@ def locate(
 
         forecast = moment.learnt >= 0 and learn(predictor, p, moment.now, lead, moment.learnt)
         if forecast:
-            error, squared = reach * math.sqrt(caution * gamma * predictor.errors[p]), 0.0
+            # The scatter of the measurement that a forecast was judged on is in the ball already.
+            of_forecast = max(predictor.errors[p] - fit.scatter / lead**2, 0.0)
+            error, squared = moment.span * math.sqrt(caution * gamma * of_forecast), 0.0
             for f in range(rows):
                 out.drift[f, p] = foretell(
                     predictor, p, f, moment.now, moment.span, error, centres.vectors[f, p]

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.special import gammaincinv
 
 from ..kernels.arrays import Real
 from .links import Parties
@@ -16,15 +15,15 @@ _ABOVE_THE_EDGE = 1.3
 _HIDDEN_SCATTERER = 31.6
 # The step in a second singular value between two measurements has at least this share of the noise's power.
 _LEAST_STEP = 0.25
-# The noise is estimated from at most this many such steps, and is over its bound this seldom.
+# The noise is estimated from about this many such steps.
 _STEPS = 200
-_UNDERESTIMATED = 1e-3
 
 
 class EchoNoise:
     """The echoes' noise as their second singular values show it, whatever the radio states.
 
-    A second target makes that value large but steady, and noise makes it jump.
+    A second target makes that value large but steady, and noise makes it jump. It is for arrays so small
+    that one echo has no weak terms to show the noise.
     """
 
     def __init__(self) -> None:
@@ -32,15 +31,16 @@ class EchoNoise:
         self._share: Real | float = 0.0  # the mean square step, over the stated variance
 
     def most(self, now: Parties, last: Parties) -> Real:
-        """(Q,): an upper bound on the variance, with one more pair of measurements."""
+        """(Q,): the most that the variance may be, with one more pair of measurements."""
+        if now.layout.shows_echo_noise:
+            return now.least_noise
         rows, stated = len(now.second), now.links.variance[0, now.layout.inward] + 1e-300
         self._steps = min(self._steps + rows, max(_STEPS, rows))
         # Two targets' relative phase trades the first value against the second, and leaves their product.
         out = now.layout.outward
         steps = now.second - last.second * last.links.power[:, out] / now.links.power[:, out]
-        self._share += (np.vecdot(steps, steps, axis=0) / stated - rows * self._share) / self._steps
-        lowest = gammaincinv(self._steps / 2, _UNDERESTIMATED) / (self._steps / 2)  # of χ², over its mean
-        return stated * self._share / (_LEAST_STEP * lowest)
+        self._share += ((steps**2).sum(axis=0) / stated - rows * self._share) / self._steps
+        return stated * self._share / _LEAST_STEP
 
 
 def unknown_shares(parties: Parties, most_noise: Real | float = math.inf) -> Real:
@@ -50,7 +50,7 @@ def unknown_shares(parties: Parties, most_noise: Real | float = math.inf) -> Rea
     of the noise, is an extended target or a second one in the gate. There the noise is taken at its least.
     """
     layout, links = parties.layout, parties.links
-    unknown = ANYTHING * ~links.measured
+    unknown = np.where(links.measured, 0.0, ANYTHING)
     edge = math.sqrt(layout.rx_antennas - 1) + math.sqrt(layout.tx_antennas - 1) + _ABOVE_THE_EDGE
     noise, first = np.minimum(parties.least_noise, most_noise), links.power[:, layout.outward]
     stands_out = parties.second**2 > edge**2 * noise + (1e-6 * first) ** 2

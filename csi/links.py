@@ -20,7 +20,9 @@ from .measured import Measured
 
 # The largest singular value of an m × n matrix of unit noise is about √m + √n less this.
 _BELOW_THE_EDGE = 0.55
-# What measurements show of the noise overrules the stated figure where the two differ by this factor.
+# With this many antennas on both sides, an echo's weak terms show its noise. That overrules the stated figure
+# where the two differ by the factor below.
+_ANTENNAS_TO_SHOW_NOISE = 4
 _MISSTATED = 2.0
 
 
@@ -77,6 +79,10 @@ class Layout(NamedTuple):
     tx_antennas: int
     rx_antennas: int
     promised: tuple[str, ...]
+
+    @property
+    def shows_echo_noise(self) -> bool:
+        return min(self.rx_antennas, self.tx_antennas) >= _ANTENNAS_TO_SHOW_NOISE
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,7 +222,7 @@ def _take_echoes(
             weak_terms += rest
             count += s > 0
         noise = noises[q]
-        if min(m, n) >= 3:
+        if min(rx_antennas, tx_antennas) >= _ANTENNAS_TO_SHOW_NOISE:
             shown = weak_terms / count / (m * n - (math.sqrt(m) + math.sqrt(n) - _BELOW_THE_EDGE) ** 2)
             noise = shown if shown > _MISSTATED * noise else noise
             noises[q] = min(noise, _MISSTATED * shown)

@@ -30,9 +30,8 @@ class Repeats:
         self.shape = parties
         rows, links, antennas = parties.links.vectors.shape
         # a and b have the norm 1, and no structure that a channel could share.
-        self._probes = np.exp(2j * np.pi * np.random.default_rng(0).random((2, antennas))) / math.sqrt(
-            antennas
-        )
+        turns = np.random.default_rng(0).random((2, antennas))
+        self._probes = (np.exp(2j * np.pi * turns) / math.sqrt(antennas)).astype(np.complex128)
         self._fingerprints = np.full((rows, links, _REMEMBERED), np.nan, np.complex128)
         self._same = np.zeros((2, rows, links), bool)
         self._count = 0

@@ -8,7 +8,7 @@ from ...model import Pattern
 
 log = structlog.get_logger()
 
-# The first measurement under each new pattern certifies no rate, which is no news.
+# A sudden change leaves a plan or two with no certified rate, which is no news.
 _PLANS_IN_A_ROW = 3
 _WARNING_INTERVAL_S = 10.0
 

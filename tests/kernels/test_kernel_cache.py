@@ -18,7 +18,7 @@ from isaccd.model.certificate.compiled import ALLOCATING
 from isaccd.optimizer.realtime.compiled import SOLVER
 
 ROOT = Path(isaccd.__file__).parent
-KERNEL_FOLDERS = ("kernels", "model", "csi", "optimizer")
+KERNEL_FOLDERS = ("kernels", "model", "csi", "optimizer", "protocol")
 OFFSET = 1
 
 

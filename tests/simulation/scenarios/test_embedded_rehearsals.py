@@ -92,8 +92,8 @@ def test_no_rate_is_certified_until_the_speed_is_known_and_a_plan_outlasts_the_l
     def scrambled(users, noise, step):
         return users * np.exp(2j * np.pi * np.random.default_rng(step).random(6)), noise
 
-    (_, first, _), _, (_, third, _) = watch(lambda *same: same[:2], [0, 0.05, 0.1])
-    assert first.covert and not first.certificate.rate.any() and not third.shortfall
+    (_, first, _), *_, (_, fourth, _) = watch(lambda *same: same[:2], [0, 0.05, 0.1, 0.15])
+    assert first.covert and not first.certificate.rate.any() and not fourth.shortfall
 
     bursts = np.add.outer(0.1 * np.arange(3), 0.001 * np.arange(12)).ravel()
     lives_s = [assessment.outlook.life_s for assessment, _, _ in watch(scrambled, bursts)]
