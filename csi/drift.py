@@ -22,6 +22,8 @@ from .pace import USUAL, Pace, Waiting
 
 # A plan's life is the time in which the fastest channel moves by this share of its norm, in the rms.
 _DRIFT_PER_LIFE = 0.035
+# After a gap in which a channel has moved by this share of its norm, distances no longer show its speed.
+_UNRELATED = 0.3
 # The model forgets by 1/e in this many lives. After a sudden change, the next one is taken for the channel's
 # nature until as many measurements have passed.
 _MEMORY = 16
@@ -112,6 +114,8 @@ class Drift:
         reshaped = last is None or not last.parties.is_shaped_like(parties)
         if reshaped:
             self._make_room(parties)
+        if self._sure_speed * interval_s > _UNRELATED and interval_s > 2 * self.pace.shortest_life_s:
+            self._history, self.before = [], None
         if reshaped or not self._history:
             change = "the parties or the rows have changed" if self._history else ""
             self._begin(sample)

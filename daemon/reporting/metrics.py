@@ -27,7 +27,7 @@ _GAUGES = (
     ("latency_ms_p99", "latency_p99_seconds", 1e-3, "99th percentile of the time from estimate to plan"),
     ("plan_life_ms", "plan_life_seconds", 1e-3, "How long a plan on the newest measurement may last"),
     ("channel_speed_per_s", "channel_speed", 1, "The fastest channel's change per second, over its norm"),
-    ("widening", "widening", 1, "Factor on the measured radii, after recent misses"),
+    ("widening", "widening", 1, "Factor on the measured radii, from the outcomes of earlier ones"),
     ("model_residual", "model_residual", 1, "Relative distance of the measured channels from the model"),
     ("model_residual_limit", "model_residual_limit", 1, "The residual that the certificate allows"),
 )

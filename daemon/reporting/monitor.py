@@ -147,18 +147,17 @@ class Monitor:
             self.hindsight = assessment.hindsight
             self._plan_log.judged(assessment.hindsight)
             if assessment.missed:
-                self._missed(measurement, assessment, assessment.hindsight)
+                self._missed(measurement, assessment.hindsight)
         if self.recorder:
             self.recorder.estimate(measurement, assessment)
 
-    def _missed(self, measurement: Measurement, assessment: Assessment, hindsight: Hindsight) -> None:
+    def _missed(self, measurement: Measurement, hindsight: Hindsight) -> None:
         self.counts["misses"] += 1
         if (now := time.monotonic()) - self._miss_logged_at >= _MISS_INTERVAL_S:
             self._miss_logged_at = now
             log.warning(
                 "miss",
-                detail=f"by measurement {measurement.seq}, {hindsight.miss} under the plan then on air; "
-                f"the radii are now {assessment.outlook.widening:.2f} times as wide",
+                detail=f"by measurement {measurement.seq}, {hindsight.miss} under the plan then on air",
                 measured_dep_margin=hindsight.dep_margin.tolist(),
                 measured_rate=hindsight.rate.tolist(),
                 total=self.counts["misses"],

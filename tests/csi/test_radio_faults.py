@@ -231,3 +231,15 @@ def test_a_noise_level_that_varies_fourfold_is_learnt_and_costs_no_service():
     found = list(watch(vary, times=np.arange(150) / 20))
     assert sum(bool(each.hold) for each in found) <= 3 and plan_for(found[-1]).covert
     assert not any(outside_balls(each.band, *true_rows()).any() for each in found[10:] if not each.hold)
+
+
+@pytest.mark.parametrize("gap_s", [0.02, 0.4, 5.0])
+def test_a_gap_in_the_measurements_does_not_make_a_walker_look_slow(gap_s):
+    world, times = STREET.walking(0.5), np.arange(100) / 1000 + gap_s * (np.arange(100) >= 50)
+    after = zip(times[50:], list(watch(sound, NARROW, times, world))[50:], strict=True)
+    beyond = [
+        outside_balls(each.band, *true_rows(NARROW, world, at + each.outlook.life_s))
+        for at, each in after
+        if each.hold is None
+    ]
+    assert len(beyond) > 40 and not np.any(beyond)

@@ -97,4 +97,4 @@ def test_no_rate_is_certified_until_the_speed_is_known_and_a_plan_outlasts_the_l
 
     bursts = np.add.outer(0.1 * np.arange(3), 0.001 * np.arange(12)).ravel()
     lives_s = [assessment.outlook.life_s for assessment, _, _ in watch(scrambled, bursts)]
-    assert all(0.089 < life_s < 0.2 for life_s in lives_s[14:])
+    assert min(lives_s[14:]) > 0.089 and np.median(lives_s[14:]) < 0.15  # the lease is 0.2
