@@ -147,7 +147,7 @@ def _fill_band(links: Links, radii: Real, gains: Real, band: BandArrays) -> None
                 radii[f, back] ** 2 + angle**2 * links.power[f, back]
             )
             for m in range(rx_antennas):
-                band.left[f, q, 0, m] = scaled(gains[back] / UNKNOWN_GAIN, links.vectors[f, back, m])
+                band.left[f, q, 0, m] = scaled(float(gains[back]) / UNKNOWN_GAIN, links.vectors[f, back, m])
 
 
 def measured_band(
@@ -187,7 +187,7 @@ def _band_of(
             band,
             a=_beside(band.a, tracked.a),
             a_radius=_beside(band.a_radius, tracked.a_radius),
-            left=_beside(band.left, tracked.left[:, :, :1]),
+            left=_beside(band.left, tracked.left[:, :, :1]) * band.rows_in_use[:, None, None, None],
             echo_radius=_beside(band.echo_radius, tracked.echo_radius),
             alpha=np.concatenate([band.alpha, tracked.alpha]),
         )

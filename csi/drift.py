@@ -114,12 +114,15 @@ class Drift:
         reshaped = last is None or not last.parties.is_shaped_like(parties)
         if reshaped:
             self._make_room(parties)
-        if self._sure_speed * interval_s > _UNRELATED and interval_s > 2 * self.pace.shortest_life_s:
-            self._history, self.before = [], None
         if reshaped or not self._history:
             change = "the parties or the rows have changed" if self._history else ""
             self._begin(sample)
             return self._unknown(sample, terms, change)
+
+        if self._sure_speed * interval_s > _UNRELATED and interval_s > 2 * self.pace.shortest_life_s:
+            self._begin(sample, self._fitted, self._outlook.life_s)
+            self.before = None
+            return self._unknown(sample, terms, "")._replace(behind=behind)
 
         usual, odd, promised = self._history[-1], self._odd, parties.layout.promised
         self._odd = None
@@ -150,9 +153,9 @@ class Drift:
         self._harmful_gains = np.full(links, -1.0)
         self._harmful_gains[parties.layout.stand_ins] = 1.0
 
-    def _begin(self, sample: _Sample) -> None:
-        """The measurements so far say nothing about the next ones, but for what change would be sudden."""
-        self._history, self._odd, self._fitted = [sample], None, 0
+    def _begin(self, sample: _Sample, fitted: int = 0, earned_s: float = 0.0) -> None:
+        """The channels so far say nothing about the next ones. After a mere gap, the fit and the life stay."""
+        self._history, self._odd, self._fitted, self._earned_s = [sample], None, fitted, earned_s
         self._issued.clear()
         self._moment = Moment(0, 1, sample.at, 0.0, 0.0, -1)
         extend_track(self._predictor, self._times, sample.links, self._moment)
@@ -183,7 +186,7 @@ class Drift:
             len(promised),
         )
         wanted_s = min(max(_DRIFT_PER_LIFE / max(speed, 1e-9), shortest_s), terms.lease_s)
-        watched_s = at - history[0].at
+        watched_s = max(at - history[0].at, self._earned_s)
         life_s = min(wanted_s, max(watched_s, shortest_s if pace.waiting.outlasts else 0.0))
         self._remember(sample, wanted_s)
 

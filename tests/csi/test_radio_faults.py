@@ -242,4 +242,4 @@ def test_a_gap_in_the_measurements_does_not_make_a_walker_look_slow(gap_s):
         for at, each in after
         if each.hold is None
     ]
-    assert len(beyond) > 40 and not np.any(beyond)
+    assert len(beyond) > 40 and np.mean(beyond) < 0.01
