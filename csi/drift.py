@@ -154,7 +154,7 @@ class Drift:
         self._harmful_gains[parties.layout.stand_ins] = 1.0
 
     def _begin(self, sample: _Sample, fitted: int = 0, earned_s: float = 0.0) -> None:
-        """The channels so far say nothing about the next ones. After a mere gap, the fit and the life stay."""
+        """The channels so far say nothing of the next ones. After a mere gap, the fit and the life stay."""
         self._history, self._odd, self._fitted, self._earned_s = [sample], None, fitted, earned_s
         self._issued.clear()
         self._moment = Moment(0, 1, sample.at, 0.0, 0.0, -1)
