@@ -20,6 +20,7 @@ COMMON = {
     "v": 1,
     "seq": 7,
     "time": 1.5,
+    "can_embed": 1,
     "track_azimuth_deg": np.array([30.0]),
     "track_elevation_deg": np.array([-20.0]),
     "track_range_m": np.array([40.0]),
@@ -116,5 +117,6 @@ def test_raw_integer_samples_are_refused():
 @pytest.mark.parametrize("nonsense", ["text", [[1], [1, 2]], {"x": 1}, True])
 def test_nonsense_is_refused_by_name(nonsense):
     for message, name in FIELDS:
-        if name != "pattern_id":  # any other than the present one is passed over
+        # Any pattern_id but the present one is passed over, and any can_embed but true declares nothing.
+        if name not in ("pattern_id", "can_embed"):
             assert read_or_refusal(message | {name: nonsense}).startswith(f"{name} "), name
