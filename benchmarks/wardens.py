@@ -11,18 +11,14 @@ from collections.abc import Sequence
 from parts import add_parts
 
 from isaccd.simulation.judge.scores import Score
-from isaccd.simulation.scenarios.demo.bench import scheme_keys
-from isaccd.simulation.scenarios.ofdm.bench import YardBench
-from isaccd.simulation.scenarios.ofdm.switching import WAYS, Switching
+from isaccd.simulation.scenarios.ofdm.switching import WAYS, Switching, bench_for
 
 # For each way of switching. Additive streams are the control, and are caught long before 1000 frames.
 FRAMES = {"embedded": 1000, "additive": 200}
-# The radio sends frames as fast as the simulator can carry them.
-PACE = {"frames_per_s": 100}
 
 
 def listen(scheme: str, way: str, frames: int, seed: int) -> list[Score]:
-    with YardBench(scheme_keys(scheme == "embedded"), PACE, seed) as bench:
+    with bench_for(way, scheme == "embedded", seed) as bench:
         bench.start_daemon()
         began = time.monotonic()
         switching = Switching(bench, seed)

@@ -16,11 +16,15 @@ from ....daemon.service.control_socket import request
 from ....model import RunError
 from ....sdr.ofdm.radio import SentFrame, repeated_messages
 from ...judge.listening import HeardFrame, Listening
+from ..demo.bench import scheme_keys
 from .bench import YardBench
 
 # The daemon has so many frames' time to act on `hold` or `resume`, or the pair is given up.
 _FRAMES_TO_ANSWER = 8
 _PATIENCE_S = 90.0
+_FRAMES_PER_S = 100
+# Where no lease is meant to end, it outlasts the pauses of a busy host.
+_LONG_LEASE_MS = 2000
 
 
 class _Frame(NamedTuple):
@@ -31,6 +35,12 @@ class _Frame(NamedTuple):
 # A way of switching is a generator that is sent each frame as it leaves. It runs on the radio's thread,
 # so what it does between two frames comes before the second is built.
 _Steps = Generator[None, _Frame, None]
+
+
+def bench_for(way: str, embedded: bool, seed: int = 0) -> YardBench:
+    """The demo's yard, with a radio that sends frames as fast as the simulator can carry them."""
+    lease = {} if way == "lease" else {"control": {"lease_ms": _LONG_LEASE_MS}}
+    return YardBench({**scheme_keys(embedded), **lease}, {"frames_per_s": _FRAMES_PER_S}, seed)
 
 
 class Switching:
@@ -108,14 +118,16 @@ class Switching:
         A pair begins only after a frame with streams, and ends under the same latch. Otherwise the frames
         whose R was still planned for the last pattern would all be among those without streams.
         """
+        frame = None
         try:
             while True:
-                if (first := (yield from self._commanded(streams_on=True))) is None:
-                    continue
+                while frame is None or not frame.sent.permitted:
+                    frame = yield from self._commanded(streams_on=True)
+                latch = frame.sent.plan["pattern_id"]
                 pair = {}
                 for streams_on in self._random_order():
                     frame = yield from self._commanded(streams_on)
-                    if frame and frame.sent.plan.get("pattern_id") == first.sent.plan["pattern_id"]:
+                    if frame and frame.sent.plan.get("pattern_id") == latch:
                         pair[streams_on] = frame
                 if len(pair) == 2:
                     self._compare([pair[True]], [pair[False]])

@@ -3,14 +3,13 @@
 import pytest
 
 from isaccd.simulation.channel.listeners import SIX_ANTENNAS
-from isaccd.simulation.scenarios.demo.bench import scheme_keys
-from isaccd.simulation.scenarios.ofdm.bench import YardBench
-from isaccd.simulation.scenarios.ofdm.switching import Switching
+from isaccd.simulation.scenarios.ofdm.switching import Switching, bench_for
 
 
 @pytest.mark.parametrize(("embedded", "way"), [(False, "lease"), (True, "lease"), (True, "hold")])
 def test_only_additive_streams_are_heard_to_go_off(embedded, way):
-    with YardBench(scheme_keys(embedded), {"frames_per_s": 100}) as bench:
+    with bench_for(way, embedded) as bench:
+        bench.configure({"control": {"lease_ms": 1000}})  # so that even a busy host sends frames within it
         bench.start_daemon()
         switching = Switching(bench)
         switching.listen(way, pairs=25)
