@@ -22,7 +22,9 @@ FALSE_VERDICTS = 1e-5
 PAIRS_FOR_A_VERDICT = 24
 # The classifier needs so many pairs to learn from, and as many to be tested on.
 _TRAINING_PAIRS = 10
-# Added to the diagonal of the features' correlation matrix, since several detectors read nearly the same.
+# The classifier limits a reading to so many times its median size.
+_OUTLIER = 4.0
+# Added to the diagonal of its readings' second moments, since several detectors read nearly the same.
 _RIDGE = 0.1
 
 
@@ -87,8 +89,9 @@ def _classified(features: Real) -> Real:
 
     It returns its outputs for the second half, which it has not seen.
     """
-    training, held_out = np.array_split(features, 2)
-    scale = np.sqrt(np.mean(training**2, axis=0)) + np.finfo(float).tiny
-    training = training / scale
-    moments = training.T @ training / len(training) + _RIDGE * np.eye(len(scale))
-    return held_out @ (np.linalg.solve(moments, training.mean(axis=0)) / scale)
+    # A reading's scale changes with the pattern. Unless they are limited, a few pairs outweigh all others.
+    typical = np.median(np.abs(np.array_split(features, 2)[0]), axis=0)
+    limits = _OUTLIER * np.where(typical > 0, typical, np.inf)
+    training, held_out = np.array_split(np.clip(features / limits, -1, 1) * _OUTLIER, 2)
+    moments = training.T @ training / len(training) + _RIDGE * np.eye(len(limits))
+    return held_out @ np.linalg.solve(moments, training.mean(axis=0))

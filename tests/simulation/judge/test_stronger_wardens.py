@@ -180,7 +180,9 @@ def test_guessing_has_honest_p_values_and_errors_even_with_heavy_tails():
 
 def test_the_classifier_finds_what_no_reading_shows_by_itself():
     common, own = np.random.default_rng(0).standard_normal((2, 200))
-    scores = score({"one": as_pairs(np.column_stack([10 * common + own + 2, 10 * common]))})
+    readings = np.column_stack([10 * common + own + 2, 10 * common])
+    readings[:2] = [[-1e4, 0], [0, 1e4]]  # as from a pair with a new plan in it
+    scores = score({"one": as_pairs(readings)})
     assert [each.detector for each in scores if each.detects] == [CLASSIFIER]
 
 
