@@ -11,11 +11,11 @@ import numpy as np
 
 from ..kernels.arrays import Complex, Real
 from ..kernels.hermitian import power, scaled
-from .balls import Quantiles
 from .compiled import IN_PLACE
 from .fluctuation import Fits
 from .forecast import KEPT, ORDER, Predictor, foretell, learn, run_on
 from .links import Links
+from .radii import Quantiles
 
 # Fading speeds up and slows down, so the speed during a life differs from that of late by this share.
 _SPEED_DEVIATION = 0.08

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..protocol.timing import longest_step_s
-from .balls import Spread, quantiles_for
 from .centres import Located, Moment, extend_track, locate
 from .coverage import Coverage
 from .fluctuation import FIT, SUDDEN, refit, sudden_change
@@ -19,6 +18,7 @@ from .forecast import KEPT, LONGEST_LEAD, ORDER, Predictor
 from .gates import EchoNoise, unknown_shares
 from .links import Links, Parties
 from .pace import USUAL, Pace, Waiting
+from .radii import Spread, quantiles_for
 
 # A plan's life is the time in which the fastest channel moves by this share of its norm, in the rms.
 _DRIFT_PER_LIFE = 0.035

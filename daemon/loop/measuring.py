@@ -61,6 +61,11 @@ class Assessment(NamedTuple):
     missed: bool
     recall: Hold | None = None
 
+    @property
+    def just_begun(self) -> bool:
+        """No rate is certified only because the channels have not been watched for long enough."""
+        return self.too_fast == AWAITING_MEASUREMENTS.detail
+
 
 class Measuring(ABC):
     """drift: of the channels that the promises rest on.
@@ -149,8 +154,10 @@ class Measuring(ABC):
             )
 
     def _advice(self, outlook: Outlook) -> str:
-        life_ms = 1000 * _BEARABLE_DRIFT / outlook.speed
         interval_s, latency_ms = self.drift.pace.interval_s, 1000 * self.drift.pace.latency_s
+        if not outlook.speed * interval_s:
+            return f"the channels may change by {outlook.drift:.0%} in a plan's life, at no steady speed"
+        life_ms = 1000 * _BEARABLE_DRIFT / outlook.speed
         return (
             f"the channel of {outlook.fastest} changes by at least {outlook.speed * interval_s:.0%} between "
             f"measurements, which come at {1 / interval_s:.3g} Hz. A plan could last {life_ms:.2g} ms at "
@@ -199,9 +206,9 @@ class AdditiveMeasuring(Measuring):
             return None
         if layout.rx_antennas == 1:
             return _ONE_RECEIVER
-        if (found.hold is not None and not found.outlook.change) or not np.count_nonzero(
-            self.drift.spread.unknown
-        ):
+        # A second target's arrival is also a sudden change, and is the better name for it.
+        has_other_cause = found.hold is not None and not found.outlook.change
+        if has_other_cause or not self.drift.spread.unknown.any():
             return None
         measured = links.measured[:, echoes]
         doubtful = (self.drift.spread.unknown[:, echoes] > _UNKNOWN_WARDEN) & measured

@@ -19,7 +19,7 @@ from ..config import Config
 from ..config.advice import estimate_warnings
 from ..loop.measuring import Assessment
 from ..loop.outbox import Outbox
-from ..loop.safety import AWAITING_MEASUREMENTS, Cause, Hold
+from ..loop.safety import Cause, Hold
 from ..recording.recorder import Recorder
 from .exposure import Wardens
 from .plan_log import Entry, PlanLog
@@ -232,7 +232,7 @@ class Monitor:
 
     def _solved(self, entry: Entry, measurement: Measurement) -> float | None:
         self.plan = entry.plan
-        just_begun = self.assessment is not None and self.assessment.too_fast == AWAITING_MEASUREMENTS.detail
+        just_begun = self.assessment is not None and self.assessment.just_begun
         if entry.plan.covert and not just_begun:
             self._shortfall_log.note(self.shortfall, entry.plan.pattern, time.monotonic())
         self._plan_log.add(entry)

@@ -243,3 +243,10 @@ def test_a_gap_in_the_measurements_does_not_make_a_walker_look_slow(gap_s):
         if each.hold is None
     ]
     assert len(beyond) > 40 and np.mean(beyond) < 0.01
+
+
+def test_a_clock_that_stands_still_while_people_run_is_a_hold():
+    watcher, runners = Watcher(BAND), STREET.walking(3.0)
+    for at in TIMES:
+        found = watcher.assess(BAND.measure(runners, true_pattern(), at, watcher.rng), 0.0)
+        assert found.hold is not None
