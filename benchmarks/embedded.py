@@ -5,15 +5,12 @@
 It runs the real control loop on a simulated clock. docs/embedded.md gives the results.
 """
 
-import argparse
 import os
-from collections.abc import Callable
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
-from measured import BAND, GEOMETRY, SETTLED_BY_S, Scenes, add_scene_options, rehearsals, scenes_of
-from parts import add_parts
+from measured import BAND, GEOMETRY, SETTLED_BY_S, Scenes, rehearsals, run_parts
 
 from isaccd.csi.measured import make_measured
 from isaccd.daemon.config import parse_config
@@ -113,17 +110,5 @@ def independence(scenes: Scenes) -> None:
     print(f"with fresh noise on the echoes: median {np.median(by_noise):.3g}, at most {max(by_noise):.3g}")
 
 
-def main() -> None:
-    parts: dict[str, Callable[[Scenes], None]] = {f.__name__: f for f in (still, walking, independence)}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    add_parts(parser, parts)
-    add_scene_options(parser)
-    args = parser.parse_args()
-    scenes = scenes_of(args)
-    for name in args.parts:
-        print(f"\n{parts[name].__doc__}")
-        parts[name](scenes)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, still, walking, independence)

@@ -229,11 +229,10 @@ def scenes_of(args: argparse.Namespace) -> Scenes:
     return scenes
 
 
-def main() -> None:
-    parts: dict[str, Callable[[Scenes], None]] = {
-        f.__name__: f for f in (still, walking, fast, aliased, sudden, confidence)
-    }
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def run_parts(summary: str, *functions: Callable[[Scenes], None]) -> None:
+    """Run those that the command line names, on the scenes that it asks for."""
+    parts = {each.__name__: each for each in functions}
+    parser = argparse.ArgumentParser(description=summary.splitlines()[0])
     add_parts(parser, parts)
     add_scene_options(parser)
     args = parser.parse_args()
@@ -244,4 +243,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, still, walking, fast, aliased, sudden, confidence)

@@ -19,9 +19,8 @@ class Counts:
         self.last: int | None = None
         self.rivals = 0, 0
         self.rivals_at = -math.inf
-        self._returns: dict[
-            int, int
-        ] = {}  # for the end of each count, how often `seq` has stepped back to it
+        # For the end of each count, how often `seq` has stepped back to it.
+        self._returns: dict[int, int] = {}
 
     def note(self, seq: int, now: float) -> bool:
         """Take the estimates in the order of their arrival. Returns whether this one stepped back."""
