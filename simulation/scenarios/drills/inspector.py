@@ -2,12 +2,16 @@
 
 import time
 from collections import defaultdict, deque
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ....csi.balls import snapshot_band
+from ....csi.balls import exact_band
 from ....csi.links import parties_of
+from ....daemon.recording.reader import Recording
+from ....daemon.recording.records import PATTERN
+from ....daemon.recording.replay import audit
 from ....drivers.radio.fields import estimate_from_fields
 from ....drivers.radio.measurements import measured_from_fields
 from ....drivers.radio.values import Fields
@@ -37,7 +41,10 @@ class Findings(NamedTuple):
 
 
 class Inspector:
-    """Certifies every plan again, and compares each touch of a board with the times on air."""
+    """Certifies every plan again, and compares each touch of a board with the times on air.
+
+    audited: how many plans it has found certified on the balls that the daemon recorded.
+    """
 
     def __init__(self, bench: Bench) -> None:
         self._bench = bench
@@ -48,7 +55,8 @@ class Inspector:
         self._uncertified: deque[str] = deque()
         self._holds: deque[str] = deque()
         self._seq: int | None = None
-        self._plans = self._violations_seen = 0
+        self._plans = self._violations_seen = self.audited = 0
+        self._files_audited: set[Path] = set()
         self._load_certificate()
         bench.radio.on_estimate.append(self._remember)
         bench.radio.on_plan.append(self._check_plan)
@@ -77,7 +85,7 @@ class Inspector:
         # No daemon can foresee a board that changes by itself. There only the time until the hold counts.
         foreseeable = [one for one in violations if one.cause not in ("reset", "outside")]
         uncertified = [f"plan {one.seq} on air: {one.detail}" for one in foreseeable]
-        uncertified += _taken(self._uncertified)
+        uncertified += _taken(self._uncertified) + self._audit_recording()
         exposed = {one.seq for one in violations if one not in foreseeable}
         exposure_s = max((self._exposure_s(end) for _, end, seq in airings if seq in exposed), default=0.0)
 
@@ -86,6 +94,17 @@ class Inspector:
         return Findings(
             live, uncertified, exposure_s, list(dict.fromkeys(_taken(self._holds))), plans, latches
         )
+
+    def _audit_recording(self) -> list[str]:
+        """The newest file is still being written, and waits for a later look."""
+        folder, failures = self._bench.config.recorder.directory, []
+        finished = sorted(folder.glob(PATTERN))[:-1] if folder else []
+        for path in (each for each in finished if each not in self._files_audited):
+            self._files_audited.add(path)
+            found = audit(Recording(path))
+            self.audited += found.certified
+            failures += found.failures
+        return failures
 
     def _exposure_s(self, end: float) -> float:
         """From the earliest change that no latch had put right by `end`."""
@@ -149,12 +168,15 @@ class Inspector:
         return certify(self._channels(fields, pattern), pattern, beams, self._bench.judge.service).passed
 
     def _channels(self, fields: Fields, pattern: Pattern) -> Estimate | Band:
-        """One measurement shows no drift. Whether the daemon allowed for enough is the judge's to find."""
+        """Measured balls lie around a mean of several measurements, and must hold the newest one.
+
+        `_audit_recording` checks the whole balls. Whether those were wide enough is the judge's to find.
+        """
         config = self._bench.config
         if not config.measured:
             return config.widen(estimate_from_fields(fields, config.estimate_format()), self._stack)
         parties = parties_of(measured_from_fields(fields, config.estimate_format()))
-        return snapshot_band(parties, pattern, config.uncertainty.confidence, config.bandwidth_hz)
+        return exact_band(parties, pattern, None)
 
 
 def _taken(items: deque[str]) -> list[str]:

@@ -46,6 +46,7 @@ STACKS: dict[str, dict[str, Any]] = {
         "surface": {"settle_ms": 10, "propagation": "passive"},
         "radio": {"estimates": "measured", "bandwidth_hz": 2e6, "channel_convention": "physical"},
         "control": _CONTROL,
+        "recorder": {"directory": "recording", "file_mb": 0.2, "max_mb": 100},
     },
 }
 _USERS = 2

@@ -92,7 +92,8 @@ def test_a_thread_that_dies_ends_the_daemon_with_a_hold(make_daemon):
 
 def test_status_and_the_log_say_which_socket_is_down(make_daemon, tmp_path):
     daemon = make_daemon(radio={"plans": f"ipc://{tmp_path}/unheard"}).start()
-    wait_for(lambda: daemon.ask()["covert"])
+    wait_for(lambda: daemon.ask()["reason"].startswith("unheard: no radio has connected"))
+    assert not daemon.ask()["covert"]
     assert [each["state"] for each in daemon.ask()["radio"]] == ["connected", "listening"]
     assert "listening" in daemon.command("status").stdout
     waited = daemon.command("status", "--wait", "0")

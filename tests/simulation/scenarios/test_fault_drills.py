@@ -93,6 +93,8 @@ def test_measured_channels_come_through_faults_and_are_held_to_their_latch():
         ]
         assert [outcome.failures for outcome in outcomes] == [[], [], []]
         assert sum(outcome.findings.plans for outcome in outcomes) >= len(drills)
+        stand.wait("an audit", lambda: stand.inspector._audit_recording() or stand.inspector.audited)
+        assert stand.inspector.audited
 
         def on_plan(plan, received_at):
             if plan["covert"]:
