@@ -116,7 +116,7 @@ class Drift:
             self._make_room(parties)
         if reshaped or not self._history:
             change = "the parties or the rows have changed" if self._history else ""
-            self._begin(sample)
+            self._begin(sample, 0 if reshaped else self._fitted)
             return self._unknown(sample, terms, change)
 
         if self._sure_speed * interval_s > _UNRELATED and interval_s > 2 * self.pace.shortest_life_s:
@@ -154,7 +154,11 @@ class Drift:
         self._harmful_gains[parties.layout.stand_ins] = 1.0
 
     def _begin(self, sample: _Sample, fitted: int = 0, earned_s: float = 0.0) -> None:
-        """The channels so far say nothing of the next ones. After a mere gap, the fit and the life stay."""
+        """The channels so far do not say where the next ones are.
+
+        fitted: for how many measurements the fit goes on counting. The radio's scatter and the parties' pace
+            outlast a pattern and a gap. earned_s: the life that stays earned, which only a gap leaves.
+        """
         self._history, self._odd, self._fitted, self._earned_s = [sample], None, fitted, earned_s
         self._issued.clear()
         self._moment = Moment(0, 1, sample.at, 0.0, 0.0, -1)

@@ -250,3 +250,30 @@ def test_a_clock_that_stands_still_while_people_run_is_a_hold():
     for at in TIMES:
         found = watcher.assess(BAND.measure(runners, true_pattern(), at, watcher.rng), 0.0)
         assert found.hold is not None
+
+
+def across_a_new_pattern(world, understated=1.0):
+    """The assessments under a second pattern from 2 s on, each with the true channels at its life's end."""
+    watcher, other = Watcher(NARROW), true_stack().pattern((true_pattern().states + 1) % 8)
+    for at in np.arange(100) / 40:
+        pattern_id, pattern = (1, true_pattern()) if at < 2 else (2, other)
+        fields = NARROW.measure(world, pattern, at, watcher.rng)
+        fields["user_noise"] = fields["user_noise"] / understated
+        found = watcher.assess(fields, at, pattern_id, pattern)
+        watcher.measuring.drift.pace.answered(1e-4)
+        if at > 2:
+            true = NARROW.true_channels(world, at + found.outlook.life_s) @ pattern.G
+            yield found, np.split(true, [world.users], axis=2)
+
+
+def test_a_radios_scatter_is_not_taken_for_motion_again_under_a_new_pattern():
+    first, *_ = (found for found, _ in across_a_new_pattern(STREET, understated=100))
+    assert first.hold is None and first.outlook.drift < 0.01
+
+
+@pytest.mark.parametrize("speed_m_s", [0.005, 0.01, 0.025])
+def test_a_walk_that_starts_with_a_new_pattern_stays_within_its_balls(speed_m_s):
+    world = STREET.with_link(3, STREET.links[3].walking(speed_m_s, 2.0))
+    served = [(found, true) for found, true in across_a_new_pattern(world) if found.hold is None]
+    assert len(served) > 15
+    assert not any(outside_balls(found.band, *true).any() for found, true in served)
