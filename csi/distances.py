@@ -5,13 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.arrays import Real
 from ..kernels.hermitian import power
 from .compiled import IN_PLACE
 from .links import Links
 
-# In standard deviations of the noise: a change that is beyond doubt.
-BEYOND_DOUBT = -4.0
 # Pooled, a row weighs 1/(its variance + this many times the least variance)².
 _EVEN_WEIGHT = 4.0
 
@@ -29,10 +26,9 @@ class Distance(NamedTuple):
 
 
 @IN_PLACE.step
-def bound(distance: Distance, deviations: float) -> float:
-    """‖δ‖ with the noise taken out: from above, or from below for negative `deviations`."""
-    norm = math.sqrt(distance.squared) + deviations * math.sqrt(distance.variance / (2 * distance.samples))
-    return math.sqrt(max(max(norm, 0.0) ** 2 - distance.dimensions * distance.variance, 0.0))
+def without_noise(distance: Distance) -> float:
+    """‖δ‖, with the noise's mean energy taken out."""
+    return math.sqrt(max(distance.squared - distance.dimensions * distance.variance, 0.0))
 
 
 @IN_PLACE.step
@@ -96,18 +92,3 @@ def pooled(one: Links, other: Links, p: int, apart: int | np.intp) -> Distance:
     if not weights:
         return Distance(2 * one.norm[p] ** 2 * appeared, 0.0, 1.0, 1.0)
     return Distance(squared / weights, variance / weights, dimensions, weights**2 / squared_weights)
-
-
-@IN_PLACE.kernel
-def _changes(one: Links, other: Links, deviations: float, changes: Real) -> None:
-    for p in range(len(changes)):
-        changes[p] = bound(pooled(one, other, p, np.intp(0)), deviations)
-
-
-def change_between(one: Links, other: Links, deviations: float = 0.0) -> Real:
-    """(P,): the `bound` of each link's distance, over the whole band."""
-    if one.vectors.shape != other.vectors.shape:  # the kernels check no index
-        raise ValueError("the links are of other parties or rows")
-    changes = np.empty(len(one.norm))
-    _changes(one, other, deviations, changes)
-    return changes

@@ -9,7 +9,7 @@ from scipy.special import gammainccinv, ndtri
 
 from ..kernels.arrays import Real
 from .compiled import IN_PLACE
-from .distances import both_shifts, bound, in_row, pooled
+from .distances import both_shifts, in_row, pooled, without_noise
 from .gates import ANYTHING, unknown_shares
 from .links import Links, Parties
 
@@ -76,17 +76,19 @@ def _within_rows(links: Links, p: int, bandwidth_hz: float, edges: Real) -> None
     rows = len(links.power)
     share = _EDGE_OF_TWO_ROWS
     if rows > 2:
-        d1 = bound(pooled(links, links, p, np.intp(1)), 0.0)
-        d2 = bound(pooled(links, links, p, np.intp(2)), 0.0)
+        d1 = without_noise(pooled(links, links, p, np.intp(1)))
+        d2 = without_noise(pooled(links, links, p, np.intp(2)))
         share = max(d1 / (max(d1, d2) + 1e-300), 0.5)
-    reflections = bound(pooled(links, links, p, (rows + 2) // 3), 0.0)
+    reflections = without_noise(pooled(links, links, p, (rows + 2) // 3))
     late_path = min(_LATE_PATH_S * bandwidth_hz / rows, _STRONGEST_LATE_PATH) * links.norm[p]
 
     below = 0.0
     for f in range(rows):
         paired = f + 1 < rows and links.measured[f, p] and links.measured[f + 1, p]
         alone = not (paired or (f and links.measured[f - 1, p]))
-        above = bound(in_row(links, f + 1, links, f, p), 0.0) if paired else ANYTHING * links.norm[p] * alone
+        above = (
+            without_noise(in_row(links, f + 1, links, f, p)) if paired else ANYTHING * links.norm[p] * alone
+        )
         edges[f, p] = math.sqrt((share * max(below, above)) ** 2 + min(2 * late_path, reflections) ** 2)
         below = above * paired
 

@@ -15,7 +15,6 @@ import numpy as np
 from numba.core import event
 
 from ...csi.balls import snapshot_band
-from ...csi.distances import change_between
 from ...csi.drift import Drift, Terms
 from ...csi.links import parties_of
 from ...csi.measured import make_measured
@@ -128,7 +127,6 @@ def _run_model() -> None:
 def _run_measured(pattern: Pattern) -> None:
     users, echoes = np.ones((1, 1, 2), complex), np.ones((1, 1, 2, 2), complex)
     parties = parties_of(make_measured(users, [1.0], echoes, [1.0]))
-    change_between(parties.links, parties.links)
     snapshot_band(parties, pattern, 0.9, 1.0)
     drift = Drift()
     for at in (0.0, 1.0, 2.0):
