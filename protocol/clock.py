@@ -1,6 +1,7 @@
 """Leases run on the monotonic clock, and messages carry Unix time. This is where the two meet."""
 
 import time
+from typing import Protocol
 
 _TIGHT_S = 1e-4
 _TRIES = 5
@@ -8,7 +9,17 @@ _TRIES = 5
 _JUMP_S = 0.02
 
 
-def wall_offset_s() -> float:
+class Clock(Protocol):
+    """The module `time`, or a simulated clock with the same three functions."""
+
+    def monotonic(self) -> float: ...
+
+    def time(self) -> float: ...
+
+    def sleep(self, seconds: float, /) -> None: ...
+
+
+def wall_offset_s(clock: Clock = time) -> float:
     """Unix time minus monotonic time.
 
     A thread can lose the processor between two readings, so the wall clock is read between two monotonic
@@ -16,9 +27,9 @@ def wall_offset_s() -> float:
     """
     offset_s = 0.0
     for _ in range(_TRIES):
-        before = time.monotonic()
-        offset_s = time.time() - before
-        if time.monotonic() - before < _TIGHT_S:
+        before = clock.monotonic()
+        offset_s = clock.time() - before
+        if clock.monotonic() - before < _TIGHT_S:
             break
     return offset_s
 
@@ -29,12 +40,13 @@ class SleepWatch:
     A wall clock that is set forward looks the same, and is treated the same.
     """
 
-    def __init__(self) -> None:
-        self._offset_s = wall_offset_s()
+    def __init__(self, clock: Clock = time) -> None:
+        self._clock = clock
+        self._offset_s = wall_offset_s(self._clock)
 
     def missed_s(self) -> float:
         """Since the last call; 0 if nothing was missed."""
         before_s = self._offset_s
-        self._offset_s = wall_offset_s()
+        self._offset_s = wall_offset_s(self._clock)
         jump_s = self._offset_s - before_s
         return jump_s if jump_s > _JUMP_S else 0.0

@@ -13,7 +13,7 @@ import zmq.auth
 
 from ..errors import InputError, RunError
 from ..protocol import DEFAULT_CSI, DEFAULT_PLANS, VERSION
-from ..protocol.clock import SleepWatch
+from ..protocol.clock import Clock, SleepWatch
 from ..protocol.timing import SPEED_OF_LIGHT_M_S, varied
 from .arrays import Fields
 from .precoding import Precoding
@@ -35,7 +35,7 @@ class RadioClient:
     can_embed: a promise that every sample comes from `precoding.signal`. Embedded streams need it.
     follower: the rule's state, if it is to be other than a new one's.
     queue: how many messages may wait for a slow daemon.
-    All times are those of `time.monotonic()`.
+    clock: all times are those of its `monotonic()`. Only a simulation needs another than the module `time`.
     """
 
     def __init__(
@@ -48,14 +48,16 @@ class RadioClient:
         follower: Follower | None = None,
         sounder: Callable[[Fields], Fields] | None = None,
         queue: int = 1000,
+        clock: Clock = time,
     ) -> None:
+        self._clock = clock
         self.follower = follower or Follower()
         self.follower.can_embed |= can_embed
         self._sounder = sounder
         self._sounded: Fields = {}
         self._measure_at = -math.inf
         self._measured_pattern: int | None = None
-        self._sleep_watch = SleepWatch()
+        self._sleep_watch = SleepWatch(clock)
         self._context = zmq.Context()
         try:
             self._to_daemon = self._context.socket(zmq.PUB)
@@ -90,7 +92,7 @@ class RadioClient:
 
         At a rate that could alias a walker's Doppler shift, the intervals vary at random.
         """
-        now = time.monotonic()
+        now = self._clock.monotonic()
         if self.pattern_id not in (None, self._measured_pattern):
             self._measured_pattern, self._measure_at = self.pattern_id, now
         if now < self._measure_at:
@@ -103,7 +105,7 @@ class RadioClient:
     def begin_measurement(self) -> Stamp:
         """Call this before the pilots go out, since a lease counts from here. Send the stamp along."""
         self._notice_sleep()
-        return self.follower.begin(time.monotonic(), time.time())
+        return self.follower.begin(self._clock.monotonic(), self._clock.time())
 
     def send_estimate(self, stamp: Stamp, **fields: Any) -> None:
         """Per-atom channels: `h`, `a` and the like. Users' channels from a sounding take the place of `h`."""
@@ -151,7 +153,7 @@ class RadioClient:
 
     def follow(self, plan: Fields) -> bool:
         """A step of `poll`: act on one plan, and on what `isaccd calibrate` has put in it."""
-        if not self.follower.follow(plan, time.monotonic()):
+        if not self.follower.follow(plan, self._clock.monotonic()):
             return False
         if plan.get("sound") is not None and self._sounder is not None:
             reply = {"v": VERSION, "type": "sounding", "sound_id": plan["sound_id"]}
@@ -162,7 +164,7 @@ class RadioClient:
 
     def acknowledge(self) -> None:
         """A step of `poll`: send the acknowledgement that is due, if any."""
-        if (ack := self.follower.acknowledgement(time.monotonic())) is not None:
+        if (ack := self.follower.acknowledgement(self._clock.monotonic())) is not None:
             self.send(ack)
 
     def send(self, message: Fields | bytes) -> None:

@@ -1,7 +1,6 @@
 """The control loop. It reads, lets the safety rule decide, and writes."""
 
 import secrets
-import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -10,6 +9,7 @@ from ...drivers.radio.link import RadioLink
 from ...errors import InputError
 from ...model import Pattern
 from ..reporting.monitor import Monitor
+from .host import THIS_HOST, Host
 from .intake import Accepted, Intake
 from .mailbox import Mailbox
 from .outbox import Outbox
@@ -17,7 +17,7 @@ from .planner import AdditivePlanner, EmbeddedPlanner
 from .publisher import Publisher
 from .safety import AWAITING_MEASUREMENTS, Cause, Hold, Safety, Step
 from .setup import Setup
-from .sources import LoopParts, MeasuredSource, PerAtomSource
+from .sources import LoopParts, MeasuredSource, PerAtomSource, Source
 from .surface import Latching, Observing
 
 # The longest wait between two steps.
@@ -34,6 +34,7 @@ class Controller:
 
     Each mode is one object, chosen at the start: the `source` by the kind of estimate, the planner by the
     scheme, and the surface by whether there is a `bank`. With none, it only observes.
+    Only a rehearsal passes a `host` or a `source` of its own.
     """
 
     def __init__(
@@ -44,25 +45,28 @@ class Controller:
         mailbox: Mailbox,
         monitor: Monitor,
         inherited_lease_s: float,
+        host: Host = THIS_HOST,
+        source: Callable[[Setup, LoopParts], Source] | None = None,
     ) -> None:
+        self._clock = clock = host.clock
         self.setup = setup
         first_seq = secrets.choice(_FIRST_SEQS)
         self.safety = Safety(setup.stack.shape[0], setup.rules, first_seq, inherited_lease_s)
-        self.outbox = Outbox(link)
+        self.outbox = Outbox(link, clock)
         self._link = link
         self._mailbox = mailbox
         self._monitor = monitor
-        self._intake = Intake(link, monitor)
+        self._intake = Intake(link, monitor, clock)
         self._planner = (EmbeddedPlanner if setup.config.embedded else AdditivePlanner)(
             setup, self._between_rows
         )
-        self._publisher = Publisher(self.safety, self.outbox, self._planner, monitor)
+        self._publisher = Publisher(self.safety, self.outbox, self._planner, monitor, clock)
         if bank is None:
             self._surface = Observing(self.safety, monitor)
         else:
-            self._surface = Latching(self.safety, monitor, bank, self._publisher)
-        parts = LoopParts(self.safety, self._surface, self._planner, monitor, mailbox.post)
-        self.source = (MeasuredSource if setup.config.measured else PerAtomSource)(setup, parts)
+            self._surface = Latching(self.safety, monitor, bank, self._publisher, clock)
+        parts = LoopParts(self.safety, self._surface, self._planner, monitor, mailbox.post, host)
+        self.source = (source or (MeasuredSource if setup.config.measured else PerAtomSource))(setup, parts)
         self._newest: Accepted | None = None
         self._decided_at = self._paused_at = 0.0
 
@@ -72,7 +76,7 @@ class Controller:
         try:
             while not stopping():
                 self._step()
-                tick(time.monotonic())
+                tick(self._clock.monotonic())
                 self._wait()
             detail = "the daemon was told to stop"
         finally:
@@ -115,10 +119,10 @@ class Controller:
     def _wait(self) -> None:
         """Until a message comes, or a decision can change."""
         due_at = min(self.safety.next_deadline(self._decided_at), self.outbox.repeat_at)
-        left_s = min(max(due_at - time.monotonic(), 0.0), _TICK_S)
+        left_s = min(max(due_at - self._clock.monotonic(), 0.0), _TICK_S)
         # ZeroMQ rounds a wait up to whole milliseconds, which would lengthen each step of a handover.
         if left_s < _MILLISECOND and self.safety.step is not Step.IDLE:
-            time.sleep(left_s)
+            self._clock.sleep(left_s)
         elif self._link.wait(max(left_s - _MILLISECOND, min(left_s, _MILLISECOND)), self._mailbox.fd):
             self._mailbox.awake()
 
@@ -131,7 +135,7 @@ class Controller:
             self.setup.config.lease_s, self._surface.is_current, self._surface.place, self.source.accept
         )
         for seq in inbox.acks:
-            self.safety.acknowledged(seq, time.monotonic())
+            self.safety.acknowledged(seq, self._clock.monotonic())
         if inbox.acks:
             self.outbox.radio_reads_lease = inbox.reads_lease
         self.outbox.unheard = inbox.unheard
@@ -140,7 +144,7 @@ class Controller:
             self._accept(accepted)
 
         # Decide and write. A handover that ends here is served at once; a hold sent here may let one go on.
-        self._decided_at = time.monotonic()
+        self._decided_at = self._clock.monotonic()
         self._drive_layers()
         self._solving(self._publish)
         self._drive_layers()
@@ -158,12 +162,12 @@ class Controller:
             self._publish()
 
     def _repeat_if_due(self) -> None:
-        if time.monotonic() >= self.outbox.repeat_at and self._still_true():
+        if self._clock.monotonic() >= self.outbox.repeat_at and self._still_true():
             self.outbox.repeat()
 
     def _between_rows(self) -> None:
         """A lost layer must not wait for a long solve, and nor must a radio that needs the plan repeated."""
-        if (now := time.monotonic()) < self._paused_at + _PAUSE_INTERVAL_S:
+        if (now := self._clock.monotonic()) < self._paused_at + _PAUSE_INTERVAL_S:
             return
         self._paused_at = now
         self._intake.busy()
@@ -176,7 +180,7 @@ class Controller:
         """Call it before an estimate is read and before a covert plan leaves."""
         if self._intake.slept():
             self._forget_estimate()
-            self.safety.host_woke(time.monotonic())
+            self.safety.host_woke(self._clock.monotonic())
 
     def _read_layers(self) -> None:
         self._surface.read()
@@ -192,7 +196,9 @@ class Controller:
             return
         self.outbox.latch = latch
         self._withdraw(AWAITING_MEASUREMENTS)
-        self._publisher.hold_at_once(self.safety.required_hold(time.monotonic()) or AWAITING_MEASUREMENTS)
+        self._publisher.hold_at_once(
+            self.safety.required_hold(self._clock.monotonic()) or AWAITING_MEASUREMENTS
+        )
 
     def _accept(self, accepted: Accepted) -> None:
         self._newest = accepted
@@ -209,7 +215,7 @@ class Controller:
 
     def _publish(self) -> None:
         """Send the hold that the rule requires, or else serve an estimate or pattern that is new."""
-        now = time.monotonic()
+        now = self._clock.monotonic()
         newest = self._newest
         pattern = self._surface.pattern
         served = self._planner.served
@@ -227,7 +233,7 @@ class Controller:
         plan = self._planner.served = self._planner.serve(newest.estimate, pattern, started_at, newest.life_s)
         self._read_layers()  # a layer may have been lost during the solve
         self._notice_sleep()
-        now = time.monotonic()
+        now = self._clock.monotonic()
         self.source.answered(newest, plan, now - started_at, now)
         if (until := self._surface.deliver(plan, newest, (now - started_at) * 1000, now)) is not None:
             self.source.promised(plan, until)
@@ -235,4 +241,4 @@ class Controller:
     def _still_true(self) -> bool:
         """Whether the message on air may be repeated. A hold always may."""
         self._notice_sleep()
-        return self.outbox.hold is not None or self.safety.required_hold(time.monotonic()) is None
+        return self.outbox.hold is not None or self.safety.required_hold(self._clock.monotonic()) is None

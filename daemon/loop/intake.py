@@ -1,7 +1,6 @@
 """From the radio's queue to the one estimate that counts."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,7 +8,7 @@ from ...calibration.sounding.monitor import ModelCheck
 from ...drivers.radio.link import Inbox, Measurement, RadioLink, Rejection
 from ...errors import InputError
 from ...model import Band, Estimate
-from ...protocol.clock import SleepWatch
+from ...protocol.clock import Clock, SleepWatch
 from ..reporting.monitor import Monitor
 from .measuring import Assessment
 from .safety import Began, Hold
@@ -42,11 +41,12 @@ class Accepted:
 class Intake:
     """Reads the link, drops a backlog after a stall, and rejects an estimate that cannot be given radii."""
 
-    def __init__(self, link: RadioLink, monitor: Monitor) -> None:
+    def __init__(self, link: RadioLink, monitor: Monitor, clock: Clock) -> None:
+        self._clock = clock
         self._link = link
         self._monitor = monitor
         self._read_at = math.inf
-        self._sleep_watch = SleepWatch()
+        self._sleep_watch = SleepWatch(clock)
 
     def slept(self) -> bool:
         """Whether the host was suspended since the last call. If so, what waits in the queue is dropped."""
@@ -56,7 +56,7 @@ class Intake:
 
     def busy(self) -> None:
         """The loop is at work on a wide band, which is no stall."""
-        self._read_at = time.monotonic()
+        self._read_at = self._clock.monotonic()
 
     def read(
         self,
@@ -66,9 +66,9 @@ class Intake:
         accept: Callable[[Measurement], Accepted],
     ) -> tuple[Accepted | None, Inbox]:
         """The newest valid estimate, if any came, and all that was read. See `RadioLink.drain`."""
-        if (gap_s := time.monotonic() - self._read_at) > _STALL_S:
+        if (gap_s := self._clock.monotonic() - self._read_at) > _STALL_S:
             self._monitor.stalled(gap_s, self._link.discard(), "the loop stood still")
-        self._read_at = time.monotonic()
+        self._read_at = self._clock.monotonic()
         inbox = self._link.drain(lease_s, current)
         if inbox.measurement is not None:
             _drop_unless_after(place(inbox.measurement), inbox.measurement.seq, inbox)

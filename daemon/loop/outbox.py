@@ -1,12 +1,12 @@
 """The plan on air, and its repetition for a radio that joins late or missed it."""
 
 import math
-import time
 from typing import Any
 
 from ...drivers.radio.fields import plan_fields
 from ...drivers.radio.link import Measurement, RadioLink
 from ...model import Plan, States
+from ...protocol.clock import Clock
 from .safety import Cause, Hold
 
 # Radios are promised a copy every 100 ms.
@@ -27,7 +27,8 @@ class Outbox:
     latch: what every message says of the pattern, if the radio measures under it.
     """
 
-    def __init__(self, link: RadioLink) -> None:
+    def __init__(self, link: RadioLink, clock: Clock) -> None:
+        self._clock = clock
         self.hold: Hold | None = None
         self.fields: dict[str, Any] = {}
         self.latch: dict[str, int | States | None] = {}
@@ -68,8 +69,8 @@ class Outbox:
 
     def repeat(self) -> None:
         # In this order, a pause between the two readings can only make time + valid_for_s earlier.
-        self.fields["time"] = time.time()
-        now = time.monotonic()
+        self.fields["time"] = self._clock.time()
+        now = self._clock.monotonic()
         self.fields["valid_for_s"] = max(self._expires_at - now, 0.0)
         self._link.publish(self.fields)
         self.repeat_at = now + _REPEAT_S

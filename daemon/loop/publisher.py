@@ -1,8 +1,8 @@
 """Putting plans and holds on air. Each goes through the safety rule, and a covert plan only if admitted."""
 
-import time
 
 from ...model import Plan
+from ...protocol.clock import Clock
 from ..reporting.monitor import Monitor
 from .intake import Accepted
 from .outbox import Outbox
@@ -13,7 +13,10 @@ from .safety import Cause, Hold, Safety, Step
 class Publisher:
     """Sends through the `outbox`, and tells the planner and the monitor what went out."""
 
-    def __init__(self, safety: Safety, outbox: Outbox, planner: Planner, monitor: Monitor) -> None:
+    def __init__(
+        self, safety: Safety, outbox: Outbox, planner: Planner, monitor: Monitor, clock: Clock
+    ) -> None:
+        self._clock = clock
         self._safety = safety
         self._outbox = outbox
         self._planner = planner
@@ -52,7 +55,7 @@ class Publisher:
     def send_hold(
         self, hold: Hold, plan: Plan | None, newest: Accepted | None = None, solve_ms: float | None = None
     ) -> None:
-        self._safety.hold(time.monotonic())
+        self._safety.hold(self._clock.monotonic())
         csi_seq = self._outbox.fields.get("csi_seq") if newest is None else newest.measurement.seq
         self._outbox.send_hold(self._safety.seq, csi_seq, plan, hold)
         self._sent(plan, newest, solve_ms)

@@ -1,22 +1,20 @@
 """The work beside the fast path: the search for a better pattern, and the SDP's second opinion."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
 
 import structlog
 
-from ...kernels import kernel_cache
 from ...model import Estimate, Plan
 from ...optimizer.jobs import get_ready, search_per_atom
 from ...optimizer.methods import PaperMethod, Report, method_named
 from ...optimizer.paper.worker import Worker
 from ...optimizer.realtime import RealtimeSolver
 from ...optimizer.solution import Stop
-from ...optimizer.worker.runner import Job, LocalRunner, Runner, Unfinished
-from .mailbox import Background
+from ...optimizer.worker.runner import Job, Unfinished
+from .host import Host
 from .setup import Setup
 
 T = TypeVar("T")
@@ -42,13 +40,13 @@ class PatternSearch:
     newest: the estimate that the loop last accepted. last: how the last search ended.
     """
 
-    def __init__(self, propose: Callable[[Setup, Plan], None]) -> None:
+    def __init__(self, propose: Callable[[Setup, Plan], None], host: Host) -> None:
+        self._clock = host.clock
         self.newest: Estimate | None = None
         self.last: Report | None = None
         self._propose = propose
-        self._background = Background("search")
-        # With no cache for the kernels, each new process would have to compile them.
-        self._runner = LocalRunner() if kernel_cache.troubles else Runner(NICENESS)
+        self._background = host.background("search")
+        self._runner = host.runner(NICENESS)
         self._worker = Worker()
         self._solver: tuple[Setup, RealtimeSolver] | None = None
         self._searched: Estimate | None = None
@@ -129,7 +127,7 @@ class PatternSearch:
             else:
                 failed = not self._search_in_real_time(setup, estimate, incumbent)
         finally:
-            self._ended_at = time.monotonic()
+            self._ended_at = self._clock.monotonic()
             if failed:
                 self._retry_at = max(self._retry_at, self._ended_at + RETRY_S)
 
@@ -165,7 +163,7 @@ class PatternSearch:
         self._note(report)
         if plan is not None and plan.covert:
             while not (self._cancelled or self._wanted_now(setup)):
-                time.sleep(_POLL_S)
+                self._clock.sleep(_POLL_S)
             self._offer(setup, plan)
         return report.stop not in (None, Stop.FAILED)
 
@@ -187,7 +185,7 @@ class PatternSearch:
             )
 
     def _wanted_now(self, setup: Setup) -> bool:
-        return not self._service_up or self.may_hand_over(setup, time.monotonic())
+        return not self._service_up or self.may_hand_over(setup, self._clock.monotonic())
 
     def _offer(self, setup: Setup, found: Plan) -> None:
         estimate = self.newest
@@ -206,9 +204,9 @@ class PatternSearch:
 class SecondOpinion:
     """When the real-time solver finds no covert beams, the transmit SDP finds them or rules them out."""
 
-    def __init__(self, found: Callable[[Plan], None]) -> None:
+    def __init__(self, found: Callable[[Plan], None], host: Host) -> None:
         self._found = found
-        self._background = Background("second opinion")
+        self._background = host.background("second opinion")
         self._worker = Worker()
         self._due_at = -math.inf
         self._said = ""

@@ -4,7 +4,6 @@ A channel for each atom holds under any pattern, so a search can compare pattern
 Measured channels hold only under the latch that they name, so patterns are tried on air.
 """
 
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,6 +18,7 @@ from ...drivers.radio.link import Measurement
 from ...model import Estimate, InputError, Plan, States
 from ...optimizer.learning.follower import Decision
 from ..reporting.monitor import Monitor
+from .host import Host
 from .intake import Accepted
 from .measuring import AdditiveMeasuring, EmbeddedMeasuring
 from .planner import Planner
@@ -40,6 +40,7 @@ class LoopParts(NamedTuple):
     planner: Planner
     monitor: Monitor
     post: Callable[[Callable[[], object]], None]
+    host: Host
 
 
 class Source(ABC):
@@ -49,7 +50,8 @@ class Source(ABC):
 
     def __init__(self, setup: Setup, parts: LoopParts) -> None:
         self._setup = setup
-        self._safety, self._surface, self._planner, self._monitor, self._post = parts
+        self._safety, self._surface, self._planner, self._monitor, self._post, host = parts
+        self._clock = host.clock
 
     @property
     def latch(self) -> dict[str, int | States | None]:
@@ -95,8 +97,10 @@ class Source(ABC):
 class PerAtomSource(Source):
     def __init__(self, setup: Setup, parts: LoopParts) -> None:
         super().__init__(setup, parts)
-        self.search = PatternSearch(lambda *found: self._post(partial(self._consider, *found)))
-        self._second_opinion = SecondOpinion(lambda plan: self._post(partial(self._planner.try_beams, plan)))
+        self.search = PatternSearch(lambda *found: self._post(partial(self._consider, *found)), parts.host)
+        self._second_opinion = SecondOpinion(
+            lambda plan: self._post(partial(self._planner.try_beams, plan)), parts.host
+        )
 
     def accept(self, message: Measurement) -> Accepted:
         screened, objection = self._planner.screen(message)
@@ -122,10 +126,10 @@ class PerAtomSource(Source):
         """The radii are the config's, however long a solve takes."""
 
     def promised(self, plan: Plan, until: float) -> None:
-        self._second_opinion.settled(time.monotonic())
+        self._second_opinion.settled(self._clock.monotonic())
 
     def find_patterns(self, newest: Accepted | None) -> None:
-        now, setup, incumbent = time.monotonic(), self._setup, self._incumbent()
+        now, setup, incumbent = self._clock.monotonic(), self._setup, self._incumbent()
         if self._safety.wanted is None:
             self.search.start_if_due(setup, None, True, now)
         elif incumbent is not None:
@@ -175,20 +179,20 @@ class PerAtomSource(Source):
             comparable = found.covert or (not incumbent.covert and self._planner.sensing_only)
             if not comparable or gain_db < setup.config.control.min_gain_db:
                 return
-            if not self.search.may_hand_over(setup, time.monotonic()):
+            if not self.search.may_hand_over(setup, self._clock.monotonic()):
                 return
         self._safety.want(found.pattern)
         self._planner.hint = found if found.covert else None
-        self.search.handed_over(time.monotonic())
+        self.search.handed_over(self._clock.monotonic())
         self._monitor.handover(why, gain_db)
 
 
 class MeasuredSource(Source):
     def __init__(self, setup: Setup, parts: LoopParts) -> None:
         super().__init__(setup, parts)
-        self.search = PatternSearch(lambda *_: None)  # only its thread and its process are used
+        self.search = PatternSearch(lambda *_: None, parts.host)  # only its thread and its process are used
         self._measuring = (EmbeddedMeasuring if setup.config.embedded else AdditiveMeasuring)()
-        self._trials = Trials(setup, self.search, self._measuring, self._post, self._hand_over)
+        self._trials = Trials(setup, self.search, self._measuring, self._post, self._hand_over, self._clock)
         self.search.prepare(setup)
 
     @property

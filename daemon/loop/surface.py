@@ -1,12 +1,12 @@
 """The loop's two ways with the stack: it latches patterns and puts plans on air, or it only observes."""
 
-import time
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from ...drivers.layers.bank import LayerBank
 from ...drivers.radio.link import Measurement
 from ...model import Pattern, Plan, Stack
+from ...protocol.clock import Clock
 from ..reporting.monitor import Monitor
 from .intake import Accepted
 from .publisher import Publisher
@@ -55,8 +55,11 @@ class Surface(ABC):
 class Latching(Surface):
     latches = True
 
-    def __init__(self, safety: Safety, monitor: Monitor, bank: LayerBank, publisher: Publisher) -> None:
+    def __init__(
+        self, safety: Safety, monitor: Monitor, bank: LayerBank, publisher: Publisher, clock: Clock
+    ) -> None:
         super().__init__(safety, monitor)
+        self._clock = clock
         self._bank = bank
         self._publisher = publisher
 
@@ -81,7 +84,7 @@ class Latching(Surface):
             self._monitor.layer(event, self._bank)
 
     def drive(self, stack: Stack) -> None:
-        for action in self._safety.advance(time.monotonic()):
+        for action in self._safety.advance(self._clock.monotonic()):
             match action:
                 case Connect(layer):
                     self._bank.connect(layer)

@@ -1,7 +1,6 @@
 """Following the pattern on measured channels: the follower's decisions, made beside the loop."""
 
 import math
-import time
 from collections.abc import Callable
 from functools import partial
 from itertools import count
@@ -12,6 +11,7 @@ from ...model import Pattern, Plan, Stack
 from ...optimizer.jobs import Outcome, Turn, follow
 from ...optimizer.learning.chains import ChainWatch, Rows, allowing_for
 from ...optimizer.learning.follower import Decision, PatternFollower, Terms
+from ...protocol.clock import Clock
 from .intake import Accepted
 from .measuring import Assessment, Measuring
 from .safety import Cause, Hold
@@ -40,7 +40,9 @@ class Trials:
         measuring: Measuring,
         post: Callable[[Callable[[], object]], None],
         decided: Callable[[Decision], None],
+        clock: Clock,
     ) -> None:
+        self._clock = clock
         self._search, self._measuring, self._post, self._decided = search, measuring, post, decided
         self._looked_at: Accepted | None = None
         self._busy = False
@@ -94,7 +96,7 @@ class Trials:
             self._busy
             or not self._search.idle
             or newest is self._looked_at
-            or time.monotonic() < self._rests_until
+            or self._clock.monotonic() < self._rests_until
         ):
             return
         plan = served if served and served.estimate is newest.estimate else None
@@ -135,7 +137,7 @@ class Trials:
             return
         if outcome is None:  # numbers that defeat the fit must not be kept
             self.follower.learner.forget()
-            self._rests_until = time.monotonic() + RETRY_S
+            self._rests_until = self._clock.monotonic() + RETRY_S
             return
         self.follower = outcome.follower
         if turn.look is not None and outcome.model is not None:

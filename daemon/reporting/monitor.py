@@ -1,7 +1,6 @@
 """What the loop reports: it is counted, logged at a bounded rate, and passed to the recorder."""
 
 import math
-import time
 from collections import Counter, deque
 from typing import Any
 
@@ -17,6 +16,7 @@ from ...model import Plan
 from ...optimizer.learning.follower import Decision
 from ..config import Config
 from ..config.advice import estimate_warnings
+from ..loop.host import THIS_HOST, Host
 from ..loop.measuring import Assessment
 from ..loop.outbox import Outbox
 from ..loop.safety import Cause, Hold
@@ -44,7 +44,8 @@ class Monitor:
     assessment, hindsight: of the newest measurement, and the last verdict on a plan from the one after it.
     """
 
-    def __init__(self, config: Config, recorder: Recorder | None) -> None:
+    def __init__(self, config: Config, recorder: Recorder | None, host: Host = THIS_HOST) -> None:
+        self._clock = host.clock
         self._take(config)
         self.recorder = recorder
         self.counts: Counter[str] = Counter()
@@ -62,9 +63,9 @@ class Monitor:
         self._astray_since: float | None = None
         self._miss_logged_at = -math.inf
         self.hold: Hold | None = Hold(Cause.STARTING, "")
-        self.started_at = self.since = self._held_at = time.monotonic()
+        self.started_at = self.since = self._held_at = self._clock.monotonic()
         self._covert_s = 0.0
-        self._plan_log = PlanLog()
+        self._plan_log = PlanLog(host.background("plan log"))
         self.exposure = self._plan_log.exposure
         self._shortfall_log = ShortfallLog()
         self._timed: Measurement | None = None
@@ -110,7 +111,7 @@ class Monitor:
         if inbox.measurement:
             self._astray_since = None
         elif inbox.other_pattern and self._pattern_id is not None:
-            self._note_astray(time.monotonic())
+            self._note_astray(self._clock.monotonic())
         for rejection in inbox.rejections:
             self.rejected(rejection.cause, rejection.detail)
         for warning in inbox.warnings:
@@ -153,7 +154,7 @@ class Monitor:
 
     def _missed(self, measurement: Measurement, hindsight: Hindsight) -> None:
         self.counts["misses"] += 1
-        if (now := time.monotonic()) - self._miss_logged_at >= _MISS_INTERVAL_S:
+        if (now := self._clock.monotonic()) - self._miss_logged_at >= _MISS_INTERVAL_S:
             self._miss_logged_at = now
             log.warning(
                 "miss",
@@ -192,10 +193,12 @@ class Monitor:
         self.counts["plans"] += 1
         self.plan = plan
         if plan is None or outbox.hold is not None:
-            self.exposure.hold(time.monotonic())
+            self.exposure.hold(self._clock.monotonic())
         else:
             wardens = Wardens.of(plan, outbox.fields.get("pattern_id"))
-            self.exposure.covert(wardens, time.monotonic(), outbox.fields["valid_for_s"], self.bandwidth_hz)
+            self.exposure.covert(
+                wardens, self._clock.monotonic(), outbox.fields["valid_for_s"], self.bandwidth_hz
+            )
         latency_ms = None
         if plan is not None and measurement is not None and solve_ms is not None:
             entry = Entry(plan, outbox.fields["seq"], measurement.seq, solve_ms, sent=True)
@@ -209,7 +212,7 @@ class Monitor:
         if (pattern_id := outbox.fields.get("pattern_id")) != self._pattern_id:
             self._pattern_id, self._astray_since = pattern_id, None
         if outbox.fields:
-            self._enter(outbox.why_off_air(time.monotonic()), outbox.fields["seq"])
+            self._enter(outbox.why_off_air(self._clock.monotonic()), outbox.fields["seq"])
 
     def tick(self, now: float) -> None:
         self._log_state(now)
@@ -223,7 +226,7 @@ class Monitor:
 
     def flush(self) -> None:
         """Log all that is still waiting for its turn."""
-        now = time.monotonic()
+        now = self._clock.monotonic()
         self._plan_log.flush(now, self.keys.headroom_warning, self.bandwidth_hz)
         self._plan_log.finish()
         for cause in list(self._unlogged_rejections):
@@ -234,17 +237,17 @@ class Monitor:
         self.plan = entry.plan
         just_begun = self.assessment is not None and self.assessment.just_begun
         if entry.plan.covert and not just_begun:
-            self._shortfall_log.note(self.shortfall, entry.plan.pattern, time.monotonic())
+            self._shortfall_log.note(self.shortfall, entry.plan.pattern, self._clock.monotonic())
         self._plan_log.add(entry)
         self.solve_ms.append(entry.solve_ms)
         if measurement is self._timed:  # solved again, for a new pattern or config
             return None
         self._timed = measurement
-        self.latency_ms.append((time.monotonic() - measurement.arrived_at) * 1000)
+        self.latency_ms.append((self._clock.monotonic() - measurement.arrived_at) * 1000)
         return self.latency_ms[-1]
 
     def _enter(self, hold: Hold | None, seq: int) -> None:
-        before, self.hold, now = self.hold, hold, time.monotonic()
+        before, self.hold, now = self.hold, hold, self._clock.monotonic()
         if (before and before.cause) != (hold and hold.cause):
             if before is None:
                 self._covert_s, self._held_at = self._covert_s + now - self.since, now

@@ -71,9 +71,9 @@ class PlanLog:
     exposure: of the wardens, which whoever publishes the plans keeps up to date.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, background: Background) -> None:
         self.exposure = Exposure()
-        self._background = Background("plan log")
+        self._background = background
         self._logged_at = self._warned_at = -math.inf
         self._short_of_headroom = False
         self._worst: Entry | None = None

@@ -5,7 +5,6 @@ Under embedded streams the radar's signal and the pattern follow from the measur
 those. So each is sent `report_wait_ms` after its frame, whoever has reported by then.
 """
 
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -17,9 +16,9 @@ from ..log import Warner
 from ..rule import Stamp
 from ..settings import Settings
 from .front_end import amplitude
+from .links import Links
 from .radar import Echoes
 from .report_formats import Report
-from .reports import ReportCollector
 
 _REPORT_TIMEOUT_S = 1.0
 # No channel has nearly this gain, and the daemon would refuse a whole measurement for one absurd report.
@@ -43,8 +42,9 @@ class Measurements:
     """
 
     def __init__(
-        self, settings: Settings, keys: Mapping[str, bytes], client: RadioClient, warner: Warner
+        self, settings: Settings, keys: Mapping[str, bytes], client: RadioClient, warner: Warner, links: Links
     ) -> None:
+        self._clock = links.clock
         self.users: Complex | None = None
         self._settings = settings
         self._names = list(keys)
@@ -53,7 +53,7 @@ class Measurements:
         self._pilot = amplitude(settings.radio.pilot_dbm)
         self._pending: dict[int, _Pending] = {}
         self._last_incomplete_seq = -1
-        self._collector = ReportCollector(settings.radio.reports, keys, settings.frame)
+        self._collector = links.from_receivers(settings, keys)
 
     @property
     def waiting(self) -> bool:
@@ -76,7 +76,7 @@ class Measurements:
         wait_s = self._settings.radio.report_wait_ms / 1e3 if on_a_timer else _REPORT_TIMEOUT_S
         for number, pending in list(self._pending.items()):
             missing = ", ".join(name for name in self._names if name not in pending.reports)
-            overdue = time.monotonic() > pending.left_at + wait_s
+            overdue = self._clock.monotonic() > pending.left_at + wait_s
             if not overdue and (missing or on_a_timer):
                 continue
             del self._pending[number]

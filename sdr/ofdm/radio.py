@@ -12,7 +12,6 @@ import logging
 import math
 import secrets
 import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from typing import NamedTuple
@@ -23,13 +22,13 @@ from ...errors import InputError
 from ...protocol.timing import SPEED_OF_LIGHT_M_S, varied
 from ..arrays import Complex, Fields
 from ..cipher import fresh_nonce
-from ..client import RadioClient
 from ..log import Warner
 from ..precoding import ADDITIVE, EMBEDDED, Precoding, scheme_of
 from ..rule import Follower, Stamp
 from ..settings import Settings
 from .frame import FrameFormat
 from .front_end import CLIPPING, BurstFault, FrontEnd, amplitude
+from .links import SOCKETS, Links
 from .measurements import Measurements
 from .packets import to_packets
 from .radar import Radar
@@ -75,7 +74,10 @@ class OfdmRadio:
     on_frame: each is called with every frame that has left.
     """
 
-    def __init__(self, settings: Settings, front_end: FrontEnd, traffic: Traffic | None = None) -> None:
+    def __init__(
+        self, settings: Settings, front_end: FrontEnd, traffic: Traffic | None = None, links: Links = SOCKETS
+    ) -> None:
+        self._clock = links.clock
         self.settings = settings
         self.on_frame: list[Callable[[SentFrame], None]] = []
         self._front_end = front_end
@@ -95,9 +97,9 @@ class OfdmRadio:
         with ExitStack() as parts:
             # Embedded streams rest on the keys alone, so only encrypted frames may carry them.
             follower = Follower(frame.tx_antennas, can_embed=frame.encrypted)
-            client = RadioClient(radio.csi, radio.plans, keys=radio.keys, follower=follower)
+            client = links.to_daemon(settings, follower)
             self.client = parts.enter_context(client)
-            measurements = Measurements(settings, self._keys, client, self._warner)
+            measurements = Measurements(settings, self._keys, client, self._warner, links)
             self._measurements = parts.enter_context(closing(measurements))
             self._parts = parts.pop_all()
 
@@ -105,14 +107,14 @@ class OfdmRadio:
         log.info("sending frames; waiting for plans from %s", self.settings.radio.plans)
         period_s = 1 / self.settings.radio.frames_per_s
         wavelength_m = SPEED_OF_LIGHT_M_S / self.settings.radio.carrier_hz
-        due = time.monotonic()
+        due = self._clock.monotonic()
         while not stop.is_set():
             # The packets are fetched ahead, so that the time this takes does not move the burst.
             load = self._next_load()
             self._wait_until(due)
             schedule_at = due + _BUILDING_SHARE * period_s if self._may_be_embedded else due
             # The pilots are in the frames, so it is their times that must vary.
-            due = max(due + varied(period_s, wavelength_m), time.monotonic())
+            due = max(due + varied(period_s, wavelength_m), self._clock.monotonic())
             try:
                 self._send(load, schedule_at)
             except BurstFault as fault:
@@ -124,7 +126,7 @@ class OfdmRadio:
 
     def send_frame(self) -> None:
         """Send one frame at once, under the plan that the client has now."""
-        self._send(self._next_load(), time.monotonic())
+        self._send(self._next_load(), self._clock.monotonic())
 
     def close(self) -> None:
         self._parts.close()
@@ -179,8 +181,8 @@ class OfdmRadio:
                 self._warner.warn(_CLIPS, _CLIPS)
             else:
                 self._refuse(_CLIPS)
-        if (early_s := schedule_at - time.monotonic()) > 0:
-            time.sleep(early_s)
+        if (early_s := schedule_at - self._clock.monotonic()) > 0:
+            self._clock.sleep(early_s)
 
         # Send one of the two. The permit is asked for last, when the burst's time is known.
         stamp = client.begin_measurement() if self._measurement_is_due() else None
@@ -189,7 +191,7 @@ class OfdmRadio:
         permitted = self._plan_suits() and client.permit(ends_at + _TIMING_MARGIN_S)
         listen = radio.loop_delay_samples + frame.header_start
         heard = self._front_end.exchange(with_streams if permitted else plain, slot, listen)
-        left_at = time.monotonic()
+        left_at = self._clock.monotonic()
         client.left(left_at + _TIMING_MARGIN_S)
 
         self._note(permitted)
@@ -202,9 +204,9 @@ class OfdmRadio:
     def _wait_until(self, due: float) -> None:
         while True:
             self._measurements.advance(on_a_timer=self._may_be_embedded)
-            left_s = due - time.monotonic()
+            left_s = due - self._clock.monotonic()
             self.client.poll(min(left_s, _REPORT_CHECK_S) if self._measurements.waiting else left_s)
-            if time.monotonic() >= due:
+            if self._clock.monotonic() >= due:
                 return
 
     def _plan_suits(self) -> bool:
@@ -214,7 +216,7 @@ class OfdmRadio:
         users = len(self.settings.users)
         if scheme_of(plan) == EMBEDDED and not self.settings.frame.encrypted:
             why = "embedded streams need [frame] version = 2, in the config of the radio and of each receiver"
-        elif precoding is None or self.client.follower.lease_end < time.monotonic():
+        elif precoding is None or self.client.follower.lease_end < self._clock.monotonic():
             return True  # the client refuses, and knows why
         elif precoding.w.shape[1] != users:
             why = f"the plan is for {precoding.w.shape[1]} users, and this radio has {users}"
@@ -247,7 +249,7 @@ class OfdmRadio:
         if self.client.pattern_id != self._pattern_id:
             self._pattern_id = self.client.pattern_id
             self._measurements_of_pattern = 0
-        now = time.monotonic()
+        now = self._clock.monotonic()
         waiting = self._measurements_of_pattern >= _FIRST_MEASUREMENTS and now < self._measure_at
         if self._pattern_id is None or waiting:
             return False

@@ -6,10 +6,10 @@ from ..arrays import Complex
 from ..log import Warner
 from ..settings import Settings
 from .front_end import CLIPPING, amplitude
+from .links import SOCKETS, Links
 from .packets import Assembler
 from .receiver import Receiver, Reception
 from .report_formats import Report
-from .reports import ReportSender
 
 log = logging.getLogger(__name__)
 
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 class User:
     """One receiver of the config, by its `name`, such as "user 1". messages: all that have been delivered."""
 
-    def __init__(self, settings: Settings, name: str) -> None:
+    def __init__(self, settings: Settings, name: str, links: Links = SOCKETS) -> None:
         self.name = name
         self.messages: list[bytes] = []
         self._settings = settings.receiver(name)
@@ -26,7 +26,7 @@ class User:
         self._assembler = Assembler()
         self._warner = Warner(log)
         self._found = False
-        self._sender = ReportSender(settings.radio.reports, name, self.key, settings.frame)
+        self._sender = links.to_radio(settings, name, self.key)
 
     def feed(self, samples: Complex) -> list[Reception]:
         """Take the next samples of the antenna, at a full scale of 1, and return the frames in them."""

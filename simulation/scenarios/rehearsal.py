@@ -12,18 +12,17 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from itertools import count
 from random import Random
+from types import SimpleNamespace
 from typing import Any, cast
-from unittest.mock import patch
 
 import numpy as np
 from structlog.testing import capture_logs
 
 from ...daemon.config import Config
-from ...daemon.loop import search
 from ...daemon.loop.controller import Controller
+from ...daemon.loop.host import Host
 from ...daemon.loop.mailbox import Mailbox
 from ...daemon.loop.setup import Setup
-from ...daemon.reporting import plan_log
 from ...daemon.reporting.monitor import Monitor
 from ...drivers.layers.events import Confirmed, Connected, LayerEvent, Staged
 from ...drivers.radio.inbox import Inbox, Measurement
@@ -106,18 +105,10 @@ class Rehearsal:
             clock.call_at(at, lambda change=change: (change(self), surroundings.note_truth()))
         with ExitStack() as stack:
             logged = stack.enter_context(capture_logs())
-            for stand_in in (
-                patch.object(time, "monotonic", clock.now),
-                patch.object(time, "time", clock.now),
-                patch.object(time, "sleep", clock.pass_time),
-                patch.object(search, "Background", lambda _: _Background(clock, surroundings.mailbox)),
-                patch.object(plan_log, "Background", lambda _: _Background(clock, surroundings.mailbox)),
-                patch.object(search, "Runner", LocalRunner),
-            ):
-                stack.enter_context(stand_in)
-            self.monitor = Monitor(self.config, None)
+            host = _Host(clock, surroundings.mailbox)
+            self.monitor = Monitor(self.config, None, host)
             both = cast(Any, surroundings)
-            self.controller = Controller(setup, both, both, surroundings.mailbox, self.monitor, 0.0)
+            self.controller = Controller(setup, both, both, surroundings.mailbox, self.monitor, 0.0, host)
 
             def note(now: float) -> None:
                 self.events += [{**event, "at": now} for event in logged]
@@ -173,6 +164,18 @@ class _Background:
         self._clock.set(began)
         for call in posted:
             self._clock.call_at(self._busy_until, lambda call=call: self._mailbox.post(call))
+
+
+class _Host(Host):
+    def __init__(self, clock: _Clock, mailbox: _Mailbox) -> None:
+        self.clock = SimpleNamespace(monotonic=clock.now, time=clock.now, sleep=clock.pass_time)  # type: ignore
+        self._parts = clock, mailbox
+
+    def background(self, name: str) -> Any:
+        return _Background(*self._parts)
+
+    def runner(self, niceness: int) -> LocalRunner:
+        return LocalRunner()
 
 
 class _Surroundings:

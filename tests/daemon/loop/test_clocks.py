@@ -28,16 +28,14 @@ class PausingClocks:
 
 
 def test_a_pause_between_two_clock_readings_does_not_stretch_a_lease(monkeypatch):
-    monkeypatch.setattr(outbox, "time", PausingClocks())
     monkeypatch.setattr(outbox, "plan_fields", lambda *_: {})
-    box = outbox.Outbox(SimpleNamespace(publish=lambda _: None))
+    box = outbox.Outbox(SimpleNamespace(publish=lambda _: None), PausingClocks())
     box.send_covert(1, SimpleNamespace(seq=1, measured_at=0.0), None, expires_at=5.0)
     assert box.fields["time"] + box.fields["valid_for_s"] <= 1005
 
 
-def test_a_pause_between_two_clock_readings_does_not_shift_a_time_stamp(monkeypatch):
-    monkeypatch.setattr(clock, "time", PausingClocks())
-    assert clock.wall_offset_s() == 1000
+def test_a_pause_between_two_clock_readings_does_not_shift_a_time_stamp():
+    assert clock.wall_offset_s(PausingClocks()) == 1000
 
 
 def test_the_age_of_an_estimate_counts_once_or_status_says_so(make_daemon):
