@@ -21,7 +21,8 @@ from real_stacks import APART_DEG, Case, calibrated
 from isaccd.calibration.store.file import Calibration
 from isaccd.daemon.config import parse_config
 from isaccd.model import Stack
-from isaccd.simulation.channel.multipath import MultipathWorld, make_multipath_world
+from isaccd.simulation.channel.multipath import make_multipath_world
+from isaccd.simulation.channel.world import World
 from isaccd.simulation.hardware.multiport import flawed_stack
 from isaccd.simulation.hardware.pilots import Pilots
 from isaccd.simulation.judge.verdict import verdict_on
@@ -58,7 +59,7 @@ def rehearsals(
         )
 
 
-def in_the_open(world: MultipathWorld) -> MultipathWorld:
+def in_the_open(world: World) -> World:
     for index in range(world.users, len(world.links)):
         world = world.with_link(index, world.links[index].with_reflections(WARDEN_REFLECTIONS_DB))
     return world

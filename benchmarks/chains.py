@@ -15,7 +15,8 @@ import numpy as np
 
 from isaccd.model import Geometry
 from isaccd.optimizer.learning.chains import ChainWatch, Rows
-from isaccd.simulation.channel.multipath import MultipathWorld, make_multipath_world
+from isaccd.simulation.channel.multipath import make_multipath_world
+from isaccd.simulation.channel.world import World
 from isaccd.simulation.hardware.multiport import flawed_stack
 from isaccd.simulation.hardware.pilots import Pilots
 
@@ -26,7 +27,7 @@ STREETS, STEADY, INTERVAL_S, CONFIDENCE = 15, 40, 0.04, 0.999
 JUMP_RAD = np.radians(10)
 
 
-def street(pilots: Pilots, world: MultipathWorld, seed: int, counts: Counter[str]) -> float:
+def street(pilots: Pilots, world: World, seed: int, counts: Counter[str]) -> float:
     """Add to the counts, and return the allowance before the jump."""
     rng = np.random.default_rng(seed)
 

@@ -18,7 +18,8 @@ from isaccd.daemon.loop.measuring import EmbeddedMeasuring
 from isaccd.daemon.loop.planner import EmbeddedPlanner
 from isaccd.daemon.loop.setup import Setup
 from isaccd.model import Complex, Pattern
-from isaccd.simulation.channel.multipath import MultipathWorld, make_multipath_world
+from isaccd.simulation.channel.multipath import make_multipath_world
+from isaccd.simulation.channel.world import World
 from isaccd.simulation.hardware.multiport import flawed_stack
 from isaccd.simulation.judge.verdict import Verdict, verdict_on
 
@@ -26,7 +27,7 @@ EMBEDDED = '[service]\nscheme = "embedded"\n'
 LEASE_MS = 500
 
 
-def in_sight(world: MultipathWorld) -> bool:
+def in_sight(world: World) -> bool:
     return all(link.in_sight for link in world.links)
 
 
@@ -42,7 +43,7 @@ def summarise(scenes: Scenes, verdicts: dict[str, Verdict]) -> None:
         )
 
 
-def line(name: str, world: MultipathWorld, verdict: Verdict) -> str:
+def line(name: str, world: World, verdict: Verdict) -> str:
     return (
         f"  {name:<10}{'*' if in_sight(world) else ' '} {world.separation_deg:4.1f}° apart  uptime "
         f"{verdict.uptime:6.1%}  least rate {verdict.least_rate:5.2f}  sensing {verdict.sensing_db:6.1f} dB"
@@ -89,7 +90,7 @@ def independence(scenes: Scenes) -> None:
     radio = f'[radio]\nestimates = "measured"\nbandwidth_hz = {BAND.bandwidth_hz}\n'
     setup = Setup.of(parse_config(radio + EMBEDDED, "the benchmark"))
 
-    def last_R(world: MultipathWorld, others: MultipathWorld, pattern: Pattern, seed: int) -> Complex:
+    def last_R(world: World, others: World, pattern: Pattern, seed: int) -> Complex:
         measuring, planner, rng = EmbeddedMeasuring(), EmbeddedPlanner(setup), np.random.default_rng(seed)
         for at in np.arange(5) / 10:
             fields, theirs = (BAND.measure(each, pattern, at, rng.spawn(1)[0]) for each in (world, others))

@@ -31,10 +31,10 @@ from isaccd.daemon.loop.planner import AdditivePlanner
 from isaccd.model.certificate import plan
 from isaccd.optimizer.realtime.descent.design import Design
 from isaccd.simulation.channel.multipath import make_multipath_world
-from isaccd.simulation.channel.world import make_world
+from isaccd.simulation.channel.paper import make_world
 from isaccd.simulation.hardware.multiport import flawed_stack
 from isaccd.simulation.hardware.pilots import Pilots
-from isaccd.simulation.scenarios import rehearsal
+from isaccd.simulation.runtime import wires
 from isaccd.simulation.scenarios.demo.bench import BareBench, Bench
 
 ECHO = """
@@ -170,7 +170,7 @@ def latencies(args: argparse.Namespace) -> None:
 def profile(args: argparse.Namespace) -> None:
     """Where the loop's processor time goes for one measured row at 1 kHz and 0.25 m/s, in the median."""
     parts = {
-        "checking the fields": (rehearsal, "measured_from_fields"),
+        "checking the fields": (wires, "measured_from_fields"),
         "judging the last plan, speeds, the forecast and the radii": (AdditiveMeasuring, "assess"),
         "new beams in all": (AdditivePlanner, "serve"),
         "of which the descent": (Design, "run"),

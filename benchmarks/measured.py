@@ -24,8 +24,9 @@ from isaccd.model import Band, Geometry, Pattern, Service, Stack, make_estimate
 from isaccd.optimizer.learning.explanation import steadiest
 from isaccd.optimizer.methods import solve_measured
 from isaccd.optimizer.realtime import RealtimeSolver
-from isaccd.simulation.channel.multipath import MultipathWorld, make_multipath_world
+from isaccd.simulation.channel.multipath import make_multipath_world
 from isaccd.simulation.channel.traced import read_traced_worlds
+from isaccd.simulation.channel.world import World
 from isaccd.simulation.hardware.multiport import flawed_stack
 from isaccd.simulation.hardware.pilots import Pilots
 from isaccd.simulation.judge import truth
@@ -37,10 +38,10 @@ BAND = Pilots(20e6, 48)
 ONE_SUBCARRIER = Pilots(30e3, 1)
 APART_DEG = 10.0
 SETTLED_BY_S = 15.0
-Scenes = dict[str, MultipathWorld]
+Scenes = dict[str, World]
 
 
-def servable(world: MultipathWorld) -> bool:
+def servable(world: World) -> bool:
     return all(link.in_sight for link in world.links) and world.separation_deg >= APART_DEG
 
 
@@ -56,7 +57,7 @@ def rehearsals(
         yield name, Rehearsal(config, world.walking(speed_m_s), stack, pilots, rate_hz, seed)
 
 
-def true_sensing_db(world: MultipathWorld, stack: Stack, pattern: Pattern, rng: np.random.Generator) -> float:
+def true_sensing_db(world: World, stack: Stack, pattern: Pattern, rng: np.random.Generator) -> float:
     """Of the plan that one measurement under this pattern gives; −∞ if that is not covert."""
     parties = parties_of(make_measured(**BAND.measure(world, pattern, 0.0, rng)))
     plan = solve_measured(snapshot_band(parties, pattern, 0.999, BAND.bandwidth_hz), stack, Service()).plan
@@ -65,7 +66,7 @@ def true_sensing_db(world: MultipathWorld, stack: Stack, pattern: Pattern, rng: 
     return float(10 * np.log10(sinrs.min())) if plan.covert else -np.inf
 
 
-def best_known_db(world: MultipathWorld, stack: Stack, budget_ms: float = 150) -> float:
+def best_known_db(world: World, stack: Stack, budget_ms: float = 150) -> float:
     """The best of 16 searches that know the true stack and channels, each judged on the whole network.
 
     The search sees the true forward cascade. The later ones go on from the best pattern so far, with the

@@ -19,7 +19,7 @@ from latency import process_field, stolen_ticks
 from isaccd.daemon.recording.reader import Recording
 from isaccd.daemon.recording.replay import audit
 from isaccd.daemon.service.control_socket import request
-from isaccd.simulation.channel.world import make_world
+from isaccd.simulation.channel.paper import make_world
 from isaccd.simulation.scenarios.demo.bench import Bench
 from isaccd.simulation.scenarios.demo.configs import free_port
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ..model import Geometry, InputError, RunError
-from ..simulation.channel.multipath import MultipathWorld
 from ..simulation.channel.traced import read_traced_worlds
+from ..simulation.channel.world import World
 from ..simulation.hardware.multiport import flawed_stack
 from ..simulation.scenarios.demo.bench import Bench, Settings, scheme_keys
 from ..simulation.scenarios.demo.progress import start_in_view
@@ -98,7 +98,7 @@ def _paper_bench(seed: int, scheme: Settings) -> tuple[Bench, str]:
     )
 
 
-def _traced_scene(path: Path, geometry: Geometry, number: int) -> MultipathWorld:
+def _traced_scene(path: Path, geometry: Geometry, number: int) -> World:
     scenes = read_traced_worlds(path, geometry)
     if number >= len(scenes):
         raise InputError(f"--seed {number}: {path} holds the scenes 0 to {len(scenes) - 1}")

@@ -39,11 +39,15 @@ class Report(NamedTuple):
 
 @dataclass(frozen=True)
 class Method(ABC):
-    """A method with its budget for one search. slow: whether a search takes seconds to minutes."""
+    """A method with its budget for one search.
+
+    slow: whether a search takes seconds to minutes. own_process: whether it runs in a further process.
+    """
 
     name: str
     budget_ms: float
     slow: ClassVar[bool]
+    own_process: ClassVar[bool]
 
     @abstractmethod
     def check_size(self, stack: Stack, users: int, wardens: int) -> None:
@@ -67,7 +71,7 @@ class Method(ABC):
 
 
 class RealtimeMethod(Method):
-    slow = False
+    slow = own_process = False
 
     def check_size(self, stack: Stack, users: int, wardens: int) -> None:
         """Every size that the config allows fits."""
@@ -97,7 +101,7 @@ class RealtimeMethod(Method):
 class PaperMethod(Method):
     """Only a kill bounds an SDP, so these run in a `Worker`'s process."""
 
-    slow = True
+    slow = own_process = True
 
     def check_size(self, stack: Stack, users: int, wardens: int) -> None:
         check_memory(self.name, stack, users, wardens)

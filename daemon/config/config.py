@@ -18,7 +18,7 @@ from ...model import Estimate, Geometry, Service, Stack, ideal_stack, watts
 from ...model.service import EMBEDDED
 from ...optimizer.methods import Method, method_named
 from ..printable import encodable
-from .config_file import read_config, read_config_text
+from .config_file import parse_toml, read_config, read_config_text
 from .sections import (
     SECTIONS,
     ControlKeys,
@@ -255,7 +255,7 @@ class Config:
 
 def parse_config(text: str, source: str, folder: Path = Path()) -> Config:
     """Read TOML text, with relative paths counted from `folder`. No calibration file is opened."""
-    return Config(source=source, **read_config(text, source, folder))
+    return Config(source=source, **read_config(parse_toml(text, source), source, folder))
 
 
 def load_config(path: str | Path | None = None, open_calibration: bool = True) -> Config:
@@ -263,7 +263,13 @@ def load_config(path: str | Path | None = None, open_calibration: bool = True) -
     if path is None:
         return Config()
     path = Path(path)
-    config = parse_config(read_config_text(path), encodable(str(path)), path.absolute().parent)
+    return config_of(parse_toml(read_config_text(path), encodable(str(path))), path, open_calibration)
+
+
+def config_of(document: dict[str, Any], path: Path, open_calibration: bool = True) -> Config:
+    """The same for that file's parsed TOML."""
+    source = encodable(str(path))
+    config = Config(source=source, **read_config(document, source, path.absolute().parent))
     if config.surface.calibration is None or not open_calibration:
         return config
     with naming(f"{path}: [surface] calibration"):

@@ -26,9 +26,8 @@ def read_config_text(path: Path) -> str:
     return read_text(path, max_bytes=1 << 20)
 
 
-def read_config(text: str, source: str, folder: Path) -> dict[str, Any]:
-    """Return every section by name, `layer` among them."""
-    document = _parse(text, source)
+def read_config(document: dict[str, Any], source: str, folder: Path) -> dict[str, Any]:
+    """Return every section of parsed TOML by name, `layer` among them."""
     sections: dict[str, Any] = {name: section() for name, section in SECTIONS.items()} | {"layer": ()}
     complaints: list[str] = []
 
@@ -55,7 +54,7 @@ def read_config(text: str, source: str, folder: Path) -> dict[str, Any]:
     return sections
 
 
-def _parse(text: str, source: str) -> dict[str, Any]:
+def parse_toml(text: str, source: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except RecursionError as error:

@@ -1,6 +1,5 @@
 """Putting plans and holds on air. Each goes through the safety rule, and a covert plan only if admitted."""
 
-
 from ...model import Plan
 from ...protocol.clock import Clock
 from ..reporting.monitor import Monitor

@@ -1,15 +1,12 @@
-"""People among walls: each link is a sum of paths, with a direction, a delay and a Doppler shift each.
+"""Links that are sums of given paths, each with a direction, a delay and a Doppler shift; a random street."""
 
-Channels are in the physical convention: a party whose channel is c (M,) receives cᵀ·G·x.
-"""
-
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...model import Complex, Geometry, Real
 from ...model.stack.geometry import SPEED_OF_LIGHT_M_S
+from .world import World, plane_waves, separation_deg
 
 # How the scenes of `make_multipath_world` are drawn. A pair is the range of a uniform draw.
 _MAST_M = (8.0, 15.0)
@@ -23,10 +20,12 @@ _WALL_AZIMUTH_RAD = (-1.3, 1.3)
 _WALL_DIP_RAD = (0.0, 0.5)
 _MEAN_EXCESS_DELAY_S = (15e-9, 150e-9)
 _PLACES_TRIED = 50
+# Between neighbouring antennas of a stronger warden.
+_ANTENNA_STEP_M = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
+class PathLink:
     """The paths from the surface to one person, the strongest or the direct one first.
 
     gain, delay_s: (P,). direction: (P, 2), the cosines ux and uz at the surface.
@@ -45,73 +44,49 @@ class Link:
         """(F, M): c = Σ gain·exp(j2π(x·ux + z·uz + doppler·walked − offset·delay)) over the paths."""
         walked_m = self.walked_m + self.speed_m_s * at
         turns = self.doppler_hz * walked_m - np.outer(offsets_hz, self.delay_s)
-        across_atoms = np.exp(2j * np.pi * self.direction @ geometry.atom_positions().T)
-        return (self.gain * np.exp(2j * np.pi * turns)) @ across_atoms
+        return (self.gain * np.exp(2j * np.pi * turns)) @ plane_waves(geometry, self.direction)
 
-    def walking(self, speed_m_s: float, since: float) -> "Link":
-        """The same person, who changes speed at the time `since`."""
+    def direction_cosines(self, at: float) -> Real:
+        return self.direction[0]
+
+    def range_m(self, at: float) -> float:
+        return float(self.delay_s[0] * SPEED_OF_LIGHT_M_S)
+
+    def beside(self, steps: int) -> "PathLink":
+        """A path's Doppler shift at 1 m/s is also its turn of phase for each metre along that walk."""
+        return replace(self, walked_m=self.walked_m + steps * _ANTENNA_STEP_M)
+
+    def walking(self, speed_m_s: float, since: float) -> "PathLink":
         walked_m = self.walked_m + (self.speed_m_s - speed_m_s) * since
         return replace(self, speed_m_s=speed_m_s, walked_m=walked_m)
 
-    def blocked(self, loss_db: float = 20.0) -> "Link":
+    def blocked(self, loss_db: float = 20.0) -> "PathLink":
         """Somebody has stepped into the first path."""
         gain = self.gain.copy()
         gain[0] *= 10 ** (-loss_db / 20)
         return replace(self, gain=gain, in_sight=False)
 
-    def with_reflections(self, level_db: float) -> "Link":
+    def with_reflections(self, level_db: float) -> "PathLink":
         """The later paths, scaled so that in phase they would reach this level beside the first."""
         scale = 10 ** (level_db / 20) * np.abs(self.gain[0]) / np.abs(self.gain[1:]).sum()
         return replace(self, gain=np.append(self.gain[0], scale * self.gain[1:]))
 
 
-@dataclass(frozen=True, eq=False)
-class MultipathWorld:
-    """The first `users` links lead to users, and the others to wardens."""
-
-    geometry: Geometry
-    links: tuple[Link, ...]
-    users: int
-
-    @property
-    def wardens(self) -> int:
-        return len(self.links) - self.users
-
-    @property
-    def speed_m_s(self) -> float:
-        return max(link.speed_m_s for link in self.links)
-
-    @property
-    def separation_deg(self) -> float:
-        """The least angle between a user's first path and a warden's."""
-        return _separation_deg(self.links[: self.users], self.links[self.users :])
-
-    def band_channels(self, at: float, offsets_hz: Real) -> Complex:
-        """(F, K + Q, M): everyone's c at these offsets from the carrier."""
-        return np.stack([link.channel(self.geometry, at, offsets_hz) for link in self.links], axis=1)
-
-    def walking(self, speed_m_s: float, since: float = 0.0) -> "MultipathWorld":
-        return replace(self, links=tuple(link.walking(speed_m_s, since) for link in self.links))
-
-    def with_link(self, index: int, link: Link) -> "MultipathWorld":
-        return replace(self, links=(*self.links[:index], link, *self.links[index + 1 :]))
-
-
 def make_multipath_world(
     geometry: Geometry, seed: int = 0, users: int = 3, wardens: int = 2, apart_deg: float = 12.0
-) -> MultipathWorld:
+) -> World:
     """A seeded street in which everyone stands in sight, no user within `apart_deg` of a warden."""
     rng = np.random.default_rng([seed, 2])
     mast_m = rng.uniform(*_MAST_M)
-    targets = [_link(geometry, rng, mast_m) for _ in range(wardens)]
-    served: list[Link] = []
+    targets = tuple(_link(geometry, rng, mast_m) for _ in range(wardens))
+    served: list[PathLink] = []
     for _ in range(users):
         tries = [_link(geometry, rng, mast_m) for _ in range(_PLACES_TRIED)]
-        served.append(max(tries, key=lambda link: min(_separation_deg([link], targets), apart_deg)))
-    return MultipathWorld(geometry, (*served, *targets), users)
+        served.append(max(tries, key=lambda link: min(separation_deg((link,), targets), apart_deg)))
+    return World(geometry, (*served, *targets), users, draw=make_multipath_world)
 
 
-def _link(geometry: Geometry, rng: np.random.Generator, mast_m: float) -> Link:
+def _link(geometry: Geometry, rng: np.random.Generator, mast_m: float) -> PathLink:
     """The direct path, its reflection in the ground, and some by way of walls."""
     range_m = rng.uniform(*_RANGE_M)
     azimuth = np.radians(rng.uniform(-_AZIMUTH_DEG, _AZIMUTH_DEG))
@@ -134,13 +109,4 @@ def _link(geometry: Geometry, rng: np.random.Generator, mast_m: float) -> Link:
     # The angle between the person's heading and each arriving path. The ground's comes with the direct one.
     bearings = rng.uniform(0, 2 * np.pi, 1 + walls)
     doppler_hz = np.cos(np.concatenate([bearings[:1], bearings])) * np.cos(dips) / geometry.wavelength_m
-    return Link(gain, direction, delay_s, doppler_hz)
-
-
-def _separation_deg(users: Sequence[Link], wardens: Sequence[Link]) -> float:
-    def heading(link: Link) -> Real:
-        cosines = link.direction[0]
-        return np.append(cosines, np.sqrt(max(1 - cosines @ cosines, 0.0)))
-
-    nearest = max((heading(user) @ heading(warden) for user in users for warden in wardens), default=-1.0)
-    return float(np.degrees(np.arccos(min(nearest, 1.0))))
+    return PathLink(gain, direction, delay_s, doppler_hz)

@@ -9,7 +9,8 @@ from ...drivers.array_files import Wanted, read_arrays
 from ...drivers.radio.values import Fields
 from ...drivers.text import naming
 from ...model import Geometry, InputError
-from .multipath import Link, MultipathWorld
+from .multipath import PathLink, make_multipath_world
+from .world import World
 
 _VERSION = 1
 _NEEDED = ("start", "gain", "direction", "delay_s", "doppler_hz", "direct", "position_m")
@@ -20,7 +21,7 @@ _ROUNDING = 1e-4
 _MAX_DELAY_S = 1e-4
 
 
-def read_traced_worlds(path: Path, geometry: Geometry, users: int = 3) -> list[MultipathWorld]:
+def read_traced_worlds(path: Path, geometry: Geometry, users: int = 3) -> list[World]:
     """Every scene of the file, or an InputError that names the cause. Each begins with its users."""
     file = read_arrays(path, Wanted((*_NEEDED, "v"), ("gain",), _MAX_SAMPLES))
     fields = file.with_pairs_joined({"gain": 1})
@@ -38,12 +39,12 @@ def read_traced_worlds(path: Path, geometry: Geometry, users: int = 3) -> list[M
         scenes, people, _ = places.shape
         links = _links(fields, scenes * people)
     return [
-        MultipathWorld(geometry, tuple(links[first : first + people]), users)
+        World(geometry, tuple(links[first : first + people]), users, draw=make_multipath_world)
         for first in range(0, len(links), people)
     ]
 
 
-def _links(fields: Fields, count: int) -> list[Link]:
+def _links(fields: Fields, count: int) -> list[PathLink]:
     gain = _finite(fields, "gain").ravel()
     paths = len(gain)
     direction = _real(fields, "direction", (paths, 2))
@@ -59,7 +60,9 @@ def _links(fields: Fields, count: int) -> list[Link]:
         raise InputError(f"delay_s reaches {np.abs(delay_s).max():.3g}; expected seconds")
     spans = [slice(first, last) for first, last in pairwise(start.astype(int))]
     return [
-        Link(gain[span], direction[span], delay_s[span], doppler_hz[span], in_sight=bool(direct[span].any()))
+        PathLink(
+            gain[span], direction[span], delay_s[span], doppler_hz[span], in_sight=bool(direct[span].any())
+        )
         for span in spans
     ]
 

@@ -1,60 +1,106 @@
-"""Users and wardens who walk about the paper's site, and their true channels."""
+"""The one world of every simulation: who is there, and the channel from the stack to each of them.
 
-from dataclasses import dataclass
+Channels are in the physical convention: a party whose channel is c (M,) receives cᵀ·G·x.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ...model import Complex, Geometry, Real
-from ...model.scenes import PAPER_SITE, complex_normal, scattering
+from ...model import Complex, Geometry, Pattern, Real
+from ...model.scenes import complex_normal
 
-_PATH_RADIUS_M = 3.0
-# The drift setting covers a walker who crosses the line of sight at this distance.
-_NEAREST_M = 28.0
-# In direction cosines. Nobody can serve a user covertly who stands in line with a warden.
-_APART = 0.2
-# The angles at which a path is checked, and how many places are tried for one that is _APART.
-_LAP = np.linspace(0, 2 * np.pi, 36, endpoint=False)
-_TRIES = 100
-# How much of its radius an estimate's error uses, and how much of the drift setting a path may.
+# How much of its radius a per-atom estimate's error uses.
 _ERROR_SHARE = 0.999
-_DRIFT_SHARE = 0.95
+
+
+class Link(Protocol):
+    """The way from the stack to one person: traced paths, a walk through a room, or the paper's circle."""
+
+    @property
+    def speed_m_s(self) -> float: ...
+
+    def channel(self, geometry: Geometry, at: float, offsets_hz: Real) -> Complex:
+        """(F, M): c at the time `at`, at these offsets from the carrier."""
+        ...
+
+    def direction_cosines(self, at: float) -> Real:
+        """(2,): ux and uz of the direct path, or else of the strongest one."""
+        ...
+
+    def range_m(self, at: float) -> float:
+        """The length of that path."""
+        ...
+
+    def walking(self, speed_m_s: float, since: float) -> Self:
+        """The same person, who changes speed at the time `since`."""
+        ...
+
+    def beside(self, steps: int) -> Self:
+        """An antenna so many steps from this person's, each step wide enough for a different channel."""
+        ...
+
+
+class Clutter(NamedTuple):
+    """Paths that leave the stack and return to it from things that stand still.
+
+    gain, delay_s: (P,), for the round trip. outward, inward: (P, 2), direction cosines at the stack.
+    """
+
+    gain: Complex
+    outward: Real
+    inward: Real
+    delay_s: Real
+
+    def echo(self, geometry: Geometry, pattern: Pattern, offsets_hz: Real) -> Complex:
+        """(F, Nr, Nt): Σ gain·exp(−j2π·offset·delay)·Bᵀ·s(inward)·s(outward)ᵀ·G."""
+        leaving = plane_waves(geometry, self.outward) @ pattern.G
+        returning = plane_waves(geometry, self.inward) @ pattern.B
+        weights = self.gain * np.exp(-2j * np.pi * np.outer(offsets_hz, self.delay_s))
+        return (weights[:, None] * returning.T) @ leaving
 
 
 @dataclass(frozen=True, eq=False)
 class World:
-    """Everyone walks round a circle of their own. The users come first in `centres` and `angles`.
+    """The first `users` links lead to users, and the others to wardens, who are the radar's targets.
 
-    scatter: (K, M), the part of each user's Rician channel that is not the line of sight.
-    drift_per_s: no channel moves faster than this share of its norm.
+    bystanders: people who give an echo, but are neither served nor hidden from.
+    draw: makes another world of this kind from a seed and the numbers of users and wardens, if it is random.
     """
 
     geometry: Geometry
-    centres: Real
-    angles: Real
-    scatter: Complex
-    speed_m_s: float
-    drift_per_s: float
-
-    @property
-    def users(self) -> int:
-        return len(self.scatter)
+    links: tuple[Link, ...]
+    users: int
+    clutter: Clutter | None = None
+    bystanders: tuple[Link, ...] = ()
+    draw: Callable[[Geometry, int, int, int], "World"] | None = None
 
     @property
     def wardens(self) -> int:
-        return len(self.centres) - self.users
+        return len(self.links) - self.users
 
-    def positions(self, at: float) -> Real:
-        """(K + Q, 2): x and y at a monotonic time."""
-        return _on_circle(self.centres, self.angles + at * self.speed_m_s / _PATH_RADIUS_M)
+    @property
+    def speed_m_s(self) -> float:
+        return max((link.speed_m_s for link in (*self.links, *self.bystanders)), default=0.0)
+
+    @property
+    def separation_deg(self) -> float:
+        """The least angle between a user's direction and a warden's, at the time 0."""
+        return separation_deg(self.links[: self.users], self.links[self.users :])
+
+    def band_channels(self, at: float, offsets_hz: Real) -> Complex:
+        """(F, K + Q, M): everyone's c at these offsets from the carrier."""
+        return channels_of(self.links, self.geometry, at, offsets_hz)
 
     def channels(self, at: float) -> tuple[Complex, Complex]:
-        """The true h (K, M) and a (Q, M). A receiver gets hᴴ·G·x in either convention."""
-        users, wardens = np.split(self.positions(at), [self.users])
-        h = PAPER_SITE.rician(self.geometry, users, self.scatter)
-        return h, PAPER_SITE.line_of_sight(self.geometry, wardens)
+        """The true h (K, M) and a (Q, M) at the carrier. A receiver gets hᴴ·G·x in either convention."""
+        rows = self.band_channels(at, np.zeros(1))[0].conj()
+        return rows[: self.users], rows[self.users :]
 
     def measure(self, at: float, csi_error: float, rng: np.random.Generator) -> dict[str, Complex]:
-        """h and a as a radio sends them, each row off by nearly the whole relative radius."""
+        """h and a as a radio sends them per atom, each row off by nearly the whole relative radius."""
         rows = np.vstack(self.channels(at))
         error = complex_normal(rng, *rows.shape)
         # The radius is ε·‖estimate‖, and an error of ε/(1 + ε)·‖truth‖ is within it in every direction.
@@ -64,65 +110,31 @@ class World:
             rows = rows.conj()
         return {"h": rows[: self.users], "a": rows[self.users :]}
 
+    def walking(self, speed_m_s: float, since: float = 0.0) -> "World":
+        return replace(self, links=tuple(link.walking(speed_m_s, since) for link in self.links))
 
-def make_world(
-    geometry: Geometry,
-    seed: int = 0,
-    users: int = 3,
-    wardens: int = 2,
-    speed_m_s: float = 1.0,
-    start: float = 0.0,
-) -> World:
-    """A seeded world, whose walk begins at the monotonic time `start`."""
-    rng = np.random.default_rng(seed)
-    scatter = scattering(geometry, rng, users)
-    spread_wl = geometry.atom_positions().std(axis=0).max()
-    # A step of d at range r turns the phases by 2π·spread·d/r (rms), and the amplitude by exponent/2·d/r.
-    drift_per_m = float(np.hypot(2 * np.pi * spread_wl, PAPER_SITE.path_loss_exponent / 2)) / _NEAREST_M
-    targets = [_place(geometry, rng, None, drift_per_m, []) for _ in range(wardens)]
-    centres = [_place(geometry, rng, row, drift_per_m, targets) for row in scatter] + targets
-    angles = rng.uniform(0, 2 * np.pi, len(centres)) - start * speed_m_s / _PATH_RADIUS_M
-    return World(geometry, np.reshape(centres, (-1, 2)), angles, scatter, speed_m_s, drift_per_m * speed_m_s)
+    def with_link(self, index: int, link: Link) -> "World":
+        return replace(self, links=(*self.links[:index], link, *self.links[index + 1 :]))
 
 
-def _on_circle(centres: Real, angles: Real) -> Real:
-    return centres + _PATH_RADIUS_M * np.column_stack([np.cos(angles), np.sin(angles)])
+def channels_of(links: tuple[Link, ...], geometry: Geometry, at: float, offsets_hz: Real) -> Complex:
+    """(F, len(links), M)."""
+    if not links:
+        return np.zeros((len(offsets_hz), 0, geometry.atom_count), np.complex128)
+    return np.stack([link.channel(geometry, at, offsets_hz) for link in links], axis=1)
 
 
-def _place(
-    geometry: Geometry, rng: np.random.Generator, scatter: Complex | None, limit: float, avoid: list[Real]
-) -> Real:
-    """The centre of a path whose drift is within `limit`, clear of the paths in `avoid` if there is room."""
-    best = None
-    best_gap = -1.0
-    tries = 0
-    while best is None or (best_gap < _APART and tries < _TRIES):
-        centre = PAPER_SITE.positions(rng, 1)[0]
-        tries += 1
-        gap = min((_gap(centre, other) for other in avoid), default=np.inf)
-        if gap > best_gap and _drift_per_m(geometry, centre, scatter) < _DRIFT_SHARE * limit:
-            best = centre
-            best_gap = gap
-    return best
+def plane_waves(geometry: Geometry, cosines: Real) -> Complex:
+    """(P, M): s = exp(j2π(x·ux + z·uz)) across the atoms, for each of the directions (P, 2)."""
+    return np.exp(2j * np.pi * cosines @ geometry.atom_positions().T)
 
 
-def _gap(first: Real, second: Real) -> float:
-    """How near the paths round two centres come, in direction cosines ux + j·uz as the stack sees them."""
+def separation_deg(users: tuple[Link, ...], wardens: tuple[Link, ...], at: float = 0.0) -> float:
+    """The least angle between a direction of the ones and a direction of the others."""
 
-    def directions(centre: Real) -> Complex:
-        x, y = _on_circle(centre, _LAP).T
-        return (x - 1j * PAPER_SITE.height_m) / np.sqrt(x**2 + y**2 + PAPER_SITE.height_m**2)
+    def heading(link: Link) -> Real:
+        cosines = link.direction_cosines(at)
+        return np.append(cosines, np.sqrt(max(1 - cosines @ cosines, 0.0)))
 
-    return float(np.abs(directions(first)[:, None] - directions(second)).min())
-
-
-def _drift_per_m(geometry: Geometry, centre: Real, scatter: Complex | None) -> float:
-    """The most that a channel changes in a metre of this path, relative to its norm."""
-    step_m = 0.01
-    here, there = (
-        PAPER_SITE.line_of_sight(geometry, path)
-        if scatter is None
-        else PAPER_SITE.rician(geometry, path, scatter)
-        for path in (_on_circle(centre, _LAP), _on_circle(centre, _LAP + step_m / _PATH_RADIUS_M))
-    )
-    return float((np.linalg.norm(there - here, axis=1) / np.linalg.norm(here, axis=1)).max() / step_m)
+    nearest = max((heading(user) @ heading(warden) for user in users for warden in wardens), default=-1.0)
+    return float(np.degrees(np.arccos(min(nearest, 1.0))))

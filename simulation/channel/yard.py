@@ -6,7 +6,8 @@ import numpy as np
 
 from ...model import Geometry
 from ...model.stack.geometry import SPEED_OF_LIGHT_M_S
-from .multipath import Link, MultipathWorld, make_multipath_world
+from .multipath import PathLink, make_multipath_world
+from .world import World
 
 RANGES_M = (20.0, 60.0)
 GATES_M = ((10.0, 46.0), (50.0, 100.0))
@@ -16,15 +17,17 @@ CROSS_SECTIONS_M2 = np.array([300.0, 10000.0])
 _WARDEN_SPREAD_S = 60e-9
 
 
-def make_yard(geometry: Geometry, seed: int = 0, ranges_m: tuple[float, ...] = RANGES_M) -> MultipathWorld:
+def make_yard(geometry: Geometry, seed: int = 0, ranges_m: tuple[float, ...] = RANGES_M) -> World:
     """Three users as in the street of this seed, and its wardens at these ranges."""
     world = make_multipath_world(geometry, seed, wardens=len(ranges_m), apart_deg=20.0)
     for index, range_m in enumerate(ranges_m, world.users):
-        world = world.with_link(index, _moved(world.links[index], range_m))
+        link = world.links[index]
+        assert isinstance(link, PathLink)
+        world = world.with_link(index, _moved(link, range_m))
     return world
 
 
-def _moved(link: Link, range_m: float) -> Link:
+def _moved(link: PathLink, range_m: float) -> PathLink:
     direct_s = range_m / SPEED_OF_LIGHT_M_S
     excess_s = link.delay_s - link.delay_s[0]
     excess_s *= min(_WARDEN_SPREAD_S / excess_s.max(), 1.0)

@@ -1,47 +1,33 @@
 """From the radio's converters to everyone else's: chains, stack, paths, oscillators and noise."""
 
-from dataclasses import dataclass
+import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
 from ...model import Pattern
+from ...model.scenes import complex_normal
 from ...sdr.arrays import Complex, Real
 from ...sdr.ofdm.front_end import amplitude
 from ..channel.listeners import listeners_channels
-from ..channel.multipath import MultipathWorld
+from ..channel.room import scattering_gain
+from ..channel.world import World, channels_of
+from .transceiver import Chains, Hardware, burst_start, mirrored, oscillator, phasors, quantised
+
+__all__ = ["Air", "Hardware", "Heard"]
 
 # Impulse responses have this many taps, of which the first few come before the nominal start.
 _TAPS = 128
 _PRECURSORS = 24
+LONGEST_DELAY_SAMPLES = _TAPS - 2 * _PRECURSORS
 # The converters' filters are flat up to this share of the sample rate, and closed at a half.
 _PASSBAND = 0.38
 # A user gets up to this many samples before each frame, and this many after it.
 _USER_PADDING = 256
 _CHAIN_GAIN_ERROR_DB = 1.0
-
-
-@dataclass(frozen=True)
-class Hardware:
-    """The flaws of the radio and of the receivers. Powers at a full scale are those of a sample of size 1.
-
-    evm_db: the transmitter's distortion, relative to each antenna's own signal.
-    leakage_db: from each transmit antenna to each receive antenna.
-    noise_dbm: of every receiver, within `bandwidth_hz`. offset_ppm: the most that a user's carrier is off.
-    """
-
-    sample_rate_hz: float = 20e6
-    bandwidth_hz: float = 15e6
-    tx_full_scale_dbm: float = 54.0
-    radar_full_scale_dbm: float = -30.0
-    user_full_scale_dbm: float = -15.0
-    converter_bits: int = 14
-    evm_db: float = -40.0
-    leakage_db: float = -100.0
-    noise_dbm: float = -97.0
-    offset_ppm: float = 2.0
-    loop_delay_samples: int = 37
+# Within a burst the channels are interpolated between moments at which an echo has turned by at most this.
+_TURN_RAD = 0.5
 
 
 class Heard(NamedTuple):
@@ -58,6 +44,23 @@ class Heard(NamedTuple):
     listeners: dict[str, Complex]
 
 
+class Rows(NamedTuple):
+    """The truth between the converters, on F frequencies.
+
+    outward: (F, K + Q + bystanders, Nt), to everyone. inward: (F, Q + bystanders, Nr), back from those who
+    give an echo, with their cross-sections. An echo is the outer product of the two.
+    """
+
+    outward: Complex
+    inward: Complex
+
+    @property
+    def echoes(self) -> Complex:
+        """(F, Q + bystanders, Nr, Nt)."""
+        lit = self.outward[:, self.outward.shape[1] - self.inward.shape[1] :]
+        return self.inward[..., None] * lit[..., None, :]
+
+
 class _Spectra(NamedTuple):
     """The frequency responses (receiving antennas, Nt, bins) to the people, the radar and the listeners."""
 
@@ -69,139 +72,200 @@ class _Spectra(NamedTuple):
 class Air:
     """Carries bursts to the radar, the users and the wardens. Set `world` to move people.
 
-    cross_sections_m2: each warden's radar cross-section.
+    cross_sections_m2: the radar cross-section of each warden, and then of each bystander.
     listeners: set it to carry bursts to the stronger wardens as well.
     """
 
-    def __init__(
-        self, world: MultipathWorld, cross_sections_m2: Real, hardware: Hardware, seed: int = 0
-    ) -> None:
+    def __init__(self, world: World, cross_sections_m2: Real, hardware: Hardware, seed: int = 0) -> None:
         self.world = world
         self.hardware = hardware
         self.listeners = False
         self._rng = np.random.default_rng([seed, 3])
+        self._flaws_rng = np.random.default_rng([seed, 4])
         geometry = world.geometry
-        # The radar equation, for channels that each hold λ/(4πr).
-        self._scattering = np.sqrt(4 * np.pi * np.asarray(cross_sections_m2)) / geometry.wavelength_m
-        leakage = self._noise(geometry.rx_antennas, geometry.tx_antennas)
-        self._leakage = 10 ** (hardware.leakage_db / 20) * leakage
-        self._offsets_hz = (
-            self._rng.uniform(-1, 1, world.users) * hardware.offset_ppm * geometry.carrier_hz / 1e6
-        )
+        self._scattering = scattering_gain(geometry, cross_sections_m2)
+        antennas = geometry.rx_antennas, geometry.tx_antennas
+        self._leak = self._noise(*antennas)
+        self._leak_by_atom = complex_normal(self._flaws_rng, *antennas, geometry.atom_count)
+        self._clock_errors = self._rng.uniform(-1, 1, world.users) * hardware.offset_ppm / 1e6
+        self._user_images = self._images(world.users)
         self.retune()
 
     def retune(self) -> None:
-        """Give every chain a new gain and a new phase, as tuning an SDR does."""
-        geometry = self.world.geometry
+        """Give every chain a new gain, a new phase and a new delay, as tuning an SDR does."""
+        geometry, hardware = self.world.geometry, self.hardware
 
-        def chains(count: int) -> np.ndarray:
+        def chains(count: int, dead: tuple[int, ...]) -> Chains:
             gains_db = self._rng.uniform(-_CHAIN_GAIN_ERROR_DB, 0, count)
-            return np.exp(2j * np.pi * self._rng.random(count)) * 10 ** (gains_db / 20)
+            gains = np.exp(2j * np.pi * self._rng.random(count)) * 10 ** (gains_db / 20)
+            skews = hardware.skew_samples * self._flaws_rng.uniform(-1, 1, count)
+            return Chains(gains * ~np.isin(np.arange(1, count + 1), dead), skews, self._images(count))
 
-        self._tx_chains = chains(geometry.tx_antennas)
-        self._rx_chains = chains(geometry.rx_antennas)
+        self._tx = chains(geometry.tx_antennas, hardware.dead_tx)
+        self._rx = chains(geometry.rx_antennas, hardware.dead_rx)
         self._cached: tuple[tuple[object, ...], _Spectra] | None = None
+        self._still: tuple[tuple[object, ...], Complex] | None = None
+
+    def rows(self, pattern: Pattern, at: float, offsets_hz: Real) -> Rows:
+        world, offsets_hz = self.world, np.asarray(offsets_hz, np.float64)
+        per_atom = channels_of((*world.links, *world.bystanders), world.geometry, at, offsets_hz)
+        outward = per_atom @ pattern.G * self._tx.responses(offsets_hz, self.hardware)[:, None]
+        inward = (
+            per_atom[:, world.users :] @ pattern.B * self._rx.responses(offsets_hz, self.hardware)[:, None]
+        )
+        return Rows(outward, inward * self._scattering[:, None])
 
     def channels(self, pattern: Pattern, at: float, offsets_hz: Real) -> tuple[Complex, Complex]:
         """The truth, for judges: everyone's channel (F, K + Q, Nt), and the echoes (F, Q, Nr, Nt)."""
-        per_atom = self.world.band_channels(at, np.asarray(offsets_hz, np.float64))
-        outward = per_atom @ pattern.G * self._tx_chains
-        inward = per_atom[:, self.world.users :] @ pattern.B * self._rx_chains * self._scattering[:, None]
-        return outward, inward[..., None] * outward[:, self.world.users :, None, :]
+        rows = self.rows(pattern, at, offsets_hz)
+        return rows.outward[:, : len(self.world.links)], rows.echoes[:, : self.world.wardens]
+
+    def leak(self, pattern: Pattern, offsets_hz: Real) -> Complex:
+        """The truth, (F, Nr, Nt): from antenna to antenna, straight and off the first layer."""
+        hardware = self.hardware
+        atoms = np.exp(1j * np.angle(pattern.coefficients[0]))
+        by_stack = (
+            self._leak_by_atom[..., : len(atoms)] @ atoms * math.sqrt(hardware.leak_by_stack / len(atoms))
+        )
+        leak = 10 ** (hardware.leakage_db / 20) * (
+            math.sqrt(1 - hardware.leak_by_stack) * self._leak + by_stack
+        )
+        return self._through_chains(leak, offsets_hz)
+
+    def clutter(self, pattern: Pattern, offsets_hz: Real) -> Complex:
+        """The truth, (F, Nr, Nt): the echo of all that stands still."""
+        if (clutter := self.world.clutter) is None:
+            return np.zeros((len(offsets_hz), *self._leak.shape), np.complex128)
+        return self._through_chains(clutter.echo(self.world.geometry, pattern, offsets_hz), offsets_hz)
 
     def listeners_channels(self, pattern: Pattern, at: float, offsets_hz: Real) -> dict[str, Complex]:
         """The truth, for judges: each stronger warden's channel (F, antennas, Nt), if they are listening."""
         if not self.listeners:
             return {}
-        per_atom = listeners_channels(self.world, at, np.asarray(offsets_hz, np.float64))
-        return {name: rows @ pattern.G * self._tx_chains for name, rows in per_atom.items()}
+        offsets_hz = np.asarray(offsets_hz, np.float64)
+        chains = self._tx.responses(offsets_hz, self.hardware)[:, None]
+        per_atom = listeners_channels(self.world, at, offsets_hz)
+        return {name: rows @ pattern.G * chains for name, rows in per_atom.items()}
 
     def covariance_heard(self, channel: Complex, sent: Complex) -> Complex:
         """The truth, for judges: H·(C + distortion)·Hᴴ + σ²·I, on subcarriers with the covariances C.
 
         Each antenna's distortion is white, with EVM² times that antenna's mean power.
         """
-        distortion = 10 ** (self.hardware.evm_db / 10) * np.diag(np.einsum("fnn->n", sent).real / len(sent))
-        noise = amplitude(self.hardware.noise_dbm) ** 2 * np.eye(channel.shape[1])
+        distortion = self.hardware.distortion * np.diag(np.einsum("fnn->n", sent).real / len(sent))
+        noise = self.hardware.thermal_w * np.eye(channel.shape[1])
         return channel @ (sent + distortion) @ channel.conj().mT + noise
 
     def carry(self, burst: Complex, pattern: Pattern, at: float, listen: int) -> Heard:
-        """Send (Nt, samples), at a full scale of 1, through the stack in this pattern."""
+        """Send (Nt, samples), at a full scale of 1, through the stack in this pattern from the time `at`."""
         hardware = self.hardware
-        users = self.world.users
-        sent = self._quantised(burst) * np.float32(amplitude(hardware.tx_full_scale_dbm))
-        # White over the whole sample rate, and so large that its part within the band is the EVM.
-        distortion = np.float32(10 ** (hardware.evm_db / 20) * self._oversampling**0.5)
-        sent *= 1 + distortion * self._noise(*sent.shape)
-
-        spectra = self._spectra(pattern, at, burst.shape[1], listen)
-        arrived, *overheard = _filtered([spectra.outward, *spectra.listeners.values()], sent)
-        (returned,) = _filtered([spectra.echo], sent[:, :listen])
-        frame = slice(_PRECURSORS, _PRECURSORS + burst.shape[1])
-        radar = np.pad(returned, ((0, 0), (hardware.loop_delay_samples, 0)))
+        users, length = self.world.users, burst.shape[1]
+        sent = self._transmitted(burst)
+        spectra = [self._spectra(pattern, at + each, length) for each in self._moments_s(length)]
+        sent_spectra = np.asarray(scipy.fft.fft(sent, spectra[0].echo.shape[2]))
+        arrived = _filtered([each.outward for each in spectra], sent_spectra, length)
+        returned = _filtered([each.echo for each in spectra], sent_spectra, length)
+        overheard = {
+            name: _filtered([each.listeners[name] for each in spectra], sent_spectra, length)
+            for name in spectra[0].listeners
+        }
+        frame = slice(_PRECURSORS, _PRECURSORS + length)
+        radar = np.pad(returned, ((0, 0), (hardware.loop_delay_samples, max(listen - length, 0))))
+        radar = radar[:, _PRECURSORS : _PRECURSORS + listen]
         return Heard(
-            self._digitised(radar[:, _PRECURSORS : _PRECURSORS + listen], hardware.radar_full_scale_dbm),
-            [self._at_user(*each) for each in zip(arrived[:users], self._offsets_hz, strict=True)],
+            self._received(radar, np.zeros(listen), self._rx.images, hardware.radar_full_scale_dbm),
+            [self._at_user(user, arrived[user]) for user in range(users)],
             self._noisy(arrived[users:, frame]),
-            {
-                name: self._noisy(each[:, frame])
-                for name, each in zip(spectra.listeners, overheard, strict=True)
-            },
+            {name: self._noisy(each[:, frame]) for name, each in overheard.items()},
         )
 
-    @property
-    def _oversampling(self) -> float:
-        return self.hardware.sample_rate_hz / self.hardware.bandwidth_hz
+    def _moments_s(self, length: int) -> Real:
+        """From the burst's start. An echo turns by 4π·v/λ radians a second."""
+        burst_s = length / self.hardware.sample_rate_hz
+        turn_rad = 4 * np.pi * self.world.speed_m_s * burst_s / self.world.geometry.wavelength_m
+        return np.linspace(0, burst_s, 1 + math.ceil(turn_rad / _TURN_RAD))
 
-    def _spectra(self, pattern: Pattern, at: float, length: int, listen: int) -> _Spectra:
+    def _spectra(self, pattern: Pattern, at: float, length: int) -> _Spectra:
         """They are kept for as long as nothing moves."""
-        state = (pattern, self.world, at * self.world.speed_m_s, length, listen, self.listeners)
+        state = (pattern, self.world, at * self.world.speed_m_s, length, self.listeners)
         if self._cached is None or self._cached[0] != state:
             frequencies = scipy.fft.fftfreq(_TAPS)
             offsets_hz = frequencies * self.hardware.sample_rate_hz
-            outward, echoes = self.channels(pattern, at, offsets_hz)
+            rows = self.rows(pattern, at, offsets_hz)
             listeners = self.listeners_channels(pattern, at, offsets_hz)
             roll_off = np.clip((np.abs(frequencies) - _PASSBAND) / (0.5 - _PASSBAND), 0, 1)
             shaping = np.cos(np.pi / 2 * roll_off) ** 2 * np.exp(-2j * np.pi * frequencies * _PRECURSORS)
 
-            def spectrum(response: Complex, samples: int) -> Complex:
+            def spectrum(response: Complex) -> Complex:
                 taps = np.fft.ifft(np.moveaxis(response, 0, -1) * shaping).astype(np.complex64)
-                return np.asarray(scipy.fft.fft(taps, scipy.fft.next_fast_len(samples + _TAPS)))
+                return np.asarray(scipy.fft.fft(taps, scipy.fft.next_fast_len(length + _TAPS)))
 
+            if self._still is None or self._still[0] != (pattern, self.world):
+                background = self.leak(pattern, offsets_hz) + self.clutter(pattern, offsets_hz)
+                self._still = (pattern, self.world), background
             spectra = _Spectra(
-                spectrum(outward, length),
-                spectrum(echoes.sum(axis=1) + self._leakage, listen),
-                {name: spectrum(channel, length) for name, channel in listeners.items()},
+                spectrum(rows.outward[:, : len(self.world.links)]),
+                spectrum(rows.echoes.sum(axis=1) + self._still[1]),
+                {name: spectrum(channel) for name, channel in listeners.items()},
             )
             self._cached = state, spectra
         return self._cached[1]
 
-    def _at_user(self, arrived: Complex, offset_hz: float) -> Complex:
-        padded = np.pad(arrived, (int(self._rng.integers(_USER_PADDING)), _USER_PADDING))
-        turns = self._rng.random() + np.arange(len(padded)) * (offset_hz / self.hardware.sample_rate_hz)
-        angles = (2 * np.pi * turns).astype(np.float32)
-        return self._digitised(
-            padded * (np.cos(angles) + 1j * np.sin(angles)), self.hardware.user_full_scale_dbm
-        )
+    def _through_chains(self, matrices: Complex, offsets_hz: Real) -> Complex:
+        sent, heard = (side.responses(offsets_hz, self.hardware) for side in (self._tx, self._rx))
+        return heard[:, :, None] * matrices * sent[:, None]
 
-    def _digitised(self, arrived: Complex, full_scale_dbm: float) -> Complex:
-        return self._quantised(self._noisy(arrived) * np.float32(1 / amplitude(full_scale_dbm)))
+    def _transmitted(self, burst: Complex) -> Complex:
+        """In √W, as the samples leave the antennas."""
+        hardware, length = self.hardware, burst.shape[1]
+        sent = quantised(burst, hardware.converter_bits) * np.float32(amplitude(hardware.tx_full_scale_dbm))
+        # White over the whole sample rate, and so large that its part within the band is the EVM.
+        distortion = np.float32(10 ** (hardware.evm_db / 20) * hardware.oversampling**0.5)
+        sent *= 1 + distortion * self._noise(*sent.shape)
+        carrier = burst_start(hardware, length) * phasors(oscillator(hardware, length, self._flaws_rng))
+        return mirrored(sent, self._tx.images) * carrier
+
+    def _at_user(self, user: int, arrived: Complex) -> Complex:
+        """A clock that is off by ε shifts the carrier by ε·f, and takes sample n at n·(1 + ε)."""
+        hardware, error = self.hardware, self._clock_errors[user]
+        radians_per_sample = 2 * np.pi * scipy.fft.fftfreq(len(arrived)).astype(np.float32)
+        slope = np.asarray(scipy.fft.ifft(scipy.fft.fft(arrived) * (1j * radians_per_sample)))
+        arrived = arrived + np.arange(len(arrived), dtype=np.float32) * np.float32(error) * slope
+        padded = np.pad(arrived, (int(self._rng.integers(_USER_PADDING)), _USER_PADDING))
+        offset_hz = error * self.world.geometry.carrier_hz
+        turns = self._rng.random() + np.arange(len(padded)) * (offset_hz / hardware.sample_rate_hz)
+        images = self._user_images[user : user + 1]
+        return self._received(padded[None], 2 * np.pi * turns, images, hardware.user_full_scale_dbm)[0]
+
+    def _received(
+        self, arrived: Complex, carrier_rad: Real, images: Complex, full_scale_dbm: float
+    ) -> Complex:
+        """Through chains that share an oscillator, and their converters."""
+        hardware = self.hardware
+        mixed = arrived * phasors(carrier_rad + oscillator(hardware, arrived.shape[1], self._flaws_rng))
+        scaled = self._noisy(mirrored(mixed, images)) * np.float32(1 / amplitude(full_scale_dbm))
+        return quantised(scaled + np.float32(10 ** (hardware.dc_offset_db / 20)), hardware.converter_bits)
 
     def _noisy(self, arrived: Complex) -> Complex:
-        level = amplitude(self.hardware.noise_dbm) * self._oversampling**0.5
+        level = math.sqrt(self.hardware.thermal_w * self.hardware.oversampling)
         return arrived + np.float32(level) * self._noise(*arrived.shape)
-
-    def _quantised(self, samples: Complex) -> Complex:
-        steps = np.float32(2 ** (self.hardware.converter_bits - 1))
-        parts = np.ascontiguousarray(samples, np.complex64).view(np.float32)
-        return (np.rint(np.clip(parts, -1, 1) * steps) / steps).view(np.complex64)
 
     def _noise(self, *shape: int) -> Complex:
         parts = self._rng.standard_normal((*shape, 2), np.float32) * np.float32(0.5**0.5)
         return parts.view(np.complex64)[..., 0]
 
+    def _images(self, count: int) -> Complex:
+        return math.sqrt(self.hardware.image) * np.exp(2j * np.pi * self._flaws_rng.random(count))
 
-def _filtered(groups: list[Complex], sent: Complex) -> list[Complex]:
-    """(receivers, bins) for each group's spectra: the sum of each antenna's samples through its channel."""
-    sent_spectra = np.asarray(scipy.fft.fft(sent, groups[0].shape[2]))
-    return [np.asarray(scipy.fft.ifft(np.sum(spectra * sent_spectra, axis=1))) for spectra in groups]
+
+def _filtered(spectra: list[Complex], sent_spectra: Complex, length: int) -> Complex:
+    """(receivers, bins): each antenna's samples through its channel, summed.
+
+    spectra: the channels at even steps from the burst's start to its end, which are blended in between.
+    """
+    heard = [np.asarray(scipy.fft.ifft(np.sum(each * sent_spectra, axis=1))) for each in spectra]
+    steps = np.arange(heard[0].shape[1], dtype=np.float32) * np.float32((len(heard) - 1) / length)
+    blended = heard[0]
+    for step in range(1, len(heard)):
+        blended = blended + np.clip(steps - (step - 1), 0, 1) * (heard[step] - heard[step - 1])
+    return blended

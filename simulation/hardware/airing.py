@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from ...drivers.radio.values import Fields
-from ...model import Complex
+from ...model import Complex, Real
 from ...sdr.rule import Follower
-from ..channel.multipath import MultipathWorld
 from ..channel.world import World
 
 
@@ -17,7 +16,14 @@ class Sent(NamedTuple):
     measured_at: float
     sent_at: float
     fields: Fields
-    world: World | MultipathWorld
+    world: World
+
+
+class Frame(NamedTuple):
+    """period_s: the time up to the next frame. rates: (K,), from the SINR in each user's samples."""
+
+    period_s: float
+    rates: Real
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +32,7 @@ class Airing:
 
     mask_after: the covariance that went on alone at `end`, by `mask_when_off`; None if another covert plan
         followed, or was skipped.
+    frame: if the airing is one frame of samples.
     """
 
     start: float
@@ -33,6 +40,7 @@ class Airing:
     plan: Fields
     sent: Sent
     mask_after: Complex | None = None
+    frame: Frame | None = None
 
 
 def mask_when_off(plan: Mapping[str, Any]) -> Complex:

@@ -6,6 +6,7 @@ no measured figures for a stacked surface are public. It shares no arithmetic wi
 such a network, which it is there to check.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -86,7 +87,7 @@ class MultiportStack(Stack):
 
 
 def flawed_stack(
-    geometry: Geometry, phase_bits: int = 3, seed: int = 0, flaws: NetworkFlaws | None = None
+    geometry: Geometry, phase_bits: int | Sequence[int] = 3, seed: int = 0, flaws: NetworkFlaws | None = None
 ) -> MultiportStack:
     """A plausible stack of this geometry: passive whatever that says, and flawed in every way."""
     flaws = flaws or NetworkFlaws()

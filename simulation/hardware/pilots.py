@@ -1,17 +1,29 @@
-"""What a radio measures of a multipath world through a stack: effective channels, with noise."""
+"""What a radio measures of a world through a stack: effective channels, with noise."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ...model import Complex, Pattern, Real
+from ...model import Complex, Pattern, Real, Service
 from ...model.scenes import complex_normal
-from ..channel.multipath import MultipathWorld
+from ..channel.multipath import PathLink
+from ..channel.world import World
 
 # The judge looks at this many frequencies in each row, both of its edges among them.
 _JUDGED_PER_ROW = 3
 _TRACK_ERRORS = {"track_angle_error_deg": 0.05, "track_range_error_m": 0.1, "track_path_loss_exponent": 2.0}
+
+
+class Effective(NamedTuple):
+    """The true rows between the radio's antennas and everyone, at S frequencies within each of F rows.
+
+    users, wardens: (F, S, K or Q, Nt), each receiving row·x. inward: (F, S, Q, Nr), the way back of an echo.
+    """
+
+    users: Complex
+    wardens: Complex
+    inward: Complex
 
 
 @dataclass(frozen=True)
@@ -35,17 +47,36 @@ class Pilots:
     @property
     def across_rows_hz(self) -> Real:
         """(F, ·): frequencies from edge to edge of each row."""
-        within = np.linspace(-0.5, 0.5, _JUDGED_PER_ROW) * self.bandwidth_hz / self.rows
+        within = (
+            np.linspace(-0.5, 0.5, _JUDGED_PER_ROW if self.bandwidth_hz else 1)
+            * self.bandwidth_hz
+            / self.rows
+        )
         return self.middles_hz[:, None] + within
 
-    def true_channels(self, world: MultipathWorld, at: float) -> Complex:
+    @property
+    def receiver_distortion(self) -> float:
+        """The share of what a user receives that its own radio turns into noise."""
+        return 0.0
+
+    def true_service(self, service: Service, pattern: Pattern, sent: Complex) -> Service:
+        """The same promises with the true noises and EVM, while the covariance (F, Nt, Nt) is sent.
+
+        With no link budget, those are what the config says.
+        """
+        return service
+
+    def effective(self, world: World, pattern: Pattern, at: float) -> Effective:
+        channels = self.true_channels(world, at)
+        users, wardens = np.split(channels @ pattern.G, [world.users], axis=2)
+        return Effective(users, wardens, channels[:, :, world.users :] @ pattern.B)
+
+    def true_channels(self, world: World, at: float) -> Complex:
         """(F, ·, K + Q, M): everyone's channel at the outermost layer, at `across_rows_hz`."""
         channels = world.band_channels(at, self.across_rows_hz.ravel())
-        return channels.reshape(self.rows, _JUDGED_PER_ROW, *channels.shape[1:])
+        return channels.reshape(self.rows, len(channels) // self.rows, *channels.shape[1:])
 
-    def measure(
-        self, world: MultipathWorld, latched: Pattern, at: float, rng: np.random.Generator
-    ) -> dict[str, Any]:
+    def measure(self, world: World, latched: Pattern, at: float, rng: np.random.Generator) -> dict[str, Any]:
         """The arrays of a measurement. `latched` is the true stack in the states that it really holds."""
         channels = world.band_channels(at, self.middles_hz)
         users, wardens = np.split(channels @ latched.G, [world.users], axis=1)
@@ -68,9 +99,10 @@ class Pilots:
         return turns * true + noise, variance
 
 
-def _tracks(world: MultipathWorld) -> dict[str, Any]:
+def _tracks(world: World) -> dict[str, Any]:
     """The wardens' first paths, as a tracker would give them."""
-    links = world.links[world.users :]
+    links = [link for link in world.links[world.users :] if isinstance(link, PathLink)]
+    assert len(links) == world.wardens
     # A link's direction is that of exp(+jk·r) in a physical channel, as a track's is.
     ux, uz = np.array([link.direction[0] for link in links]).reshape(-1, 2).T
     elevation = np.arcsin(uz)

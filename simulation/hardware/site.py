@@ -3,12 +3,15 @@
 import secrets
 import time
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...model import Pattern
+from ...protocol.clock import Clock
 from ...sdr.arrays import Complex
 from ...sdr.ofdm.front_end import LATE, BurstFault, Slot
+from ...sdr.ofdm.links import SOCKETS, Links
 from ...sdr.ofdm.receiver import Reception
 from ...sdr.ofdm.user import User
 from ...sdr.settings import Settings
@@ -39,20 +42,34 @@ class Site:
     """The air with the users who listen to it.
 
     latched: gives the true stack's pattern at a monotonic time. last: the latest burst.
+    elsewhere: encloses the air's and the users' work, which takes none of the radio's time.
     """
 
-    def __init__(self, settings: Settings, air: Air, latched: Callable[[float], Pattern]) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        air: Air,
+        latched: Callable[[float], Pattern],
+        links: Links = SOCKETS,
+        elsewhere: Callable[[], AbstractContextManager[object]] = nullcontext,
+    ) -> None:
         self.air = air
-        self.users = [User(settings, name) for name in settings.users]
+        self.users = [User(settings, name, links) for name in settings.users]
         self.last: Aired | None = None
         self._latched = latched
+        self._clock = links.clock
+        self._elsewhere = elsewhere
 
     def carry(self, burst: Complex, at: float, listen: int) -> Complex:
         """Wait until a burst from `at` on is over, hand it to the users, and return what the radar heard."""
         end = at + burst.shape[1] / self.air.hardware.sample_rate_hz
-        time.sleep(max(end - time.monotonic(), 0))
-        pattern = self._latched(at)
+        self._clock.sleep(max(end - self._clock.monotonic(), 0))
+        with self._elsewhere():
+            return self._carry(burst, at, end, listen)
+
+    def _carry(self, burst: Complex, at: float, end: float, listen: int) -> Complex:
         last_pattern = self._latched(end)
+        pattern = self._latched(at)
         heard = self.air.carry(burst, pattern, at, listen)
         found = [user.feed(samples) for user, samples in zip(self.users, heard.users, strict=True)]
         receptions = [each[-1] if each else None for each in found]
@@ -67,16 +84,17 @@ class Site:
 class SimulatedFrontEnd:
     """A device whose clock is the host's."""
 
-    def __init__(self, site: Site, lead_s: float) -> None:
+    def __init__(self, site: Site, lead_s: float, clock: Clock = time) -> None:
+        self._clock = clock
         self._site = site
         self._lead_s = lead_s
 
     def schedule(self) -> Slot:
-        at = time.monotonic() + self._lead_s
+        at = self._clock.monotonic() + self._lead_s
         return Slot(round(at * 1e9), at)
 
     def exchange(self, burst: Complex, slot: Slot, listen: int) -> Complex:
-        if time.monotonic() > slot.latest_start:
+        if self._clock.monotonic() > slot.latest_start:
             raise BurstFault(*LATE)
         return self._site.carry(burst, slot.latest_start, listen)
 

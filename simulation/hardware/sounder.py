@@ -8,7 +8,6 @@ import numpy as np
 from ...drivers.radio.values import Fields
 from ...model import Complex, Geometry, Pattern, Real, Stack, States
 from ...model.scenes import complex_normal
-from ..channel.world import World
 from .radio import SimulatedRadio
 
 # Azimuth and elevation in degrees, and range in metres.
@@ -135,6 +134,4 @@ class Sounder:
             fields |= {"effective_h": measured, "effective_noise": noise, "effective_states": states}
 
     def _users(self) -> Complex:
-        world = self._radio.world
-        assert isinstance(world, World)
-        return world.channels(time.monotonic())[0].conj()
+        return self._radio.world.channels(time.monotonic())[0].conj()

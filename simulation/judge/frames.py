@@ -1,23 +1,33 @@
 """What the samples show of a plan's promises. Only frames that a covert plan permitted are judged."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from ...model import Service
+from ...model import Service, ideal_stack
 from ...sdr.ofdm.frame import FrameFormat
 from ...sdr.ofdm.radio import SentFrame
+from ...wording import counted
+from ..hardware.airing import Airing, Sent
+from ..hardware.budget import BudgetPilots
 from ..hardware.site import Aired, Site
 from . import truth
-from .hypotheses import dep_bound
+from .airings import Judge, Moment
 from .listening import HeardFrame, Listening, capture
 
 # A figure from samples contradicts its certificate when it is so many standard errors short.
 _STANDARD_ERRORS = 4.0
 # With fewer frames than this, the standard error is itself too uncertain.
 _ENOUGH_FRAMES = 20
+_BROKEN = {
+    "pattern": "met another pattern than the plan's",
+    "power": "exceeded a limit on the power",
+    "dep": "broke a DEP bound in the true channel",
+    "rate": "broke a rate in the true channel",
+}
 
 
 class Statistic(NamedTuple):
@@ -71,10 +81,8 @@ class WardenTally:
 class FrameJudge:
     """Keeps a tally for each user and each warden.
 
-    wrong_patterns: frames with streams that met another pattern than their plan's, at either end.
-    over_power: frames whose plan exceeds a limit on the power.
+    promises: the judge of every plan on the true channels, to whose findings the samples' are added.
     listening: the stronger wardens, if the air has `listeners` on. Streams must then go on and off at random.
-    any_receiver: the lowest `truth.dep_any_receiver` of any embedded plan.
     """
 
     def __init__(self, site: Site, frame: FrameFormat, service: Service) -> None:
@@ -83,33 +91,26 @@ class FrameJudge:
         self._service = service
         self.users = [UserTally() for _ in site.users]
         self.wardens = [WardenTally() for _ in range(site.air.world.wardens)]
-        self.wrong_patterns = 0
-        self.over_power = 0
+        pilots = BudgetPilots.of(site.air, frame)
+        self.promises = Judge(ideal_stack(site.air.world.geometry), (), service, pilots=pilots)
         self.listening = Listening(site.air, frame)
-        self.any_receiver = math.inf
         self._embedded = False
         self._unpaired: dict[bool, HeardFrame] = {}
 
     def judge(self, sent: SentFrame, aired: Aired) -> None:
         if any(sent.packets):
             self._judge_users(sent, aired)
-            met = np.array([aired.pattern.states, aired.last_pattern.states])
-            self.wrong_patterns += bool((met != sent.plan["states"]).any())
-        self.over_power += not truth.within_power_limits(sent.plan, self._service)
+            self._judge_promises(sent, aired)
         self._judge_wardens(sent, aired)
         if aired.listeners:
             self._pair(HeardFrame(sent.plan, aired), any(sent.packets))
-        if truth.is_embedded(sent.plan):
-            self._embedded = True
-            self.any_receiver = min(self.any_receiver, truth.dep_any_receiver(sent.plan, self._service))
+        self._embedded |= truth.is_embedded(sent.plan)
 
     def breaches(self, wardens_limited: bool = True) -> list[str]:
         """The promises that were broken. Each warden must have heard frames with streams and without."""
-        found = []
-        if self.wrong_patterns:
-            found.append(f"{self.wrong_patterns} frames met another pattern than their plan's")
-        if self.over_power:
-            found.append(f"{self.over_power} frames were over a limit on the power")
+        # A hundred frames show only a gross leak. The true channels show any.
+        broken = Counter(violation.kind for violation in self.promises.violations)
+        found = [f"{counted(count, 'frame')} {_BROKEN[kind]}" for kind, count in broken.items()]
         for k, user in enumerate(self.users, 1):
             if not user.rates:
                 found.append(f"user {k} found none of its frames")
@@ -118,18 +119,20 @@ class FrameJudge:
         for q, warden in enumerate(self.wardens if wardens_limited else (), 1):
             if warden.errors.falls_short_of(warden.certified):
                 found.append(f"warden {q} did better than the certified DEP")
-            # A hundred frames show only a gross leak. The true channel shows any.
-            if not warden.true >= 1 - self._service.covertness:
-                found.append(f"warden {q} has a DEP bound of {warden.true:.4f} in its true channel")
         return found + (self._breaches_of_embedding() if self._embedded else [])
 
     def _breaches_of_embedding(self) -> list[str]:
         """Only embedded streams promise anything about the stronger wardens."""
         successful = dict.fromkeys(score.listener for score in self.listening.scores() if score.detects)
-        found = [f"a stronger warden detected the streams ({name})" for name in successful]
-        if not self.any_receiver >= 1 - self._service.covertness:
-            found.append(f"the best receiver has a DEP bound of {self.any_receiver:.4f}")
-        return found
+        return [f"a stronger warden detected the streams ({name})" for name in successful]
+
+    def _judge_promises(self, sent: SentFrame, aired: Aired) -> None:
+        world, end = self._site.air.world, aired.at + self._frame.samples / self._frame.sample_rate_hz
+        airing = Airing(aired.at, end, sent.plan, Sent(aired.at, aired.at, {}, world))
+        moments = [Moment(aired.at, world, aired.pattern), Moment(end, world, aired.last_pattern)]
+        deps = np.min([ruling.deps for ruling in self.promises.rule_on(airing, moments)], axis=0)
+        for tally, dep in zip(self.wardens, deps.tolist(), strict=True):
+            tally.true = min(tally.true, dep)
 
     def _judge_users(self, sent: SentFrame, aired: Aired) -> None:
         certified = sent.plan["certificate"]["rate"]
@@ -162,9 +165,6 @@ class FrameJudge:
             reading = heard.expected.likelihood_ratio(heard.surplus)
             (tally.on if any(sent.packets) else tally.off).append(reading)
             tally.certified = min(tally.certified, sent.plan["certificate"]["dep"][q])
-            # As in `truth.dep_bounds`, but with the transmitter's distortion.
-            bound = dep_bound(heard.expected.excess(), self._service.warden_samples)
-            tally.true = min(tally.true, float(bound))
 
     def _pair(self, heard: HeardFrame, streams_on: bool) -> None:
         """A frame is compared with the one before, if that is of the other kind and is not yet in a pair."""

@@ -36,6 +36,12 @@ def covariance_off(plan: Fields) -> Complex:
     return mask.reshape(-1, *mask.shape[-2:])
 
 
+def covariance_on(plan: Fields) -> Complex:
+    """(F, Nt, Nt): R0 + Σ w·wᴴ."""
+    w, R0 = by_row(plan)
+    return R0 + w.mT @ w.conj()
+
+
 def hypotheses(plan: Fields) -> Hypotheses:
     """What the antennas send under this plan, with its streams and without."""
     return Hypotheses.at_the_antennas(*by_row(plan), covariance_off(plan))
@@ -63,12 +69,23 @@ def within_power_limits(plan: Fields, service: Service) -> bool:
     return bool(powers_w.sum() <= service.max_power_w and powers_w.max() <= service.max_antenna_power_w)
 
 
-def rates(users: Complex, plan: Fields, service: Service) -> Real:
-    """(K,): the mean of log2(1 + SINR) over the band."""
+def distortion_powers(rows: Complex, antennas_w: Real, service: Service) -> Real:
+    """(F, S, parties): each antenna sends white noise of EVM² times its mean power."""
+    return service.tx_evm**2 * (np.abs(rows) ** 2 @ antennas_w)
+
+
+def rates(users: Complex, plan: Fields, service: Service, receiver_distortion: float = 0.0) -> Real:
+    """(K,): the mean of log2(1 + SINR) over the band.
+
+    receiver_distortion: the share of its mean received power that a user's own radio turns into noise.
+    """
     w, R0 = by_row(plan)
     heard = stream_powers(users, w)
     others = (heard * (1 - np.eye(w.shape[1]))).sum(axis=3)
-    sinr = np.einsum("fskk->fsk", heard) / (others + mask_powers(users, R0) + service.user_noise_w)
+    mask = mask_powers(users, R0)
+    noise = service.user_noise_w + distortion_powers(users, antenna_powers_w(plan), service)
+    noise = noise + receiver_distortion * (heard.sum(axis=3) + mask).mean(axis=(0, 1))
+    sinr = np.einsum("fskk->fsk", heard) / (others + mask + noise)
     return np.log2(1 + sinr).mean(axis=(0, 1))
 
 
@@ -87,7 +104,10 @@ def dep_bounds(wardens: Complex, plan: Fields, service: Service) -> Real:
     w, R0 = by_row(plan)
     off = covariance_off(plan)
     step_w = stream_powers(wardens, w).sum(axis=3) + mask_powers(wardens, R0 - off)
-    excess = step_w / (mask_powers(wardens, off) + service.warden_noise_w)
+    off_w = np.einsum("fnn->n", off).real / len(off)
+    step_w = step_w + distortion_powers(wardens, antenna_powers_w(plan) - off_w, service)
+    noise_w = service.warden_noise_w + distortion_powers(wardens, off_w, service)
+    excess = step_w / (mask_powers(wardens, off) + noise_w)
     frequencies = excess.shape[0] * excess.shape[1]
     return np.asarray(dep_bound(excess.reshape(frequencies, -1, 1), service.warden_samples), float)
 

@@ -10,8 +10,9 @@ from typing import Any, Self, TypeVar
 from ....daemon.config import Config, load_config
 from ....drivers.simulated.board import SimulatedBoard
 from ....model import Pattern, RunError, Stack
-from ...channel.multipath import MultipathWorld, make_multipath_world
-from ...channel.world import make_world
+from ...channel.multipath import make_multipath_world
+from ...channel.paper import make_world, most_drift_per_m
+from ...channel.world import World
 from ...hardware.pilots import Pilots
 from ...hardware.radio import SimulatedRadio
 from ...judge.airings import Judge
@@ -154,7 +155,7 @@ class Bench(BareBench):
         judged: bool = True,
         rows: int = 48,
         snr_db: float = 35.0,
-        scene: MultipathWorld | None = None,
+        scene: World | None = None,
     ) -> None:
         super().__init__(settings)
         with ExitStack() as on_failure:
@@ -167,7 +168,7 @@ class Bench(BareBench):
                 world = world.walking(speed_m_s, time.monotonic())
             else:
                 world = make_world(config.geometry(), seed, users, wardens, speed_m_s, time.monotonic())
-                drift_per_s = round(world.drift_per_s, 4)
+                drift_per_s = round(most_drift_per_m(config.geometry()) * speed_m_s, 4)
                 self._tables.setdefault("uncertainty", {}).setdefault("drift_per_s", drift_per_s)
             self.config = config = self._write()
             stack = config.stack()

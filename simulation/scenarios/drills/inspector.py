@@ -16,7 +16,6 @@ from ....drivers.radio.fields import estimate_from_fields
 from ....drivers.radio.measurements import measured_from_fields
 from ....drivers.radio.values import Fields
 from ....model import Band, Beams, Estimate, Pattern, certify
-from ...channel.multipath import MultipathWorld
 from ..demo.bench import Bench
 
 _ROUNDING_S = 1e-6
@@ -123,8 +122,7 @@ class Inspector:
         rng = np.random.default_rng(0)
         world = radio.world
         rows = ()
-        if isinstance(world, MultipathWorld):
-            assert radio.pilots is not None
+        if radio.pilots is not None:
             fields = radio.pilots.measure(world, self._bench.latched(), 0.0, rng)
             rows = (radio.pilots.rows,)
         else:

@@ -15,8 +15,9 @@ from ....drivers.layers.spec import LayerSpec
 from ....drivers.radio.values import Fields
 from ....drivers.simulated.board import Change
 from ....model import Geometry
-from ...channel.multipath import MultipathWorld, make_multipath_world
-from ...channel.world import World, make_world
+from ...channel.multipath import make_multipath_world
+from ...channel.paper import make_world
+from ...channel.world import World
 from ...hardware.multiport import flawed_stack
 from ..demo.bench import Bench
 from ..demo.log_events import Event
@@ -210,7 +211,7 @@ class Stand:
         del self.log[: len(events)]
         return events
 
-    def _world(self, seed: int) -> World | MultipathWorld:
+    def _world(self, seed: int) -> World:
         geometry = self.bench.config.geometry()
         if self.bench.config.measured:
             return make_multipath_world(geometry, seed, _USERS, _WARDENS).walking(_SPEED_IN_MULTIPATH_M_S)

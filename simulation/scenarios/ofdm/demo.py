@@ -184,7 +184,7 @@ def _describe_stronger_wardens(judge: FrameJudge, embedded: bool) -> str:
         f"(guessing gives 50% ± {1 / math.sqrt(pairs):.0%}):"
     ]
     lines += [f"  {name:<32}{_describe_scores(scores)}" for name, scores in by_listener.items()]
-    return "\n".join([*lines, what_is_promised(embedded, judge.any_receiver)])
+    return "\n".join([*lines, what_is_promised(embedded, judge.promises.any_receiver)])
 
 
 def _describe_scores(scores: Sequence[Score]) -> str:

@@ -9,7 +9,7 @@ from waiting import wait_for
 from isaccd.drivers.radio.fields import EstimateFormat, estimate_from_fields
 from isaccd.drivers.radio.link import LinkSettings, RadioLink
 from isaccd.model import Geometry
-from isaccd.simulation.channel.world import make_world
+from isaccd.simulation.channel.paper import make_world, most_drift_per_m
 from isaccd.simulation.hardware.airing import CovertStreams, Sent
 from isaccd.simulation.hardware.radio import SimulatedRadio
 from isaccd.simulation.scenarios.demo.configs import free_endpoints
@@ -29,12 +29,12 @@ def test_the_true_channels_stay_within_the_widened_radii_for_a_lease(convention,
     for at in rng.uniform(0, 40, 30):
         estimate = estimate_from_fields(world.measure(at, 1e-3, rng), EstimateFormat(geometry))
         for age_s in (0, 0.1):
-            ball, (h, a) = estimate.widened(world.drift_per_s * age_s), world.channels(at + age_s)
+            ball, (h, a) = estimate.widened(most_drift_per_m(geometry) * age_s), world.channels(at + age_s)
             errors = np.linalg.norm(np.vstack([h - ball.h, a - ball.a]), axis=1)
             shares.append(max(errors / np.concatenate([ball.h_radius, ball.a_radius])))
     assert 0.3 < min(shares) <= max(shares) <= 1
-    step = np.linalg.norm(world.positions(5.01) - world.positions(5), axis=1)
-    assert step == pytest.approx(0.01, rel=1e-3)
+    step = [np.linalg.norm(link.place_m(5.01) - link.place_m(5)) for link in world.links]
+    assert step == pytest.approx([0.01] * 5, rel=1e-3)
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from isaccd.model.certificate.detection import dep_exact
 from isaccd.model.scenes import complex_normal
 from isaccd.optimizer.realtime import RealtimeSolver
 from isaccd.simulation.channel.listeners import TWO_ANTENNAS
-from isaccd.simulation.channel.world import make_world
+from isaccd.simulation.channel.paper import make_world
 from isaccd.simulation.hardware.airing import Airing, Sent
 from isaccd.simulation.judge.airings import Judge
 from isaccd.simulation.judge.hypotheses import Hypotheses, dep_bound, error_rate

@@ -20,7 +20,7 @@ from isaccd.simulation.hardware.multiport import flawed_stack
 from isaccd.simulation.hardware.site import Site, write_config
 from isaccd.simulation.judge.frames import FrameJudge
 
-SERVICE = Service(max_power_w=10.0, warden_samples=6144)
+SERVICE = Service(max_power_w=10.0, warden_samples=6144, min_rate=0.0)
 OTHER_PATTERN = flawed_stack(GEOMETRY).pattern(PATTERN.states ^ 1)
 
 
@@ -33,8 +33,8 @@ def breaches(tmp_path):
         air = Air(make_yard(GEOMETRY), CROSS_SECTIONS_M2, hardware)
         w = np.tile(beam * np.eye(3, 6, dtype=complex), (FRAME.rows, 1, 1))
         R0 = np.tile(np.eye(6, dtype=complex), (FRAME.rows, 1, 1))
-        certificate = {"rate": [0.1] * 3, "dep": [0.9] * 2}
-        plan = {"states": PATTERN.states, "w": w, "R0": R0, "certificate": certificate}
+        certificate = {"rate": [0.0] * 3, "dep": [0.9] * 2, "dep_margin": [0.0] * 2}
+        plan = {"seq": 1, "states": PATTERN.states, "w": w, "R0": R0, "certificate": certificate}
         with closing(Site(settings, air, lambda at: PATTERN if at < latch_at else OTHER_PATTERN)) as site:
             judge = FrameJudge(site, FRAME, service)
             for number, packets in enumerate(([b"8 bytes!"] * 3, [None] * 3)):
@@ -52,17 +52,20 @@ def test_faint_streams_break_nothing(breaches):
 
 
 def test_a_leak_too_small_for_the_radiometers_is_found_in_the_true_channel(breaches):
-    found = breaches(beam=0.2)
-    assert len(found) == 2 and all("in its true channel" in each for each in found)
+    assert breaches(beam=0.2) == ["1 frame broke a DEP bound in the true channel"]
+
+
+def test_a_rate_that_the_true_channel_does_not_carry_is_found(breaches):
+    assert breaches(service=replace(SERVICE, min_rate=0.1)) == ["1 frame broke a rate in the true channel"]
 
 
 def test_a_latch_in_the_middle_of_a_frame_is_found(breaches):
-    assert breaches(latch_at=FRAME.payload_s / 2) == ["1 frames met another pattern than their plan's"]
+    assert breaches(latch_at=FRAME.payload_s / 2) == ["1 frame met another pattern than the plan's"]
 
 
 @pytest.mark.parametrize("limit", [{"max_power_w": 5.9}, {"max_antenna_power_w": 0.9}])
 def test_either_limit_on_the_power_is_held(breaches, limit):
-    assert breaches(service=replace(SERVICE, **limit)) == ["2 frames were over a limit on the power"]
+    assert breaches(service=replace(SERVICE, **limit)) == ["1 frame exceeded a limit on the power"]
 
 
 def test_a_user_who_hears_nothing_is_not_taken_for_served(breaches):

@@ -131,12 +131,14 @@ def test_a_step_of_one_per_cent_in_the_power_is_caught(radio):
 
 def breaches(radio, on, pairs=PAIRS):
     """What the OFDM demo's judge makes of the frames."""
-    radio.plan |= {"states": PATTERN.states, "certificate": {"rate": [0.0], "dep": [0.0, 0.0]}}
+    certificate = {"rate": [0.0] * 3, "dep": [0.0] * 2, "dep_margin": [0.0] * 2}
+    w = np.pad(radio.plan["w"], ((0, 0), (0, 2), (0, 0)))  # the other two users get nothing
+    plan = radio.plan | {"seq": 1, "states": PATTERN.states, "w": w, "certificate": certificate}
     site = SimpleNamespace(air=radio.air, users=[])
-    judge = FrameJudge(site, FRAME, Service(max_power_w=10.0))
+    judge = FrameJudge(site, FRAME, Service(max_power_w=10.0, min_rate=0.0))
     for number in range(pairs):
         for streams_on in radio.rng.permutation([True, False]):
-            sent = SentFrame(number, radio.plan, True, [b"packet" if streams_on else None])
+            sent = SentFrame(number, plan, True, [b"packet" if streams_on else None])
             judge.judge(sent, radio.heard(on() if streams_on else radio.off()).aired)
     assert judge.listening.pairs == pairs
     return judge.breaches(wardens_limited=False)
