@@ -292,10 +292,12 @@ def _bounces(cells: np.ndarray) -> np.ndarray:
 
 def _chords_m(starts_m: Real, rays_m: Real, low_m: Real, high_m: Real) -> Real:
     """(P, B): the length of each ray inside each box, by the slab method."""
-    steps_m = np.where(np.abs(rays_m) < _TINY, _TINY, rays_m)[:, None]
-    first, second = (low_m - starts_m[:, None]) / steps_m, (high_m - starts_m[:, None]) / steps_m
-    enters = np.maximum(np.minimum(first, second).max(axis=2), 0)
-    leaves = np.minimum(np.maximum(first, second).min(axis=2), 1)
+    enters, leaves = 0.0, 1.0
+    for start_m, ray_m, low, high in zip(starts_m.T, rays_m.T, low_m.T, high_m.T, strict=True):
+        per_m = 1 / np.where(np.abs(ray_m) < _TINY, _TINY, ray_m)[:, None]
+        first, second = (low - start_m[:, None]) * per_m, (high - start_m[:, None]) * per_m
+        enters = np.maximum(enters, np.minimum(first, second))
+        leaves = np.minimum(leaves, np.maximum(first, second))
     return np.maximum(leaves - enters, 0) * np.linalg.norm(rays_m, axis=1, keepdims=True)
 
 

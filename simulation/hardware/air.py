@@ -26,8 +26,11 @@ _PASSBAND = 0.38
 # A user gets up to this many samples before each frame, and this many after it.
 _USER_PADDING = 256
 _CHAIN_GAIN_ERROR_DB = 1.0
-# Within a burst the channels are interpolated between moments at which an echo has turned by at most this.
-_TURN_RAD = 0.5
+# Within a burst the channels are interpolated between moments at which an echo has turned by about this.
+# Under half of it they stand still.
+_TURN_RAD = 0.4
+# Samples are filtered in blocks, by transforms of this size.
+_BLOCK = 512
 
 
 class Heard(NamedTuple):
@@ -62,7 +65,7 @@ class Rows(NamedTuple):
 
 
 class _Spectra(NamedTuple):
-    """The frequency responses (receiving antennas, Nt, bins) to the people, the radar and the listeners."""
+    """The frequency responses (bins, receiving antennas, Nt) to the people, the radar and the listeners."""
 
     outward: Complex
     echo: Complex
@@ -83,7 +86,7 @@ class Air:
         self._rng = np.random.default_rng([seed, 3])
         self._flaws_rng = np.random.default_rng([seed, 4])
         geometry = world.geometry
-        self._scattering = scattering_gain(geometry, cross_sections_m2)
+        self._scattering = scattering_gain(geometry, np.asarray(cross_sections_m2, np.float64))
         antennas = geometry.rx_antennas, geometry.tx_antennas
         self._leak = self._noise(*antennas)
         self._leak_by_atom = complex_normal(self._flaws_rng, *antennas, geometry.atom_count)
@@ -99,7 +102,8 @@ class Air:
             gains_db = self._rng.uniform(-_CHAIN_GAIN_ERROR_DB, 0, count)
             gains = np.exp(2j * np.pi * self._rng.random(count)) * 10 ** (gains_db / 20)
             skews = hardware.skew_samples * self._flaws_rng.uniform(-1, 1, count)
-            return Chains(gains * ~np.isin(np.arange(1, count + 1), dead), skews, self._images(count))
+            alive = ~np.isin(np.arange(1, count + 1), dead)
+            return Chains(np.where(alive, gains, 0), skews, self._images(count))
 
         self._tx = chains(geometry.tx_antennas, hardware.dead_tx)
         self._rx = chains(geometry.rx_antennas, hardware.dead_rx)
@@ -136,7 +140,8 @@ class Air:
         """The truth, (F, Nr, Nt): the echo of all that stands still."""
         if (clutter := self.world.clutter) is None:
             return np.zeros((len(offsets_hz), *self._leak.shape), np.complex128)
-        return self._through_chains(clutter.echo(self.world.geometry, pattern, offsets_hz), offsets_hz)
+        echo = clutter.echo(self.world.geometry, pattern, np.asarray(offsets_hz, np.float64))
+        return self._through_chains(echo, offsets_hz)
 
     def listeners_channels(self, pattern: Pattern, at: float, offsets_hz: Real) -> dict[str, Complex]:
         """The truth, for judges: each stronger warden's channel (F, antennas, Nt), if they are listening."""
@@ -161,8 +166,8 @@ class Air:
         hardware = self.hardware
         users, length = self.world.users, burst.shape[1]
         sent = self._transmitted(burst)
-        spectra = [self._spectra(pattern, at + each, length) for each in self._moments_s(length)]
-        sent_spectra = np.asarray(scipy.fft.fft(sent, spectra[0].echo.shape[2]))
+        spectra = [self._spectra(pattern, at + each) for each in self._moments_s(length)]
+        sent_spectra = _block_spectra(sent)
         arrived = _filtered([each.outward for each in spectra], sent_spectra, length)
         returned = _filtered([each.echo for each in spectra], sent_spectra, length)
         overheard = {
@@ -183,11 +188,11 @@ class Air:
         """From the burst's start. An echo turns by 4π·v/λ radians a second."""
         burst_s = length / self.hardware.sample_rate_hz
         turn_rad = 4 * np.pi * self.world.speed_m_s * burst_s / self.world.geometry.wavelength_m
-        return np.linspace(0, burst_s, 1 + math.ceil(turn_rad / _TURN_RAD))
+        return np.linspace(0, burst_s, 1 + round(turn_rad / _TURN_RAD))
 
-    def _spectra(self, pattern: Pattern, at: float, length: int) -> _Spectra:
+    def _spectra(self, pattern: Pattern, at: float) -> _Spectra:
         """They are kept for as long as nothing moves."""
-        state = (pattern, self.world, at * self.world.speed_m_s, length, self.listeners)
+        state = (pattern, self.world, at * self.world.speed_m_s, self.listeners)
         if self._cached is None or self._cached[0] != state:
             frequencies = scipy.fft.fftfreq(_TAPS)
             offsets_hz = frequencies * self.hardware.sample_rate_hz
@@ -197,8 +202,8 @@ class Air:
             shaping = np.cos(np.pi / 2 * roll_off) ** 2 * np.exp(-2j * np.pi * frequencies * _PRECURSORS)
 
             def spectrum(response: Complex) -> Complex:
-                taps = np.fft.ifft(np.moveaxis(response, 0, -1) * shaping).astype(np.complex64)
-                return np.asarray(scipy.fft.fft(taps, scipy.fft.next_fast_len(length + _TAPS)))
+                taps = np.fft.ifft(response * shaping[:, None, None], axis=0)
+                return np.fft.fft(taps, _BLOCK, axis=0).astype(np.complex64)
 
             if self._still is None or self._still[0] != (pattern, self.world):
                 background = self.leak(pattern, offsets_hz) + self.clutter(pattern, offsets_hz)
@@ -228,9 +233,13 @@ class Air:
     def _at_user(self, user: int, arrived: Complex) -> Complex:
         """A clock that is off by ε shifts the carrier by ε·f, and takes sample n at n·(1 + ε)."""
         hardware, error = self.hardware, self._clock_errors[user]
-        radians_per_sample = 2 * np.pi * scipy.fft.fftfreq(len(arrived)).astype(np.float32)
-        slope = np.asarray(scipy.fft.ifft(scipy.fft.fft(arrived) * (1j * radians_per_sample)))
-        arrived = arrived + np.arange(len(arrived), dtype=np.float32) * np.float32(error) * slope
+        if hardware.one_crystal:
+            size = scipy.fft.next_fast_len(len(arrived))
+            derivative = (2j * np.pi * scipy.fft.fftfreq(size)).astype(np.complex64)
+            slope = np.asarray(scipy.fft.ifft(derivative * np.asarray(scipy.fft.fft(arrived, size))))[
+                : len(arrived)
+            ]
+            arrived = arrived + np.arange(len(arrived), dtype=np.float32) * np.float32(error) * slope
         padded = np.pad(arrived, (int(self._rng.integers(_USER_PADDING)), _USER_PADDING))
         offset_hz = error * self.world.geometry.carrier_hz
         turns = self._rng.random() + np.arange(len(padded)) * (offset_hz / hardware.sample_rate_hz)
@@ -255,17 +264,30 @@ class Air:
         return parts.view(np.complex64)[..., 0]
 
     def _images(self, count: int) -> Complex:
-        return math.sqrt(self.hardware.image) * np.exp(2j * np.pi * self._flaws_rng.random(count))
+        return math.sqrt(self.hardware.image) * phasors(2 * np.pi * self._flaws_rng.random(count))
+
+
+def _block_spectra(sent: Complex) -> Complex:
+    """(bins, Nt, blocks): of overlapping blocks, each beginning with the taps' worth of older samples."""
+    hop = _BLOCK - _TAPS
+    padded = np.pad(sent, ((0, 0), (_TAPS, _TAPS + -(sent.shape[1] + _TAPS) % hop)))
+    blocks = np.lib.stride_tricks.sliding_window_view(padded, _BLOCK, axis=1)[:, ::hop]
+    return np.ascontiguousarray(np.asarray(scipy.fft.fft(blocks)).transpose(2, 0, 1))
 
 
 def _filtered(spectra: list[Complex], sent_spectra: Complex, length: int) -> Complex:
-    """(receivers, bins): each antenna's samples through its channel, summed.
+    """(receivers, length + taps): each antenna's samples through its channel, summed, by overlap and save.
 
     spectra: the channels at even steps from the burst's start to its end, which are blended in between.
     """
-    heard = [np.asarray(scipy.fft.ifft(np.sum(each * sent_spectra, axis=1))) for each in spectra]
-    steps = np.arange(heard[0].shape[1], dtype=np.float32) * np.float32((len(heard) - 1) / length)
-    blended = heard[0]
-    for step in range(1, len(heard)):
-        blended = blended + np.clip(steps - (step - 1), 0, 1) * (heard[step] - heard[step - 1])
-    return blended
+
+    def through(spectrum: Complex) -> Complex:
+        blocks = np.asarray(scipy.fft.ifft((spectrum @ sent_spectra).transpose(1, 2, 0)))[..., _TAPS:]
+        return blocks.reshape(len(blocks), blocks.shape[1] * blocks.shape[2])[:, : length + _TAPS]
+
+    heard = [through(each) for each in spectra]
+    steps = np.arange(length + _TAPS, dtype=np.float32) * np.float32((len(heard) - 1) / length)
+    changes = (
+        np.clip(steps - step, 0, 1) * (heard[step + 1] - heard[step]) for step in range(len(heard) - 1)
+    )
+    return np.asarray(sum(changes, heard[0]))

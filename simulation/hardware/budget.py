@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ...model import Complex, Pattern, Real, Service
+from ...model import Pattern, Service
 from ...model.scenes import complex_normal
 from ...model.stack.geometry import SPEED_OF_LIGHT_M_S
+from ...sdr.arrays import Complex, Real
 from ...sdr.ofdm.frame import FrameFormat
 from ...sdr.ofdm.front_end import amplitude
 from ..channel.world import World
@@ -72,12 +74,12 @@ class BudgetPilots(Pilots):
         )
 
     @property
-    def middles_hz(self) -> Real:
-        return self.frame.offsets_hz[self.frame.row_middles]
+    def middles_hz(self) -> NDArray[np.float64]:
+        return self.across_rows_hz[:, self.frame.row_width // 2]
 
     @property
-    def across_rows_hz(self) -> Real:
-        return self.frame.offsets_hz.reshape(self.rows, -1)
+    def across_rows_hz(self) -> NDArray[np.float64]:
+        return self.frame.offsets_hz.astype(np.float64).reshape(self.rows, -1)
 
     @property
     def range_cell_m(self) -> float:
@@ -100,7 +102,9 @@ class BudgetPilots(Pilots):
     def effective(self, world: World, pattern: Pattern, at: float) -> Effective:
         self.air.world = world
         rows = self.air.rows(pattern, at, self.across_rows_hz.ravel())
-        outward, inward = (each.reshape(*self.across_rows_hz.shape, *each.shape[1:]) for each in rows)
+        outward, inward = (
+            each.astype(np.complex128).reshape(*self.across_rows_hz.shape, *each.shape[1:]) for each in rows
+        )
         users, wardens, _ = np.split(outward, [world.users, len(world.links)], axis=2)
         return Effective(users, wardens, inward[:, :, : world.wardens])
 

@@ -23,7 +23,7 @@ class Hardware:
     leakage_db: from each transmit antenna to each receive antenna. leak_by_stack: the share of that power
         which the stack's first layer reflects, and which so changes with the pattern.
     noise_dbm: of every receiver, within `bandwidth_hz`.
-    offset_ppm: the most that a user's clock is off, in its carrier and in its sampling alike.
+    offset_ppm: the most that a user's carrier is off. one_crystal: whether its sampling is off alike.
     phase_noise_deg: rms, of each oscillator. The transmit chains share one, and the radar's chains another.
     image_db: the mirror image that I/Q imbalance makes in each chain. dc_offset_db: against the full scale.
     skew_samples: the most that a chain is early or late beside the others.
@@ -42,6 +42,7 @@ class Hardware:
     leak_by_stack: float = 0.0
     noise_dbm: float = -97.0
     offset_ppm: float = 2.0
+    one_crystal: bool = False
     loop_delay_samples: int = 37
     phase_noise_deg: float = 0.0
     image_db: float = -np.inf

@@ -66,7 +66,8 @@ def verdict_on(rehearsal: "Rehearsal", since: float, until: float) -> Verdict:
         rulings += found
         weights_s += [span_s / len(found)] * len(found)
         broken += [(start, end)] * any(ruling.broken for ruling in found)
-        if (band := rehearsal.bands.get(airing.plan["seq"])) is not None:
+        band = rehearsal.bands.get(airing.plan["seq"])
+        if band is not None and all(each.world.wardens == band.wardens for each in moments):
             beyond = np.array([outside_balls(band, *ruling.channels[:2]) for ruling in found])
             outside, balls = outside + int(beyond.sum()), balls + beyond.size
         rulings[-len(found) :] = [ruling._replace(channels=()) for ruling in found]

@@ -51,7 +51,7 @@ class Wires(Links):
         return self.client(follower)
 
     def from_receivers(self, settings: Settings, keys: Mapping[str, bytes]) -> ReportCollector:
-        return _Collector(self._reports)
+        return _Collector(self._clock, self._reports)
 
     def to_radio(self, settings: Settings, name: str, key: bytes) -> ReportSender:
         return _Sender(self._clock, name, self._reports)
@@ -113,10 +113,11 @@ class _Client(RadioClient):
 
 
 class _Collector(ReportCollector):
-    def __init__(self, reports: list[tuple[str, Report]]) -> None:
-        self._reports = reports
+    def __init__(self, clock: SimulatedClock, reports: list[tuple[str, Report]]) -> None:
+        self._clock, self._reports = clock, reports
 
     def collect(self) -> tuple[list[tuple[str, Report]], list[str]]:
+        self._clock.wait(0.0)
         return _taken(self._reports), []
 
     def close(self) -> None:

@@ -105,7 +105,7 @@ class Device:
     top_carrier_hz: float
     top_rate_hz: float
     sample_rate_hz: float
-    keys: dict[str, float]
+    keys: dict[str, Any]
 
 
 _X410 = {

@@ -90,6 +90,7 @@ def hardware_of(site: SiteFile, settings: Settings) -> Hardware:
         leak_by_stack=_LEAK_BY_STACK,
         noise_dbm=THERMAL_DBM_PER_HZ + 10 * math.log10(frame.bandwidth_hz) + radio.noise_figure_db,
         offset_ppm=radio.clock_ppm,
+        one_crystal=True,
         loop_delay_samples=radio.loop_delay_samples,
         phase_noise_deg=radio.phase_noise_deg,
         image_db=-radio.image_rejection_db,

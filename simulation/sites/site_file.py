@@ -67,9 +67,9 @@ def read_site(document: Mapping[str, Any], source: str, folder: Path) -> SiteFil
         if issubclass(keys, PersonKeys) and not found and ("position_m" in table) == ("route_m" in table):
             found.append("needs either position_m, to stand there, or route_m, to walk along it")
         complaints.extend(f"{heading} {complaint}" for complaint in found)
-        return keys(
-            **(DEVICES[values.get("device", RadioKeys.device)].keys if keys is RadioKeys else {}) | values
-        )
+        if keys is RadioKeys:
+            values = DEVICES[values.get("device", RadioKeys.device)].keys | values
+        return keys(**values)
 
     for name, table in document.items():
         if name == "version":

@@ -154,7 +154,7 @@ def test_a_stronger_wardens_success_is_a_breach_only_of_embedded_streams(scheme)
 def test_a_step_too_small_for_the_samples_is_found_in_the_plan(radio):
     radio.plan["R"] = 1.001 * radio.plan["R"]
     (found,) = breaches(radio, radio.on, pairs=1)
-    assert found.startswith("the best receiver has a DEP bound of 0.")
+    assert found == "1 frame broke a DEP bound in the true channel"
 
 
 def test_a_pair_across_a_change_of_pattern_is_left_out(radio):
