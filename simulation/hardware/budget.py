@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.special
 from numpy.typing import NDArray
 
 from ...model import Pattern, Service
@@ -23,7 +24,9 @@ LEAK = "the leak's distortion"
 CLUTTER = "the distortion of the walls' echo"
 
 # A receiver finds a preamble from this SNR.
-PREAMBLE_SNR_DB = 5.0
+PREAMBLE_SNR_DB = 6.5
+# A header is the frame's number and a CRC, with no code to correct them.
+_CHECK_BITS = 32
 # The largest I or Q of a frame's Gaussian samples is about this far over their rms.
 PEAK_DB = 12.0
 # An echo with its reflections fills about so many range cells, and its gate lets in their noise. Taking a
@@ -117,6 +120,20 @@ class BudgetPilots(Pilots):
             tx_evm=math.sqrt(self.air.hardware.distortion),
         )
 
+    def frames_found(self, users: Complex) -> NDArray[np.float64]:
+        """A receiver must find the preamble, and get each bit of the header right.
+
+        A QPSK bit is wrong with the probability Q(√SNR). The header gains from lasting a symbol for each
+        antenna, and loses by the pilots' own noise.
+        """
+        frame = self.frame
+        snr = (
+            np.mean(np.abs(users) ** 2, axis=3).reshape(-1, users.shape[2]) * self.pilot_w / self.user_noise_w
+        )
+        wrong = scipy.special.ndtr(-np.sqrt(snr * frame.tx_antennas / (1 + 1 / frame.pilot_blocks)))
+        header = (1 - wrong.mean(axis=0)) ** (8 * frame.number_bytes + _CHECK_BITS)
+        return header * (snr.mean(axis=0) >= 10 ** (PREAMBLE_SNR_DB / 10))
+
     def levels(self, pattern: Pattern, at: float, sent: Complex) -> Levels:
         """sent: the covariance (F, Nt, Nt)."""
         rows = self.air.rows(pattern, at, self.middles_hz)
@@ -127,7 +144,7 @@ class BudgetPilots(Pilots):
         self.air.world, hardware = world, self.air.hardware
         rows = self.air.rows(latched, at, self.middles_hz)
         levels = self._levels(rows.outward, rows.echoes, latched, self.pilot_covariance)
-        reports = levels.users >= self.user_noise_w * 10 ** (PREAMBLE_SNR_DB / 10)
+        reports = rng.random(world.users) < self.frames_found(rows.outward[:, None, : world.users])
         reports &= ~clips(levels.users, hardware.user_full_scale_dbm)
         radar_clips = clips(levels.radar, hardware.radar_full_scale_dbm).any()
         if radar_clips or (self.needs_every_report and not reports.all()):

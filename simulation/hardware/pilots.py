@@ -59,6 +59,10 @@ class Pilots:
         """The share of what a user receives that its own radio turns into noise."""
         return 0.0
 
+    def frames_found(self, users: Complex) -> Real:
+        """(K,): the share of its frames that each user finds, for `Effective.users`."""
+        return np.ones(users.shape[2])
+
     def true_service(self, service: Service, pattern: Pattern, sent: Complex) -> Service:
         """The same promises with the true noises and EVM, while the covariance (F, Nt, Nt) is sent.
 

@@ -49,7 +49,8 @@ class Moment(NamedTuple):
 class Ruling(NamedTuple):
     """What a plan did at one moment. broken, cause: the details by their `Violation`'s kind, and its cause.
 
-    rates, certified_rates: (K,). deps, sensing: (Q,). channels: the `Effective` ones that all this is for.
+    rates: (K,), less what is lost with the frames that a user misses. certified_rates: (K,).
+    deps, sensing: (Q,). channels: the `Effective` ones that all this is for.
     """
 
     broken: dict[str, str]
@@ -164,8 +165,6 @@ class Judge:
         service = pilots.true_service(self.service, moment.pattern, truth.covariance_on(plan))
         rates = truth.rates(users, plan, service, pilots.receiver_distortion)
         deps = truth.dep_bounds(wardens, plan, service)
-        if airing.frame is not None:
-            rates = rates * (airing.frame.rates != 0)  # whoever has missed a frame had nothing of it
         certified = plan["certificate"]["rate"]
         self.rate.note(certified, rates)
         self.dep_margin.note(plan["certificate"]["dep_margin"], deps - (1 - service.covertness))
@@ -179,7 +178,7 @@ class Judge:
             broken["dep"] = f"true DEP bounds of {deps.round(6).tolist()}"
         sensed = with_sensing and plan["u"].shape[-2] == moment.world.wardens > 0
         sensing = truth.sensing_sinrs(wardens, inward, plan, service) if sensed else np.zeros(0)
-        rates = rates if airing.frame is None else airing.frame.rates
+        rates = rates * pilots.frames_found(users) if airing.frame is None else airing.frame.rates
         return Ruling(broken, cause, rates, np.array(certified), deps, sensing, channels)
 
     def _note_switch(self, airing: Airing, wardens: Complex, G: Complex) -> None:
