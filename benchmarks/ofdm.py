@@ -8,11 +8,10 @@ import numpy as np
 from isaccd.model import Geometry
 from isaccd.sdr.noise import secret_noise
 from isaccd.sdr.ofdm.frame import FrameFormat
-from isaccd.sdr.ofdm.radar import Radar
 from isaccd.sdr.ofdm.receiver import Receiver
 from isaccd.sdr.ofdm.transmitter import make_burst, spread_packets
 from isaccd.sdr.precoding import Precoding
-from isaccd.simulation.channel.yard import CROSS_SECTIONS_M2, GATES_M, make_yard
+from isaccd.simulation.channel.yard import CROSS_SECTIONS_M2, make_yard
 from isaccd.simulation.hardware.air import Air, Hardware
 from isaccd.simulation.hardware.multiport import flawed_stack
 
@@ -34,7 +33,7 @@ def time_the_steps(frame: FrameFormat, embedded: bool) -> None:
     air = Air(make_yard(geometry), CROSS_SECTIONS_M2, Hardware(loop_delay_samples=0))
     mask_rank = frame.tx_antennas if embedded else 2
     precoding = Precoding(0.01 * secret_noise(48, 3, 6), 0.1 * secret_noise(48, 6, mask_rank), embedded)
-    radar, receiver = Radar(frame, GATES_M, [(-8, 8)]), Receiver(frame)
+    receiver = Receiver(frame)
 
     def build() -> np.ndarray:
         streams = spread_packets(frame, 1, keys, [bytes(frame.packet_bytes)] * 3)
@@ -44,7 +43,6 @@ def time_the_steps(frame: FrameFormat, embedded: bool) -> None:
     heard = air.carry(burst, pattern, 0.0, frame.header_start)
     for name, step in (
         ("building a frame", build),
-        ("the radar's measurement", lambda: radar.measure(heard.radar)),
         ("a user's frame", lambda: receiver.feed(heard.users[0])[0].packet(keys[0])),
         ("the simulated air", lambda: air.carry(burst, pattern, 0.0, frame.header_start)),
     ):

@@ -187,14 +187,8 @@ class RadioClient:
 
     def _open(self, csi: str, plans: str, keys: Path | None, queue: int) -> None:
         if keys is not None:
-            daemon_key, _ = _read_key(keys / "daemon.key")
-            public_key, secret_key = _read_key(keys / "radio.key_secret")
-            if secret_key is None:
-                raise InputError(f"{keys / 'radio.key_secret'}: holds no secret-key")
-            for socket in (self._to_daemon, self._from_daemon):
-                socket.curve_serverkey = daemon_key
-                socket.curve_publickey = public_key
-                socket.curve_secretkey = secret_key
+            encrypt(self._to_daemon, keys)
+            encrypt(self._from_daemon, keys)
         # TCP's keepalive, since ZeroMQ's heartbeats can abort a process whose receive queue is full.
         for option in (zmq.TCP_KEEPALIVE, zmq.TCP_KEEPALIVE_IDLE, zmq.TCP_KEEPALIVE_INTVL):
             self._from_daemon.set(option, 1)
@@ -202,7 +196,7 @@ class RadioClient:
         self._from_daemon.reconnect_ivl = _RECONNECT_MS
         self._from_daemon.subscribe(b"")
         attach(self._to_daemon.bind, "csi", csi)
-        _share_with_the_daemon(csi)
+        share_with_the_daemon(csi)
         attach(self._from_daemon.connect, "plans", plans)
 
 
@@ -216,6 +210,15 @@ def attach(bind_or_connect: Callable[[str], object], name: str, endpoint: str) -
         raise RunError(f"{name} = {endpoint!r} cannot be opened: {zmq.strerror(error.errno or 0)}") from error
 
 
+def encrypt(socket: zmq.Socket, keys: Path) -> None:
+    """Make it a CURVE client of the daemon, with the keys in this folder."""
+    socket.curve_serverkey, _ = _read_key(keys / "daemon.key")
+    socket.curve_publickey, secret_key = _read_key(keys / "radio.key_secret")
+    if secret_key is None:
+        raise InputError(f"{keys / 'radio.key_secret'}: holds no secret-key")
+    socket.curve_secretkey = secret_key
+
+
 def _read_key(path: Path) -> tuple[bytes, bytes | None]:
     try:
         return zmq.auth.load_certificate(path)
@@ -223,7 +226,7 @@ def _read_key(path: Path) -> tuple[bytes, bytes | None]:
         raise InputError(f"{path}: expected a key file from `isaccd keys`: {error}") from error
 
 
-def _share_with_the_daemon(endpoint: str) -> None:
+def share_with_the_daemon(endpoint: str) -> None:
     """An ipc:// socket gets its creator's group and umask, which shut out a daemon of another user."""
     if endpoint.startswith("ipc://") and not endpoint.startswith("ipc://@"):
         path = Path(endpoint.removeprefix("ipc://"))

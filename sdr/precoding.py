@@ -84,6 +84,11 @@ def scheme_of(plan: Fields) -> str:
     return ADDITIVE if plan.get("scheme") is None else str(plan["scheme"])
 
 
+def is_known_additive(plan: Fields) -> bool:
+    """Only a plan with beams tells the daemon's scheme, and it takes a measurement to get one."""
+    return plan.get("R0") is not None and scheme_of(plan) == ADDITIVE
+
+
 def read_precoding(plan: Fields, antennas: int | None, can_embed: bool) -> Precoding:
     """The precoding of a plan that has beams, or a ValueError that says why its streams must stay off."""
     scheme = scheme_of(plan)

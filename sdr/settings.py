@@ -8,12 +8,16 @@ from typing import Any
 from ..errors import InputError
 from ..protocol import DEFAULT_CSI, DEFAULT_PLANS
 from .ofdm.frame import FrameFormat
+from .ofdm.front_end import CLIPPING, peak
 from .ofdm.packets import to_packets
-from .ofdm.radar import Span, check_spans
+from .radar.gates import Span, check_spans
 from .toml_file import read_bytes, read_section, read_sections, read_toml, refuse_unknown
 
 _MIN_KEY_BYTES = 16
 _MAX_KEY_BYTES = 4096
+# Where no background is subtracted, the leak is rejected by its range.
+_AROUND_THE_LEAK_M = ((-8.0, 8.0),)
+_MOST_DWELL_FRAMES = 32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,11 +39,16 @@ class RadioSettings:
     time_source: str = ""
     tx_gain_db: float = 0.0
     rx_gain_db: float = 0.0
+    tx_antenna: str = ""
+    rx_antenna: str = ""
     pilot_dbm: float = 30.0
     tx_full_scale_dbm: float
     rx_full_scale_dbm: float
     loop_delay_samples: int = 0
-    clutter_m: tuple[Span, ...] = ((-8.0, 8.0),)
+    leak_db: float | None = None
+    noise_floor_dbm: float | None = None
+    chain_drift_db: float | None = None
+    clutter_m: tuple[Span, ...] | None = None
 
     def __post_init__(self) -> None:
         pace = ("frames_per_s", "measurements_per_s", "lead_ms", "report_wait_ms")
@@ -50,6 +59,27 @@ class RadioSettings:
                 )
         if self.loop_delay_samples < 0:
             raise InputError(f"loop_delay_samples = {self.loop_delay_samples} must not be negative")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RadarSettings:
+    """[radar]: the background, the detector, and where detections are published."""
+
+    subtract_background: bool = False
+    empty_room: Path | None = None
+    dwell_frames: int = 8
+    top_speed_m_s: float = 2.0
+    false_alarm: float = 1e-3
+    detections: str = ""
+
+    def __post_init__(self) -> None:
+        for name, allowed, expected in (
+            ("dwell_frames", 3 <= self.dwell_frames <= _MOST_DWELL_FRAMES, f"3 to {_MOST_DWELL_FRAMES}"),
+            ("top_speed_m_s", 0 < self.top_speed_m_s <= 100, "above 0, and at most 100"),
+            ("false_alarm", 1e-30 <= self.false_alarm <= 0.1, "a probability from 1e-30 to 0.1"),
+        ):
+            if not allowed:
+                raise InputError(f"{name} = {getattr(self, name):g} is not allowed: expected {expected}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,9 +118,12 @@ class UserSettings(ReceiverSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class TargetSettings(ReceiverSettings):
-    """[[target]]: a warden's range gate. With a `key_file`, a receiver stands in for that warden."""
+    """[[target]]: a warden. With no `gate_m` its gate follows a track.
 
-    gate_m: Span
+    With a `key_file`, a receiver stands in for that warden.
+    """
+
+    gate_m: Span | None = None
 
 
 @dataclass(frozen=True)
@@ -101,13 +134,18 @@ class Settings:
     frame: FrameFormat = field(default_factory=FrameFormat)
     user: tuple[UserSettings, ...] = ()
     target: tuple[TargetSettings, ...] = ()
+    radar: RadarSettings = field(default_factory=RadarSettings)
 
     def __post_init__(self) -> None:
         if not self.target:
-            raise InputError("there is no [[target]]: give one with its gate_m for each warden")
+            raise InputError("there is no [[target]]: give one for each warden")
         if 0 < len(self.stand_ins) < len(self.target):
             raise InputError("either every [[target]] has a key_file for its receiver, or none")
-        check_spans(self.frame, self.gates_m, self.radio.clutter_m)
+        if 0 < len(self.gates_m) < len(self.target):
+            raise InputError("either every [[target]] has a gate_m, or none, so that the gates follow tracks")
+        if self.clutter_m and not self.gates_m:
+            raise InputError("clutter_m needs a gate_m in every [[target]]; without, clutter is subtracted")
+        check_spans(self.frame, self.gates_m, self.clutter_m)
         for number, user in enumerate(self.user, 1):
             try:
                 to_packets(user.message.encode(), self.frame.packet_bytes)
@@ -116,7 +154,19 @@ class Settings:
 
     @property
     def gates_m(self) -> list[Span]:
-        return [target.gate_m for target in self.target]
+        """Those that were typed."""
+        return [target.gate_m for target in self.target if target.gate_m is not None]
+
+    @property
+    def subtracts(self) -> bool:
+        """Whether the radar takes out a background, and so sees next to the leak and the furniture."""
+        return self.radar.subtract_background or self.radar.empty_room is not None or not self.gates_m
+
+    @property
+    def clutter_m(self) -> tuple[Span, ...]:
+        if self.radio.clutter_m is not None:
+            return self.radio.clutter_m
+        return () if self.subtracts else _AROUND_THE_LEAK_M
 
     @property
     def users(self) -> list[str]:
@@ -135,6 +185,18 @@ class Settings:
         if name not in self.receivers:
             raise InputError(f"the config has no {name!r}; it has: {', '.join(self.receivers) or 'nobody'}")
         return self.receivers[name]
+
+    def check_the_pilots(self) -> None:
+        """They are never turned down, since every channel is measured against them."""
+        radio = self.radio
+        excess_db = (
+            radio.pilot_dbm - radio.tx_full_scale_dbm + 20 * math.log10(peak(self.frame.training) / CLIPPING)
+        )
+        if excess_db > 0:
+            raise InputError(
+                f"pilot_dbm = {radio.pilot_dbm:g} puts the pilots' peaks {excess_db:.1f} dB over "
+                f"tx_full_scale_dbm = {radio.tx_full_scale_dbm:g}: lower it, or raise tx_gain_db"
+            )
 
     def daemon_keys(self) -> dict[str, dict[str, Any]]:
         """What the daemon's config must say, by section. A warden is taken to listen to one payload."""
@@ -162,6 +224,7 @@ def load_settings(path: str | Path) -> Settings:
             frame=read_section(document, "frame", FrameFormat, path.parent),
             user=read_sections(document, "user", UserSettings, path.parent),
             target=read_sections(document, "target", TargetSettings, path.parent),
+            radar=read_section(document, "radar", RadarSettings, path.parent),
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from error

@@ -9,10 +9,11 @@ import os
 import tomllib
 from dataclasses import MISSING, fields
 from pathlib import Path
-from typing import Any
+from types import NoneType, UnionType
+from typing import Any, get_args
 
 from ..errors import InputError
-from .ofdm.radar import Span
+from .radar.gates import Span
 
 _MAX_CONFIG_BYTES = 1 << 20
 # Powers and gains beyond this are mistakes, and would overflow single precision.
@@ -96,6 +97,11 @@ def _value(name: str, kind: Any, given: Any, folder: Path) -> Any:
     def is_span(value: Any) -> bool:
         return isinstance(value, list) and len(value) == 2 and all(map(is_number, value))
 
+    if isinstance(kind, UnionType):  # a key that may be left out
+        (kind,) = set(get_args(kind)) - {NoneType}
+    if kind is bool:
+        expect(isinstance(given, bool), "true or false")
+        return given
     if kind is float:
         expect(is_number(given), "a number in its range, without quotes")
         return float(given)

@@ -1,4 +1,4 @@
-"""The frame: preamble, pilots, header and payload. All but the payload is public and always the same.
+"""The frame: padding, preamble, pilots, header and payload. All but the payload is public.
 
 A grid has the axes (…, OFDM symbol, subcarrier), lowest frequency first. Each value is scaled as if it
 filled the band, as a plan's rows are: the mean of |value|² is the power of the samples.
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
+from ...protocol.timing import SPEED_OF_LIGHT_M_S
 from ..arrays import Complex, Real
 from ..cipher import NONCE_BYTES
 from ..noise import keyed_noise
@@ -25,6 +26,7 @@ _CHECK_BYTES = 4
 _MIN_SUBCARRIERS = 48
 # A packet has an index, a check of two bytes, and at least one byte of the message.
 _SMALLEST_PACKET = 4
+_LONGEST_PAD_US = 1000
 
 
 @dataclass(frozen=True)
@@ -41,12 +43,15 @@ class FrameFormat:
     payload_symbols: int = 128
     chips_per_bit: int = 96
     version: int = 1
+    pad_us: float = 25.0
 
     def __post_init__(self) -> None:
         if self.version not in _HEADERS:
             raise InputError(f"version = {self.version} is not allowed: expected 1 or 2")
+        if not 0 <= self.pad_us <= _LONGEST_PAD_US:
+            raise InputError(f"pad_us = {self.pad_us:g} must be from 0 to {_LONGEST_PAD_US}")
         for name, value in vars(self).items():
-            if not value > 0:
+            if name != "pad_us" and not value > 0:
                 raise InputError(f"{name} = {value} is not allowed: expected a number above 0")
         if self.subcarriers % 2 or not _MIN_SUBCARRIERS <= self.subcarriers < self.fft_size:
             raise InputError(
@@ -114,8 +119,23 @@ class FrameFormat:
         return self.cyclic_prefix // 4
 
     @property
+    def metres_per_sample(self) -> float:
+        """Of range, which is half the round trip."""
+        return SPEED_OF_LIGHT_M_S / 2 / self.sample_rate_hz
+
+    @property
+    def range_cell_m(self) -> float:
+        """The radar's resolution, c/(2·bandwidth)."""
+        return SPEED_OF_LIGHT_M_S / 2 / self.bandwidth_hz
+
+    @property
+    def pad_samples(self) -> int:
+        """The zeros before the preamble, during which a transmitter comes on and settles."""
+        return round(self.pad_us * self.sample_rate_hz / 1e6)
+
+    @property
     def pilots_start(self) -> int:
-        return PREAMBLE_PERIODS * self.fft_size
+        return self.pad_samples + PREAMBLE_PERIODS * self.fft_size
 
     @property
     def block_samples(self) -> int:
@@ -166,10 +186,11 @@ class FrameFormat:
 
     @cached_property
     def training(self) -> Complex:
-        """(Nt, header_start): the preamble and the pilots, with a total power of 1."""
+        """(Nt, header_start): the padding, and the preamble and the pilots with a total power of 1."""
         period = self.modulate(self._sequence(b"preamble", 1))[:, self.cyclic_prefix :]
         pilots = self._blocks(self._scrambling[:, : self.pilot_blocks])
-        return np.hstack([np.tile(period, PREAMBLE_PERIODS), pilots])
+        padding = np.zeros((self.tx_antennas, self.pad_samples), np.complex64)
+        return np.hstack([padding, np.tile(period, PREAMBLE_PERIODS), pilots])
 
     def header(self, number: int) -> Complex:
         """(Nt, samples): further blocks of pilots, whose subcarriers carry the number in QPSK."""

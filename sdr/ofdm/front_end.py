@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from ..arrays import Complex
 
 # I and Q have a full scale of 1. A sample from this size on counts as clipped.
@@ -36,6 +38,21 @@ class FrontEnd(Protocol):
     def exchange(self, burst: Complex, slot: Slot, listen: int) -> Complex:
         """Send (Nt, samples), and return (Nr, listen) from the slot on, once the whole burst has left."""
         ...
+
+
+def peak(samples: Complex) -> float:
+    """The largest I or Q."""
+    return float(np.abs(np.ascontiguousarray(samples, np.complex64).view(np.float32)).max(initial=0))
+
+
+def for_the_device(burst: Complex, tail_samples: int) -> Complex:
+    """The burst with zeros after it: a transmitter goes off at a burst's end, with samples in its filters.
+
+    Nothing over full scale gets past here, since a converter would clip it or wrap it round.
+    """
+    if not peak(burst) <= 1:
+        raise BurstFault("a burst over full scale", f"its peak is {peak(burst):.3g}, so it was not sent")
+    return np.pad(np.asarray(burst, np.complex64), ((0, 0), (0, tail_samples)))
 
 
 def amplitude(power_dbm: float) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from ...protocol.clock import Clock
 from ..client import RadioClient
+from ..radar.publisher import Publisher
 from ..rule import Follower
 from ..settings import Settings
 from .reports import ReportCollector, ReportSender
@@ -21,6 +22,11 @@ class Links:
 
     def from_receivers(self, settings: Settings, keys: Mapping[str, bytes]) -> ReportCollector:
         return ReportCollector(settings.radio.reports, keys, settings.frame)
+
+    def to_viewers(self, settings: Settings) -> Publisher | None:
+        """For the radar's reports, if they are to be published."""
+        endpoint = settings.radar.detections
+        return Publisher(endpoint, settings.radio.keys) if endpoint else None
 
     def to_radio(self, settings: Settings, name: str, key: bytes) -> ReportSender:
         return ReportSender(settings.radio.reports, name, key, settings.frame)

@@ -13,11 +13,11 @@ import numpy as np
 from ..arrays import Complex, Fields
 from ..client import RadioClient
 from ..log import Warner
+from ..radar.gates import Echoes
 from ..rule import Stamp
 from ..settings import Settings
 from .front_end import amplitude
 from .links import Links
-from .radar import Echoes
 from .report_formats import Report
 
 _REPORT_TIMEOUT_S = 1.0
@@ -52,7 +52,7 @@ class Measurements:
         self._warner = warner
         self._pilot = amplitude(settings.radio.pilot_dbm)
         self._pending: dict[int, _Pending] = {}
-        self._last_incomplete_seq = -1
+        self._last_unfit: tuple[int, str] = -1, ""
         self._collector = links.from_receivers(settings, keys)
 
     @property
@@ -66,9 +66,12 @@ class Measurements:
     def drop_all(self) -> None:
         self._pending.clear()
 
-    def may_lack_reports(self, seq: int) -> bool:
-        """Whether the measurement with this `seq` is no later than one that was sent with reports missing."""
-        return seq <= self._last_incomplete_seq
+    def objection(self, seq: int) -> str:
+        """Why no additive plan may rest on the measurement with this `seq`, if it is no later than one that
+        was sent with a doubt or with reports missing.
+        """
+        last_seq, why = self._last_unfit
+        return why if seq <= last_seq else ""
 
     def advance(self, on_a_timer: bool) -> None:
         """Take the reports that have come, and send the measurements that are due."""
@@ -84,7 +87,7 @@ class Measurements:
                 self._send(pending)
             elif on_a_timer:
                 self._send(pending)
-                self._last_incomplete_seq = pending.stamp.seq
+                self._last_unfit = pending.stamp.seq, "its measurement lacked a report"
                 self._warner.warn(
                     "missing",
                     f"no report from {missing} within report_wait_ms = {wait_s * 1e3:g}, so the measurement "
@@ -115,8 +118,12 @@ class Measurements:
         stand_ins = self._settings.stand_ins
         fields: Fields = {"echoes": pending.echoes.matrices, "echo_noise": pending.echoes.noise}
         fields["users"], fields["user_noise"] = self._reported(pending, self._settings.users)
-        if stand_ins and pending.echoes.stray_m is None and set(stand_ins) <= pending.reports.keys():
+        one_echo_each = len(pending.echoes.noise) == len(stand_ins)
+        if one_echo_each and set(stand_ins) <= pending.reports.keys():
             fields["wardens"], fields["warden_noise"] = self._reported(pending, stand_ins)
+        elif pending.echoes.doubt:
+            fields["doubt"] = pending.echoes.doubt
+            self._last_unfit = pending.stamp.seq, pending.echoes.doubt
         self.users = fields["users"]
         self._client.send_measurement(pending.stamp, **fields)
 

@@ -23,16 +23,16 @@ from ...protocol.timing import SPEED_OF_LIGHT_M_S, varied
 from ..arrays import Complex, Fields
 from ..cipher import fresh_nonce
 from ..log import Warner
-from ..precoding import ADDITIVE, EMBEDDED, Precoding, scheme_of
+from ..precoding import EMBEDDED, Precoding, is_known_additive, scheme_of
+from ..radar.radar import Radar
 from ..rule import Follower, Stamp
 from ..settings import Settings
 from .frame import FrameFormat
-from .front_end import CLIPPING, BurstFault, FrontEnd, amplitude
+from .front_end import CLIPPING, BurstFault, FrontEnd, amplitude, peak
 from .links import SOCKETS, Links
 from .measurements import Measurements
 from .packets import to_packets
-from .radar import Radar
-from .transmitter import aligned, make_burst, spread_packets
+from .transmitter import aligned, fit_to_full_scale, make_burst, spread_packets
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,6 @@ _REPORT_CHECK_S = 0.002
 # Under embedded streams a burst is scheduled this share of a period after it is due, however soon it is
 # built. Its time on air then does not show the host's work, such as reading a plan or the users' reports.
 _BUILDING_SHARE = 0.25
-_CLIPS = "a frame would clip: lower the daemon's max_power_dbm, or raise tx_gain_db"
 # For the error of the device's clock against the host's, and the way from its converters to the antennas.
 _TIMING_MARGIN_S = 1e-4
 
@@ -71,7 +70,7 @@ class OfdmRadio:
     """The transmitter and its radar, on any front end.
 
     traffic: by default, each user's message from the config, round and round.
-    on_frame: each is called with every frame that has left.
+    on_frame: each is called with every frame that has left. on_report: likewise with the radar's reports.
     """
 
     def __init__(
@@ -80,14 +79,15 @@ class OfdmRadio:
         self._clock = links.clock
         self.settings = settings
         self.on_frame: list[Callable[[SentFrame], None]] = []
+        self.on_report: list[Callable[[Fields], None]] = []
         self._front_end = front_end
         self._traffic = traffic or repeated_messages(settings)
         frame = settings.frame
-        radio = settings.radio
+        settings.check_the_pilots()
         self._keys = {name: receiver.key() for name, receiver in settings.receivers.items()}
         if len(set(self._keys.values())) < len(self._keys):
             raise InputError("two receivers have the same key, so their streams would not be independent")
-        self._radar = Radar(frame, settings.gates_m, radio.clutter_m)
+        self._radar = Radar(settings)
         self._warner = Warner(log)
         self._numbers = frame_numbers(frame)
         self._pattern_id: int | None = None
@@ -101,6 +101,8 @@ class OfdmRadio:
             self.client = parts.enter_context(client)
             measurements = Measurements(settings, self._keys, client, self._warner, links)
             self._measurements = parts.enter_context(closing(measurements))
+            if (publisher := links.to_viewers(settings)) is not None:
+                self.on_report.append(parts.enter_context(closing(publisher)).send)
             self._parts = parts.pop_all()
 
     def run(self, stop: threading.Event) -> None:
@@ -120,6 +122,7 @@ class OfdmRadio:
             except BurstFault as fault:
                 self.client.mute(fault.kind)
                 self._measurements.drop_all()
+                self._radar.forget()
                 self._measure_at = -math.inf
                 self._warner.warn(fault.kind, f"{fault}; covert streams muted until a new measurement")
                 self._note(on_air=False)
@@ -133,10 +136,7 @@ class OfdmRadio:
 
     @property
     def _may_be_embedded(self) -> bool:
-        """Only a plan with beams tells the daemon's scheme, and it takes a measurement to get one."""
-        plan = self.client.plan
-        is_additive = plan.get("R0") is not None and scheme_of(plan) == ADDITIVE
-        return self.settings.frame.encrypted and not is_additive
+        return self.settings.frame.encrypted and not is_known_additive(self.client.plan)
 
     def _next_load(self) -> _Load:
         number = next(self._numbers)
@@ -174,29 +174,29 @@ class OfdmRadio:
         embedded = precoding is not None and precoding.embedded
         burst = make_burst(frame, load.number, amplitude(radio.pilot_dbm) ** 2, precoding, load.streams)
         plain, with_streams = (form * np.float32(1 / amplitude(radio.tx_full_scale_dbm)) for form in burst)
-        # Embedded streams clip exactly as the noise in their place does. To choose between the two forms by
-        # their peaks would make clipping rarer with streams than without.
-        if max(_peak(plain), _peak(with_streams)) >= CLIPPING:
-            if embedded:
-                self._warner.warn(_CLIPS, _CLIPS)
-            else:
-                self._refuse(_CLIPS)
+        if (largest := max(fit_to_full_scale(frame, form) for form in (plain, with_streams))) > CLIPPING:
+            self._note_clipping(largest, embedded)
         if (early_s := schedule_at - self._clock.monotonic()) > 0:
             self._clock.sleep(early_s)
 
         # Send one of the two. The permit is asked for last, when the burst's time is known.
+        began_at = self._clock.monotonic()
         stamp = client.begin_measurement() if self._measurement_is_due() else None
         slot = self._front_end.schedule()
         ends_at = slot.latest_start + frame.samples / frame.sample_rate_hz
         permitted = self._plan_suits() and client.permit(ends_at + _TIMING_MARGIN_S)
-        listen = radio.loop_delay_samples + frame.header_start
-        heard = self._front_end.exchange(with_streams if permitted else plain, slot, listen)
+        sent = with_streams if permitted else plain
+        heard = self._front_end.exchange(sent, slot, radio.loop_delay_samples + frame.samples)
         left_at = self._clock.monotonic()
         client.left(left_at + _TIMING_MARGIN_S)
 
         self._note(permitted)
-        if stamp is not None:
-            self._measure(load.number, stamp, heard[:, radio.loop_delay_samples :], left_at)
+        if peak(heard) >= CLIPPING:
+            self._warner.warn("clip", "the radar's receiver clips, and measures nothing: lower rx_gain_db")
+        else:
+            self._radar.hear(sent, heard, slot.device_ns / 1e9, client.plan)
+            if stamp is not None and self._radar.ready:
+                self._measure(load.number, stamp, began_at, left_at)
         packets = load.packets if permitted else [None] * len(load.packets)
         for hook in self.on_frame:
             hook(SentFrame(load.number, client.plan, permitted, packets))
@@ -220,8 +220,8 @@ class OfdmRadio:
             return True  # the client refuses, and knows why
         elif precoding.w.shape[1] != users:
             why = f"the plan is for {precoding.w.shape[1]} users, and this radio has {users}"
-        elif not precoding.embedded and self._measurements.may_lack_reports(plan["csi_seq"]):
-            why = "the plan is additive, and its measurement lacked a report"
+        elif not precoding.embedded and (objection := self._measurements.objection(plan["csi_seq"])):
+            why = f"the plan is additive, and {objection}"
         else:
             return True
         self.client.follower.why_off = why
@@ -241,6 +241,16 @@ class OfdmRadio:
             return aligned(precoding, users)
         return precoding
 
+    def _note_clipping(self, largest: float, embedded: bool) -> None:
+        """Embedded streams stay on: to choose by the peaks would make peaks rarer with streams."""
+        why = (
+            f"a frame would clip, so it is turned down by {20 * math.log10(largest / CLIPPING):.1f} dB: "
+            "lower the daemon's max_antenna_power_dbm, or raise tx_gain_db"
+        )
+        self._warner.warn("would clip", why)
+        if not embedded:
+            self.client.mute(why)
+
     def _refuse(self, why: str) -> None:
         self.client.mute(why)
         self._warner.warn(why, why)
@@ -249,30 +259,21 @@ class OfdmRadio:
         if self.client.pattern_id != self._pattern_id:
             self._pattern_id = self.client.pattern_id
             self._measurements_of_pattern = 0
-        now = self._clock.monotonic()
-        waiting = self._measurements_of_pattern >= _FIRST_MEASUREMENTS and now < self._measure_at
-        if self._pattern_id is None or waiting:
-            return False
-        self._measurements_of_pattern += 1
-        # Half a frame early, so that jitter does not put it off by a whole one.
-        radio = self.settings.radio
-        self._measure_at = now + 1 / radio.measurements_per_s - 0.5 / radio.frames_per_s
-        return True
+        is_new = self._measurements_of_pattern < _FIRST_MEASUREMENTS
+        return self._pattern_id is not None and (is_new or self._clock.monotonic() >= self._measure_at)
 
-    def _measure(self, number: int, stamp: Stamp, heard: Complex, left_at: float) -> None:
+    def _measure(self, number: int, stamp: Stamp, began_at: float, left_at: float) -> None:
         radio = self.settings.radio
-        if _peak(heard) >= CLIPPING:
-            self._warner.warn("clip", "the radar's receiver clips, and measures nothing: lower rx_gain_db")
-            return
-        scale = amplitude(radio.rx_full_scale_dbm) / amplitude(radio.pilot_dbm)
-        echoes = self._radar.measure(heard * np.float32(scale))
-        if echoes.stray_m is not None:
-            self._warner.warn(
-                "stray",
-                f"an echo from {echoes.stray_m:.0f} m is in no gate, and is reported as one more warden: "
-                "give it a [[target]], widen a gate_m, or list it in clutter_m",
-            )
-        self._measurements.add(number, stamp, echoes, left_at)
+        self._measurements_of_pattern += 1
+        # Half a frame early, so that jitter does not put the next one off by a whole frame.
+        self._measure_at = began_at + 1 / radio.measurements_per_s - 0.5 / radio.frames_per_s
+        look = self._radar.look(self.client.plan)
+        self._measurements.add(number, stamp, look.echoes, left_at)
+        for finding in look.findings:
+            self._warner.warn(finding.kind, finding.text)
+        if look.report is not None:
+            for hook in self.on_report:
+                hook(look.report | {"seq": stamp.seq, "time": stamp.time})
 
     def _note(self, on_air: bool) -> None:
         if on_air != self._on_air:
@@ -299,7 +300,3 @@ def repeated_messages(settings: Settings) -> Traffic:
         for user in settings.user
     ]
     return lambda: [next(packets) for packets in rounds]
-
-
-def _peak(samples: Complex) -> float:
-    return float(max(np.abs(samples.real).max(), np.abs(samples.imag).max()))

@@ -1,6 +1,6 @@
 """A receiver with one antenna and a clock of its own: it finds frames and measures its channel in them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -86,7 +86,7 @@ class Receiver:
     """Takes samples in pieces of any size, and returns the frames in them."""
 
     def __init__(self, frame: FrameFormat) -> None:
-        self.frame = frame
+        self.frame = frame = replace(frame, pad_us=0.0)  # to a receiver the padding is only more silence
         self._margin = _SEARCH_PERIODS * frame.fft_size
         self._kept: Complex = np.zeros(self._margin, np.complex64)
         first_block = frame.training[:, frame.pilots_start : frame.pilots_start + frame.block_samples]

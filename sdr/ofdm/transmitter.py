@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Complex
 from ..precoding import Precoding
 from .frame import FrameFormat
+from .front_end import CLIPPING, peak
 from .spreading import Spreading
 
 
@@ -50,6 +51,19 @@ def make_burst(
     plain[:, frame.payload_start :] = frame.modulate(_from_rows(frame, off))
     with_streams[:, frame.payload_start :] = frame.modulate(_from_rows(frame, on))
     return Burst(plain, with_streams)
+
+
+def fit_to_full_scale(frame: FrameFormat, samples: Complex) -> float:
+    """Turn the header and the payload down, each as far as its peak needs. Returns the larger peak before.
+
+    Clipping would splatter outside the band and fill the beams' nulls, and this does neither. It follows from
+    the samples alone, so embedded streams are turned down exactly as the noise in their place is.
+    """
+    parts = samples[:, frame.header_start : frame.payload_start], samples[:, frame.payload_start :]
+    peaks = [peak(part) for part in parts]
+    for part, largest in zip(parts, peaks, strict=True):
+        part *= np.float32(CLIPPING / max(largest, CLIPPING))
+    return max(peaks)
 
 
 def spread_packets(

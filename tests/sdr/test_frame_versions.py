@@ -36,7 +36,7 @@ def test_a_stored_frame_and_report_are_read_and_made_again(frame):
     precoding = Precoding(np.tile([[[0.1, 0.05j]]], (16, 1, 1)), np.zeros((16, 2, 0)))
     streams = spread_packets(frame, REPORT.number, [KEY], [b"released"])
     burst = make_burst(frame, REPORT.number, 0.02, precoding, streams).with_streams
-    assert burst == pytest.approx(stored["burst"], abs=1e-6)
+    assert burst == pytest.approx(np.pad(stored["burst"], ((0, 0), (frame.pad_samples, 0))), abs=1e-6)
     (reception,) = Receiver(frame).feed(np.pad(stored["burst"].sum(axis=0), 500))
     assert (reception.number, reception.packet(KEY)) == (REPORT.number, b"released")
 

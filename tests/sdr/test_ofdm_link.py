@@ -106,7 +106,9 @@ def test_the_two_forms_of_a_frame_differ_only_by_the_streams():
     plain, with_streams = make_burst(FRAME, 1, PILOT_W, precoding, streams)
     start = FRAME.payload_start
     assert np.array_equal(plain[:, :start], with_streams[:, :start]) and not streams[1].any()
-    assert np.sum(np.abs(plain[:, :start]) ** 2, axis=0).mean() == pytest.approx(PILOT_W, rel=0.02)
+    assert np.sum(np.abs(plain[:, FRAME.pad_samples : start]) ** 2, axis=0).mean() == pytest.approx(
+        PILOT_W, rel=0.02
+    )
     added = FRAME.demodulate((with_streams - plain)[:, start:])
     assert added == pytest.approx(np.einsum("fkn,ksf->nsf", precoding.w, streams), abs=1e-4)
     again = make_burst(FRAME, 1, PILOT_W, precoding, streams).plain

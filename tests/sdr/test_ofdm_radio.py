@@ -12,7 +12,7 @@ from waiting import wait_for
 from yard import GEOMETRY, HARDWARE, PATTERN
 
 from isaccd.sdr.ofdm.frame import FrameFormat
-from isaccd.sdr.ofdm.front_end import Slot, amplitude
+from isaccd.sdr.ofdm.front_end import CLIPPING, Slot, amplitude, peak
 from isaccd.sdr.ofdm.radio import OfdmRadio
 from isaccd.sdr.ofdm.report_formats import Report
 from isaccd.sdr.ofdm.reports import ReportSender
@@ -169,12 +169,12 @@ def test_a_packet_that_is_sent_again_gets_new_chips(start):
     assert np.triu(likeness, 1).max() < 0.1 * likeness[0, 0]
 
 
-def test_clipping_does_not_decide_whether_embedded_streams_are_sent(start, caplog):
+def test_a_frame_that_would_clip_is_turned_down_and_keeps_its_embedded_streams(start, caplog):
     rig, scale = start(), amplitude(HARDWARE.tx_full_scale_dbm)
     rig.serve(scale)
     frames = rig.next_frames()
     assert all(frame.permitted for frame, _ in frames) and "would clip" in caplog.text
-    rig.assert_r_is_sent(frames, scale)
+    assert all(peak(burst) == pytest.approx(CLIPPING) for _, burst in frames)
 
 
 def heard(measurement):

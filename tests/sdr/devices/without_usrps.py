@@ -17,7 +17,7 @@ import numpy as np
 import pmt
 from gnuradio import gr
 
-CHAINS, LISTEN, RATE_HZ = 6, 5120, 20e6
+CHAINS, LISTEN, RATE_HZ = 6, 20000, 20e6
 EPOCH_NS = 7 * 10**12
 EVENTS = {0: "burst_ack", -6: "time_error", -7: "underflow"}
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from yard import FRAME, GEOMETRY, HARDWARE, PATTERN, PILOT_W, send
 
+from isaccd.sdr.ofdm.frame import mean_and_variance
 from isaccd.sdr.ofdm.front_end import amplitude
-from isaccd.sdr.ofdm.radar import Radar
+from isaccd.sdr.radar.gates import GateFilter
 from isaccd.simulation.channel.yard import CROSS_SECTIONS_M2, GATES_M, RANGES_M, make_yard
 from isaccd.simulation.hardware.air import Air
 
@@ -16,7 +17,8 @@ def look(ranges_m=RANGES_M, gates_m=GATES_M, seed=1, **flaws):
     air = Air(make_yard(GEOMETRY, seed, ranges_m), cross_sections_m2, replace(HARDWARE, **flaws))
     heard = send(air).radar[:, HARDWARE.loop_delay_samples :]
     scale = amplitude(HARDWARE.radar_full_scale_dbm) / PILOT_W**0.5
-    echoes = Radar(FRAME, gates_m, [(-8, 8)]).measure(heard * scale)
+    blocks = FRAME.block_estimates(heard[:, FRAME.pilots_start : FRAME.header_start] * scale)
+    echoes = GateFilter(FRAME, [(-8, 8)]).separate(*mean_and_variance(blocks), gates_m)
     return echoes, air.channels(PATTERN, 0.0, FRAME.offsets_hz)[1]
 
 

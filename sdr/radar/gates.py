@@ -1,9 +1,12 @@
-"""The radar: each range gate's echo matrix, from what the receive antennas hear of the pilots.
+"""Each range gate's echo matrix, from the channel between the transmit and the receive antennas.
 
 Over the subcarriers, each of the Nr·Nt entries is y = Σ_d a_d·x_d + noise, where a_d = exp(−j2π·f·τ_d) on
 a fine grid of delays. Sparse Bayesian learning fits the powers p_d of the x_d, which all entries share.
 With K = Σ p_d·a_d·a_dᴴ over one gate's delays and C the covariance of y, that gate's echo is K·C⁻¹·y.
 Its error has the covariance K − K·C⁻¹·K, which grows when echoes lie too close to be told apart.
+
+Where a background was subtracted, y also holds a little of it, from the errors of the chains' gains. They
+are fitted along with the powers, and what stays unknown of them counts as an error of the echo.
 """
 
 from collections.abc import Sequence
@@ -13,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ...protocol.timing import SPEED_OF_LIGHT_M_S
 from ..arrays import Complex, Real
-from .frame import FrameFormat, mean_and_variance
+from ..ofdm.frame import FrameFormat
+from .background import Background
+from .returns import DYNAMIC_RANGE, TINY, steering
 
 Span = tuple[float, float]
 
@@ -24,55 +28,53 @@ _DELAYS_PER_SAMPLE = 3
 _ITERATIONS = 20
 # An echo outside the gates counts as a target from this share of the noise in one entry.
 _STRAY_THRESHOLD = 0.5
-# Keeps the covariance invertible when the samples have no noise at all.
-_DYNAMIC_RANGE = 1e-9
-_TINY = 1e-38  # the same, for samples that are all zero
 
 
 class Echoes(NamedTuple):
     """One matrix for each gate, and a last one for any echo outside them, whose range is then `stray_m`.
 
     matrices: (F, Q, Nr, Nt). noise: (Q,), the variance of one entry in the worst row.
+    doubt: why they may not be the wardens' echoes, if there is a reason.
     """
 
     matrices: Complex
     noise: Real
     stray_m: float | None
+    doubt: str = ""
 
 
-class Radar:
+class GateFilter:
     """Splits echoes by range, which is half the round trip. A gate must hold its target's reflections too.
 
-    gates_m: one for each target. clutter_m: what is to be rejected, the transmitter's leakage first of all.
+    clutter_m: what is to be rejected.
+    weights: C⁻¹ of the last fit, in units of the noise. It is small along the echoes.
+    excess: (gates,), what each had beyond one point's echo in the last fit, over its error's variance.
     """
 
-    def __init__(self, frame: FrameFormat, gates_m: Sequence[Span], clutter_m: Sequence[Span]) -> None:
+    def __init__(self, frame: FrameFormat, clutter_m: Sequence[Span] = ()) -> None:
         self.frame = frame
-        check_spans(frame, gates_m, clutter_m)
+        self.weights: Complex = np.eye(frame.subcarriers, dtype=np.complex128)
+        self.excess: Real = np.zeros(0)
         steps = np.arange(frame.fft_size * _DELAYS_PER_SAMPLE) / _DELAYS_PER_SAMPLE - frame.early_samples
-        self.ranges_m = steps * _metres_per_sample(frame)
-        self._steering = np.exp(-2j * np.pi * np.outer(frame.bins, steps) / frame.fft_size)
+        self._ranges_m = steps * frame.metres_per_sample
+        self._steering = steering(frame, steps)
         # Entry (i, j) of a·aᴴ depends only on the lag between the two subcarriers, so sums go by lag.
         lags, lag_of_entry = np.unique(np.subtract.outer(frame.bins, frame.bins), return_inverse=True)
         self._lag_of_entry = lag_of_entry.reshape(len(frame.bins), -1)
         self._lag_steering: Complex = np.exp(-2j * np.pi * np.outer(lags, steps) / frame.fft_size)
-        self._gates = [self._within(span) for span in gates_m]
-        self._outside = ~np.any([self._within(span) for span in (*gates_m, *clutter_m)], axis=0)
-        self._nearest_first = np.argsort([near for near, _ in gates_m])
+        self._clutter_m = clutter_m
 
-    def measure(self, samples: Complex) -> Echoes:
-        """samples: (Nr, header_start or more) from the frame's start, for pilots of unit power."""
-        frame = self.frame
-        blocks = frame.block_estimates(samples[:, frame.pilots_start : frame.header_start])
-        return self.separate(*mean_and_variance(blocks))
+    def separate(
+        self, total: Complex, noise: float, gates_m: Sequence[Span], background: Background | None = None
+    ) -> Echoes:
+        """Split the sum of all echoes, (subcarriers, Nr, Nt) with this variance in each entry.
 
-    def separate(self, total: Complex, noise: float) -> Echoes:
-        """Split the sum of all echoes, (subcarriers, Nr, Nt) with this variance in each entry."""
-        entries = total.reshape(len(total), -1)
-        noise = max(noise, _DYNAMIC_RANGE * float(np.mean(np.abs(entries) ** 2)), _TINY)
-        powers = self._delay_powers(entries / noise**0.5)
-        inverse = self._inverse_covariance(powers)
-        rx_antennas = total.shape[1]
+        background: what has been subtracted from it.
+        """
+        subcarriers, rx_antennas, _ = total.shape
+        noise = max(noise, DYNAMIC_RANGE * float(np.mean(np.abs(total) ** 2)), TINY)
+        powers, entries, drift_errors = self._fit(total.reshape(subcarriers, -1), noise**0.5, background)
+        self.weights = inverse = self._inverse_covariance(powers)
 
         def echo(delays: np.ndarray) -> tuple[Complex, float]:
             """K·C⁻¹·y over these delays, and the variance of its worst subcarrier."""
@@ -80,41 +82,63 @@ class Radar:
             wiener = prior @ inverse
             from_noise = np.sum(np.abs(wiener) ** 2, axis=1)
             from_others = np.maximum(np.diag(prior - wiener @ prior).real - from_noise, 0)
+            from_others += np.mean(np.abs(wiener @ drift_errors) ** 2, axis=1)
             # Another echo is no white noise: all of it may lie along this one's receive vector.
             variance = noise * float(np.max(from_noise + rx_antennas * from_others))
-            return (wiener @ entries).reshape(total.shape), variance
+            return (wiener @ entries).reshape(total.shape) * noise**0.5, variance
 
-        found = [echo(gate) for gate in self._gates]
+        found = [echo(self._within(span)) for span in gates_m]
         matrices = [matrix for matrix, _ in found]
         variances = np.array([variance for _, variance in found])
-        stray, stray_variance = echo(self._outside)
+        outside = ~np.any([self._within(span) for span in (*gates_m, *self._clutter_m)], axis=0)
+        stray, stray_variance = echo(outside)
         stray_power = float(np.mean(np.abs(stray) ** 2))
+        spoiled = np.array([_beyond_rank_one(*each) for each in found])
+        # The fit shrinks an empty gate to nothing, which must not pass for a precise measurement.
+        least_variance = noise / subcarriers
+        self.excess = spoiled / np.maximum(variances, least_variance)
 
         # A target's late reflections may be what spoils a farther gate, or what lies outside all gates.
         lost = stray_power
-        for gate in self._nearest_first[::-1]:
-            spoiled = _beyond_rank_one(matrices[gate], float(variances[gate]))
+        for gate in np.argsort([near for near, _ in gates_m])[::-1]:
             variances[gate] += rx_antennas * lost
-            lost += spoiled
+            lost += spoiled[gate]
+
+        # The fit's own errors take its delays for exact. Where two gates meet, an echo may be of either.
+        for gate, contested in enumerate(self._contested(gates_m)):
+            if contested.any():
+                variances[gate] += np.mean(np.abs(echo(contested)[0]) ** 2)
 
         stray_m = None
         if stray_power > _STRAY_THRESHOLD * noise:
             matrices.append(stray)
             variances = np.append(variances, stray_variance)
-            stray_m = float(self.ranges_m[np.argmax(powers * self._outside)])
-        # The fit shrinks an empty gate to nothing, which must not pass for a precise measurement.
-        variances = np.maximum(variances, noise / len(total))
+            stray_m = float(self._ranges_m[np.argmax(powers * outside)])
+        variances = np.maximum(variances, least_variance)
         return Echoes(np.stack(matrices, axis=1)[self.frame.row_middles], variances, stray_m)
 
-    def _delay_powers(self, entries: Complex) -> Real:
-        """MacKay's fixed point p ← p·mean|aᴴ·C⁻¹·y|²/(aᴴ·C⁻¹·a), for entries with unit noise."""
+    def _fit(
+        self, total: Complex, level: float, background: Background | None
+    ) -> tuple[Real, Complex, Complex]:
+        """MacKay's fixed point p ← p·mean|aᴴ·C⁻¹·y|²/(aᴴ·C⁻¹·a), for entries with unit noise.
+
+        Returns the powers, the entries less the background's drift, and the size of that drift's error.
+        All are in units of the noise, whose amplitude is `level`.
+        """
         matched = self._steering.conj().T
-        powers = np.mean(np.abs(matched @ entries) ** 2, axis=1) / len(entries) ** 2
+        entries = given = total / level
+        errors = np.zeros_like(given)
+        powers = np.mean(np.abs(matched @ given) ** 2, axis=1) / len(given) ** 2
         for _ in range(_ITERATIONS):
             inverse = self._inverse_covariance(powers)
+            if background is not None:
+                still = background.channel.reshape(given.shape) / level
+                modes = background.modes.reshape(len(background.modes), -1)
+                gains, variances = _drift(given, still, modes, inverse)
+                entries, errors = given - gains * still, np.sqrt(variances) * still
             seen = np.mean(np.abs(matched @ (inverse @ entries)) ** 2, axis=1)
             powers = powers * seen / self._quadratic_forms(inverse)
-        return powers
+        return powers, entries, errors
 
     def _covariance(self, powers: Real) -> Complex:
         """Σ p_d·a_d·a_dᴴ."""
@@ -130,19 +154,28 @@ class Radar:
         covariance = self._covariance(powers) + np.eye(len(self._steering))
         return np.asarray(np.linalg.inv(covariance), np.complex128)
 
+    def _contested(self, gates_m: Sequence[Span]) -> np.ndarray:
+        """(gates, delays): those within half a range cell of both this gate and another."""
+        half_m = self.frame.range_cell_m / 2
+        close = np.array([self._within((near - half_m, far + half_m)) for near, far in gates_m])
+        return close & (close.sum(axis=0) > 1)
+
     def _within(self, span: Span) -> np.ndarray:
-        return (span[0] <= self.ranges_m) & (self.ranges_m < span[1])
+        return (span[0] <= self._ranges_m) & (self._ranges_m < span[1])
 
 
 def farthest_m(frame: FrameFormat) -> float:
     """The range of the last echo that the cyclic prefix holds."""
-    return (frame.cyclic_prefix - frame.early_samples) * _metres_per_sample(frame)
+    return (frame.cyclic_prefix - frame.early_samples) * frame.metres_per_sample
+
+
+def whole_span_m(frame: FrameFormat) -> Span:
+    """All ranges that the cyclic prefix holds, from before the leak on."""
+    return -frame.early_samples * frame.metres_per_sample, farthest_m(frame)
 
 
 def check_spans(frame: FrameFormat, gates_m: Sequence[Span], clutter_m: Sequence[Span]) -> None:
-    if not gates_m:
-        raise InputError("the radar needs at least one range gate")
-    narrowest_m = _metres_per_sample(frame)
+    narrowest_m = frame.metres_per_sample
     spans = sorted([*gates_m, *clutter_m])
     for near, far in spans:
         if not far - near >= narrowest_m:
@@ -162,8 +195,16 @@ def check_spans(frame: FrameFormat, gates_m: Sequence[Span], clutter_m: Sequence
             )
 
 
-def _metres_per_sample(frame: FrameFormat) -> float:
-    return SPEED_OF_LIGHT_M_S / 2 / frame.sample_rate_hz
+def _drift(entries: Complex, still: Complex, modes: Complex, inverse: Complex) -> tuple[Complex, Real]:
+    """Each entry's gain Σ β_k·mode_k, by generalised least squares, and the variance of that gain.
+
+    With J the background times each mode, β = P·2·Re(Jᴴ·C⁻¹·y), and P = (2·Re(Jᴴ·C⁻¹·J) + I)⁻¹.
+    """
+    weighed = 2 * (inverse @ still).conj()
+    matches, powers = np.sum(weighed * entries, axis=0), np.sum(weighed * still, axis=0).real
+    precisions, axes = np.linalg.eigh(((modes.conj() * powers) @ modes.T).real)
+    errors = (axes / np.sqrt(np.maximum(precisions, 0) + 1)).T @ modes
+    return (errors.conj() @ matches).real @ errors, np.sum(np.abs(errors) ** 2, axis=0)
 
 
 def _beyond_rank_one(matrices: Complex, variance: float) -> float:
