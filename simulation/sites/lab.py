@@ -14,7 +14,7 @@ from ...daemon.loop.setup import Setup
 from ...daemon.printable import encodable
 from ...errors import InputError
 from ...model import Geometry, Real, Stack, ideal_stack, watts
-from ...sdr.ofdm.radar import farthest_m
+from ...sdr.radar.gates import farthest_m
 from ...sdr.settings import Settings
 from ..channel.room import Room
 from ..channel.traced import read_traced_worlds

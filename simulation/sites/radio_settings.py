@@ -43,13 +43,13 @@ def radio_settings(site: SiteFile, config: Config, world: World) -> Settings:
             "tx_full_scale_dbm": radio.tx_full_scale_dbm,
             "rx_full_scale_dbm": radio.rx_full_scale_dbm,
             "loop_delay_samples": radio.loop_delay_samples,
-            "clutter_m": [],
         },
         "frame": {
             "version": 2,
             "tx_antennas": config.radio.tx_antennas,
             "sample_rate_hz": DEVICES[radio.device].sample_rate_hz,
         },
+        "radar": {"subtract_background": True},
     }
     sections = {
         name: defaults.get(name, {}) | dict(site.for_the_radio.get(name, {})) for name in FOR_THE_RADIO
