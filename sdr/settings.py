@@ -18,6 +18,8 @@ _MAX_KEY_BYTES = 4096
 # Where no background is subtracted, the leak is rejected by its range.
 _AROUND_THE_LEAK_M = ((-8.0, 8.0),)
 _MOST_DWELL_FRAMES = 32
+# Gaussian samples that are this far under the full scale reach it in under one frame of a thousand.
+PEAK_DB = 13.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +62,10 @@ class RadioSettings:
         if self.loop_delay_samples < 0:
             raise InputError(f"loop_delay_samples = {self.loop_delay_samples} must not be negative")
 
+    @property
+    def chain_drift(self) -> float:
+        return 0.0 if self.chain_drift_db is None else 10 ** (self.chain_drift_db / 20)
+
 
 @dataclass(frozen=True, kw_only=True)
 class RadarSettings:
@@ -88,6 +94,7 @@ class ReceiverSettings:
 
     key_file: Path | None = None
     device: str = ""
+    antenna: str = ""
     gain_db: float = 0.0
     full_scale_dbm: float = math.nan
 
@@ -197,6 +204,17 @@ class Settings:
                 f"pilot_dbm = {radio.pilot_dbm:g} puts the pilots' peaks {excess_db:.1f} dB over "
                 f"tx_full_scale_dbm = {radio.tx_full_scale_dbm:g}: lower it, or raise tx_gain_db"
             )
+
+    def power_keys(self) -> dict[str, float]:
+        """The daemon's [radio] limits that send as much as the pilots do, and never over the full scale."""
+        each_dbm = self.radio.tx_full_scale_dbm - PEAK_DB
+        total_dbm = min(self.radio.pilot_dbm, each_dbm + 10 * math.log10(self.frame.tx_antennas))
+        return {"max_power_dbm": round(total_dbm, 1), "max_antenna_power_dbm": round(each_dbm, 6)}
+
+    def link_keys(self) -> dict[str, str]:
+        """The daemon's [radio] endpoints, where they are not its defaults."""
+        ours = {"csi": self.radio.csi, "plans": self.radio.plans, "detections": self.radar.detections}
+        return {key: value for key, value in ours.items() if value not in ("", DEFAULT_CSI, DEFAULT_PLANS)}
 
     def daemon_keys(self) -> dict[str, dict[str, Any]]:
         """What the daemon's config must say, by section. A warden is taken to listen to one payload."""

@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, RunError
+from ..errors import RunError
 from .arrays import Complex
 from .log import Warner
-from .ofdm.front_end import LATE, UNDERRUN, BurstFault, Slot
+from .ofdm.front_end import LATE, UNDERRUN, BurstFault, Slot, for_the_device
 from .settings import ReceiverSettings, Settings
+from .tuning import Misconfigured, Wanted, await_lock, expect, tune, tune_the_radio
+from .usrp import checked_arguments, parse_arguments, radio_arguments
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +24,7 @@ log = logging.getLogger(__name__)
 _TIMEOUT_US = 500_000
 _REOPEN_INTERVAL_S = 1.0
 _READ_SAMPLES = 1 << 17
-_TUNING_TOLERANCE = 1e-6
+_ASTRAY = "; if it is always that board, check its reference and its PPS"
 # The places of the two streams in their list.
 _TX = 0
 _RX = 1
@@ -33,6 +35,7 @@ class SoapyFrontEnd:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        self._arguments = radio_arguments(settings)
         self._soapy = _bindings()
         self._device: Any = None
         self._streams: list[Any] = []
@@ -54,10 +57,11 @@ class SoapyFrontEnd:
     def exchange(self, burst: Complex, slot: Slot, listen: int) -> Complex:
         if time.monotonic() > slot.latest_start:
             raise BurstFault(*LATE)
+        burst = for_the_device(burst, self._settings.frame.pad_samples)
         with self._faults():
             timed = self._soapy.SOAPY_SDR_HAS_TIME | self._soapy.SOAPY_SDR_END_BURST
             self._check(self._device.activateStream(self._streams[_RX], timed, slot.device_ns, listen))
-            self._write(np.ascontiguousarray(burst, np.complex64), slot)
+            self._write(burst, slot)
             self._await_end(slot, burst.shape[1])
             return self._read(slot, listen)
 
@@ -95,16 +99,23 @@ class SoapyFrontEnd:
         soapy = self._soapy
         radio = self._settings.radio
         frame = self._settings.frame
-        self._device = device = _make_device(soapy, radio.device)
+        self._device = device = _make_device(soapy, self._arguments)
         if not device.hasHardwareTime():
             raise RuntimeError("it has no clock for timed bursts")
-        if radio.clock_source:
-            device.setClockSource(radio.clock_source)
-        if radio.time_source:
-            device.setTimeSource(radio.time_source)
-            device.setHardwareTime(0, "UNKNOWN_PPS")  # all boards count from the same pulse
-        _tune(device, soapy.SOAPY_SDR_TX, frame.tx_antennas, radio.tx_gain_db, self._settings)
-        _tune(device, soapy.SOAPY_SDR_RX, radio.rx_antennas, radio.rx_gain_db, self._settings)
+        keys = parse_arguments(self._arguments)
+        if clock_source := radio.clock_source or keys.get("clock_source"):
+            device.setClockSource(clock_source)
+            expect("it", "clock_source", clock_source, device.getClockSource())
+            if clock_source != "internal":  # a B2xx has no reference to lock to then
+                await_lock(lambda: _is_locked(device, "ref_locked"), "its clock")
+        if time_source := radio.time_source or keys.get("time_source"):
+            device.setTimeSource(time_source)
+            expect("it", "time_source", time_source, device.getTimeSource())
+        transmit = _Chains(device, soapy.SOAPY_SDR_TX, frame.tx_antennas)
+        tune_the_radio(transmit, _Chains(device, soapy.SOAPY_SDR_RX, radio.rx_antennas), self._settings)
+        # All boards count from the same pulse. This comes last, since a new rate can change a clock's tick.
+        if time_source:
+            device.setHardwareTime(0, "UNKNOWN_PPS")
         self._open_streams()
 
     def _open_streams(self) -> None:
@@ -128,13 +139,21 @@ class SoapyFrontEnd:
                 self._device.closeStream(stream)
 
     def _write(self, burst: Complex, slot: Slot) -> None:
+        """A write may take only a part. Every part has its time, since one with none would leave at once."""
         flags = self._soapy.SOAPY_SDR_HAS_TIME | self._soapy.SOAPY_SDR_END_BURST
-        while count := burst.shape[1]:
+        done = 0
+        while done < burst.shape[1]:
+            offset_s = done / self._settings.frame.sample_rate_hz
+            stalled = done > 0 and time.monotonic() > slot.latest_start + offset_s
+            # After a stall the rest is too late, and a zero takes its place to end the burst.
+            part = np.zeros_like(burst[:, :1]) if stalled else burst[:, done:]
+            at_ns = slot.device_ns + round(offset_s * 1e9)
             result = self._device.writeStream(
-                self._streams[_TX], list(burst), count, flags, slot.device_ns, self._timeout_us
+                self._streams[_TX], list(part), part.shape[1], flags, at_ns, self._timeout_us
             )
-            burst = burst[:, self._check(result.ret) :]
-            flags = self._soapy.SOAPY_SDR_END_BURST
+            if stalled:
+                raise BurstFault(*UNDERRUN)
+            done += self._check(result.ret)
 
     def _await_end(self, slot: Slot, samples: int) -> None:
         """Until every chain has confirmed the burst, and the device's clock has passed its last sample."""
@@ -142,7 +161,7 @@ class SoapyFrontEnd:
         waiting = (1 << self._settings.frame.tx_antennas) - 1
         while waiting:
             status = self._device.readStreamStatus(self._streams[_TX], self._timeout_us)
-            self._check(status.ret)
+            self._check_status(status, waiting)
             is_old = status.flags & self._soapy.SOAPY_SDR_HAS_TIME and status.timeNs < slot.device_ns
             if status.flags & self._soapy.SOAPY_SDR_END_BURST and not is_old:
                 waiting &= ~(status.chanMask or waiting)
@@ -168,6 +187,17 @@ class SoapyFrontEnd:
             done += count
         return heard
 
+    def _check_status(self, status: Any, waiting: int) -> None:
+        """Only the first board's sources can be read back. Another that is astray shows in its chains."""
+        every = (1 << self._settings.frame.tx_antennas) - 1
+        if status.ret == self._soapy.SOAPY_SDR_TIMEOUT and waiting != every:
+            chains = ", ".join(str(n + 1) for n in range(waiting.bit_length()) if waiting >> n & 1)
+            raise BurstFault("a silent chain", f"transmit chain {chains} did not confirm the burst{_ASTRAY}")
+        if status.ret == self._soapy.SOAPY_SDR_TIME_ERROR and status.chanMask > 1:
+            late = f"{LATE[1]}. It was transmit chain {status.chanMask.bit_length()}"
+            raise BurstFault(LATE[0], late + _ASTRAY)
+        self._check(status.ret)
+
     @property
     def _timeout_us(self) -> int:
         return _TIMEOUT_US + round(self._settings.radio.lead_ms * 1e3)
@@ -191,6 +221,7 @@ def listen(
     settings: Settings, receiver: ReceiverSettings, feed: Callable[[Complex], object], stop: threading.Event
 ) -> None:
     """Stream a receiver's antenna into `feed`. A device that is lost after it has worked is reopened."""
+    checked_arguments(receiver.device)
     soapy = _bindings()
     warner = Warner(log)
     worked = False
@@ -198,7 +229,8 @@ def listen(
         device = None
         try:
             device = _make_device(soapy, receiver.device)
-            _tune(device, soapy.SOAPY_SDR_RX, 1, receiver.gain_db, settings)
+            wanted = Wanted("receive", 1, "gain_db", receiver.gain_db, "antenna", receiver.antenna)
+            tune([(_Chains(device, soapy.SOAPY_SDR_RX, 1), wanted)], settings)
             stream = device.setupStream(soapy.SOAPY_SDR_RX, soapy.SOAPY_SDR_CF32, [0])
             device.activateStream(stream)
             worked = True
@@ -233,10 +265,10 @@ def _bindings() -> Any:
 
 
 def _make_device(soapy: Any, arguments: str) -> Any:
-    """With no driver named, SoapySDR would search the network and transmit on whatever it found first."""
-    if not dict(soapy.KwargsFromString(arguments)).get("driver"):
-        raise InputError(f'device = {arguments!r} must name its driver, as in "driver=uhd,addr=192.168.10.2"')
-    return soapy.Device(arguments)
+    try:
+        return soapy.Device(arguments)
+    except (IndexError, ValueError) as error:  # C++'s out_of_range and invalid_argument
+        raise RuntimeError(f"its driver lacks an argument, such as type, or refuses one: {error}") from error
 
 
 def _release(device: Any) -> None:
@@ -244,19 +276,34 @@ def _release(device: Any) -> None:
         device.close()
 
 
-def _tune(device: Any, direction: int, chains: int, gain_db: float, settings: Settings) -> None:
-    """A driver takes the nearest value that it can do, and says nothing."""
-    if (found := device.getNumChannels(direction)) < chains:
-        raise RuntimeError(f"it has {found} channels where {chains} are needed")
-    rate_hz = settings.frame.sample_rate_hz
-    carrier_hz = settings.radio.carrier_hz
-    for chain in range(chains):
-        device.setSampleRate(direction, chain, rate_hz)
-        device.setFrequency(direction, chain, carrier_hz)
-        device.setGain(direction, chain, gain_db)
-        for name, wanted, got in (
-            ("sample_rate_hz", rate_hz, device.getSampleRate(direction, chain)),
-            ("carrier_hz", carrier_hz, device.getFrequency(direction, chain)),
-        ):
-            if abs(got - wanted) > _TUNING_TOLERANCE * wanted:
-                raise RuntimeError(f"it gives {got:.9g} for {name} = {wanted:.9g}")
+class _Chains:
+    """One direction of a device, as `tuning.Chains`."""
+
+    def __init__(self, device: Any, direction: int, needed: int) -> None:
+        if (found := device.getNumChannels(direction)) < needed:
+            raise Misconfigured(f"it has {found} channels where {needed} are needed")
+        self._device = device
+        self._direction = direction
+
+    def tune(self, chain: int, rate_hz: float, carrier_hz: float, gain_db: float) -> None:
+        device, place = self._device, (self._direction, chain)
+        device.setSampleRate(*place, rate_hz)
+        device.setFrequency(*place, carrier_hz)
+        if device.hasGainMode(*place):
+            device.setGainMode(*place, False)
+        device.setGain(*place, gain_db)
+
+    def tuning(self, chain: int) -> tuple[float, float, float]:
+        device, place = self._device, (self._direction, chain)
+        return device.getSampleRate(*place), device.getFrequency(*place), device.getGain(*place)
+
+    def select(self, chain: int, antenna: str) -> str:
+        self._device.setAntenna(self._direction, chain, antenna)
+        return self._device.getAntenna(self._direction, chain)
+
+    def is_locked(self, chain: int) -> bool:
+        return _is_locked(self._device, "lo_locked", self._direction, chain)
+
+
+def _is_locked(device: Any, sensor: str, *place: int) -> bool:
+    return sensor not in device.listSensors(*place) or device.readSensor(*place, sensor) == "true"

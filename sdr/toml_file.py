@@ -15,7 +15,7 @@ from typing import Any, get_args
 from ..errors import InputError
 from .radar.gates import Span
 
-_MAX_CONFIG_BYTES = 1 << 20
+MAX_CONFIG_BYTES = 1 << 20
 # Powers and gains beyond this are mistakes, and would overflow single precision.
 _MAX_DB = 200.0
 _MAX_NUMBER = 1e12
@@ -35,8 +35,11 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    return parse_toml(read_bytes(path, MAX_CONFIG_BYTES), path)
+
+
+def parse_toml(content: bytes, path: Path) -> dict[str, Any]:
     """In UTF-8, UTF-16 or UTF-32, with any line ends."""
-    content = read_bytes(path, _MAX_CONFIG_BYTES)
     try:
         text = content.decode(json.detect_encoding(content)).lstrip(_BYTE_ORDER_MARK).rstrip(_DOS_END_OF_FILE)
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))

@@ -1,8 +1,11 @@
 # pyright: reportMissingImports=false
 """A flowgraph as the radio's front end, by the tags and messages of GNU Radio's USRP sink and source.
 
-The received stream is the clock: `rx_time` tags date its samples. Bursts carry `tx_sob`, `tx_time` and
-`tx_eob`, and the sink's `async_msgs` say what became of each.
+The received stream is the clock: `rx_time` tags date its samples. Bursts carry `tx_time` and their length,
+and the sink's `async_msgs` say what became of each.
+
+A sink with no length tag ends bursts by `tx_sob` and `tx_eob`, so they carry those too. But it opens with an
+empty start of burst, whose flags UHD then puts in place of the first real one's: that burst loses its end.
 """
 
 import queue
@@ -17,10 +20,12 @@ import pmt
 from gnuradio import gr
 
 from ..arrays import Complex
-from ..ofdm.front_end import LATE, UNDERRUN, BurstFault, Slot
+from ..ofdm.front_end import LATE, UNDERRUN, BurstFault, Slot, for_the_device
 from ..settings import Settings
+from ..usrp import link_advice
 
 EVENTS_PORT = "async_msgs"
+LENGTH_TAG = "burst_samples"
 _NS = 10**9
 _TIMEOUT_S = 0.5
 _BURSTS_PER_BUFFER = 3
@@ -69,6 +74,7 @@ class BurstSource(gr.sync_block):
                 return 0
             seconds, rest_ns = divmod(device_ns, _NS)
             self._tag(0, "tx_sob", pmt.PMT_T)
+            self._tag(0, LENGTH_TAG, pmt.from_long(self._rest.shape[1]))
             self._tag(0, "tx_time", pmt.make_tuple(pmt.from_uint64(seconds), pmt.from_double(rest_ns / _NS)))
         count = min(len(outputs[0]), self._rest.shape[1])
         for output, samples in zip(outputs, self._rest, strict=True):
@@ -172,10 +178,12 @@ class FlowgraphFrontEnd:
 
     def exchange(self, burst: Complex, slot: Slot, listen: int) -> Complex:
         listener = self.listener
+        burst = for_the_device(burst, self._settings.frame.pad_samples)
         duration_s = burst.shape[1] / self._settings.frame.sample_rate_hz
+        heard_s = max(duration_s, listen / self._settings.frame.sample_rate_hz)
 
         def has_left() -> bool:
-            passed = (listener.device_ns or 0) >= slot.device_ns + duration_s * _NS
+            passed = (listener.device_ns or 0) >= slot.device_ns + heard_s * _NS
             return passed and len(listener.confirmed) >= len(burst)
 
         listener.expect(slot.device_ns, listen)
@@ -189,7 +197,9 @@ class FlowgraphFrontEnd:
                 self.source.drop_waiting()
                 raise BurstFault("the device is lost", f"no confirmation of a burst came on {EVENTS_PORT}")
             if listener.missing:
-                raise BurstFault("a stream error", "samples of the echo were lost")
+                raise BurstFault(
+                    "a stream error", f"samples of the echo were lost: {link_advice(self._settings)}"
+                )
             return listener.heard
 
 

@@ -41,7 +41,7 @@ documentation: |-
   Sends OFDM frames as timed bursts under the daemon's plans, and measures the channels for it.
 
   Connect the inputs to a USRP Source, the outputs to a USRP Sink, and the sink's async_msgs to this block.
-  Both need the config's sample rate, and one clock.
+  Both need the same device arguments and the config's sample rate. The sink's TSB tag name is burst_samples.
 
   With [frame] version = 2 in the config it declares can_embed, and carries embedded streams too.
 

@@ -34,6 +34,15 @@ def capture_bytes(capture: Capture, settings: Settings) -> bytes:
     return file.getvalue()
 
 
+def is_capture(path: Path) -> bool:
+    """Whether it is one of any version, which a new one may replace."""
+    try:
+        with zipfile.ZipFile(path) as file:
+            return "certainty.npy" in file.namelist()
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
 def read_capture(path: Path, settings: Settings) -> Capture:
     """Raises an InputError if the file is no capture, or one for another radio."""
     content = read_bytes(path, _MAX_BYTES)
@@ -46,7 +55,7 @@ def read_capture(path: Path, settings: Settings) -> Capture:
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"{path}: not a capture of the empty room; {_AGAIN}") from error
+        raise InputError(f"{path}: not a capture of the empty room; remove it and {_AGAIN}") from error
     for name, value in _made_with(settings).items():
         if made_with[name] != value:
             raise InputError(f"{path}: captured with {name} = {made_with[name]:g}, now {value:g}; {_AGAIN}")

@@ -26,6 +26,7 @@ _TOLERANCE_SAMPLES = 0.75
 # A chain is dead if it has less than this times its noise, while another has the second factor more.
 _LOST_IN_NOISE = 2.0
 _ALIVE = 100.0
+SILENCE = "the radar hears neither a leak nor an echo: check the cables, rx_antenna and both gains"
 _MEASURE = "run `python3 -m isaccd.sdr measure`"
 
 
@@ -84,8 +85,7 @@ def findings_of(levels: Levels, settings: Settings) -> list[Finding]:
     """Where the levels disagree with the config."""
     radio = settings.radio
     if levels.delay is None:
-        text = "the radar hears neither a leak nor an echo: check the cables, rx_antenna and both gains"
-        return [Finding("silence", text, blinds=True)]
+        return [Finding("silence", SILENCE, blinds=True)]
     found = []
     late = levels.delay - radio.loop_delay_samples
     wrong_delay = (

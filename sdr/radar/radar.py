@@ -55,6 +55,7 @@ class Radar:
         self._gates_m = self._present_gates()
         self._doubts = Doubts(settings)
         self._returns: deque[Return] = deque(maxlen=keys.dwell_frames)
+        self._planned_db: deque[Sequence[float]] = deque(maxlen=keys.dwell_frames)
         self._unseen_frames = 0
         self._newest: Exchange | None = None
         # Detection is most of the radar's work, so it is left out where nothing would come of it.
@@ -81,11 +82,13 @@ class Radar:
         self._newest = Exchange(self._settings, sent, heard, at_s)
         if self._detects:
             self._returns.append(self._newest.whole)
+            self._planned_db.append((plan.get("certificate") or {}).get("sensing_sinr_db", ()))
             self._unseen_frames += 1
 
     def forget(self) -> None:
         """After a new pattern or a fault of the device, no earlier frame is like the next."""
         self._returns.clear()
+        self._planned_db.clear()
         self._newest = self._background = None
 
     @property
@@ -102,7 +105,7 @@ class Radar:
         rests = self._less_the_background()
         if self._detects:
             dwell, found, owners = self._detect(rests, plan)
-            report = self._report(dwell, found, owners, plan)
+            report = self._report(dwell, found, owners)
             rests = self._learn(rests, dwell, found.detections)
         echoes = self._echoes(newest, rests)
 
@@ -130,8 +133,7 @@ class Radar:
             return list(self._returns)
         if self._background is None:
             mean = np.mean([each.channel for each in self._returns], axis=0)
-            drift_db = self._settings.radio.chain_drift_db
-            self._background = Background(mean, 0.0, 0.0 if drift_db is None else 10 ** (drift_db / 20))
+            self._background = Background(mean, chain_drift=self._settings.radio.chain_drift)
         return self._background.subtracted(self._returns, self._filter.weights)
 
     def _beams(self, plan: Fields) -> list[tuple[Span, Complex]]:
@@ -145,8 +147,8 @@ class Radar:
             return []
         return [(gate_m, u[:, target]) for target, gate_m in enumerate(self._gates_m)]
 
-    def _detect(self, rests: Sequence[Return], plan: Fields) -> tuple[Dwell, Scan, list[Track]]:
-        """With each detection's track. The gates then follow the tracks."""
+    def _detect(self, rests: Sequence[Return], plan: Fields) -> tuple[Dwell, Scan, list[int | None]]:
+        """With the number of each detection's track. The gates then follow the tracks."""
         certainty = math.inf if self._background is None else self._background.certainty
         wavelength_m = SPEED_OF_LIGHT_M_S / self._settings.radio.carrier_hz
         dwell = Dwell(self._frame, rests, certainty, wavelength_m, self._keys.top_speed_m_s)
@@ -172,8 +174,7 @@ class Radar:
         variance = rests[-1].worst_variance + (1 / background.certainty if background.certainty else 0)
         return self._filter.separate(rests[-1].channel, variance, self._gates_m, background)
 
-    def _report(self, dwell: Dwell, found: Scan, owners: Sequence[Track], plan: Fields) -> Fields:
-        planned_db = list((plan.get("certificate") or {}).get("sensing_sinr_db", ()))
+    def _report(self, dwell: Dwell, found: Scan, owners: Sequence[int | None]) -> Fields:
         detections = [
             {
                 "range_m": each.range_m,
@@ -181,8 +182,8 @@ class Radar:
                 "sinr_db": each.sinr_db,
                 "gain_db": each.gain_db,
                 "target": None if each.target is None else each.target + 1,
-                "planned_sinr_db": _element(planned_db, each.target),
-                "track": track.number or None,
+                "planned_sinr_db": self._planned_sinr_db(each.target),
+                "track": track,
             }
             for each, track in zip(found.detections, owners, strict=True)
         ]
@@ -215,14 +216,16 @@ class Radar:
             "map_speeds_m_s": dwell.speeds_m_s[[0, -1]].tolist(),
         }
 
+    def _planned_sinr_db(self, target: int | None) -> float | None:
+        """The mean of what the plans of the dwell's frames promised, if each promised something."""
+        if target is None or any(len(each) <= target for each in self._planned_db):
+            return None
+        return float(10 * np.log10(np.mean([10 ** (each[target] / 10) for each in self._planned_db])))
+
     def _target_of(self, track: Track) -> int | None:
         """The number of the gate that a track is in."""
         inside = (near <= track.range_m < far for near, far in self._gates_m)
         return next((number for number, holds in enumerate(inside, 1) if holds), None)
-
-
-def _element(values: Sequence[float], index: int | None) -> float | None:
-    return None if index is None or index >= len(values) else float(values[index])
 
 
 def _of_the_device(levels: Levels, findings: Sequence[Finding]) -> Fields:

@@ -34,6 +34,8 @@ _NEWEST_WEIGHT = 0.25
 _SPEEDS = 201
 # A track must be this much stronger than another to take its gate over.
 _TAKEOVER_DB = 3.0
+# Walls repeat a person's echo at other ranges. What is this much under the strongest is taken for that.
+_REFLECTION_DB = 20.0
 
 
 @dataclass
@@ -91,22 +93,26 @@ class Tracker:
     def confirmed(self) -> list[Track]:
         return [track for track in self._tracks if track.number]
 
-    def update(self, detections: Sequence[Detection], at_s: float, fresh: float) -> list[Track]:
-        """Returns each detection's track. fresh: the share of the dwell that no earlier one had."""
+    def update(self, detections: Sequence[Detection], at_s: float, fresh: float) -> list[int | None]:
+        """Returns the number of each detection's track. fresh: the share of the dwell that is new."""
         step_s = 0.0 if self._at_s is None else max(at_s - self._at_s, 0.0)
         self._at_s = at_s
         for track in self._tracks:
             track.predict(step_s)
             track.score = max(track.score - _SCORE_LOST_PER_S * step_s, 0.0)
         free = list(self._tracks)
-        owners = []
-        for detection in detections:
+        owners: list[Track | None] = []
+        for rank, detection in enumerate(detections):
+            expected = detection.target is not None or rank < len(self.followed)
+            if not expected and detection.sinr_db < detections[0].sinr_db - _REFLECTION_DB:
+                owners.append(None)
+                continue
             track = self._take_nearest(free, detection) or self._begin(detection, at_s)
             self._correct(track, detection, fresh)
             owners.append(track)
         self._tracks = [track for track in self._tracks if track.score > 0]
         self._assign()
-        return owners
+        return [track.number if track is not None and track.number else None for track in owners]
 
     def gates_m(self, whole: Span) -> list[Span]:
         """The span cut into a gate for each followed track. With none it is one gate.

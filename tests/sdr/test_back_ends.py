@@ -69,7 +69,15 @@ def soapy(folder, config, server, environment):
 def gnuradio(folder, config, server, environment):
     # Companion takes seconds to read all its blocks.
     (folder / "blocks").mkdir()
-    for name in ("options", "variable", "parameter", "uhd_usrp_source", "uhd_usrp_sink", "*.domain"):
+    for name in (
+        "options",
+        "variable",
+        "parameter",
+        "snippet",
+        "uhd_usrp_source",
+        "uhd_usrp_sink",
+        "*.domain",
+    ):
         for path in COMPANION.glob(f"{name}.yml" if "." in name else f"{name}.block.yml"):
             (folder / "blocks" / path.name).symlink_to(path)
     paths = {"GRC_BLOCKS_PATH": ROOT / "sdr/flowgraph", "GR_CONF_GRC_GLOBAL_BLOCKS_PATH": folder / "blocks"}

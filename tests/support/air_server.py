@@ -85,6 +85,8 @@ class AirServer:
             return False
         at, late = at_ns / 1e9, time.monotonic_ns() > at_ns
         burst = np.frombuffer(data, np.complex64).reshape(CHAINS, count)
+        assert not burst[:, self._frame.samples :].any()
+        burst, count = burst[:, : self._frame.samples], self._frame.samples
         covert = self._holds_a_stream(burst)
         fault = LATE if late else self.faults.popleft() if covert and self.faults else None
         if fault is not None:

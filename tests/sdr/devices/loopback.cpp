@@ -39,6 +39,8 @@ class Loopback : public SoapySDR::Device {
     double getSampleRate(int, size_t) const override { return rate; }
     void setFrequency(int, size_t, double hz, const SoapySDR::Kwargs &) override { carrier = hz; }
     double getFrequency(int, size_t) const override { return carrier; }
+    void setGain(int direction, size_t, double db) override { gains[direction] = std::clamp(db, 0.0, 31.5); }
+    double getGain(int direction, size_t) const override { return gains[direction]; }
     bool hasHardwareTime(const std::string &) const override { return true; }
     long long getHardwareTime(const std::string &) const override {
         return std::chrono::nanoseconds(std::chrono::steady_clock::now().time_since_epoch()).count() + EPOCH_NS;
@@ -48,6 +50,9 @@ class Loopback : public SoapySDR::Device {
                                   const SoapySDR::Kwargs &) override {
         return reinterpret_cast<SoapySDR::Stream *>(&handles[direction]);
     }
+    void closeStream(SoapySDR::Stream *) override {
+        for (auto &samples : burst) samples.clear();
+    }
     int activateStream(SoapySDR::Stream *, int, long long, size_t count) override {
         listen = count;
         return 0;
@@ -56,7 +61,10 @@ class Loopback : public SoapySDR::Device {
     int writeStream(SoapySDR::Stream *, const void *const *buffers, size_t wanted, int &flags, long long time_ns,
                     long) override {
         const size_t count = std::min(wanted, PACKET);
-        if (flags & SOAPY_SDR_HAS_TIME) burst_ns = time_ns;
+        // A part with no time would leave at once, and one with the wrong time would tear the burst.
+        if (!(flags & SOAPY_SDR_HAS_TIME)) throw std::runtime_error("samples with no time");
+        if (burst[0].empty()) burst_ns = time_ns;
+        if (std::abs(time_ns - burst_ns - burst[0].size() * 1e9 / rate) > 1) throw std::runtime_error("a torn burst");
         for (size_t chain = 0; chain < CHAINS; chain++) {
             const Sample *samples = static_cast<const Sample *>(buffers[chain]);
             burst[chain].insert(burst[chain].end(), samples, samples + count);
@@ -128,7 +136,7 @@ class Loopback : public SoapySDR::Device {
 
     bool is_user;
     int air, handles[2];
-    double rate = 0, carrier = 0;
+    double rate = 0, carrier = 0, gains[2] = {};
     long long burst_ns = 0;
     size_t listen = 0, heard = 0, unconfirmed = 0;
     std::vector<Sample> burst[CHAINS], echo;

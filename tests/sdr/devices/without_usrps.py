@@ -26,6 +26,7 @@ air = socket.socket(socket.AF_UNIX)
 air.connect(path)
 received = queue.SimpleQueue()
 in_flight = threading.Lock()
+opened = {}
 
 
 def read(size):
@@ -40,18 +41,30 @@ def split(device_ns):
 
 
 class Settable:
+    """A block's settings, which read back as they were set. Its boards have no sensors."""
+
+    def __init__(self, arguments):
+        assert opened.setdefault("arguments", arguments) == arguments, "the device is already claimed"
+        self.values = {}
+
     def __getattr__(self, name):
-        return (
-            MagicMock()
-            if name.startswith("set_") and name != "set_msg_handler"
-            else super().__getattr__(name)
-        )
+        verb, _, setting = name.partition("_")
+        if name.endswith("sensor_names"):
+            return lambda _: []
+        if name == "get_num_mboards":
+            return lambda: 3
+        if verb == "set" and name != "set_msg_handler":
+            return lambda value, *place: self.values.update({(setting, *place): value})
+        if verb == "get" and any(key[0] == setting for key in self.values):
+            return lambda *place: self.values[setting, *place]
+        return super().__getattr__(name)
 
 
 class Source(Settable, gr.sync_block):
     """To spare the processor it sends only scraps of the stream, each dated as UHD does after an overflow."""
 
-    def __init__(self, *_):
+    def __init__(self, arguments, _stream):
+        Settable.__init__(self, arguments)
         self.chains = CHAINS if role == "radio" else 1
         gr.sync_block.__init__(self, "source", None, [np.complex64] * self.chains)
         self.rest = np.empty((self.chains, 0))
@@ -80,7 +93,11 @@ class Source(Settable, gr.sync_block):
 
 
 class Sink(Settable, gr.sync_block):
-    def __init__(self, *_):
+    """Only with a length tag does gr-uhd's sink leave out the empty packet that spoils the first burst."""
+
+    def __init__(self, arguments, _stream, length_tag):
+        Settable.__init__(self, arguments)
+        self.length_tag = length_tag
         gr.sync_block.__init__(self, "sink", [np.complex64] * CHAINS, None)
         self.message_port_register_out(pmt.intern("async_msgs"))
         self.pieces = []
@@ -89,11 +106,13 @@ class Sink(Settable, gr.sync_block):
         tags = {pmt.to_python(tag.key): tag for tag in self.get_tags_in_window(0, 0, len(inputs[0]))}
         if not self.pieces:
             assert tags["tx_sob"].offset == tags["tx_time"].offset == self.nitems_read(0)
+            self.length = pmt.to_long(tags[self.length_tag].value)
             seconds, fraction = pmt.to_python(tags["tx_time"].value)
             self.device_ns = seconds * 10**9 + round(fraction * 1e9)
         self.pieces.append(np.array(inputs))
         if "tx_eob" in tags:
             assert tags["tx_eob"].offset == self.nitems_read(0) + len(inputs[0]) - 1
+            assert sum(piece.shape[1] for piece in self.pieces) == self.length
             self.transmit(np.hstack(self.pieces))
             self.pieces = []
         return len(inputs[0])

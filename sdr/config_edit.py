@@ -1,0 +1,65 @@
+"""Writing keys into a user's TOML file. Its other keys, comments, encoding and line ends are kept."""
+
+import json
+import os
+import re
+import stat
+from collections.abc import Mapping
+from pathlib import Path
+
+from ..drivers.atomic import atomic_write
+from ..errors import InputError, RunError
+from .toml_file import MAX_CONFIG_BYTES, parse_toml, read_bytes
+
+# A line of a list, such as `[-8, 8],`, begins with a bracket too.
+_HEADING = re.compile(r"""\s*\[+\s*["']?[A-Za-z_]""")
+_SETTING = re.compile(r"""(\s*["']?(\w+)["']?\s*=\s*)[^\s#\x1a]+""")
+
+
+def write_keys(path: Path, section: str, keys: Mapping[str, float]) -> None:
+    """Set numbers under [section]. The file is replaced whole, and only if it then differs in just these."""
+    content = read_bytes(path, MAX_CONFIG_BYTES)
+    before = parse_toml(content, path)
+    encoding = _encoding(content)
+    changed = "".join(_with_keys(_lines(content.decode(encoding)), section, keys)).encode(encoding)
+    try:
+        as_meant = parse_toml(changed, path) == before | {section: before.get(section, {}) | dict(keys)}
+    except InputError:
+        as_meant = False
+    if not as_meant:
+        raise RunError(f"{path}: it has no plain [{section}] section, so type the keys into it yourself")
+    target = path.resolve()
+    mode = stat.S_IMODE(target.stat().st_mode)
+    with atomic_write(target) as file:
+        os.fchmod(file.fileno(), mode)
+        file.write(changed)
+
+
+def _encoding(content: bytes) -> str:
+    """One that keeps a byte order mark as a character, so that it is written back as it came."""
+    name = json.detect_encoding(content)
+    if name in ("utf-16", "utf-32"):
+        return f"{name}-{'le' if content.startswith(bytes([0xFF])) else 'be'}"
+    return name.removesuffix("-sig")
+
+
+def _lines(text: str) -> list[str]:
+    """With their ends. `str.splitlines` would also cut a user's text at form feeds and the like."""
+    return re.findall(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+", text)
+
+
+def _with_keys(lines: list[str], section: str, keys: Mapping[str, float]) -> list[str]:
+    heading = re.compile(rf"""[\s\ufeff]*\[\s*["']?{section}["']?\s*\]""")
+    first = next((index for index, line in enumerate(lines) if heading.match(line)), None)
+    if first is None:
+        return lines
+    end = next((index for index in range(first + 1, len(lines)) if _HEADING.match(lines[index])), len(lines))
+    line_end = lines[first][len(lines[first].rstrip("\r\n")) :] or "\n"
+    after = first + 1
+    missing = dict(keys)
+    for index in range(first + 1, end):
+        if (found := _SETTING.match(lines[index])) and found[2] in missing:
+            lines[index] = f"{found[1]}{missing.pop(found[2])!r}{lines[index][found.end() :]}"
+            after = index + 1 if lines[index].endswith(line_end) else after
+    lines[after:after] = [f"{name} = {value!r}{line_end}" for name, value in missing.items()]
+    return lines
