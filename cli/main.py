@@ -27,6 +27,9 @@ COMMANDS = {
     "calibrate": "measure cells and the stack, and show the result",
     "replay": "certify a recording again, or run it under another config",
     "report": "turn a recording into one HTML page",
+    "export": "write a recording as CSV and npz",
+    "rehearse": "run the loop at a simulated site, and say what limits it",
+    "sweep": "rehearse over values, methods and seeds, and draw the results",
     "reproduce": "draw the result figures of the paper",
 }
 

@@ -33,7 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     other = parser.add_argument_group("to solve the recorded estimates again and compare")
     other.add_argument("--config", type=Path, metavar="F", help="in place of the recorded config")
-    other.add_argument("--method", choices=METHODS, help="in place of the config's")
+    other.add_argument(
+        "--method", metavar="NAME", help=f"in place of the config's: {', '.join(METHODS)} or a plug-in"
+    )
     other.add_argument(
         "--budget-ms",
         type=number_within(1e-3, 1e9, "ms"),

@@ -1,22 +1,17 @@
 """`isaccd reproduce`: the seven result figures of the paper, as PNG and CSV."""
 
 import argparse
-import os
-from pathlib import Path
+from functools import partial
 
 from ..daemon.printable import printable
-from ..model import InputError
 from ..optimizer.paper.start import MAX_ITERATIONS
-from ..optimizer.realtime import warm_up
 from ..simulation.scenarios.reproduce.averages import curves, measured
-from ..simulation.scenarios.reproduce.cases import Case, Job
+from ..simulation.scenarios.reproduce.cases import Case, Job, run_job
 from ..simulation.scenarios.reproduce.figures import NUMBERS, paper_claims, paper_figures
 from ..simulation.scenarios.reproduce.journal import Journal
 from ..simulation.scenarios.reproduce.output import write_claims, write_figure
-from ..simulation.scenarios.reproduce.pool import run_all
-from ..wording import counted
 from .arguments import integer_within
-from .terminal import say
+from .batches import add_batch_arguments, journal_path, run_batch
 
 EXAMPLES = """
 isaccd reproduce --quick
@@ -28,18 +23,11 @@ _REALTIME_SCENES = (20, 4)
 _SDP_SCENES = (4, 1)
 _SDP_ITERATIONS = (MAX_ITERATIONS, 20)
 _MAX_SCENES = 10_000
-_MAX_JOBS = 1024
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "--out",
-        type=Path,
-        default=Path("out/reproduce"),
-        metavar="DIR",
-        help="gets the figures, and lets a run resume (default: %(default)s)",
-    )
+    add_batch_arguments(parser, "out/reproduce")
     add("--quick", action="store_true", help="few scenes and SDP iterations: under a minute")
     add(
         "--method",
@@ -69,13 +57,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="of the first scene (default: %(default)s)",
     )
-    add(
-        "--jobs",
-        type=integer_within(1, _MAX_JOBS),
-        default=len(os.sched_getaffinity(0)),
-        metavar="N",
-        help="processes to run at once (default: one for each core)",
-    )
 
 
 def _jobs(case: Case, args: argparse.Namespace) -> list[Job]:
@@ -86,21 +67,13 @@ def _jobs(case: Case, args: argparse.Namespace) -> list[Job]:
 
 
 def main(args: argparse.Namespace) -> int:
-    if args.out.exists() and not args.out.is_dir():
-        raise InputError(f"--out {args.out} is not a folder")
     figures = {number: each for number, each in paper_figures(args.method).items() if number in args.figures}
     wanted = {case: _jobs(case, args) for figure in figures.values() for case in figure.cases()}
-    journal = Journal(args.out / "runs.jsonl")
+    journal = Journal(journal_path(args, "runs.jsonl"))
     jobs = [job for each in wanted.values() for job in each]
-    missing = [job for job in jobs if job not in journal.results]
-    say(f"{counted(len(jobs), 'run')}, {len(jobs) - len(missing)} of them done earlier")
-    if missing:
-        try:
-            warm_up()  # compiled once here, the kernels are only loaded by each process
-            run_all(missing, journal, min(args.jobs, len(missing)))
-        except KeyboardInterrupt:
-            say("interrupted: the same command goes on from here")
-            raise
+    # SDP runs are the long ones, and must not be left for one core to finish.
+    jobs.sort(key=lambda job: job.case.method == "realtime")
+    run_batch({job: partial(run_job, job) for job in jobs}, journal, args.jobs)
 
     results = {case: [journal.results[job] for job in each] for case, each in wanted.items()}
     for number, figure in figures.items():

@@ -34,7 +34,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", required=True, type=Path, metavar="DIR", help="gets one plan per file")
     add_config_argument(parser)
     parser.add_argument(
-        "--method", choices=methods.METHODS, help="that searches for the pattern (default: the config's)"
+        "--method",
+        metavar="NAME",
+        help=f"that searches for the pattern: {', '.join(methods.METHODS)} or a plug-in (default: the config's)",
     )
     parser.add_argument(
         "--budget-ms",

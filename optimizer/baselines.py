@@ -31,6 +31,13 @@ def bare_array(geometry: Geometry) -> Geometry:
     return replace(geometry, layers=1, atoms=(count, 1), atom_spacing_wl=(spacing_wl, spacing_wl))
 
 
+def bare_stack(geometry: Geometry) -> Stack:
+    """A stack of that array, in which each antenna is wired to one atom."""
+    array = bare_array(geometry)
+    wires = np.eye(array.atom_count, dtype=complex)
+    return Stack(array, wires[:, : array.tx_antennas].copy(), wires[:, : array.rx_antennas].copy(), (), None)
+
+
 def solve_baseline(
     name: str,
     estimate: Estimate,
@@ -72,5 +79,4 @@ def _no_stack(geometry: Geometry, estimate: Estimate) -> Stack:
             f"no-sim needs channels from the {array.atom_count} antennas, "
             f"but the estimate has {estimate.h.shape[1]} entries in a row"
         )
-    wires = np.eye(array.atom_count, dtype=complex)
-    return Stack(array, wires[:, : array.tx_antennas].copy(), wires[:, : array.rx_antennas].copy(), (), None)
+    return bare_stack(geometry)

@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass, replace
 
+from ..errors import InputError
 from ..model import Estimate, Pattern, Plan, Service, Stack
-from .methods import PaperMethod, method_named
+from .methods import METHODS, PaperMethod, method_named
 from .paper.start import MAX_ITERATIONS
 from .realtime import RealtimeSolver
 
@@ -29,6 +30,8 @@ def converge(
     fixed: Pattern | None = None,
 ) -> Converged:
     """Optimise from one seeded start with continuous phases, or only the beams for a `fixed` pattern."""
+    if method not in METHODS:
+        raise InputError(f"unknown method {method!r}: choose one of {', '.join(METHODS)}")
     chosen = method_named(method)
     chosen.check_size(stack, estimate.users, estimate.wardens)
     stack = replace(stack, table=None, codes=None)

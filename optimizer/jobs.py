@@ -51,6 +51,13 @@ def search_per_atom(
     return found.plan if gain_db >= least_gain_db else None, Report.of(REALTIME, found)
 
 
+def propose_per_atom(
+    method: Method, stack: Stack, estimate: Estimate, start: Plan, seed: int, _send: object
+) -> tuple[Plan | None, Report]:
+    _warm_up_once()
+    return method.propose(estimate, stack, start, seed)
+
+
 def _solve_despite_load(
     solver: RealtimeSolver, estimate: Estimate, budget_ms: float, start: Plan | None
 ) -> Solution:

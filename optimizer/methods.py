@@ -3,16 +3,19 @@
 Importing this imports neither cvxpy nor the real-time solver's kernels.
 """
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..model import Band, Estimate, InputError, Plan, Service, Stack
+from ..model import Band, Estimate, InputError, Plan, RunError, Service, Stack, States
+from ..plug_ins import find_plug_in
 from .paper.size import check_memory
 from .paper.worker import Worker
 from .schemes import scheme_of
@@ -20,6 +23,9 @@ from .solution import Solution, Stop
 
 REALTIME = "realtime"
 METHODS = (REALTIME, "paper-lc", "paper-lmi")
+PLUG_IN_GROUP = "isaccd.optimizers"
+# For the beams under a plug-in's pattern, and at most for a search in its place.
+_STAND_IN_BUDGET_MS = 200.0
 
 
 class Report(NamedTuple):
@@ -48,6 +54,14 @@ class Method(ABC):
     budget_ms: float
     slow: ClassVar[bool]
     own_process: ClassVar[bool]
+
+    @property
+    def source_file(self) -> Path | None:
+        """The file that it is written in, unless it is one of ours."""
+        return None
+
+    def check_loads(self) -> None:  # noqa: B027
+        """Raise an InputError if it cannot be imported, which takes a process to find out."""
 
     @abstractmethod
     def check_size(self, stack: Stack, users: int, wardens: int) -> None:
@@ -88,7 +102,9 @@ class RealtimeMethod(Method):
         found = self._search(estimate, stack, service)
         return found.plan, Report.of(self.name, found)
 
-    def propose(self, estimate: Estimate, stack: Stack, present: Plan, seed: int) -> tuple[Plan, Report]:
+    def propose(
+        self, estimate: Estimate, stack: Stack, present: Plan, seed: int
+    ) -> tuple[Plan | None, Report]:
         found = self._search(estimate, stack, present.service, seed)
         return found.plan, Report.of(self.name, found)
 
@@ -96,6 +112,81 @@ class RealtimeMethod(Method):
         from .realtime import RealtimeSolver
 
         return RealtimeSolver(stack, service, seed).solve(estimate, self.budget_ms)
+
+
+@dataclass(frozen=True)
+class PlugInMethod(RealtimeMethod):
+    """Another package's function, named by `target`. It proposes a pattern, whose beams are solved here.
+
+    The real-time method finds the first pattern, and takes the place of a plug-in that fails.
+    """
+
+    target: str
+    own_process = True
+
+    @property
+    def source_file(self) -> Path | None:
+        from importlib.util import find_spec
+
+        spec = find_spec(self.target.partition(":")[0].partition(".")[0].strip())
+        return Path(spec.origin) if spec and spec.origin else None
+
+    def check_loads(self) -> None:
+        from .plugin import host_of
+
+        try:
+            host_of(self.target).load()
+        except RunError as error:
+            raise InputError(
+                f"the method {self.name} is {self.target}, which cannot be loaded: {error}"
+            ) from error
+
+    def solve(self, estimate: Estimate, stack: Stack, service: Service) -> Solution:
+        from .realtime import warm_up
+
+        if stack.table is None:
+            raise InputError(f"the method {self.name} picks states, so it needs phase_bits above 0")
+        self.check_loads()
+        warm_up()
+        try:
+            return self._ask(estimate, stack, service, None, 0)
+        except RunError as error:
+            raise RunError(f"the method {self.name} failed: {error}") from error
+
+    def first_plan(
+        self, estimate: Estimate, stack: Stack, service: Service, beams_budget_ms: float
+    ) -> tuple[Plan, Report]:
+        return self._stand_in.first_plan(estimate, stack, service, beams_budget_ms)
+
+    def propose(
+        self, estimate: Estimate, stack: Stack, present: Plan, seed: int
+    ) -> tuple[Plan | None, Report]:
+        from .plugin import host_of
+
+        if host_of(self.target).is_resting(urgent=not present.covert):
+            return self._stand_in.propose(estimate, stack, present, seed)
+        try:
+            found = self._ask(estimate, stack, present.service, present.pattern.states, seed)
+        except RunError as error:
+            plan, report = self._stand_in.propose(estimate, stack, present, seed)
+            detail = f"{error}; {REALTIME} searched in its place"
+            return plan, report._replace(method=self.name, stop=Stop.FAILED, detail=detail)
+        return found.plan, Report.of(self.name, found)
+
+    @property
+    def _stand_in(self) -> RealtimeMethod:
+        return RealtimeMethod(REALTIME, min(self.budget_ms, _STAND_IN_BUDGET_MS))
+
+    def _ask(
+        self, estimate: Estimate, stack: Stack, service: Service, start: States | None, seed: int
+    ) -> Solution:
+        from .plugin import Problem, host_of
+        from .realtime import RealtimeSolver
+
+        began = time.perf_counter()
+        pattern = host_of(self.target).ask(Problem(estimate, stack, service, start, self.budget_ms, seed))
+        found = RealtimeSolver(stack, service).beams(estimate, pattern, _STAND_IN_BUDGET_MS)
+        return Solution(found.plan, found.stop, (time.perf_counter() - began) * 1e3)
 
 
 class PaperMethod(Method):
@@ -151,10 +242,15 @@ def _own_worker() -> Worker:
     return Worker()
 
 
+@cache
+def _target_of(name: str) -> str:
+    return find_plug_in(PLUG_IN_GROUP, "method", name, METHODS).value
+
+
 def method_named(name: str, budget_ms: float = 100.0, paper_budget_ms: float | None = None) -> Method:
     """A method of the paper gets `paper_budget_ms`, if that is given."""
     if name not in METHODS:
-        raise InputError(f"unknown method {name!r}: choose one of {', '.join(METHODS)}")
+        return PlugInMethod(name, budget_ms, _target_of(name))
     if name == REALTIME:
         return RealtimeMethod(name, budget_ms)
     return PaperMethod(name, paper_budget_ms or budget_ms)

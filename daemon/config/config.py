@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -153,7 +154,8 @@ class Config:
         """The search for a pattern, with this name or budget in place of the config's."""
         control = self.control
         budgets_ms = (budget_ms,) if budget_ms else (control.budget_ms, control.search_budget_s * 1000)
-        return method_named(name or control.method, *budgets_ms)
+        with nullcontext() if name else naming(f"{self.source}: [control]"):
+            return method_named(name or control.method, *budgets_ms)
 
     def widen(self, estimate: Estimate, stack: Stack) -> Estimate:
         """The estimate as it is certified: with one lease's drift and the stack's error in its radii."""

@@ -17,7 +17,7 @@ from ...model import Convention, Geometry, Service
 from ...model.limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, MAX_WARDENS
 from ...model.service import SchemeName
 from ...model.stack.geometry import PropagationModel
-from ...optimizer.methods import METHODS, REALTIME
+from ...optimizer.methods import REALTIME
 
 _DBM = number(-250, 100)
 _WAVELENGTHS = number(0.01, 1000)
@@ -99,7 +99,9 @@ class UncertaintyKeys:
 
 @dataclass(frozen=True)
 class ControlKeys:
-    method: str = key(REALTIME, choice(*METHODS), live=True)
+    """`method` is checked by `Config.method`, so a recording needs no plug-in."""
+
+    method: str = key(REALTIME, TEXT, live=True)
     budget_ms: float = key(100.0, number(1, 86_400_000), live=True)
     search_budget_s: float = key(600.0, number(0.1, 86_400), live=True)
     lease_ms: float = key(500.0, number(10, 600_000), live=True)

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import count
 from typing import TypeVar
 
 import structlog
 
 from ...model import Estimate, Plan
-from ...optimizer.jobs import get_ready, search_per_atom
-from ...optimizer.methods import PaperMethod, Report, method_named
+from ...optimizer.jobs import get_ready, propose_per_atom, search_per_atom
+from ...optimizer.methods import METHODS, PaperMethod, PlugInMethod, Report, method_named
 from ...optimizer.paper.worker import Worker
 from ...optimizer.realtime import RealtimeSolver
 from ...optimizer.solution import Stop
@@ -53,6 +54,7 @@ class PatternSearch:
         self._ended_at = self._retry_at = self._handed_over_at = -math.inf
         self._service_up = self._began_with_service = self._cancelled = False
         self._refusal = ""
+        self._seeds = count(1)
 
     def handed_over(self, now: float) -> None:
         self._handed_over_at = now
@@ -124,6 +126,8 @@ class PatternSearch:
                 failed = False
             elif isinstance(method, PaperMethod):
                 failed = not self._search_by_paper(method, setup, estimate, incumbent)
+            elif isinstance(method, PlugInMethod):
+                failed = not self._search_by_plug_in(method, setup, estimate, incumbent)
             else:
                 failed = not self._search_in_real_time(setup, estimate, incumbent)
         finally:
@@ -152,6 +156,18 @@ class PatternSearch:
             self._offer(setup, plan)
         return True
 
+    def _search_by_plug_in(
+        self, method: PlugInMethod, setup: Setup, estimate: Estimate, incumbent: Plan
+    ) -> bool:
+        job = partial(propose_per_atom, method, setup.stack, estimate, incumbent, next(self._seeds))
+        if (found := self.run(setup, job, (estimate, incumbent.pattern))) is None:
+            return False
+        plan, report = found
+        self._note(report)
+        if plan is not None:
+            self._offer(setup, plan)
+        return True
+
     def _search_by_paper(
         self, method: PaperMethod, setup: Setup, estimate: Estimate, incumbent: Plan
     ) -> bool:
@@ -174,7 +190,7 @@ class PatternSearch:
                 log.error("search_refused", method=report.method, detail=report.detail)
             return
         self.last = report
-        if method_named(report.method).slow:
+        if method_named(report.method).slow or (report.method not in METHODS and report.stop is Stop.FAILED):
             (log.warning if report.stop is Stop.FAILED else log.info)(
                 "search",
                 method=report.method,

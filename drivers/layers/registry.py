@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
+from ...plug_ins import find_plug_in, origin
 from ..schema import read_table, spell
 from ..text import naming
 from .driver import Driver
@@ -59,25 +60,14 @@ def make_driver(spec: LayerSpec, port: Port) -> Driver:
 
 @cache
 def _plug_in(name: str) -> type[Driver]:
-    from importlib.metadata import entry_points  # it reads every installed package, which takes a while
-
-    subject = f"driver = {spell(name)}"
-    installed = entry_points(group=ENTRY_POINT_GROUP)
-    entries = list(installed.select(name=name))
-    if not entries:
-        raise InputError(
-            f"{subject} is not one of {', '.join(sorted({*BUILT_IN, *installed.names}))}; the package of any "
-            f"other must be installed beside isaccd, with an entry point in the group {ENTRY_POINT_GROUP}"
-        )
-    origins = [f"{entry.value} of the package {entry.dist and entry.dist.name}" for entry in entries]
-    if len({entry.value for entry in entries}) > 1:
-        raise InputError(f"{subject} is both {' and '.join(sorted(origins))}: uninstall one")
+    entry = find_plug_in(ENTRY_POINT_GROUP, "driver", name, BUILT_IN)
+    subject = f"driver = {spell(name)} is {origin(entry)}"
     try:
-        loaded = entries[0].load()
+        loaded = entry.load()
     except (Exception, SystemExit) as error:
-        raise InputError(f"{subject} is {origins[0]}, which cannot be loaded: {error!r}") from error
+        raise InputError(f"{subject}, which cannot be loaded: {error!r}") from error
     if flaw := _flaw(loaded):
-        raise InputError(f"{subject} is {origins[0]}, which {flaw}")
+        raise InputError(f"{subject}, which {flaw}")
     return loaded
 
 

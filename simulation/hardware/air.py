@@ -110,10 +110,14 @@ class Air:
         self._cached: tuple[tuple[object, ...], _Spectra] | None = None
         self._still: tuple[tuple[object, ...], Complex] | None = None
 
+    def tx_responses(self, offsets_hz: Real) -> Complex:
+        """The truth, (F, Nt): each transmit chain's gain."""
+        return self._tx.responses(offsets_hz, self.hardware)
+
     def rows(self, pattern: Pattern, at: float, offsets_hz: Real) -> Rows:
         world, offsets_hz = self.world, np.asarray(offsets_hz, np.float64)
         per_atom = channels_of((*world.links, *world.bystanders), world.geometry, at, offsets_hz)
-        outward = per_atom @ pattern.G * self._tx.responses(offsets_hz, self.hardware)[:, None]
+        outward = per_atom @ pattern.G * self.tx_responses(offsets_hz)[:, None]
         inward = (
             per_atom[:, world.users :] @ pattern.B * self._rx.responses(offsets_hz, self.hardware)[:, None]
         )
@@ -148,7 +152,7 @@ class Air:
         if not self.listeners:
             return {}
         offsets_hz = np.asarray(offsets_hz, np.float64)
-        chains = self._tx.responses(offsets_hz, self.hardware)[:, None]
+        chains = self.tx_responses(offsets_hz)[:, None]
         per_atom = listeners_channels(self.world, at, offsets_hz)
         return {name: rows @ pattern.G * chains for name, rows in per_atom.items()}
 

@@ -53,6 +53,7 @@ class Ruling(NamedTuple):
     deps, sensing: (Q,). channels: the `Effective` ones that all this is for.
     """
 
+    at: float
     broken: dict[str, str]
     cause: str
     rates: Real
@@ -135,10 +136,10 @@ class Judge:
             for moment in moments
         ]
         found: dict[tuple[str, str], Violation] = {}
-        for moment, ruling in zip(moments, rulings, strict=True):
+        for ruling in rulings:
             for kind, detail in ruling.broken.items():
                 found.setdefault(
-                    (kind, ruling.cause), Violation(moment.at, plan["seq"], kind, ruling.cause, detail)
+                    (kind, ruling.cause), Violation(ruling.at, plan["seq"], kind, ruling.cause, detail)
                 )
         self.violations += found.values()
         return rulings
@@ -179,7 +180,7 @@ class Judge:
         sensed = with_sensing and plan["u"].shape[-2] == moment.world.wardens > 0
         sensing = truth.sensing_sinrs(wardens, inward, plan, service) if sensed else np.zeros(0)
         rates = rates * pilots.frames_found(users) if airing.frame is None else airing.frame.rates
-        return Ruling(broken, cause, rates, np.array(certified), deps, sensing, channels)
+        return Ruling(moment.at, broken, cause, rates, np.array(certified), deps, sensing, channels)
 
     def _note_switch(self, airing: Airing, wardens: Complex, G: Complex) -> None:
         plan = airing.plan

@@ -25,6 +25,7 @@ class Verdict(NamedTuple):
     rate_met: the share of the air time in which every user truly had its `min_rate`.
     deps: (Q,), each warden's lowest true DEP bound. dep_any_receiver: the same for the best receiver.
     targets_db: (Q,), each target's true sensing SINR, and sensing_db: the weakest's, as medians over plans.
+    rulings: on each moment that was judged.
     """
 
     uptime: float
@@ -41,6 +42,7 @@ class Verdict(NamedTuple):
     dep_any_receiver: float
     targets_db: Real
     sensing_db: float
+    rulings: list[Ruling]
 
     @property
     def least_rate(self) -> float:
@@ -50,7 +52,8 @@ class Verdict(NamedTuple):
 def verdict_on(rehearsal: "Rehearsal", since: float, until: float) -> Verdict:
     """Plans are held to the promises of the rehearsal's config, whatever a baseline made of that."""
     service, world = rehearsal.config.make_service(), rehearsal.world
-    judge = Judge(rehearsal.true_stack, (), service, rehearsal.config.stack().codes, rehearsal.pilots)
+    codes = (rehearsal.setup.stack if rehearsal.setup else rehearsal.config.stack()).codes
+    judge = Judge(rehearsal.true_stack, (), service, codes, rehearsal.pilots)
     rulings: list[Ruling] = []
     weights_s: list[float] = []
     broken = []
@@ -104,6 +107,7 @@ def verdict_on(rehearsal: "Rehearsal", since: float, until: float) -> Verdict:
         dep_any_receiver=judge.any_receiver,
         targets_db=_decibels(np.median(of_all, axis=0)),
         sensing_db=float(_decibels(np.median([each.min() for each in sensing] or [np.nan]))),
+        rulings=rulings,
     )
 
 

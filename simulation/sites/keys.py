@@ -169,6 +169,7 @@ class WallKeys(FurnitureKeys):
 @dataclass(frozen=True)
 class RunKeys:
     seconds: float = key(30.0, number(0.1, 86_400))
+    from_s: float = key(0.0, number(0, 86_400))
     level: str = key(LEVELS[0], choice(*LEVELS))
     seed: int = key(0, integer(0, 2**62))
 

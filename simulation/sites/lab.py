@@ -102,13 +102,14 @@ class Lab:
         radio = self.settings.radio
         rate_hz = min(radio.measurements_per_s, radio.frames_per_s)
         parts = self.config, self.world, self.stack, self.pilots(), rate_hz, self.seed
-        if self.site.run.level == "samples":
-            return SampledRehearsal(*parts, settings=self.settings, air=self.air())
         frame_s = 1 / radio.frames_per_s
         # A measurement waits for the reports, and its plan for the next frame.
         delay_s = (radio.lead_ms + radio.report_wait_ms * self.config.embedded) / 1e3 + frame_s / 2
         new_pattern_s = (_FRAMES_FOR_A_BACKGROUND - 0.5) * frame_s, frame_s
-        return Rehearsal(*parts, timing=Timing(True, delay_s, new_pattern_s))
+        timing = Timing(True, delay_s, new_pattern_s)
+        if self.site.run.level == "samples":
+            return SampledRehearsal(*parts, timing=timing, settings=self.settings, air=self.air())
+        return Rehearsal(*parts, timing=timing)
 
     def _populate(self, geometry: Geometry) -> tuple[World, Real]:
         site = self.site

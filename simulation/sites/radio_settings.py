@@ -128,6 +128,9 @@ def beyond_the_device(site: SiteFile, config: Config, settings: Settings) -> lis
             f"the config has [radio] bandwidth_hz = {config.bandwidth_hz:g}, but the frames fill "
             f"{frame.bandwidth_hz:g} Hz at [frame] sample_rate_hz = {frame.sample_rate_hz:g}"
         )
+    for name, count in (("dead_tx", radio.tx_antennas), ("dead_rx", radio.rx_antennas)):
+        if (dead := set(getattr(site.radio, name))) and not dead < set(range(1, count + 1)):
+            found.append(f"[radio] {name} must name some of the chains 1 to {count}, and not all")
     if config.embedded and not frame.encrypted:
         found.append('the config has scheme = "embedded", which needs [frame] version = 2')
     most_dbm = site.radio.tx_full_scale_dbm - PEAK_DB

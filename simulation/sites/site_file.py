@@ -101,6 +101,8 @@ def _conflicts(sections: Mapping[str, Any]) -> list[str]:
     if len(kinds := [kind for kind in _KINDS if kind in sections]) != 1:
         has = " and ".join(f"[{kind}]" for kind in kinds) or "none"
         return [f"a site needs one of [room], [street] and [traced], and this has {has}"]
+    if (run := sections.get("run", RunKeys)).from_s >= run.seconds:
+        return [f"[run] from_s = {run.from_s:g} leaves nothing of seconds = {run.seconds:g} to judge"]
     if kinds == ["traced"]:
         return [
             f"[[{name}]] does not go with [traced], whose file has all paths"

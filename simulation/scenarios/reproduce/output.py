@@ -1,33 +1,22 @@
 """A figure as PNG and CSV, and the paper's claims beside ours."""
 
-import csv
-import io
 import math
-from collections.abc import Iterable
 from pathlib import Path
 
 from matplotlib.figure import Figure as Canvas
 from matplotlib.ticker import MaxNLocator
 
-from ....drivers.atomic import atomic_write
+from ....drivers.csv_file import write_csv
+from ..batch.figures import STYLES, new_figure, save_figure
 from .averages import Point
 from .figures import Claim, Figure
 
-# Curves often coincide, so each has its own marker and dashes.
-_STYLES = ("o-", "s--", "^:", "d-.", "v-")
 _STATISTICS = ("mean_db", "median_db", "feasible", "scenes")
 
 
 def _statistics(point: Point) -> list[str | int]:
     values = ["" if math.isnan(value) else f"{value:.2f}" for value in (point.mean_db, point.median_db)]
     return [*values, point.feasible, point.scenes]
-
-
-def _write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    with atomic_write(path) as file:
-        file.write(text.getvalue().encode())
 
 
 def _objective(point: Point) -> float:
@@ -40,15 +29,13 @@ def write_figure(stem: Path, figure: Figure, curves: dict[str, list[Point]]) -> 
         for point in points:
             objective = f"{_objective(point):.5g}" if point.feasible else ""
             rows.append([label, point.x, *_statistics(point), *[objective] * figure.inverse])
-    _write_csv(stem.with_suffix(".csv"), rows)
-    with atomic_write(stem.with_suffix(".png")) as file:
-        _draw(figure, curves).savefig(file, format="png", dpi=110)
+    write_csv(stem.with_suffix(".csv"), rows)
+    save_figure(stem.with_suffix(".png"), _draw(figure, curves))
 
 
 def _draw(figure: Figure, curves: dict[str, list[Point]]) -> Canvas:
-    canvas = Canvas(figsize=(6.4, 4.4), layout="constrained")
-    axes = canvas.subplots()
-    for (label, points), style in zip(curves.items(), _STYLES, strict=False):
+    canvas, axes = new_figure()
+    for (label, points), style in zip(curves.items(), STYLES, strict=False):
         # Early iterations are left out until every scene that ever has a plan has one.
         shown = [p for p in points if figure.x_label != "iteration" or p.feasible == points[-1].feasible]
         fewest = min(point.feasible for point in shown)
@@ -63,7 +50,6 @@ def _draw(figure: Figure, curves: dict[str, list[Point]]) -> Canvas:
     axes.set_ylabel("objective, 1 / worst sensing SINR" if figure.inverse else "worst sensing SINR (dB)")
     axes.set_yscale("log" if figure.inverse else "linear")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    axes.grid(alpha=0.3)
     axes.legend(fontsize="small")
     return canvas
 
@@ -71,7 +57,7 @@ def _draw(figure: Figure, curves: dict[str, list[Point]]) -> Canvas:
 def write_claims(path: Path, claims: list[tuple[Claim, Point]]) -> str:
     """Write the CSV, and return the same as a table for the terminal."""
     rows = [[claim.text, f"{claim.paper_db:g}", *_statistics(point)] for claim, point in claims]
-    _write_csv(path, [["claim", "paper_db", *_STATISTICS], *rows])
+    write_csv(path, [["claim", "paper_db", *_STATISTICS], *rows])
     lines = [f"{'worst sensing SINR, dB':<42}{'paper':>7}{'ours':>8}  scenes"]
     for claim, point in claims:
         ours = f"{point.mean_db:.1f}" if point.feasible else "no plan"

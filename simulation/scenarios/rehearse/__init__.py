@@ -1,0 +1,1 @@
+"""`isaccd rehearse`: how a site did, what limits it, and a picture of it."""

@@ -1,0 +1,48 @@
+"""The change that would help most, found by rehearsing each remedy of a limit."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+from ....errors import InputError
+from ...sites.lab import Files
+from ..baselines import lab_for
+from .limits import Limit, Remedy, limit_of
+from .outcome import Outcome, rehearse
+
+# A remedy is rehearsed on channels for so long, and judged once the first search for a pattern is over.
+TRIAL_S = 14.0
+_SETTLED_S = 9.0
+_TRIAL = {"site.run.level": "channels", "site.run.seconds": TRIAL_S, "site.run.from_s": _SETTLED_S}
+
+# Shows the progress of a trial, whose remedy it is given.
+Watch = Callable[[Remedy], AbstractContextManager[Callable[[float], None]]]
+
+
+class Advice(NamedTuple):
+    """after: the limit once the remedy is applied, and uptime: the uptime then. None if it was not tried."""
+
+    remedy: Remedy
+    after: Limit | None = None
+    uptime: float | None = None
+
+
+def advise(files: Files, outcome: Outcome, limit: Limit, watch: Watch) -> Advice | None:
+    """The first remedy that restores service, or else the one that gets furthest along the checks."""
+    if limit.kind == "none":
+        return next(map(Advice, limit.remedies), None)
+    tried = []
+    for remedy in limit.remedies:
+        try:
+            lab = lab_for(files.changed({**remedy.changes, **_TRIAL}), outcome.method)
+        except InputError:  # it asks for more than a key allows
+            continue
+        with watch(remedy) as reached:
+            after = rehearse(lab, outcome.method, reached)
+        tried.append((found := limit_of(after), after.verdict.uptime, remedy))
+        if found.kind == "none":
+            break
+    if not tried:
+        return None
+    found, uptime, remedy = max(tried, key=lambda each: (each[0].rank, each[1]))
+    return Advice(remedy, found, uptime)
