@@ -10,8 +10,9 @@ from ..daemon.printable import printable
 from ..simulation.scenarios.baselines import LIVE_BASELINES, lab_for
 from ..simulation.scenarios.batch.progress import progress
 from ..simulation.scenarios.rehearse.advice import TRIAL_S, advise
-from ..simulation.scenarios.rehearse.limits import Remedy, limit_of
+from ..simulation.scenarios.rehearse.limits import limit_of
 from ..simulation.scenarios.rehearse.outcome import rehearse
+from ..simulation.scenarios.rehearse.remedies import Remedy
 from ..simulation.scenarios.rehearse.summary import as_object, describe
 from ..simulation.sites.changes import parse_change
 from ..simulation.sites.keys import LEVELS

@@ -36,7 +36,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--method",
         metavar="NAME",
-        help=f"that searches for the pattern: {', '.join(methods.METHODS)} or a plug-in (default: the config's)",
+        help=f"that searches for the pattern: {', '.join(methods.METHODS)} or a plug-in "
+        "(default: the config's)",
     )
     parser.add_argument(
         "--budget-ms",

@@ -76,13 +76,14 @@ class Air:
     """Carries bursts to the radar, the users and the wardens. Set `world` to move people.
 
     cross_sections_m2: the radar cross-section of each warden, and then of each bystander.
-    listeners: set it to carry bursts to the stronger wardens as well.
+    listeners: set it to carry bursts to the stronger wardens as well. stand_ins: set it if each warden
+        has a receiver like a user's, whose samples then follow the users'.
     """
 
     def __init__(self, world: World, cross_sections_m2: Real, hardware: Hardware, seed: int = 0) -> None:
         self.world = world
         self.hardware = hardware
-        self.listeners = False
+        self.listeners = self.stand_ins = False
         self._rng = np.random.default_rng([seed, 3])
         self._flaws_rng = np.random.default_rng([seed, 4])
         geometry = world.geometry
@@ -90,8 +91,11 @@ class Air:
         antennas = geometry.rx_antennas, geometry.tx_antennas
         self._leak = self._noise(*antennas)
         self._leak_by_atom = complex_normal(self._flaws_rng, *antennas, geometry.atom_count)
-        self._clock_errors = self._rng.uniform(-1, 1, world.users) * hardware.offset_ppm / 1e6
-        self._user_images = self._images(world.users)
+        clocks = np.append(
+            self._rng.uniform(-1, 1, world.users), self._flaws_rng.uniform(-1, 1, world.wardens)
+        )
+        self._clock_errors = clocks * hardware.offset_ppm / 1e6
+        self._user_images = self._images(len(world.links))
         self.retune()
 
     def retune(self) -> None:
@@ -183,7 +187,7 @@ class Air:
         radar = radar[:, _PRECURSORS : _PRECURSORS + listen]
         return Heard(
             self._received(radar, np.zeros(listen), self._rx.images, hardware.radar_full_scale_dbm),
-            [self._at_user(user, arrived[user]) for user in range(users)],
+            [self._at_user(user, arrived[user]) for user in range(len(arrived) if self.stand_ins else users)],
             self._noisy(arrived[users:, frame]),
             {name: self._noisy(each[:, frame]) for name, each in overheard.items()},
         )

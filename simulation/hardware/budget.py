@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ...model import Pattern, Service
 from ...model.scenes import complex_normal
-from ...model.stack.geometry import SPEED_OF_LIGHT_M_S
 from ...sdr.arrays import Complex, Real
 from ...sdr.ofdm.frame import FrameFormat
-from ...sdr.ofdm.front_end import amplitude
 from ..channel.world import World
 from .air import Air
 from .pilots import Effective, Pilots
@@ -33,16 +31,20 @@ PEAK_DB = 12.0
 # measured background away doubles that.
 _CELLS_IN_A_GATE = 4
 _SUBTRACTION = 2
+_NO_POWER_W = 1e-33
+# The share of the phase noise that is too fast for the radar to follow.
+_FAST_PHASE_NOISE = 1 / 12
 
 
 class Levels(NamedTuple):
     """What reaches the receivers for one covariance, in W, as means over the band.
 
-    users: (K,). leak, clutter, radar: (Nr,), the last being all that reaches each of the radar's antennas.
+    receivers: the users, and then any that stand in for the wardens.
+    leak, clutter, radar: (Nr,), the last being all that reaches each of the radar's antennas.
     radar_noises: of one of those antennas, by their source.
     """
 
-    users: Real
+    receivers: Real
     leak: Real
     clutter: Real
     radar: Real
@@ -55,26 +57,26 @@ class BudgetPilots(Pilots):
 
     The radar is taken to remove all that stands still, but not the distortion that comes with it. It does
     not part people who are within a range cell of each other.
-    needs_every_report: whether a measurement is dropped when a user has not found the frame.
+    embedded: whether a measurement is sent though a receiver has not found the frame, and needs no warden.
+    sees_the_still: whether the radar tells somebody who stands still from the background.
     """
 
     air: Air
     frame: FrameFormat
-    pilot_w: float
-    needs_every_report: bool
+    pilot_w: float = 1.0
+    embedded: bool = False
+    sees_the_still: bool = True
 
     @staticmethod
-    def of(
-        air: Air, frame: FrameFormat, pilot_w: float = 1.0, needs_every_report: bool = True
-    ) -> "BudgetPilots":
-        return BudgetPilots(
-            frame.bandwidth_hz,
-            frame.rows,
-            air=air,
-            frame=frame,
-            pilot_w=pilot_w,
-            needs_every_report=needs_every_report,
-        )
+    def of(air: Air, frame: FrameFormat, **rest: Any) -> "BudgetPilots":
+        return BudgetPilots(frame.bandwidth_hz, frame.rows, air=air, frame=frame, **rest)
+
+    @property
+    def doubt(self) -> str:
+        """Why no additive plan may rest on these measurements, if so."""
+        if self.embedded or self.sees_the_still or self.wardens == "stand-ins":
+            return ""
+        return "the radar cannot tell a warden who stands still from the furniture"
 
     @property
     def middles_hz(self) -> NDArray[np.float64]:
@@ -83,10 +85,6 @@ class BudgetPilots(Pilots):
     @property
     def across_rows_hz(self) -> NDArray[np.float64]:
         return self.frame.offsets_hz.astype(np.float64).reshape(self.rows, -1)
-
-    @property
-    def range_cell_m(self) -> float:
-        return SPEED_OF_LIGHT_M_S / (2 * self.bandwidth_hz)
 
     @property
     def receiver_distortion(self) -> float:
@@ -144,48 +142,57 @@ class BudgetPilots(Pilots):
         self.air.world, hardware = world, self.air.hardware
         rows = self.air.rows(latched, at, self.middles_hz)
         levels = self._levels(rows.outward, rows.echoes, latched, self.pilot_covariance)
-        reports = rng.random(world.users) < self.frames_found(rows.outward[:, None, : world.users])
-        reports &= ~clips(levels.users, hardware.user_full_scale_dbm)
-        radar_clips = clips(levels.radar, hardware.radar_full_scale_dbm).any()
-        if radar_clips or (self.needs_every_report and not reports.all()):
+        receivers = rows.outward[:, : len(levels.receivers)]
+        reports = rng.random(len(levels.receivers)) < self.frames_found(receivers[:, None])
+        reports &= ~clips(levels.receivers, hardware.user_full_scale_dbm)
+        if clips(levels.radar, hardware.radar_full_scale_dbm).any() or not (self.embedded or reports.all()):
             return {}
 
         # Each entry is the mean over the blocks of an antenna's pilots.
         pilots_w = self.pilot_w * self.frame.pilot_blocks
-        user_noise = (
-            self.user_noise_w + (hardware.distortion + self.receiver_distortion) * levels.users
-        ) / pilots_w
+        distortion = hardware.distortion + self.receiver_distortion
+        noise = reports * (self.user_noise_w + distortion * levels.receivers) / pilots_w
+        turned = receivers * (reports * np.exp(2j * np.pi * rng.random(len(reports))))[:, None]
+        reported = turned + np.sqrt(noise)[:, None] * complex_normal(rng, *turned.shape)
         echo_noise = sum(levels.radar_noises.values()) / pilots_w
         echo_noise *= _SUBTRACTION * _CELLS_IN_A_GATE / self.frame.subcarriers
-        users = rows.outward[:, : world.users] * np.exp(2j * np.pi * rng.random((world.users, 1)))
-        users = users + np.sqrt(user_noise)[:, None] * complex_normal(rng, *users.shape)
-        echoes = np.einsum("qp,fprt->fqrt", self._share_a_cell(world, at), rows.echoes)
-        return {
-            "users": users * reports[:, None],
-            "user_noise": user_noise * reports,
+        echoes = np.einsum("qp,fprt->fqrt", self.in_each_gate(at), rows.echoes)
+        fields: dict[str, Any] = {
+            "users": reported[:, : world.users],
+            "user_noise": noise[: world.users],
             "echoes": echoes + math.sqrt(echo_noise) * complex_normal(rng, *echoes.shape),
             "echo_noise": np.full(world.wardens, echo_noise),
         }
+        if self.wardens == "stand-ins" and reports[world.users :].all():
+            fields |= {"wardens": reported[:, world.users :], "warden_noise": noise[world.users :]}
+        return fields | ({"doubt": self.doubt} if self.doubt else {})
 
-    def _share_a_cell(self, world: World, at: float) -> np.ndarray:
-        """(Q, Q + bystanders): whose echoes are in each target's gate."""
-        ranges_m = np.array([link.range_m(at) for link in (*world.links[world.users :], *world.bystanders)])
-        return np.abs(ranges_m[: world.wardens, None] - ranges_m) < self.range_cell_m
+    def in_each_gate(self, at: float) -> NDArray[np.bool_]:
+        """(Q, Q + bystanders): whose echoes are left in each target's gate."""
+        world = self.air.world
+        people = (*world.links[world.users :], *world.bystanders)
+        ranges_m = np.array([link.range_m(at) for link in people])
+        seen = np.array([self.sees_the_still or link.speed_m_s > 0 for link in people])
+        return seen & (np.abs(ranges_m[: world.wardens, None] - ranges_m) < self.frame.range_cell_m)
 
     def _background(self, pattern: Pattern) -> tuple[Complex, Complex]:
         return self.air.leak(pattern, self.middles_hz), self.air.clutter(pattern, self.middles_hz)
 
     def _levels(self, outward: Complex, echoes: Complex, pattern: Pattern, sent: Complex) -> Levels:
         leak, clutter = self._background(pattern)
-        channels = outward[:, : self.air.world.users], leak, clutter, leak + clutter + echoes.sum(axis=1)
-        users_w, leak_w, clutter_w, radar_w = (_received_w(each, sent) for each in channels)
-        return Levels(users_w, leak_w, clutter_w, radar_w, self._radar_noises(leak, clutter, sent))
+        receivers = len(self.air.world.links) if self.wardens == "stand-ins" else self.air.world.users
+        channels = outward[:, :receivers], leak, clutter, leak + clutter + echoes.sum(axis=1)
+        receivers_w, leak_w, clutter_w, radar_w = (_received_w(each, sent) for each in channels)
+        return Levels(receivers_w, leak_w, clutter_w, radar_w, self._radar_noises(leak, clutter, sent))
 
     def _radar_noises(self, leak: Complex, clutter: Complex, sent: Complex) -> dict[str, float]:
-        """Each transmit antenna's distortion comes by itself. The receiver's follows what it receives."""
+        """Each transmit antenna's distortion comes by itself. The oscillators' follows what is received.
+
+        The radar knows what was sent, and so takes out the I/Q images and the slow part of the phase noise.
+        """
         hardware = self.air.hardware
         apart = np.diag(np.einsum("fnn->n", sent) / len(sent))
-        noise = hardware.distortion * apart + self.receiver_distortion * sent
+        noise = 10 ** (hardware.evm_db / 10) * apart + _FAST_PHASE_NOISE * hardware.phase_noise * sent
         return {
             THERMAL: hardware.thermal_w,
             QUANTISATION: hardware.quantisation_w(hardware.radar_full_scale_dbm),
@@ -194,8 +201,13 @@ class BudgetPilots(Pilots):
         }
 
 
+def dbm(powers_w: ArrayLike) -> Any:
+    """Of one power or of many. No power at all is a finite, very low level."""
+    return 10 * np.log10(np.maximum(powers_w, _NO_POWER_W)) + 30
+
+
 def clips(received_w: Real, full_scale_dbm: float) -> np.ndarray:
-    return received_w >= amplitude(full_scale_dbm - PEAK_DB) ** 2
+    return dbm(received_w) + PEAK_DB >= full_scale_dbm
 
 
 def _received_w(rows: Complex, sent: Complex) -> Real:

@@ -55,6 +55,8 @@ class Site:
     ) -> None:
         self.air = air
         self.users = [User(settings, name, links) for name in settings.users]
+        self._stand_ins = [User(settings, name, links) for name in settings.stand_ins]
+        air.stand_ins = bool(self._stand_ins)
         self.last: Aired | None = None
         self._latched = latched
         self._clock = links.clock
@@ -71,13 +73,14 @@ class Site:
         last_pattern = self._latched(end)
         pattern = self._latched(at)
         heard = self.air.carry(burst, pattern, at, listen)
-        found = [user.feed(samples) for user, samples in zip(self.users, heard.users, strict=True)]
+        receivers = zip(self.users + self._stand_ins, heard.users, strict=True)
+        found = [receiver.feed(samples) for receiver, samples in receivers][: len(self.users)]
         receptions = [each[-1] if each else None for each in found]
         self.last = Aired(at, pattern, last_pattern, receptions, heard.wardens, heard.listeners)
         return heard.radar
 
     def close(self) -> None:
-        for user in self.users:
+        for user in self.users + self._stand_ins:
             user.close()
 
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from ...daemon.config import Config
 from ...daemon.loop.intake import Accepted
-from ...daemon.loop.safety import Cause
 from ...daemon.loop.setup import Setup
 from ...daemon.loop.sources import MeasuredSource
 from ...drivers.radio.link import Measurement
@@ -25,9 +24,11 @@ from .rehearsal import Rehearsal
 NON_ROBUST = "non-robust"
 LIVE_BASELINES = (*BASELINES, NON_ROBUST)
 # These two drop a promise that costs something only where streams are added to the radar's signal.
-_ADDITIVE = {"config.service.scheme": "additive"}
+# As in the paper, the wardens' channels are then known.
+_ADDITIVE = {"config.service.scheme": "additive", "site.radio.stand_ins": True}
 _CHANGES = {"sensing-centric": _ADDITIVE, "no-covertness": _ADDITIVE}
 _RELAXED = {"sensing-centric": {"min_rate": 0.0}, "no-covertness": {"covertness": 1.0}}
+DROP_A_PROMISE = (*_RELAXED, NON_ROBUST)
 
 
 def lab_for(files: Files, method: str | None) -> Lab:
@@ -62,8 +63,7 @@ class TrustingSource(MeasuredSource):
         assert isinstance(band, Band) and assessment is not None
         radii = {name: np.zeros_like(getattr(band, name)) for name in ("h_radius", "a_radius", "echo_radius")}
         band = replace(band, **radii)
-        doubt = assessment.hold if assessment.hold and assessment.hold.cause is Cause.RADIO else None
-        trusted = assessment._replace(band=band, hold=doubt, recall=None, too_fast="")
+        trusted = assessment._replace(band=band, hold=None, recall=None, too_fast="")
         life_s = self._setup.config.lease_s
         return replace(accepted, estimate=band, assessment=trusted, life_s=life_s, behind=False, too_fast="")
 

@@ -93,6 +93,7 @@ class RadioKeys:
     skew_samples: float = key(0.1, number(0, 8))
     start_us: float = key(8.0, number(0, 1000))
     pull_deg: float = key(20.0, number(0, 3600))
+    stand_ins: bool = key(False, FLAG)
     dead_tx: tuple[int, ...] = key((), _CHAINS)
     dead_rx: tuple[int, ...] = key((), _CHAINS)
 

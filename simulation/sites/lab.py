@@ -94,8 +94,15 @@ class Lab:
         return Air(self.world, self.cross_sections_m2, hardware_of(self.site, self.settings), self.seed)
 
     def pilots(self) -> BudgetPilots:
-        pilot_w = watts(self.settings.radio.pilot_dbm)
-        return BudgetPilots.of(self.air(), self.settings.frame, pilot_w, not self.config.embedded)
+        settings = self.settings
+        return BudgetPilots.of(
+            self.air(),
+            settings.frame,
+            wardens="stand-ins" if settings.stand_ins else "echoes",
+            pilot_w=watts(settings.radio.pilot_dbm),
+            embedded=self.config.embedded,
+            sees_the_still=not settings.subtracts or settings.radar.empty_room is not None,
+        )
 
     def rehearsal(self) -> Rehearsal:
         """At the site's level of detail, ready to run."""

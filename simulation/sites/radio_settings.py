@@ -8,7 +8,7 @@ from pathlib import Path
 from ...daemon.config import Config
 from ...errors import InputError
 from ...sdr.cipher import fresh_nonce
-from ...sdr.settings import Settings, UserSettings, load_settings
+from ...sdr.settings import ReceiverSettings, Settings, TargetSettings, UserSettings, load_settings
 from ..channel.world import World
 from ..hardware.budget import PEAK_DB
 from ..hardware.transceiver import Hardware
@@ -23,13 +23,23 @@ _MESSAGE = "A rehearsal."
 
 
 @dataclass(frozen=True, kw_only=True)
-class _KeyedUser(UserSettings):
-    """Its key is in no file."""
+class _Keyed(ReceiverSettings):
+    """A receiver whose key is in no file."""
 
     secret: bytes = b""
 
     def key(self) -> bytes:
         return self.secret
+
+
+@dataclass(frozen=True, kw_only=True)
+class _KeyedUser(_Keyed, UserSettings):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class _KeyedTarget(_Keyed, TargetSettings):
+    pass
 
 
 def radio_settings(site: SiteFile, config: Config, world: World) -> Settings:
@@ -55,10 +65,12 @@ def radio_settings(site: SiteFile, config: Config, world: World) -> Settings:
         name: defaults.get(name, {}) | dict(site.for_the_radio.get(name, {})) for name in FOR_THE_RADIO
     }
     tables: list[Table] = [(f"[{FOR_THE_RADIO[name]}]", keys) for name, keys in sections.items() if keys]
-    user = {"key_file": "none", "message": _MESSAGE, "full_scale_dbm": radio.user_full_scale_dbm}
-    tables += [("[[user]]", user)] * world.users
+    receiver = {"key_file": "none", "full_scale_dbm": radio.user_full_scale_dbm}
+    tables += [("[[user]]", receiver | {"message": _MESSAGE})] * world.users
     gates_m = [target.gate_m for target in site.target] or [None] * world.wardens
-    tables += [("[[target]]", {"gate_m": gate_m}) for gate_m in gates_m]
+    tables += [
+        ("[[target]]", {"gate_m": gate_m} | (receiver if radio.stand_ins else {})) for gate_m in gates_m
+    ]
     with tempfile.TemporaryDirectory(prefix="isaccd-") as folder:
         write_tables(path := Path(folder, "sdr.toml"), tables)
         try:
@@ -66,7 +78,8 @@ def radio_settings(site: SiteFile, config: Config, world: World) -> Settings:
         except InputError as error:
             raise InputError(str(error).removeprefix(f"{path}: ").replace("[radio]", "[sdr]")) from error
     users = (_KeyedUser(**vars(each), secret=2 * fresh_nonce()) for each in settings.user)
-    return replace(settings, user=tuple(users))
+    targets = (_KeyedTarget(**vars(each), secret=2 * fresh_nonce()) for each in settings.target)
+    return replace(settings, user=tuple(users), target=tuple(targets))
 
 
 def total_power_dbm(config: Config) -> float:
@@ -131,6 +144,8 @@ def beyond_the_device(site: SiteFile, config: Config, settings: Settings) -> lis
     for name, count in (("dead_tx", radio.tx_antennas), ("dead_rx", radio.rx_antennas)):
         if (dead := set(getattr(site.radio, name))) and not dead < set(range(1, count + 1)):
             found.append(f"[radio] {name} must name some of the chains 1 to {count}, and not all")
+    if site.run.level != "samples" and not (settings.subtracts or site.traced):
+        found.append('only [run] level = "samples" shows a radar among walls that subtracts no background')
     if config.embedded and not frame.encrypted:
         found.append('the config has scheme = "embedded", which needs [frame] version = 2')
     most_dbm = site.radio.tx_full_scale_dbm - PEAK_DB

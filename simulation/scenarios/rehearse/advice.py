@@ -7,8 +7,9 @@ from typing import NamedTuple
 from ....errors import InputError
 from ...sites.lab import Files
 from ..baselines import lab_for
-from .limits import Limit, Remedy, limit_of
+from .limits import Limit, limit_of
 from .outcome import Outcome, rehearse
+from .remedies import Remedy
 
 # A remedy is rehearsed on channels for so long, and judged once the first search for a pattern is over.
 TRIAL_S = 14.0

@@ -1,7 +1,7 @@
 """Running a lab, and how it did."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from ....model import Pattern, Real
-from ...hardware.budget import BudgetPilots, Levels
+from ...hardware.budget import PEAK_DB, QUANTISATION, THERMAL, BudgetPilots, Levels, dbm
 from ...judge import truth
 from ...judge.verdict import Verdict, verdict_on
 from ...sites.lab import Lab
@@ -58,13 +58,29 @@ class Outcome:
             found.append(self.pilots.levels(pattern, at, covariance).radar_noises)
         return {source: float(np.median([each[source] for each in found])) for source in found[0]}
 
+    @property
+    def largest_noise(self) -> str:
+        return max(self.radar_noises_w, key=self.radar_noises_w.__getitem__)
+
+    @property
+    def users_largest_noise(self) -> str:
+        return THERMAL if self.pilots.air.hardware.thermal_w > self.pilots.user_noise_w / 2 else QUANTISATION
+
+    @property
+    def radar_headroom_db(self) -> int:
+        """From the highest peak at any of the radar's antennas to its full scale, rounded down."""
+        peak_dbm = dbm(max(each.radar.max() for each in self.pilot_levels)) + PEAK_DB
+        return math.floor(self.lab.site.radio.rx_full_scale_dbm - peak_dbm)
+
     @cached_property
     def frames_found(self) -> Real:
-        """(K,): the share of the frames that each user can find."""
-        pilots, world = self.pilots, self.lab.world
-        return np.mean(
-            [pilots.frames_found(pilots.effective(world, *each[::-1]).users) for each in self.moments], axis=0
-        )
+        """The share of the frames that each receiver can find: the users, and then any stand-ins."""
+        found = []
+        for at, pattern in self.moments:
+            users, wardens, _ = self.pilots.effective(self.lab.world, pattern, at)
+            receivers = np.concatenate([users, wardens], axis=2) if self.lab.settings.stand_ins else users
+            found.append(self.pilots.frames_found(receivers))
+        return np.mean(found, axis=0)
 
     @cached_property
     def sensing_db(self) -> Real:
@@ -90,14 +106,14 @@ class Outcome:
         return self.sensing_db + self.processing_gain_db - DETECTION_SNR_DB
 
     @cached_property
-    def holds(self) -> Counter[str]:
-        """The share of the judged time under a hold, by its cause."""
-        run, shares = self.lab.site.run, Counter[str]()
+    def holds(self) -> dict[str, float]:
+        """The share of the judged time under a hold, by its cause, the largest first."""
+        run, shares = self.lab.site.run, defaultdict(float)
         for (since, plan), (until, _) in pairwise([*self.rehearsal.plans, (run.seconds, {})]):
             span_s = min(until, run.seconds) - max(since, run.from_s)
             if span_s > 0 and not plan["covert"]:
-                shares[cause_of(plan)] += span_s / (run.seconds - run.from_s)  # type: ignore[assignment]
-        return shares
+                shares[cause_of(plan)] += span_s / (run.seconds - run.from_s)
+        return dict(sorted(shares.items(), key=lambda item: -item[1]))
 
     def last_reason(self, cause: str) -> str:
         """The daemon's own words for the last hold of this cause."""

@@ -10,6 +10,7 @@ from matplotlib.patches import Rectangle
 from ....model import Real
 from ...channel.room import Room
 from ...channel.world import plane_waves
+from ...hardware.budget import dbm
 from ...judge import truth
 from .limits import Limit
 from .outcome import DETECTION_SNR_DB, Outcome
@@ -49,14 +50,14 @@ def _last_beams(outcome: Outcome) -> tuple[float, dict[str, Real]]:
     at, plan = plans[-1]
     uz = np.mean([link.direction_cosines(at)[1] for link in world.links[world.users :]])
     level = np.sqrt(1 - uz**2)
-    cosines = np.column_stack([level * np.sin(_AZIMUTHS), np.full(len(_AZIMUTHS), uz)])
+    cosines = np.column_stack([level * np.sin(_AZIMUTHS), np.full(len(_AZIMUTHS), uz)]).astype(np.float64)
     atom_gain = 4 * np.pi * world.geometry.atom_area_wl2 * level * np.cos(_AZIMUTHS)
     rows = np.sqrt(atom_gain)[:, None] * plane_waves(world.geometry, cosines) @ rehearsal.truth_at(at)[1].G
     rows = (rows * outcome.pilots.air.tx_responses(outcome.pilots.middles_hz)[:, None])[:, None]
     powers_w = {"all that is sent": truth.mask_powers(rows, truth.covariance_on(plan))}
     if plan["covert"]:
         powers_w["the streams"] = truth.stream_powers(rows, plan["w"]).sum(axis=3)
-    return at, {name: 10 * np.log10(each.mean(axis=(0, 1)) + 1e-30) + 30 for name, each in powers_w.items()}
+    return at, {name: dbm(each.mean(axis=(0, 1))) for name, each in powers_w.items()}
 
 
 def _people(outcome: Outcome) -> list[tuple[str, str]]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from ....drivers.schema import spell
 from ....wording import counted
+from ...hardware.budget import dbm
 from ..sampled import SampledRehearsal
 from .advice import Advice
 from .limits import Limit
@@ -35,8 +36,10 @@ def as_object(outcome: Outcome, limit: Limit, advice: Advice | None = None) -> d
         "dep_any_receiver": verdict.dep_any_receiver if math.isfinite(verdict.dep_any_receiver) else None,
         "sensing_db": outcome.sensing_db.tolist(),
         "echo_margin_db": outcome.echo_margins_db.tolist(),
-        "radar_noise_dbm": {source: _dbm(power_w) for source, power_w in outcome.radar_noises_w.items()},
-        "holds": dict(outcome.holds.most_common()),
+        "radar_noise_dbm": {
+            source: float(dbm(power_w)) for source, power_w in outcome.radar_noises_w.items()
+        },
+        "holds": outcome.holds,
         "method_failures": outcome.method_failures,
         "radio_warnings": list(rehearsal.warnings) if isinstance(rehearsal, SampledRehearsal) else [],
         "limit": limit.text,
@@ -57,7 +60,8 @@ def describe(outcome: Outcome, limit: Limit, advice: Advice | None) -> list[str]
     rows = [
         (
             "Run",
-            f"{run.seconds:g} s on {run.level}{judged}, {found['scheme']} streams, {found['method']}, seed {run.seed}",
+            f"{run.seconds:g} s on {run.level}{judged}, "
+            f"{found['scheme']} streams, {found['method']}, seed {run.seed}",
         ),
         ("Uptime", f"{found['uptime']:.1%}" + f" (holds: {holds})" * bool(holds)),
         ("False plans", f"{len(outcome.verdict.broken)}, for {found['false_share']:.2%} of the air time"),
@@ -74,12 +78,13 @@ def describe(outcome: Outcome, limit: Limit, advice: Advice | None) -> list[str]
     rows.append(
         (
             "",
-            f"(a frame gains {outcome.processing_gain_db:.0f} dB, and a detection needs {DETECTION_SNR_DB:.0f} dB)",
+            f"(a frame gains {outcome.processing_gain_db:.0f} dB, "
+            f"and a detection needs {DETECTION_SNR_DB:.0f} dB)",
         )
     )
-    noises = sorted(found["radar_noise_dbm"].items(), key=lambda item: -(item[1] or -math.inf))
+    noises = sorted(found["radar_noise_dbm"].items(), key=lambda item: -item[1])
     rows += [
-        ("Radar noise" * (not n), f"{dbm:.0f} dBm: {source}") for n, (source, dbm) in enumerate(noises) if dbm
+        ("Radar noise" * (not n), f"{level:.0f} dBm: {source}") for n, (source, level) in enumerate(noises)
     ]
     if failures := found["method_failures"]:
         rows.append(("Method", f"failed in {counted(len(failures), 'turn')}, the last: {failures[-1]}"))
@@ -94,7 +99,3 @@ def describe(outcome: Outcome, limit: Limit, advice: Advice | None) -> list[str]
         if advice.after is not None:
             rows.append(("With that", f"{advice.uptime:.0%} uptime once settled; {advice.after.text}"))
     return [f"{name:<13}{text}" for name, text in rows]
-
-
-def _dbm(power_w: float) -> float | None:
-    return 10 * math.log10(power_w) + 30 if power_w > 0 else None

@@ -21,11 +21,11 @@ CONFIDENCE = 0.95
 
 
 class Mean(NamedTuple):
-    """Over the `count` seeds that have a value. margin: half of Student's interval, NaN for one seed."""
+    """Over the `seeds` that have a value. margin: half of Student's interval, NaN for one seed."""
 
     mean: float
     margin: float
-    count: int
+    seeds: int
 
     @staticmethod
     def of(values: Sequence[float | None]) -> "Mean":
@@ -101,7 +101,7 @@ def _draw(keys: FigureKeys, varied: list[str], points: list[Point]) -> Figure:
             )
         else:
             x, x_margins, _ = np.array([point.means[keys.x] for point in curve]).T
-        seeds = curve[0].means["uptime"].count
+        seeds = curve[0].means["uptime"].seeds
         label += f" (on air in {counts.min():.0f} of {seeds} at worst)" * bool(counts.min() < seeds)
         style = STYLES[n % len(STYLES)]
         axes.errorbar(
