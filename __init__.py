@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .calibration.store.file import load_calibration
     from .daemon.config import load_config, load_stack
     from .daemon.config.estimates import load_estimate
+    from .daemon.recording.export import export_recording
     from .daemon.recording.plans import read_recording
     from .model import Beams, Geometry, Plan, Service, certify, ideal_stack, make_estimate
     from .model.scenes import random_scene
@@ -34,6 +35,7 @@ __all__ = [
     "RunError",
     "Service",
     "certify",
+    "export_recording",
     "ideal_stack",
     "load_calibration",
     "load_config",
@@ -50,6 +52,7 @@ __all__ = [
 # The module of each name that is not in `.model`.
 _HOMES = {
     "RadioClient": ".sdr.client",
+    "export_recording": ".daemon.recording.export",
     "load_calibration": ".calibration.store.file",
     "load_config": ".daemon.config",
     "load_estimate": ".daemon.config.estimates",

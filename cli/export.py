@@ -18,7 +18,13 @@ isaccd export recordings --since 2026-03-01T14:05:00Z --until 2026-03-01T14:06:0
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_recording_arguments(parser)
     add = parser.add_argument
-    add("--out", type=Path, default=Path("out/export"), metavar="DIR", help="gets the files (default: %(default)s)")
+    add(
+        "--out",
+        type=Path,
+        default=Path("out/export"),
+        metavar="DIR",
+        help="gets the files (default: %(default)s)",
+    )
     add("--format", choices=("csv", "npz"), help="only the tables, or only the arrays (default: both)")
 
 

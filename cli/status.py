@@ -10,6 +10,7 @@ from pathlib import Path
 from ..daemon.service.control_socket import Message, NoDaemonError, request
 from ..errors import RunError
 from . import add_config_argument
+from .arguments import number_within
 
 EXAMPLES = """
 isaccd status --config lab.toml
@@ -18,6 +19,9 @@ isaccd status --wait 60 --watch
 
 _WATCH_INTERVAL_S = 0.5
 _WAIT_INTERVAL_S = 0.05
+# Service lasts if it is up for this share of the time, which leaves room for handovers.
+_LASTING_SHARE = 0.8
+_LASTING_S = 1.0
 _SAMPLES_SHOWN = 40
 _CHANGES_SHOWN = 4
 
@@ -32,12 +36,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         const=math.inf,
         metavar="SECONDS",
-        help="first wait until covert service is up, also for a daemon to start; exit 1 after SECONDS",
+        help="first wait for covert service that lasts, also for a daemon to start; exit 1 after SECONDS",
+    )
+    parser.add_argument(
+        "--lasting",
+        type=number_within(0, 86_400, "s"),
+        default=_LASTING_S,
+        metavar="SECONDS",
+        help=f"with --wait, service must be up for {_LASTING_SHARE:.0%}% of so long (default: %(default)g)",
     )
 
 
 def main(args: argparse.Namespace) -> int:
-    status = _ask(args.config) if args.wait is None else _wait(args.config, args.wait)
+    status = _ask(args.config) if args.wait is None else _wait(args.config, args.wait, args.lasting)
     if args.watch:
         try:
             (_stream if args.json else _watch)(args.config)
@@ -56,18 +67,37 @@ def _ask(config: Path | None) -> Message:
     return request(config, {"command": "status"})
 
 
-def _wait(config: Path | None, limit_s: float) -> Message:
+def _wait(config: Path | None, limit_s: float, lasting_s: float) -> Message:
+    """Service that is up when the time is over is given `lasting_s` more to prove itself."""
     deadline = time.monotonic() + limit_s
+    # When each answer came, with the daemon's own total of time on air, which misses no blip.
+    totals: deque[tuple[float, float]] = deque()
     while True:
+        serving = False
         try:
             status = _ask(config)
-            if not (reason := _not_serving(status)):
+            totals.append((time.monotonic(), status["covert_s"]))
+            serving = not (reason := _not_serving(status))
+            if serving and (
+                status["state_for_s"] >= lasting_s or _share_on_air(totals, lasting_s) >= _LASTING_SHARE
+            ):
                 return status
         except NoDaemonError as error:
             reason = str(error)
-        if not time.monotonic() < deadline:
+            totals.clear()
+        if not time.monotonic() < deadline + serving * (lasting_s + _WAIT_INTERVAL_S):
+            reason = reason or f"it is up for under {_LASTING_SHARE:.0%} of the time"
             raise RunError(f"no covert service after {limit_s:g} s: {reason}")
         time.sleep(_WAIT_INTERVAL_S)
+
+
+def _share_on_air(totals: deque[tuple[float, float]], lasting_s: float) -> float:
+    """Of the last `lasting_s`, or 0 until so much has been seen. It drops what is older."""
+    now, total_s = totals[-1]
+    while len(totals) > 1 and totals[1][0] <= now - lasting_s:
+        totals.popleft()
+    since, before_s = totals[0]
+    return (total_s - before_s) / (now - since) if now - since >= lasting_s > 0 else 0.0
 
 
 def _not_serving(status: Message) -> str:

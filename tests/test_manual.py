@@ -67,5 +67,5 @@ def test_every_cause_of_a_hold_is_listed():
 
 def test_every_example_file_that_is_named_exists():
     texts = [*PAGES, *(ROOT / "cli").rglob("*.py"), *(ROOT / "examples").glob("*.*")]
-    named = {name for path in texts for name in re.findall(r"examples/[\w/]+(?:\.\w+)?", path.read_text())}
+    named = {name for path in texts for name in re.findall(r"examples/[\w/-]+(?:\.\w+)*", path.read_text())}
     assert named and [name for name in named if not (ROOT / name).exists()] == []

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -154,8 +153,7 @@ class Config:
         """The search for a pattern, with this name or budget in place of the config's."""
         control = self.control
         budgets_ms = (budget_ms,) if budget_ms else (control.budget_ms, control.search_budget_s * 1000)
-        with nullcontext() if name else naming(f"{self.source}: [control]"):
-            return method_named(name or control.method, *budgets_ms)
+        return method_named(name or control.method, *budgets_ms)
 
     def widen(self, estimate: Estimate, stack: Stack) -> Estimate:
         """The estimate as it is certified: with one lease's drift and the stack's error in its radii."""
@@ -271,7 +269,7 @@ def load_config(path: str | Path | None = None, open_calibration: bool = True) -
 def config_of(document: dict[str, Any], path: Path, open_calibration: bool = True) -> Config:
     """The same for that file's parsed TOML."""
     source = encodable(str(path))
-    config = Config(source=source, **read_config(document, source, path.absolute().parent))
+    config = Config(source=source, **read_config(document, source, path.absolute().parent, to_be_run=True))
     if config.surface.calibration is None or not open_calibration:
         return config
     with naming(f"{path}: [surface] calibration"):

@@ -11,6 +11,7 @@ from ...drivers.schema import read_table, spell, suggestion
 from ...drivers.text import read_text
 from ...errors import InputError
 from ...model.limits import MAX_ATOMS
+from ...optimizer.methods import REALTIME, method_named
 from .sections import SECTIONS, LayerKeys
 
 # The heading under which each key belongs.
@@ -26,8 +27,13 @@ def read_config_text(path: Path) -> str:
     return read_text(path, max_bytes=1 << 20)
 
 
-def read_config(document: dict[str, Any], source: str, folder: Path) -> dict[str, Any]:
-    """Return every section of parsed TOML by name, `layer` among them."""
+def read_config(
+    document: dict[str, Any], source: str, folder: Path, to_be_run: bool = False
+) -> dict[str, Any]:
+    """Return every section of parsed TOML by name, `layer` among them.
+
+    to_be_run: whether its method must be installed, which that of a recording need not.
+    """
     sections: dict[str, Any] = {name: section() for name, section in SECTIONS.items()} | {"layer": ()}
     complaints: list[str] = []
 
@@ -48,6 +54,10 @@ def read_config(document: dict[str, Any], source: str, folder: Path) -> dict[str
             # A table or a list is a misspelt section, and anything else a key that lacks its heading.
             homes = {} if isinstance(table, dict | list) and name != "atoms" else _HOMES
             complaints.append(f"{name} is not a section; {suggestion(name, sections, homes)}")
+    try:
+        method_named(sections["control"].method if to_be_run else REALTIME)
+    except InputError as error:
+        complaints.append(f"[control] {error}")
     complaints = complaints or _conflicts(sections) + _band_conflicts(sections, document)
     if complaints:
         raise InputError("\n".join(f"{source}: {complaint}" for complaint in complaints))

@@ -99,8 +99,6 @@ class UncertaintyKeys:
 
 @dataclass(frozen=True)
 class ControlKeys:
-    """`method` is checked by `Config.method`, so a recording needs no plug-in."""
-
     method: str = key(REALTIME, TEXT, live=True)
     budget_ms: float = key(100.0, number(1, 86_400_000), live=True)
     search_budget_s: float = key(600.0, number(0.1, 86_400), live=True)

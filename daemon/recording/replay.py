@@ -1,5 +1,6 @@
 """Certifying a recording again, and running its estimates under another config."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from ...drivers.radio.fields import CERTIFICATE_FIELDS, PROMISED_BOUNDS
 from ...errors import InputError
+from ...model.band import spread_rows
 from ...model.stack.cascade import unknown_pattern
 from ...optimizer.methods import Method, solve, solve_measured
 from ..config import Config
@@ -130,13 +132,25 @@ def rerun(
     With no `other` config, each estimate gets the one of its time. `method` and `budget_ms` replace its own.
     A measurement holds for one pattern and keeps its recorded radii, so only its beams are solved again.
     """
-    total = sum(1 for _ in _answered(recording))
-    chosen = set(np.linspace(0, total - 1, min(samples or total, total)).round().astype(int).tolist())
+    chosen = _spread([bool(answer and answer["covert"]) for _, answer in _answered(recording)], samples)
     fixed = other and Setting(other)
     for index, (item, answer) in enumerate(_answered(recording)):
         if index in chosen and item.setting is not None:
             now = fixed or item.setting
             yield _compare(item.record, answer, item.setting, now, now.config.method(method, budget_ms))
+
+
+def _spread(served: list[bool], samples: int) -> set[int]:
+    """So many indices, or all for 0. Those that were served and those that were held each get their share.
+
+    The share of the served is rounded up, since a held estimate has no figure to compare with.
+    """
+    samples = min(samples or len(served), len(served))
+    of_served = math.ceil(samples * sum(served) / max(len(served), 1))
+    kinds = (np.flatnonzero(served), of_served), (np.flatnonzero(np.logical_not(served)), samples - of_served)
+    return {
+        index for among, count in kinds if count for index in among[spread_rows(len(among), count)].tolist()
+    }
 
 
 def _compare(

@@ -14,6 +14,7 @@ from .remedies import Remedy
 # A remedy is rehearsed on channels for so long, and judged once the first search for a pattern is over.
 TRIAL_S = 14.0
 _SETTLED_S = 9.0
+_BETTER = 0.2
 _TRIAL = {"site.run.level": "channels", "site.run.seconds": TRIAL_S, "site.run.from_s": _SETTLED_S}
 
 # Shows the progress of a trial, whose remedy it is given.
@@ -29,7 +30,7 @@ class Advice(NamedTuple):
 
 
 def advise(files: Files, outcome: Outcome, limit: Limit, watch: Watch) -> Advice | None:
-    """The first remedy that restores service, or else the one that gets furthest along the checks."""
+    """The first remedy that restores service, or else the one that gets furthest, if any helps."""
     if limit.kind == "none":
         return next(map(Advice, limit.remedies), None)
     tried = []
@@ -43,6 +44,10 @@ def advise(files: Files, outcome: Outcome, limit: Limit, watch: Watch) -> Advice
         tried.append((found := limit_of(after), after.verdict.uptime, remedy))
         if found.kind == "none":
             break
+    # A remedy helps if a later check becomes the limit, or if the streams are on air for longer.
+    tried = [
+        each for each in tried if each[0].rank > limit.rank or each[1] > outcome.verdict.uptime + _BETTER
+    ]
     if not tried:
         return None
     found, uptime, remedy = max(tried, key=lambda each: (each[0].rank, each[1]))

@@ -90,6 +90,10 @@ def describe(outcome: Outcome, limit: Limit, advice: Advice | None) -> list[str]
         rows.append(("Method", f"failed in {counted(len(failures), 'turn')}, the last: {failures[-1]}"))
     rows += [("Radio's log", warning) for warning in found["radio_warnings"]]
     rows.append(("Limit", limit.text))
+    if advice is None and limit.remedies:
+        rows.append(
+            ("Advice", f"none of these helped: {'; '.join(remedy.text for remedy in limit.remedies)}")
+        )
     if advice is not None:
         changes = advice.remedy.changes.items()
         rows.append(("Advice", advice.remedy.text))

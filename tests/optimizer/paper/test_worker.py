@@ -138,5 +138,5 @@ def test_a_size_beyond_memory_is_refused_with_its_estimate(worker):
     assert worker.pid is None
     method_named("realtime").check_size(stack, 3, 2)
     method_named("paper-lmi").check_size(ideal_stack(Geometry()), 3, 2)
-    with pytest.raises(InputError, match="choose one of realtime, paper-lc, paper-lmi"):
+    with pytest.raises(InputError, match="is not one of paper-lc, paper-lmi, realtime"):
         method_named("paper")
