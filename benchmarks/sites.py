@@ -52,7 +52,8 @@ def levels(args: argparse.Namespace) -> None:
                 rates[level].append(verdict.rates)
                 print(
                     f"  {name} {level:<8} seed {seed}: uptime {verdict.uptime:.1%}, "
-                    f"{len(verdict.broken)} false, rates {verdict.rates.round(2)}, sensing {verdict.sensing_db:.1f} dB, "
+                    f"{len(verdict.broken)} false, rates {verdict.rates.round(2)}, "
+                    f"sensing {verdict.sensing_db:.1f} dB, "
                     f"{limit_of(outcome).kind}, {time.monotonic() - began:.0f} s",
                     flush=True,
                 )

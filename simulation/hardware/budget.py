@@ -156,7 +156,7 @@ class BudgetPilots(Pilots):
         reported = turned + np.sqrt(noise)[:, None] * complex_normal(rng, *turned.shape)
         echo_noise = sum(levels.radar_noises.values()) / pilots_w
         echo_noise *= _SUBTRACTION * _CELLS_IN_A_GATE / self.frame.subcarriers
-        echoes = np.einsum("qp,fprt->fqrt", self.in_each_gate(at), rows.echoes)
+        echoes = np.einsum("qp,fprt->fqrt", self.in_each_gate(world, at), rows.echoes)
         fields: dict[str, Any] = {
             "users": reported[:, : world.users],
             "user_noise": noise[: world.users],
@@ -167,9 +167,7 @@ class BudgetPilots(Pilots):
             fields |= {"wardens": reported[:, world.users :], "warden_noise": noise[world.users :]}
         return fields | ({"doubt": self.doubt} if self.doubt else {})
 
-    def in_each_gate(self, at: float) -> NDArray[np.bool_]:
-        """(Q, Q + bystanders): whose echoes are left in each target's gate."""
-        world = self.air.world
+    def in_each_gate(self, world: World, at: float) -> NDArray[np.bool_]:
         people = (*world.links[world.users :], *world.bystanders)
         ranges_m = np.array([link.range_m(at) for link in people])
         seen = np.array([self.sees_the_still or link.speed_m_s > 0 for link in people])

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...model import Complex, Pattern, Real, Service
 from ...model.scenes import complex_normal
@@ -62,6 +63,10 @@ class Pilots:
     def frames_found(self, users: Complex) -> Real:
         """(K,): the share of its frames that each user finds, for `Effective.users`."""
         return np.ones(users.shape[2])
+
+    def in_each_gate(self, world: World, at: float) -> NDArray[np.bool_]:
+        """(Q, Q + bystanders): whose echoes the radar has in each target's range gate."""
+        return np.ones((world.wardens, world.wardens + len(world.bystanders)), bool)
 
     def true_service(self, service: Service, pattern: Pattern, sent: Complex) -> Service:
         """The same promises with the true noises and EVM, while the covariance (F, Nt, Nt) is sent.

@@ -177,8 +177,10 @@ class Judge:
             broken["rate"] = f"true rates of {rates.round(6).tolist()} bit/s/Hz"
         if not np.all(deps >= 1 - service.covertness):
             broken["dep"] = f"true DEP bounds of {deps.round(6).tolist()}"
-        sensed = with_sensing and plan["u"].shape[-2] == moment.world.wardens > 0
-        sensing = truth.sensing_sinrs(wardens, inward, plan, service) if sensed else np.zeros(0)
+        sensing = np.zeros(0)
+        if with_sensing and plan["u"].shape[-2] == (targets := moment.world.wardens) > 0:
+            in_gate = pilots.in_each_gate(moment.world, moment.at)[:, :targets]
+            sensing = truth.sensing_sinrs(wardens, inward, plan, service, in_gate)
         rates = rates * pilots.frames_found(users) if airing.frame is None else airing.frame.rates
         return Ruling(moment.at, broken, cause, rates, np.array(certified), deps, sensing, channels)
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...model import Complex, Real, Service
 from ..hardware.airing import mask_when_off
@@ -118,15 +119,18 @@ def dep_any_receiver(plan: Fields, service: Service) -> float:
     return float(dep_bound(excess, LONG_LISTENING * service.warden_samples))
 
 
-def sensing_sinrs(outward: Complex, inward: Complex, plan: Fields, service: Service) -> Real:
+def sensing_sinrs(
+    outward: Complex, inward: Complex, plan: Fields, service: Service, in_gate: ArrayLike = True
+) -> Real:
     """(Q,), for point targets that get outward·x and return it along `inward` (F, S, Q, Nr).
 
     Target p's echo in target q's receive beam is (the power that reaches p)·|u_qᴴ·inward_p|².
+    in_gate: (Q, Q), whether p is in q's range gate. In the paper all are.
     """
     w, R0 = by_row(plan)
     u = plan["u"].reshape(len(w), -1, inward.shape[3])
     lit = stream_powers(outward, w).sum(axis=3) + mask_powers(outward, R0)
     echoes = lit[..., None] * np.abs(inward @ u.conj().mT[:, None]) ** 2
-    others = (echoes * (1 - np.eye(u.shape[1]))).sum(axis=2)
+    others = (echoes * np.transpose(in_gate) * (1 - np.eye(u.shape[1]))).sum(axis=2)
     noise = service.echo_noise_w * np.sum(np.abs(u) ** 2, axis=2)[:, None]
     return (np.einsum("fsqq->fsq", echoes) / (others + noise)).mean(axis=(0, 1))

@@ -91,7 +91,7 @@ def verdict_on(rehearsal: "Rehearsal", since: float, until: float) -> Verdict:
     of_all = [each for each in sensing if len(each) == world.wardens] or [np.full(world.wardens, np.nan)]
     deps = [ruling.deps for ruling in rulings if len(ruling.deps) == world.wardens]
     return Verdict(
-        uptime=sum(weights_s) / (until - since),
+        uptime=min(sum(weights_s) / (until - since), 1.0),
         dep_broken=share_with("dep"),
         rate_broken=share_with("rate"),
         false_share=share_with("dep", "rate", "power", "pattern"),

@@ -226,7 +226,7 @@ def _target_stands_still(outcome: Outcome) -> _Found:
 
 def _echoes_merge(outcome: Outcome) -> _Found:
     world = outcome.lab.world
-    shared = np.mean([outcome.pilots.in_each_gate(at) for at, _ in outcome.moments], axis=0)
+    shared = np.mean([outcome.pilots.in_each_gate(world, at) for at, _ in outcome.moments], axis=0)
     np.fill_diagonal(shared, 0)
     q, other = np.unravel_index(shared.argmax(), shared.shape)
     if shared[q, other] <= ENOUGH:
@@ -280,7 +280,7 @@ def _receiver(outcome: Outcome, index: int) -> str:
 
 def _seen(outcome: Outcome) -> np.ndarray:
     """(Q,): whether the radar's subtraction leaves each target's own echo."""
-    return outcome.pilots.in_each_gate(0.0).diagonal()
+    return outcome.pilots.in_each_gate(outcome.lab.world, 0.0).diagonal()
 
 
 def _measure_faster(outcome: Outcome) -> Remedy:

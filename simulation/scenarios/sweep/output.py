@@ -18,6 +18,8 @@ from .runs import COLUMNS, Row
 from .sweep_file import RESULTS, FigureKeys, Sweep
 
 CONFIDENCE = 0.95
+# Values that span this factor get a logarithmic axis.
+_LOG_SPAN = 50
 
 
 class Mean(NamedTuple):
@@ -121,6 +123,9 @@ def _draw(keys: FigureKeys, varied: list[str], points: list[Point]) -> Figure:
                 axes.annotate(
                     text, place, (4, 4), textcoords="offset points", fontsize="x-small", color=f"C{n}"
                 )
+    if numeric and keys.x in varied:
+        values = [point.values[keys.x] for point in points]
+        axes.set_xscale("log" if max(values) >= _LOG_SPAN * min(values) > 0 else "linear")
     marks = f"\nthe points are marked with {_short(along)}" if along and keys.x not in varied else ""
     axes.set_title(
         f"means over the seeds, with {CONFIDENCE:.0%} confidence intervals{marks}", fontsize="medium"
