@@ -6,6 +6,8 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...calibration.store.file import Calibration, load_calibration
 from ...drivers.layers.registry import make_spec
 from ...drivers.layers.spec import LayerSpec, real_ports, two_names_of_one_device
@@ -14,7 +16,7 @@ from ...drivers.radio.settings import LinkSettings
 from ...drivers.schema import spell
 from ...drivers.text import naming
 from ...errors import InputError
-from ...model import Estimate, Geometry, Service, Stack, ideal_stack, watts
+from ...model import Estimate, Geometry, Pattern, Service, Stack, ideal_stack, watts
 from ...model.service import EMBEDDED
 from ...optimizer.methods import Method, method_named
 from ..printable import encodable
@@ -127,6 +129,17 @@ class Config:
         with naming(f"{self.source}: calibration {self.surface.calibration}"):
             return self.calibration.stack(self.geometry(), self.phase_bits, self.uncertainty.model_error)
 
+    def fixed_pattern(self, stack: Stack) -> Pattern | None:
+        """The one that is to stay latched, if the config names one."""
+        if (states := self.control.pattern) is None:
+            return None
+        with naming(f"{self.source}: [control] pattern"):
+            if not self.measured:
+                raise InputError('it needs [radio] estimates = "measured"')
+            if [len(layer) for layer in states] != [stack.shape[1]] * stack.shape[0]:
+                raise InputError("expected {} lists of {} states".format(*stack.shape))
+            return stack.pattern(np.array(states, np.uint16))
+
     def make_service(self) -> Service:
         radio = self.radio
         user, warden, echo = (
@@ -171,6 +184,7 @@ class Config:
             return LinkSettings(
                 csi=radio.csi,
                 plans=radio.plans,
+                detections=radio.detections,
                 format=radio.format,
                 csi_socket=radio.csi_socket,
                 csi_bind=radio.csi_bind,

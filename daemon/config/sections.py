@@ -61,6 +61,7 @@ class RadioKeys:
     channel_convention: Convention = key(Geometry.convention, choice(*get_args(Convention)))
     csi: str = key(LinkSettings.csi, TEXT)
     plans: str = key(LinkSettings.plans, TEXT)
+    detections: str | None = key(None, TEXT)
     format: Format = key(LinkSettings.format, choice(*get_args(Format)))
     csi_socket: Literal["sub", "pull"] = key(LinkSettings.csi_socket, choice("sub", "pull"))
     csi_bind: bool = key(LinkSettings.csi_bind, FLAG)
@@ -112,6 +113,9 @@ class ControlKeys:
     poll_ms: float = key(LayerSpec.poll_ms, number(5, 100))
     link_timeout_ms: float = key(LayerSpec.link_timeout_ms, number(20, 10_000))
     observe_only: bool = key(False, FLAG)
+    pattern: tuple[tuple[int, ...], ...] | None = key(
+        None, several(several(integer(0, 2**16 - 1), "a list of states"), "one for each layer"), live=True
+    )
 
 
 @dataclass(frozen=True)

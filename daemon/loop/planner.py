@@ -105,9 +105,10 @@ class AdditivePlanner(Planner):
         if self._mask is not None and _share_allowed(self._mask, setup.service) < 1:
             self._mask = None  # the new power limit outranks an unchanged mask
 
-    def screen(self, message: Measurement) -> tuple[Measurement, None]:
+    def screen(self, message: Measurement) -> tuple[Measurement, Hold | None]:
         self._setup.service.min_rates(message.estimate.users)
-        return message, None
+        doubt = message.doubt
+        return message, Hold(Cause.WARDENS, f"the radio says: {doubt}") if doubt else None
 
     def incumbent(self, searched: Estimate | None, pattern: Pattern | None) -> Plan | None:
         return self.served

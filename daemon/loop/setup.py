@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from ...model import Service, Stack
+from ...model import Pattern, Service, Stack
 from ...optimizer.schemes import Scheme, scheme_of
 from ..config import Config
 from .safety import Rules
@@ -22,12 +22,13 @@ class Setup:
     config: Config
     stack: Stack
     service: Service
+    fixed_pattern: Pattern | None = None
 
     @staticmethod
     def of(config: Config, stack: Stack | None = None) -> "Setup":
         stack = stack or config.stack()
         config.method().check_size(stack, 1, max(config.service.min_wardens, 1))
-        return Setup(config, stack, config.make_service())
+        return Setup(config, stack, config.make_service(), config.fixed_pattern(stack))
 
     @cached_property
     def scheme(self) -> Scheme:

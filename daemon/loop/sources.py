@@ -202,10 +202,10 @@ class MeasuredSource(Source):
 
     @property
     def pattern_phase(self) -> str:
-        return self._trials.follower.phase
+        return self._trials.follower.phase if self._setup.fixed_pattern is None else "fixed"
 
     def use(self, setup: Setup) -> None:
-        if setup.stack is not self._setup.stack:
+        if setup.stack is not self._setup.stack or setup.fixed_pattern is not self._setup.fixed_pattern:
             self._trials.start_again(setup)
         super().use(setup)
 
@@ -252,7 +252,11 @@ class MeasuredSource(Source):
         """A radio can measure only under a pattern, so the first one is random."""
         safety = self._safety
         may_try = self._surface.latches and (self._planner.radar_leads or not safety.vetoes)
-        if safety.wanted is None:
+        if (fixed := self._setup.fixed_pattern) is not None:
+            if safety.wanted is not fixed:
+                safety.want(fixed)
+                self._monitor.handover("the config's pattern", None)
+        elif safety.wanted is None:
             self._hand_over(Decision(self._trials.follower.random_states(), "first pattern"))
         elif newest is not None and safety.latched is safety.wanted and may_try:
             self._trials.look(newest, self._planner.yardstick, self._setup)

@@ -1,5 +1,7 @@
 """What a changed config file may change in a running daemon."""
 
+from dataclasses import replace
+
 from ...errors import InputError
 from ..config import Config
 from ..loop.setup import Setup
@@ -15,7 +17,10 @@ def prepare_reload(old: Setup, new: Config) -> tuple[Setup, list[str], list[str]
     if before != after:
         changes.append(f"calibration: {config.calibration.summary() if config.calibration else 'none'}")
     elif config.uncertainty.model_error == old.config.uncertainty.model_error:
-        return Setup.of(config, old.stack), changes, waiting
+        setup = Setup.of(config, old.stack)
+        if config.control.pattern == old.config.control.pattern:  # the very same one needs no handover
+            setup = replace(setup, fixed_pattern=old.fixed_pattern)
+        return setup, changes, waiting
     setup = Setup.of(config)
     if config.layer_specs(setup.stack) != old.config.layer_specs(old.stack):
         raise InputError(

@@ -1,6 +1,7 @@
 """CURVE keys. The daemon is the server on both sockets and admits one radio's key."""
 
 import re
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -48,3 +49,13 @@ def _is_key(text: str) -> bool:
         return bool(zmq.curve_public(text.encode()))
     except (zmq.ZMQError, ValueError):
         return False
+
+
+def admit_only(keys: Keys, context: zmq.Context, stack: ExitStack) -> None:
+    """With no authenticator, a CURVE server admits anyone who knows its public key."""
+    from zmq.auth.thread import ThreadAuthenticator  # brings asyncio, which a plain start can do without
+
+    authenticator = ThreadAuthenticator(context)
+    authenticator.configure_curve_callback("isaccd", keys)
+    authenticator.start()
+    stack.callback(authenticator.stop)

@@ -17,6 +17,7 @@ OTHER_TYPES = ("sounding",)
 _TYPE_OF: dict[Kind, str] = {"per-atom": "csi", "measured": "measurement"}
 # Two readings of one instant differ by this much once they have passed through both of our clocks.
 _CLOCK_NOISE_S = 2e-4
+_MAX_DOUBT_CHARACTERS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,12 @@ class Measurement:
         """Whether the radio declares that it sends R whenever streams are off. To MATLAB, true is 1."""
         declared = single(self.fields.get("can_embed"))
         return type(declared) in (bool, int, float) and declared == 1
+
+    @property
+    def doubt(self) -> str:
+        """Why the radio itself does not vouch for the wardens, if it does not."""
+        doubt = self.fields.get("doubt")
+        return "" if doubt is None else str(doubt)[:_MAX_DOUBT_CHARACTERS]
 
     def repeats(self, other: "Measurement | None") -> bool:
         """Whether both are the same measured channels, whose copy would show that nobody moves."""

@@ -15,7 +15,7 @@ from ...protocol.clock import wall_offset_s
 from . import msgpack_codec, pmt_codec
 from .audience import Audience
 from .counts import Counts
-from .curve import Keys, load_keys
+from .curve import admit_only, load_keys
 from .doubts import doubts_about
 from .fields import EstimateFormat, estimate_from_fields
 from .inbox import Arrival, Candidate, Inbox, Measurement, Rejection, sort_message
@@ -81,7 +81,7 @@ class RadioLink:
             context = zmq.Context()
             stack.callback(context.term)
             if keys:
-                _admit_only(keys, context, stack)
+                admit_only(keys, context, stack)
             self._plans = WatchedSocket(context, "plans", settings, keys, _SUBSCRIPTION_BYTES)
             stack.callback(self._plans.close, linger_ms=_LINGER_MS)
             limit = settings.message_limit(format.largest_array)
@@ -305,13 +305,3 @@ def _of_pattern(candidate: Candidate, current: Callable[[int | None], bool], inb
 
 def _has_c32(fields: Fields) -> bool:
     return any(isinstance(value, np.ndarray) and value.dtype == ">c8" for value in fields.values())
-
-
-def _admit_only(keys: Keys, context: zmq.Context, stack: ExitStack) -> None:
-    """With no authenticator, a CURVE server admits anyone who knows its public key."""
-    from zmq.auth.thread import ThreadAuthenticator  # brings asyncio, which a plain start can do without
-
-    authenticator = ThreadAuthenticator(context)
-    authenticator.configure_curve_callback("isaccd", keys)
-    authenticator.start()
-    stack.callback(authenticator.stop)

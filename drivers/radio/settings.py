@@ -29,6 +29,7 @@ class LinkSettings:
 
     csi: str = DEFAULT_CSI
     plans: str = DEFAULT_PLANS
+    detections: str | None = None
     format: Format = "msgpack"
     csi_socket: Literal["sub", "pull"] = "sub"
     csi_bind: bool = False
@@ -44,7 +45,12 @@ class LinkSettings:
             raise InputError("[radio] secret_key and radio_key go together; `isaccd keys` makes both")
         if canonical(self.csi) == canonical(self.plans):
             raise InputError(f"[radio] csi and plans are both {self.csi!r}; each needs its own endpoint")
-        for key, endpoint, bind in (("csi", self.csi, self.csi_bind), ("plans", self.plans, self.plans_bind)):
+        endpoints = [("csi", self.csi, self.csi_bind), ("plans", self.plans, self.plans_bind)]
+        if self.detections is not None:
+            if canonical(self.detections) in (canonical(self.csi), canonical(self.plans)):
+                raise InputError(f"[radio] detections = {self.detections!r} needs an endpoint of its own")
+            endpoints.append(("detections", self.detections, False))
+        for key, endpoint, bind in endpoints:
             _check_form(key, endpoint, bind)
             if not (is_local(endpoint) or self.secret_key or self.allow_insecure):
                 raise InputError(
