@@ -2,29 +2,38 @@
 
 import argparse
 from dataclasses import asdict
+from pathlib import Path
 
 from ..daemon.config import Config, load_config
 from ..daemon.config.advice import config_warnings, passivity_note
+from ..daemon.config.beside_the_radio import advice, disagreements
 from ..daemon.printable import printable
 from ..drivers.layers.spec import LayerSpec
 from ..drivers.radio.curve import load_keys
 from ..drivers.schema import spell
+from ..errors import InputError
+from ..sdr.settings import load_settings
 from ..wording import counted
 from . import add_config_argument
 
 EXAMPLES = """
 isaccd check --config lab.toml
+isaccd check --config lab.toml --radio sdr.toml
 isaccd check > lab.toml          # a new config, with the defaults
 """
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_argument(parser)
+    parser.add_argument(
+        "--radio", type=Path, metavar="FILE", help="the OFDM radio's config, to compare it with"
+    )
 
 
 def main(args: argparse.Namespace) -> int:
     config = load_config(args.config)
     stack = config.stack()
+    config.fixed_pattern(stack)
     load_keys(config.link_settings())
     config.method().check_size(stack, 1, max(config.service.min_wardens, 1))
     remarks = [f"{config.source} is valid"]
@@ -47,9 +56,18 @@ def main(args: argparse.Namespace) -> int:
     if not config.measured and (note := passivity_note(stack)):
         remarks.append(f"note: {note}")
     remarks += [f"warning: {warning}" for warning in config_warnings(config)]
+    if args.radio is not None:
+        remarks += _beside_the_radio(config, args.radio)
     print(config.as_toml())
     print("\n".join(f"# {printable(remark)}" for remark in remarks))
     return 0
+
+
+def _beside_the_radio(config: Config, path: Path) -> list[str]:
+    settings = load_settings(path)
+    if faults := disagreements(config, settings):
+        raise InputError("\n".join(f"{config.source}, beside {path}: {fault}" for fault in faults))
+    return [f"it agrees with {path}", *(f"warning: {each}" for each in advice(config, settings))]
 
 
 def _covertness(config: Config) -> list[str]:

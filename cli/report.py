@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=moment,
         default=math.inf,
         metavar="TIME",
-        help="draw the last covert plan up to this time",
+        help="draw the last covert plan and radar map up to this time",
     )
 
 

@@ -56,9 +56,33 @@ def _wardens(status: Status) -> Table:
         "DEP so far": [f"{dep:.4f}" for dep in status.get("dep_cumulative", ())],
         "headroom": [f"×{factor:.2f}" for factor in status["error_headroom"]] or ["-"] * count,
         "sensing SINR": [f"{sinr:.1f} dB" for sinr in status["sensing_sinr_db"]],
+        "detection": [f"{probability:.1%}" for probability in status.get("detection_probability", ())],
     }
     shown = {heading: cells for heading, cells in columns.items() if len(cells) == count}
     return _table(tuple(shown), zip(*shown.values(), strict=True))
+
+
+def _tracks(status: Status) -> Table:
+    def row(track: Status) -> tuple[object, ...]:
+        found = next((each for each in status["detections"] if each["track"] == track["id"]), None)
+        sinr = f"{found['sinr_db']:.1f} dB, of which {found['gain_db']:.1f} are gain" if found else "missed"
+        place = f"{track['range_m']:.1f} m", f"{track['speed_m_s']:+.2f} m/s"
+        return track["id"], *place, track["target"] or "-", _duration(track["age_s"]), sinr
+
+    return _table(("track", "range", "speed", "gate", "age", "detected at"), map(row, status["tracks"]))
+
+
+def _radar(status: Status) -> Iterable[tuple[str, object]]:
+    if status.get("radar_background"):
+        found = (
+            f"{counted(len(status['detections']), 'detection')}, {counted(len(status['tracks']), 'track')}"
+        )
+        noise = f"noise {status['radar_noise_dbm']:.1f} dBm"
+        yield "radar", f"{found}, background: {status['radar_background']}, {noise}"
+    elif status.get("radar_age_ms") is not None:
+        yield "radar", _text(f"no report for {_duration(status['radar_age_ms'] / 1000)}", "yellow")
+    for finding in status.get("radar_findings", ()):
+        yield "radar says", _text(finding, "yellow")
 
 
 def _brief(seconds: float) -> str:
@@ -116,6 +140,7 @@ def _facts(status: Status) -> Iterable[tuple[str, object]]:
     if status.get("pattern_phase"):
         latched = "none latched" if status["pattern_id"] is None else f"id {status['pattern_id']}"
         yield "pattern", f"{status['pattern_phase']}, {latched}, {counted(status['trials'], 'trial')}"
+    yield from _radar(status)
     yield "rejected", _counts(status["rejected"])
     for name, field in (("solve", "solve_ms"), ("latency", "latency_ms")):
         if status[field] is not None:
@@ -153,6 +178,8 @@ def screen(status: Status) -> RenderableType:
     parts: list[RenderableType] = [_headline(status)]
     if status["dep_margin"]:
         parts.append(_wardens(status))
+    if status.get("tracks"):
+        parts.append(_tracks(status))
     parts.append(_table(("", ""), ((_text(name, "bold"), value) for name, value in _facts(status))))
     if status["layers"]:
         parts.append(_layers(status))

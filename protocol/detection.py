@@ -5,7 +5,9 @@ target it is Gamma(n) distributed, and with one it is noncentral by that target'
 """
 
 import math
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
+from typing import Any
 
 RADAR_VERSION = 1
 # A map's levels are whole numbers of this step over the noise.
@@ -13,6 +15,7 @@ MAP_STEP_DB = 0.5
 _BISECTIONS = 60
 # A target this many standard deviations over the threshold is never missed.
 _CERTAIN = 8.0
+_HOPELESS_DB = -100.0
 
 
 def log_false_alarm(power: float, dimensions: int) -> float:
@@ -43,6 +46,8 @@ def detection_probability(sinr_db: float, false_alarm: float, dimensions: int) -
     It is the mean of P(Gamma(n + k) > threshold) over k ~ Poisson(s).
     """
     limit = threshold(false_alarm, dimensions)
+    if not sinr_db > _HOPELESS_DB:
+        return false_alarm
     if sinr_db >= 20 * math.log10(math.sqrt(limit) + _CERTAIN):
         return 1.0
     log_sinr = sinr_db * math.log(10) / 10
@@ -52,3 +57,9 @@ def detection_probability(sinr_db: float, false_alarm: float, dimensions: int) -
         total += exceeds * math.exp(k * log_sinr - sinr - math.lgamma(k + 1))
         exceeds += math.exp((dimensions + k) * math.log(limit) - limit - math.lgamma(dimensions + k + 1))
     return min(total, 1.0)
+
+
+def probabilities(sensing_sinr_db: Iterable[float], report: Mapping[str, Any]) -> list[float]:
+    """Of detecting targets with a plan's sensing SINRs, by the radar that sent this report."""
+    terms = report["false_alarm"], report["beam_dimensions"]
+    return [detection_probability(sinr_db + report["gain_db"], *terms) for sinr_db in sensing_sinr_db]

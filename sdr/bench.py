@@ -6,16 +6,16 @@ Both send frames with noise in all directions as their payload, at the pilots' p
 import itertools
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import RunError
 from ..protocol.timing import SPEED_OF_LIGHT_M_S, varied
 from .arrays import Complex, Fields
-from .client import RadioClient
 from .ofdm.front_end import CLIPPING, BurstFault, FrontEnd, amplitude, peak
 from .ofdm.radio import frame_numbers
 from .ofdm.transmitter import fit_to_full_scale, make_burst
@@ -34,7 +34,6 @@ log = logging.getLogger(__name__)
 _MEASURED_FRAMES = 16
 _CAPTURED_FRAMES = 64
 _MOST_FAULTS = 5
-_PATTERN_TIMEOUT_S = 10.0
 # Antennas on one stack are not isolated this well, so a strongest path that is weaker may be an echo.
 _WEAKEST_LEAK_DB = -80.0
 _LEAST_DRIFT_DB = -120.0
@@ -88,27 +87,19 @@ def measure_the_device(settings: Settings, front_end: FrontEnd) -> Measured:
     return Measured(keys, median("noise_dbm"), warnings)
 
 
-def capture_the_room(settings: Settings, front_end: FrontEnd, client: RadioClient) -> Capture:
-    """Under the pattern that the daemon has latched, which stays as long as it gets no measurement."""
-    for _ in range(round(_PATTERN_TIMEOUT_S / 0.1)):
-        if client.pattern_id is None:
-            client.poll(0.1)
-    if (pattern_id := client.pattern_id) is None:
-        raise RunError(
-            f"no plan with a latched pattern came from {settings.radio.plans}: the daemon must be running, "
-            'with estimates = "measured"'
-        )
+def capture_the_room(
+    settings: Settings, front_end: FrontEnd, states: ArrayLike, wait: Callable[[float], None]
+) -> Capture:
+    """states: the pattern that is latched. wait: is called between the frames, with the time to pass."""
     wavelength_m = SPEED_OF_LIGHT_M_S / settings.radio.carrier_hz
     returns = []
     bursts = _bursts(settings, front_end, settings.frame.samples + settings.radio.loop_delay_samples)
     for frame in itertools.islice(bursts, _CAPTURED_FRAMES):
         exchange = Exchange(settings, *frame)
-        returns.append(exchange.whole)
-        client.poll(varied(1 / settings.radio.frames_per_s, wavelength_m))
-        if client.pattern_id != pattern_id:
-            raise RunError("the pattern changed during the capture: run it again")
-        if len(returns) == 1 and (blinding := _blinding(exchange, settings)):
+        if not returns and (blinding := _blinding(exchange, settings)):
             raise RunError(blinding)
+        returns.append(exchange.whole)
+        wait(varied(1 / settings.radio.frames_per_s, wavelength_m))
 
     mean = np.mean([each.channel for each in returns], axis=0)
     background = Background(mean, chain_drift=settings.radio.chain_drift)
@@ -121,7 +112,7 @@ def capture_the_room(settings: Settings, front_end: FrontEnd, client: RadioClien
         for moving in scan(dwell, _MOVEMENT_FALSE_ALARM, ()).detections[:1]:
             raise RunError(f"something moves at {moving.range_m:.1f} m: the room must be empty and still")
     channel = background.channel + np.mean([each.channel for each in rests], axis=0)
-    return Capture(np.array(client.plan["states"]), channel, sum(1 / each.worst_variance for each in returns))
+    return Capture(np.array(states), channel, sum(1 / each.worst_variance for each in returns))
 
 
 def _blinding(exchange: Exchange, settings: Settings) -> str:

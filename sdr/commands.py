@@ -4,11 +4,12 @@ import argparse
 import json
 import signal
 import threading
+import time
 from collections.abc import Mapping
 from contextlib import closing
 
 from ..drivers.atomic import atomic_write
-from ..errors import InputError
+from ..errors import InputError, RunError
 from .arrays import Fields
 from .bench import capture_the_room, measure_the_device
 from .cipher import require_cipher
@@ -20,6 +21,8 @@ from .radar.capture import capture_bytes, is_capture, read_capture
 from .settings import Settings, load_settings
 from .soapy import SoapyFrontEnd, listen
 from .usrp import checked_arguments, link_advice, radio_arguments
+
+_PATTERN_TIMEOUT_S = 10.0
 
 
 def run(args: argparse.Namespace) -> None:
@@ -75,11 +78,31 @@ def _capture(settings: Settings, _: argparse.Namespace) -> None:
         RadioClient(radio.csi, radio.plans, keys=radio.keys) as client,
         closing(SoapyFrontEnd(settings)) as front_end,
     ):
-        capture = capture_the_room(settings, front_end, client)
+        pattern_id = _await_a_pattern(client, radio.plans)
+
+        def wait(seconds: float) -> None:
+            client.poll(seconds)
+            if client.pattern_id != pattern_id:
+                raise RunError("the pattern changed during the capture: run it again")
+
+        capture = capture_the_room(settings, front_end, client.plan["states"], wait)
     with atomic_write(path) as file:
         file.write(capture_bytes(capture, settings))
     print(f"# wrote {path}. It holds for this pattern alone, so give the daemon:")
     _show({"control": {"pattern": capture.states.tolist()}})
+
+
+def _await_a_pattern(client: RadioClient, endpoint: str) -> int:
+    """The daemon keeps its pattern for as long as it gets no measurement."""
+    give_up_at = time.monotonic() + _PATTERN_TIMEOUT_S
+    while (pattern_id := client.pattern_id) is None:
+        if time.monotonic() > give_up_at:
+            raise RunError(
+                f"no plan with a latched pattern came from {endpoint}: the daemon must be running, "
+                'with estimates = "measured"'
+            )
+        client.poll(give_up_at - time.monotonic())
+    return pattern_id
 
 
 def _radio(settings: Settings, _: argparse.Namespace) -> None:

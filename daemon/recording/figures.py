@@ -10,18 +10,24 @@ from matplotlib.patches import Circle
 from matplotlib.patheffects import withStroke
 
 from ...model import Complex, Geometry, Plan, Real
+from ...protocol.detection import MAP_STEP_DB
+from .records import Record
 from .timeline import Timeline
 
 _PANELS = (
     ("dep_margin", "DEP margin", "warden"),
     ("rate", "rate (bit/s/Hz)", "user"),
     ("sensing_sinr_db", "sensing SINR (dB)", "target"),
+    ("detection_probability", "probability of detection", "target"),
     ("time_ms", "time (ms)", ""),
 )
 _TIMES = ("estimate to plan", "solve")
 _BUCKETS = 1500
 _DAY_S = 86400
 _RANGE_DB = 50
+_MOST_DOTS = 20_000
+_NAMED_TRACKS = 5
+_CELLS_BEYOND = 3
 _HALO = [withStroke(linewidth=2.5, foreground="white")]
 
 
@@ -39,9 +45,10 @@ def _thinned(points: Real) -> Real:
 
 
 def over_time(timeline: Timeline) -> Figure:
-    figure = Figure(figsize=(11, 7.5), layout="constrained")
-    panels: Any = figure.subplots(len(_PANELS), sharex=True)
-    for axes, (quantity, label, noun) in zip(panels, _PANELS, strict=True):
+    shown = [panel for panel in _PANELS if timeline.radar.reports or panel[0] != "detection_probability"]
+    figure = Figure(figsize=(11, 1.875 * len(shown)), layout="constrained")
+    panels: Any = figure.subplots(len(shown), sharex=True)
+    for axes, (quantity, label, noun) in zip(panels, shown, strict=True):
         for (name, index), values in timeline.series.items():
             if name == quantity:
                 times, curve = _thinned(np.frombuffer(values).reshape(-1, 2)).T
@@ -62,11 +69,50 @@ def over_time(timeline: Timeline) -> Figure:
         if labels := axes.get_legend_handles_labels()[1]:
             columns = 1 + len(labels) // 8
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9, ncols=columns)
+    _date(panels[-1], timeline)
+    return figure
+
+
+def _date(axes: Any, timeline: Timeline) -> None:
     locator = dates.AutoDateLocator(tz=UTC)
-    panels[-1].xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator, tz=UTC))
-    panels[-1].set(
-        xlim=(timeline.start / _DAY_S, max(timeline.end, timeline.start + 1) / _DAY_S), xlabel="UTC"
+    axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator, tz=UTC))
+    axes.set(xlim=(timeline.start / _DAY_S, max(timeline.end, timeline.start + 1) / _DAY_S), xlabel="UTC")
+
+
+def radar_pictures(timeline: Timeline, report: Record) -> Figure:
+    """Ranges over time, and one report's range-Doppler map. Both end a little beyond the farthest track."""
+    radar = timeline.radar
+    figure = Figure(figsize=(11, 4.2), layout="constrained")
+    history, picture = figure.subplots(1, 2, width_ratios=(3, 2), sharey=True)
+    points = np.frombuffer(radar.detections).reshape(-1, 2)
+    times, ranges_m = points[:: 1 + len(points) // _MOST_DOTS].T
+    history.plot(times / _DAY_S, ranges_m, ".", color="0.6", markersize=2.5, label="detection")
+    farthest_m = -np.inf
+    for place, (number, values) in enumerate(sorted(radar.tracks.items(), key=lambda each: -len(each[1]))):
+        times, ranges_m = _thinned(np.frombuffer(values).reshape(-1, 2)).T
+        history.plot(times / _DAY_S, ranges_m, label=f"track {number}" if place < _NAMED_TRACKS else None)
+        farthest_m = max(farthest_m, np.nanmax(ranges_m))
+    history.set(ylabel="range (m)")
+    history.grid(alpha=0.25)
+    history.legend(loc="upper left", fontsize=9, ncols=3)
+    _date(history, timeline)
+
+    levels_db = MAP_STEP_DB * report["map"]
+    (nearest_m, last_m), (slowest, fastest) = report["map_ranges_m"], report["map_speeds_m_s"]
+    ranges, speeds = (
+        np.linspace(nearest_m, last_m, len(levels_db)),
+        np.linspace(slowest, fastest, levels_db.shape[1]),
     )
+    mesh = picture.pcolormesh(speeds, ranges, levels_db, vmin=0, vmax=max(levels_db.max(), 10))
+    for each in report["detections"]:
+        picture.plot(
+            each["speed_m_s"], each["range_m"], "o", color="red", markerfacecolor="none", markersize=9
+        )
+    top_m = (
+        min(ranges[-1], farthest_m + _CELLS_BEYOND * report["range_cell_m"]) if radar.tracks else ranges[-1]
+    )
+    picture.set(xlabel="speed away from the radar (m/s)", ylim=(ranges[0], max(top_m, ranges[0] + 1)))
+    figure.colorbar(mesh, ax=picture, label="over the noise (dB)")
     return figure
 
 

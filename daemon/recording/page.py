@@ -3,6 +3,7 @@
 import base64
 import io
 import math
+import statistics
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from html import escape
@@ -13,7 +14,7 @@ from ...drivers.radio.fields import PROMISED_BOUNDS
 from ...model import Band
 from ...wording import counted
 from ..printable import printable
-from .figures import across_rows, beam_patterns, over_time, phase_maps
+from .figures import across_rows, beam_patterns, over_time, phase_maps, radar_pictures
 from .reader import Recording, stamp
 from .timeline import Timeline
 
@@ -102,6 +103,28 @@ def _listeners(timeline: Timeline) -> list[str]:
     return [_tag("p", " ".join(sentences))]
 
 
+def _radar(timeline: Timeline) -> list[str]:
+    radar = timeline.radar
+    if (report := radar.shown) is None:
+        return []
+    sentences = [
+        f"{counted(radar.reports, 'report')} had {counted(len(radar.detections) // 2, 'detection')} and "
+        f"{counted(len(radar.tracks), 'track')}, at a false-alarm rate of {report['false_alarm']:g} a cell."
+    ]
+    if radar.offsets_db:
+        sentences += [
+            "Less the processing gain, a target's measured SINR was a median of "
+            f"{statistics.median(radar.offsets_db):+.1f} dB from the plan's figure."
+        ]
+    sentences += [
+        f"The map is of the {counted(report['frames'], 'frame')} up to {stamp(report['time'])}, with a gain "
+        f"of {report['gain_db']:.1f} dB and a range cell of {report['range_cell_m']:.3g} m. "
+        "Detections are ringed."
+    ]
+    picture = _image(radar_pictures(timeline, report), "Ranges over time, and a range-Doppler map")
+    return [_tag("h2", "Radar"), _tag("p", " ".join(sentences)), picture]
+
+
 def _pattern(timeline: Timeline) -> list[str]:
     item = timeline.shown
     if item is None or item.setting is None or item.estimate is None:
@@ -133,6 +156,7 @@ def render(recording: Recording, at: float = math.inf) -> str:
         *_listeners(timeline),
         *(_tag("p", f"Warning: {problem}") for problem in recording.warnings[:_MAX_WARNINGS]),
         _image(over_time(timeline), "DEP margins, rates, sensing SINR and latency over time, with the holds"),
+        *_radar(timeline),
         *_pattern(timeline),
         *_holds(timeline),
     ]

@@ -55,6 +55,10 @@ class Recorder:
             self._tickets[event.layer] = event.ticket
             self._add("layer", event="latched", layer=event.layer)
 
+    def radar(self, record: Record) -> None:
+        """From the radar's own thread. Its records are not numbered, since the loop's count is the loop's."""
+        self._writer.put("radar", frame(record))
+
     def flush(self) -> None:
         """The loop calls this once its plan is out, so encoding adds nothing to the latency."""
         for record in self._pending:

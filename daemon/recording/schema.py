@@ -11,6 +11,8 @@ Check = Callable[[Any], bool]
 
 # The last second that a date can be given for is in the year 9999.
 _LATEST_S = 2.5e11
+_MOST_IN_A_REPORT = 256
+_LONGEST_FINDING = 1000
 
 
 def _of(*types: type) -> Check:
@@ -27,6 +29,32 @@ def _list_of(check: Check) -> Check:
 
 def _is_seconds(value: Any) -> bool:
     return type(value) is float and abs(value) < _LATEST_S
+
+
+def _within(low: float, high: float, *types: type) -> Check:
+    return lambda value: type(value) in (types or (int, float)) and low <= value <= high
+
+
+def _few(check: Check) -> Check:
+    return lambda value: _list_of(check)(value) and len(value) <= _MOST_IN_A_REPORT
+
+
+def _map_of(checks: Mapping[str, Check]) -> Check:
+    """A field that is absent counts as nil."""
+    return lambda value: type(value) is dict and all(fits(value.get(name)) for name, fits in checks.items())
+
+
+def _is_span(value: Any) -> bool:
+    return _list_of(_FINITE)(value) and len(value) == 2
+
+
+def _is_findings(value: Any) -> bool:
+    texts = [*value, *value.values()] if type(value) is dict else None
+    return _few(lambda text: _TEXT(text) and len(text) <= _LONGEST_FINDING)(texts)
+
+
+def _is_picture(value: Any) -> bool:
+    return _ARRAY(value) and value.dtype.kind == "u" and value.ndim == 2 and value.size > 0
 
 
 def _is_certificate(value: Any) -> bool:
@@ -72,6 +100,18 @@ _PLAN = {"covert": _FLAG, "reason": _TEXT, "valid_for_s": _is_seconds}
 _PLAN |= dict.fromkeys(("seq", "estimate", "config"), _COUNT)
 _PLAN |= dict.fromkeys(("solve_ms", "latency_ms"), _optional(_NUMBER))
 _COVERT = {"certificate": _is_certificate, **dict.fromkeys(("states", "w", "R0", "u"), _ARRAY)}
+_FINITE = _within(-1e12, 1e12)
+_MOVER = {"range_m": _FINITE, "speed_m_s": _FINITE, "target": _optional(_COUNT)}
+_DETECTION = _MOVER | {"sinr_db": _FINITE, "gain_db": _FINITE, "planned_sinr_db": _optional(_FINITE)}
+_DETECTION |= {"track": _optional(_COUNT)}
+_TRACK = _MOVER | {"id": _COUNT, "age_s": _FINITE}
+_RADAR = {"v": _COUNT, "seq": _COUNT, "pattern_id": _optional(_COUNT), "background": _TEXT, "frames": _COUNT}
+_RADAR |= {"false_alarm": _within(1e-30, 0.5), "beam_dimensions": _within(1, 4096, int)}
+_RADAR |= dict.fromkeys(("gain_db", "range_cell_m", "noise_dbm"), _FINITE)
+_RADAR |= {"noise_floor_dbm": _optional(_FINITE), "findings": _is_findings, "gates_m": _few(_is_span)}
+_RADAR |= {"detections": _few(_map_of(_DETECTION)), "tracks": _few(_map_of(_TRACK))}
+_RADAR |= {"map": _is_picture, "map_ranges_m": _is_span, "map_speeds_m_s": _is_span}
+RADAR_FIELDS = tuple(_RADAR)
 # Older recorders wrote none of these.
 _IF_PRESENT = {"n": _COUNT, "lease_s": _is_seconds, "pattern_id": _optional(_COUNT), "R": _ARRAY}
 
@@ -82,6 +122,13 @@ def wrong_field(record: Mapping[str, Any]) -> str | None:
         return wrong
     checks = {name: check for name, check in _IF_PRESENT.items() if name in record}
     return _first_wrong(record, checks | _checks_for(record))
+
+
+def radar_record(report: Mapping[str, Any]) -> dict[str, Any]:
+    """A valid report, whose detections and tracks have just the fields that are known."""
+    known = {"detections": _DETECTION, "tracks": _TRACK}
+    lists = {key: [{name: each.get(name) for name in known[key]} for each in report[key]] for key in known}
+    return {**report, **lists}
 
 
 def _checks_for(record: Mapping[str, Any]) -> dict[str, Check]:
@@ -95,6 +142,8 @@ def _checks_for(record: Mapping[str, Any]) -> dict[str, Check]:
             return _ESTIMATE | _MEASURED | (_MISSED if record.get("missed") is True else {})
         case "estimate":
             return _ESTIMATE | _PER_ATOM
+        case "radar":
+            return _RADAR
         case "plan":
             return _PLAN | (_COVERT if record.get("covert") is True else {})
     return {}

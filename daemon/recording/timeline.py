@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from ...errors import InputError
 from .gaps import Gap
 from .listeners import Listeners
+from .radar_history import RadarHistory
 from .reader import Item, Recording, Setting
 from .records import Record
 
@@ -53,6 +54,7 @@ class Timeline:
         self.end = -math.inf
         self.covert_plans = self.short_plans = 0
         self.listeners = Listeners()
+        self.radar = RadarHistory()
         self._expires_at: float | None = None
         self._holding = False
         self._seen_at = -math.inf
@@ -72,6 +74,9 @@ class Timeline:
 
     def _add(self, item: Item, at: float) -> None:
         record = item.record
+        if record["type"] == "radar":  # it is written by another thread, and says nothing of the plans' times
+            self.events += self.radar.add(record, at)
+            return
         if item.gap is not None and self.start <= self.end:
             self._interrupt(item.gap)
         if item.setting is not None and item.setting is not self.setting:
@@ -132,6 +137,8 @@ class Timeline:
             for name in ("dep_margin", "rate", "sensing_sinr_db"):
                 for index, value in enumerate(record["certificate"][name]):
                     self.series[name, index].extend((now, value))
+            for index, value in enumerate(self.radar.probabilities(record)):
+                self.series["detection_probability", index].extend((now, value))
         else:
             self._begin_hold(now, record["reason"])
         for index, name in enumerate(("latency_ms", "solve_ms")):

@@ -35,7 +35,8 @@ class Writer:
         self._max_bytes = int(keys.max_mb * 1e6)
         self._lock = self._claim_folder()
         self._queue: deque[tuple[str, bytes]] = deque()
-        # Each of these counters has one thread that writes it.
+        # Each of these counters is written by the recorder's thread alone, or under this lock.
+        self._putting = threading.Lock()
         self._put_bytes = self._taken_bytes = self._overflowed = self._unwritten = 0
         self._preamble = {"config": b"", "estimate": b""}
         self._file: BinaryIO | None = None
@@ -49,11 +50,12 @@ class Writer:
         self._thread.start()
 
     def put(self, kind: str, data: bytes) -> None:
-        if kind != "config" and self._put_bytes - self._taken_bytes > _MAX_QUEUED_BYTES:
-            self._overflowed += 1
-            return
-        self._put_bytes += len(data)
-        self._queue.append((kind, data))
+        with self._putting:
+            if kind != "config" and self._put_bytes - self._taken_bytes > _MAX_QUEUED_BYTES:
+                self._overflowed += 1
+                return
+            self._put_bytes += len(data)
+            self._queue.append((kind, data))
 
     def status(self) -> dict[str, Any]:
         dropped = self._overflowed + self._unwritten

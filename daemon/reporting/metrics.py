@@ -28,6 +28,7 @@ _GAUGES = (
     ("plan_life_ms", "plan_life_seconds", 1e-3, "How long a plan on the newest measurement may last"),
     ("channel_speed_per_s", "channel_speed", 1, "The fastest channel's change per second, over its norm"),
     ("widening", "widening", 1, "Factor on the measured radii, from the outcomes of earlier ones"),
+    ("radar_age_ms", "radar_age_seconds", 1e-3, "Age of the radar's newest report"),
     ("model_residual", "model_residual", 1, "Relative distance of the measured channels from the model"),
     ("model_residual_limit", "model_residual_limit", 1, "The residual that the certificate allows"),
 )
@@ -50,6 +51,7 @@ _LISTS = (
     ("dep_exact", "warden", "Worst-case DEP of the optimal detector"),
     ("error_headroom", "warden", "Factor by which the channel error may exceed its radius"),
     ("sensing_sinr_db", "warden", "Worst-case sensing SINR"),
+    ("detection_probability", "warden", "Probability of detection at that SINR"),
     ("rate", "user", "Worst-case rate in bit/s/Hz"),
 )
 
@@ -86,6 +88,11 @@ def families(status: Status) -> Iterator[Metric]:
         yield _family(kind, name, summary, "layer", {link["layer"]: read(link) for link in status["layers"]})
     sockets = {socket["socket"]: socket["state"] == "connected" for socket in status["radio"]}
     yield _family(GaugeMetricFamily, "radio_up", "1 while a radio is connected", "socket", sockets)
+    for field, summary in (
+        ("tracks", "The radar's tracks"),
+        ("radar_findings", "Faults that the radar names"),
+    ):
+        yield GaugeMetricFamily(f"isaccd_{field}", summary, value=len(status[field]))
     short = bool(status["shortfall"])
     yield GaugeMetricFamily(
         "isaccd_shortfall", "1 while streams are on under an uncertified min_rate", value=short

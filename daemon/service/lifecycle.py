@@ -34,6 +34,7 @@ from ..recording.recorder import Recorder
 from ..reporting.logs import LogWriter
 from ..reporting.monitor import Monitor
 from ..reporting.plan_log import certificate_fields
+from ..reporting.radar_watch import RadarWatch, no_radar
 from ..reporting.socket_log import SocketLog
 from ..reporting.status import snapshot
 from .control_socket import ControlServer, Message
@@ -138,6 +139,7 @@ class Daemon:
             # Only now does the radio hear from us. The bank opens no port until the safety rule says so.
             self._bank = None if observing else keep(LayerBank(specs, self._mailbox.wake, self._gate))
             self._link = keep(RadioLink(settings, config.estimate_format()))
+            self._radar = keep(RadarWatch(settings, recorder)) if settings.detections else None
             self._monitor = Monitor(config, recorder)
             self._controller = Controller(
                 setup, self._link, self._bank, self._mailbox, self._monitor, self._inherited_lease_s
@@ -260,6 +262,7 @@ class Daemon:
             monitor = self._monitor
             status, plan = self._mailbox.ask(lambda: (self._snapshot(), monitor.plan))
             status |= (certificate_fields(plan, monitor.bandwidth_hz) if plan else {}) | self._config_state
+            status |= self._radar.status(status["sensing_sinr_db"]) if self._radar else no_radar()
         else:
             status = {
                 "state": "starting",

@@ -206,6 +206,7 @@ class Radar:
             "background": "capture" if self._has_capture else learnt,
             "frames": len(self._returns),
             "false_alarm": self._keys.false_alarm,
+            "beam_dimensions": self._frame.tx_antennas,
             "gain_db": 10 * math.log10(dwell.gain()),
             "range_cell_m": self._frame.range_cell_m,
             "gates_m": [[float(near), float(far)] for near, far in self._gates_m],
