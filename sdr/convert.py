@@ -124,10 +124,10 @@ def _averaged(repeats: Complex) -> tuple[Complex, float]:
 
 
 def _rows(channel: Complex, noise: float, rows: int | None, scale: float) -> Rows:
-    """The middle subcarrier of each of `rows` equal parts, on the true scale."""
+    """The subcarrier at the middle of each of `rows` equal parts, on the true scale."""
     subcarriers = len(channel)
     rows = subcarriers if rows is None else rows
-    if rows < 1 or subcarriers % rows:
-        raise InputError(f"rows = {rows} does not divide the {subcarriers} subcarriers")
-    width = subcarriers // rows
-    return Rows(channel[width // 2 :: width] * scale, noise * scale**2)
+    if not 1 <= rows <= subcarriers:
+        raise InputError(f"rows = {rows} is not allowed: expected 1 to the {subcarriers} subcarriers")
+    middles = (2 * np.arange(rows) + 1) * subcarriers // (2 * rows)
+    return Rows(channel[middles] * scale, noise * scale**2)

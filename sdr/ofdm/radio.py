@@ -107,6 +107,8 @@ class OfdmRadio:
 
     def run(self, stop: threading.Event) -> None:
         log.info("sending frames; waiting for plans from %s", self.settings.radio.plans)
+        if not (self.settings.subtracts or self.settings.stand_ins):
+            log.info("the radar keeps no background: nothing but its warden may give an echo in a gate")
         period_s = 1 / self.settings.radio.frames_per_s
         wavelength_m = SPEED_OF_LIGHT_M_S / self.settings.radio.carrier_hz
         due = self._clock.monotonic()

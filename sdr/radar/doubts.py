@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Fields, Real
+from ...protocol.detection import threshold
+from ..arrays import Fields
 from ..precoding import is_known_additive
 from ..settings import Settings
 from .gates import Echoes
@@ -17,11 +19,27 @@ from .tracks import Track
 # that has lasted this long.
 _STRONG_ECHO_DB = 25.0
 _LASTING_S = 2.0
-# A gate holds a second scatterer if it has this many times its error beyond the echo of one point.
-_SECOND_SCATTERER = 3.0
-# Seen under this many patterns, that scatterer is taken to stay.
+# Noise alone passes for a second echo in a gate this seldom.
+_FALSE_SECOND_ECHO = 1e-9
+# Another pattern may hide that echo. So it is remembered: for this long, or for good once it has been seen
+# under this many patterns. It has left only if it falls to this share under the pattern that last showed it.
+_REMEMBERED_S = 10.0
 _PATTERNS_TO_STAY = 3
+_GONE_SHARE = 0.25
+_NEXT_TO_THE_BACKGROUND = (
+    "it is so near the leak or a wall in range that it cannot be told from a change in the chains' gains: "
+    "a wider band helps"
+)
 _CAPTURE = "capture the empty room with `python3 -m isaccd.sdr capture`"
+
+
+class _Sighting(NamedTuple):
+    """A second echo as it was last seen: its power beyond the noise's, and how many patterns showed it."""
+
+    pattern_id: int | None
+    at_s: float
+    excess: float
+    patterns: int
 
 
 class Doubts:
@@ -30,12 +48,10 @@ class Doubts:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._weak_since_s = math.inf
-        self._crowded_under: list[set[int | None]] = [set() for _ in settings.gates_m]
+        self._second_echoes: dict[int, _Sighting] = {}
 
-    def about_echoes(
-        self, echoes: Echoes, excess: Real, levels: Levels, plan: Fields, at_s: float
-    ) -> list[Finding]:
-        found = self._crowded_gates(excess, plan) + self._weak_echo(echoes, levels, plan, at_s)
+    def about_echoes(self, echoes: Echoes, levels: Levels, plan: Fields, at_s: float) -> list[Finding]:
+        found = self._weak_echo(echoes, levels, plan, at_s)
         if echoes.stray_m is not None:
             text = (
                 f"an echo from {echoes.stray_m:.0f} m is in no gate, and is reported as one more warden: "
@@ -46,8 +62,6 @@ class Doubts:
 
     def about_the_room(self, captured: bool, followed: Sequence[Track | None]) -> list[Finding]:
         """What only additive streams on echoes need: every warden must be seen, moving or not."""
-        if not self._settings.subtracts:
-            return []
         if not captured:
             text = (
                 "under this pattern a warden who stands still cannot be told from the furniture in its gate: "
@@ -58,13 +72,31 @@ class Doubts:
             return [Finding("track", f"no track is there for the gate of target {', '.join(lost)}", True)]
         return []
 
+    def about_the_gates(self, echoes: Echoes, pattern_id: int | None, at_s: float) -> list[Finding]:
+        """With no background, a gate is believed to hold only its warden until it shows a second echo."""
+        _, _, rx_antennas, tx_antennas = echoes.matrices.shape
+        dimensions = max((rx_antennas - 1) * (tx_antennas - 1), 1)
+        for gate, power in enumerate(echoes.second):
+            last = self._second_echoes.get(gate)
+            same_pattern = last is not None and last.pattern_id == pattern_id
+            if power > threshold(_FALSE_SECOND_ECHO, dimensions):
+                patterns = (last.patterns if last else 0) + (not same_pattern)
+                self._second_echoes[gate] = _Sighting(pattern_id, at_s, power - dimensions, patterns)
+            elif last is not None:
+                has_left = same_pattern and last.excess * _GONE_SHARE > max(power - dimensions, dimensions)
+                if has_left or (last.patterns < _PATTERNS_TO_STAY and abs(at_s - last.at_s) > _REMEMBERED_S):
+                    del self._second_echoes[gate]
+        text = (
+            "the gate from {:g} to {:g} m has shown two echoes, and the stronger may be furniture and not the "
+            f"warden: narrow the gate and restart the radio, or {_CAPTURE}"
+        )
+        gates_m = self._settings.gates_m
+        return [Finding("gate", text.format(*gates_m[gate]), blinds=True) for gate in self._second_echoes]
+
     def matter_to(self, plan: Fields) -> bool:
         """Whether the daemon's promise rests on the echoes, as far as this plan shows."""
         is_additive = not self._settings.frame.encrypted or is_known_additive(plan)
         return is_additive and not self._settings.stand_ins
-
-    def _crowded_gates(self, excess: Real, plan: Fields) -> list[Finding]:
-        return []
 
     def _weak_echo(self, echoes: Echoes, levels: Levels, plan: Fields, at_s: float) -> list[Finding]:
         snrs_db = 10 * np.log10(np.mean(np.abs(echoes.matrices) ** 2, axis=(0, 2, 3)) / echoes.noise + TINY)
@@ -76,8 +108,11 @@ class Doubts:
         if at_s - self._weak_since_s < _LASTING_S or not self.matter_to(plan):
             return []
         level = f"{snrs_db[weakest]:.0f} dB over" if snrs_db[weakest] > 0 else "lost in"
+        cause = (
+            _NEXT_TO_THE_BACKGROUND if 2 * echoes.adrift > echoes.noise[weakest] else largest_noise(levels)
+        )
         text = (
             f"the echo in gate {weakest + 1} is {level} its noise, and additive streams need about "
-            f"{_STRONG_ECHO_DB:g} dB; {largest_noise(levels)}"
+            f"{_STRONG_ECHO_DB:g} dB; {cause}"
         )
         return [Finding("weak", text)]

@@ -19,7 +19,7 @@ from ...errors import InputError
 from ..arrays import Complex, Real
 from ..ofdm.frame import FrameFormat
 from .background import Background
-from .returns import DYNAMIC_RANGE, TINY, steering
+from .returns import DYNAMIC_RANGE, TINY, adjoint, steering
 
 Span = tuple[float, float]
 
@@ -28,18 +28,24 @@ _DELAYS_PER_SAMPLE = 3
 _ITERATIONS = 20
 # An echo outside the gates counts as a target from this share of the noise in one entry.
 _STRAY_THRESHOLD = 0.5
+# However little noise there is, the fit may leave this share of an echo's power in any one direction.
+_FIT_ERROR = 1e-7
 
 
 class Echoes(NamedTuple):
     """One matrix for each gate, and a last one for any echo outside them, whose range is then `stray_m`.
 
     matrices: (F, Q, Nr, Nt). noise: (Q,), the variance of one entry in the worst row.
+    second: for each gate, the strongest echo beside that of one point, over the noise.
+    adrift: the part of the variance that the chains' unknown gains make.
     doubt: why they may not be the wardens' echoes, if there is a reason.
     """
 
     matrices: Complex
     noise: Real
     stray_m: float | None
+    second: Sequence[float]
+    adrift: float
     doubt: str = ""
 
 
@@ -48,13 +54,11 @@ class GateFilter:
 
     clutter_m: what is to be rejected.
     weights: C⁻¹ of the last fit, in units of the noise. It is small along the echoes.
-    excess: (gates,), what each had beyond one point's echo in the last fit, over its error's variance.
     """
 
     def __init__(self, frame: FrameFormat, clutter_m: Sequence[Span] = ()) -> None:
         self.frame = frame
         self.weights: Complex = np.eye(frame.subcarriers, dtype=np.complex128)
-        self.excess: Real = np.zeros(0)
         steps = np.arange(frame.fft_size * _DELAYS_PER_SAMPLE) / _DELAYS_PER_SAMPLE - frame.early_samples
         self._ranges_m = steps * frame.metres_per_sample
         self._steering = steering(frame, steps)
@@ -93,10 +97,13 @@ class GateFilter:
         outside = ~np.any([self._within(span) for span in (*gates_m, *self._clutter_m)], axis=0)
         stray, stray_variance = echo(outside)
         stray_power = float(np.mean(np.abs(stray) ** 2))
+        unexplained = (inverse @ entries).reshape(total.shape)
+        second = [
+            self._second_echo(each / noise**0.5, unexplained, span)
+            for each, span in zip(matrices, gates_m, strict=True)
+        ]
+        adrift = noise * rx_antennas * float(np.mean(np.abs(drift_errors - inverse @ drift_errors) ** 2))
         spoiled = np.array([_beyond_rank_one(*each) for each in found])
-        # The fit shrinks an empty gate to nothing, which must not pass for a precise measurement.
-        least_variance = noise / subcarriers
-        self.excess = spoiled / np.maximum(variances, least_variance)
 
         # A target's late reflections may be what spoils a farther gate, or what lies outside all gates.
         lost = stray_power
@@ -114,8 +121,9 @@ class GateFilter:
             matrices.append(stray)
             variances = np.append(variances, stray_variance)
             stray_m = float(self._ranges_m[np.argmax(powers * outside)])
-        variances = np.maximum(variances, least_variance)
-        return Echoes(np.stack(matrices, axis=1)[self.frame.row_middles], variances, stray_m)
+        # The fit shrinks an empty gate to nothing, which must not pass for a precise measurement.
+        variances = np.maximum(variances, noise / subcarriers)
+        return Echoes(np.stack(matrices, axis=1)[self.frame.row_middles], variances, stray_m, second, adrift)
 
     def _fit(
         self, total: Complex, level: float, background: Background | None
@@ -153,6 +161,21 @@ class GateFilter:
     def _inverse_covariance(self, powers: Real) -> Complex:
         covariance = self._covariance(powers) + np.eye(len(self._steering))
         return np.asarray(np.linalg.inv(covariance), np.complex128)
+
+    def _second_echo(self, matrices: Complex, unexplained: Complex, gate_m: Span) -> float:
+        """Off the two directions of one point's echo there is only noise, of power 1, or a second point.
+
+        All subcarriers are summed for each delay, so this shows one that is far under the noise of each.
+        """
+        subcarriers = len(matrices)
+        left, _, right = np.linalg.svd(matrices)
+        u, v = left[:, :, :1], right[:, :1]
+        rest = matrices + unexplained
+        rest = rest - u @ (adjoint(u) @ rest)
+        rest = rest - (rest @ adjoint(v)) @ v
+        profile = adjoint(self._steering[:, self._within(gate_m)]) @ rest.reshape(subcarriers, -1)
+        floor = subcarriers * (1 + _FIT_ERROR * float(np.sum(np.abs(matrices) ** 2)))
+        return float(np.sum(np.abs(profile) ** 2, axis=1).max(initial=0)) / floor
 
     def _contested(self, gates_m: Sequence[Span]) -> np.ndarray:
         """(gates, delays): those within half a range cell of both this gate and another."""

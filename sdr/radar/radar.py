@@ -112,8 +112,11 @@ class Radar:
         if self._levels is None or abs(newest.at_s - self._checked_s) >= _CHECK_INTERVAL_S:
             self._levels, self._checked_s = levels_of(newest), newest.at_s
         findings = findings_of(self._levels, self._settings)
-        findings += self._doubts.about_echoes(echoes, self._filter.excess, self._levels, plan, newest.at_s)
-        of_the_room = self._doubts.about_the_room(self._has_capture, self._tracker.followed)
+        findings += self._doubts.about_echoes(echoes, self._levels, plan, newest.at_s)
+        if self._settings.subtracts:
+            of_the_room = self._doubts.about_the_room(self._has_capture, self._tracker.followed)
+        else:
+            of_the_room = self._doubts.about_the_gates(echoes, self._pattern_id, newest.at_s)
         doubt = next((finding.text for finding in findings + of_the_room if finding.blinds), "")
         if self._doubts.matter_to(plan):
             findings += of_the_room
