@@ -103,7 +103,7 @@ def capture_the_room(
 
     mean = np.mean([each.channel for each in returns], axis=0)
     background = Background(mean, chain_drift=settings.radio.chain_drift)
-    rests = background.subtracted(returns, np.eye(len(mean), dtype=np.complex128))
+    rests = background.subtracted(returns)
     step = settings.radar.dwell_frames
     for first in range(0, len(rests) - step + 1, step):
         dwell = Dwell(

@@ -34,6 +34,14 @@ def test_the_python_examples_run(page, monkeypatch, capsys):
     assert capsys.readouterr().out
 
 
+def test_the_examples_that_need_a_config_or_a_daemon_run(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT / "examples")
+    for page in ("geometry.md", "demo.md"):
+        (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+        exec(compile(example, page, "exec"), {})
+        assert capsys.readouterr().out
+
+
 def test_links_lead_to_a_file_and_a_heading():
     for page in PAGES:
         for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):

@@ -41,8 +41,10 @@ class Background:
         self.modes = _modes(channel, self._chain_drift)
         self._weight = 0.0
 
-    def subtracted(self, returns: Sequence[Return], weights: Complex) -> list[Return]:
-        """The frames without it. weights: the echoes' inverse covariance over the subcarriers."""
+    def subtracted(self, returns: Sequence[Return], echoes: Complex | float = 0.0) -> list[Return]:
+        """The frames without it. echoes: their covariance over the subcarriers, in one entry."""
+        information = float(np.einsum("fnn->", returns[-1].information).real) / self.channel[:, 0].size
+        weights = np.linalg.inv(np.eye(len(self.channel), dtype=np.complex128) + information * echoes)
         if self.certainty:
             self.channel = _retuned(self.channel, returns[-1].channel, weights)
         channels = np.array([each.channel for each in returns])

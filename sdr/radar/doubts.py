@@ -87,8 +87,8 @@ class Doubts:
                 if has_left or (last.patterns < _PATTERNS_TO_STAY and abs(at_s - last.at_s) > _REMEMBERED_S):
                     del self._second_echoes[gate]
         text = (
-            "the gate from {:g} to {:g} m has shown two echoes, and the stronger may be furniture and not the "
-            f"warden: narrow the gate and restart the radio, or {_CAPTURE}"
+            "the gate from {:g} to {:g} m has shown two echoes, and the stronger may be furniture and not "
+            f"the warden: narrow the gate and restart the radio, or {_CAPTURE}"
         )
         gates_m = self._settings.gates_m
         return [Finding("gate", text.format(*gates_m[gate]), blinds=True) for gate in self._second_echoes]

@@ -53,12 +53,12 @@ class GateFilter:
     """Splits echoes by range, which is half the round trip. A gate must hold its target's reflections too.
 
     clutter_m: what is to be rejected.
-    weights: C⁻¹ of the last fit, in units of the noise. It is small along the echoes.
+    covariance: (subcarriers, subcarriers), that of one entry's echoes in the last fit.
     """
 
     def __init__(self, frame: FrameFormat, clutter_m: Sequence[Span] = ()) -> None:
         self.frame = frame
-        self.weights: Complex = np.eye(frame.subcarriers, dtype=np.complex128)
+        self.covariance: Complex = np.zeros((frame.subcarriers, frame.subcarriers), np.complex128)
         steps = np.arange(frame.fft_size * _DELAYS_PER_SAMPLE) / _DELAYS_PER_SAMPLE - frame.early_samples
         self._ranges_m = steps * frame.metres_per_sample
         self._steering = steering(frame, steps)
@@ -78,7 +78,8 @@ class GateFilter:
         subcarriers, rx_antennas, _ = total.shape
         noise = max(noise, DYNAMIC_RANGE * float(np.mean(np.abs(total) ** 2)), TINY)
         powers, entries, drift_errors = self._fit(total.reshape(subcarriers, -1), noise**0.5, background)
-        self.weights = inverse = self._inverse_covariance(powers)
+        self.covariance = noise * self._covariance(powers)
+        inverse = self._inverse_covariance(powers)
 
         def echo(delays: np.ndarray) -> tuple[Complex, float]:
             """K·C⁻¹·y over these delays, and the variance of its worst subcarrier."""

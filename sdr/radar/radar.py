@@ -31,6 +31,8 @@ log = logging.getLogger(__name__)
 # A background is told from one mover in three frames, and a fourth makes the speed less ambiguous.
 _FRAMES_TO_LEARN = 4
 _CHECK_INTERVAL_S = 1.0
+# A certificate gives an SINR under this where the echo's error could make it zero.
+_NO_SINR_DB = -200.0
 
 
 class Look(NamedTuple):
@@ -137,7 +139,7 @@ class Radar:
         if self._background is None:
             mean = np.mean([each.channel for each in self._returns], axis=0)
             self._background = Background(mean, chain_drift=self._settings.radio.chain_drift)
-        return self._background.subtracted(self._returns, self._filter.weights)
+        return self._background.subtracted(self._returns, self._filter.covariance)
 
     def _beams(self, plan: Fields) -> list[tuple[Span, Complex]]:
         """Each gate with the plan's u for it. A plan for other targets, or with no beams, gives none."""
@@ -222,7 +224,7 @@ class Radar:
 
     def _planned_sinr_db(self, target: int | None) -> float | None:
         """The mean of what the plans of the dwell's frames promised, if each promised something."""
-        if target is None or any(len(each) <= target for each in self._planned_db):
+        if target is None or not all(len(each) > target and each[target] > _NO_SINR_DB for each in self._planned_db):
             return None
         return float(10 * np.log10(np.mean([10 ** (each[target] / 10) for each in self._planned_db])))
 

@@ -1,12 +1,22 @@
 import io
+import re
 import subprocess
+import time
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
+import zmq
 from system_python import SYSTEM_PYTHON, need
 
+import isaccd
 from isaccd import InputError
+from isaccd.sdr.wire import pack, unpack
+from isaccd.sdr.client import RadioClient
+from isaccd.simulation.scenarios.demo.configs import free_endpoints
+from waiting import wait_for
 from isaccd.model.scenes import complex_normal
 from isaccd.sdr.convert import as_fields, from_gnuradio_tags, from_matlab_grid, from_oai
 
@@ -53,6 +63,37 @@ def test_tags_from_gnu_radios_own_estimator(tmp_path):
     assert 0.7 < error_over_noise(rows, 1e-3 * true[np.r_[8:32, 33:57]]) < 1.2
 
 
+def test_the_manuals_example_sends_16_rows_of_gnu_radios_52_carriers(monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "sdr.md").read_text()
+    (example,) = re.findall(r"```python\n(.*?)```", page, re.S)
+    taps = np.zeros((2, 6, 64), complex)
+    taps[:, :, np.r_[6:32, 33:59]] = np.arange(1, 53)
+    csi, plans = free_endpoints()
+    with zmq.Context() as context, context.socket(zmq.XPUB) as daemon, context.socket(zmq.SUB) as heard:
+        daemon.linger = heard.linger = 0
+        daemon.bind(plans)
+        heard.subscribe(b"")
+        heard.connect(csi)
+
+        class Client(RadioClient):
+            """On the test's endpoints. It has the daemon's pattern, and stays until it has been heard."""
+
+            def __init__(self):
+                super().__init__(csi, plans)
+                plan = pack({"v": 1, "type": "plan", "seq": 1, "pattern_id": 7})
+                wait_for(lambda: daemon.send(plan) or (self.poll(0.01), heard.poll(10))[1])
+
+            def close(self):
+                self.sent = wait_for(lambda: heard.poll(10) and "users" in (sent := unpack(heard.recv())) and sent)
+                super().close()
+
+        monkeypatch.setattr(isaccd, "RadioClient", Client, raising=False)
+        names = {"your_measurement": lambda: [taps], "your_tracks": dict}
+        exec(example, names)
+    users = names["client"].sent["users"]
+    assert users.shape == (16, 1, 6) and users[[0, -1], 0, 0] == pytest.approx([2 * 2e-4, 51 * 2e-4])
+
+
 @pytest.mark.parametrize("first", [0, 476])
 @pytest.mark.parametrize("form", [np.ndarray.tobytes, np.ravel, np.asarray])
 def test_int16_buffers_as_openairinterface_traces_them(first, form):
@@ -84,7 +125,7 @@ def test_a_matlab_grid_from_a_mat_file(shape):
         (lambda: from_gnuradio_tags(np.ones((1, 6, 64), complex)), "two repeats"),
         (lambda: from_gnuradio_tags(np.ones((6, 64), complex)), "repeats, antennas"),
         (lambda: from_gnuradio_tags([[[1j, 1j]], [[1j]]]), "differ in length"),
-        (lambda: from_gnuradio_tags(np.ones((2, 6, 64), complex), rows=5), "does not divide"),
+        (lambda: from_gnuradio_tags(np.ones((2, 6, 64), complex), rows=65), "expected 1 to the 64"),
         (lambda: from_oai(np.ones((2, 2, 8), np.int32), 0, 4), "int16"),
         (lambda: from_oai([[b"odd"]], 0, 4), "int16"),
         (lambda: from_oai(np.full((2, 2, 8), -32768, np.int16), 0, 4), "clipped"),

@@ -8,7 +8,7 @@ import pytest
 
 from isaccd import InputError
 from isaccd.sdr.ofdm.frame import FrameFormat
-from isaccd.sdr.settings import RadioSettings, TargetSettings, UserSettings, load_settings
+from isaccd.sdr.settings import RadarSettings, RadioSettings, TargetSettings, UserSettings, load_settings
 
 ROOT = Path(__file__).parents[2]
 EXAMPLE = (ROOT / "examples" / "sdr.toml").read_text()
@@ -36,6 +36,10 @@ def test_the_example_reads_alike_however_it_was_saved(tmp_path, encoding, line_e
         ("[10, 150]", "[5, 150]", "overlap"),
         ("[10, 150]", "[150, 10]", "at least one sample"),
         ("[10, 150]", "[10, 200]", "cyclic_prefix = 32"),
+        ("gate_m = [10, 150]", "gate_m = [10, 150]\n[[target]]", "either every [[target]] has a gate_m"),
+        ("[frame]", "[radar]\nfalse_alarm = 2\n[frame]", "false_alarm = 2 is not allowed"),
+        ("[frame]", "[radar]\nsubtract_background = 1\n[frame]", "expected true or false"),
+        ("[frame]", "[frame]\npad_us = -1", "pad_us = -1 must be from 0"),
         ("[frame]", "[frame]\nrows = 24", "odd number"),
         ("[frame]", "[frame]\npayload_symbols = 8", "raise payload_symbols"),
         ("version = 2", "version = 3", "version = 3 is not allowed: expected 1 or 2"),
@@ -59,15 +63,15 @@ def test_a_key_in_the_home_of_an_unknown_user_is_a_missing_file(tmp_path):
 
 
 def test_every_key_is_in_the_docs():
-    page = (ROOT / "docs" / "sdr.md").read_text()
-    sections = (FrameFormat, RadioSettings, UserSettings, TargetSettings)
+    page = (ROOT / "docs" / "sdr.md").read_text() + (ROOT / "docs" / "radar.md").read_text()
+    sections = (FrameFormat, RadioSettings, RadarSettings, UserSettings, TargetSettings)
     assert [key.name for section in sections for key in fields(section) if f"`{key.name}`" not in page] == []
 
 
 def test_the_radios_side_needs_only_numpy_pyzmq_and_msgpack():
     script = (
         "import sys, numpy, zmq.auth, msgpack; before = set(sys.modules)\n"
-        "import isaccd.sdr.__main__, isaccd.sdr.ofdm.radio, isaccd.sdr.ofdm.user, isaccd.sdr.soapy\n"
+        "import isaccd.sdr.commands, isaccd.sdr.ofdm.radio, isaccd.sdr.ofdm.user, isaccd.sdr.soapy\n"
         "import isaccd.sdr.convert; from isaccd import RadioClient\n"
         "print(*{name.split('.')[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)"
     )

@@ -53,7 +53,7 @@ def rehearse_the_yard(folder, seconds, radio=None, reflector=False, seed=0, daem
         world = replace(world, bystanders=(replace(world.links[world.users], **path),))
         cross_sections_m2 = np.array([0.3, CROSS_SECTIONS_M2[1], 300.0])
     air = Air(world, cross_sections_m2, hardware, seed)
-    parts = config, world, flawed_stack(GEOMETRY, seed=seed), BudgetPilots.of(air, FRAME, PILOT_W), 8, seed
+    parts = config, world, flawed_stack(GEOMETRY, seed=seed), BudgetPilots.of(air, FRAME), 8, seed
     rehearsal = SampledRehearsal(*parts, settings=settings, air=air)
     rehearsal.run(seconds)
     return rehearsal
