@@ -6,12 +6,17 @@ Parts: walkers (detection, tracks and SINR), empty (false alarms), still (additi
 import argparse
 import tempfile
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+from parts import add_parts
 
 from isaccd.protocol.detection import threshold
 from isaccd.sdr.radar import radar
+from isaccd.sdr.radar.detector import Scan
+from isaccd.sdr.radar.range_doppler import Dwell
+from isaccd.simulation.hardware.site import Aired
 from isaccd.simulation.judge.verdict import verdict_on
 from isaccd.simulation.scenarios.radar_bench import focused_states, with_capture
 from isaccd.simulation.sites.lab import Files
@@ -36,7 +41,7 @@ def reports_of(files: Files, seconds: float) -> list[tuple[dict, float, float]]:
     rehearsal, walker = lab.rehearsal(), lab.world.links[lab.world.users]
     new, found = [], []
 
-    def note(_sent: object, aired) -> None:
+    def note(_sent: object, aired: Aired) -> None:
         rehearsal.radio.on_report[:] = [new.append]
         range_m = walker.range_m(aired.at)
         found.extend((report, range_m, (range_m - walker.range_m(aired.at - 0.01)) / 0.01) for report in new)
@@ -65,9 +70,9 @@ def walkers(name: str, seeds: int, seconds: float) -> None:
         identities.append(len(numbers))
     low, median, high = np.percentile(offsets_db, [10, 50, 90])
     print(
-        f"{name}: {len(detected)} measurements, detected in {np.mean(detected):.1%}, tracked within a cell in "
-        f"{np.mean(np.array(range_errors) < 1):.1%}, median errors {np.median(range_errors):.2f} cells and "
-        f"{np.median(speed_errors):.2f} m/s, identities in each run {identities}\n"
+        f"{name}: {len(detected)} measurements, detected in {np.mean(detected):.1%}, tracked within a cell "
+        f"in {np.mean(np.array(range_errors) < 1):.1%}, median errors {np.median(range_errors):.2f} cells "
+        f"and {np.median(speed_errors):.2f} m/s, identities in each run {identities}\n"
         f"  measured SINR less the gain and the plan's: median {median:+.1f} dB, 80% from {low:+.1f} to "
         f"{high:+.1f}, {np.mean(np.abs(offsets_db) < 2):.0%} within 2 dB, of {len(offsets_db)}",
         flush=True,
@@ -78,7 +83,7 @@ def empty(name: str, seeds: int, seconds: float) -> None:
     """A report's map is rounded, so the cells are counted where the detector has them."""
     over, tracks, scan = [], 0, radar.scan
 
-    def counting(dwell, false_alarm, *rest):
+    def counting(dwell: Dwell, false_alarm: float, *rest: Any) -> Scan:
         found = scan(dwell, false_alarm, *rest)
         dimensions = dwell.dimensions(dwell.all_antennas())
         over.append((found.levels * dimensions > threshold(false_alarm, dimensions)).ravel())
@@ -89,7 +94,10 @@ def empty(name: str, seeds: int, seconds: float) -> None:
             reports = reports_of(room(name, seed).changed({"site.target.cross_section_m2": 1e-9}), seconds)
         tracks += len({track["id"] for report, *_ in reports for track in report["tracks"]})
     rate = np.concatenate(over).mean()
-    print(f"{name}, empty: {rate:.2g} of the cells of {len(over)} maps are false alarms, {tracks} tracks", flush=True)
+    print(
+        f"{name}, empty: {rate:.2g} of the cells of {len(over)} maps are false alarms, {tracks} tracks",
+        flush=True,
+    )
 
 
 def still(name: str, seeds: int, _seconds: float) -> None:
@@ -104,7 +112,8 @@ def still(name: str, seeds: int, _seconds: float) -> None:
             verdicts.append(verdict_on(rehearsal, 0, 3))
         print(
             f"{name}, {kind}: uptimes {[round(each.uptime, 2) for each in verdicts]}, false shares "
-            f"{[each.false_share for each in verdicts]}, least true DEP {min(each.deps[0] for each in verdicts):.3f}",
+            f"{[each.false_share for each in verdicts]}, "
+            f"least true DEP {min(each.deps[0] for each in verdicts):.3f}",
             flush=True,
         )
 
@@ -112,7 +121,7 @@ def still(name: str, seeds: int, _seconds: float) -> None:
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (walkers, empty, still)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    add_parts(parser, parts)
     parser.add_argument("--rooms", nargs="+", choices=ROOMS, default=ROOMS)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--seconds", type=float, default=15.0)

@@ -25,6 +25,7 @@ _TIMES = ("estimate to plan", "solve")
 _BUCKETS = 1500
 _DAY_S = 86400
 _RANGE_DB = 50
+_LEAST_SINR_DB = -60
 _MOST_DOTS = 20_000
 _NAMED_TRACKS = 5
 _CELLS_BEYOND = 3
@@ -66,6 +67,8 @@ def over_time(timeline: Timeline) -> Figure:
         axes.grid(alpha=0.25)
         if quantity != "sensing_sinr_db":
             axes.set_ylim(min(axes.dataLim.y0 * 1.1, 0), axes.get_ylim()[1] * 1.1)
+        elif axes.dataLim.y0 < _LEAST_SINR_DB < axes.dataLim.y1:  # an SINR of zero is given as −300 dB
+            axes.set_ylim(_LEAST_SINR_DB, axes.dataLim.y1 + 5)
         if labels := axes.get_legend_handles_labels()[1]:
             columns = 1 + len(labels) // 8
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9, ncols=columns)

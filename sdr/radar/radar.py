@@ -211,6 +211,7 @@ class Radar:
             "background": "capture" if self._has_capture else learnt,
             "frames": len(self._returns),
             "false_alarm": self._keys.false_alarm,
+            "noise_dbm": 30 + 10 * math.log10(np.mean([each.noise_w for each in self._returns])),
             "beam_dimensions": self._frame.tx_antennas,
             "gain_db": 10 * math.log10(dwell.gain()),
             "range_cell_m": self._frame.range_cell_m,
@@ -224,7 +225,9 @@ class Radar:
 
     def _planned_sinr_db(self, target: int | None) -> float | None:
         """The mean of what the plans of the dwell's frames promised, if each promised something."""
-        if target is None or not all(len(each) > target and each[target] > _NO_SINR_DB for each in self._planned_db):
+        if target is None or not all(
+            len(each) > target and each[target] > _NO_SINR_DB for each in self._planned_db
+        ):
             return None
         return float(10 * np.log10(np.mean([10 ** (each[target] / 10) for each in self._planned_db])))
 
@@ -236,7 +239,6 @@ class Radar:
 
 def _of_the_device(levels: Levels, findings: Sequence[Finding]) -> Fields:
     return {
-        "noise_dbm": levels.noise_dbm,
         "noise_floor_dbm": levels.floor_dbm,
         "findings": {finding.kind: finding.text for finding in findings},
     }

@@ -19,8 +19,10 @@ from .gates import Span
 # The spectral density of a person's acceleration, in m²/s³: the speed changes by 1 m/s in about a second.
 _AGILITY = 1.0
 # A range is known no better than this share of a cell, since a body and its reflections are no point.
-_RANGE_ERROR_CELLS = 0.25
+_RANGE_ERROR_CELLS = 0.2
 _SPEED_ERROR_M_S = 0.2
+# Each other speed adds to that error, by its height in the track's spectrum to this power.
+_CONTRAST = 6
 # A detection belongs to a track within this many standard deviations.
 _ASSOCIATION = 3.5
 # One detection gives at most this evidence, so a track is confirmed by its third at the earliest.
@@ -154,7 +156,10 @@ class Tracker:
         map_speeds_m_s = np.linspace(self._speeds_m_s[0], self._speeds_m_s[-1], len(detection.spectrum))
         spectrum = np.interp(self._speeds_m_s, map_speeds_m_s, detection.spectrum)
         track.spectrum += _NEWEST_WEIGHT * (spectrum - track.spectrum)
-        track.correct(1, float(self._speeds_m_s[track.spectrum.argmax()]), _SPEED_ERROR_M_S)
+        speed_m_s = float(self._speeds_m_s[track.spectrum.argmax()])
+        rivals = (track.spectrum / track.spectrum.max()) ** _CONTRAST
+        ambiguity = float(np.average((self._speeds_m_s - speed_m_s) ** 2, weights=rivals))
+        track.correct(1, speed_m_s, math.sqrt(_SPEED_ERROR_M_S**2 + ambiguity))
         track.sinr_db += _NEWEST_WEIGHT * (detection.sinr_db - track.sinr_db)
         evidence = min(fresh * max(detection.evidence, 0.0), _MOST_EVIDENCE)
         track.score = min(track.score + evidence, _HIGHEST_SCORE)

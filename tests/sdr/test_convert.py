@@ -1,8 +1,6 @@
 import io
 import re
 import subprocess
-import time
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +8,15 @@ import pytest
 import scipy.io
 import zmq
 from system_python import SYSTEM_PYTHON, need
+from waiting import wait_for
 
 import isaccd
 from isaccd import InputError
-from isaccd.sdr.wire import pack, unpack
-from isaccd.sdr.client import RadioClient
-from isaccd.simulation.scenarios.demo.configs import free_endpoints
-from waiting import wait_for
 from isaccd.model.scenes import complex_normal
+from isaccd.sdr.client import RadioClient
 from isaccd.sdr.convert import as_fields, from_gnuradio_tags, from_matlab_grid, from_oai
+from isaccd.sdr.wire import pack, unpack
+from isaccd.simulation.scenarios.demo.configs import free_endpoints
 
 ESTIMATOR = """
 import sys, numpy as np, pmt
@@ -84,7 +82,9 @@ def test_the_manuals_example_sends_16_rows_of_gnu_radios_52_carriers(monkeypatch
                 wait_for(lambda: daemon.send(plan) or (self.poll(0.01), heard.poll(10))[1])
 
             def close(self):
-                self.sent = wait_for(lambda: heard.poll(10) and "users" in (sent := unpack(heard.recv())) and sent)
+                self.sent = wait_for(
+                    lambda: heard.poll(10) and "users" in (sent := unpack(heard.recv())) and sent
+                )
                 super().close()
 
         monkeypatch.setattr(isaccd, "RadioClient", Client, raising=False)

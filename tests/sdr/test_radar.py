@@ -36,7 +36,8 @@ def test_the_threshold_and_the_probability_of_detection_are_the_textbooks(dimens
 
 
 def test_a_walker_is_detected_through_the_plans_beam_at_its_true_sinr_and_keeps_one_track():
-    lab = site().lab()
+    """As a plan takes it: the noise is the same in all directions, and the whole echo has one speed."""
+    lab = site(room__walls="open", room__floor="open", room__ceiling="open", radio__isolation_db=70).lab()
     states, air = focused_states(lab, 0.8), lab.air()
     walker, offsets_db, tracks = lab.world.links[lab.world.users], [], []
     for at, look in list(looks(lab, states, 14, air))[3:]:
@@ -158,7 +159,11 @@ def measured():
         ({"radio__noise_figure_db": 15}, "floor", "noise_floor_dbm = "),
         ({"radio__dead_rx": [2]}, "chain", "receive chain 2"),
         ({"radio__dead_tx": [1]}, "chain", "transmit chain 1"),
-        ({"radio__noise_figure_db": 80, "radio__rx_full_scale_dbm": 10}, "silence", "neither a leak nor an echo"),
+        (
+            {"radio__noise_figure_db": 80, "radio__rx_full_scale_dbm": 10},
+            "silence",
+            "neither a leak nor an echo",
+        ),
     ],
 )
 def test_the_radar_says_when_what_the_bench_measured_no_longer_holds(measured, change, finding, words):

@@ -54,5 +54,7 @@ def looks(lab, states, count, air=None, settings=None):
         u = inward[..., 0]
         true = device.air.channels(device.pattern, device.now, frame.offsets_hz)[1][:, 0]
         read = u[:, :1].conj() @ true
-        sinr_db = 10 * np.log10(np.mean(read @ R @ read.conj().mT).real + 1e-30) + 30 - look.report["noise_dbm"]
+        sinr_db = (
+            10 * np.log10(np.mean(read @ R @ read.conj().mT).real + 1e-30) + 30 - look.report["noise_dbm"]
+        )
         plan |= {"u": u, "certificate": {"sensing_sinr_db": [sinr_db]}}
