@@ -6,7 +6,6 @@ from pathlib import Path
 
 from ..daemon.config import Config, load_config
 from ..daemon.config.advice import config_warnings, passivity_note
-from ..daemon.config.beside_the_radio import advice, disagreements
 from ..daemon.printable import printable
 from ..drivers.layers.spec import LayerSpec
 from ..drivers.radio.curve import load_keys
@@ -15,6 +14,7 @@ from ..errors import InputError
 from ..sdr.settings import load_settings
 from ..wording import counted
 from . import add_config_argument
+from .beside_the_radio import advice, disagreements
 
 EXAMPLES = """
 isaccd check --config lab.toml

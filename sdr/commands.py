@@ -8,13 +8,12 @@ import time
 from collections.abc import Mapping
 from contextlib import closing
 
-from ..drivers.atomic import atomic_write
 from ..errors import InputError, RunError
 from .arrays import Fields
 from .bench import capture_the_room, measure_the_device
 from .cipher import require_cipher
 from .client import RadioClient
-from .config_edit import write_keys
+from .config_edit import replace_file, write_keys
 from .ofdm.radio import OfdmRadio
 from .ofdm.user import User
 from .radar.capture import capture_bytes, is_capture, read_capture
@@ -86,8 +85,7 @@ def _capture(settings: Settings, _: argparse.Namespace) -> None:
                 raise RunError("the pattern changed during the capture: run it again")
 
         capture = capture_the_room(settings, front_end, client.plan["states"], wait)
-    with atomic_write(path) as file:
-        file.write(capture_bytes(capture, settings))
+    replace_file(path, capture_bytes(capture, settings))
     print(f"# wrote {path}. It holds for this pattern alone, so give the daemon:")
     _show({"control": {"pattern": capture.states.tolist()}})
 

@@ -3,11 +3,11 @@
 import json
 import os
 import re
-import stat
+import shutil
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
-from ..drivers.atomic import atomic_write
 from ..errors import InputError, RunError
 from .toml_file import MAX_CONFIG_BYTES, parse_toml, read_bytes
 
@@ -28,11 +28,25 @@ def write_keys(path: Path, section: str, keys: Mapping[str, float]) -> None:
         as_meant = False
     if not as_meant:
         raise RunError(f"{path}: it has no plain [{section}] section, so type the keys into it yourself")
+    replace_file(path, changed)
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """A crash or a full disk leaves the old file whole. The new one keeps its permissions and symlinks."""
     target = path.resolve()
-    mode = stat.S_IMODE(target.stat().st_mode)
-    with atomic_write(target) as file:
-        os.fchmod(file.fileno(), mode)
-        file.write(changed)
+    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    try:
+        with draft.open("wb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        with suppress(OSError):
+            draft.unlink()
+        raise RunError(f"{path}: cannot be written: {error.strerror}") from error
 
 
 def _encoding(content: bytes) -> str:

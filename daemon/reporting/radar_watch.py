@@ -13,10 +13,10 @@ import structlog
 import zmq
 
 from ...drivers.radio.curve import admit_only, load_keys
+from ...drivers.radio.msgpack_codec import decode
 from ...drivers.radio.settings import LinkSettings
-from ...errors import RunError
+from ...errors import InputError, RunError
 from ...protocol.detection import RADAR_VERSION, probabilities
-from ...sdr.wire import unpack
 from ..recording.recorder import Recorder
 from ..recording.records import Record
 from ..recording.schema import RADAR_FIELDS, radar_record, wrong_field
@@ -93,7 +93,10 @@ class RadarWatch:
     def _listen(self) -> None:
         while not self._closing.wait(_REST_S):
             if self._socket.poll(_CLOSING_CHECK_MS):
-                self._take(unpack(self._socket.recv_multipart()[-1]) or {})
+                try:
+                    self._take(decode(memoryview(self._socket.recv_multipart()[-1])))
+                except InputError as error:
+                    self._warn("", f"a message on detections cannot be read: {error}")
 
     def _take(self, message: dict[str, Any]) -> None:
         version, kind = message.get("v"), message.get("type")

@@ -168,7 +168,9 @@ class Radar:
         """Without a capture, what has stood still in these frames is background, and is taken out of them."""
         if self._background is None or self._has_capture:
             return rests
-        strongest_m_s = [each.speed_m_s for each in detections if each.evidence > 0][:1]
+        strongest_m_s = [each.speed_m_s for each in detections if each.evidence > 0][
+            : len(self._settings.target)
+        ]
         still = self._background.learn(rests, dwell.turns(np.array(strongest_m_s)))
         return [each._replace(channel=each.channel - still) for each in rests]
 

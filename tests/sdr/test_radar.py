@@ -55,10 +55,12 @@ def test_a_walker_is_detected_through_the_plans_beam_at_its_true_sinr_and_keeps_
 
 
 def test_the_empty_room_has_the_stated_false_alarm_rate_and_no_track():
-    lab = site(radar__false_alarm=0.02).lab()
+    """A map is rounded, so the rate is that of a threshold halfway between two of its levels."""
+    rate = float(scipy.stats.gamma.sf(4 * 10 ** (6.5 * MAP_STEP_DB / 10), 4))
+    lab = site(radar__false_alarm=rate).lab()
     reports = [look.report for _, look in looks(lab, any_states(lab), 24, emptied(lab))]
     levels = np.concatenate([10 ** (MAP_STEP_DB * report["map"].ravel() / 10) for report in reports])
-    assert 0.01 < np.mean(4 * levels > threshold(0.02, 4)) < 0.04
+    assert np.mean(4 * levels > threshold(rate, 4)) == pytest.approx(rate, rel=0.35)
     assert not any(report["tracks"] for report in reports)
 
 
@@ -66,14 +68,15 @@ def test_two_walkers_get_a_gate_and_an_echo_each():
     near, far = {"route_m": [[4, 2.5], [4.5, 4]]}, {"route_m": [[2, 27], [2, 20]], "cross_section_m2": 1000}
     lab = site("x410-room", [near, far], room__size_m=[6, 30, 3], radio__isolation_db=65).lab()
     states, air = any_states(lab), lab.air()
-    *_, (at, look) = looks(lab, states, 6, air)
-    true = air.channels(lab.stack.pattern(states), at, lab.settings.frame.offsets_hz)[1]
-    ranges_m = [link.range_m(at) for link in lab.world.links[lab.world.users :]]
-    gates = [next(q for q, (a, b) in enumerate(look.report["gates_m"]) if a < r < b) for r in ranges_m]
-    assert sorted(gates) == [0, 1]
-    for person, gate in enumerate(gates):
-        found, wanted = look.echoes.matrices[:, gate].ravel(), true[:, person].ravel()
-        assert abs(np.vdot(found, wanted)) > 0.8 * np.linalg.norm(found) * np.linalg.norm(wanted)
+    likeness = []
+    for at, look in list(looks(lab, states, 8, air))[2:]:
+        true = air.channels(lab.stack.pattern(states), at, lab.settings.frame.offsets_hz)[1]
+        for link, (near_m, far_m) in zip(lab.world.links[-2:], look.report["gates_m"], strict=True):
+            assert near_m < link.range_m(at) < far_m
+        found, wanted = (each.swapaxes(0, 1).reshape(2, -1) for each in (look.echoes.matrices, true))
+        sizes = np.outer(np.linalg.norm(found, axis=1), np.linalg.norm(wanted, axis=1))
+        likeness.append(np.abs(found.conj() @ wanted.T) / sizes)
+    assert np.mean(likeness, axis=0) == pytest.approx(np.eye(2), abs=0.2)
 
 
 def detection(range_m, speed_m_s, sinr_db=30.0):

@@ -1,9 +1,12 @@
 """The rehearsal sites' rooms, with the radar alone: no daemon, and plans made from its own echoes."""
 
+from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
+from isaccd.model.scenes import complex_normal
 from isaccd.sdr.ofdm.front_end import amplitude
 from isaccd.sdr.ofdm.transmitter import make_burst
 from isaccd.sdr.precoding import Precoding
@@ -38,9 +41,9 @@ def looks(lab, states, count, air=None, settings=None):
     no_streams = np.zeros((0, frame.payload_symbols, frame.subcarriers))
     for number in range(count * FRAMES_PER_LOOK):
         device.wait(rng.uniform(0.75, 1.25) / radio.frames_per_s)
-        sent = make_burst(frame, number, power_w, precoding, no_streams).plain / amplitude(
-            radio.tx_full_scale_dbm
-        )
+        with patch("isaccd.sdr.precoding.secret_noise", partial(complex_normal, rng)):
+            sent = make_burst(frame, number, power_w, precoding, no_streams).plain
+        sent /= amplitude(radio.tx_full_scale_dbm)
         heard = device.exchange(sent, device.schedule(), radio.loop_delay_samples + frame.samples)
         radar.hear(sent, heard, device.now, plan)
         if number % FRAMES_PER_LOOK < FRAMES_PER_LOOK - 1:

@@ -2,10 +2,10 @@
 
 import math
 
-from ...drivers.radio.settings import canonical, is_local
-from ...drivers.schema import spell
-from ...sdr.settings import PEAK_DB, Settings
-from .config import Config
+from ..daemon.config import Config
+from ..drivers.radio.settings import canonical, is_local
+from ..drivers.schema import spell
+from ..sdr.settings import PEAK_DB, Settings
 
 # Levels that are typed to a tenth of a dB agree within this.
 _ROUNDING_DB = 0.05
