@@ -6,10 +6,9 @@ import numpy as np
 
 from ..kernels.arrays import Real
 from ..model.band import Band
+from ..model.certificate.bounds import bounded_cases
 from ..model.certificate.detection import dep_for
 from ..model.certificate.plan import Plan
-from ..model.certificate.pooling import pooled_divergence
-from ..model.certificate.worst_rows import worst_cases
 
 
 class Hindsight(NamedTuple):
@@ -25,7 +24,12 @@ def hindsight(plan: Plan, later: Band) -> Hindsight | None:
     band, service, certificate = plan.band, plan.service, plan.certificate
     if band.h.shape != later.h.shape or not (service.embedded or band.a.shape == later.a.shape):
         return None
-    _, _, rate, excess, dep, _ = worst_cases(later.arrays, *plan.beams.by_row(), service.levels, True)
+    pools = certificate.dep_pooled is not None
+    sound, _, rate, _, dep, _, told = bounded_cases(
+        later.arrays, *plan.beams.by_row(), service.levels, pools, False
+    )
+    if not sound:
+        return None
     if service.embedded:  # its DEP rests on no channel
         dep = certificate.dep
 
@@ -37,8 +41,8 @@ def hindsight(plan: Plan, later: Band) -> Hindsight | None:
         for q, value in enumerate(dep.tolist())
         if value < least_dep
     ]
-    if certificate.dep_pooled is not None:  # each warden is then as well off as all of them together
-        pooled = dep_for(pooled_divergence(later, plan.beams, service, excess), service.warden_samples)
+    if pools:  # each warden is then as well off as all of them together
+        pooled = dep_for(told, service.warden_samples)
         dep = np.minimum(dep, pooled)
         if pooled < least_dep:
             misses.append(f"the pool of all wardens had a DEP of {pooled:.4f}")

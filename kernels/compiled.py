@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from numba import njit
+from numba.core.types import unliteral
 
+from . import lane_code  # noqa: F401, for what it registers with numba
 from .kernel_cache import cached, digest_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -43,7 +45,11 @@ class Compiler:
 
     def step(self, function: Function) -> Function:
         """Compile a part of a kernel. Only kernels can call it, and it is cached within them."""
-        return _compile(no_cpython_wrapper=True, **self._options)(function)
+        dispatcher = _compile(no_cpython_wrapper=True, **self._options)(function)
+        # numba would compile it once more for each whole number or truth value that a caller writes out.
+        typed = dispatcher.get_call_template
+        dispatcher.get_call_template = lambda kinds, named: typed(tuple(map(unliteral, kinds)), named)
+        return dispatcher
 
     def inlined(self, function: Function) -> Function:
         """A `step` with one caller and many callees, which each level of calls would optimise again."""

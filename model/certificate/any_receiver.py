@@ -10,6 +10,21 @@ import math
 import numpy as np
 
 from ...kernels.arrays import Complex
+from ...kernels.lanes import (
+    blocks,
+    complex_matrix,
+    complex_vector,
+    each,
+    gather,
+    maximum,
+    sqrt,
+    squared,
+    total,
+    where,
+    within,
+)
+from ...kernels.vectors import TINY, add_outer, fill, invert, load
+from .compiled import IN_PLACE
 from .detection import divergence
 
 # Every transmitter has noise of its own, if only from its converters. It is taken to be at least this share
@@ -23,14 +38,10 @@ def sent_covariance(w: Complex, R0: Complex) -> Complex:
     return R0 + w.mT @ w.conj()
 
 
-def stream_distortion(w: Complex, tx_evm: float) -> Complex:
-    """(Nt, Nt): the covariance of the distortion that additive streams cause. It is the same in every row."""
-    return np.diag(tx_evm**2 * (w * w.conj()).sum(axis=1).mean(axis=0))
-
-
 def added_divergence(w: Complex, R0: Complex, tx_evm: float) -> float:
     """`any_receiver_divergence` for additive streams, whose distortion comes and goes with them."""
-    return any_receiver_divergence(w, R0 + stream_distortion(w, tx_evm), R0)
+    distortion = np.diag(tx_evm**2 * (w * w.conj()).sum(axis=1).mean(axis=0))
+    return any_receiver_divergence(w, R0 + distortion, R0)
 
 
 def any_receiver_divergence(w: Complex, R0: Complex, off: Complex) -> float:
@@ -48,3 +59,38 @@ def any_receiver_divergence(w: Complex, R0: Complex, off: Complex) -> float:
     unseen = (users + antennas) * _EPSILON * total_w / powers_w[:, 0]
     changes = changes + np.copysign(unseen[:, None], changes)
     return float(divergence(changes).sum(axis=1).mean()) if changes.min() > -1 else math.inf
+
+
+@IN_PLACE.kernel
+def rounding_divergence(w: Complex, R0: Complex, off: Complex, rounding: float) -> float:
+    """The same from above, in closed form. It is infinite unless `on` and `off` differ by mere `rounding`.
+
+    No |λ| is above m = ‖on − off‖_F·tr(off⁻¹), and then ν(λ) ≤ m²/(2 − 2m).
+    """
+    rows, users, antennas = w.shape
+    streams, inverse = complex_matrix(antennas, antennas), complex_matrix(antennas, antennas)
+    beam, mean_w, told = complex_vector(antennas), 0.0, 0.0
+    for f in range(rows):
+        for n in range(antennas):
+            mean_w += off[f, n, n].real / rows
+    for block in range(blocks(rows)):
+        for i in range(antennas):
+            fill(streams[i], 0.0)
+        for k in range(users):
+            load(beam, w[:, k], block)
+            add_outer(streams, 1.0, beam)
+        on_w, squares = each(0.0), each(0.0)
+        for i in range(antennas):
+            load(inverse[i], off[:, i], block)
+            for j in range(antennas):
+                on = gather(R0[:, i, j], block) + (streams[i, j] if j <= i else streams[j, i].conjugate())
+                squares += squared(on - inverse[i, j])
+                on_w += on.real * (i == j)
+            inverse[i, i] += max(TRANSMITTER_FLOOR * mean_w, TINY)
+        sound = invert(inverse) * (sqrt(squares) <= rounding * on_w)
+        m = each(0.0)
+        for i in range(antennas):
+            m += (sqrt(squares) + (users + antennas) * _EPSILON * on_w) * inverse[i, i].real
+        by_row = where(sound * (m < 1), antennas * m * m / maximum(2 - 2 * m, TINY), math.inf)
+        told += total(where(within(rows, block), by_row, 0.0)) / rows
+    return told

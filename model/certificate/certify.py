@@ -2,7 +2,8 @@
 
 It judges effective channels: a `Band` that was measured, or the one row that the model makes of a
 per-atom estimate. Each row has balls of its own, whose worst cases `worst_rows` finds. The promises are
-about means over the rows.
+about means over the rows. On the control loop `bounds` stands in for it, which is quicker and errs only
+towards safety.
 
 A transmitter's distortion is taken as noise that is independent from antenna to antenna and even over
 the band, with at most `tx_evm`² times each antenna's power. No beam can null it.
@@ -22,10 +23,10 @@ from ..band import Band, BandArrays
 from ..estimate import Estimate
 from ..service import Beams, Service
 from ..stack.cascade import Pattern
-from .any_receiver import any_receiver_divergence, sent_covariance
-from .detection import dep_exact, dep_for, ratio_for
-from .pooling import pooled_divergence
-from .worst_rows import NO_COVARIANCE, NOT_FINITE, ROUNDING, worst_cases
+from .any_receiver import added_divergence, any_receiver_divergence, rounding_divergence, sent_covariance
+from .bounds import bounded_cases
+from .detection import dep_exact, dep_for, divergence, ratio_for
+from .worst_rows import NO_COVARIANCE, NOT_FINITE, ROUNDING, SOUND, worst_cases
 
 # Stands in for an SINR of zero, so that logs and messages stay finite.
 SINR_FLOOR_DB = -300.0
@@ -43,6 +44,7 @@ class Certificate:
     dep, dep_exact, dep_margin: (Q,) Pinsker's bound, the optimal detector's DEP, and bound − (1 − ε).
     sensing_sinr: (Q,) linear, the mean over the rows.
     violations: one sentence for each broken constraint. Users and wardens count from 1.
+    exact: if not, the figures are bounds, which the exact worst cases can only beat.
 
     For additive streams with `wardens_pool` only:
     dep_pooled, pooled_ratio: the bound for all wardens sharing their samples, and the excess ratio that
@@ -65,6 +67,7 @@ class Certificate:
     shortfalls: tuple[str, ...] = ()
     dep_pooled: float | None = None
     pooled_ratio: float | None = None
+    exact: bool = True
 
     @property
     def passed(self) -> bool:
@@ -84,8 +87,13 @@ def _decibels(sinr: float) -> float:
     return 10 * math.log10(max(sinr, 10 ** (SINR_FLOOR_DB / 10)))
 
 
-def certify(estimate: Estimate | Band, pattern: Pattern, beams: Beams, service: Service) -> Certificate:
-    """Judge beams on a pattern, by the service's scheme. Malformed beams raise an InputError."""
+def certify(
+    estimate: Estimate | Band, pattern: Pattern, beams: Beams, service: Service, *, exact: bool = True
+) -> Certificate:
+    """Judge beams on a pattern, by the service's scheme. Malformed beams raise an InputError.
+
+    Unless it has to be `exact`, it takes bounds wherever they show the beams to be well formed.
+    """
     band = estimate.through(pattern)
     row_axis, tx, rx = estimate.row_axis, band.tx.shape[1], band.rx.shape[1]
     shapes = (*row_axis, band.users, tx), (*row_axis, tx, tx), (*row_axis, band.wardens, rx)
@@ -94,9 +102,17 @@ def certify(estimate: Estimate | Band, pattern: Pattern, beams: Beams, service: 
     if (beams.R is not None) != service.embedded:
         raise InputError(f"the scheme is {service.scheme}, and beams have an R just if it is embedded")
     arrays = _without_wardens(band.arrays) if service.embedded else band.arrays
-    fault, antennas_w, rate, excess, dep, sensing = worst_cases(
-        arrays, *beams.by_row(), service.levels, False
-    )
+    pooled = service.wardens_pool and not service.embedded
+    fault, told = SOUND, None
+    if not exact:
+        sound, antennas_w, rate, excess, dep, sensing, told = bounded_cases(
+            arrays, *beams.by_row(), service.levels, pooled, True
+        )
+        exact = not sound
+    if exact:
+        fault, antennas_w, rate, excess, dep, sensing = worst_cases(
+            arrays, *beams.by_row(), service.levels, False
+        )
     if fault == NOT_FINITE:
         raise _malformed(beams, shapes)
     if fault == NO_COVARIANCE:
@@ -108,13 +124,13 @@ def certify(estimate: Estimate | Band, pattern: Pattern, beams: Beams, service: 
     if beams.R is None:
         dep_any_receiver, shortfalls = None, ()
         violations = _exposed(dep.tolist(), service) + too_slow
-        if service.wardens_pool:
-            told = min(pooled_divergence(band, beams, service, excess), _OBVIOUS)
+        if pooled:
+            told = min(told_to_pool(band, beams, service, excess) if exact else told, _OBVIOUS)
             dep_pooled, pooled_ratio = dep_for(told, service.warden_samples), float(ratio_for(told))
             if not dep_pooled >= 1 - service.covertness:
                 violations.insert(0, _detectable("the pool of all wardens", dep_pooled, service))
     else:
-        told, violations = _embedding(beams, beams.R, service)
+        told, violations = _embedding(beams, beams.R, service, exact)
         dep_any_receiver, shortfalls = dep_for(told, service.warden_samples), tuple(too_slow)
         excess, dep = np.full(band.wardens, ratio_for(told)), np.full(band.wardens, dep_any_receiver)
     return Certificate(
@@ -130,7 +146,21 @@ def certify(estimate: Estimate | Band, pattern: Pattern, beams: Beams, service: 
         shortfalls=shortfalls,
         dep_pooled=dep_pooled,
         pooled_ratio=pooled_ratio,
+        exact=exact,
     )
+
+
+def told_to_pool(band: Band, beams: Beams, service: Service, excess_ratio: Real) -> float:
+    """A bound on what one joint sample of all wardens tells of additive streams, as a mean over the rows.
+
+    excess_ratio: (Q,), each warden's own worst case, which for a single warden is the answer.
+    """
+    if band.wardens < 2:
+        return float(divergence(excess_ratio).sum())
+    w, R0, u = beams.by_row()
+    sound, *_, told = bounded_cases(band.arrays, w, R0, u, service.levels, True, False)
+    # No group of wardens learns more than a receiver that hears every antenna.
+    return min(told if sound else math.inf, added_divergence(w, R0, service.tx_evm))
 
 
 def _without_wardens(band: BandArrays) -> BandArrays:
@@ -141,11 +171,15 @@ def _without_wardens(band: BandArrays) -> BandArrays:
 # Each test below is written so that a NaN fails it.
 
 
-def _embedding(beams: Beams, R: Complex, service: Service) -> tuple[float, list[str]]:
+def _embedding(beams: Beams, R: Complex, service: Service, exact: bool) -> tuple[float, list[str]]:
     """What one sample tells any receiver, and the violations."""
+    w, R0, _ = beams.by_row()
+    if R.shape == beams.R0.shape and not exact:
+        told = rounding_divergence(w, R0, R.reshape(R0.shape), ROUNDING)
+        if dep_for(told, service.warden_samples) >= 1 - service.covertness and told < math.inf:
+            return told, []
     if R.shape != beams.R0.shape or not np.isfinite(R).all():
         raise InputError(f"R must be finite and of R0's shape {beams.R0.shape}; its shape is {R.shape}")
-    w, R0, _ = beams.by_row()
     off, on = R.reshape(R0.shape), sent_covariance(w, R0)
     found = []
     differences_w = np.abs(on - off).max(axis=(1, 2))

@@ -3,3 +3,4 @@
 from ...kernels.compiled import IN_ORDER, Compiler
 
 ALLOCATING = Compiler(["model"], IN_ORDER, allocates=True)
+IN_PLACE = Compiler(["model"], IN_ORDER, allocates=False)

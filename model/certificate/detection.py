@@ -10,7 +10,7 @@ from scipy.special import gammainc, gammaincc
 from ...kernels.arrays import Real
 
 # Beyond this both forms of the DEP are 0, and infinity would turn them into NaN.
-_OBVIOUS = 1e100
+OBVIOUS_RATIO = 1e100
 _NEWTON_STEPS = 6
 
 # An array, or within a kernel one number.
@@ -20,7 +20,7 @@ Ratios = Any
 @register_jitable
 def divergence(excess_ratio: Ratios) -> Ratios:
     """ν(x) = x − ln(1 + x): what one sample tells the warden, as a Kullback–Leibler divergence."""
-    x = np.minimum(excess_ratio, _OBVIOUS)
+    x = np.minimum(excess_ratio, OBVIOUS_RATIO)
     return np.maximum(x - np.log1p(x), 0.0)
 
 
@@ -52,7 +52,7 @@ def samples_to_detect(excess_ratio: Real, covertness: float) -> Real:
 
 def dep_exact(excess_ratio: Real, samples: int) -> Real:
     """False alarms plus misses of the optimal detector, which compares the energy with a threshold."""
-    x = np.maximum(np.minimum(excess_ratio, _OBVIOUS), 1e-300)
+    x = np.maximum(np.minimum(excess_ratio, OBVIOUS_RATIO), 1e-300)
     shape = float(samples)
     threshold = shape * np.log1p(x) / x
     return gammaincc(shape, threshold + threshold * x) + gammainc(shape, threshold)

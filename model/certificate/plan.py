@@ -8,9 +8,8 @@ from ..estimate import Estimate
 from ..service import Beams, Service
 from ..stack.cascade import Pattern
 from .any_receiver import added_divergence
-from .certify import Certificate, certify
+from .certify import Certificate, certify, told_to_pool
 from .detection import dep_for
-from .pooling import pooled_divergence
 
 # Per atom, or measured.
 Channels = TypeVar("Channels", bound=Estimate | Band, covariant=True)
@@ -20,7 +19,7 @@ Channels = TypeVar("Channels", bound=Estimate | Band, covariant=True)
 class Plan(Generic[Channels]):
     """Making a plan certifies it, so none can claim to be covert without the certificate.
 
-    With a `hold_reason` the covert streams are muted, whatever beams were given.
+    With a `hold_reason` the covert streams are muted, whatever beams were given. `exact` is as for `certify`.
     """
 
     estimate: Channels
@@ -28,17 +27,18 @@ class Plan(Generic[Channels]):
     beams: Beams
     service: Service
     hold_reason: str = ""
+    exact: bool = True
     certificate: Certificate = field(init=False)
 
     def __post_init__(self) -> None:
         if self.hold_reason:
             object.__setattr__(self, "beams", self.beams.muted())
-        certificate = certify(self.estimate, self.pattern, self.beams, self.service)
+        certificate = certify(self.estimate, self.pattern, self.beams, self.service, exact=self.exact)
         object.__setattr__(self, "certificate", certificate)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """A plan that is copied, or comes from another process, is certified again."""
-        return Plan, (self.estimate, self.pattern, self.beams, self.service, self.hold_reason)
+        return Plan, (self.estimate, self.pattern, self.beams, self.service, self.hold_reason, self.exact)
 
     @property
     def band(self) -> Band:
@@ -76,7 +76,7 @@ class Plan(Generic[Channels]):
             return self.dep_any_receiver
         if (certified := self.certificate.dep_pooled) is not None:
             return certified
-        told = pooled_divergence(self.band, self.beams, self.service, self.certificate.excess_ratio)
+        told = told_to_pool(self.band, self.beams, self.service, self.certificate.excess_ratio)
         return dep_for(told, self.service.warden_samples)
 
     def is_for(self, estimate: Estimate | Band, pattern: Pattern) -> bool:
@@ -85,4 +85,4 @@ class Plan(Generic[Channels]):
 
     def held(self, reason: str) -> "Plan[Channels]":
         """The same pattern and receive beams with no covert streams, and what is sent without them."""
-        return Plan(self.estimate, self.pattern, self.beams, self.service, reason)
+        return Plan(self.estimate, self.pattern, self.beams, self.service, reason, self.exact)

@@ -22,68 +22,108 @@ The triangle inequality then bounds Σ λ and Σ λ², and Σ ν(λ) is at most 
 From γ = 1 on the balls may hold channels with which the wardens cancel the mask, and there is no bound.
 """
 
-import numpy as np
+import math
 
-from ...kernels.arrays import Complex, Real
-from ..band import Band
-from ..service import Beams, Service
-from .any_receiver import added_divergence, stream_distortion
-from .detection import divergence
+from ...kernels.lanes import (
+    Block,
+    Lanes,
+    complex_matrix,
+    each,
+    maximum,
+    minimum,
+    real_vector,
+    sqrt,
+    squared,
+    where,
+)
+from ...kernels.vectors import add, energy, fill, fill_gram, inner, invert, put
+from .compiled import IN_PLACE
+from .reach import divergence_of, group_of
 from .worst_rows import ROUNDING
 
 
-def pooled_divergence(band: Band, beams: Beams, service: Service, excess_ratio: Real) -> float:
-    """A bound on what one joint sample of all wardens tells of additive streams, as a mean over the rows.
+@IN_PLACE.step
+def pooled_divergence(streams: Block, mask: Block, channels: Block, radii: Block, noise_w: float) -> Lanes:
+    """A bound on what one joint sample tells, in each row. It is infinite where no bound holds.
 
-    excess_ratio: (Q,), each warden's own worst case, which for a single warden is the exact answer.
+    streams, mask: the columns of W and of a factor of C. channels, radii: the wardens' a_q and r_q.
     """
-    if band.wardens < 2:
-        return float(divergence(excess_ratio).sum())
-    w, R0, _ = beams.by_row()
-    added = w.mT @ w.conj() + stream_distortion(w, service.tx_evm)
-    mask, streams = (band.tx @ covariance @ band.tx.conj().T for covariance in (R0, added))
-    with np.errstate(all="ignore"):
-        by_row = _row_divergences(band.a.conj(), band.a_radius, mask, streams, service.warden_noise_w)
-    # No group of wardens learns more than a receiver that hears every antenna.
-    return min(float(by_row.mean()), added_divergence(w, R0, service.tx_evm))
+    wardens, n = len(channels), len(channels[0])
+    H, scaled_radii = complex_matrix(wardens, n), real_vector(wardens)
+    N, Y = complex_matrix(wardens, wardens), complex_matrix(wardens, len(mask))
+    mask_w, streams_w = each(0.0), each(0.0)
+    for c in range(len(mask)):
+        mask_w += energy(mask[c])
+    for c in range(len(streams)):
+        streams_w += energy(streams[c])
 
-
-def _row_divergences(H: Complex, radii: Real, mask: Complex, streams: Complex, noise_w: float) -> Real:
-    """(F,), for H (F, Q, n) and the covariances C and W·Wᴴ (F, n, n). It is infinite where no bound holds."""
     # Each warden's samples are divided by the most that it could hear, which changes no λ. The rounding of
     # H·C·Hᴴ is then of one size for all wardens, and it is taken off the power that hides the streams.
-    loudest_w = np.vecdot(H, H).real * _trace(mask)[:, None] + noise_w
-    H, radii = H / np.sqrt(loudest_w)[..., None], radii / np.sqrt(loudest_w)
-    cover = H @ mask @ _adjoint(H) + np.eye(H.shape[1]) * (noise_w / loudest_w - ROUNDING)[:, None]
-    powers, axes = np.linalg.eigh(np.nan_to_num(cover))
-    covered = powers[:, 0] > 0
-    whitening = np.asarray(axes / np.sqrt(np.where(covered[:, None], powers, 1.0))[:, None], np.complex128)
-    N = whitening @ _adjoint(whitening)
-    G = mask @ _adjoint(H) @ N
+    for q in range(wardens):
+        scale = 1 / sqrt(energy(channels[q]) * mask_w + noise_w)
+        put(H[q], scale, channels[q])
+        scaled_radii[q] = scale * radii[q]
+        for c in range(len(mask)):
+            Y[q, c] = inner(H[q], mask[c])
+        for p in range(q):
+            N[q, p] = inner(Y[p], Y[q])
+            N[p, q] = N[q, p].conjugate()
+        N[q, q] = energy(Y[q]) + (noise_w * scale * scale - ROUNDING)
+    covered = invert(N)
 
-    whitened = _adjoint(whitening) @ H
-    leak = whitened @ streams @ _adjoint(whitened)
-    unmasked = np.eye(H.shape[2]) - G @ H
-    bare = unmasked @ streams @ _adjoint(unmasked)  # V·Vᴴ
-    strongest = np.abs(np.linalg.eigvalsh(np.nan_to_num(bare))[:, -1])
-    rho, gamma, chi = (_worst_norm(gram, radii) for gram in (N, _adjoint(G) @ G, _adjoint(G) @ bare @ G))
-    room = 1 - gamma**2
-    delta = rho * (chi + np.sqrt(chi**2 + room * strongest)) / room
+    G, V = complex_matrix(wardens, n), complex_matrix(len(streams), n)
+    Z, NZ = complex_matrix(len(streams), wardens), complex_matrix(len(streams), wardens)
+    for q in range(wardens):
+        fill(G[q], 0.0)
+        for c in range(len(mask)):
+            along = each(0j)
+            for p in range(wardens):
+                along += Y[p, c].conjugate() * N[p, q]
+            add(G[q], along, mask[c])
+    trace, squares = each(0.0), each(0.0)  # of the leak Zᴴ·N·Z, with Z = H·W
+    for c in range(len(streams)):
+        put(V[c], 1.0, streams[c])
+        for q in range(wardens):
+            Z[c, q] = inner(H[q], streams[c])
+            add(V[c], -Z[c, q], G[q])
+        for q in range(wardens):
+            NZ[c, q] = 0j
+            for p in range(wardens):
+                NZ[c, q] += N[q, p] * Z[c, p]
+        trace += inner(Z[c], NZ[c]).real
+        for other in range(c + 1):
+            squares += (1 if other == c else 2) * squared(inner(Z[other], NZ[c]))
 
-    total = (np.sqrt(np.abs(_trace(leak))) + delta) ** 2
-    squares = (np.sqrt(np.linalg.norm(leak, axis=(1, 2))) + delta) ** 4
-    told = np.where(covered & (gamma < 1), np.minimum(divergence(total), squares / 2), np.inf)
-    return np.where(streams.any(axis=(1, 2)), told, 0.0)
+    gram, unmasked = complex_matrix(wardens, wardens), complex_matrix(wardens, len(streams))
+    rho = _worst_norm(N, scaled_radii)
+    fill_gram(gram, G)
+    gamma = _worst_norm(gram, scaled_radii)
+    for q in range(wardens):
+        for c in range(len(streams)):
+            unmasked[q, c] = inner(V[c], G[q])
+    fill_gram(gram, unmasked)
+    chi, room = _worst_norm(gram, scaled_radii), 1 - gamma * gamma
+    delta = rho * (chi + sqrt(chi * chi + maximum(room, 0.0) * _strongest(V))) / room
+
+    of_sum = divergence_of(squared(sqrt(maximum(trace, 0.0)) + delta))
+    of_squares = squared(squared(sqrt(sqrt(squares)) + delta)) / 2
+    told = where(covered * (gamma < 1), minimum(of_sum, of_squares), math.inf)
+    return where(streams_w, told, 0.0)
 
 
-def _worst_norm(gram: Complex, radii: Real) -> Real:
-    """(F,): a bound on ‖A·E‖_F for all errors, where gram = Aᴴ·A."""
-    return np.sqrt(np.einsum("fp,fpq,fq->f", radii, np.abs(gram), radii))
+@IN_PLACE.step
+def _strongest(V: Block) -> Lanes:
+    """‖V‖₂², from above."""
+    gram = complex_matrix(len(V), len(V))
+    fill_gram(gram, V)
+    return group_of(gram, 0, len(V)).strongest
 
 
-def _adjoint(matrices: Complex) -> Complex:
-    return matrices.conj().mT
-
-
-def _trace(matrices: Complex) -> Real:
-    return matrices.trace(axis1=1, axis2=2).real
+@IN_PLACE.step
+def _worst_norm(gram: Block, radii: Block) -> Lanes:
+    """A bound on ‖A·E‖_F for all errors, where gram = Aᴴ·A."""
+    square = each(0.0)
+    for p in range(len(radii)):
+        for q in range(len(radii)):
+            square += radii[p] * sqrt(squared(gram[p, q])) * radii[q]
+    return sqrt(square)

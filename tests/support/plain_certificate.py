@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from isaccd.model import Band, Beams, Geometry, ideal_stack
+from isaccd.model.scenes import complex_normal
+
 _HALVINGS = 70
 
 
@@ -59,3 +62,25 @@ def plain_worst_cases(band, beams, service):
     returned = least_form(-sent, v, radii) * (1 - own) + least_form(-of_streams - of_mask, v, radii)
     noise = service.echo_noise_w * np.linalg.norm(u, axis=2) ** 2
     return sinrs, excess, np.maximum(echo, 0) / (noise - (strength * returned).sum(axis=1))
+
+
+PATTERN = ideal_stack(Geometry()).pattern(np.zeros((3, 25), int))
+
+
+def random_case(seed, error, rows=3, users=2, wardens=2):
+    rng = np.random.default_rng(seed)
+    n, m, terms = rng.integers(1, 6, 3)
+    tx, rx = n + rng.integers(2), m + rng.integers(2)
+    band = Band(
+        complex_normal(rng, n, tx),
+        complex_normal(rng, m, rx),
+        *(complex_normal(rng, rows, count, n) for count in (users, wardens)),
+        *(complex_normal(rng, rows, wardens, terms, size) for size in (m, n)),
+        complex_normal(rng, wardens),
+        *(error * rng.random((rows, count)) for count in (users, wardens, wardens)),
+        PATTERN,
+        reciprocal=bool(seed % 2),
+    )
+    root = complex_normal(rng, rows, tx, rng.integers(1, tx + 1))
+    w, u = 0.1 * complex_normal(rng, rows, users, tx), complex_normal(rng, rows, wardens, rx)
+    return band, Beams(w, root @ root.conj().mT, u)

@@ -6,14 +6,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from plain_certificate import plain_worst_cases
+from plain_certificate import PATTERN, plain_worst_cases, random_case
 
 from isaccd.kernels.hermitian import decompose
-from isaccd.model import Band, Beams, Geometry, InputError, Service, certify, ideal_stack
+from isaccd.model import InputError, Service, certify
 from isaccd.model.certificate.detection import divergence
 from isaccd.model.scenes import complex_normal
 
-PATTERN = ideal_stack(Geometry()).pattern(np.zeros((3, 25), int))
 SPECTRA = {
     "spread": lambda rng, n: rng.normal(size=n),
     "graded": lambda rng, n: rng.normal(size=n) * 10.0 ** (-4 * np.arange(n)),
@@ -46,25 +45,6 @@ def test_a_matrix_that_is_not_finite_has_no_eigenvalues(entry):
     matrix[1, 1] = entry
     decompose(matrix, values, np.empty((3, 3), complex), np.empty(3))
     assert np.isnan(values).all()
-
-
-def random_case(seed, error, rows=3, users=2, wardens=2):
-    rng = np.random.default_rng(seed)
-    n, m, terms = rng.integers(1, 6, 3)
-    tx, rx = n + rng.integers(2), m + rng.integers(2)
-    band = Band(
-        complex_normal(rng, n, tx),
-        complex_normal(rng, m, rx),
-        *(complex_normal(rng, rows, count, n) for count in (users, wardens)),
-        *(complex_normal(rng, rows, wardens, terms, size) for size in (m, n)),
-        complex_normal(rng, wardens),
-        *(error * rng.random((rows, count)) for count in (users, wardens, wardens)),
-        PATTERN,
-        reciprocal=bool(seed % 2),
-    )
-    root = complex_normal(rng, rows, tx, rng.integers(1, tx + 1))
-    w, u = 0.1 * complex_normal(rng, rows, users, tx), complex_normal(rng, rows, wardens, rx)
-    return band, Beams(w, root @ root.conj().mT, u)
 
 
 @settings(max_examples=12)
