@@ -128,6 +128,15 @@ class Beams(Sealed):
         for name in ("w", "R0", "u") if self.R is None else ("w", "R0", "u", "R"):
             object.__setattr__(self, name, frozen(getattr(self, name), np.complex128))
 
+    @staticmethod
+    def of(row_axis: tuple[int, ...], *by_row: Complex) -> "Beams":
+        """From w, R0, u and any R, each with an axis of rows. Nothing is copied: the caller gives them up."""
+        beams = object.__new__(Beams)
+        for name, array in zip(("w", "R0", "u", "R"), by_row, strict=False):
+            array.setflags(write=False)
+            vars(beams)[name] = array if row_axis else array[0]
+        return beams
+
     def by_row(self) -> tuple[Complex, Complex, Complex]:
         """w, R0 and u with an axis of rows, even if there is only one."""
         return (self.w, self.R0, self.u) if self.w.ndim == 3 else (self.w[None], self.R0[None], self.u[None])

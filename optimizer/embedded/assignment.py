@@ -11,40 +11,50 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...kernels.arrays import Real
-from ...kernels.compiled import IN_ORDER, Compiler
+from .compiled import IN_PLACE
 
-_compiler = Compiler([], IN_ORDER, allocates=False)
-
-_FAIRNESS = (1, 1, 2, 4, 8, 16, 32)
+# In each sweep α is 2 to this power.
+_DOUBLINGS = (0, 0, 1, 2, 3, 4, 5)
 # Added to each user's sum, as a share of the largest rate, so that a user with no row yet is merely urgent.
 _TRIFLE = 1e-6
 
 
 def assign_rows(rates: Real) -> NDArray[np.intp]:
     """(F,): each row's group, given what each of the G groups would bring each user, as `rates` (F, G, K)."""
-    rows, _, users = rates.shape
-    # A user to whom no row brings anything would drown the others in the utility.
-    reachable = np.ascontiguousarray(rates[:, :, rates.any(axis=(0, 1))]) / (rates.max() or 1.0)
-    chosen = np.zeros(rows, np.intp)
-    sums = reachable[:, 0].sum(axis=0) + _TRIFLE * users
-    for alpha in _FAIRNESS:
-        _sweep(reachable, alpha, chosen, sums)
+    chosen = np.zeros(len(rates), np.intp)
+    _assign(rates, chosen, np.empty(rates.shape[2]))
     return chosen
 
 
-@_compiler.kernel
-def _sweep(rates: Real, alpha: int, chosen: NDArray[np.intp], sums: Real) -> None:
-    """`sums` (K,) holds each user's rates in the `chosen` groups, and is kept up to date."""
+@IN_PLACE.kernel
+def _assign(rates: Real, chosen: NDArray[np.intp], sums: Real) -> None:
+    """`sums` (K,) is kept at each user's rates in the `chosen` groups."""
     rows, groups, users = rates.shape
-    for f in range(rows):
-        for k in range(users):
-            sums[k] -= rates[f, chosen[f], k]
-        least_cost = math.inf
-        for group in range(groups):
-            cost = 0.0
+    largest = 0.0
+    for k in range(users):
+        most = sums[k] = 0.0
+        for f in range(rows):
+            sums[k] += rates[f, 0, k]
+            for group in range(groups):
+                most = max(most, rates[f, group, k])
+        # A user to whom no row brings anything would drown the others in the utility.
+        sums[k], largest = sums[k] if most else math.inf, max(largest, most)
+    for k in range(users):
+        sums[k] += _TRIFLE * users * largest
+
+    for doublings in _DOUBLINGS:
+        for f in range(rows):
             for k in range(users):
-                cost += (1 / (sums[k] + rates[f, group, k])) ** alpha
-            if cost < least_cost:
-                least_cost, chosen[f] = cost, group
-        for k in range(users):
-            sums[k] += rates[f, chosen[f], k]
+                sums[k] -= rates[f, chosen[f], k]
+            least_cost = math.inf
+            for group in range(groups):
+                cost = 0.0
+                for k in range(users):
+                    urgency = largest / (sums[k] + rates[f, group, k])
+                    for _ in range(doublings):
+                        urgency *= urgency
+                    cost += urgency
+                if cost < least_cost:
+                    least_cost, chosen[f] = cost, group
+            for k in range(users):
+                sums[k] += rates[f, chosen[f], k]

@@ -11,13 +11,56 @@ All of z that is not its own stream disturbs a user, whether it is artificial no
 where snr_k sets ‖g_k‖² against noise, distortion and the channel's error. A user who has a row alone gets
 v = g/‖g‖ and c = 1. Users who share one get the orthonormal directions that are nearest to theirs: the
 polar factor of [d_k·g_k/‖g_k‖], in which a larger priority d_k raises c_k at the others' cost.
+
+L itself is never needed: the g_k have the Gram matrix Hᴴ·R·H, and L·g_k = R·txᴴ·h_k.
 """
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model import Band, Complex, Real, Service
+from ...kernels.arrays import Complex, Real
+from ...kernels.hermitian import power
+from ...kernels.lanes import (
+    Block,
+    Lanes,
+    blocks,
+    complex_matrix,
+    complex_vector,
+    each,
+    gather,
+    log1p,
+    minimum,
+    real_vector,
+    scatter,
+    sqrt,
+    squared,
+    total,
+    where,
+    within,
+)
+from ...kernels.vectors import (
+    TINY,
+    add,
+    add_outer,
+    apply,
+    apply_adjoint,
+    energy,
+    fill,
+    inner,
+    is_identity,
+    load,
+    store,
+    store_hermitian,
+)
+from ...model import Band, Service
+from ...model.band import BandArrays
+from ...model.service import Levels
 from .assignment import assign_rows
+from .compiled import IN_PLACE
+from .polar import polar
 
 # The largest group that is tried for a row, besides that of all users.
 _LARGEST_GROUP = 4
@@ -30,7 +73,16 @@ _WIDEST_ERROR = 0.3
 # The priorities are moved at most this often, and until the rates are this close to each other.
 _BALANCING_STEPS = 30
 _BALANCED = 1.02
-_TINY = 1e-300
+# The streams leave this share of their directions to the noise, so that no rounding makes R0 indefinite.
+_LEFT_OVER = 1e-6
+
+
+class _Users(NamedTuple):
+    """beams: (F, K, Nt), L·g_k/‖g_k‖. gram: (F, K, K), of the g_k/‖g_k‖. snr: (F, K)."""
+
+    beams: Complex
+    gram: Complex
+    snr: Real
 
 
 class Sharing:
@@ -41,96 +93,197 @@ class Sharing:
     """
 
     def __init__(self, band: Band, R: Complex, service: Service) -> None:
-        dark = ~R.any(axis=(1, 2), keepdims=True)
-        self._root = np.linalg.cholesky(R + dark * np.eye(R.shape[2])) * ~dark
-        radiated = band.tx @ self._root
-        whitened = band.h @ radiated.conj()
-        heard_w = _power(whitened)
-        self._directions = whitened / np.sqrt(heard_w + _TINY)[..., None]
-        self._snr = heard_w / _disturbance_w(band, R, _power(radiated).sum(axis=1), service)
-        self._members, self._rates = self._groups()
-        self.alone = _rate(1.0, self._snr).mean(axis=0)
+        rows, users, antennas = band.rows, band.users, R.shape[2]
+        self._R = R
+        shapes = (rows, users, antennas), (rows, users, users)
+        self._users = _Users(np.empty(shapes[0], complex), np.empty(shapes[1], complex), np.empty((rows, users)))
+        largest = max(min(users - 1, antennas, _LARGEST_GROUP), 1)
+        self._members = np.zeros((rows, users * largest + 1, users), bool)
+        self._rates = np.zeros(self._members.shape)
+        _whiten(band.arrays, R, service.levels, np.empty(antennas), self._users)
+        picked, grams = np.empty((rows, users), np.intp), np.empty((rows, users, users), complex)
+        _form_groups(self._users, picked, grams, np.empty((rows, users)), self._members, self._rates)
+        self.alone = self._rates[:, :users].sum(axis=(0, 1)) / rows
 
     def beams(self, weights: Real) -> tuple[Complex, Complex]:
         """w (F, K, Nt) and R0 (F, Nt, Nt) with the largest least rate_k/weights_k."""
         chosen = assign_rows(self._rates / weights)
-        V = self._balanced(self._members[np.arange(len(chosen)), chosen] & (self._snr > 0), weights)
-        # R0 is made from a factor, since R − W·Wᴴ may come out indefinite where the streams take all of R.
-        shares, axes = np.linalg.eigh(np.eye(V.shape[2]) - V.mT @ V.conj())
-        rest = self._root @ (axes * np.sqrt(shares.clip(min=0))[:, None])
-        return V @ self._root.mT, rest @ rest.conj().mT
-
-    def _groups(self) -> tuple[NDArray[np.bool_], Real]:
-        """(F, G, K) each: who is in each group that may get a row, and the rates with equal priorities.
-
-        Each user begins a group, which grows by whoever is least in line with those in it.
-        """
-        rows, users, antennas = self._directions.shape
-        row = np.arange(rows)[:, None, None]
-        in_line = np.abs(self._directions @ self._directions.conj().mT) ** 2
-        in_line += (self._snr == 0)[:, None] + np.diag(np.full(users, np.inf))
-        growing = np.broadcast_to(np.arange(users)[:, None], (rows, users, 1))
-        families = [growing, growing.mT]
-        for _ in range(1, min(users - 1, antennas, _LARGEST_GROUP)):
-            partners = in_line[row, growing].sum(axis=2).argmin(axis=2)
-            growing = np.concatenate([growing, partners[..., None]], axis=2)
-            families.append(growing)
-
-        members, rates = [], []
-        for groups in families:
-            directions = self._directions[row, groups]
-            captured = 1.0 if groups.shape[2] == 1 else _captured(directions, _polar(directions))
-            members.append(np.zeros((*groups.shape[:2], users), bool))
-            rates.append(np.zeros(members[-1].shape))
-            np.put_along_axis(members[-1], groups, True, axis=2)
-            np.put_along_axis(rates[-1], groups, _rate(captured, self._snr[row, groups]), axis=2)
-        return np.concatenate(members, axis=1), np.concatenate(rates, axis=1)
-
-    def _balanced(self, members: NDArray[np.bool_], weights: Real) -> Complex:
-        """(F, K, Nt): each v_k. Whole rows are too coarse to even out the rates; priorities do the rest."""
-        directions = self._directions * members[..., None]
-        served = members.any(axis=0)
-        priorities = np.ones(len(weights))
-        best_least, best = -1.0, directions
-        for _ in range(_BALANCING_STEPS if (members.sum(axis=1) > 1).any() else 0):
-            V = _polar(directions * priorities[:, None]) * members[..., None]
-            levels = (_rate(_captured(directions, V), self._snr).mean(axis=0) / weights)[served] + _TINY
-            if levels.min() <= best_least:
-                break
-            best_least, best = levels.min(), V
-            if levels.max() <= _BALANCED * levels.min():
-                break
-            priorities[served] *= (levels.min() / levels) ** 0.25
-        return best
+        members = self._members[np.arange(len(chosen)), chosen]
+        w, R0 = np.empty_like(self._users.beams), np.empty_like(self._R)
+        _share(self._users, members, weights, np.empty((3, len(weights))), self._R, w, R0)
+        return w, R0
 
 
-def _disturbance_w(band: Band, R: Complex, radiated_w: Real, service: Service) -> Real:
-    """(F, K): what no beam can null. It is the user's noise, the transmitter's distortion, and what the
-    channel's usual error lets through if it points in a random direction.
+@IN_PLACE.kernel
+def _whiten(band: BandArrays, R: Complex, levels: Levels, antennas_w: Real, users: _Users) -> None:
+    """The snr is against what no beam can null: the user's noise, the transmitter's distortion, and what the
+    channel's usual error lets through if it points in a random direction. `antennas_w` is scratch.
     """
-    antennas_w = R.diagonal(axis1=1, axis2=2).real.mean(axis=0)
-    distortion_w = service.tx_evm**2 * np.abs(band.h.conj() @ band.tx) ** 2 @ antennas_w
-    squared_error = np.minimum(
-        (_USUAL_ERROR * band.h_radius) ** 2, _WIDEST_ERROR**2 * _power(band.h).mean(axis=0)
-    )
-    return service.user_noise_w + distortion_w + squared_error / len(band.tx) * radiated_w[:, None]
+    (rows, count, antennas), n, plain = users.beams.shape, len(band.tx), is_identity(band.tx)
+    covariance, channels = complex_matrix(antennas, antennas), complex_matrix(count, antennas)
+    beams, h, mean_gains = complex_matrix(count, antennas), complex_vector(n), real_vector(count)
+    scales = real_vector(count)
+    for i in range(antennas):
+        antennas_w[i] = 0.0
+        for f in range(rows):
+            antennas_w[i] += R[f, i, i].real / rows
+    fill(mean_gains, 0.0)
+    for block in range(blocks(rows)):
+        for k in range(count):
+            load(h, band.h[:, k], block)
+            mean_gains[k] += total(within(rows, block) * energy(h)) / rows
+
+    for block in range(blocks(rows)):
+        radiated_w = each(0.0)  # tr(tx·R·txᴴ)
+        for i in range(antennas):  # covariance[i] is the column i of R
+            load(covariance[i], R[:, :, i], block)
+            apply(h, band.tx, plain, covariance[i])
+            for m in range(n):
+                radiated_w += (h[m] * band.tx[m, i].conjugate()).real
+        for k in range(count):
+            load(h, band.h[:, k], block)
+            apply_adjoint(channels[k], band.tx, plain, h)
+            fill(beams[k], 0.0)
+            disturbance_w = each(levels.user_noise_w)
+            for i in range(antennas):
+                add(beams[k], channels[k, i], covariance[i])
+                disturbance_w += levels.tx_evm**2 * antennas_w[i] * squared(channels[k, i])
+            error = squared(_USUAL_ERROR * gather(band.h_radius[:, k], block))
+            disturbance_w += minimum(error, _WIDEST_ERROR**2 * mean_gains[k]) * radiated_w * (1 / n)
+            heard_w = inner(channels[k], beams[k]).real
+            scales[k] = where(heard_w > 0, 1 / sqrt(heard_w + TINY), 0.0)
+            scatter(users.snr[:, k], block, where(heard_w > 0, heard_w / disturbance_w, 0.0))
+            store(users.beams[:, k], block, scales[k], beams[k])
+            for j in range(k + 1):
+                shared = inner(channels[k], beams[j]) * scales[k] * scales[j]
+                scatter(users.gram[:, j, k], block, shared.conjugate())
+                scatter(users.gram[:, k, j], block, shared)
 
 
-def _polar(vectors: Complex) -> Complex:
-    """The orthonormal rows nearest to those of (…, K, Nt); for K > Nt, rows with orthonormal columns."""
-    left, _, right = np.linalg.svd(vectors, full_matrices=False)
-    return left @ right
-
-
-def _captured(directions: Complex, V: Complex) -> Real:
-    """c_k."""
-    return np.minimum(np.abs(np.vecdot(directions, V)) ** 2, 1.0)
-
-
-def _rate(captured: Real | float, snr: Real) -> Real:
+@IN_PLACE.step
+def _rate(captured: Lanes, snr: Lanes) -> Lanes:
     """log2(1 + SINR)."""
-    return np.log1p(captured * snr / (1 + (1 - captured) * snr)) / np.log(2)
+    return log1p(captured * snr / (1 + (1 - captured) * snr)) * (1 / math.log(2))
 
 
-def _power(vectors: Complex) -> Real:
-    return np.vecdot(vectors, vectors).real
+@IN_PLACE.kernel
+def _form_groups(
+    users: _Users, picked: NDArray[np.intp], grams: Complex, snrs: Real, members: NDArray[np.bool_], rates: Real
+) -> None:
+    """members, rates: (F, G, K), who is in each group that may get a row, and the rates at equal priorities.
+
+    Each user begins a group, which grows by whoever is least in line with those in it. The last is everybody.
+    picked, grams, snrs: scratch, for a group's users and what belongs to them.
+    """
+    rows, groups, count = members.shape
+    for first in range(count):
+        for size in range(1, (groups - 1) // count + 1):
+            for f in range(rows):
+                picked[f, size - 1] = first if size == 1 else _least_in_line(users, f, picked[f, : size - 1])
+            _judge_group(users, picked, size, (size - 1) * count + first, grams, snrs, members, rates)
+    for f in range(rows):
+        for k in range(count):
+            picked[f, k] = k
+    _judge_group(users, picked, count, groups - 1, grams, snrs, members, rates)
+
+
+@IN_PLACE.step
+def _least_in_line(users: _Users, f: int, group: NDArray[np.intp]) -> int:
+    partner, least = 0, math.inf
+    for k in range(users.snr.shape[1]):
+        in_line = len(group) * (users.snr[f, k] == 0) + 0.0
+        for member in group:
+            in_line += math.inf if member == k else power(users.gram[f, member, k])
+        if in_line < least:
+            partner, least = k, in_line
+    return partner
+
+
+@IN_PLACE.step
+def _judge_group(
+    users: _Users,
+    picked: NDArray[np.intp],
+    size: int,
+    group: int,
+    grams: Complex,
+    snrs: Real,
+    members: NDArray[np.bool_],
+    rates: Real,
+) -> None:
+    """The first `size` users who are `picked` in each row become this group."""
+    rows = len(picked)
+    gram, C = complex_matrix(size, size), complex_matrix(size, size)
+    priorities, captured = real_vector(size), real_vector(size)
+    fill(priorities, 1.0)
+    fill(captured, 1.0)
+    for f in range(rows):
+        for i in range(size):
+            snrs[f, i] = users.snr[f, picked[f, i]]
+            for j in range(size):
+                grams[f, i, j] = users.gram[f, picked[f, i], picked[f, j]]
+    for block in range(blocks(rows)):
+        if size > 1:
+            for i in range(size):
+                load(gram[i], grams[:, i], block)
+            polar(gram, priorities, C, captured)
+        for i in range(size):
+            scatter(snrs[:, i], block, _rate(captured[i], gather(snrs[:, i], block)))
+    for f in range(rows):
+        for i in range(size):
+            members[f, group, picked[f, i]], rates[f, group, picked[f, i]] = True, snrs[f, i]
+
+
+@IN_PLACE.kernel
+def _share(
+    users: _Users, members: NDArray[np.bool_], weights: Real, numbers: Real, R: Complex, w: Complex, R0: Complex
+) -> None:
+    """members: (F, K). Whole rows are too coarse to even out the rates, and priorities do the rest."""
+    rows, count, antennas = w.shape
+    priorities, best, levels = numbers[0], numbers[1], numbers[2]
+    C, captured = complex_matrix(count, count), real_vector(count)
+    priorities[:] = best[:] = 1.0
+    best_least = 0.0
+    for _ in range(_BALANCING_STEPS if count > 1 else 0):
+        levels[:] = 0.0
+        for block in range(blocks(rows)):
+            _directions(users, members, priorities, block, C, captured)
+            for k in range(count):
+                rate = _rate(captured[k], gather(users.snr[:, k], block))
+                levels[k] += total(within(rows, block) * rate) / weights[k]
+        least, most = math.inf, 0.0
+        for level in levels:  # but for a user who has no row
+            least, most = min(least, level or math.inf), max(most, level)
+        if not best_least < least < math.inf:
+            break
+        best_least = least
+        for k in range(count):
+            best[k], priorities[k] = priorities[k], priorities[k] * (least / (levels[k] or least)) ** 0.25
+        if most <= _BALANCED * least:
+            break
+
+    beams, stream, left = complex_matrix(count, antennas), complex_vector(antennas), complex_matrix(antennas, antennas)
+    for block in range(blocks(rows)):
+        _directions(users, members, best, block, C, captured)
+        for i in range(antennas):
+            load(left[i], R[:, i], block)
+        for k in range(count):
+            load(beams[k], users.beams[:, k], block)
+        for k in range(count):
+            fill(stream, 0.0)
+            for j in range(count):
+                add(stream, math.sqrt(1 - _LEFT_OVER) * C[j, k], beams[j])
+            store(w[:, k], block, each(1.0), stream)
+            add_outer(left, each(-1.0), stream)
+        store_hermitian(R0, block, left)
+
+
+@IN_PLACE.step
+def _directions(
+    users: _Users, members: NDArray[np.bool_], priorities: Real, block: int, C: Block, captured: Block
+) -> None:
+    count = len(priorities)
+    gram, in_rows = complex_matrix(count, count), real_vector(count)
+    for k in range(count):
+        load(gram[k], users.gram[:, k], block)
+        in_rows[k] = priorities[k] * gather(members[:, k], block)
+    polar(gram, in_rows, C, captured)

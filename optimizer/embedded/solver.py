@@ -1,7 +1,5 @@
 """Embedded plans for a given pattern: first the radar's R, and then the users' shares of it."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ...model import Band, Beams, Estimate, Pattern, Plan, Real, Service
@@ -15,11 +13,12 @@ _MARGIN = 1.05
 
 
 class EmbeddedSolver:
-    """Use one per thread. pause: called between the rows of a band."""
+    """Use one per thread. Unless it has to be `exact`, a band of several rows is certified by bounds."""
 
-    def __init__(self, service: Service, pause: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, service: Service, exact: bool = True) -> None:
         self._service = service
-        self._radar = Radar(service, pause)
+        self._radar = Radar(service)
+        self._exact = exact
 
     def plan(self, estimate: Estimate | Band, pattern: Pattern) -> Plan:
         """The least rate is as high as it can be made, after every `min_rate` that can be certified."""
@@ -27,11 +26,11 @@ class EmbeddedSolver:
         R, u = self._radar.design(band)
 
         def certified(w: np.ndarray, R0: np.ndarray) -> Plan:
-            arrays = (part.reshape(*estimate.row_axis, *part.shape[1:]) for part in (w, R0, u, R))
-            return Plan(estimate, pattern, Beams(*arrays), self._service)
+            beams = Beams.of(estimate.row_axis, w, R0, u, R)
+            return Plan(estimate, pattern, beams, self._service, exact=self._exact or band.rows == 1)
 
         if not band.users:
-            return certified(np.zeros((band.rows, 0, R.shape[2])), R)
+            return certified(np.zeros((band.rows, 0, R.shape[2]), complex), R)
         sharing = Sharing(band, R, self._service)
         min_rates = self._service.min_rates(band.users)
         weights = _first_weights(sharing.alone, min_rates)

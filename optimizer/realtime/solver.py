@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from ...model import Band, Complex, Estimate, Pattern, Plan, Real, Service, Stack
+from ..closed_form.holds import hold
 from ..solution import Solution, Stop
 from .beams.beam_solver import BeamSolver, certification_s, rank_of
 from .compiled import now
@@ -35,7 +36,7 @@ class RealtimeSolver:
         self.stack, self.service = stack, service
         self._search = Search(stack, service)
         self._rng = np.random.default_rng(seed)
-        self._beam_solver, self._holder = BeamSolver(service, pause), BeamSolver(service, pause)
+        self._beam_solver = BeamSolver(service, pause)
         self._multipliers: Real | None = None
         self._missed: Plan | None = None
 
@@ -92,8 +93,7 @@ class RealtimeSolver:
         )
         if not attempt.plan.covert:
             self._multipliers = None
-            hold = self._holder.give_up(attempt, began + budget_s - certifying_s, held_R0)
-            return Solution(hold, attempt.stop, (now() - began) * 1e3)
+            return Solution(self._beam_solver.give_up(attempt, held_R0), attempt.stop, (now() - began) * 1e3)
         self._multipliers, solve_ms = attempt.multipliers, (now() - began) * 1e3
         return Solution(
             attempt.plan, attempt.stop, solve_ms, ((solve_ms, attempt.plan.certificate.worst_sinr_db),)
@@ -103,7 +103,7 @@ class RealtimeSolver:
         self, estimate: Estimate | Band, pattern: Pattern, reason: str, R0: Complex | None = None
     ) -> Plan:
         """A plan with no covert streams. A given R0 is kept; otherwise it is designed for sensing alone."""
-        return self._holder.hold(estimate, pattern, reason, R0, math.inf)
+        return hold(estimate, pattern, self.service, reason, R0)
 
     def iterations(self, estimate: Estimate, count: int) -> list[Plan | None]:
         """The best covert plan after each iteration from random continuous phases, until converged.

@@ -8,20 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....model import Band, Beams, Complex, Estimate, Pattern, Plan, Real, Service
+from ...antennas import ANTENNA_ROUNDS, AntennaLimits
+from ...closed_form.holds import hold
 from ...solution import Stop
 from ..compiled import now
 from ..descent.constraints import SLACK
 from ..descent.design import TOLERANCE, Design
 from ..descent.problem import mask_rank, served_users
-from .antennas import ANTENNA_ROUNDS, AntennaLimits
 from .diagnosis import obstacle
-from .floodlight import floodlight, with_floodlight
+from .floodlight import with_floodlight
 from .loading import Loading
 from .rows import FIRST_MULTIPLIER, Rows
 
-_NOBODY = np.empty(0, np.intp)
-# A hold has no constraints, so its beams need few rounds.
-_HOLD_ROUNDS = 6
 # Every so often R0 is factored anew, which revives a column of the mask that has faded to nothing.
 _REFACTORING_PERIOD = 16
 
@@ -164,51 +162,11 @@ class BeamSolver:
         overruled = stop is (Stop.INFEASIBLE if plan.covert else Stop.CONVERGED)
         return Attempt(plan, Stop.STALLED if overruled else stop, multipliers.copy(), design.busy_s)
 
-    def hold(
-        self, estimate: Estimate | Band, pattern: Pattern, reason: str, R0: Complex | None, deadline: float
-    ) -> Plan:
-        """No covert streams. A given R0 is kept in the rows in use, and only receive beams are designed."""
-        band = estimate.through(pattern)
-        if R0 is None and not band.alpha.any():
-            tx_antennas, service = band.tx.shape[1], self._service
-            lit_w = min(service.max_power_w, tx_antennas * service.max_antenna_power_w)
-            R0 = floodlight(band, lit_w).reshape(*estimate.row_axis, tx_antennas, tx_antennas)
-        elif R0 is not None and not band.rows_in_use.all():
-            R0 = np.where(band.rows_in_use[:, None, None], R0, 0)
-        found = self.sensing_beams(band, R0, deadline)
-        beams = Beams(*(part.reshape(*estimate.row_axis, *part.shape[1:]) for part in found.by_row()))
-        beams = beams.within(self._service) if R0 is None else Beams(beams.w, R0, beams.u)
-        return Plan(estimate, pattern, beams, self._service, reason)
-
-    def sensing_beams(self, band: Band, R0: Complex | None, deadline: float) -> Beams:
-        """Receive beams for this R0, or with none the best R0 too, by rows.
-
-        The users show only which rows are in use.
-        """
-        tx_antennas = band.tx.shape[1]
-        rank = mask_rank(band, tx_antennas) if R0 is None else tx_antennas
-        rows = self._rows(band, _NOBODY, rank, None if R0 is None else range(rank, rank + band.wardens))
-        design = rows.design
-        shares = None if R0 is None else R0.reshape(band.rows, tx_antennas, tx_antennas) / rows.row_power_w
-        in_use = rows.in_use.nonzero()[0].tolist()
-        for row in in_use:
-            rows.enter(row)
-            if row == in_use[0]:  # each later row goes on from the one before
-                rows.start_cold()
-            if shares is not None:
-                design.set_mask(shares[row], 0.0)
-                design.set_unused_power(max(1 - shares[row].trace().real, 0.0))
-            if row == in_use[0] or now() < deadline:
-                design.run(deadline, TOLERANCE, _HOLD_ROUNDS)
-            rows.leave(row)
-            self._pause()
-        self._loading = self._left_at = None
-        return rows.beams()
-
-    def give_up(self, failed: Attempt, deadline: float, R0: Complex | None = None) -> Plan:
+    def give_up(self, failed: Attempt, R0: Complex | None = None) -> Plan:
         """The hold that takes the place of a failed attempt."""
-        reason = obstacle(failed.plan, failed.multipliers, failed.stop)
-        return self.hold(failed.plan.estimate, failed.plan.pattern, reason, R0, deadline)
+        plan, costs = failed.plan, failed.multipliers[: len(failed.multipliers) - failed.plan.estimate.wardens]
+        reason = obstacle(plan, costs, failed.stop is Stop.BUDGET)
+        return hold(plan.estimate, plan.pattern, self._service, reason, R0)
 
     def _rows(self, band: Band, users: NDArray[np.intp], rank: int, free: range | None) -> Rows:
         shapes = band.h.shape, band.left.shape, band.tx.shape, band.rx.shape

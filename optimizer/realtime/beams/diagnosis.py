@@ -3,7 +3,6 @@
 import numpy as np
 
 from ....model import Plan, Real
-from ...solution import Stop
 from ..descent.problem import served_users
 
 # A constraint is in the way if its multiplier is at least this share of the largest.
@@ -12,9 +11,12 @@ _BLAMED_SHARE = 0.2
 _MOST_NAMED = 3
 
 
-def obstacle(closest: Plan, multipliers: Real, stop: Stop) -> str:
-    """The reason for a hold, given the attempt that came closest and the multipliers that it ended with."""
-    cause = "within the time budget" if stop is Stop.BUDGET else "for this pattern"
+def obstacle(closest: Plan, multipliers: Real, out_of_time: bool) -> str:
+    """The reason for a hold, given the attempt that came closest.
+
+    multipliers: those that it ended with, for each served user and then for each warden.
+    """
+    cause = "within the time budget" if out_of_time else "for this pattern"
     names = _out_of_reach(closest) or _in_conflict(closest, multipliers)
     violations = "; ".join(closest.certificate.violations[:_MOST_NAMED])
     parties = ", ".join(names[:_MOST_NAMED])
@@ -36,9 +38,8 @@ def _out_of_reach(plan: Plan) -> list[str]:
 def _in_conflict(plan: Plan, multipliers: Real) -> list[str]:
     """Constraints that contradict each other are the ones whose multipliers keep rising."""
     users = served_users(plan.estimate, plan.service)
-    of_constraints = multipliers[: len(multipliers) - plan.estimate.wardens]
     return [
         f"user {users[i] + 1}" if i < len(users) else f"warden {i - len(users) + 1}"
-        for i in np.argsort(-of_constraints)
-        if not of_constraints[i] < _BLAMED_SHARE * of_constraints.max()
+        for i in np.argsort(-multipliers)
+        if not multipliers[i] < _BLAMED_SHARE * multipliers.max()
     ]

@@ -2,17 +2,10 @@
 
 import numpy as np
 
-from ....model import Band, Beams, Complex, Plan
+from ....model import Beams, Plan
 
 # The shares of the power that a covert plan tries to spare, in this order.
 _SHARES = (0.5, 0.05, 0.005)
-
-
-def floodlight(band: Band, power_w: float) -> Complex:
-    """(F, Nt, Nt): R0 = P/Nt·I over the rows in use, which lights all that the stack can reach."""
-    tx_antennas = band.tx.shape[1]
-    covariance = np.eye(tx_antennas, dtype=np.complex128) * power_w / tx_antennas
-    return band.power_shares[:, None, None] * covariance
 
 
 def with_floodlight(plan: Plan) -> Plan:

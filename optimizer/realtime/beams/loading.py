@@ -14,7 +14,6 @@ from ....model import Complex, Real
 from ...solution import Stop
 from ..compiled import now
 from .rows import Rows
-from .tracking import tracked
 
 # A user who is left with less than this share of the rows in use is not served.
 _LEAST_SHARE = 0.2
@@ -38,7 +37,6 @@ class Loading:
         self._rows = rows
         self.carried = np.ones((len(rows.points), len(rows.design.streams)), bool)
         self.failed_multipliers = np.zeros(len(rows.design.multipliers))
-        self._solved_for = self.carried.copy()
         self._solves = 0
         self._first_row = 0
 
@@ -79,27 +77,17 @@ class Loading:
         pause: Callable[[], None],
     ) -> bool:
         """One pass over the band. False if time ran out."""
-
-        def one_by_one(rows: NDArray[np.intp]) -> bool:
-            for row in rows.tolist():
-                if self._starved(self.carried.sum(axis=0)):
-                    break
-                wanted = hopeful[row] if renewed[row] else self.carried[row]
-                if now() > deadline or not self._load(row, wanted, sinrs, bool(renewed[row]), deadline, u):
-                    self._first_row = row  # the next solve begins with the rows that had no turn
-                    return False
-                pause()
-            return True
-
         count = len(self.carried)
         order = (np.arange(count) + self._first_row) % count
-        order = order[self._rows.in_use[order]]
-        # A row whose users are as they were needs no decision. Fixed receive beams must be put in first.
-        usual = self._rows.started & ~renewed & (self.carried == self._solved_for).all(axis=1) & (u is None)
-        waiting = order[usual[order]]
-        with tracked(self._rows, waiting, sinrs * self.carried, deadline, pause) as solved:
-            in_time = one_by_one(order[~usual[order]])
-        return in_time and one_by_one(waiting[~solved[waiting]])
+        for row in order[self._rows.in_use[order]].tolist():
+            if self._starved(self.carried.sum(axis=0)):
+                break
+            wanted = hopeful[row] if renewed[row] else self.carried[row]
+            if now() > deadline or not self._load(row, wanted, sinrs, bool(renewed[row]), deadline, u):
+                self._first_row = row  # the next solve begins with the rows that had no turn
+                return False
+            pause()
+        return True
 
     def _starved(self, loaded: NDArray[np.intp]) -> bool:
         return bool((loaded < _LEAST_SHARE * np.count_nonzero(self._rows.in_use)).any())
@@ -131,6 +119,6 @@ class Loading:
             self.failed_multipliers += design.multipliers
             wanted[np.argmax(design.multipliers[: len(wanted)] * wanted)] = False
             warm = False
-        self.carried[row] = self._solved_for[row] = wanted
+        self.carried[row] = wanted
         rows.leave(row)
         return True

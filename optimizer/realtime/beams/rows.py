@@ -1,7 +1,5 @@
 """The rows of a band, solved one after another in the same working arrays."""
 
-from functools import cached_property
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,11 +14,6 @@ FIRST_MULTIPLIER = 0.03
 # A constraint that had room has a λ near 0, and would take ten rounds to bind again on the next estimate.
 _LEAST_WARM_MULTIPLIER = 1e-3
 _AS_POSED = np.empty(0)
-
-
-def wake(multipliers: Real) -> None:
-    """Ready the multipliers of a solution for a start on other channels."""
-    np.maximum(multipliers, _LEAST_WARM_MULTIPLIER, out=multipliers)
 
 
 class Rows:
@@ -43,21 +36,11 @@ class Rows:
         self._feed = np.zeros((self.problems.channels.shape[2], antennas), np.complex128)
         self._tx = self._feed[: len(band.tx), : band.tx.shape[1]]
         self._rx = self._feed[: len(band.rx), band.tx.shape[1] :]
-        self._free = free
-        self.design = self._new_design()
+        optics = fixed_optics(self._feed, self._tx.shape[1])
+        self.design = Design(optics, self.problems.row(0).copy(), free=free)
         self.points = np.zeros((band.rows, len(self.design.x)))
         self.multipliers = np.zeros((band.rows, len(self.design.multipliers)))
         self.started = np.zeros(band.rows, bool)
-
-    @cached_property
-    def second_design(self) -> Design:
-        """For another thread."""
-        return self._new_design()
-
-    def _new_design(self) -> Design:
-        return Design(
-            fixed_optics(self._feed, self._tx.shape[1]), self.problems.row(0).copy(), free=self._free
-        )
 
     def load(self, band: Band) -> None:
         """Turn to channels of the same shape as the first."""
@@ -104,7 +87,7 @@ class Rows:
         A given u stays fixed. A `muted` stream starts at zero, where it has no gradient and so stays.
         """
         if warm:
-            wake(self.design.multipliers)
+            np.maximum(self.design.multipliers, _LEAST_WARM_MULTIPLIER, out=self.design.multipliers)
         else:
             self.start_cold()
         if u is not None:

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....model import Band, Beams, Service
+from ..model import Band, Beams, Service
 
 # The most solves for the multipliers to settle.
 ANTENNA_ROUNDS = 8

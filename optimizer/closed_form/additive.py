@@ -1,0 +1,81 @@
+"""Additive plans in closed form, for one estimate after another."""
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels.lanes import WIDTH
+from ...model import Band, Beams, Estimate, Pattern, Plan, Real, Service
+from ..antennas import ANTENNA_ROUNDS, AntennaLimits
+from .passes import Memory, Room, Terms, design
+
+# The most passes once there are covert beams: for a new pattern, and later for a band of one block, where
+# they cost next to nothing. A wider band gets one, and the next estimate goes on from there.
+_FIRST_POLISHING = 8
+_NARROW_POLISHING = 4
+# While there are none, the clock is read after so many passes, and at most so often.
+_SEARCHING = 4
+_LOOKS = 6
+# The distortion is that of the last pass's beams, so with any the users are given this much more.
+_DISTORTION_MARGIN = 1.01
+
+
+class Attempt(NamedTuple):
+    """A certified plan, which may have failed. excess: its divergence over the limit, by the bounds."""
+
+    plan: Plan
+    excess: float
+
+
+class AdditiveDesigner:
+    """Keeps the prices of the last plan, and its working arrays. Use one per thread."""
+
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._antennas = AntennaLimits(service)
+        self._shapes: tuple[tuple[int, ...], ...] = ()
+        self._pattern: Pattern | None = None
+
+    def attempt(self, estimate: Estimate | Band, pattern: Pattern, budget_s: float) -> Attempt:
+        """It ends with the first covert plan, or once the budget is over. There must be a warden.
+
+        One row gets the exact certificate, which costs it little. A band gets the bounds.
+        """
+        deadline, band = time.perf_counter() + budget_s, estimate.through(pattern)
+        polishing = self._prepare(band)
+        rows, users, antennas = band.rows, band.users, band.tx.shape[1]
+        for look in range(_LOOKS + ANTENNA_ROUNDS * self._antennas.binding, 0, -1):
+            w, u = np.empty((rows, users, antennas), complex), np.empty(self._receivers, complex)
+            R0, seen = np.empty((rows, antennas, antennas), complex), self._antennas.seen(band).arrays
+            excess, stuck = design(seen, self._terms, self._memory, self._room, polishing, _SEARCHING, w, R0, u)
+            beams = self._antennas.sent(Beams.of(estimate.row_axis, w, R0, u))
+            last = look == 1 or (stuck and excess > 1) or time.perf_counter() > deadline
+            if last or (excess <= 1 and (self._antennas.settled or polishing < _FIRST_POLISHING)):
+                plan = Plan(estimate, pattern, beams, self._service, exact=rows == 1)
+                if last or plan.covert:
+                    return Attempt(plan, excess)
+        raise AssertionError("the last look returns")
+
+    def blame(self) -> Real:
+        """(K + Q,): the power that each user's and each warden's promise cost in the last attempt."""
+        users = len(self._terms.rates)
+        costs = (self._memory.prices * self._room.heard[:, 1, :, users] ** 2).mean(axis=(0, 2))
+        costs[users:] *= self._terms.limit
+        return costs
+
+    def _prepare(self, band: Band) -> int:
+        """Returns the most passes for polishing."""
+        shapes = band.h.shape, band.left.shape, band.tx.shape, band.rx.shape
+        if shapes != self._shapes:
+            service = self._antennas.service
+            rates = service.min_rates(band.users) * (_DISTORTION_MARGIN if service.tx_evm else 1.0)
+            pooled = service.wardens_pool and band.wardens > 1
+            self._terms = Terms(service.levels, float(service.max_power_w), service.max_excess_ratio, pooled, rates)
+            self._shapes, self._pattern, self._room = shapes, None, Room.for_(band.arrays)
+            self._receivers = band.rows, band.wardens, band.rx.shape[1]
+        if band.pattern is not self._pattern or not math.isfinite(self._memory.levels.sum()):
+            self._pattern, self._memory = band.pattern, Memory.fresh(band.arrays, self._terms)
+            return _FIRST_POLISHING
+        return _NARROW_POLISHING if band.rows <= WIDTH else 1
