@@ -7,7 +7,7 @@ from contextlib import suppress
 from ...drivers.layers.bank import LayerBank
 from ...drivers.radio.link import RadioLink
 from ...errors import InputError
-from ...model import Pattern
+from ...model import Pattern, Plan
 from ..reporting.monitor import Monitor
 from .host import THIS_HOST, Host
 from .intake import Accepted, Intake
@@ -150,6 +150,7 @@ class Controller:
         self._drive_layers()
         self._repeat_if_due()
         self._monitor.follow(self.outbox)
+        self._solving(self._refine)
         self._solving(lambda: self.source.find_patterns(self._newest))
 
     def _solving(self, work: Callable[[], None]) -> None:
@@ -229,14 +230,25 @@ class Controller:
             self._serve(newest, pattern, now)
 
     def _serve(self, newest: Accepted, pattern: Pattern, started_at: float) -> None:
-        """Solve for the beams, and send them if the rule admits them. If not, send a hold that says why."""
-        plan = self._planner.served = self._planner.serve(newest.estimate, pattern, started_at, newest.life_s)
+        plan = self._planner.serve(newest.estimate, pattern, started_at, newest.life_s)
+        now = self._deliver(plan, newest, started_at)
+        self.source.answered(newest, plan, now - started_at, now)
+
+    def _refine(self) -> None:
+        """Once a plan is on air, a better one for the same estimate may follow it."""
+        newest, started_at = self._newest, self._clock.monotonic()
+        if newest and self.outbox.hold is None and (plan := self._planner.refined(started_at, newest.life_s)):
+            self._deliver(plan, newest, started_at)
+
+    def _deliver(self, plan: Plan, newest: Accepted, started_at: float) -> float:
+        """Send the plan if the rule admits it. If not, send a hold that says why. Returns when that was."""
+        self._planner.served = plan
         self._read_layers()  # a layer may have been lost during the solve
         self._notice_sleep()
         now = self._clock.monotonic()
-        self.source.answered(newest, plan, now - started_at, now)
         if (until := self._surface.deliver(plan, newest, (now - started_at) * 1000, now)) is not None:
             self.source.promised(plan, until)
+        return now
 
     def _still_true(self) -> bool:
         """Whether the message on air may be repeated. A hold always may."""

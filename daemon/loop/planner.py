@@ -12,7 +12,9 @@ import structlog
 from ...drivers.radio.link import Measurement
 from ...model import Band, Complex, Estimate, InputError, Pattern, Plan, Service
 from ...model.service import mean_power_w
+from ...optimizer.closed_form.holds import hold
 from ...optimizer.embedded.solver import EmbeddedSolver
+from ...optimizer.fast_path import FastPath
 from ...optimizer.realtime import RealtimeSolver
 from .safety import Cause, Hold
 from .setup import Setup
@@ -31,7 +33,7 @@ class Planner(ABC):
     """last: the plan, or hold, that the radio was last given.
     served: the answer to the newest estimate, while nothing else is in the way.
     hint: a covert plan from a search or an SDP, to start the next solve on its pattern from.
-    pause: called between the rows of a band.
+    pause: called between the rows of a descent.
     radar_leads: whether patterns go on changing in a hold, so that their times tell nothing of the streams.
     """
 
@@ -67,6 +69,10 @@ class Planner(ABC):
     ) -> Plan:
         """A covert plan, or else a hold whose reason says who is in the way."""
 
+    def refined(self, now: float | None, life_s: float = math.inf) -> Plan | None:
+        """A plan that betters the one `served`, if there is one. With a `now`, only if it is time to try."""
+        return None
+
     @abstractmethod
     def hold(self, estimate: Estimate | Band, pattern: Pattern, reason: str) -> Plan:
         """What is sent for this estimate with no streams."""
@@ -94,14 +100,13 @@ class AdditivePlanner(Planner):
     radar_leads = False
 
     def __init__(self, setup: Setup, pause: Callable[[], None] = lambda: None) -> None:
-        self._start: Plan | None = None
         self._mask: Complex | None = None
         self._infeasible_since: float | None = None
         super().__init__(setup, pause)
 
     def use(self, setup: Setup) -> None:
         super().use(setup)
-        self._solver = RealtimeSolver(setup.stack, setup.service, pause=self._pause)
+        self._fast_path = FastPath(setup.stack, setup.service, self._pause)
         if self._mask is not None and _share_allowed(self._mask, setup.service) < 1:
             self._mask = None  # the new power limit outranks an unchanged mask
 
@@ -131,12 +136,12 @@ class AdditivePlanner(Planner):
         hint = self.hint if self.hint is not None and self.hint.pattern is pattern else None
         budget_ms = self._setup.fast_budget_ms(*estimate.row_axis, life_s=life_s)
         mask = self._mask_for(estimate)
-        plan = self._solver.beams(estimate, pattern, budget_ms, hint or self._start, held_R0=mask).plan
+        plan = self._fast_path.beams(estimate, pattern, budget_ms, now, hint, mask)
         if not plan.covert and hint is not None and _same_parties(hint.estimate, estimate):
             as_found = Plan(estimate, pattern, hint.beams, self._setup.service)
             plan = as_found if as_found.covert else plan
         if plan.covert:
-            self._start, self._infeasible_since = plan, None
+            self._infeasible_since = None
             self.hint = None if hint else self.hint
             return plan
         if self._infeasible_since is None:
@@ -150,9 +155,14 @@ class AdditivePlanner(Planner):
             return self.hold(estimate, pattern, plan.reason)
         return plan
 
+    def refined(self, now: float | None, life_s: float = math.inf) -> Plan | None:
+        return self.served and self._fast_path.refined(
+            self.served, self._setup.fast_budget_ms(1, life_s), now
+        )
+
     def hold(self, estimate: Estimate | Band, pattern: Pattern, reason: str) -> Plan:
         """The last covert plan's R0 goes on unscaled: a warden would notice any change of its level."""
-        return self._solver.hold(estimate, pattern, reason, self._mask_for(estimate))
+        return hold(estimate, pattern, self._setup.service, reason, self._mask_for(estimate))
 
     def _mask_for(self, estimate: Estimate | Band) -> Complex | None:
         """If the radio has cut the band into other rows, each takes the mask of its frequency."""
@@ -179,7 +189,7 @@ class EmbeddedPlanner(Planner):
 
     def use(self, setup: Setup) -> None:
         super().use(setup)
-        self._solver = EmbeddedSolver(setup.service, self._pause)
+        self._solver = EmbeddedSolver(setup.service, exact=False)
         self._radar_alone = RealtimeSolver(setup.stack, setup.scheme.search_service)
         self._newest: Plan | None = None
         self._incumbent: Plan | None = None
@@ -222,7 +232,7 @@ def _within_power(plan: Plan, service: Service) -> Plan:
     if (share := _share_allowed(plan.beams.when_off, service)) == 1:
         return plan
     reason = plan.reason or "the power limit was lowered"
-    return Plan(plan.estimate, plan.pattern, plan.beams.scaled(share), service, reason)
+    return Plan(plan.estimate, plan.pattern, plan.beams.scaled(share), service, reason, plan.exact)
 
 
 def _share_allowed(R0: Complex, service: Service) -> float:

@@ -48,14 +48,12 @@ class Setup:
     def fast_budget_ms(self, rows: int = 1, life_s: float = math.inf) -> float:
         """For one solve of the beams. It leaves a plan at least half of its lease.
 
-        One row gets only a share of a shorter life. A solve that took longer would lengthen the next life,
-        whose wider balls would slow the next solve.
+        It gets only a quarter of a shorter life. A solve that took longer would let the plan on air run out,
+        and would lengthen the next life, whose wider balls would slow the next solve.
         """
         control = self.config.control
         one_row_ms = min(control.budget_ms, control.lease_ms / 4, _MAX_FAST_BUDGET_MS)
-        if rows == 1:
-            return min(one_row_ms, 1000 * life_s / 4)
-        return min(one_row_ms + (rows - 1) * _MS_PER_ROW, control.lease_ms / 2)
+        return min(one_row_ms + (rows - 1) * _MS_PER_ROW, control.lease_ms / 2, 1000 * life_s / 4)
 
     @property
     def rules(self) -> Rules:

@@ -181,6 +181,10 @@ class PerAtomSource(Source):
                 return
             if not self.search.may_hand_over(setup, self._clock.monotonic()):
                 return
+            if better := self._planner.refined(None):  # the search's beams have had the descent too
+                gain_db = found.certificate.worst_sinr_db - better.certificate.worst_sinr_db
+                if gain_db < setup.config.control.min_gain_db:
+                    return
         self._safety.want(found.pattern)
         self._planner.hint = found if found.covert else None
         self.search.handed_over(self._clock.monotonic())

@@ -10,6 +10,7 @@ import numpy as np
 from ...drivers.radio.fields import CERTIFICATE_FIELDS, PROMISED_BOUNDS
 from ...errors import InputError
 from ...model.band import spread_rows
+from ...kernels.arrays import Real
 from ...model.stack.cascade import unknown_pattern
 from ...optimizer.methods import Method, solve, solve_measured
 from ..config import Config
@@ -75,6 +76,12 @@ def _least(values: list[float], so_far: float | None) -> float | None:
     return min(values if so_far is None else [*values, so_far], default=None)
 
 
+def _borne_out(claimed: Real | float, exact: Real | float, bounded: bool) -> bool:
+    """Every figure is the better the larger it is, so the exact one may be above a bound."""
+    compared = np.minimum(exact, claimed) if bounded else exact
+    return bool(np.allclose(compared, claimed, rtol=_ROUNDING, atol=_ROUNDING))
+
+
 def _fault(record: Record, estimate: Record, setting: Setting) -> str:
     try:
         plan = setting.plan(record, estimate)
@@ -82,13 +89,14 @@ def _fault(record: Record, estimate: Record, setting: Setting) -> str:
         return str(error)
     if not plan.covert:
         return plan.reason
+    bounded = record.get("bounded") is True
     for name in CERTIFICATE_FIELDS:
         claimed, true = record["certificate"][name], getattr(plan.certificate, name)
-        if len(true) != len(claimed) or not np.allclose(true, claimed, rtol=_ROUNDING, atol=_ROUNDING):
+        if len(true) != len(claimed) or not _borne_out(np.array(claimed), true, bounded):
             return f"it claimed {name} = {claimed}, but has {true.tolist()}"
     for name in PROMISED_BOUNDS:
         claimed, true = record["certificate"].get(name), getattr(plan.certificate, name)
-        if true is not None and not abs(true - (claimed or 0.0)) <= _ROUNDING:
+        if true is not None and (claimed is None or not _borne_out(claimed, true, bounded)):
             return f"it claimed {name} = {claimed}, but has {true}"
     life_s = max(record.get("lease_s", 0.0), estimate["age_s"] + record["valid_for_s"])
     if life_s > setting.config.lease_s + _LEASE_TOLERANCE_S:

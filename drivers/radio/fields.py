@@ -81,6 +81,8 @@ def plan_fields(plan: Plan) -> Fields:
         "u": beams.u,
         "certificate": {name: getattr(plan.certificate, name).tolist() for name in CERTIFICATE_FIELDS},
     }
+    if not plan.certificate.exact:
+        fields["bounded"] = True
     if beams.R is not None:
         fields["R"] = beams.R
     for name in PROMISED_BOUNDS:

@@ -23,10 +23,10 @@ _DISTORTION_MARGIN = 1.01
 
 
 class Attempt(NamedTuple):
-    """A certified plan, which may have failed. excess: its divergence over the limit, by the bounds."""
+    """A certified plan, which may have failed."""
 
     plan: Plan
-    excess: float
+    out_of_time: bool
 
 
 class AdditiveDesigner:
@@ -39,7 +39,7 @@ class AdditiveDesigner:
         self._pattern: Pattern | None = None
 
     def attempt(self, estimate: Estimate | Band, pattern: Pattern, budget_s: float) -> Attempt:
-        """It ends with the first covert plan, or once the budget is over. There must be a warden.
+        """It ends with the first covert plan, or once the budget is over.
 
         One row gets the exact certificate, which costs it little. A band gets the bounds.
         """
@@ -49,13 +49,18 @@ class AdditiveDesigner:
         for look in range(_LOOKS + ANTENNA_ROUNDS * self._antennas.binding, 0, -1):
             w, u = np.empty((rows, users, antennas), complex), np.empty(self._receivers, complex)
             R0, seen = np.empty((rows, antennas, antennas), complex), self._antennas.seen(band).arrays
-            excess, stuck = design(seen, self._terms, self._memory, self._room, polishing, _SEARCHING, w, R0, u)
+            excess, stuck = design(
+                seen, self._terms, self._memory, self._room, polishing, _SEARCHING, w, R0, u
+            )
+            if not band.wardens and w.any():  # nobody to hide from, so the streams take the whole budget
+                w *= math.sqrt(self._terms.power_w * rows / np.vdot(w, w).real)
             beams = self._antennas.sent(Beams.of(estimate.row_axis, w, R0, u))
-            last = look == 1 or (stuck and excess > 1) or time.perf_counter() > deadline
+            late = time.perf_counter() > deadline
+            last = look == 1 or (stuck and excess > 1) or late
             if last or (excess <= 1 and (self._antennas.settled or polishing < _FIRST_POLISHING)):
                 plan = Plan(estimate, pattern, beams, self._service, exact=rows == 1)
                 if last or plan.covert:
-                    return Attempt(plan, excess)
+                    return Attempt(plan, late and not stuck)
         raise AssertionError("the last look returns")
 
     def blame(self) -> Real:
@@ -72,7 +77,9 @@ class AdditiveDesigner:
             service = self._antennas.service
             rates = service.min_rates(band.users) * (_DISTORTION_MARGIN if service.tx_evm else 1.0)
             pooled = service.wardens_pool and band.wardens > 1
-            self._terms = Terms(service.levels, float(service.max_power_w), service.max_excess_ratio, pooled, rates)
+            self._terms = Terms(
+                service.levels, float(service.max_power_w), service.max_excess_ratio, pooled, rates
+            )
             self._shapes, self._pattern, self._room = shapes, None, Room.for_(band.arrays)
             self._receivers = band.rows, band.wardens, band.rx.shape[1]
         if band.pattern is not self._pattern or not math.isfinite(self._memory.levels.sum()):

@@ -12,7 +12,10 @@ def for_radar(band: Band, service: Service, aimed_w: float, floodlight_w: float,
     Rows that are not in use get nothing. `with_users`, the users' channels help to show which those are.
     """
     rows, antennas = band.rows, band.tx.shape[1]
-    R, u = np.empty((rows, antennas, antennas), complex), np.empty((rows, band.wardens, band.rx.shape[1]), complex)
+    R, u = (
+        np.empty((rows, antennas, antennas), complex),
+        np.empty((rows, band.wardens, band.rx.shape[1]), complex),
+    )
     powers_w = float(aimed_w), floodlight_w / antennas, service.levels.echo_noise_w
     radar_beams(band.arrays, with_users, *powers_w, np.empty(rows), R, u)
     return Beams.of((rows,), np.zeros((rows, band.users, antennas), complex), R, u)
@@ -23,7 +26,9 @@ def isotropic_w(band: Band, service: Service) -> float:
     return min(service.max_power_w, band.tx.shape[1] * service.max_antenna_power_w)
 
 
-def hold(estimate: Estimate | Band, pattern: Pattern, service: Service, reason: str, R0: Complex | None) -> Plan:
+def hold(
+    estimate: Estimate | Band, pattern: Pattern, service: Service, reason: str, R0: Complex | None
+) -> Plan:
     """No covert streams. A given R0 is kept in the rows in use, and only receive beams are designed.
 
     With no echo to aim at it lights all that the stack can reach, since a dark radar would never find one.
@@ -34,5 +39,7 @@ def hold(estimate: Estimate | Band, pattern: Pattern, service: Service, reason: 
     if R0 is None:
         beams = Beams.of(estimate.row_axis, w, designed, u).within(service)
     else:
-        beams = Beams.of(estimate.row_axis, w, R0.reshape(designed.shape) * band.rows_in_use[:, None, None], u)
+        beams = Beams.of(
+            estimate.row_axis, w, R0.reshape(designed.shape) * band.rows_in_use[:, None, None], u
+        )
     return Plan(estimate, pattern, beams, service, reason, exact=band.rows == 1)

@@ -22,7 +22,6 @@ from ...kernels.lanes import (
     gather,
     maximum,
     minimum,
-    real_matrix,
     real_vector,
     sqrt,
     squared,
@@ -99,7 +98,9 @@ class Memory(NamedTuple):
             np.zeros(users),
             np.zeros((2, antennas)),
         )
-        memory.wardens[:, :, PRICE] = memory.prices[:, users:] = memory.weights[:, users:, :users] = FIRST_PRICE
+        memory.wardens[:, :, PRICE] = memory.prices[:, users:] = memory.weights[:, users:, :users] = (
+            FIRST_PRICE
+        )
         memory.wardens[:, :, BOLDNESS] = 1.0
         memory.weights[:, :users] = np.expm1(terms.rates * math.log(2))[:, None, None] * FIRST_PRICE
         return memory
@@ -131,8 +132,20 @@ class Room(NamedTuple):
     def for_(band: BandArrays) -> "Room":
         (rows, users, n), wardens, antennas = band.h.shape, band.a.shape[1], band.tx.shape[1]
         count, parties = blocks(rows), users + wardens
-        vectors = (parties, n), (parties, antennas), (wardens, antennas), (users + min(wardens, antennas), antennas)
-        numbers = (parties,), (parties,), (NEEDS, wardens), (2, parties, users + 1), (2, parties), (users + 1,)
+        vectors = (
+            (parties, n),
+            (parties, antennas),
+            (wardens, antennas),
+            (users + min(wardens, antennas), antennas),
+        )
+        numbers = (
+            (parties,),
+            (parties,),
+            (NEEDS, wardens),
+            (2, parties, users + 1),
+            (2, parties),
+            (users + 1,),
+        )
         return Room._make(
             [
                 *(storage(count, *shape, dtype=complex) for shape in vectors),
@@ -146,7 +159,15 @@ class Room(NamedTuple):
 
 @IN_PLACE.kernel
 def design(
-    band: BandArrays, terms: Terms, memory: Memory, room: Room, polishing: int, searching: int, w: Complex, R0: Complex, u: Complex
+    band: BandArrays,
+    terms: Terms,
+    memory: Memory,
+    room: Room,
+    polishing: int,
+    searching: int,
+    w: Complex,
+    R0: Complex,
+    u: Complex,
 ) -> tuple[float, bool]:
     """Write the last covert beams, or else the last. Returns their divergence over its limit, which is
     infinite if they leave a user out, and whether no price can rise any further.
@@ -197,7 +218,11 @@ def _point(feed: Feed, terms: Terms, row_w: float, memory: Memory, room: Room, b
     room.ranks[b] = light(outward, needs, nulls, floors, spread, beams[users:])
     point_streams(units, weights, beams)
 
-    beams, channels, radii = beams[: users + room.ranks[b]], as_lanes(room.channels)[b], as_lanes(room.radii)[b]
+    beams, channels, radii = (
+        beams[: users + room.ranks[b]],
+        as_lanes(room.channels)[b],
+        as_lanes(room.radii)[b],
+    )
     listen(feed, terms.levels, row_w, memory.powers_w, beams, channels, radii, as_lanes(room.gains)[b], heard)
     stream_costs(heard, as_lanes(memory.prices)[b], costs)
     usable = gather(room.shares, b) > 0
@@ -213,7 +238,9 @@ def _point(feed: Feed, terms: Terms, row_w: float, memory: Memory, room: Room, b
 
 
 @IN_PLACE.step
-def _told_pool(feed: Feed, terms: Terms, row_w: float, memory: Memory, room: Room, b: int, powers: Block) -> Lanes:
+def _told_pool(
+    feed: Feed, terms: Terms, row_w: float, memory: Memory, room: Room, b: int, powers: Block
+) -> Lanes:
     users, beams = len(terms.rates), as_lanes(room.beams)[b]
     sent = complex_matrix(users + room.ranks[b], len(feed.tx))
     for c in range(len(sent)):
@@ -285,7 +312,9 @@ def _add_up_powers(room: Room, power_w: float, powers_w: Real) -> None:
         for b in range(blocks(rows)):
             row_w = within(rows, b) * gather(room.shares, b) * (power_w / rows)
             for c in range(users + room.ranks[b]):
-                sent_w = total(row_w * as_lanes(room.powers)[b, min(c, users)] * squared(as_lanes(room.beams)[b, c, n]))
+                sent_w = total(
+                    row_w * as_lanes(room.powers)[b, min(c, users)] * squared(as_lanes(room.beams)[b, c, n])
+                )
                 powers_w[0, n] += sent_w
                 powers_w[1, n] += sent_w * (c < users)
 
@@ -294,7 +323,11 @@ def _add_up_powers(room: Room, power_w: float, powers_w: Real) -> None:
 def _write(room: Room, power_w: float, w: Complex, R0: Complex) -> None:
     users = w.shape[1]
     for b in range(blocks(len(w))):
-        beams, powers, row_w = as_lanes(room.beams)[b], as_lanes(room.powers)[b], power_w * gather(room.shares, b)
+        beams, powers, row_w = (
+            as_lanes(room.beams)[b],
+            as_lanes(room.powers)[b],
+            power_w * gather(room.shares, b),
+        )
         for k in range(users):
             store(w[:, k], b, sqrt(row_w * powers[k]), beams[k])
         store_mask(R0, b, beams[users : users + room.ranks[b]], row_w * powers[users], each(0.0))

@@ -130,6 +130,8 @@ def light(outward: Block, needs: Block, nulls: Block, floors: Block, spread: Lan
     echoes' errors and not the noise limit the radar, and the SINRs are the better for it.
     """
     count, antennas = outward.shape
+    if not count:
+        return 0
     beams, c, wanted = complex_matrix(count, antennas), complex_vector(count), real_vector(count)
     lighting, gram = complex_matrix(count, count), complex_matrix(count, count)
     neediest = each(TINY)
@@ -246,7 +248,14 @@ def _has_entry(entries: Complex) -> bool:
 
 @IN_PLACE.kernel
 def radar_beams(
-    band: BandArrays, with_users: bool, aimed_w: float, floodlight_w: float, noise_w: float, shares: Real, R: Complex, u: Complex
+    band: BandArrays,
+    with_users: bool,
+    aimed_w: float,
+    floodlight_w: float,
+    noise_w: float,
+    shares: Real,
+    R: Complex,
+    u: Complex,
 ) -> None:
     """The covariance R and the receive beams u for the radar alone. `shares` (F,) is scratch.
 
@@ -259,6 +268,6 @@ def radar_beams(
     snr = share_power(band, with_users, shares) * (aimed_w + floodlight_w) / noise_w
     for block in range(blocks(len(R))):
         aim(band, block, snr, outward, needs, u)
-        rank = light(outward, needs, outward[:0], floors, each(0.0), mask) if targets else 0
+        rank = light(outward, needs, outward[:0], floors, each(0.0), mask)
         share = gather(shares, block)
         store_mask(R, block, mask[:rank], share * aimed_w, share * floodlight_w)

@@ -7,7 +7,7 @@ users and then the Q wardens. The beams are the K streams and then the mask.
 import math
 from typing import NamedTuple
 
-from ...kernels.arrays import Complex, Real
+from ...kernels.arrays import Real
 from ...kernels.lanes import (
     Block,
     Lanes,
@@ -51,7 +51,9 @@ class Heard(NamedTuple):
 
 
 @IN_PLACE.step
-def load_parties(band: BandArrays, feed: Feed, block: int, channels: Block, radii: Block, units: Block, gains: Block) -> None:
+def load_parties(
+    band: BandArrays, feed: Feed, block: int, channels: Block, radii: Block, units: Block, gains: Block
+) -> None:
     """Each channel with its radius, and as it leads from the antennas: a direction of norm 1, and a gain."""
     users = band.h.shape[1]
     for i in range(len(channels)):
@@ -103,7 +105,9 @@ def listen(
         heard.worst[i, users] = scale * sqrt(worst)
         per_w = scale * scale * (1 / power_w)
         heard.noise[i] = per_w * (levels.user_noise_w if i < users else levels.warden_noise_w)
-        heard.distortion[i] = per_w * distortion(feed, levels.tx_evm, powers_w[int(i >= users)], channels[i], radius)
+        heard.distortion[i] = per_w * distortion(
+            feed, levels.tx_evm, powers_w[int(i >= users)], channels[i], radius
+        )
 
 
 @IN_PLACE.step

@@ -30,7 +30,9 @@ class Radar:
         It is zero in a row where all echoes are zero, whatever the users' channels are there.
         """
         service, aims = self._service, self._service.search_share < 1 and band.alpha.any()
-        search_w = isotropic_w(band, service) * (max(service.search_share, _LEAST_SEARCH_SHARE) if aims else 1)
+        search_w = isotropic_w(band, service) * (
+            max(service.search_share, _LEAST_SEARCH_SHARE) if aims else 1
+        )
         limited = aims and service.max_antenna_power_w < service.max_power_w
         aimed_w = service.max_power_w - search_w if aims else 0.0
         beams = for_radar(band, service, aimed_w, search_w, with_users=False)
@@ -48,7 +50,9 @@ class Radar:
             self._limits = search_w, AntennaLimits(left)
         limits, aimed = self._limits[1], np.zeros(0, np.complex128)
         for _ in range(ANTENNA_ROUNDS):
-            aimed = limits.sent(for_radar(limits.seen(band), self._service, aimed_w, 0.0, with_users=False)).R0
+            aimed = limits.sent(
+                for_radar(limits.seen(band), self._service, aimed_w, 0.0, with_users=False)
+            ).R0
             if limits.settled:
                 break
         return aimed

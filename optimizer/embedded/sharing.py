@@ -96,7 +96,9 @@ class Sharing:
         rows, users, antennas = band.rows, band.users, R.shape[2]
         self._R = R
         shapes = (rows, users, antennas), (rows, users, users)
-        self._users = _Users(np.empty(shapes[0], complex), np.empty(shapes[1], complex), np.empty((rows, users)))
+        self._users = _Users(
+            np.empty(shapes[0], complex), np.empty(shapes[1], complex), np.empty((rows, users))
+        )
         largest = max(min(users - 1, antennas, _LARGEST_GROUP), 1)
         self._members = np.zeros((rows, users * largest + 1, users), bool)
         self._rates = np.zeros(self._members.shape)
@@ -168,7 +170,12 @@ def _rate(captured: Lanes, snr: Lanes) -> Lanes:
 
 @IN_PLACE.kernel
 def _form_groups(
-    users: _Users, picked: NDArray[np.intp], grams: Complex, snrs: Real, members: NDArray[np.bool_], rates: Real
+    users: _Users,
+    picked: NDArray[np.intp],
+    grams: Complex,
+    snrs: Real,
+    members: NDArray[np.bool_],
+    rates: Real,
 ) -> None:
     """members, rates: (F, G, K), who is in each group that may get a row, and the rates at equal priorities.
 
@@ -235,7 +242,13 @@ def _judge_group(
 
 @IN_PLACE.kernel
 def _share(
-    users: _Users, members: NDArray[np.bool_], weights: Real, numbers: Real, R: Complex, w: Complex, R0: Complex
+    users: _Users,
+    members: NDArray[np.bool_],
+    weights: Real,
+    numbers: Real,
+    R: Complex,
+    w: Complex,
+    R0: Complex,
 ) -> None:
     """members: (F, K). Whole rows are too coarse to even out the rates, and priorities do the rest."""
     rows, count, antennas = w.shape
@@ -261,7 +274,11 @@ def _share(
         if most <= _BALANCED * least:
             break
 
-    beams, stream, left = complex_matrix(count, antennas), complex_vector(antennas), complex_matrix(antennas, antennas)
+    beams, stream, left = (
+        complex_matrix(count, antennas),
+        complex_vector(antennas),
+        complex_matrix(antennas, antennas),
+    )
     for block in range(blocks(rows)):
         _directions(users, members, best, block, C, captured)
         for i in range(antennas):

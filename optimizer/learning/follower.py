@@ -14,6 +14,7 @@ from ...csi.balls import snapshot_band, tracks_at_the_antennas
 from ...csi.links import Parties
 from ...model import Estimate, Pattern, Plan, Service, Stack, States
 from ...model.band import spread_rows
+from ..fast_path import best_beams
 from ..realtime import RealtimeSolver
 from .learner import Learner
 from .sightings import sighting_of
@@ -281,7 +282,7 @@ class PatternFollower:
             tracked = tracks_at_the_antennas(look.tracks, pattern)
         band = snapshot_band(look.parties, pattern, terms.confidence, terms.bandwidth_hz, tracked, look.drift)
         band = band.of_rows(spread_rows(band.rows, _SCORED_ROWS))
-        plan = RealtimeSolver(self._stack, terms.service).beams(band, pattern, _SCORING_BUDGET_MS).plan
+        plan = best_beams(band, self._stack, terms.service, _SCORING_BUDGET_MS)
         return Score(plan.covert, plan.certificate.worst_sinr_db)
 
 

@@ -41,18 +41,6 @@ def now() -> float:
     return time.clock_gettime(time.CLOCK_MONOTONIC)
 
 
-def _take_ticket(_: Any, counter: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = context.make_array(counter)(context, builder, arguments[0]).data
-        return builder.atomic_rmw("add", first, context.get_constant(types.intp, 1), "monotonic")
-
-    return types.intp(counter), generate
-
-
-# take_ticket(counter) returns counter[0] and adds 1 to it. No two threads get the same number.
-take_ticket: Any = intrinsic(_take_ticket)
-
-
 def code_for(function: Any, *arguments: object) -> Any:
     """A kernel as compiled for arguments of these very types.
 
@@ -62,23 +50,3 @@ def code_for(function: Any, *arguments: object) -> Any:
     signature = tuple(map(typeof, arguments))
     function.compile(signature)
     return function.overloads[signature]
-
-
-def address_of(code: Any) -> int:
-    """Where that code lies, for `call_at`."""
-    return code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
-
-
-def _call_at(_: Any, address: Any, arguments: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        prototype = context.call_conv.get_function_type(types.intp, arguments.types)
-        function = builder.inttoptr(values[0], prototype.as_pointer())
-        unpacked = cgutils.unpack_tuple(builder, values[1])
-        return context.call_conv.call_function(builder, function, types.intp, arguments.types, unpacked)[1]
-
-    return types.intp(address, arguments), generate
-
-
-# call_at(address, arguments) calls a kernel that returns an integer. Called by its name, a large kernel
-# would be compiled into its caller once more, which costs the first start seconds.
-call_at: Any = intrinsic(_call_at)

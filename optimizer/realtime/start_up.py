@@ -22,10 +22,11 @@ from ...csi.repeats import Repeats
 from ...kernels import kernel_cache
 from ...model import Beams, Estimate, Geometry, Pattern, Plan, Service, Stack, ideal_stack
 from ...model.scenes import random_scene
-from ..embedded.assignment import assign_rows
+from ..closed_form.additive import AdditiveDesigner
+from ..closed_form.holds import hold
+from ..embedded.solver import EmbeddedSolver
 from ..worker.process import step_aside
 from .beams.rows import Rows
-from .beams.tracking import make_queue, work_on
 from .descent.optics import stack_optics
 from .descent.problem import make_problem
 from .pattern.refinement import Refinement
@@ -67,7 +68,11 @@ def warm_up(
 
     `compiling` is called before a slow first time. Returns False as soon as `stopping()` is true.
     """
-    missing = [part for part in (_run_solver, _run_model) if not _runs(part, refuse_to_compile=lambda: True)]
+    missing = [
+        part
+        for part in (_run_solver, _run_model, _run_closed_form)
+        if not _runs(part, refuse_to_compile=lambda: True)
+    ]
     if missing:
         compiling()
         if not kernel_cache.troubles:  # or the children could hand nothing back
@@ -112,7 +117,6 @@ def _run_solver() -> None:
     refinement.sweep(np.empty((0, *refinement.choices.shape)), 0.0)
     rows = Rows(estimate.through(refinement.pattern()), Service(), np.arange(1), 1, None)
     rows.enter(0)
-    work_on(make_queue(rows, np.arange(0), np.zeros((1, 1))), rows.design, 0.0, 0.0)
 
 
 def _run_model() -> None:
@@ -121,7 +125,15 @@ def _run_model() -> None:
     pattern = stack.pattern(np.zeros(stack.shape, int))
     Plan(estimate, pattern, Beams(beam, beam.T @ beam, beam), Service())
     _run_measured(pattern)
-    assign_rows(np.ones((1, 1, 1)))
+
+
+def _run_closed_form() -> None:
+    stack, estimate = _example()
+    pattern = stack.pattern(np.zeros(stack.shape, int))
+    band = estimate.through(pattern).of_rows(np.zeros(2, np.intp))
+    AdditiveDesigner(Service()).attempt(band, pattern, 0.0)
+    hold(band, pattern, Service(), "a first call", None)
+    EmbeddedSolver(Service(scheme="embedded"), exact=False).plan(band, pattern)
 
 
 def _run_measured(pattern: Pattern) -> None:

@@ -164,7 +164,10 @@ class BeamSolver:
 
     def give_up(self, failed: Attempt, R0: Complex | None = None) -> Plan:
         """The hold that takes the place of a failed attempt."""
-        plan, costs = failed.plan, failed.multipliers[: len(failed.multipliers) - failed.plan.estimate.wardens]
+        plan, costs = (
+            failed.plan,
+            failed.multipliers[: len(failed.multipliers) - failed.plan.estimate.wardens],
+        )
         reason = obstacle(plan, costs, failed.stop is Stop.BUDGET)
         return hold(plan.estimate, plan.pattern, self._service, reason, R0)
 

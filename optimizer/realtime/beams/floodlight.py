@@ -18,6 +18,6 @@ def with_floodlight(plan: Plan) -> Plan:
     light = light.reshape(beams.R0.shape) * plan.service.max_power_w / free.shape[1]
     for share in _SHARES if band.users else (1.0,):
         lit = Beams(beams.w * np.sqrt(1 - share), share * light, beams.u).within(plan.service)
-        if (brighter := Plan(plan.estimate, plan.pattern, lit, plan.service)).covert:
+        if (brighter := Plan(plan.estimate, plan.pattern, lit, plan.service, exact=plan.exact)).covert:
             return brighter
     return plan

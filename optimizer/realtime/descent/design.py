@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ....kernels.hermitian import power, scaled
 from ....model import Beams, Complex, Real
 from ...solution import Stop
-from ..compiled import address_of, code_for, kernel, now, step
+from ..compiled import code_for, kernel, now, step
 from .lagrangian import make_lagrangian
 from .multipliers import descend, make_descent
 from .optics import Optics
@@ -22,7 +22,7 @@ TOLERANCE = 2e-3
 # The same for a step of a search, which only has to rank patterns: 0.04 dB.
 SEARCH_TOLERANCE = 1e-2
 # A descent that has not converged after this many rounds has stalled.
-MOST_ROUNDS = 150
+_MOST_ROUNDS = 150
 # In the order of the codes that `descend` returns.
 _STOPS = (Stop.CONVERGED, Stop.BUDGET, Stop.STALLED, Stop.INFEASIBLE)
 
@@ -83,7 +83,6 @@ class Design:
         self.preconditioner = make_preconditioner(self.lagrangian, range(columns) if free is None else free)
         self.descent = make_descent(len(self.lagrangian.point.vector))
         self._descend: Any = descend
-        self._address: int | None = None
 
         self.x = self.descent.x
         self.multipliers = self.lagrangian.multipliers
@@ -95,13 +94,11 @@ class Design:
         self.receivers = beams[problem.sent : columns, optics.tx_antennas :]
         self.phases = self.x[2 * layout.size : -1].reshape(radii.shape)
 
-    def bind_kernel(self) -> int:
-        """Spare later descents numba's dispatch, at the cost of a millisecond. Returns the code's address."""
-        if self._address is None:
+    def bind_kernel(self) -> None:
+        """Spare later descents numba's dispatch, at the cost of a millisecond."""
+        if self._descend is descend:
             code = code_for(descend, self.descent, self.lagrangian, self.preconditioner, 0.0, 0, 0.0)
             self._descend = code.entry_point
-            self._address = address_of(code)
-        return self._address
 
     @property
     def loss(self) -> float:
@@ -147,7 +144,7 @@ class Design:
         self.busy_s += time.thread_time() - began
         return _STOPS[stop]
 
-    def run(self, deadline: float, tolerance: float, rounds: int = MOST_ROUNDS) -> Stop:
+    def run(self, deadline: float, tolerance: float, rounds: int = _MOST_ROUNDS) -> Stop:
         """Descend, and end on the best point that met the constraints if there was one."""
         before = self.evaluations
         stop = self.descend(deadline, tolerance, rounds)

@@ -104,7 +104,7 @@ class Incumbent:
         assert self._best is not None
         if self.covert:
             return self._best.plan, Stop.BUDGET if self._late() else Stop.CONVERGED
-        hold = self._beam_solver.give_up(self._best, now() + self._left_s(0.0))
+        hold = self._beam_solver.give_up(self._best)
         return hold, Stop.BUDGET if self._best.stop is Stop.BUDGET else Stop.INFEASIBLE
 
     def _take(self, attempt: Attempt) -> None:
