@@ -16,7 +16,6 @@ import numpy as np
 from parts import add_parts
 
 from isaccd.csi.balls import snapshot_band
-from isaccd.csi.links import parties_of
 from isaccd.csi.measured import make_measured
 from isaccd.daemon.config import parse_config
 from isaccd.drivers.radio.fields import plan_fields
@@ -59,7 +58,7 @@ def rehearsals(
 
 def true_sensing_db(world: World, stack: Stack, pattern: Pattern, rng: np.random.Generator) -> float:
     """Of the plan that one measurement under this pattern gives; −∞ if that is not covert."""
-    parties = parties_of(make_measured(**BAND.measure(world, pattern, 0.0, rng)))
+    parties = make_measured(**BAND.measure(world, pattern, 0.0, rng))
     plan = solve_measured(snapshot_band(parties, pattern, 0.999, BAND.bandwidth_hz), stack, Service()).plan
     targets = BAND.true_channels(world, 0.0)[:, :, world.users :]
     sinrs = truth.sensing_sinrs(targets @ pattern.G, targets @ pattern.B, plan_fields(plan), Service())

@@ -8,59 +8,46 @@ A true channel that has left its ball is seen outside twice in a row, and a nois
 successive scores the smaller counts.
 """
 
-import math
-
-import numpy as np
-
 from ..kernels.arrays import Real
-from .centres import Located
+from ..kernels.lanes import Block, each, minimum, total, where
+from .centres import JUDGED, SCORE
 from .compiled import IN_PLACE
-from .distances import in_row
+from .distances import in_rows
 from .fluctuation import SUDDEN
-from .links import Links
+from .links import MEASURED, Link
 
-# The scores are counted in bins of this ratio, from 1 upwards. All under 1 share the first.
+# Entry i of the counts is how many scores were above this ratio to the power i − 1. The first counts all.
 _BIN_RATIO = 1.02
-_BINS = 150
+BINS = 150
 # The share outside is aimed this many times lower than asked, as it is itself estimated from few outcomes.
 _CAUTION = 2.0
 
 
-class Coverage:
-    """For the first `promised` links in so many rows. widening: the factor on the model's radii."""
+@IN_PLACE.step
+def judge(centre: Link, later: Link, rows: int, ball: Block, counts: Real) -> None:
+    """Count the squared scores of one link."""
+    squares = each(0.0)
+    for b in range(len(ball)):
+        both = later.figures[b, MEASURED] * centre.figures[b, MEASURED]
+        squares += where(both, in_rows(later, centre, b) / ball[b, JUDGED], 0.0)
+    for b in range(len(ball) if total(squares) < rows * SUDDEN**2 else 0):  # no ball holds a sudden change
+        both = later.figures[b, MEASURED] * centre.figures[b, MEASURED]
+        score = where(both, in_rows(later, centre, b) / ball[b, JUDGED], ball[b, SCORE])
+        lasting, above, edge = both * minimum(score, ball[b, SCORE]), total(both), 1.0
+        ball[b, SCORE] = score
+        for i in range(BINS):
+            counts[i] += above
+            above, edge = total(lasting > edge), edge * _BIN_RATIO**2
+            if not above:
+                break
 
-    def __init__(self, rows: int, promised: int) -> None:
-        self.widening = 1.0
-        self._counts = np.zeros(_BINS)
-        self._scores = np.zeros((rows, promised))
 
-    def judge(self, ball: Located, later: Links, confidence: float) -> None:
-        outside = (1 - confidence) / _CAUTION
-        self.widening = _judge(ball.centres, ball.allowed, later, outside, self._scores, self._counts)
-
-
-@IN_PLACE.kernel
-def _judge(centres: Links, allowed: Real, later: Links, outside: float, scores: Real, counts: Real) -> float:
-    """The memory is as long as it takes to see one measurement that is `outside`."""
-    rows, promised = scores.shape
-    for i in range(_BINS):
+@IN_PLACE.step
+def widening(counts: Real, confidence: float) -> float:
+    """The factor on the model's radii. The counts fade in the time that it takes to see one score outside."""
+    outside, factor = (1 - confidence) / _CAUTION, 1.0
+    for i in range(1, BINS):
+        factor *= _BIN_RATIO if counts[i] > outside * counts[0] else 1.0
+    for i in range(BINS):
         counts[i] *= 1 - outside
-    for p in range(promised):
-        mean_square = 0.0
-        for f in range(rows):
-            if later.measured[f, p] and centres.measured[f, p]:
-                mean_square += in_row(later, f, centres, f, p).squared / allowed[f, p] / rows
-        for f in range(rows if mean_square < SUDDEN**2 else 0):  # no ball is meant to hold a sudden change
-            if later.measured[f, p] and centres.measured[f, p]:
-                score = math.sqrt(in_row(later, f, centres, f, p).squared / allowed[f, p])
-                lasting, scores[f, p] = max(min(score, scores[f, p]), 1.0), score
-                counts[min(math.ceil(math.log(lasting) / math.log(_BIN_RATIO)), _BINS - 1)] += 1
-
-    total = beyond = 0.0
-    for i in range(_BINS):
-        total += counts[i]
-    for i in range(_BINS - 1, 0, -1):
-        beyond += counts[i]
-        if beyond > outside * total:
-            return _BIN_RATIO**i
-    return 1.0
+    return factor

@@ -3,20 +3,19 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from ..kernels.hermitian import power
+from ..kernels.lanes import Lanes, each, largest, maximum, minimum, sqrt, squared, total, where
+from ..kernels.vectors import TINY, inner
 from .compiled import IN_PLACE
-from .links import Links
+from .links import MEASURED, POWER, VARIANCE, Link
 
 # Pooled, a row weighs 1/(its variance + this many times the least variance)².
 _EVEN_WEIGHT = 4.0
 
 
 class Distance(NamedTuple):
-    """Between two noisy vectors, at their best common phase: ‖δ + noise‖².
+    """Between two noisy vectors, at their best common phase: ‖δ + noise‖², in the mean over the rows.
 
-    variance: of that noise in each of the `dimensions`. samples: how many such squares were averaged.
+    variance: of that noise in each of the `dimensions`. samples: for how many rows that mean stands.
     """
 
     squared: float
@@ -32,63 +31,57 @@ def without_noise(distance: Distance) -> float:
 
 
 @IN_PLACE.step
-def both_shifts(one: float, other: float) -> float:
-    """How far two shifts of unrelated causes lead. They are seldom parallel: this allows for 60°."""
-    return math.sqrt(one**2 + other**2 + one * other)
+def noisy_dimensions(link: Link) -> float:
+    """Of a difference. The common phase takes half of one."""
+    return link.dimensions - (0.0 if link.scale_free else 0.5)
 
 
 @IN_PLACE.step
-def _overlap(one: Links, f: int, other: Links, g: int, p: int) -> complex:
-    """otherᴴ·one, for link p in the rows g and f."""
-    total = 0j
-    for n in range(one.vectors.shape[2]):
-        total += other.vectors[g, p, n].conjugate() * one.vectors[f, p, n]
-    return total
+def noise_between(one: Link, other: Link, b: int) -> Lanes:
+    ours, theirs = one.figures[b], other.figures[b]
+    if not one.scale_free:
+        return ours[VARIANCE] + theirs[VARIANCE]
+    weaker = minimum(ours[POWER], theirs[POWER]) + TINY
+    return (ours[VARIANCE] * theirs[POWER] + theirs[VARIANCE] * ours[POWER]) / weaker
 
 
 @IN_PLACE.step
-def _variance(one: Links, f: int, other: Links, g: int, p: int) -> float:
-    if not one.scale_free[p]:
-        return one.variance[f, p] + other.variance[g, p]
-    ours, theirs = one.power[f, p], other.power[g, p]
-    return (one.variance[f, p] * theirs + other.variance[g, p] * ours) / min(ours, theirs)
+def in_rows(one: Link, other: Link, b: int) -> Lanes:
+    """min ‖one − e^jφ·other‖². Between directions it is the sine of their angle, times the larger norm."""
+    ours, theirs = one.figures[b, POWER], other.figures[b, POWER]
+    shared = squared(inner(other.vectors[b], one.vectors[b]))
+    if one.scale_free:
+        return maximum((ours * theirs - shared) / (minimum(ours, theirs) + TINY), 0.0)
+    return maximum(ours + theirs - 2 * sqrt(shared), 0.0)
 
 
 @IN_PLACE.step
-def in_row(one: Links, f: int, other: Links, g: int, p: int) -> Distance:
-    """min ‖one − e^jφ·other‖. Between directions it is the sine of their angle, times the larger norm."""
-    ours, theirs, shared = one.power[f, p], other.power[g, p], power(_overlap(one, f, other, g, p))
-    if one.scale_free[p]:
-        squared, dimensions = (ours * theirs - shared) / min(ours, theirs), one.dimensions[p]
-    else:
-        squared, dimensions = ours + theirs - 2 * math.sqrt(shared), one.dimensions[p] - 0.5
-    return Distance(max(squared, 0.0), _variance(one, f, other, g, p), dimensions, 1.0)
+def pooled(one: Link, other: Link) -> Distance:
+    """The mean over the rows that both have measured. One that has faded into noise counts for little.
 
-
-@IN_PLACE.step
-def pooled(one: Links, other: Links, p: int, apart: int | np.intp) -> Distance:
-    """The mean over rows that are so far `apart`. One that has faded into noise counts for little.
-
-    With no row that both have measured, a link that has appeared is unrelated to what was before.
+    With no such row, a link that has appeared is unrelated to what was before.
     """
-    apart = int(apart)  # callers pass numpy's integer, or numba would compile this once for each value
-    pairs, least = len(one.power) - apart, math.inf
-    for f in range(pairs):
-        if one.measured[f + apart, p] and other.measured[f, p]:
-            least = min(least, _variance(one, f + apart, other, f, p))
-    squared = variance = dimensions = weights = squared_weights = 0.0
-    appeared = False
-    for f in range(pairs):
-        appeared |= one.measured[f + apart, p]
-        if not (one.measured[f + apart, p] and other.measured[f, p]):
-            continue
-        row = in_row(one, f + apart, other, f, p)
-        weight = (((1 + _EVEN_WEIGHT) * least + 1e-300) / (row.variance + _EVEN_WEIGHT * least + 1e-300)) ** 2
-        squared += weight * row.squared
-        variance += weight * row.variance
-        weights += weight
-        squared_weights += weight**2
-        dimensions = row.dimensions
-    if not weights:
-        return Distance(2 * one.norm[p] ** 2 * appeared, 0.0, 1.0, 1.0)
-    return Distance(squared / weights, variance / weights, dimensions, weights**2 / squared_weights)
+    least, appeared = math.inf, 0.0
+    for b in range(len(one.figures)):
+        both = one.figures[b, MEASURED] * other.figures[b, MEASURED]
+        least = min(least, -largest(where(both, -noise_between(one, other, b), -math.inf)))
+        appeared = max(appeared, largest(one.figures[b, MEASURED]))
+    if least == math.inf:
+        return Distance(2 * appeared, 0.0, 1.0, 1.0)
+    squares, variances, weights, squared_weights = each(0.0), each(0.0), each(0.0), each(0.0)
+    for b in range(len(one.figures)):
+        both, variance = one.figures[b, MEASURED] * other.figures[b, MEASURED], noise_between(one, other, b)
+        weight = both * squared(
+            ((1 + _EVEN_WEIGHT) * least + TINY) / (variance + (_EVEN_WEIGHT * least + TINY))
+        )
+        squares += where(both, weight * in_rows(one, other, b), 0.0)
+        variances += where(both, weight * variance, 0.0)
+        weights += where(both, weight, 0.0)
+        squared_weights += where(both, weight * weight, 0.0)
+    count = total(weights)
+    return Distance(
+        total(squares) / count,
+        total(variances) / count,
+        noisy_dimensions(one),
+        count**2 / total(squared_weights),
+    )

@@ -13,12 +13,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..kernels.arrays import Real
 from .compiled import IN_PLACE
-from .distances import Distance, pooled
-from .links import Links
+from .distances import Distance
 
 # A fast channel looks like scatter to slow measurements, and may do anything between them. So scatter that
 # exceeds the stated noise by this share of the norm is taken for motion.
@@ -35,6 +32,10 @@ _LEVEL_MEMORY = 50
 _LARGEST_GAIN_STEP = 0.35
 
 _FIELDS = {
+    "dimensions": "of the link",
+    "scale_free": "1 if only its direction matters",
+    "harmful": "the sign of a harmful step in its gain: less harms a user and the radar, more helps a warden",
+    "gamma": "the quantile of the energy of Gaussian noise in those dimensions, over its mean",
     "scatter": "s²",
     "squared_speed": "v²",
     "gain_change": "the mean square of the step in ln gain over a life, beyond what the scatter explains",
@@ -47,10 +48,14 @@ _FIELDS = {
     "far": "the same at the long lag",
     "far_lag": "",
     "far_gain": "of the square of the step in ln gain",
+    "least_noise": "for an echo's way out, the least that the echo's noise may be",
+    "noise_share": "the mean square step of its second singular value, over that",
+    "noise_steps": "how many steps that is the mean of",
+    "gain": "the factor that takes its ball from the norm 1 to the cautious end of its gain",
+    "stale": "1 if none of its rows was measured again",
 }
 # The fit of one link. Its figures are relative to the link's norm.
 FIT = np.dtype([(name, np.float64) for name in _FIELDS])
-Fits = NDArray[Any]
 
 
 @IN_PLACE.step
@@ -60,70 +65,46 @@ def _expected(fit: Any, change: Distance, lag_s: float, level: float, motion: fl
     return scatter * math.exp(level) + fit.squared_speed * (motion * lag_s) ** 2 + 1e-300
 
 
-@IN_PLACE.kernel
-def sudden_change(
-    fits: Fits, now: Links, last: Links, lag_s: float, promised: int, forgiving: bool
-) -> tuple[int, float]:
-    """Of the first `promised` links, the one with the largest change that the model rules out, and its size.
+@IN_PLACE.step
+def is_sudden(fit: Any, change: Distance, lag_s: float, forgiving: bool) -> bool:
+    """Whether the model rules out this change since the last measurement.
 
     It notes how far the scatter's level varies, which in real receivers is severalfold; but if it is
     `forgiving`, not from such a change.
     """
-    party, size = 0, 0.0
-    for p in range(len(fits)):
-        fit, change = fits[p], pooled(now, last, p, np.intp(0))
-        # Gaussian noise of a steady level gives ln D the variance 1/terms.
-        fit.terms = max(change.dimensions, 0.5) * change.samples
-        widest = _SUDDEN_SIGMAS * math.sqrt(max(fit.level_variance, 1 / fit.terms))
-        sudden = change.squared > _expected(fit, change, lag_s, widest, SUDDEN)
-        if sudden and p < promised and change.squared > size**2:
-            party, size = p, math.sqrt(change.squared)
-        if not (sudden and forgiving):  # from the upper half alone: an overstated noise is none that varies
-            level = min(math.log(max(change.squared / _expected(fit, change, lag_s, 0.0, 1.0), 1.0)), widest)
-            fit.level_variance += (2 * level**2 - fit.level_variance) / _LEVEL_MEMORY
-    return party, size
+    # Gaussian noise of a steady level gives ln D the variance 1/terms.
+    fit.terms = max(change.dimensions, 0.5) * change.samples
+    widest = _SUDDEN_SIGMAS * math.sqrt(max(fit.level_variance, 1 / fit.terms))
+    sudden = change.squared > _expected(fit, change, lag_s, widest, SUDDEN)
+    if not (sudden and forgiving):  # from the upper half alone: an overstated noise is none that varies
+        level = min(math.log(max(change.squared / _expected(fit, change, lag_s, 0.0, 1.0), 1.0)), widest)
+        fit.level_variance += (2 * level**2 - fit.level_variance) / _LEVEL_MEMORY
+    return sudden
 
 
-@IN_PLACE.kernel
+@IN_PLACE.step
 def refit(
-    fits: Fits,
-    links: tuple[Links, Links, Links],
-    lags_s: tuple[float, float],
-    gain_ratios: Real,
-    averaged: float,
-    promised: int,
-) -> tuple[int, float, float]:
-    """Take in the first of the `links`, which came so long after the other two: the last, and a far one.
+    fit: Any, near: Distance, near_s: float, far: Distance, far_s: float, gain_ratio: float, averaged: float
+) -> float:
+    """Take in the distances from the last measurement and from a far one, which were so long ago.
 
-    The running means stand for so many measurements. Returns the fastest of the first `promised` links, its
-    speed, and the highest speed that is beyond doubt.
+    The running means stand for so many measurements. Returns the speed that is beyond doubt.
     """
-    party, speed, sure = 0, 0.0, 0.0
-    for p in range(len(fits)):
-        fit = fits[p]
-        near, far = pooled(links[0], links[1], p, np.intp(0)), pooled(links[0], links[2], p, np.intp(0))
-        fit.excess = max(near.squared / _expected(fit, near, lags_s[0], 0.0, 1.0) - 1, 0.0) * (averaged > 1)
-        fit.near += (near.squared - fit.near) / averaged
-        fit.near_stated += (near.dimensions * near.variance - fit.near_stated) / averaged
-        fit.near_lag += (lags_s[0] ** 2 - fit.near_lag) / averaged
-        fit.far += (far.squared - fit.far) / averaged
-        fit.far_lag += (lags_s[1] ** 2 - fit.far_lag) / averaged
-        fit.far_gain += (
-            min(abs(math.log(gain_ratios[p])), _LARGEST_GAIN_STEP) ** 2 - fit.far_gain
-        ) / averaged
+    fit.excess = max(near.squared / _expected(fit, near, near_s, 0.0, 1.0) - 1, 0.0) * (averaged > 1)
+    fit.near += (near.squared - fit.near) / averaged
+    fit.near_stated += (near.dimensions * near.variance - fit.near_stated) / averaged
+    fit.near_lag += (near_s**2 - fit.near_lag) / averaged
+    fit.far += (far.squared - fit.far) / averaged
+    fit.far_lag += (far_s**2 - fit.far_lag) / averaged
+    fit.far_gain += (min(abs(math.log(gain_ratio)), _LARGEST_GAIN_STEP) ** 2 - fit.far_gain) / averaged
 
-        rise, run = max(fit.far - fit.near, 0.0), max(fit.far_lag - fit.near_lag, 1e-18)
-        both_scatters = max(fit.near - rise * fit.near_lag / run, 0.0)
-        # One lag alone cannot tell the two apart, and motion is the cautious reading.
-        if averaged == 1 or both_scatters > fit.near_stated + _MOST_SCATTER**2:
-            both_scatters = min(fit.near, fit.near_stated)
-            rise, run = fit.near - both_scatters, max(fit.near_lag, 1e-18)
-        fit.scatter, fit.squared_speed = both_scatters / 2, rise / run
-        fit.gain_change = max(fit.far_gain - fit.scatter / fit.terms, 0.0)
-
-        if p < promised:
-            doubt = _SURE_SIGMAS * both_scatters / math.sqrt(fit.terms * averaged)
-            sure = max(sure, math.sqrt(max(rise - doubt, 0.0) / run))
-            if fit.squared_speed >= speed**2:
-                party, speed = p, math.sqrt(fit.squared_speed)
-    return party, speed, sure
+    rise, run = max(fit.far - fit.near, 0.0), max(fit.far_lag - fit.near_lag, 1e-18)
+    both_scatters = max(fit.near - rise * fit.near_lag / run, 0.0)
+    # One lag alone cannot tell the two apart, and motion is the cautious reading.
+    if averaged == 1 or both_scatters > fit.near_stated + _MOST_SCATTER**2:
+        both_scatters = min(fit.near, fit.near_stated)
+        rise, run = fit.near - both_scatters, max(fit.near_lag, 1e-18)
+    fit.scatter, fit.squared_speed = both_scatters / 2, rise / run
+    fit.gain_change = max(fit.far_gain - fit.scatter / fit.terms, 0.0)
+    doubt = _SURE_SIGMAS * both_scatters / math.sqrt(fit.terms * averaged)
+    return math.sqrt(max(rise - doubt, 0.0) / run)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.arrays import Real
-from ..model.band import Band
+from ..model.band import BandArrays
 from ..model.certificate.bounds import bounded_cases
 from ..model.certificate.detection import dep_for
 from ..model.certificate.plan import Plan
@@ -19,36 +19,30 @@ class Hindsight(NamedTuple):
     miss: str
 
 
-def hindsight(plan: Plan, later: Band) -> Hindsight | None:
+def hindsight(plan: Plan, later: BandArrays) -> Hindsight | None:
     """On later channels that have no radii. None if they are not those of the same parties and rows."""
-    band, service, certificate = plan.band, plan.service, plan.certificate
+    band, service, certificate = plan.band.arrays, plan.service, plan.certificate
     if band.h.shape != later.h.shape or not (service.embedded or band.a.shape == later.a.shape):
         return None
     pools = certificate.dep_pooled is not None
-    sound, _, rate, _, dep, _, told = bounded_cases(
-        later.arrays, *plan.beams.by_row(), service.levels, pools, False
-    )
+    sound, _, rate, _, dep, _, told = bounded_cases(later, *plan.beams.by_row(), service.levels, pools, False)
     if not sound:
         return None
     if service.embedded:  # its DEP rests on no channel
         dep = certificate.dep
 
-    # An embedded plan is on air also for a user to whom it could not promise `min_rate`.
-    least_dep, min_rates = 1 - service.covertness, service.min_rates(len(rate))
-    least_rates = np.where(certificate.rate >= min_rates, min_rates, 0.0).tolist()
-    misses = [
-        f"warden {q + 1} had a DEP of {value:.4f}"
-        for q, value in enumerate(dep.tolist())
-        if value < least_dep
-    ]
+    least_dep, misses = 1 - service.covertness, []
+    for q, value in enumerate(dep.tolist()):
+        if value < least_dep:
+            misses.append(f"warden {q + 1} had a DEP of {value:.4f}")
     if pools:  # each warden is then as well off as all of them together
         pooled = dep_for(told, service.warden_samples)
         dep = np.minimum(dep, pooled)
         if pooled < least_dep:
             misses.append(f"the pool of all wardens had a DEP of {pooled:.4f}")
-    misses += [
-        f"user {k + 1} had {value:.4g} bit/s/Hz"
-        for k, value in enumerate(rate.tolist())
-        if value < least_rates[k]
-    ]
+    rates = zip(rate.tolist(), service.min_rates(len(rate)).tolist(), certificate.rate.tolist(), strict=True)
+    for k, (value, needed, certified) in enumerate(rates):
+        # An embedded plan is on air also for a user to whom it could not promise `min_rate`.
+        if value < needed <= certified:
+            misses.append(f"user {k + 1} had {value:.4g} bit/s/Hz")
     return Hindsight(dep - least_dep, rate, "".join(misses[:1]))

@@ -1,6 +1,8 @@
 """What a radio measured under one pattern: effective channels from its antennas, in F rows of the band."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,10 +11,20 @@ from ..errors import InputError
 from ..kernels.arrays import Complex, Real
 from ..model.estimate import Estimate, checked_numbers, checked_radii
 from ..model.limits import MAX_ROWS, MAX_USERS, MAX_WARDENS, MIN_AMPLITUDE
+from ..model.sealed import Sealed
+
+
+class Arrays(NamedTuple):
+    """For the kernels: each is (F, parties, receive antennas, Nt). noise: of users, wardens and echoes."""
+
+    users: Complex
+    wardens: Complex
+    echoes: Complex
+    noise: Real
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class Measured(Sealed):
     """Channels as measured, with no radii yet. `make_measured` checks and builds one.
 
     Each party's row has a common phase of its own, which means nothing.
@@ -47,6 +59,25 @@ class Measured:
     @property
     def wardens(self) -> int:
         return self.targets if self.to_wardens is None else self.to_wardens.shape[1]
+
+    @property
+    def has_stand_ins(self) -> bool:
+        return self.to_wardens is not None and self.to_wardens.shape[1] > 0
+
+    @cached_property
+    def arrays(self) -> Arrays:
+        users = self.to_users[:, :, None]
+        if self.to_wardens is None or self.warden_noise is None:
+            return Arrays(
+                users, users[:, :0], self.echoes, np.concatenate([self.user_noise, self.echo_noise])
+            )
+        noise = np.concatenate([self.user_noise, self.warden_noise, self.echo_noise])
+        return Arrays(users, self.to_wardens[:, :, None], self.echoes, noise)
+
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        """Rows, users, stand-ins, echoes, Nr and Nt."""
+        return *self.to_users.shape[:2], self.arrays.wardens.shape[1], *self.echoes.shape[1:]
 
     @property
     def rests_on_model(self) -> bool:

@@ -1,17 +1,15 @@
-"""The radius around each measured channel, from three parts: scatter, drift and the row's edges."""
+"""The radius around each centre, from three parts: scatter, drift and the row's edges."""
 
 import math
-from functools import lru_cache
-from typing import NamedTuple
 
-import numpy as np
-from scipy.special import gammainccinv, ndtri
-
-from ..kernels.arrays import Real
+from ..kernels.arrays import Complex
+from ..kernels.lanes import Block, gather, maximum, scatter, sqrt, squared, where, within
+from ..kernels.vectors import load, store
+from .centres import DRIFT, RADIUS, SCATTER, UNKNOWN
 from .compiled import IN_PLACE
-from .distances import both_shifts, in_row, pooled, without_noise
-from .gates import ANYTHING, unknown_shares
-from .links import Links, Parties
+from .distances import in_rows, noise_between, noisy_dimensions, pooled, without_noise
+from .echoes import ANYTHING
+from .links import MEASURED, POWER, VARIANCE, Link
 
 # With two rows nothing shows how a channel curves between them.
 _EDGE_OF_TWO_ROWS = 0.7
@@ -24,48 +22,20 @@ _STRONGEST_LATE_PATH = 0.025
 _DELAY_SPREAD_S = 100e-9
 
 
-class Spread(NamedTuple):
-    """How far the true channels may be from the centres, for P links in F rows.
-
-    variance: (F, P), of the scatter in each dimension. drift: (F, P), a bound on the movement.
-    unknown: (F, P), as `unknown_shares` gives it. gains: (P,), factors on the centres and the radii.
-    """
-
-    variance: Real
-    drift: Real
-    unknown: Real
-    gains: Real
-
-    @staticmethod
-    def of_one(parties: Parties, drift: float = 0.0) -> "Spread":
-        """For one measurement alone. It cannot show any `drift`, which is a share of each norm."""
-        links = parties.links
-        drifts = np.tile(drift * links.norm, (len(links.power), 1))
-        return Spread(links.variance, drifts, unknown_shares(parties), np.ones(len(links.norm)))
-
-
-class Quantiles(NamedTuple):
-    """gamma: (P,), of the energy of Gaussian noise in each link's dimensions, over its mean.
-    normal: of a standard normal variable.
-    """
-
-    gamma: Real
-    normal: float
-
-
-def quantiles_for(confidence: float, dimensions: Real) -> Quantiles:
-    return _quantiles(confidence, tuple(dimensions.tolist()))
-
-
-@lru_cache
-def _quantiles(confidence: float, dimensions: tuple[float, ...]) -> Quantiles:
-    shapes = np.maximum(np.array(dimensions, float), 1)
-    return Quantiles(gammainccinv(shapes, 1 - confidence) / shapes, float(ndtri(confidence)))
+@IN_PLACE.step
+def _rows_further(by_row: Complex, apart: int, further: Link) -> None:
+    """The link so many rows higher. by_row: (F, n + 3), each vector with POWER, VARIANCE and MEASURED."""
+    n, later = further.vectors.shape[1], by_row[apart:]
+    for b in range(len(further.vectors)):
+        load(further.vectors[b], later, b)
+        for figure in (POWER, VARIANCE, MEASURED):
+            further.figures[b, figure] = gather(later[:, n + figure], b).real
+        further.figures[b, MEASURED] *= within(len(later), b)
 
 
 @IN_PLACE.step
-def _within_rows(links: Links, p: int, bandwidth_hz: float, edges: Real) -> None:
-    """edges[:, p]: how far a row's edges lie from its middle, judged by the distance to its neighbours.
+def _find_edges(link: Link, bandwidth_hz: float, by_row: Complex, above: Link, ball: Block) -> None:
+    """As RADIUS: how far a row's edges lie from its middle, judged by the distance to its neighbours.
 
     That is half the distance d₁ where the channel changes linearly, and all of it where neighbours are
     unrelated. The ratio d₁/d₂ to the distance of rows that are two apart goes from ½ to 1 between the two.
@@ -73,53 +43,56 @@ def _within_rows(links: Links, p: int, bandwidth_hz: float, edges: Real) -> None
     A path that is 1/(row width) late looks alike in the middle of every row, and has the opposite sign at
     the edges. Nothing can show it, so it is allowed for, as far as the band shows reflections at all.
     """
-    rows = len(links.power)
-    share = _EDGE_OF_TWO_ROWS
-    if rows > 2:
-        d1 = without_noise(pooled(links, links, p, np.intp(1)))
-        d2 = without_noise(pooled(links, links, p, np.intp(2)))
-        share = max(d1 / (max(d1, d2) + 1e-300), 0.5)
-    reflections = without_noise(pooled(links, links, p, (rows + 2) // 3))
-    late_path = min(_LATE_PATH_S * bandwidth_hz / rows, _STRONGEST_LATE_PATH) * links.norm[p]
+    rows, n = len(by_row) - 1, link.vectors.shape[1]
+    for b in range(len(ball)):
+        store(by_row[:rows, :n], b, link.figures[b, MEASURED], link.vectors[b])
+        for figure in (POWER, VARIANCE, MEASURED):
+            scatter(by_row[:rows, n + figure], b, link.figures[b, figure])
+    distances = 0.0, 0.0, 0.0
+    for apart in ((rows + 2) // 3, min(2, rows - 1), 1):
+        _rows_further(by_row[:rows], apart, above)
+        distances = distances[1], distances[2], without_noise(pooled(above, link))
+    reflections, d2, d1 = distances
+    late_paths = min(2 * _LATE_PATH_S * bandwidth_hz / rows, 2 * _STRONGEST_LATE_PATH, reflections)
+    share = max(d1 / (max(d1, d2) + 1e-300), 0.5) if rows > 2 else _EDGE_OF_TWO_ROWS
 
-    below = 0.0
-    for f in range(rows):
-        paired = f + 1 < rows and links.measured[f, p] and links.measured[f + 1, p]
-        alone = not (paired or (f and links.measured[f - 1, p]))
-        above = (
-            without_noise(in_row(links, f + 1, links, f, p)) if paired else ANYTHING * links.norm[p] * alone
-        )
-        edges[f, p] = math.sqrt((share * max(below, above)) ** 2 + min(2 * late_path, reflections) ** 2)
-        below = above * paired
+    # Entry f is the distance from the row f − 1 to f, and negative unless both were measured.
+    steps = by_row[:, 0]
+    steps[0] = -1
+    for b in range(len(ball)):
+        step = in_rows(above, link, b) - noisy_dimensions(link) * noise_between(above, link, b)
+        both = above.figures[b, MEASURED] * link.figures[b, MEASURED]
+        scatter(steps[1:], b, where(both, sqrt(maximum(step, 0.0)), -1.0))
+    for b in range(len(ball)):
+        farther = maximum(gather(steps[:rows], b).real, gather(steps[1:], b).real)
+        ball[b, RADIUS] = sqrt(squared(share * where(farther < 0, ANYTHING, farther)) + late_paths**2)
 
 
-@IN_PLACE.kernel
-def _find_radii(links: Links, spread: Spread, quantiles: Quantiles, bandwidth_hz: float, radii: Real) -> None:
+@IN_PLACE.step
+def find_radii(
+    link: Link,
+    gamma: float,
+    normal: float,
+    widening: float,
+    bandwidth_hz: float,
+    by_row: Complex,
+    spare: Link,
+    ball: Block,
+) -> None:
     """Each ball holds the true channel with the confidence, anywhere in the row and after its drift.
 
-    For a shift s and noise of σ² in each of n dimensions, ‖s + noise‖² has the mean s² + n·σ². Around it
-    the noise's own energy spreads as a Gamma variable, and the cross term as a normal one of 2·s²·σ².
+    For a shift s and noise of σ² in each of n dimensions, ‖s + noise‖² has the mean s² + n·σ². Around it the
+    noise's own energy spreads as a Gamma variable, and the cross term as a normal one of 2·s²·σ². `gamma`
+    and `normal` are their quantiles. by_row (F + 1, n + 3) and `spare` are scratch.
     """
-    rows, count = radii.shape
-    for p in range(count):
-        if rows > 1:
-            _within_rows(links, p, bandwidth_hz, radii)
-        else:
-            turn = min(math.pi * bandwidth_hz * _DELAY_SPREAD_S, 2 * _STRONGEST_LATE_PATH)
-            radii[0, p] = turn * links.norm[p]
-        for f in range(rows):
-            variance = spread.variance[f, p]
-            shift_squared = both_shifts(radii[f, p], spread.drift[f, p]) ** 2
-            energy = links.dimensions[p] * variance
-            cross_squared = quantiles.normal**2 * 2 * shift_squared * variance
-            tail = math.sqrt(((quantiles.gamma[p] - 1) * energy) ** 2 + cross_squared)
-            size = math.sqrt(links.power[f, p]) if links.measured[f, p] else links.norm[p]
-            radii[f, p] = math.sqrt(shift_squared + energy + tail) + spread.unknown[f, p] * size
-
-
-def radii_of(links: Links, spread: Spread, confidence: float, bandwidth_hz: float) -> Real:
-    """(F, P), in the units of `links`."""
-    assert spread.drift.shape == links.power.shape  # the kernel checks no index
-    radii = np.zeros(links.power.shape)
-    _find_radii(links, spread, quantiles_for(confidence, links.dimensions), float(bandwidth_hz), radii)
-    return radii
+    if len(by_row) > 2:
+        _find_edges(link, bandwidth_hz, by_row, spare, ball)
+    else:
+        ball[0, RADIUS] = min(math.pi * bandwidth_hz * _DELAY_SPREAD_S, 2 * _STRONGEST_LATE_PATH)
+    for b in range(len(ball)):
+        edge, drift, variance = ball[b, RADIUS], widening * ball[b, DRIFT], widening**2 * ball[b, SCATTER]
+        shift = edge * edge + drift * drift + edge * drift  # they are seldom parallel: this allows for 60°
+        energy = link.dimensions * variance
+        tail = sqrt(squared((gamma - 1) * energy) + 2 * normal**2 * shift * variance)
+        size = where(link.figures[b, MEASURED], sqrt(link.figures[b, POWER]), 1.0)
+        ball[b, RADIUS] = sqrt(shift + energy + tail) + ball[b, UNKNOWN] * size

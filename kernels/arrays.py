@@ -10,8 +10,31 @@ Real = NDArray[np.float64]
 States = NDArray[np.uint16]
 
 
+def cannot_change(array: NDArray[Any]) -> bool:
+    """Whether it is read-only, as is the memory that it shows, and lies as the kernels expect."""
+    flags, base = array.flags, array.base
+    if flags.writeable or not (flags.c_contiguous and flags.aligned):
+        return False
+    return base is None or type(base) is bytes or (type(base) is np.ndarray and cannot_change(base))
+
+
+def _shows_bytes(array: NDArray[Any]) -> bool:
+    base = array.base
+    return type(base) is bytes or (type(base) is np.ndarray and type(base.base) is bytes)
+
+
 def frozen(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
-    """Return a read-only copy in C order, so that what was certified cannot change afterwards."""
+    """Return a read-only copy in C order, so that what was certified cannot change afterwards.
+
+    A view of a message's bytes needs no copy.
+    """
+    if (
+        type(values) is np.ndarray
+        and values.dtype == dtype
+        and _shows_bytes(values)
+        and cannot_change(values)
+    ):
+        return values
     array = np.array(values, dtype=dtype, order="C")
     array.flags.writeable = False
     return array

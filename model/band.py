@@ -7,7 +7,7 @@ estimate becomes one row of them when it is seen through the model of the stack.
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,36 +78,46 @@ class Band(Sealed):
     def __post_init__(self) -> None:
         channels = self.tx, self.rx, self.h, self.a, self.left, self.outward, self.alpha
         radii = self.h_radius, self.a_radius, self.echo_radius
-        self._keep(BandArrays.of(channels, radii, self.reciprocal))
+        fields = vars(self)
+        fields["_kept"] = BandArrays.of(channels, radii, self.reciprocal)
+        for name in BandArrays._fields[:-1]:
+            if fields[name] is not None:
+                del fields[name]
 
     @staticmethod
-    def of(arrays: BandArrays, pattern: Pattern) -> "Band":
-        """For point targets, whose `right` is `a`. Nothing is copied, so the caller gives the arrays up."""
+    def of(arrays: BandArrays, pattern: Pattern, point_targets: bool = True) -> "Band":
+        """`point_targets` have `a` as their `right`. Nothing is copied, so the caller gives the arrays up."""
         band = object.__new__(Band)
-        vars(band).update(right=None, pattern=pattern, reciprocal=arrays.reciprocal, arrays=arrays)
-        band._keep(arrays)
+        vars(band).update(pattern=pattern, reciprocal=arrays.reciprocal, arrays=arrays, _kept=arrays)
+        if point_targets:
+            vars(band)["right"] = None
         return band
 
-    def _keep(self, arrays: BandArrays) -> None:
-        """The fields become read-only views of what the kernels read, so the two can never differ."""
-        fields = vars(self)
-        fields["_kept"] = arrays
-        for name, array in zip(arrays._fields, arrays[:-1], strict=False):
-            if name != "right" or self.right is not None:
-                fields[name] = view = array.view()
-                view.setflags(write=False)
+    def _view(self, name: str) -> Any:
+        """A field as a read-only view of what the kernels read, so that the two can never differ.
+
+        It is made when it is first asked for, since the control loop asks for few.
+        """
+        if name not in BandArrays._fields:
+            raise AttributeError(f"'Band' object has no attribute {name!r}")
+        view = vars(self)[name] = getattr(vars(self)["_kept"], name).view()
+        view.setflags(write=False)
+        return view
+
+    if not TYPE_CHECKING:  # or any misspelt name would pass
+        __getattr__ = _view
 
     @property
     def rows(self) -> int:
-        return self.h.shape[0]
+        return len(vars(self)["_kept"].h)
 
     @property
     def users(self) -> int:
-        return self.h.shape[1]
+        return vars(self)["_kept"].h.shape[1]
 
     @property
     def wardens(self) -> int:
-        return self.a.shape[1]
+        return vars(self)["_kept"].a.shape[1]
 
     @property
     def row_axis(self) -> tuple[int, ...]:
@@ -136,18 +146,17 @@ class Band(Sealed):
     @cached_property
     def arrays(self) -> BandArrays:
         """The kernels check no index, so shapes that do not fit each other raise an InputError here."""
-        h, a, left, right, alpha = self.h, self.a, self.left, self.outward, self.alpha
-        radii = self.h_radius, self.a_radius, self.echo_radius
-        users, wardens, n = h.shape[:2], (len(h), a.shape[1]), len(self.tx)
+        tx, rx, h, a, left, right, alpha, *radii, _ = kept = vars(self)["_kept"]
+        users, wardens, n = h.shape[:2], (len(h), a.shape[1]), len(tx)
         terms = wardens + left.shape[2:3]
         fitting = (
             (h.shape, a.shape, alpha.shape) == ((*users, n), (*wardens, n), wardens[1:])
-            and (left.shape, right.shape) == ((*terms, len(self.rx)), (*terms, n))
+            and (left.shape, right.shape) == ((*terms, len(rx)), (*terms, n))
             and (radii[0].shape, radii[1].shape, radii[2].shape) == (users, wardens, wardens)
         )
         if not (fitting and len(h)):
             raise InputError("the shapes of the channels and of their radii do not fit each other")
-        return vars(self)["_kept"]
+        return kept
 
     def through(self, pattern: Pattern) -> "Band":
         """These very channels. They say nothing about any other pattern."""

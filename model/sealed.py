@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.arrays import frozen
+from ..kernels.arrays import cannot_change, frozen
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,16 +14,9 @@ class Sealed:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if isinstance(value, np.ndarray) and _may_change(value):
+            if isinstance(value, np.ndarray) and not cannot_change(value):
                 vars(self)[name] = frozen(value, value.dtype)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         """numpy makes a copied or unpickled array writable, so a copy goes through the constructor too."""
         return type(self), tuple(getattr(self, each.name) for each in fields(self))
-
-
-def _may_change(array: Any) -> bool:
-    """A read-only view still changes with the memory that it shows."""
-    if not isinstance(array, np.ndarray) or array.flags.writeable:
-        return True
-    return array.base is not None and _may_change(array.base)

@@ -81,7 +81,7 @@ class FastPath:
         return found.plan
 
     def refined(self, plan: Plan, budget_ms: float, now: float | None = None) -> Plan | None:
-        """A better plan than the last of `beams`, if the descent finds one. With a `now`, only if it is due."""
+        """A better plan than the last of `beams`, if the descent finds one. With a `now`, only when due."""
         if plan is not self._unrefined or (now is not None and now < self._refines_at):
             return None
         self._unrefined = None

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
-from ..csi.links import Parties
+from ..csi.measured import Measured
 from ..model import Estimate, Plan, Service, Stack
 from .learning.follower import Decision, Look, PatternFollower, Terms
 from .methods import REALTIME, Method, Report
@@ -78,7 +78,7 @@ class Turn(NamedTuple):
     With a `look` it checks the model at any confidence in `check_at`, and decides if there are `terms`.
     """
 
-    changes: list[tuple[Parties, Parties]]
+    changes: list[tuple[Measured, Measured]]
     look: Look | None = None
     check_at: float | None = None
     terms: Terms | None = None

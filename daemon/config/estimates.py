@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from ...csi.balls import snapshot_band, tracks_at_the_antennas
-from ...csi.links import parties_of
 from ...csi.measured import Measured
 from ...drivers.estimate_files import read_estimate, read_measured, source_name
 from ...drivers.text import naming
@@ -47,6 +46,4 @@ def _band(measured: Measured, states: States | None, config: Config, stack: Stac
         measured = replace(measured, to_wardens=None, warden_noise=None)
     pattern = unknown_pattern(stack) if states is None else stack.pattern(states)
     tracked = measured.tracks and tracks_at_the_antennas(config.widen(measured.tracks, stack), pattern)
-    return snapshot_band(
-        parties_of(measured), pattern, config.uncertainty.confidence, config.bandwidth_hz, tracked
-    )
+    return snapshot_band(measured, pattern, config.uncertainty.confidence, config.bandwidth_hz, tracked)

@@ -7,13 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import structlog
 
-from ...csi.balls import exact_band, measured_band, snapshot_band, tracks_at_the_antennas
-from ...csi.drift import Drift, Outlook, Terms
+from ...csi.balls import band_of, tracks_at_the_antennas
+from ...csi.drift import Drift, Outlook
 from ...csi.hindsight import Hindsight, hindsight
-from ...csi.links import Parties, parties_of
 from ...csi.measured import Measured
 from ...csi.pace import PATIENT
-from ...csi.repeats import Repeats
 from ...model import Band, Estimate, Pattern, Plan, Stack
 from ...optimizer.learning.follower import Look
 from .safety import AWAITING_MEASUREMENTS, Cause, Hold
@@ -30,14 +28,13 @@ _HOPELESS_AROUND_A_FORECAST = 0.5
 _TELLING_DRIFT = 0.1
 _BEARABLE_DRIFT = 0.06
 _TELLING_GAIN_DB = 0.3
+_OLD_BUFFER = "is the radio sending an old buffer?"
 _MISSED = Hold(Cause.MOVING, "the last plan missed; solving for the newest measurement")
 _ONE_RECEIVER = Hold(
     Cause.WARDENS,
     "with rx_antennas = 1 an echo cannot show a second target in its gate, who would hear the streams; "
     'use two receive antennas, receivers that stand in for the wardens, or scheme = "embedded"',
 )
-# With this much of its direction unknown, a warden is named as the cause of the hold.
-_UNKNOWN_WARDEN = 0.5
 
 
 class Assessment(NamedTuple):
@@ -52,11 +49,11 @@ class Assessment(NamedTuple):
     """
 
     band: Band
-    parties: Parties
+    parties: Measured
     outlook: Outlook
     hold: Hold | None
     too_fast: str
-    before: Parties | None
+    before: Measured | None
     hindsight: Hindsight | None
     missed: bool
     recall: Hold | None = None
@@ -78,7 +75,6 @@ class Measuring(ABC):
         self.model: tuple[Pattern, Stack | str] | None = None
         self._pattern_id: int | None = None
         self._promise: tuple[Plan, float] | None = None
-        self._repeats: Repeats | None = None
         self._told_of_gain = False
 
     def promised(self, plan: Plan, expires_at: float) -> None:
@@ -111,38 +107,28 @@ class Measuring(ABC):
         self, measured: Measured, tracked: Band | None, at: float, pattern: Pattern, setup: Setup
     ) -> Assessment:
         """Judge the last plan on these channels, follow their drift, and put balls around them."""
-        config, drift = setup.config, self.drift
-        parties, stale = self._fresh_part(measured)
-        confidence, bandwidth_hz = config.uncertainty.confidence, config.bandwidth_hz
-        if stale:
-            band = snapshot_band(parties, pattern, confidence, bandwidth_hz, tracked)
-            return Assessment(band, parties, drift.nothing_new(config.lease_s), stale, "", None, None, False)
+        drift = self.drift
+        outlook = drift.follow(measured, at, setup.drift_terms)
+        band = band_of(drift.balls, measured.has_stand_ins, pattern, tracked)
+        if outlook.stale:
+            why = f"the channel of {outlook.stale} is bit for bit an earlier one; {_OLD_BUFFER}"
+            return Assessment(band, measured, outlook, Hold(Cause.MEASURING, why), "", None, None, False)
 
-        promise, self._promise = self._promise, None
-        review = promise and hindsight(promise[0], exact_band(parties, pattern, tracked))
+        promise, self._promise, review = self._promise, None, None
+        if promise is not None:
+            exact = drift.exact
+            if tracked is not None or measured.has_stand_ins:
+                as_tracked = tracked and replace(tracked, a_radius=np.zeros_like(tracked.a_radius))
+                exact = band_of(exact, measured.has_stand_ins, pattern, as_tracked).arrays
+            review = hindsight(promise[0], exact)
         missed = bool(promise and review and review.miss and at < promise[1])
-        outlook = drift.follow(parties, at, _terms(setup))
         self._tell_of_gain(outlook)
         too_fast = self._advice(outlook) if outlook.drift > _TELLING_DRIFT else ""
         if outlook.change:
             hold = Hold(Cause.MOVING, f"{outlook.change}; the next measurement will show whether that lasts")
         else:
             hold = None if outlook.known else AWAITING_MEASUREMENTS
-        band = measured_band(
-            drift.centres, parties.layout, drift.spread, confidence, bandwidth_hz, pattern, tracked
-        )
-        return Assessment(band, parties, outlook, stale or hold, too_fast, drift.before, review, missed)
-
-    def _fresh_part(self, measured: Measured) -> tuple[Parties, Hold | None]:
-        """Rows from an old buffer count as not measured. Where that leaves a link none, it is a hold."""
-        parties = parties_of(measured)
-        if self._repeats is None or not self._repeats.shape.is_shaped_like(parties):
-            self._repeats = Repeats(parties)
-        promised, antenna = parties.layout.promised, self._repeats.antenna(measured)
-        names = [promised[link] for link in self._repeats.strike_out(parties.links) if link < len(promised)]
-        stuck = ", ".join(names) or antenna
-        why = f"the channel of {stuck} is bit for bit an earlier one; is the radio sending an old buffer?"
-        return parties, Hold(Cause.MEASURING, why) if stuck else None
+        return Assessment(band, measured, outlook, hold, too_fast, drift.before, review, missed)
 
     def _tell_of_gain(self, outlook: Outlook) -> None:
         if outlook.gain_step_db > _TELLING_GAIN_DB and not self._told_of_gain:
@@ -200,25 +186,20 @@ class AdditiveMeasuring(Measuring):
 
     def _doubtful_echo(self, found: Assessment) -> Hold | None:
         """Where a warden is known only by its echo, that must be the echo of one point."""
-        layout, links = found.parties.layout, found.parties.links
-        echoes = layout.outward
-        if echoes.start == echoes.stop or layout.stand_ins.start < layout.stand_ins.stop:
+        echoes, rx_antennas = found.parties.echoes.shape[1:3]
+        if not echoes or found.parties.has_stand_ins:
             return None
-        if layout.rx_antennas == 1:
+        if rx_antennas == 1:
             return _ONE_RECEIVER
         # A second target's arrival is also a sudden change, and is the better name for it.
         has_other_cause = found.hold is not None and not found.outlook.change
-        if has_other_cause or not self.drift.spread.unknown.any():
+        if has_other_cause or self.drift.doubtful_echo < 0:
             return None
-        measured = links.measured[:, echoes]
-        doubtful = (self.drift.spread.unknown[:, echoes] > _UNKNOWN_WARDEN) & measured
-        for q in np.flatnonzero(2 * doubtful.sum(axis=0) > measured.sum(axis=0))[:1]:
-            return Hold(
-                Cause.WARDENS,
-                f"echo {q + 1} is not that of one point: its gate holds a second target, "
-                "or echo_noise is stated too low",
-            )
-        return None
+        return Hold(
+            Cause.WARDENS,
+            f"echo {self.drift.doubtful_echo + 1} is not that of one point: its gate holds a second target, "
+            "or echo_noise is stated too low",
+        )
 
     def _tracked(self, measured: Measured, pattern: Pattern, setup: Setup) -> tuple[Band | None, Hold | None]:
         if measured.tracks is None:
@@ -267,17 +248,17 @@ class EmbeddedMeasuring(Measuring):
         self._targets.new_pattern()
 
     def _assess(self, measured: Measured, at: float, pattern: Pattern, setup: Setup) -> Assessment:
-        config, targets = setup.config, parties_of(measured.of_targets())
-        self._targets.follow(targets, at, _terms(setup))
+        targets = measured.of_targets()
+        self._targets.follow(targets, at, setup.drift_terms, alone=True)
         tracked = measured.tracks and _tracks_through(setup.stack, measured.tracks, pattern, setup)
-        sensed = snapshot_band(targets, pattern, config.uncertainty.confidence, config.bandwidth_hz, tracked)
+        sensed = band_of(self._targets.balls, False, pattern, tracked).arrays
 
         found = self._follow(measured.of_users(), None, at, pattern, setup)
-        h, h_radius = found.band.h, found.band.h_radius
+        h, h_radius = found.band.arrays.h, found.band.arrays.h_radius
         if found.hold is not None:  # a ball that reaches to zero certifies no rate
             h_radius = np.maximum(h_radius, np.linalg.norm(h, axis=2))
         return found._replace(
-            band=replace(sensed, h=h, h_radius=h_radius),
+            band=Band.of(sensed._replace(h=h, h_radius=h_radius), pattern),
             parties=targets,
             before=self._targets.before,
             hold=None,
@@ -288,7 +269,3 @@ class EmbeddedMeasuring(Measuring):
 def _tracks_through(stack: Stack, tracks: Estimate, pattern: Pattern, setup: Setup) -> Band:
     assert pattern.states is not None
     return tracks_at_the_antennas(setup.config.widen(tracks, stack), stack.pattern(pattern.states))
-
-
-def _terms(setup: Setup) -> Terms:
-    return Terms(setup.config.lease_s, setup.stack.geometry.wavelength_m, setup.config.uncertainty.confidence)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+from ...csi.drift import Terms
 from ...model import Pattern, Service, Stack
 from ...optimizer.schemes import Scheme, scheme_of
 from ..config import Config
@@ -33,6 +34,16 @@ class Setup:
     @cached_property
     def scheme(self) -> Scheme:
         return scheme_of(self.service)
+
+    @cached_property
+    def drift_terms(self) -> Terms:
+        config = self.config
+        return Terms(
+            config.lease_s,
+            self.stack.geometry.wavelength_m,
+            config.uncertainty.confidence,
+            config.bandwidth_hz,
+        )
 
     def same_radii(self, other: "Setup") -> bool:
         """Whether an estimate that was accepted under the other can be taken over."""

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import partial
 from itertools import count
 
-from ...csi.links import Parties
 from ...csi.measured import Measured
 from ...model import Pattern, Plan, Stack
 from ...optimizer.jobs import Outcome, Turn, follow
@@ -58,7 +57,7 @@ class Trials:
         self._measuring.model = None
         self._checked: tuple[Pattern, Stack | str] | None = None
         self._chains.start_again()
-        self._changes: list[tuple[Parties, Parties]] = []
+        self._changes: list[tuple[Measured, Measured]] = []
 
     def watch_chains(self, measured: Measured, pattern: Pattern, at: float, setup: Setup) -> None:
         """Before a measurement gets its balls: put what the chains may have turned into the model's error."""

@@ -95,13 +95,14 @@ def certify(
     Unless it has to be `exact`, it takes bounds wherever they show the beams to be well formed.
     """
     band = estimate.through(pattern)
-    row_axis, tx, rx = estimate.row_axis, band.tx.shape[1], band.rx.shape[1]
+    arrays = band.arrays
+    row_axis, tx, rx = estimate.row_axis, arrays.tx.shape[1], arrays.rx.shape[1]
     shapes = (*row_axis, band.users, tx), (*row_axis, tx, tx), (*row_axis, band.wardens, rx)
     if (beams.w.shape, beams.R0.shape, beams.u.shape) != shapes:  # the kernels check no index
         raise _malformed(beams, shapes)
     if (beams.R is not None) != service.embedded:
         raise InputError(f"the scheme is {service.scheme}, and beams have an R just if it is embedded")
-    arrays = _without_wardens(band.arrays) if service.embedded else band.arrays
+    arrays = _without_wardens(arrays) if service.embedded else arrays
     pooled = service.wardens_pool and not service.embedded
     fault, told = SOUND, None
     if not exact:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from numba.extending import register_jitable
-from scipy.special import gammainc, gammaincc
+from scipy.special.cython_special import gammainc, gammaincc
 
 from ...kernels.arrays import Real
 
@@ -52,10 +52,12 @@ def samples_to_detect(excess_ratio: Real, covertness: float) -> Real:
 
 def dep_exact(excess_ratio: Real, samples: int) -> Real:
     """False alarms plus misses of the optimal detector, which compares the energy with a threshold."""
-    x = np.maximum(np.minimum(excess_ratio, OBVIOUS_RATIO), 1e-300)
-    shape = float(samples)
-    threshold = shape * np.log1p(x) / x
-    return gammaincc(shape, threshold + threshold * x) + gammainc(shape, threshold)
+    ratios, shape, errors = np.asarray(excess_ratio), float(samples), []
+    for ratio in ratios.ravel().tolist():  # there are few, and numpy takes longer to start
+        x = max(min(ratio, OBVIOUS_RATIO), 1e-300)
+        threshold = shape * math.log1p(x) / x
+        errors.append(gammaincc(shape, threshold + threshold * x) + gammainc(shape, threshold))
+    return np.array(errors).reshape(ratios.shape)
 
 
 def max_excess_ratio(covertness: float, samples: int) -> float:

@@ -41,11 +41,11 @@ class AdditiveDesigner:
     def attempt(self, estimate: Estimate | Band, pattern: Pattern, budget_s: float) -> Attempt:
         """It ends with the first covert plan, or once the budget is over.
 
-        One row gets the exact certificate, which costs it little. A band gets the bounds.
+        Measured channels are certified by bounds. Where those fail for one row, it may yet pass exactly.
         """
         deadline, band = time.perf_counter() + budget_s, estimate.through(pattern)
         polishing = self._prepare(band)
-        rows, users, antennas = band.rows, band.users, band.tx.shape[1]
+        (rows, users, _), _, (_, antennas), _ = self._shapes
         for look in range(_LOOKS + ANTENNA_ROUNDS * self._antennas.binding, 0, -1):
             w, u = np.empty((rows, users, antennas), complex), np.empty(self._receivers, complex)
             R0, seen = np.empty((rows, antennas, antennas), complex), self._antennas.seen(band).arrays
@@ -58,7 +58,8 @@ class AdditiveDesigner:
             late = time.perf_counter() > deadline
             last = look == 1 or (stuck and excess > 1) or late
             if last or (excess <= 1 and (self._antennas.settled or polishing < _FIRST_POLISHING)):
-                plan = Plan(estimate, pattern, beams, self._service, exact=rows == 1)
+                exact = estimate is not band or (rows == 1 and excess > 1)
+                plan = Plan(estimate, pattern, beams, self._service, exact=exact)
                 if last or plan.covert:
                     return Attempt(plan, late and not stuck)
         raise AssertionError("the last look returns")
@@ -72,7 +73,8 @@ class AdditiveDesigner:
 
     def _prepare(self, band: Band) -> int:
         """Returns the most passes for polishing."""
-        shapes = band.h.shape, band.left.shape, band.tx.shape, band.rx.shape
+        arrays = band.arrays
+        shapes = arrays.h.shape, arrays.left.shape, arrays.tx.shape, arrays.rx.shape
         if shapes != self._shapes:
             service = self._antennas.service
             rates = service.min_rates(band.users) * (_DISTORTION_MARGIN if service.tx_evm else 1.0)
@@ -82,7 +84,7 @@ class AdditiveDesigner:
             )
             self._shapes, self._pattern, self._room = shapes, None, Room.for_(band.arrays)
             self._receivers = band.rows, band.wardens, band.rx.shape[1]
-        if band.pattern is not self._pattern or not math.isfinite(self._memory.levels.sum()):
+        if band.pattern is not self._pattern or not math.isfinite(sum(self._memory.levels.tolist())):
             self._pattern, self._memory = band.pattern, Memory.fresh(band.arrays, self._terms)
             return _FIRST_POLISHING
         return _NARROW_POLISHING if band.rows <= WIDTH else 1

@@ -42,4 +42,4 @@ def hold(
         beams = Beams.of(
             estimate.row_axis, w, R0.reshape(designed.shape) * band.rows_in_use[:, None, None], u
         )
-    return Plan(estimate, pattern, beams, service, reason, exact=band.rows == 1)
+    return Plan(estimate, pattern, beams, service, reason, exact=estimate is not band)

@@ -73,7 +73,7 @@ class _Echoes(NamedTuple):
 def aim(band: BandArrays, block: int, snr: float, outward: Block, needs: Block, u: Complex) -> None:
     """Write the receive beams into u (F, Q, Nr), and fill in `outward` (Q, Nt) and `needs` (NEEDS, Q).
 
-    u_q = (I + Σ_j echo_j²·inward_j·inward_jᴴ)⁻¹·inward_q, which is MVDR. snr: the row's budget over the noise.
+    u_q = (I + Σ_j echo_j²·inward_j·inward_jᴴ)⁻¹·inward_q, which is MVDR. snr: a row's budget over the noise.
     """
     count, antennas = u.shape[1:]
     echoes = _Echoes(complex_matrix(count, antennas), real_vector(count), real_vector(count))
@@ -227,7 +227,7 @@ def store_mask(R0: Complex, block: int, mask: Block, power_w: Lanes, floodlight_
 
 @IN_PLACE.step
 def share_power(band: BandArrays, with_users: bool, shares: Real) -> float:
-    """`Band.power_shares`, and the largest of them. Without the users only the echoes show the rows in use."""
+    """`Band.power_shares`, and the largest of them. Without the users, the echoes alone decide."""
     for f in range(len(shares)):
         shares[f] = _has_entry(band.left[f].reshape(-1)) or (with_users and _has_entry(band.h[f].reshape(-1)))
     in_use = 0.0
@@ -259,7 +259,7 @@ def radar_beams(
 ) -> None:
     """The covariance R and the receive beams u for the radar alone. `shares` (F,) is scratch.
 
-    aimed_w is aimed at the targets, and each antenna sends floodlight_w beside that, in the mean over the rows.
+    In the mean over the rows, aimed_w goes to the targets, and each antenna sends floodlight_w beside it.
     """
     targets, antennas = len(band.alpha), R.shape[1]
     outward, mask = complex_matrix(targets, antennas), complex_matrix(min(targets, antennas), antennas)

@@ -87,7 +87,7 @@ def listen(
     gains: Block,
     heard: Heard,
 ) -> None:
-    """Fill in `heard`, by the certificate's own bounds. powers_w: (2, Nt), of everything and of the streams."""
+    """Fill in `heard`, by the certificate's own bounds. powers_w: (2, Nt), of all and of the streams."""
     users, count = heard.worst.shape[1] - 1, len(beams)
     sent, gram, z = complex_matrix(count, len(feed.tx)), complex_matrix(count, count), complex_vector(count)
     for c in range(count):
@@ -134,7 +134,7 @@ def level_for(rate: float, yields: Block, rows: int, start: float) -> float:
 
 @IN_PLACE.step
 def find_powers(heard: Heard, sinrs: Block, powers: Block) -> Lanes:
-    """The streams' powers (K,) at which each user has its SINR at the worst, and the mask's, which is the rest.
+    """Write the streams' powers (K,) at which each user has its SINR at the worst. The mask gets the rest.
 
     Beside a mask of power 1 they solve p_k·own_k = SINR_k·(mask_k + Σ_j p_j·other_kj + noise_k·(1 + Σ p)).
     A row in which the users drown each other, whatever their powers, carries nothing.

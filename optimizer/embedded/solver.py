@@ -13,7 +13,7 @@ _MARGIN = 1.05
 
 
 class EmbeddedSolver:
-    """Use one per thread. Unless it has to be `exact`, a band of several rows is certified by bounds."""
+    """Use one per thread. Unless it has to be `exact`, measured channels are certified by bounds."""
 
     def __init__(self, service: Service, exact: bool = True) -> None:
         self._service = service
@@ -27,7 +27,7 @@ class EmbeddedSolver:
 
         def certified(w: np.ndarray, R0: np.ndarray) -> Plan:
             beams = Beams.of(estimate.row_axis, w, R0, u, R)
-            return Plan(estimate, pattern, beams, self._service, exact=self._exact or band.rows == 1)
+            return Plan(estimate, pattern, beams, self._service, exact=self._exact or estimate is not band)
 
         if not band.users:
             return certified(np.zeros((band.rows, 0, R.shape[2]), complex), R)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...csi.balls import snapshot_band, tracks_at_the_antennas
-from ...csi.links import Parties
+from ...csi.measured import Measured
 from ...model import Estimate, Pattern, Plan, Service, Stack, States
 from ...model.band import spread_rows
 from ..fast_path import best_beams
@@ -51,7 +51,7 @@ class Look(NamedTuple):
 
     pattern: Pattern
     at: float
-    parties: Parties
+    parties: Measured
     tracks: Estimate | None
     drift: float
     travel: float
@@ -259,10 +259,10 @@ class PatternFollower:
     def _propose(self, look: Look, terms: Terms) -> States | None:
         """A pattern that the learnt model expects to gain `min_gain_db`, or any other one in a burst."""
         assert self._best is not None and terms.search is not None
-        if not look.parties.users.power.size and not look.parties.outward.power.size and not look.tracks:
+        if not (look.parties.users or look.parties.echoes.size or look.tracks):
             return None
         states, score = self._best
-        estimate, stack = self.learner.scene(look.tracks, echoes=bool(look.parties.outward.power.size))
+        estimate, stack = self.learner.scene(look.tracks, echoes=bool(look.parties.echoes.size))
         present = RealtimeSolver(stack, terms.service).beams(
             estimate, stack.pattern(states), _SCORING_BUDGET_MS
         )
@@ -287,4 +287,4 @@ class PatternFollower:
 
 
 def _shows_anyone(look: Look) -> bool:
-    return bool(look.parties.links.power.size)
+    return any(look.parties.sizes[1:4])

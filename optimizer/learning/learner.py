@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...csi.links import Parties
+from ...csi.measured import Measured
 from ...model import Estimate, Real, Stack, make_estimate
 from .chains import Rows, allowing_for, turn_between
 from .directions import best_plane_waves, first_guess, nominal_models
@@ -70,7 +70,7 @@ class Learner:
         self._sightings = [*others[1 - _REMEMBERED :], sighting]
         self._fitted = False
 
-    def changed(self, before: Parties, after: Parties) -> None:
+    def changed(self, before: Measured, after: Measured) -> None:
         """Two measurements in a row under one pattern differed: chains have turned, or parties have moved."""
         if not self._sightings:
             return

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...csi.links import Parties
+from ...csi.balls import taken_alone
+from ...csi.following import UNKNOWN_GAIN
+from ...csi.measured import Measured
 from ...model import Complex, Real, States
 from ...model.band import spread_rows
 from .chains import Rows, turn_between, unit
@@ -36,17 +38,19 @@ class Sighting(NamedTuple):
     noise: Real
 
 
-def sighting_of(parties: Parties, states: States, travel: float) -> Sighting:
+def sighting_of(measured: Measured, states: States, travel: float) -> Sighting:
     """An echo s·u·vᴴ shows √s·conj(v) on the way out and √s·u on the way back."""
-    users, stand_ins, outward, inward = parties.users, parties.stand_ins, parties.outward, parties.inward
-    wardens = outward if outward.power.size else stand_ins
-    chosen = spread_rows(len(users.power), _ROWS)
-    out = np.concatenate([users.vectors[chosen], wardens.vectors[chosen]], axis=1)
-    back = np.zeros((*out.shape[:2], inward.vectors.shape[2]), np.complex128)
-    if outward.power.size:
-        back[:, users.power.shape[1] :] = (inward.vectors / np.sqrt(outward.power)[..., None])[chosen]
-    noise = np.concatenate([np.median(users.variance, axis=0), np.median(wardens.variance, axis=0)])
-    return Sighting(states, travel, users.power.shape[1], np.concatenate([out, back], axis=2), noise)
+    taken, (rows, users, stand_ins, echoes, rx_antennas, _) = taken_alone(measured), measured.sizes
+    exact, chosen, variances = taken.exact, spread_rows(rows, _ROWS), np.median(taken.variances, axis=1)
+    wardens, noise = exact.a[chosen], variances[: users + stand_ins]
+    back = np.zeros((len(chosen), users + (echoes or stand_ins), rx_antennas), np.complex128)
+    if echoes:
+        inward = UNKNOWN_GAIN * exact.left[chosen, :, 0]
+        root = np.sqrt(np.linalg.norm(inward, axis=2, keepdims=True))
+        wardens, back[:, users:] = exact.right[chosen, :, 0] * root / UNKNOWN_GAIN, inward / (root + 1e-300)
+        noise = np.concatenate([variances[:users], variances[users + stand_ins :][:echoes]])
+    out = np.concatenate([exact.h[chosen], wardens], axis=1).conj()
+    return Sighting(states, travel, users, np.concatenate([out, back], axis=2), noise)
 
 
 def chain_turns(before: Sighting, after: Sighting, tx_antennas: int) -> Complex:

@@ -15,10 +15,7 @@ import numpy as np
 from numba.core import event
 
 from ...csi.balls import snapshot_band
-from ...csi.drift import Drift, Terms
-from ...csi.links import parties_of
 from ...csi.measured import make_measured
-from ...csi.repeats import Repeats
 from ...kernels import kernel_cache
 from ...model import Beams, Estimate, Geometry, Pattern, Plan, Service, Stack, ideal_stack
 from ...model.scenes import random_scene
@@ -68,11 +65,7 @@ def warm_up(
 
     `compiling` is called before a slow first time. Returns False as soon as `stopping()` is true.
     """
-    missing = [
-        part
-        for part in (_run_solver, _run_model, _run_closed_form)
-        if not _runs(part, refuse_to_compile=lambda: True)
-    ]
+    missing = [part for part in (_run_solver, _run_model) if not _runs(part, refuse_to_compile=lambda: True)]
     if missing:
         compiling()
         if not kernel_cache.troubles:  # or the children could hand nothing back
@@ -106,7 +99,7 @@ def _run_in_children(parts: list[Callable[[], None]], stopping: Callable[[], boo
 
 
 def _run_solver() -> None:
-    """The solver's kernels take about as long to compile as the model's, so each has a child."""
+    """The descent and the radii take about as long to compile as all the rest, so each half has a child."""
     stack, estimate = _example()
     table = make_state_table(stack)
     assert table is not None
@@ -117,6 +110,7 @@ def _run_solver() -> None:
     refinement.sweep(np.empty((0, *refinement.choices.shape)), 0.0)
     rows = Rows(estimate.through(refinement.pattern()), Service(), np.arange(1), 1, None)
     rows.enter(0)
+    _run_measured(refinement.pattern())
 
 
 def _run_model() -> None:
@@ -124,12 +118,6 @@ def _run_model() -> None:
     beam = np.ones((1, 2), complex)
     pattern = stack.pattern(np.zeros(stack.shape, int))
     Plan(estimate, pattern, Beams(beam, beam.T @ beam, beam), Service())
-    _run_measured(pattern)
-
-
-def _run_closed_form() -> None:
-    stack, estimate = _example()
-    pattern = stack.pattern(np.zeros(stack.shape, int))
     band = estimate.through(pattern).of_rows(np.zeros(2, np.intp))
     AdditiveDesigner(Service()).attempt(band, pattern, 0.0)
     hold(band, pattern, Service(), "a first call", None)
@@ -138,12 +126,7 @@ def _run_closed_form() -> None:
 
 def _run_measured(pattern: Pattern) -> None:
     users, echoes = np.ones((1, 1, 2), complex), np.ones((1, 1, 2, 2), complex)
-    parties = parties_of(make_measured(users, [1.0], echoes, [1.0]))
-    snapshot_band(parties, pattern, 0.9, 1.0)
-    drift = Drift()
-    for at in (0.0, 1.0, 2.0):
-        drift.follow(parties, at, Terms(lease_s=1.0, wavelength_m=1.0, confidence=0.9))
-    Repeats(parties).strike_out(parties.links)
+    snapshot_band(make_measured(users, [1.0], echoes, [1.0]), pattern, 0.9, 1.0)
 
 
 def _example() -> tuple[Stack, Estimate]:

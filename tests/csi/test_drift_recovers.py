@@ -5,7 +5,6 @@ import pytest
 
 from isaccd.csi.balls import snapshot_band
 from isaccd.csi.drift import Drift, Terms
-from isaccd.csi.links import parties_of
 from isaccd.csi.measured import make_measured
 from isaccd.model import Geometry, ideal_stack
 from isaccd.simulation.channel.multipath import make_multipath_world
@@ -15,7 +14,7 @@ STACK = ideal_stack(Geometry())
 PATTERN = STACK.pattern(np.random.default_rng(0).integers(8, size=STACK.shape))
 WORLD = make_multipath_world(Geometry(), seed=1).walking(0.02)
 INTERVAL_S, LEASE_S = 0.04, 0.5
-TERMS = Terms(LEASE_S, STACK.geometry.wavelength_m, 0.999)
+TERMS = Terms(LEASE_S, STACK.geometry.wavelength_m, 0.999, 2e6)
 
 
 def measure(turn, world=WORLD):
@@ -23,7 +22,7 @@ def measure(turn, world=WORLD):
 
 
 def follow(drift, turn, fields=None):
-    return drift.follow(parties_of(make_measured(**fields or measure(turn))), turn * INTERVAL_S, TERMS)
+    return drift.follow(make_measured(**fields or measure(turn)), turn * INTERVAL_S, TERMS)
 
 
 def test_solves_that_fail_slowly_do_not_lengthen_the_life():
@@ -66,7 +65,7 @@ def test_a_wild_sample_is_forgotten_as_soon_as_any_other_jump():
 def test_a_wild_row_between_two_equal_ones_does_not_overflow():
     users = np.full((3, 1, 2), 1e-3j)
     users[1, 0, 1] = 1e10
-    parties = parties_of(make_measured(users, [1e-10], np.zeros((3, 0, 2, 2)), []))
+    parties = make_measured(users, [1e-10], np.zeros((3, 0, 2, 2)), [])
     assert np.isfinite(snapshot_band(parties, PATTERN, 0.999, 1e6).h_radius).all()
 
 
@@ -75,7 +74,7 @@ def test_measurements_of_one_instant_show_no_speed_and_spoil_nothing():
     drift, undisturbed = Drift(), Drift()
     for seed, jitter_s in enumerate((0.0, 2e-7, 0.0)):
         fields = Pilots(2e6, 8).measure(WORLD, PATTERN, 0.0, np.random.default_rng(100 + seed))
-        outlook = drift.follow(parties_of(make_measured(**fields)), jitter_s, TERMS)
+        outlook = drift.follow(make_measured(**fields), jitter_s, TERMS)
         assert not outlook.known or outlook.life_s <= 2e-7
     follow(undisturbed, 0)
     for turn in range(1, 12):

@@ -8,7 +8,6 @@ from measured_scene import STREET, true_pattern, true_stack
 
 from isaccd import solve_measured
 from isaccd.csi.balls import snapshot_band
-from isaccd.csi.links import parties_of
 from isaccd.csi.measured import make_measured
 from isaccd.drivers.radio.fields import plan_fields
 from isaccd.model import Service
@@ -17,7 +16,7 @@ from isaccd.sdr.precoding import read_precoding
 from isaccd.simulation.hardware.pilots import Pilots
 
 FIELDS = Pilots(2e6, 16).measure(STREET, true_pattern(), 0.0, np.random.default_rng(0))
-WHOLE = snapshot_band(parties_of(make_measured(**FIELDS)), true_pattern(), 0.999, 2e6)
+WHOLE = snapshot_band(make_measured(**FIELDS), true_pattern(), 0.999, 2e6)
 GUARD = np.isin(np.arange(16), [0, 1, 8, 15])
 SCHEMES = pytest.mark.parametrize("scheme", ["additive", "embedded"])
 
@@ -102,6 +101,6 @@ def test_a_measurement_with_guard_bands(scheme):
     fields = {name: FIELDS[name].copy() for name in ("users", "echoes")}
     for array in fields.values():
         array[GUARD] = 0
-    band = snapshot_band(parties_of(make_measured(**FIELDS | fields)), true_pattern(), 0.999, 2e6)
+    band = snapshot_band(make_measured(**FIELDS | fields), true_pattern(), 0.999, 2e6)
     plan = solved(band, scheme=scheme, min_rate=0.02)
     assert plan.covert and not row_powers_w(plan)[GUARD].any(), plan.reason

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ....csi.balls import exact_band
-from ....csi.links import parties_of
 from ....daemon.recording.reader import Recording
 from ....daemon.recording.records import PATTERN
 from ....daemon.recording.replay import audit
@@ -173,7 +172,7 @@ class Inspector:
         config = self._bench.config
         if not config.measured:
             return config.widen(estimate_from_fields(fields, config.estimate_format()), self._stack)
-        parties = parties_of(measured_from_fields(fields, config.estimate_format()))
+        parties = measured_from_fields(fields, config.estimate_format())
         return exact_band(parties, pattern, None)
 
 

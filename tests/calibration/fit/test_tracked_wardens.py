@@ -9,7 +9,6 @@ from measured_scene import GEOMETRY, STREET, measured_config, true_pattern, true
 
 from isaccd.calibration.fit.corrections import Corrections, Learned, StackFit
 from isaccd.calibration.store.file import Calibration
-from isaccd.csi.links import parties_of
 from isaccd.csi.measured import make_measured
 from isaccd.model import ideal_stack
 from isaccd.model.stack.network import Scattering
@@ -40,9 +39,7 @@ def exact_calibration():
 
 def measured(pattern, rng, world=STREET, at=0.0):
     fields = PILOTS.measure(world, pattern, at, rng)
-    return parties_of(
-        make_measured(fields["users"], fields["user_noise"], np.zeros((PILOTS.rows, 0, 6, 6)), [])
-    )
+    return make_measured(fields["users"], fields["user_noise"], np.zeros((PILOTS.rows, 0, 6, 6)), [])
 
 
 def checks(follower, true, count=SURVEYED):

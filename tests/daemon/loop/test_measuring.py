@@ -7,7 +7,6 @@ import pytest
 from measured_scene import STREET, Watcher, true_pattern, true_stack
 
 from isaccd.csi.balls import snapshot_band
-from isaccd.csi.links import parties_of
 from isaccd.csi.measured import make_measured
 from isaccd.daemon.loop.safety import Cause
 from isaccd.model import Service
@@ -25,7 +24,7 @@ def outside(band, pilots, world, at):
 
 
 def snapshot(fields, confidence=0.999, pilots=NARROW):
-    return snapshot_band(parties_of(make_measured(**fields)), true_pattern(), confidence, pilots.bandwidth_hz)
+    return snapshot_band(make_measured(**fields), true_pattern(), confidence, pilots.bandwidth_hz)
 
 
 def measure(pilots=NARROW, world=STREET, seed=0):

@@ -146,7 +146,7 @@ def test_embedded_streams_are_hidden_from_any_pool():
 
 def test_hindsight_judges_the_pool_if_that_was_promised():
     plan = plan_of(band_of(APART), [0, 0, 1], INDEPENDENT)
-    later = band_of(APART + np.array([0, 0, 0.06]))
+    later = band_of(APART + np.array([0, 0, 0.06])).arrays
     judged = hindsight(plan, later)
     assert judged.miss == f"the pool of all wardens had a DEP of {dep(0.0072):.4f}"
     assert judged.dep_margin == pytest.approx([dep(0.0072) - 0.9] * 2)

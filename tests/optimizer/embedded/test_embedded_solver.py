@@ -11,7 +11,6 @@ from measured_scene import STREET, true_pattern, true_stack
 
 import isaccd
 from isaccd.csi.balls import snapshot_band
-from isaccd.csi.links import parties_of
 from isaccd.csi.measured import make_measured
 from isaccd.drivers.radio.fields import plan_fields
 from isaccd.model import Geometry, InputError, Service, ideal_stack, make_estimate
@@ -32,7 +31,7 @@ def compiled():
 
 
 def band_of(**changes):
-    return snapshot_band(parties_of(make_measured(**FIELDS | changes)), true_pattern(), 0.999, 5e6)
+    return snapshot_band(make_measured(**FIELDS | changes), true_pattern(), 0.999, 5e6)
 
 
 def plan_for(band, **keys):
@@ -146,7 +145,7 @@ def test_every_size_and_scale_gives_a_covert_plan(sizes, level, share, limit_w, 
     )
     h[: rows - 1 : 2] = echoes[: rows - 1 : 2] = 0  # null subcarriers
     measured = make_measured(h, [1e-4 * level**2] * users, echoes, [1e-4 * level**2] * targets)
-    band = snapshot_band(parties_of(measured), true_pattern(), 0.999, 1e6)
+    band = snapshot_band(measured, true_pattern(), 0.999, 1e6)
     plan = plan_for(band, search_share=share, max_antenna_power_w=limit_w, tx_evm=0.01)
     assert plan.covert and plan.dep_any_receiver > 0.9999, plan.reason
 

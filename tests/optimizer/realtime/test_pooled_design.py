@@ -8,7 +8,6 @@ from measured_scene import STREET, true_pattern, true_stack
 
 from isaccd import solve_measured
 from isaccd.csi.balls import snapshot_band
-from isaccd.csi.links import parties_of
 from isaccd.csi.measured import make_measured
 from isaccd.drivers.radio.fields import plan_fields
 from isaccd.model import Geometry, Service, ideal_stack
@@ -39,7 +38,7 @@ def joint_dep(plan, wardens):
 def test_measured_channels(rows, keys):
     pilots = Pilots(rows * 1e5, rows)
     fields = pilots.measure(STREET, true_pattern(), 0.0, np.random.default_rng(0))
-    band = snapshot_band(parties_of(make_measured(**fields)), true_pattern(), 0.999, pilots.bandwidth_hz)
+    band = snapshot_band(make_measured(**fields), true_pattern(), 0.999, pilots.bandwidth_hz)
     pooled, alone = (
         solve_measured(band, true_stack(), Service(wardens_pool=pool, **keys)).plan for pool in (True, False)
     )
@@ -53,7 +52,7 @@ def test_measured_channels(rows, keys):
 @pytest.mark.parametrize("tx_evm", [0.0, 0.001, 0.01, 0.03])
 def test_a_row_that_carries_no_user_still_hides_the_other_rows_distortion(tx_evm):
     fields = Pilots(1.2e6, 12).measure(STREET, true_pattern(), 0.0, np.random.default_rng(0))
-    band = snapshot_band(parties_of(make_measured(**fields)), true_pattern(), 0.999, 1.2e6)
+    band = snapshot_band(make_measured(**fields), true_pattern(), 0.999, 1.2e6)
     faded = np.isin(np.arange(12), [3, 4])
     band = replace(band, h_radius=np.where(faded[:, None], np.linalg.norm(band.h, axis=2), band.h_radius))
     plan = solve_measured(band, true_stack(), replace(POOL, tx_evm=tx_evm)).plan

@@ -7,7 +7,6 @@ import pytest
 from measured_scene import STREET, true_pattern
 
 from isaccd.csi.balls import snapshot_band
-from isaccd.csi.links import parties_of
 from isaccd.csi.measured import make_measured
 from isaccd.model import Service
 from isaccd.optimizer.realtime.beams.beam_solver import BeamSolver
@@ -19,7 +18,7 @@ from isaccd.simulation.hardware.pilots import Pilots
 @pytest.fixture(scope="module")
 def band():
     fields = Pilots(30e3, 1).measure(STREET, true_pattern(), 0.0, np.random.default_rng(0))
-    return snapshot_band(parties_of(make_measured(**fields)), true_pattern(), 0.999, 30e3)
+    return snapshot_band(make_measured(**fields), true_pattern(), 0.999, 30e3)
 
 
 def test_budgets_that_are_each_too_short_add_up(band, monkeypatch):
