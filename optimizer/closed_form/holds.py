@@ -39,7 +39,6 @@ def hold(
     if R0 is None:
         beams = Beams.of(estimate.row_axis, w, designed, u).within(service)
     else:
-        beams = Beams.of(
-            estimate.row_axis, w, R0.reshape(designed.shape) * band.rows_in_use[:, None, None], u
-        )
+        kept = np.where(band.rows_in_use[:, None, None], R0.reshape(designed.shape), 0j)
+        beams = Beams.of(estimate.row_axis, w, kept, u)
     return Plan(estimate, pattern, beams, service, reason, exact=estimate is not band)
