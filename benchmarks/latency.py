@@ -7,6 +7,7 @@ docs/performance.md gives the results. Run nothing else meanwhile.
 
 import argparse
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -41,9 +42,10 @@ ECHO = """
 import msgpack, sys, zmq
 estimates, plans = zmq.Context.instance().socket(zmq.SUB), zmq.Context.instance().socket(zmq.PUB)
 estimates.subscribe(b""), estimates.connect(sys.argv[1]), plans.bind(sys.argv[2])
+bulk = bytes(int(sys.argv[3]))
 while message := msgpack.unpackb(estimates.recv()):
     if message["type"] != "ack":
-        plans.send(msgpack.packb({"seq": message["seq"], "csi_seq": message["seq"], "covert": False}))
+        plans.send(msgpack.packb({"seq": message["seq"], "csi_seq": message["seq"], "covert": False, "w": bulk}))
 """
 # On measured channels the search runs only for a trial, so this takes its place for the rest of the time.
 ENDLESS_SEARCH = """
@@ -56,6 +58,8 @@ while True:
     solve(random_scene(Geometry(), 0), ideal_stack(Geometry()), Service(), budget_ms=100)
 """
 SETTLING_S = 12.0
+# No process of a run may map more than this, so that a leak ends the run and not the machine.
+MEMORY_CAP = 8 * 2**30
 
 
 class Work(NamedTuple):
@@ -65,15 +69,15 @@ class Work(NamedTuple):
     rate_hz: float
     speed_m_s: float
     pilots: Pilots | None = None
-    searching: bool = True
+    scheme: str = "additive"
 
 
 WORK = (
     Work("Per atom, 1 kHz", 1000, 1.0),
     Work("One measured row, 1 kHz", 1000, 0.25, ONE_SUBCARRIER),
-    Work("48 rows, 50 Hz", 50, 0.01, Pilots(20e6, 48)),
-    Work("48 rows, 50 Hz, no search", 50, 0.01, Pilots(20e6, 48), searching=False),
-    Work("273 rows, 10 Hz", 10, 0.002, Pilots(100e6, 273)),
+    Work("48 rows, 200 Hz", 200, 0.04, Pilots(20e6, 48)),
+    Work("273 rows, 50 Hz", 50, 0.01, Pilots(100e6, 273)),
+    Work("Embedded, 48 rows, 200 Hz", 200, 0.04, Pilots(20e6, 48), "embedded"),
 )
 
 
@@ -102,7 +106,7 @@ def settings_for(work: Work) -> dict[str, Any]:
         control = {"search_interval_ms": 0, "handover_interval_s": 0}
         return {"control": control, "uncertainty": {"drift_per_s": 0.05}}
     radio = {"estimates": "measured", "bandwidth_hz": work.pilots.bandwidth_hz}
-    return {"radio": radio, "control": {"lease_ms": max(100, 5000 / work.rate_hz)}}
+    return {"radio": radio, "service": {"scheme": work.scheme}}
 
 
 def arrays_for(work: Work, config: Config) -> Arrays:
@@ -131,38 +135,48 @@ def running(code: str, *arguments: str) -> Iterator[None]:
             process.kill()
 
 
-def measure(work: Work, seconds: float, real_time: bool = False) -> tuple[Timing, Timing, float]:
-    """The daemon's timing, that of a bare echo in its place, and the daemon's memory."""
+def measure(work: Work, seconds: float, real_time: bool = False) -> tuple[Timing, Timing, Timing, float]:
+    """The daemon's timing; a bare echo's with as many bytes back, and with next to none; and the memory."""
     with BareBench(settings_for(work)) as bench, ExitStack() as stack:
         ends, kind = bench.config.radio, "csi" if work.pilots is None else "measurement"
         radio = stack.enter_context(
             closing(Stopwatch(ends.csi, ends.plans, kind, arrays_for(work, bench.config)))
         )
-        with running(ECHO, ends.csi, ends.plans):
-            radio.run(work.rate_hz, 4)
-            echo = radio.run(work.rate_hz, seconds / 2)
-        pid = bench.start_daemon().process.pid
-        if work.pilots is not None and work.searching:
-            stack.enter_context(running(ENDLESS_SEARCH))
-        radio.run(work.rate_hz, SETTLING_S)
-        for thread in os.listdir(f"/proc/{pid}/task") if real_time else ():
-            os.sched_setscheduler(int(thread), os.SCHED_FIFO, os.sched_param(20))
-        return radio.run(work.rate_hz, seconds), echo, peak_mb(pid)
+        with ExitStack() as beside:
+            pid = bench.start_daemon().process.pid
+            if work.pilots is not None:
+                beside.enter_context(running(ENDLESS_SEARCH))
+            radio.run(work.rate_hz, SETTLING_S)
+            for thread in map(int, os.listdir(f"/proc/{pid}/task")) if real_time else ():
+                os.sched_setaffinity(thread, {max(os.sched_getaffinity(0))})  # the others stay usable
+                os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(20))
+            found, memory_mb = radio.run(work.rate_hz, seconds), peak_mb(pid)
+            bench.stop_daemon()
+        echoes = []
+        for reply_bytes in (radio.plan_bytes, 0):
+            with running(ECHO, ends.csi, ends.plans, str(reply_bytes)):
+                radio.run(work.rate_hz, 1.5)
+                echoes.append(radio.run(work.rate_hz, seconds / 3))
+        return found, *echoes, memory_mb
 
 
 def latencies(args: argparse.Namespace) -> None:
-    """From the radio's send to its receive."""
-    print("| Work | Median | p99 | Answered | Covert | Echo | Ratio | Memory | Steal |\n" + "|---" * 9 + "|")
+    """From the radio's send to its receive. Times are in ms."""
+    columns = (
+        ["Work", "Median", "p99", "Answered", "Covert", "Echo", "Its p99", "Ratio", "Empty echo", "Ratio", "Memory", "Steal"]
+    )
+    print("| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")
     for work in WORK:
-        if args.only and args.only not in work.name:
+        if args.only and not work.name.startswith(args.only):
             continue
         ticks = stolen_ticks()
-        found, echo, memory_mb = measure(work, args.seconds, args.real_time)
+        found, echo, empty, memory_mb = measure(work, args.seconds, args.real_time)
         stolen, total = stolen_ticks() - ticks
         print(
-            f"| {work.name} | {found.median_ms:.2f} ms | {found.p99_ms:.2f} ms | {found.answered:.1%} | "
-            f"{found.covert:.1%} | {echo.median_ms:.2f} ms | {found.median_ms / echo.median_ms:.1f} | "
-            f"{memory_mb:.0f} MB | {stolen / total:.0%} |",
+            f"| {work.name} | {found.median_ms:.2f} | {found.p99_ms:.2f} | {found.answered:.1%} | "
+            f"{found.covert:.1%} | {echo.median_ms:.2f} | {echo.p99_ms:.2f} | "
+            f"{found.median_ms / echo.median_ms:.1f} | {empty.median_ms:.2f} | "
+            f"{found.median_ms / empty.median_ms:.1f} | {memory_mb:.0f} MB | {stolen / total:.0%} |",
             flush=True,
         )
 
@@ -249,10 +263,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add_parts(parser, parts)
     parser.add_argument("--seconds", type=float, default=15.0, help="for each measurement (default: 15)")
-    parser.add_argument("--only", metavar="TEXT", help="only the latencies whose name has this text")
+    parser.add_argument("--only", metavar="TEXT", help="only the latencies whose name begins so")
     parser.add_argument("--real-time", action="store_true", help="give the daemon a real-time priority")
     add_scene_options(parser)
     args = parser.parse_args()
+    _, hard = resource.getrlimit(resource.RLIMIT_AS)
+    resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP if hard < 0 else min(MEMORY_CAP, hard), hard))
     for name in args.parts:
         print(f"\n{parts[name].__doc__}")
         parts[name](args)

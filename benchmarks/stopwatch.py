@@ -11,7 +11,7 @@ import zmq
 
 # The arrays of a message, for a pattern's states (None if there is none yet) and a step of the walk.
 Arrays = Callable[[np.ndarray | None, int], dict[str, Any]]
-# People walk so many steps, and then back again.
+# People walk so many steps, and then back again. The way back has noise of its own.
 _STEPS = 100
 
 
@@ -29,7 +29,7 @@ def _packable(array: np.ndarray) -> dict[str, Any]:
 
 
 class Stopwatch:
-    """It acknowledges every plan, as a radio does."""
+    """It acknowledges every plan, as a radio does. plan_bytes: the size of the largest so far."""
 
     def __init__(self, csi: str, plans: str, kind: str, arrays: Arrays) -> None:
         self._context = zmq.Context()
@@ -40,7 +40,7 @@ class Stopwatch:
         self._kind, self._arrays = kind, arrays
         self._made: dict[int, dict[str, Any]] = {}
         self._plan: dict[str, Any] = {}
-        self._seq = 0
+        self._seq = self.plan_bytes = 0
 
     def close(self) -> None:
         self._context.destroy(0)
@@ -67,15 +67,16 @@ class Stopwatch:
 
     def _next_message(self) -> bytes:
         self._seq += 1
-        step = abs(self._seq % (2 * _STEPS) - _STEPS)
-        if step not in self._made:
+        turn = self._seq % (2 * _STEPS)
+        if turn not in self._made:
             states = self._plan.get("states")
             held = states and np.frombuffer(states["data"], states["dtype"]).reshape(states["shape"])
-            self._made[step] = {name: _packable(each) for name, each in self._arrays(held, step).items()}
-        stamp = {"v": 1, "type": self._kind, "seq": self._seq, "time": time.time()}
+            arrays = self._arrays(held, abs(turn - _STEPS))
+            self._made[turn] = {name: _packable(each) for name, each in arrays.items()}
+        stamp = {"v": 1, "type": self._kind, "seq": self._seq, "time": time.time(), "can_embed": True}
         if self._kind == "measurement":
             stamp["pattern_id"] = self._plan.get("pattern_id")
-        return msgpack.packb(stamp | self._made[step])
+        return msgpack.packb(stamp | self._made[turn])
 
     def _follow(self, frame: bytes) -> int | None:
         """Returns the number of the message that the plan answers."""
@@ -84,5 +85,5 @@ class Stopwatch:
             self._made.clear()
         if plan["seq"] != self._plan.get("seq"):
             self._out.send(msgpack.packb({"v": 1, "type": "ack", "seq": plan["seq"], "lease_s": 0.0}))
-        self._plan = plan
+        self._plan, self.plan_bytes = plan, max(self.plan_bytes, len(frame))
         return plan["csi_seq"]

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...drivers.radio.fields import CERTIFICATE_FIELDS, PROMISED_BOUNDS
 from ...errors import InputError
-from ...model.band import spread_rows
 from ...kernels.arrays import Real
+from ...model.band import spread_rows
 from ...model.stack.cascade import unknown_pattern
 from ...optimizer.methods import Method, solve, solve_measured
 from ..config import Config
