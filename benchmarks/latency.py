@@ -45,7 +45,8 @@ estimates.subscribe(b""), estimates.connect(sys.argv[1]), plans.bind(sys.argv[2]
 bulk = bytes(int(sys.argv[3]))
 while message := msgpack.unpackb(estimates.recv()):
     if message["type"] != "ack":
-        plans.send(msgpack.packb({"seq": message["seq"], "csi_seq": message["seq"], "covert": False, "w": bulk}))
+        seq = message["seq"]
+        plans.send(msgpack.packb({"seq": seq, "csi_seq": seq, "covert": False, "w": bulk}))
 """
 # On measured channels the search runs only for a trial, so this takes its place for the rest of the time.
 ENDLESS_SEARCH = """
@@ -162,10 +163,8 @@ def measure(work: Work, seconds: float, real_time: bool = False) -> tuple[Timing
 
 def latencies(args: argparse.Namespace) -> None:
     """From the radio's send to its receive. Times are in ms."""
-    columns = (
-        ["Work", "Median", "p99", "Answered", "Covert", "Echo", "Its p99", "Ratio", "Empty echo", "Ratio", "Memory", "Steal"]
-    )
-    print("| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")
+    print("| Work | Median | p99 | Answered | Covert | Echo | Its p99 | Ratio | Empty echo | Ratio", end="")
+    print(" | Memory | Steal |\n" + "|---" * 12 + "|")
     for work in WORK:
         if args.only and not work.name.startswith(args.only):
             continue

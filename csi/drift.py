@@ -12,7 +12,7 @@ from scipy.special import gammainccinv, ndtri
 from ..kernels.arrays import Real
 from ..model.band import BandArrays
 from ..protocol.timing import longest_step_s
-from .following import AFTER_A_GAP, CHANGED, NOW, RETURNED, STALE, Demands, Memory, follow
+from .following import AFTER_A_GAP, CHANGED, NOW, RETURNED, STALE, Demands, Finding, Memory, follow
 from .links import VARIANCE
 from .measured import Measured
 from .pace import USUAL, Pace, Waiting
@@ -123,10 +123,11 @@ class Drift:
             float(assumed_drift),
         )
         self.balls, old = self._empty_like(self.exact), measured if reshaped or last is None else last
-        found, stuck, self.doubtful_echo = follow(
+        fields, stuck, self.doubtful_echo = follow(
             measured.arrays, old.arrays, demands, self._memory, self.exact, self.balls
         )
 
+        found = Finding._make(fields)
         broke_away = found.event in (CHANGED, RETURNED) or (reshaped and self._watching)
         self.before, self._newest, self._newest_at = last if broke_away else None, measured, at
         self._watching = found.event != STALE or (self._watching and not reshaped)

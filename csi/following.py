@@ -131,10 +131,10 @@ class Memory(NamedTuple):
 @IN_PLACE.kernel
 def follow(
     new: Arrays, old: Arrays, demands: Demands, memory: Memory, exact: BandArrays, band: BandArrays
-) -> tuple[Finding, int, int]:
+) -> tuple[tuple[Any, ...], int, int]:
     """Fill in the `band`, and as `exact` the measurement with no radii. `old` is the one before, or the same.
 
-    Also returns a stuck antenna as 3·(party·Nt + antenna) + field, and a doubtful echo; −1 for none.
+    Returns a `Finding`, a stuck antenna as 3·(party·Nt + antenna) + field, and a doubtful echo; −1 for none.
     """
     state, fits, samples = memory.state[0], memory.fits, memory.samples
     promised = new.users.shape[1] + (new.wardens.shape[1] or new.echoes.shape[1])
@@ -153,7 +153,7 @@ def follow(
     finding = _without_outlook(STALE) if stale or stuck >= 0 else _go_on(new, demands, memory, promised)
     followed = finding.event <= RETURNED and not demands.alone
     doubtful = _finish(new, demands, memory, followed, exact, band)
-    return finding, stuck, doubtful
+    return finding[:], stuck, doubtful  # a plain tuple is the quicker to hand over
 
 
 @IN_PLACE.step

@@ -40,7 +40,7 @@ def hindsight(plan: Plan, later: BandArrays) -> Hindsight | None:
         dep = np.minimum(dep, pooled)
         if pooled < least_dep:
             misses.append(f"the pool of all wardens had a DEP of {pooled:.4f}")
-    rates = zip(rate.tolist(), service.min_rates(len(rate)).tolist(), certificate.rate.tolist(), strict=True)
+    rates = zip(rate.tolist(), service.needed_rates(len(rate)), certificate.rate.tolist(), strict=True)
     for k, (value, needed, certified) in enumerate(rates):
         # An embedded plan is on air also for a user to whom it could not promise `min_rate`.
         if value < needed <= certified:

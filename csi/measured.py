@@ -1,8 +1,7 @@
 """What a radio measured under one pattern: effective channels from its antennas, in F rows of the band."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,6 +43,16 @@ class Measured(Sealed):
     to_wardens: Complex | None = None
     warden_noise: Real | None = None
 
+    if TYPE_CHECKING:  # they follow from the fields
+
+        @property
+        def arrays(self) -> Arrays: ...
+
+        @property
+        def sizes(self) -> tuple[int, ...]:
+            """Rows, users, stand-ins, echoes, Nr and Nt."""
+            ...
+
     @property
     def rows(self) -> int:
         return self.to_users.shape[0]
@@ -64,20 +73,28 @@ class Measured(Sealed):
     def has_stand_ins(self) -> bool:
         return self.to_wardens is not None and self.to_wardens.shape[1] > 0
 
-    @cached_property
-    def arrays(self) -> Arrays:
-        users = self.to_users[:, :, None]
-        if self.to_wardens is None or self.warden_noise is None:
-            return Arrays(
-                users, users[:, :0], self.echoes, np.concatenate([self.user_noise, self.echo_noise])
-            )
-        noise = np.concatenate([self.user_noise, self.warden_noise, self.echo_noise])
-        return Arrays(users, self.to_wardens[:, :, None], self.echoes, noise)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._lay_out()
 
-    @cached_property
-    def sizes(self) -> tuple[int, ...]:
-        """Rows, users, stand-ins, echoes, Nr and Nt."""
-        return *self.to_users.shape[:2], self.arrays.wardens.shape[1], *self.echoes.shape[1:]
+    @staticmethod
+    def of(users: Complex, user_noise: Real, echoes: Complex, echo_noise: Real) -> "Measured":
+        """From arrays that are checked and cannot change, with no tracks and no stand-ins."""
+        measured = object.__new__(Measured)
+        vars(measured).update(to_users=users, user_noise=user_noise, echoes=echoes, echo_noise=echo_noise)
+        measured._lay_out()
+        return measured
+
+    def _lay_out(self) -> None:
+        users = self.to_users[:, :, None]
+        wardens, noises = users[:, :0], (self.user_noise, self.echo_noise)
+        if self.to_wardens is not None and self.warden_noise is not None:
+            wardens, noises = (
+                self.to_wardens[:, :, None],
+                (self.user_noise, self.warden_noise, self.echo_noise),
+            )
+        vars(self)["arrays"] = Arrays(users, wardens, self.echoes, np.concatenate(noises))
+        vars(self)["sizes"] = *users.shape[:2], wardens.shape[1], *self.echoes.shape[1:]
 
     @property
     def rests_on_model(self) -> bool:
@@ -86,11 +103,11 @@ class Measured(Sealed):
 
     def of_targets(self) -> "Measured":
         """What the radar alone has measured."""
-        nobody = {"to_users": self.to_users[:, :0], "user_noise": self.user_noise[:0]}
-        return replace(self, **nobody, to_wardens=None, warden_noise=None)
+        targets = Measured.of(self.to_users[:, :0], self.user_noise[:0], self.echoes, self.echo_noise)
+        return targets if self.tracks is None else replace(targets, tracks=self.tracks)
 
     def of_users(self) -> "Measured":
-        return Measured(self.to_users, self.user_noise, self.echoes[:, :0], self.echo_noise[:0])
+        return Measured.of(self.to_users, self.user_noise, self.echoes[:, :0], self.echo_noise[:0])
 
 
 def make_measured(

@@ -29,27 +29,18 @@ PATIENT = Waiting(kept=64, quantile=1.0, outlasts=True)
 
 
 class Pace:
-    """Time is an argument."""
+    """Time is an argument.
+
+    interval_s: between two measurements. latency_s: from the start of a measurement to its plan.
+    step_s: the median interval, which a few bursts or measurements that were passed over do not move.
+    """
 
     def __init__(self, waiting: Waiting) -> None:
         self.waiting = waiting
         self._intervals: deque[float] = deque(maxlen=waiting.kept)
         self._latencies: deque[float] = deque(maxlen=waiting.kept)
         self._failed = self._unanswered = False
-
-    @property
-    def interval_s(self) -> float:
-        return _quantile(self._intervals, self.waiting.quantile)
-
-    @property
-    def step_s(self) -> float:
-        """The median interval, which a few bursts or measurements that were passed over do not move."""
-        return _quantile(self._intervals, 0.49)
-
-    @property
-    def latency_s(self) -> float:
-        """From the start of a measurement to its plan."""
-        return _quantile(self._latencies, self.waiting.quantile)
+        self.interval_s = self.step_s = self.latency_s = 0.0
 
     @property
     def shortest_life_s(self) -> float:
@@ -63,7 +54,7 @@ class Pace:
         """
         self._failed = failed_s > 0
         self._unanswered = False
-        self._latencies.append(latency_s - failed_s)
+        self._note_latency(latency_s - failed_s)
 
     def measured(self, interval_s: float | None) -> bool:
         """Note the time since the last measurement under this pattern, if there was one.
@@ -72,15 +63,21 @@ class Pace:
         """
         if self._unanswered and self._latencies:
             # Or a few slow answers could make the drift look hopeless, and no new ones would be tried.
-            self._latencies.append(_LATENCY_FADING * min(self._latencies))
+            self._note_latency(_LATENCY_FADING * min(self._latencies))
         failed, self._failed, self._unanswered = self._failed, False, True
         if interval_s is None:
             return False
         behind = failed and interval_s > _PASSED_OVER * (self.step_s or math.inf)
         if not behind:
             self._intervals.append(interval_s)
+            ranked = sorted(self._intervals)
+            self.interval_s, self.step_s = _quantile(ranked, self.waiting.quantile), _quantile(ranked, 0.49)
         return behind
 
+    def _note_latency(self, latency_s: float) -> None:
+        self._latencies.append(latency_s)
+        self.latency_s = _quantile(sorted(self._latencies), self.waiting.quantile)
 
-def _quantile(times_s: deque[float], share: float) -> float:
-    return sorted(times_s)[min(int(share * len(times_s)), len(times_s) - 1)] if times_s else 0.0
+
+def _quantile(ranked: list[float], share: float) -> float:
+    return ranked[min(int(share * len(ranked)), len(ranked) - 1)]

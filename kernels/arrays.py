@@ -18,11 +18,6 @@ def cannot_change(array: NDArray[Any]) -> bool:
     return base is None or type(base) is bytes or (type(base) is np.ndarray and cannot_change(base))
 
 
-def _shows_bytes(array: NDArray[Any]) -> bool:
-    base = array.base
-    return type(base) is bytes or (type(base) is np.ndarray and type(base.base) is bytes)
-
-
 def frozen(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
     """Return a read-only copy in C order, so that what was certified cannot change afterwards.
 
@@ -31,10 +26,12 @@ def frozen(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
     if (
         type(values) is np.ndarray
         and values.dtype == dtype
-        and _shows_bytes(values)
-        and cannot_change(values)
+        and values.flags.c_contiguous
+        and values.flags.aligned
     ):
-        return values
+        memory = values.base
+        if type(memory.base if type(memory) is np.ndarray else memory) is bytes:
+            return values
     array = np.array(values, dtype=dtype, order="C")
     array.flags.writeable = False
     return array

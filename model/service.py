@@ -91,19 +91,18 @@ class Service:
         of_strongest = float(antenna_powers_w.max()) / self.max_antenna_power_w
         return 1 / max(of_total, of_strongest, 1.0)
 
-    def min_rates(self, users: int) -> Real:
-        if (rates := self._min_rates.get(users)) is None:
-            if self.embedded and not users:  # the radar alone
-                return np.zeros(0)
-            if isinstance(self.min_rate, tuple) and len(self.min_rate) != users:
-                raise InputError(f"min_rate lists {len(self.min_rate)} users, but the estimate has {users}")
-            rates = self._min_rates[users] = np.full(users, self.min_rate, dtype=np.float64)
-        return rates.copy()
+    def needed_rates(self, users: int) -> tuple[float, ...]:
+        """Each user's `min_rate`."""
+        if not isinstance(self.min_rate, tuple):
+            return (self.min_rate,) * users
+        if self.embedded and not users:  # the radar alone
+            return ()
+        if len(self.min_rate) != users:
+            raise InputError(f"min_rate lists {len(self.min_rate)} users, but the estimate has {users}")
+        return self.min_rate
 
-    @cached_property
-    def _min_rates(self) -> dict[int, Real]:
-        """By the number of users. The loop asks several times for each estimate."""
-        return {}
+    def min_rates(self, users: int) -> Real:
+        return np.array(self.needed_rates(users), np.float64)
 
     def min_sinrs(self, users: int) -> Real:
         """Γ: the SINR that each user needs."""

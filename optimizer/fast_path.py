@@ -25,7 +25,7 @@ _CLOSED_FORM_SHARE = 0.5
 # A second plan for one estimate is sent if it gains this much.
 _WORTH_SENDING_DB = 0.25
 # After a descent the next waits for so many times as long as it took: one that bettered a plan, one that did
-# not, and one over several rows that found nothing. So they take a bounded share of the loop's time.
+# not, and one that found no covert beams. So they take a bounded share of the loop's time.
 _REST_AFTER_GAIN = 3
 _REST_AFTER_NONE = 100
 _REST_AFTER_FAILURE = 10
@@ -67,9 +67,8 @@ class FastPath:
             return plan if estimate.wardens else with_floodlight(plan)
 
         left_s = budget_ms / 1e3 - (time.perf_counter() - began)
-        if not one_row and (
-            now < self._descends_at or left_s < certification_s(estimate, pattern.G.shape[1])
-        ):
+        too_large = not one_row and left_s < certification_s(estimate, pattern.G.shape[1])
+        if too_large or (now < self._descends_at and hint is None):
             return self._give_up(attempt, held_R0)
         found = self._descent.beams(
             estimate, pattern, max(left_s, 0.0) * 1e3, self._descended, held_R0=held_R0

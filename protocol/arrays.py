@@ -40,11 +40,15 @@ def to_array(dtype: Any, shape: Any, data: Any) -> np.ndarray:
     if len(data) != needed:
         raise ValueError(f"has {len(data)} bytes, but shape {shown(shape)} of {dtype} needs {needed}")
     try:
-        return np.frombuffer(data, sample).reshape(shape)
+        return np.ndarray(shape, sample, data)
     except ValueError:  # no samples, but axes whose product overflows
         raise ValueError(f"has the impossible shape {shown(shape)}") from None
 
 
 def _is_shape(shape: Any) -> bool:
-    short = type(shape) is list and len(shape) <= _MAX_AXES
-    return short and all(type(size) is int and 0 <= size < _MAX_AXIS_LENGTH for size in shape)
+    if type(shape) is not list or len(shape) > _MAX_AXES:
+        return False
+    for size in shape:  # noqa: SIM110, a generator takes twice as long, several times in each message
+        if type(size) is not int or not 0 <= size < _MAX_AXIS_LENGTH:
+            return False
+    return True

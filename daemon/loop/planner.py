@@ -111,7 +111,7 @@ class AdditivePlanner(Planner):
             self._mask = None  # the new power limit outranks an unchanged mask
 
     def screen(self, message: Measurement) -> tuple[Measurement, Hold | None]:
-        self._setup.service.min_rates(message.estimate.users)
+        self._setup.service.needed_rates(message.estimate.users)
         doubt = message.doubt
         return message, Hold(Cause.WARDENS, f"the radio says: {doubt}") if doubt else None
 
@@ -196,7 +196,7 @@ class EmbeddedPlanner(Planner):
 
     def screen(self, message: Measurement) -> tuple[Measurement, Hold | None]:
         try:
-            self._setup.service.min_rates(message.estimate.users)
+            self._setup.service.needed_rates(message.estimate.users)
         except InputError as error:  # a rejection would stop the radar too, and so tell that a user has left
             return replace(message, estimate=message.estimate.of_targets()), Hold(Cause.RADIO, str(error))
         return message, None if message.can_embed else _CANNOT_EMBED

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model import Complex, Plan
-from ...model.certificate.detection import dep_for, divergence
+from ...model.certificate.detection import dep_for, divergences
 
 
 class Wardens(NamedTuple):
@@ -30,7 +30,7 @@ class Wardens(NamedTuple):
 
     @staticmethod
     def of(plan: Plan, pattern_id: int | None) -> "Wardens":
-        return Wardens(divergence(plan.certificate.excess_ratio).tolist(), plan.estimate.a, pattern_id)
+        return Wardens(divergences(plan.certificate.excess_ratio), plan.estimate.a, pattern_id)
 
 
 class Exposure:

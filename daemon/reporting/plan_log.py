@@ -154,5 +154,5 @@ class PlanLog:
 def _urgency(entry: Entry) -> tuple[bool, float]:
     """Embedded plans' margins differ only by rounding, so the latest of them is shown."""
     plan = entry.plan
-    margin = float(plan.certificate.dep_margin.min(initial=1.0))
+    margin = min(plan.certificate.dep_margin.tolist(), default=1.0)
     return plan.covert, -margin if plan.covert and not plan.service.embedded else 0.0

@@ -29,8 +29,10 @@ __all__ = ["Inbox", "LinkSettings", "Measurement", "RadioLink", "Rejection"]
 # The most that one drain spends on reading, and on further estimates after an invalid one.
 _READ_BUDGET_S = 0.01
 _CHECK_BUDGET_S = 0.005
-# Estimates behind the newest valid one are checked only to name their faults, so they get less time.
+# Estimates behind the newest valid one are checked only to name their faults, so they get less time, and
+# that only so often. A loop that has fallen behind must not be kept there by them.
 _SUPERSEDED_BUDGET_S = 0.001
+_SUPERSEDED_INTERVAL_S = 0.05
 # A wait that ends this much too late shows that the process was stopped.
 _LATE_WAKE_S = 0.01
 # For so long after a stall, a bound socket may still be delivering the backlog.
@@ -70,7 +72,7 @@ class RadioLink:
         self._encode = pmt_codec.encode_for_3_8 if settings.format == "gnuradio-3.8" else self._codec.encode
         self._in_use: Measurement | None = None
         self._empty_at = time.monotonic()
-        self._flush_until = self._tend_at = -math.inf
+        self._flush_until = self._tend_at = self._check_superseded_at = -math.inf
         self._warned_of: set[str] = set()
         self._counts = Counts()
         self._audience = Audience()
@@ -245,6 +247,9 @@ class RadioLink:
                 deadline = min(deadline, time.monotonic() + _CHECK_BUDGET_S)
             elif inbox.measurement is None and not verdict.repeats(self._in_use):
                 inbox.measurement = verdict
+                if not candidates or arrival.latest < self._check_superseded_at:
+                    break
+                self._check_superseded_at = arrival.latest + _SUPERSEDED_INTERVAL_S
                 deadline = time.monotonic() + _SUPERSEDED_BUDGET_S
             else:
                 inbox.superseded += 1

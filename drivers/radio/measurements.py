@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from ...csi.measured import Measured, make_measured
 from ...csi.tracks import TRACK_FIELDS, track_channels
+from ...kernels.arrays import frozen
 from ...model import Estimate, InputError, make_estimate
+from ...model.limits import MAX_AMPLITUDE, MAX_ROWS, MAX_USERS, MAX_WARDENS, MIN_AMPLITUDE
 from .fields import EstimateFormat, gains, long_axes, vector
 from .values import whole_number
 
@@ -19,18 +21,62 @@ _PARTY_OF = {"users": "user", "echoes": "target", "wardens": "warden"}
 _MAX_SIZE = 2**20
 _SIZES = ("rows", "tx_antennas", "rx_antennas")
 MEASUREMENT_FIELDS = ("pattern_id", *CHANNEL_FIELDS, *_NOISE_OF.values(), *_SIZES, *TRACK_FIELDS)
+_USUAL = ("users", "user_noise", "echoes", "echo_noise")
+_UNUSUAL = frozenset(("wardens", *TRACK_FIELDS))
 
 # Channels as (F, parties, *antennas), and their noise figures.
 _Parties = tuple[NDArray[Any], NDArray[Any]]
 
 
-@np.errstate(all="ignore")  # wild values are refused by name, with no warning from numpy before that
 def measured_from_fields(fields: Mapping[str, Any], format: EstimateFormat, flat: bool = False) -> Measured:
     """Build a measurement, or raise an InputError that names the field and the cause.
 
     The parties are counted by their noise figures. Axes of size 1 may be added or left out. With `flat`,
     arrays carry no shape, and the field `rows` says how to cut them.
     """
+    return (None if flat else _as_it_came(fields, format)) or _converted(fields, format, flat)
+
+
+def _as_it_came(fields: Mapping[str, Any], format: EstimateFormat) -> Measured | None:
+    """The usual measurement, of users and echoes that need no conversion and raise no doubt; or None.
+
+    It saves the control loop most of the time that `_converted` takes to come to the same.
+    """
+    arrays: list[Any] = [fields.get(name) for name in _USUAL]
+    users, user_noise, echoes, echo_noise = arrays
+    if not fields.keys().isdisjoint(_UNUSUAL) or {type(array) for array in arrays} != {np.ndarray}:
+        return None
+    rx, tx = format.geometry.rx_antennas, format.geometry.tx_antennas
+    rows, count, targets = users.shape[:1], user_noise.size, echo_noise.size
+    layout = [(array.dtype.kind, array.shape) for array in arrays]
+    if layout != [
+        ("c", (*rows, count, tx)),
+        ("f", (count,)),
+        ("c", (*rows, targets, rx, tx)),
+        ("f", (targets,)),
+    ]:
+        return None
+    sizes = {"rows": len(users), "tx_antennas": tx, "rx_antennas": rx}
+    if any(type(given := fields.get(name, size)) is not int or given != size for name, size in sizes.items()):
+        return None
+    users, echoes = frozen(users, np.complex128), frozen(echoes, np.complex128)
+    sound = (
+        0 < len(users) <= MAX_ROWS
+        and 0 < count <= MAX_USERS
+        and 0 < targets <= MAX_WARDENS
+        and all(0 <= noise <= MAX_AMPLITUDE for noise in user_noise.tolist() + echo_noise.tolist())
+        and complex(np.vdot(users, users)).real + complex(np.vdot(echoes, echoes)).real <= MAX_AMPLITUDE**2
+        and min(map(abs, echoes[len(users) // 3, :, 0, 0].tolist())) >= MIN_AMPLITUDE
+    )
+    return (
+        Measured.of(users, frozen(user_noise, np.float64), echoes, frozen(echo_noise, np.float64))
+        if sound
+        else None
+    )
+
+
+@np.errstate(all="ignore")  # wild values are refused by name, with no warning from numpy before that
+def _converted(fields: Mapping[str, Any], format: EstimateFormat, flat: bool) -> Measured:
     geometry = format.geometry
     tracks = _tracks(fields, format)
     if tracks is None and fields.get("echoes") is None and fields.get("wardens") is None:

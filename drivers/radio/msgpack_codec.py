@@ -1,5 +1,6 @@
 """Messages as msgpack maps. msgpack-numpy's maps are read here too, because its own decoder can unpickle."""
 
+import threading
 from typing import Any
 
 import msgpack
@@ -10,10 +11,13 @@ from ...protocol.quoting import shown
 from .values import MAX_DEPTH, MAX_VALUES, Fields, Unreadable
 
 _MAX_LENGTH = 4096  # of one list or map
+_PACKERS = threading.local()  # making one takes as long as packing a plan
 
 
 def encode(fields: Fields) -> bytes:
-    return msgpack.Packer(default=packable, unicode_errors="backslashreplace").pack(fields)
+    if (packer := getattr(_PACKERS, "own", None)) is None:
+        packer = _PACKERS.own = msgpack.Packer(default=packable, unicode_errors="backslashreplace")
+    return packer.pack(fields)
 
 
 def decode(frame: bytes | memoryview) -> Fields:

@@ -45,8 +45,8 @@ from ...kernels.vectors import (
 )
 from ..band import BandArrays
 from ..service import Levels
-from .compiled import ALLOCATING, IN_PLACE
-from .detection import dep_bound, divergence, ratio_for
+from .compiled import IN_PLACE
+from .detection import dep_bound, ratio_for
 from .pooling import pooled_divergence
 from .reach import Group, divergence_of, group_of, hear, least, least_of_one, most, most_of_one
 from .worst_rows import ROUNDING
@@ -77,25 +77,48 @@ class _Sent(NamedTuple):
     rest: Lanes
 
 
-@ALLOCATING.kernel
 def bounded_cases(
     band: BandArrays, w: Complex, R0: Complex, u: Complex, levels: Levels, pooled: bool, sensing: bool
 ) -> tuple[bool, Real, Real, Real, Real, Real, float]:
     """Whether the beams are shown to be finite, and R0 a covariance. If so: the figures of `worst_cases`,
     and what one sample tells the wardens if they are `pooled`. The SINRs are 0 without `sensing`.
     """
-    antennas, wardens = w.shape[2], band.a.shape[1]
-    streams_w, antennas_w = np.empty(antennas), np.empty(antennas)
-    rate, excess, dep, sinr = np.empty(w.shape[1]), np.empty(wardens), np.empty(wardens), np.empty(u.shape[1])
-    sound, told = _add_up_powers(w, R0, u, streams_w, antennas_w), 0.0
-    if sound:
-        sound, told = _judge(
-            band, w, R0, u, levels, streams_w, antennas_w, rate, excess, sinr, pooled, sensing
-        )
+    (_, users, antennas), wardens, targets = w.shape, band.a.shape[1], u.shape[1]
+    table = np.empty((6, max(antennas, users, wardens, targets)))
+    sound, told = _bound(band, w, R0, u, levels, pooled, sensing, table)
+    return (
+        sound,
+        table[1, :antennas],
+        table[2, :users],
+        table[3, :wardens],
+        table[4, :wardens],
+        table[5, :targets],
+        told,
+    )
+
+
+@IN_PLACE.kernel
+def _bound(
+    band: BandArrays,
+    w: Complex,
+    R0: Complex,
+    u: Complex,
+    levels: Levels,
+    pooled: bool,
+    sensing: bool,
+    table: Real,
+) -> tuple[bool, float]:
+    (_, users, antennas), wardens = w.shape, band.a.shape[1]
+    streams_w, antennas_w, rate = table[0, :antennas], table[1, :antennas], table[2, :users]
+    excess, dep, sinr = table[3, :wardens], table[4, :wardens], table[5, : u.shape[1]]
+    if not _add_up_powers(w, R0, u, streams_w, antennas_w):
+        return False, 0.0
+    sound, told = _judge(band, w, R0, u, levels, streams_w, antennas_w, rate, excess, sinr, pooled, sensing)
+    told = excess[0] if wardens == 1 else told
     for q in range(wardens):
         excess[q] = ratio_for(excess[q])
         dep[q] = dep_bound(excess[q], levels.warden_samples)
-    return sound, antennas_w, rate, excess, dep, sinr, divergence(excess[0]) if wardens == 1 else told
+    return sound, told
 
 
 @IN_PLACE.step

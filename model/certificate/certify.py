@@ -25,6 +25,7 @@ from ..service import Beams, Service
 from ..stack.cascade import Pattern
 from .any_receiver import added_divergence, any_receiver_divergence, rounding_divergence, sent_covariance
 from .bounds import bounded_cases
+from .compiled import IN_PLACE
 from .detection import dep_exact, dep_for, divergence, ratio_for
 from .worst_rows import NO_COVARIANCE, NOT_FINITE, ROUNDING, SOUND, worst_cases
 
@@ -83,6 +84,10 @@ class Certificate:
         return _decibels(min(self.sensing_sinr.tolist(), default=1.0))
 
 
+# Compiled, since numpy takes ten times as long over one number.
+_ratio_for = IN_PLACE.kernel(ratio_for)
+
+
 def _decibels(sinr: float) -> float:
     return 10 * math.log10(max(sinr, 10 ** (SINR_FLOOR_DB / 10)))
 
@@ -127,13 +132,13 @@ def certify(
         violations = _exposed(dep.tolist(), service) + too_slow
         if pooled:
             told = min(told_to_pool(band, beams, service, excess) if exact else told, _OBVIOUS)
-            dep_pooled, pooled_ratio = dep_for(told, service.warden_samples), float(ratio_for(told))
+            dep_pooled, pooled_ratio = dep_for(told, service.warden_samples), _ratio_for(told)
             if not dep_pooled >= 1 - service.covertness:
                 violations.insert(0, _detectable("the pool of all wardens", dep_pooled, service))
     else:
         told, violations = _embedding(beams, beams.R, service, exact)
         dep_any_receiver, shortfalls = dep_for(told, service.warden_samples), tuple(too_slow)
-        excess, dep = np.full(band.wardens, ratio_for(told)), np.full(band.wardens, dep_any_receiver)
+        excess, dep = np.full(band.wardens, _ratio_for(told)), np.full(band.wardens, dep_any_receiver)
     return Certificate(
         power_w=sum(powers_w),
         rate=rate,
@@ -166,7 +171,7 @@ def told_to_pool(band: Band, beams: Beams, service: Service, excess_ratio: Real)
 
 def _without_wardens(band: BandArrays) -> BandArrays:
     """The targets stay for sensing, but their own channels are not judged."""
-    return band._replace(a=band.a[:, :0].copy(), a_radius=band.a_radius[:, :0].copy())
+    return band._replace(a=band.a[:, :0], a_radius=band.a_radius[:, :0])
 
 
 # Each test below is written so that a NaN fails it.
@@ -207,7 +212,7 @@ def _detectable(who: str, dep: float, service: Service) -> str:
 def _under_min_rate(rate: list[float], service: Service) -> list[str]:
     return [
         f"user {k + 1} gets {value:.4g} bit/s/Hz, under min_rate = {needed:g}"
-        for k, (value, needed) in enumerate(zip(rate, service.min_rates(len(rate)).tolist(), strict=True))
+        for k, (value, needed) in enumerate(zip(rate, service.needed_rates(len(rate)), strict=True))
         if not value >= needed
     ]
 

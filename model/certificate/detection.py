@@ -39,6 +39,12 @@ def dep_bound(excess_ratio: Ratios, samples: float) -> Ratios:
     return np.maximum(1.0 - np.sqrt(samples / 2 * divergence(excess_ratio)), 0.0)
 
 
+def divergences(excess_ratio: Real) -> list[float]:
+    """`divergence` for the few wardens of one plan, without numpy's time to start."""
+    ratios = [min(x, OBVIOUS_RATIO) for x in excess_ratio.tolist()]
+    return [max(x - math.log1p(x), 0.0) for x in ratios]
+
+
 def dep_for(told: float, samples: int) -> float:
     """The same bound where one sample tells this divergence."""
     return max(1.0 - math.sqrt(samples / 2 * told), 0.0)

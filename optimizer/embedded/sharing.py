@@ -73,6 +73,8 @@ _WIDEST_ERROR = 0.3
 # The priorities are moved at most this often, and until the rates are this close to each other.
 _BALANCING_STEPS = 30
 _BALANCED = 1.02
+# They stop too once a step raises the least rate by less than this factor.
+_WORTH_A_STEP = 1.005
 # The streams leave this share of their directions to the noise, so that no rounding makes R0 indefinite.
 _LEFT_OVER = 1e-6
 
@@ -268,10 +270,10 @@ def _share(
             least, most = min(least, level or math.inf), max(most, level)
         if not best_least < least < math.inf:
             break
-        best_least = least
+        gained, best_least = least > _WORTH_A_STEP * best_least, least
         for k in range(count):
             best[k], priorities[k] = priorities[k], priorities[k] * (least / (levels[k] or least)) ** 0.25
-        if most <= _BALANCED * least:
+        if most <= _BALANCED * least or not gained:
             break
 
     beams, stream, left = (

@@ -36,7 +36,10 @@ class EmbeddedSolver:
         weights = _first_weights(sharing.alone, min_rates)
         best = last = certified(*sharing.beams(weights))
         for _ in range(_RETRIES):
-            if (factors := _towards(min_rates, last.certificate.rate)) is None:
+            if (
+                not last.certificate.shortfalls
+                or (factors := _towards(min_rates, last.certificate.rate)) is None
+            ):
                 break
             weights = weights * factors
             last = certified(*sharing.beams(weights))
@@ -50,6 +53,8 @@ def _first_weights(alone: Real, min_rates: Real) -> Real:
     Evening that one out would take the band from all the others. It gets about an equal part of the band.
     """
     within_reach = alone >= min_rates
+    if all(within_reach.tolist()):
+        return np.ones(len(alone))
     reference = alone[within_reach].min() if within_reach.any() else alone.max()
     return np.where(within_reach | (alone == 0), 1.0, np.minimum(alone / (reference or 1.0), 1.0))
 
