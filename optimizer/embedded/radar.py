@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...kernels.arrays import frozen
 from ...model import Band, Complex, Service
 from ..antennas import ANTENNA_ROUNDS, AntennaLimits
 from ..closed_form.holds import for_radar, isotropic_w
@@ -40,7 +41,7 @@ class Radar:
             return beams.R0, beams.u
         search = for_radar(band, service, 0.0, search_w, with_users=False).R0
         aimed = self._within_limits(band, aimed_w, search_w)
-        return search + (aimed + np.conj(aimed.mT)) / 2, beams.u
+        return frozen(search + (aimed + np.conj(aimed.mT)) / 2, np.complex128), beams.u
 
     def _within_limits(self, band: Band, aimed_w: float, search_w: float) -> Complex:
         """The aimed part, within what the search beam leaves of each antenna's limit."""
