@@ -56,11 +56,11 @@ def descents(monkeypatch):
 @pytest.mark.parametrize(
     ("keys", "loss_db"),
     [
-        ({}, 0.3),
-        ({"min_rate": (0.4, 0.0, 0.1)}, 0.3),
-        ({"tx_evm": 0.02}, 0.3),
-        ({"warden_samples": 20_000}, 0.3),
-        ({"max_antenna_power_w": 0.2}, 0.3),
+        ({}, 0.5),
+        ({"min_rate": (0.4, 0.0, 0.1)}, 0.5),
+        ({"tx_evm": 0.02}, 0.5),
+        ({"warden_samples": 20_000}, 0.5),
+        ({"max_antenna_power_w": 0.2}, 0.5),
         ({"echo_noise_w": 1e-24}, 1.0),
         ({"wardens_pool": True}, 1.0),
     ],

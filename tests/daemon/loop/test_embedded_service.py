@@ -109,4 +109,5 @@ def test_version_3_opens_whole_and_can_be_solved_again(capsys):
     plans = [each.plan for each in isaccd.read_recording(VERSION_3) if each.plan]
     assert all(plan.covert and plan.beams.R is not None for plan in plans)
     assert main(["replay", str(VERSION_3), "--samples", "0", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["median_gain_db"] == pytest.approx(0, abs=1e-6)
+    # It was recorded with a descent, which stops just short of the closed form's optimum.
+    assert 0 <= json.loads(capsys.readouterr().out)["median_gain_db"] < 1e-4

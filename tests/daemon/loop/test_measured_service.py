@@ -39,7 +39,7 @@ def test_service_status_reload_recording_and_report(tmp_path):
         bench.start_daemon()
         status = bench.wait_until(lambda: settled(bench), 90)
         assert status["rows"] == 6 and status["trials"] and not status["rejected"]
-        assert min(status["measured_dep_margin"]) > min(status["dep_margin"]) >= 0
+        assert min(status["measured_dep_margin"]) > 0 and min(status["dep_margin"]) >= 0
         assert min(status["listening_s"]) >= 4e-4
         assert bench.config.make_service().warden_samples == 800
 
@@ -48,6 +48,14 @@ def test_service_status_reload_recording_and_report(tmp_path):
         bench.wait_until(lambda: (status := settled(bench)) and 0.05 <= min(status["rate"]) < 0.1)
         bench.wait_until(lambda: any("measured_dep_margin" in line for line in bench.daemon.events("plan")))
         assert bench.stop_daemon() == 0
+
+    certified, gains = None, []
+    for record in (item.record for item in Recording(tmp_path / "rec")):
+        if record["type"] == "plan" and record["covert"]:
+            certified = record["certificate"]["dep_margin"]
+        elif record.get("measured_dep_margin"):
+            gains.append(min(record["measured_dep_margin"]) - min(certified))
+    assert gains and min(gains) > 0
 
     found = audit(Recording(tmp_path / "rec"))
     assert found.certified and (found.failed, found.unchecked) == (0, 0)
