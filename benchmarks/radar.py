@@ -13,12 +13,13 @@ import numpy as np
 from parts import add_parts
 
 from isaccd.protocol.detection import threshold
+from isaccd.sdr.bench import measure_the_device
 from isaccd.sdr.radar import radar
 from isaccd.sdr.radar.detector import Scan
 from isaccd.sdr.radar.range_doppler import Dwell
 from isaccd.simulation.hardware.site import Aired
 from isaccd.simulation.judge.verdict import verdict_on
-from isaccd.simulation.scenarios.radar_bench import focused_states, with_capture
+from isaccd.simulation.scenarios.radar_bench import BenchFrontEnd, emptied, focused_states, with_capture
 from isaccd.simulation.sites.lab import Files
 
 SITES = Path(__file__).parents[1] / "examples" / "sites"
@@ -27,12 +28,17 @@ ADDITIVE = {"config.service.scheme": "additive", "config.service.min_rate": 0.05
 # The stack is at (3, 0.3), and the room is 6 m wide and 9 m deep.
 PLACES = {
     "beside a wall": ([5.7, 2.0], [5.7, 4.0], [5.75, 6.5], [3.6, 8.7], [4.9, 8.1]),
-    "near the antennas": ([3.2, 0.8], [3.5, 1.2], [3.7, 1.6], [4.0, 2.0], [4.2, 2.6]),
+    "near the antennas": ([3.3, 1.0], [3.5, 1.2], [3.7, 1.6], [4.0, 2.0], [4.2, 2.6]),
 }
 
 
 def room(name: str, seed: int) -> Files:
-    return Files.read(SITES / f"{name}.toml").changed({"site.run.level": "samples", "site.run.seed": seed})
+    """Each seed has another leak. The daemon is told the noise that the bench measures with it."""
+    files = Files.read(SITES / f"{name}.toml").changed({"site.run.level": "samples", "site.run.seed": seed})
+    lab = files.lab()
+    pattern = lab.stack.pattern(np.random.default_rng(seed).integers(8, size=lab.stack.shape))
+    measured = measure_the_device(lab.settings, BenchFrontEnd(emptied(lab), pattern))
+    return files.changed({"config.radio.echo_noise_dbm": measured.echo_noise_dbm})
 
 
 def reports_of(files: Files, seconds: float) -> list[tuple[dict, float, float]]:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Complex, Real
-from .returns import TINY, Return, adjoint
+from .returns import DYNAMIC_RANGE, TINY, Return, adjoint
 
 # The standard deviation, in radians, of the phase between the two sides' oscillators from frame to frame.
 _COMMON_PHASE = 0.05
@@ -24,6 +24,9 @@ _NEWTON_STEPS = 2
 _MEMORY = 16
 # A walker is no pure tone: about this much more of its power is at its speed than beside it.
 _TONE = 30.0
+# A step between two frames is a jump if it has this many times the power of any before it.
+_JUMP = 30.0
+_FRAMES_TO_SHOW_A_JUMP = 4
 
 
 class Background:
@@ -82,6 +85,20 @@ class Background:
         change = np.tensordot(shares / self._weight, np.array([each.channel for each in rests]), 1)
         self.channel = self.channel + change
         return change
+
+
+def has_jumped(returns: Sequence[Return]) -> bool:
+    """Whether the last frame is unlike those before it, beyond all that noise and movement did to them.
+
+    The layers may latch before the plan that says so has been read, and a chain's phase may jump.
+    """
+    if len(returns) < _FRAMES_TO_SHOW_A_JUMP:
+        return False
+    channels = np.array([each.channel.ravel() for each in returns])
+    powers = np.sum(np.abs(channels) ** 2, axis=1)
+    # Each step's power, after the best common phase.
+    steps = powers[1:] + powers[:-1] - 2 * np.abs(np.sum(channels[1:] * channels[:-1].conj(), axis=1))
+    return bool(steps[-1] > _JUMP * steps[:-1].max() + DYNAMIC_RANGE * powers[-1])
 
 
 def _modes(channel: Complex, chain_drift: float) -> Complex:

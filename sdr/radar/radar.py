@@ -15,7 +15,7 @@ from ...protocol.detection import MAP_STEP_DB, RADAR_VERSION
 from ...protocol.timing import SPEED_OF_LIGHT_M_S
 from ..arrays import Complex, Fields
 from ..settings import Settings
-from .background import Background
+from .background import Background, has_jumped
 from .capture import Capture, read_capture
 from .detector import Detection, Scan, scan
 from .doubts import Doubts
@@ -78,12 +78,14 @@ class Radar:
             self._pattern_id = pattern_id
         if pattern_id is None:
             return
-        capture = self._capture
+        exchange, capture = Exchange(self._settings, sent, heard, at_s), self._capture
+        if self._detects and has_jumped([*self._returns, exchange.whole]):
+            self.forget()
         if self._newest is None and capture and np.array_equal(capture.states, plan.get("states", ())):
             self._background = Background(capture.channel, capture.certainty)
-        self._newest = Exchange(self._settings, sent, heard, at_s)
+        self._newest = exchange
         if self._detects:
-            self._returns.append(self._newest.whole)
+            self._returns.append(exchange.whole)
             self._planned_db.append((plan.get("certificate") or {}).get("sensing_sinr_db", ()))
             self._unseen_frames += 1
 

@@ -79,6 +79,16 @@ def test_two_walkers_get_a_gate_and_an_echo_each():
     assert np.mean(likeness, axis=0) == pytest.approx(np.eye(2), abs=0.2)
 
 
+def test_a_pattern_that_latches_before_the_radio_hears_of_it_is_no_target():
+    lab = site().lab()
+    air, states = emptied(lab), any_states(lab)
+    carry, other = air.carry, lab.stack.pattern((states + 1) % 8)
+    air.carry = lambda burst, pattern, at, listen: carry(burst, pattern if at < 0.17 else other, at, listen)
+    reports = [look.report for _, look in looks(lab, states, 4, air)]
+    assert [report["frames"] for report in reports] == [4, 8, 3, 7]
+    assert all(each["sinr_db"] < 15 for report in reports for each in report["detections"])
+
+
 def detection(range_m, speed_m_s, sinr_db=30.0):
     spectrum = np.exp(-(((np.linspace(-2, 2, 81) - speed_m_s) / 0.1) ** 2))
     return Detection(range_m, speed_m_s, sinr_db, 40.0, None, 10 ** (sinr_db / 10), spectrum)
