@@ -20,11 +20,12 @@ def band_of(balls: BandArrays, stand_ins: bool, pattern: Pattern, tracked: Band 
     if tracked is not None:
         left = tracked.left[:, :, :1]
         heard = balls.h.any(axis=(1, 2)) | balls.left.any(axis=(1, 2, 3))
+        in_use = np.logical_or(heard, not heard.any()).reshape(-1, 1, 1, 1)
         right = _beside(balls.right, tracked.outward)
         balls = balls._replace(
             a=balls.a if stand_ins else right[:, :, 0],
             a_radius=balls.a_radius if stand_ins else _beside(balls.a_radius, tracked.a_radius),
-            left=_beside(balls.left, left) * (heard if heard.any() else ~heard)[:, None, None, None],
+            left=_beside(balls.left, left) * in_use,
             right=right,
             echo_radius=_beside(balls.echo_radius, tracked.echo_radius),
             alpha=np.concatenate([balls.alpha, tracked.alpha]),

@@ -19,7 +19,7 @@ POWER, VARIANCE, MEASURED, SECOND = range(4)
 FIGURES = 4
 
 # Records with the fields of `fluctuation.FIT`, one for each link.
-Fits = NDArray[Any]
+Fits = Any
 
 
 class Samples(NamedTuple):

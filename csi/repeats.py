@@ -27,7 +27,8 @@ _BY_CHANCE = 0.25
 
 def make_probes(antennas: int) -> Complex:
     """(2, n): a and b have the norm 1, and no structure that a channel could share."""
-    return np.exp(2j * np.pi * np.random.default_rng(0).random((2, antennas))) / math.sqrt(antennas)
+    turns = np.random.default_rng(0).random((2, antennas))
+    return (np.exp(2j * np.pi * turns) / math.sqrt(antennas)).astype(np.complex128)
 
 
 @IN_PLACE.step

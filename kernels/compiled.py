@@ -47,8 +47,8 @@ class Compiler:
         """Compile a part of a kernel. Only kernels can call it, and it is cached within them."""
         dispatcher = _compile(no_cpython_wrapper=True, **self._options)(function)
         # numba would compile it once more for each whole number or truth value that a caller writes out.
-        typed = dispatcher.get_call_template
-        dispatcher.get_call_template = lambda kinds, named: typed(tuple(map(unliteral, kinds)), named)
+        if typed := getattr(dispatcher, "get_call_template", None):
+            dispatcher.get_call_template = lambda kinds, named: typed(tuple(map(unliteral, kinds)), named)
         return dispatcher
 
     def inlined(self, function: Function) -> Function:

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed, lower_builtin, lower_cast, lower_getattr
-from numba.core.typeconv import Conversion
+from numba.core.typeconv.castgraph import Conversion
 from numba.core.typing.templates import AttributeTemplate, bound_function, infer_getattr, signature
 from numba.extending import models, register_model, type_callable
 from numba.np.arrayobj import populate_array
@@ -35,10 +35,10 @@ class _Lanes(types.Type):
         self.parts = parts
         super().__init__(f"{('real', 'complex')[parts - 1]} lanes")
 
-    def can_convert_from(self, context: Any, other: Any) -> Any:
+    def can_convert_from(self, typingctx: Any, other: Any) -> Any:
         return Conversion.safe if 0 < _parts_of(other) <= self.parts else None
 
-    def unify(self, context: Any, other: Any) -> Any:
+    def unify(self, typingctx: Any, other: Any) -> Any:
         return _widest(self, other)
 
 

@@ -1,10 +1,12 @@
 """From the radio's queue to the one estimate that counts."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from ...calibration.sounding.monitor import ModelCheck
+from ...csi.measured import Measured
 from ...drivers.radio.link import Inbox, Measurement, RadioLink, Rejection
 from ...errors import InputError
 from ...model import Band, Estimate
@@ -15,6 +17,8 @@ from .safety import Began, Hold
 
 # After so long without a reading, what waits in the queue may be of any age.
 _STALL_S = 0.2
+# The loop's own work is the cause if it had the processor for this share of that time.
+_OWN_SHARE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +50,7 @@ class Intake:
         self._link = link
         self._monitor = monitor
         self._read_at = math.inf
+        self._taken: tuple[Measurement, float] | None = None
         self._sleep_watch = SleepWatch(clock)
 
     def slept(self) -> bool:
@@ -67,12 +72,13 @@ class Intake:
     ) -> tuple[Accepted | None, Inbox]:
         """The newest valid estimate, if any came, and all that was read. See `RadioLink.drain`."""
         if (gap_s := self._clock.monotonic() - self._read_at) > _STALL_S:
-            self._monitor.stalled(gap_s, self._link.discard(), "the loop stood still")
+            self._monitor.stalled(gap_s, self._link.discard(), self._why_stalled(gap_s))
         self._read_at = self._clock.monotonic()
         inbox = self._link.drain(lease_s, current)
         if inbox.measurement is not None:
             _drop_unless_after(place(inbox.measurement), inbox.measurement.seq, inbox)
         self._monitor.inbox(inbox)
+        self._taken = inbox.measurement and (inbox.measurement, time.thread_time())
         try:
             return inbox.measurement and accept(inbox.measurement), inbox
         except InputError as error:
@@ -80,6 +86,17 @@ class Intake:
         except (ArithmeticError, ValueError) as error:
             self._monitor.rejected("unsolvable", repr(error))
         return None, inbox
+
+    def _why_stalled(self, gap_s: float) -> str:
+        """If the loop spent the time on the estimate that it last took, that was too large for this host."""
+        if self._taken is None or (worked_s := time.thread_time() - self._taken[1]) < _OWN_SHARE * gap_s:
+            return "the loop stood still"
+        estimate = self._taken[0].estimate
+        size = f"{estimate.users} users and {estimate.wardens} wardens"
+        if isinstance(estimate, Measured):
+            rows, *_, rx_antennas, tx_antennas = estimate.sizes
+            size = f"{rows} rows, {tx_antennas} + {rx_antennas} antennas, {size}"
+        return f"one estimate of {size} is too large for this host: it took {1000 * worked_s:.0f} ms of work"
 
 
 def _drop_unless_after(began: Began, seq: int, inbox: Inbox) -> None:

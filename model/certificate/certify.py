@@ -109,13 +109,11 @@ def certify(
         raise InputError(f"the scheme is {service.scheme}, and beams have an R just if it is embedded")
     arrays = _without_wardens(arrays) if service.embedded else arrays
     pooled = service.wardens_pool and not service.embedded
-    fault, told = SOUND, None
-    if not exact:
-        sound, antennas_w, rate, excess, dep, sensing, told = bounded_cases(
-            arrays, *beams.by_row(), service.levels, pooled, True
-        )
-        exact = not sound
-    if exact:
+    bounds = None if exact else bounded_cases(arrays, *beams.by_row(), service.levels, pooled, True)
+    if bounds is not None and bounds[0]:
+        fault, (_, antennas_w, rate, excess, dep, sensing, told) = SOUND, bounds
+    else:
+        exact, told = True, math.inf
         fault, antennas_w, rate, excess, dep, sensing = worst_cases(
             arrays, *beams.by_row(), service.levels, False
         )

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from ...kernels.arrays import Real
 from ..band import spread_rows
 from ..service import Beams
+from .bounds import bounded_cases
 from .detection import dep_exact
 from .plan import Plan
 from .worst_rows import worst_cases
@@ -21,7 +22,8 @@ def error_headroom(plan: Plan) -> Real:
     stays at or above 1 − ε. It is found from below to 0.1%, and lies between 1 and MAX_HEADROOM.
 
     The optimizer spends nearly all of the DEP margin, so the margin says little about this. A few rows
-    stand for a wide band, which makes this an estimate there. Embedded streams rest on no warden's
+    stand for a wide band, which makes this an estimate there. A plan with bounds gets it by bounds.
+    Embedded streams rest on no warden's
     channel, so they have the most.
     """
     if plan.service.embedded:
@@ -33,7 +35,10 @@ def error_headroom(plan: Plan) -> Real:
 
     def hidden(factors: Real) -> NDArray[np.bool_]:
         wider = band._replace(a_radius=band.a_radius * factors)
-        excess = worst_cases(wider, *beams.by_row(), service.levels, True)[3]
+        if plan.certificate.exact:
+            excess = worst_cases(wider, *beams.by_row(), service.levels, True)[3]
+        else:
+            excess = bounded_cases(wider, *beams.by_row(), service.levels, False, False)[3]
         return dep_exact(excess, service.warden_samples) >= 1 - service.covertness
 
     high = np.full(plan.band.wardens, MAX_HEADROOM)

@@ -105,7 +105,10 @@ def test_the_kernels_key_covers_files_at_any_depth_that_have_no_kernel(tmp_path,
 
 def test_kernels_take_no_code_or_constant_from_outside_their_key():
     checked = 0
-    for folder, compiler in (("optimizer/realtime", SOLVER), ("csi", IN_PLACE), ("model", ALLOCATING)):
+    compilers = {"optimizer/realtime": SOLVER, "csi": IN_PLACE, "model": ALLOCATING}
+    for folder in ("closed_form", "embedded"):
+        compilers[f"optimizer/{folder}"] = import_module(f"isaccd.optimizer.{folder}.compiled").IN_PLACE
+    for folder, compiler in compilers.items():
         for path in (ROOT / folder).rglob("[!_]*.py"):
             module = import_module(".".join(["isaccd", *path.relative_to(ROOT).with_suffix("").parts]))
             outside = set()

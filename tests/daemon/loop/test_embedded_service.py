@@ -4,7 +4,6 @@ import json
 from pathlib import Path
 
 import numpy as np
-import pytest
 from radio_peer import SCENE, array
 from running import isaccd as command
 from waiting import wait_for
