@@ -68,7 +68,7 @@ def spoilt(args: argparse.Namespace) -> None:
         outcome = rehearse(files.lab())
         limit = limit_of(outcome)
         print(f"{name} {changes}: {'right' if limit.kind == kind else 'WRONG'}\n  {limit.text}")
-        if (advice := advise(files, outcome, limit, lambda _: nullcontext(lambda _: None))) is None:
+        if (advice := advise(files, outcome, limit, lambda *_: nullcontext(lambda _: None))) is None:
             print("  NO ADVICE", flush=True)
             continue
         after = rehearse(files.changed(advice.remedy.changes).lab())

@@ -9,7 +9,7 @@ from pathlib import Path
 from ..daemon.printable import printable
 from ..simulation.scenarios.baselines import LIVE_BASELINES, lab_for
 from ..simulation.scenarios.batch.progress import progress
-from ..simulation.scenarios.rehearse.advice import TRIAL_S, advise
+from ..simulation.scenarios.rehearse.advice import advise
 from ..simulation.scenarios.rehearse.limits import limit_of
 from ..simulation.scenarios.rehearse.outcome import rehearse
 from ..simulation.scenarios.rehearse.remedies import Remedy
@@ -68,9 +68,9 @@ def main(args: argparse.Namespace) -> int:
         outcome = rehearse(lab, args.method, reached)
     limit = limit_of(outcome)
 
-    def watch(remedy: Remedy) -> AbstractContextManager[Callable[[float], None]]:
+    def watch(remedy: Remedy, seconds: float) -> AbstractContextManager[Callable[[float], None]]:
         say(f"Trying a remedy: {remedy.text}.")
-        return progress("simulated seconds", TRIAL_S)
+        return progress("simulated seconds", seconds)
 
     advice = advise(files, outcome, limit, watch)
     if args.json:

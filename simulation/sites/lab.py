@@ -34,6 +34,8 @@ from .site_file import SiteFile, read_site
 _MOST_FLAWED_ATOMS = 1024
 # The radar learns a new pattern's background from so many frames.
 _FRAMES_FOR_A_BACKGROUND = 4
+# About what its work on one measurement takes.
+_RADAR_WORK_S = 0.03
 
 
 @dataclass(frozen=True)
@@ -110,8 +112,9 @@ class Lab:
         rate_hz = min(radio.measurements_per_s, radio.frames_per_s)
         parts = self.config, self.world, self.stack, self.pilots(), rate_hz, self.seed
         frame_s = 1 / radio.frames_per_s
-        # A measurement waits for the reports, and its plan for the next frame.
-        delay_s = (radio.lead_ms + radio.report_wait_ms * self.config.embedded) / 1e3 + frame_s / 2
+        # A measurement waits for the radar and the reports, and its plan for the next frame.
+        delay_s = max(radio.report_wait_ms * self.config.embedded / 1e3, _RADAR_WORK_S)
+        delay_s += radio.lead_ms / 1e3 + frame_s / 2
         new_pattern_s = (_FRAMES_FOR_A_BACKGROUND - 0.5) * frame_s, frame_s
         timing = Timing(True, delay_s, new_pattern_s)
         if self.site.run.level == "samples":

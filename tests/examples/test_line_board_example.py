@@ -3,10 +3,10 @@
 import os
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 
 import pytest
+from installed import install_example
 from running import isaccd
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "line_board"
@@ -14,16 +14,7 @@ EXAMPLE = Path(__file__).parents[2] / "examples" / "line_board"
 
 @pytest.fixture
 def installed(tmp_path):
-    """An environment with the metadata that the example's own pyproject.toml gives."""
-    project = tomllib.loads((EXAMPLE / "pyproject.toml").read_text())["project"]
-    metadata = tmp_path / "isaccd_line_board-1.0.dist-info"
-    metadata.mkdir()
-    (metadata / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {project['name']}\nVersion: 1.0\n")
-    ((group, entries),) = project["entry-points"].items()
-    lines = [f"[{group}]", *(f"{name} = {target}" for name, target in entries.items())]
-    (metadata / "entry_points.txt").write_text("\n".join(lines))
-    folders = [str(tmp_path), str(EXAMPLE), *filter(None, [os.environ.get("PYTHONPATH")])]
-    return os.environ | {"PYTHONPATH": os.pathsep.join(folders)}
+    return install_example(tmp_path, EXAMPLE)
 
 
 def check(folder, options, environment):

@@ -11,14 +11,14 @@ from .limits import Limit, limit_of
 from .outcome import Outcome, rehearse
 from .remedies import Remedy
 
-# A remedy is rehearsed on channels for so long, and judged once the first search for a pattern is over.
-TRIAL_S = 14.0
-_SETTLED_S = 9.0
+# A remedy is rehearsed on channels for at most so long, and judged from this share of that time on, when the
+# first search for a pattern is over.
+_TRIAL_S = 14.0
+_SETTLED = 0.65
 _BETTER = 0.2
-_TRIAL = {"site.run.level": "channels", "site.run.seconds": TRIAL_S, "site.run.from_s": _SETTLED_S}
 
-# Shows the progress of a trial, whose remedy it is given.
-Watch = Callable[[Remedy], AbstractContextManager[Callable[[float], None]]]
+# Shows the progress of a trial, whose remedy and length it is given.
+Watch = Callable[[Remedy, float], AbstractContextManager[Callable[[float], None]]]
 
 
 class Advice(NamedTuple):
@@ -35,11 +35,17 @@ def advise(files: Files, outcome: Outcome, limit: Limit, watch: Watch) -> Advice
         return next(map(Advice, limit.remedies), None)
     tried = []
     for remedy in limit.remedies:
+        seconds = min(remedy.changes.get("site.run.seconds", outcome.lab.site.run.seconds), _TRIAL_S)
+        trial = {
+            "site.run.level": "channels",
+            "site.run.seconds": seconds,
+            "site.run.from_s": _SETTLED * seconds,
+        }
         try:
-            lab = lab_for(files.changed({**remedy.changes, **_TRIAL}), outcome.method)
+            lab = lab_for(files.changed({**remedy.changes, **trial}), outcome.method)
         except InputError:  # it asks for more than a key allows
             continue
-        with watch(remedy) as reached:
+        with watch(remedy, seconds) as reached:
             after = rehearse(lab, outcome.method, reached)
         tried.append((found := limit_of(after), after.verdict.uptime, remedy))
         if found.kind == "none":
