@@ -20,7 +20,6 @@ from .setup import Setup
 _CHAINS_TURNED = Hold(Cause.MEASURING, "the chains may have taken new phases, which are being fitted")
 # With a doubt of this many radians about the chains no track can be certified, so they are fitted again.
 _HOPELESS_TURN = 1.0
-_SEEDS = count()
 # After this many sudden changes during one job, nothing that was learnt is worth keeping.
 _MOST_CHANGES = 64
 
@@ -46,14 +45,16 @@ class Trials:
         self._looked_at: Accepted | None = None
         self._busy = False
         self._rests_until = -math.inf
-        self._seeds = count(1)
+        self._seeds, self._beginnings = count(1), count()
         self._chains = ChainWatch()
         self._checking = False  # once a warden has rested on the model, the model stays as it is stated
         self.start_again(setup)
 
     def start_again(self, setup: Setup) -> None:
         """Forget all that was learnt."""
-        self.follower = PatternFollower(setup.stack, self._checking or setup.config.calibrated, next(_SEEDS))
+        self.follower = PatternFollower(
+            setup.stack, self._checking or setup.config.calibrated, next(self._beginnings)
+        )
         self._measuring.model = None
         self._checked: tuple[Pattern, Stack | str] | None = None
         self._chains.start_again()
