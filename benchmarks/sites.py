@@ -1,6 +1,6 @@
 """The shipped sites at both levels of detail, and the limits that are named for spoilt ones.
 
-    python benchmarks/sites.py [levels] [spoilt] [--seeds N] [--sites NAME ...]
+    python benchmarks/sites.py [levels] [same_pattern] [spoilt] [--seeds N] [--sites NAME ...]
 
 docs/sites.md gives the results.
 """
@@ -9,6 +9,7 @@ import argparse
 import os
 import time
 from contextlib import nullcontext
+from itertools import product
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -61,6 +62,24 @@ def levels(args: argparse.Namespace) -> None:
         print(f"{name}: samples against channels, by user: {(100 * (samples / channels - 1)).round(1)}%")
 
 
+def same_pattern(args: argparse.Namespace) -> None:
+    """Both levels for 10 s under the pattern that a search on channels found, which takes its luck out."""
+    for name, seed in product(args.sites, range(args.first_seed, args.first_seed + args.seeds)):
+        files = Files.read(SITES / f"{name}.toml").changed({"site.run.seed": seed, "site.run.seconds": 10})
+        states = rehearse(files.lab()).rehearsal.history[-1][2].states
+        assert states is not None
+        files = files.changed({"config.control.pattern": states.tolist(), "site.run.from_s": 1})
+        channels, samples = (
+            rehearse(files.changed({"site.run.level": each}).lab()).verdict for each in LEVELS
+        )
+        print(
+            f"  {name} seed {seed}: rates {channels.rates.round(2)} and {samples.rates.round(2)}, "
+            f"{(100 * (samples.rates / channels.rates - 1)).round(1)}%; "
+            f"sensing {channels.sensing_db:.1f} and {samples.sensing_db:.1f} dB",
+            flush=True,
+        )
+
+
 def spoilt(args: argparse.Namespace) -> None:
     """The limit that is named, and a whole new rehearsal with the advice followed."""
     for name, changes, kind in SPOILT[args.first_case :][: args.cases]:
@@ -81,7 +100,7 @@ def spoilt(args: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = {each.__name__: each for each in (levels, spoilt)}
+    parts = {each.__name__: each for each in (levels, same_pattern, spoilt)}
     add_parts(parser, parts)
     parser.add_argument("--sites", nargs="+", default=["b210-room", "x410-room", "street"])
     parser.add_argument("--seeds", type=int, default=1)

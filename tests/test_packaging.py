@@ -28,7 +28,7 @@ MAY_IMPORT = {
     "simulation": BASE | {"optimizer", "drivers", "calibration", "daemon", "sdr"},
     "cli": BASE | {"optimizer", "drivers", "calibration", "daemon", "sdr", "simulation"},
 }
-SHARED = {"errors", "protocol", "wording"}
+SHARED = {"errors", "plug_ins", "protocol", "wording"}
 SOURCES = [path.relative_to(ROOT) for name in MAY_IMPORT for path in (ROOT / name).rglob("*.py")]
 
 

@@ -15,6 +15,7 @@ from ...sdr.ofdm.frame import FrameFormat
 from ..channel.world import World
 from .air import Air
 from .pilots import Effective, Pilots
+from .transceiver import OSCILLATOR_LOOP_HZ
 
 THERMAL = "thermal noise"
 QUANTISATION = "the converters' quantisation"
@@ -88,7 +89,17 @@ class BudgetPilots(Pilots):
 
     @property
     def receiver_distortion(self) -> float:
-        return self.air.hardware.phase_noise + self.air.hardware.image
+        """The phase noise, the image, and what the carrier's offset does that the pilots have left.
+
+        A receiver fits a line to the phases of B pilot blocks, each with the variance v of the phase noise's
+        mean over it. The slope has the variance 12·v/(B·(B² − 1)), and a payload of n blocks n²/12 of that.
+        """
+        hardware, frame = self.air.hardware, self.frame
+        constants = 2 * math.pi * OSCILLATOR_LOOP_HZ * frame.block_samples / frame.sample_rate_hz
+        of_a_block = hardware.phase_noise * 2 * (constants + math.expm1(-constants)) / constants**2
+        payload_blocks, blocks = frame.payload_symbols / frame.tx_antennas, frame.pilot_blocks
+        left_offset = of_a_block * payload_blocks**2 / (blocks * (blocks**2 - 1))
+        return hardware.phase_noise + hardware.image + left_offset
 
     @property
     def user_noise_w(self) -> float:
@@ -150,7 +161,7 @@ class BudgetPilots(Pilots):
 
         # Each entry is the mean over the blocks of an antenna's pilots.
         pilots_w = self.pilot_w * self.frame.pilot_blocks
-        distortion = hardware.distortion + self.receiver_distortion
+        distortion = hardware.distortion + hardware.phase_noise + hardware.image
         noise = reports * (self.user_noise_w + distortion * levels.receivers) / pilots_w
         turned = receivers * (reports * np.exp(2j * np.pi * rng.random(len(reports))))[:, None]
         reported = turned + np.sqrt(noise)[:, None] * complex_normal(rng, *turned.shape)

@@ -45,7 +45,8 @@ def rehearsal_for(lab: Lab, method: str | None) -> Rehearsal:
     """For the lab that `lab_for` gave."""
     rehearsal, config = lab.rehearsal(), lab.config
     if method in _RELAXED:
-        rehearsal.setup = Setup(config, config.stack(), replace(config.make_service(), **_RELAXED[method]))
+        setup = Setup.of(config)
+        rehearsal.setup = replace(setup, service=replace(setup.service, **_RELAXED[method]))
     elif method in ("random-phases", "no-sim"):
         stack = lab.stack if method == "no-sim" else config.stack()
         rehearsal.setup = Setup(_NoSearch(**vars(config)), stack, config.make_service())

@@ -12,7 +12,7 @@ SHORTER = {
     r"seconds = \d+": "seconds = 0.6",
     r"from_s = \d+": "from_s = 0",
     r"seeds = \d+": "seeds = 1",
-    r"(search_share = \[[\d.]+).*\]": r"\1]",
+    r"(max_power_dbm = \[-\d+).*\]": r"\1]",
 }
 
 

@@ -60,7 +60,9 @@ def test_the_command_reports_tries_the_advice_and_draws(tmp_path, capsys):
 
 
 def test_the_two_levels_agree_on_the_rate_and_the_samples_on_the_true_channels():
-    channels, samples = (outcome_of({"site.run.level": level}) for level in ("channels", "samples"))
+    channels, samples = (
+        outcome_of({"site.run.level": level, "site.run.seconds": 1.6}) for level in ("channels", "samples")
+    )
     assert min(channels.verdict.uptime, samples.verdict.uptime) > 0.8 and not samples.verdict.broken
     assert samples.verdict.rates == pytest.approx(channels.verdict.rates, rel=0.15)
     last, pilots = samples.rehearsal.airings[-1], samples.pilots
