@@ -14,7 +14,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -22,7 +22,7 @@ from unittest.mock import patch
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
-from measured import ONE_SUBCARRIER, add_scene_options, moving, rehearsals, scenes_of, servable
+from measured import BAND, ONE_SUBCARRIER, add_scene_options, moving, rehearsals, scenes_of, servable
 from parts import add_parts
 from stopwatch import Arrays, Stopwatch, Timing
 
@@ -30,13 +30,13 @@ from isaccd.daemon.config import Config
 from isaccd.daemon.loop.measuring import AdditiveMeasuring
 from isaccd.daemon.loop.planner import AdditivePlanner
 from isaccd.model.certificate import plan
-from isaccd.optimizer.realtime.descent.design import Design
 from isaccd.simulation.channel.multipath import make_multipath_world
 from isaccd.simulation.channel.paper import make_world
 from isaccd.simulation.hardware.multiport import flawed_stack
 from isaccd.simulation.hardware.pilots import Pilots
 from isaccd.simulation.runtime import wires
 from isaccd.simulation.scenarios.demo.bench import BareBench, Bench
+from isaccd.simulation.scenarios.rehearsal import Rehearsal
 
 ECHO = """
 import msgpack, sys, zmq
@@ -181,12 +181,18 @@ def latencies(args: argparse.Namespace) -> None:
 
 
 def profile(args: argparse.Namespace) -> None:
-    """Where the loop's processor time goes for one measured row at 1 kHz and 0.25 m/s, in the median."""
+    """Where the loop's processor time goes for one measurement, back to back and in the median."""
+    for pilots, rate_hz, speed_m_s in ((ONE_SUBCARRIER, 1000, 0.25), (BAND, 200, 0.04)):
+        print(f"{pilots.rows} rows at {rate_hz} Hz")
+        _, run = next(rehearsals(scenes_of(args), pilots, rate_hz, 100, speed_m_s))
+        profile_of(run)
+
+
+def profile_of(run: Rehearsal) -> None:
     parts = {
         "checking the fields": (wires, "measured_from_fields"),
-        "judging the last plan, speeds, the forecast and the radii": (AdditiveMeasuring, "assess"),
+        "judging the last plan, and the radii": (AdditiveMeasuring, "assess"),
         "new beams in all": (AdditivePlanner, "serve"),
-        "of which the descent": (Design, "run"),
         "of which the certificate": (plan, "certify"),
     }
     spans_s: dict[str, list[float]] = {name: [] for name in parts}
@@ -200,24 +206,21 @@ def profile(args: argparse.Namespace) -> None:
 
         return call
 
-    _, run = next(rehearsals(scenes_of(args), ONE_SUBCARRIER, 1000, 100, 0.25))
     with ExitStack() as patches:
         for name, (owner, attribute) in parts.items():
             patches.enter_context(patch.object(owner, attribute, timed(name, getattr(owner, attribute))))
         run.run(4)
     for name, spans in spans_s.items():
-        print(f"{name}: {1e6 * np.median(spans):.0f} µs")
+        print(f"  {name}: {1e6 * np.median(spans):.0f} µs")
 
 
 def walkers(args: argparse.Namespace) -> None:
-    """One row, 1 m/s, 1 kHz, on a simulated clock that charges the loop's processor time; from 2 to 8 s."""
-    moving(
-        {name: world for name, world in scenes_of(args).items() if servable(world)},
-        ONE_SUBCARRIER,
-        1000,
-        1.0,
-        8,
-    )
+    """People measured at 1 kHz, on a simulated clock that charges the loop's processor time; from 2 to 8 s."""
+    scenes = {name: world for name, world in scenes_of(args).items() if servable(world)}
+    for pilots, speed_m_s in product((ONE_SUBCARRIER, BAND), args.speeds):
+        if str(pilots.rows).startswith(args.only or ""):
+            print(f"{pilots.rows} rows, {speed_m_s} m/s")
+            moving(scenes, pilots, 1000, speed_m_s, 8)
 
 
 def handover(args: argparse.Namespace) -> None:
@@ -262,7 +265,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add_parts(parser, parts)
     parser.add_argument("--seconds", type=float, default=15.0, help="for each measurement (default: 15)")
-    parser.add_argument("--only", metavar="TEXT", help="only the latencies whose name begins so")
+    parser.add_argument("--only", metavar="TEXT", help="only the cases whose name begins so")
+    parser.add_argument("--speeds", type=float, nargs="+", default=[1.0], help="of the walkers, in m/s")
     parser.add_argument("--real-time", action="store_true", help="give the daemon a real-time priority")
     add_scene_options(parser)
     args = parser.parse_args()

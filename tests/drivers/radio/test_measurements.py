@@ -7,7 +7,7 @@ from isaccd.drivers.estimate_files import read_measured
 from isaccd.drivers.radio import msgpack_codec, pmt_codec
 from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.inbox import Inbox, sort_message
-from isaccd.drivers.radio.measurements import measured_from_fields
+from isaccd.drivers.radio.measurements import _as_it_came, _converted, measured_from_fields
 from isaccd.model import InputError
 from isaccd.model.limits import MAX_ROWS
 from isaccd.simulation.hardware.pilots import Pilots
@@ -117,3 +117,29 @@ def test_a_copy_of_the_measurement_in_use_is_passed_over(connect):
     assert (copied.measurement, copied.superseded, copied.rejections) == (None, 1, [])
     for news in ({"seq": 2}, {"seq": 2, "users": 1j * FIELDS["users"]}):
         assert peer.deliver(link, msgpack_codec.encode(message | news)).measurement
+
+
+USUAL = Pilots(rows=4).measure(STREET, true_pattern(), 0.0, np.random.default_rng(0))
+
+
+def outcome_of(read):
+    try:
+        measured = read()
+    except InputError as error:
+        return str(error)
+    return [measured.to_users, measured.user_noise, measured.echoes, measured.echo_noise]
+
+
+@pytest.mark.parametrize("name", sorted(USUAL))
+@pytest.mark.parametrize("value", [None, 0.0, -1.0, 1e-300, 1e300, np.inf, np.nan])
+@pytest.mark.parametrize("where", [np.s_[...], np.s_[1], np.s_[-1]])
+def test_the_short_way_gives_what_the_long_way_does(name, value, where):
+    fields = {key: np.array(array) for key, array in USUAL.items()}
+    if value is None:
+        assert _as_it_came(fields, FORMAT) is not None
+    else:
+        fields[name][where] = value
+    np.testing.assert_equal(
+        outcome_of(lambda: measured_from_fields(fields, FORMAT)),
+        outcome_of(lambda: _converted(fields, FORMAT, flat=False)),
+    )
