@@ -215,7 +215,7 @@ def profile_of(run: Rehearsal) -> None:
 
 
 def walkers(args: argparse.Namespace) -> None:
-    """People measured at 1 kHz, on a simulated clock that charges the loop's processor time; from 2 to 8 s."""
+    """People measured at 1 kHz, on a simulated clock that charges processor time; from 2 to 8 s."""
     scenes = {name: world for name, world in scenes_of(args).items() if servable(world)}
     for pilots, speed_m_s in product((ONE_SUBCARRIER, BAND), args.speeds):
         if str(pilots.rows).startswith(args.only or ""):

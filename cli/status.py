@@ -76,7 +76,7 @@ def _wait(config: Path | None, limit_s: float, lasting_s: float) -> Message:
         serving = False
         try:
             status = _ask(config)
-            totals.append((time.monotonic(), status["covert_s"]))
+            totals.append((time.monotonic(), status.get("covert_s", 0.0)))  # none while it starts
             serving = not (reason := _not_serving(status))
             if serving and (
                 status["state_for_s"] >= lasting_s or _share_on_air(totals, lasting_s) >= _LASTING_SHARE

@@ -23,20 +23,10 @@ def frozen(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
 
     A view of a message's bytes needs no copy.
     """
-    if (
-        type(values) is np.ndarray
-        and values.dtype == dtype
-        and values.flags.c_contiguous
-        and values.flags.aligned
-    ):
+    if type(values) is np.ndarray and values.dtype == dtype and cannot_change(values):
         memory = values.base
         if type(memory.base if type(memory) is np.ndarray else memory) is bytes:
             return values
     array = np.array(values, dtype=dtype, order="C")
     array.flags.writeable = False
     return array
-
-
-def row_mean(values: Real) -> Real:
-    """The mean over the first axis. numpy's own takes longer to start than one row takes to certify."""
-    return values[0] if len(values) == 1 else values.mean(axis=0)

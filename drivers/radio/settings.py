@@ -29,7 +29,6 @@ class LinkSettings:
 
     csi: str = DEFAULT_CSI
     plans: str = DEFAULT_PLANS
-    detections: str | None = None
     format: Format = "msgpack"
     csi_socket: Literal["sub", "pull"] = "sub"
     csi_bind: bool = False
@@ -39,6 +38,7 @@ class LinkSettings:
     allow_insecure: bool = False
     clock_tolerance_ms: float = 10.0
     max_message_mb: float | None = None
+    detections: str | None = None
 
     def __post_init__(self) -> None:
         if (self.secret_key is None) != (self.radio_key is None):

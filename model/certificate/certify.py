@@ -109,7 +109,7 @@ def certify(
         raise InputError(f"the scheme is {service.scheme}, and beams have an R just if it is embedded")
     arrays = _without_wardens(arrays) if service.embedded else arrays
     pooled = service.wardens_pool and not service.embedded
-    bounds = None if exact else bounded_cases(arrays, *beams.by_row(), service.levels, pooled, True)
+    bounds = None if exact else _bounds(arrays, beams, service, pooled)
     if bounds is not None and bounds[0]:
         fault, (_, antennas_w, rate, excess, dep, sensing, told) = SOUND, bounds
     else:
@@ -152,6 +152,27 @@ def certify(
         pooled_ratio=pooled_ratio,
         exact=exact,
     )
+
+
+def _bounds(
+    band: BandArrays, beams: Beams, service: Service, pooled: bool
+) -> tuple[bool, Real, Real, Real, Real, Real, float]:
+    """As `bounded_cases`. Under embedded streams the sensing SINRs are bounded from R alone.
+
+    A bound on R0 and the streams depends on how R is split among them. Patterns are chosen by these SINRs,
+    so their changes would then tell a listener about the users.
+    """
+    w, R0, u = beams.by_row()
+    if beams.R is None or beams.R.shape != beams.R0.shape:
+        return bounded_cases(band, w, R0, u, service.levels, pooled, True)
+    sound, antennas_w, rate, excess, dep, _, told = bounded_cases(
+        band, w, R0, u, service.levels, pooled, False
+    )
+    radar = band._replace(h=band.h[:, :0], h_radius=band.h_radius[:, :0])
+    also_sound, *_, sensing, _ = bounded_cases(
+        radar, w[:, :0], beams.R.reshape(R0.shape), u, service.levels, False, True
+    )
+    return sound and also_sound, antennas_w, rate, excess, dep, sensing, told
 
 
 def told_to_pool(band: Band, beams: Beams, service: Service, excess_ratio: Real) -> float:

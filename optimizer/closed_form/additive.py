@@ -78,10 +78,10 @@ class AdditiveDesigner:
         if shapes != self._shapes:
             service = self._antennas.service
             rates = service.min_rates(band.users) * (_DISTORTION_MARGIN if service.tx_evm else 1.0)
-            pooled = service.wardens_pool and band.wardens > 1
-            self._terms = Terms(
-                service.levels, float(service.max_power_w), service.max_excess_ratio, pooled, rates
-            )
+            # The bound on the DEP is never negative, so a covertness of 1 asks for nothing.
+            watching = band.wardens if service.covertness < 1 else 0
+            pooled, power_w = service.wardens_pool and watching > 1, float(service.max_power_w)
+            self._terms = Terms(service.levels, power_w, service.max_excess_ratio, watching, pooled, rates)
             self._shapes, self._pattern, self._room = shapes, None, Room.for_(band.arrays)
             self._receivers = band.rows, band.wardens, band.rx.shape[1]
         if band.pattern is not self._pattern or not math.isfinite(sum(self._memory.levels.tolist())):

@@ -63,11 +63,12 @@ Storage = NDArray[Any]
 
 
 class Terms(NamedTuple):
-    """rates: (K,), bit/s/Hz. limit: ϖ."""
+    """rates: (K,), bit/s/Hz. limit: ϖ. watching: how many wardens limit the streams, all or none."""
 
     levels: Levels
     power_w: float
     limit: float
+    watching: int
     pooled: bool
     rates: Real
 
@@ -99,7 +100,7 @@ class Memory(NamedTuple):
             np.zeros((2, antennas)),
         )
         memory.wardens[:, :, PRICE] = memory.prices[:, users:] = memory.weights[:, users:, :users] = (
-            FIRST_PRICE
+            FIRST_PRICE if terms.watching else 0.0
         )
         memory.wardens[:, :, BOLDNESS] = 1.0
         memory.weights[:, :users] = np.expm1(terms.rates * math.log(2))[:, None, None] * FIRST_PRICE
@@ -226,7 +227,7 @@ def _point(feed: Feed, terms: Terms, row_w: float, memory: Memory, room: Room, b
     listen(feed, terms.levels, row_w, memory.powers_w, beams, channels, radii, as_lanes(room.gains)[b], heard)
     stream_costs(heard, as_lanes(memory.prices)[b], costs)
     usable = gather(room.shares, b) > 0
-    for q in range(users, len(units)):  # with no cover at all, no price could keep the streams from it
+    for q in range(users, users + terms.watching):  # with no cover at all, no price could hide the streams
         usable *= (squared(heard.worst[q, users]) + heard.noise[q]) * HIGHEST_PRICE > 1
     if terms.pooled:
         powers = real_vector(users + 1)
@@ -257,7 +258,7 @@ def _weigh(feed: Feed, terms: Terms, row_w: float, memory: Memory, room: Room) -
     Returns the largest divergence over its limit, the share of the power that better prices would gain,
     and whether no price can rise any further.
     """
-    rows, users, wardens = len(room.shares), len(terms.rates), memory.wardens.shape[1]
+    rows, users, wardens = len(room.shares), len(terms.rates), terms.watching
     sinrs, costs, told = real_vector(users), real_vector(users), real_vector(wardens)
     gain, rising, left_out = each(0.0), each(0.0), each(0.0)
     fill(told, 0.0)

@@ -16,6 +16,8 @@ def waited(monkeypatch):
         now = [began_s + 0.001]
 
         def ask(_config):
+            if now[0] < 0:
+                return {"state": "starting", "covert": False, "reason": "starting"}
             periods, into_s = divmod(now[0], period_s)
             on_air_s = periods * up_s + min(into_s, up_s)
             return {"covert": into_s < up_s, "reason": "moving", "state_for_s": into_s, "covert_s": on_air_s}
@@ -44,3 +46,7 @@ def test_handovers_do_not_keep_service_from_lasting(waited):
 def test_service_that_has_lasted_needs_no_wait_and_one_that_has_just_begun_gets_its_time(waited):
     assert waited(100, 200, "0", began_s=50) == (0, 0)
     assert waited(100, 200, "0") == (0, 1)
+
+
+def test_a_daemon_that_is_still_starting_is_waited_for(waited):
+    assert waited(100, 200, "5", began_s=-2)[0] == 0

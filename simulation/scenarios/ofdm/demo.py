@@ -22,7 +22,8 @@ from .bench import YardBench
 from .recording import WardenRecording
 
 # With a warden that is assumed to hear one sample, and to be wrong almost never, nothing is left to hide.
-_LIMIT_LIFTED = {"service": {"covertness": 0.999, "warden_dwell_s": None, "warden_samples": 1}}
+# The beams spend no more power than the rates need, so those are raised until the streams stand out.
+_LIMIT_LIFTED = {"service": {"covertness": 0.999, "warden_dwell_s": None, "warden_samples": 1, "min_rate": 3}}
 _PATIENCE_S = 90.0
 # The figures need frames. On a busy host a run goes on until it has so many of each kind for each second
 # that was asked for, but for no more than so many times as long.

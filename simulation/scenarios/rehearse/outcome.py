@@ -72,6 +72,12 @@ class Outcome:
         peak_dbm = dbm(max(each.radar.max() for each in self.pilot_levels)) + PEAK_DB
         return math.floor(self.lab.site.radio.rx_full_scale_dbm - peak_dbm)
 
+    @property
+    def users_headroom_db(self) -> int:
+        """The same at the users, and at any receivers that stand in for wardens."""
+        peak_dbm = dbm(max(each.receivers.max() for each in self.pilot_levels)) + PEAK_DB
+        return math.floor(self.lab.site.radio.user_full_scale_dbm - peak_dbm)
+
     @cached_property
     def frames_found(self) -> Real:
         """The share of the frames that each receiver can find: the users, and then any stand-ins."""

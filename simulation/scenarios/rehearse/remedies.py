@@ -71,7 +71,7 @@ def isolate(outcome: Outcome, step_db: int) -> Remedy:
 
 
 def amplify(outcome: Outcome, step_db: int) -> Remedy:
-    """What the device has in reserve comes first, and an amplifier gives the rest."""
+    """What the device has in reserve comes first, and an amplifier gives the rest. No user may then clip."""
     lab = outcome.lab
     radio, total_dbm = lab.config.radio, total_power_dbm(lab.config)
     each_dbm = round(total_dbm + step_db, 1)
@@ -85,6 +85,8 @@ def amplify(outcome: Outcome, step_db: int) -> Remedy:
     if (lacking_db := math.ceil(each_dbm + PEAK_DB - lab.site.radio.tx_full_scale_dbm)) > 0:
         changes["site.radio.tx_full_scale_dbm"] = lab.site.radio.tx_full_scale_dbm + lacking_db
         text += f" through amplifiers of {lacking_db} dB"
+    if (over_db := step_db - outcome.users_headroom_db) > 0:
+        return together(Remedy(text, changes), set_users_gain(outcome, -over_db))
     return Remedy(text, changes)
 
 

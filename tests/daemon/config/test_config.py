@@ -131,8 +131,9 @@ def test_real_layers_draw_warnings_about_tracks_and_a_wide_band():
     assert allowed.estimate_format().track_multipath == pytest.approx(0.1)
 
 
-def test_one_row_is_solved_within_a_quarter_of_a_short_life():
+def test_beams_are_solved_within_a_quarter_of_a_short_life():
     setup = Setup.of(Config())
     assert setup.fast_budget_ms(1, life_s=0.002) == pytest.approx(0.5)
     assert setup.fast_budget_ms(1, life_s=10) == setup.fast_budget_ms(1)
-    assert setup.fast_budget_ms(48, life_s=0.002) == setup.fast_budget_ms(48) > setup.fast_budget_ms(1)
+    assert setup.fast_budget_ms(48, life_s=0.002) == pytest.approx(0.5)
+    assert setup.fast_budget_ms(48) > setup.fast_budget_ms(1)

@@ -83,8 +83,9 @@ def test_nothing_about_the_users_reaches_R_or_the_follower():
     for (ours, plan, look), (theirs, other_plan, other_look) in runs:
         assert np.array_equal(plan.beams.R, other_plan.beams.R)
         assert (ours.before is None) == (theirs.before is None)
-        assert np.array_equal(look.parties.links.vectors, other_look.parties.links.vectors)
-        assert look[3:-1] == other_look[3:-1] and abs(look.sensing_db - other_look.sensing_db) < 1e-9
+        assert np.array_equal(look.parties.echoes, other_look.parties.echoes)
+        assert look.parties.users == other_look.parties.users == 0
+        assert look[3:] == other_look[3:]
         assert theirs.hold is None and theirs.recall is None
 
 

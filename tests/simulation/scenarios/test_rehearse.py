@@ -74,7 +74,7 @@ def test_the_two_levels_agree_on_the_rate_and_the_samples_on_the_true_channels()
 
 ADDITIVE = {
     "config.service.scheme": "additive",
-    "config.service.min_rate": 0.02,
+    "config.service.min_rate": 0.2,
     "site.radio.stand_ins": True,
     "site.target.speed_m_s": 0.02,
 }
