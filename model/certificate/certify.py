@@ -169,10 +169,10 @@ def _bounds(
         band, w, R0, u, service.levels, pooled, False
     )
     radar = band._replace(h=band.h[:, :0], h_radius=band.h_radius[:, :0])
-    also_sound, *_, sensing, _ = bounded_cases(
+    is_covariance, *_, sensing, _ = bounded_cases(
         radar, w[:, :0], beams.R.reshape(R0.shape), u, service.levels, False, True
     )
-    return sound and also_sound, antennas_w, rate, excess, dep, sensing, told
+    return sound, antennas_w, rate, excess, dep, sensing if is_covariance else np.zeros(len(sensing)), told
 
 
 def told_to_pool(band: Band, beams: Beams, service: Service, excess_ratio: Real) -> float:
