@@ -180,7 +180,8 @@ class Judge:
         sensing = np.zeros(0)
         if with_sensing and plan["u"].shape[-2] == (targets := moment.world.wardens) > 0:
             in_gate = pilots.in_each_gate(moment.world, moment.at)[:, :targets]
-            sensing = truth.sensing_sinrs(wardens, inward, plan, service, in_gate)
+            judged = truth.sensing_sinrs if airing.frame is None else truth.sensing_sinrs_in_any_order
+            sensing = judged(wardens, inward, plan, service, in_gate)
         rates = rates * pilots.frames_found(users) if airing.frame is None else airing.frame.rates
         return Ruling(moment.at, broken, cause, rates, np.array(certified), deps, sensing, channels)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import linear_sum_assignment
 
 from ...model import Complex, Real, Service
 from ..hardware.airing import mask_when_off
@@ -134,3 +135,20 @@ def sensing_sinrs(
     others = (echoes * np.transpose(in_gate) * (1 - np.eye(u.shape[1]))).sum(axis=2)
     noise = service.echo_noise_w * np.sum(np.abs(u) ** 2, axis=2)[:, None]
     return (np.einsum("fsqq->fsq", echoes) / (others + noise)).mean(axis=(0, 1))
+
+
+def sensing_sinrs_in_any_order(
+    outward: Complex, inward: Complex, plan: Fields, service: Service, in_gate: ArrayLike = True
+) -> Real:
+    """The same for a radar that numbers its targets as it finds them. Each gets the beam that is its own.
+
+    That is the assignment of beams to targets with the largest product of SINRs.
+    """
+    targets = np.arange(plan["u"].shape[-2])
+    sinrs = np.empty((len(targets), len(targets)))
+    for shift in targets.tolist():
+        beams = (targets + shift) % len(targets)
+        sinrs[targets, beams] = sensing_sinrs(
+            outward, inward, {**plan, "u": plan["u"][..., beams, :]}, service, in_gate
+        )
+    return sinrs[linear_sum_assignment(np.log(sinrs + np.finfo(float).tiny), maximize=True)]

@@ -213,7 +213,9 @@ def _rate_is_too_low(outcome: Outcome) -> _Found:
     )
     step_db = math.ceil(_DB_PER_BIT * max(wanted[k] - verdict.rates[k], 0) + _HEADROOM_DB)
     stronger = remedies.strengthen_receiver(outcome, k, step_db)[0]
-    return text, [stronger, _measure_faster(outcome), remedies.ask_for(verdict.least_rate / 2)]
+    # Another run finds another pattern, so only half of what the users mostly had is asked for.
+    mostly = float(np.quantile([each.rates.min() for each in verdict.rulings], 1 - ENOUGH))
+    return text, [stronger, _measure_faster(outcome), remedies.ask_for(mostly / 2)]
 
 
 def _target_stands_still(outcome: Outcome) -> _Found:
