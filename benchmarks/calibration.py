@@ -17,8 +17,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from parts import add_parts
 
+from isaccd.calibration.cells.account import Account
+from isaccd.calibration.cells.exports import Choices, read_cells
 from isaccd.calibration.cells.readings import cell_tables
-from isaccd.calibration.cells.touchstone import touchstone_readings
 from isaccd.calibration.fit.procedure import fit_stack
 from isaccd.calibration.sounding.channels import estimate_channels, sounding_states
 from isaccd.calibration.sounding.patterns import random_states
@@ -119,7 +120,7 @@ def shifter_part(args: argparse.Namespace) -> list[str]:
     if args.data is None:
         return ["skipped: it needs --data"]
     geometry, files = Geometry(carrier_hz=5.79795e9), (args.data / "measured" / "phase-shifter").glob("*.s2p")
-    cells = cell_tables(touchstone_readings(sorted(files), geometry.carrier_hz))
+    cells = cell_tables(read_cells(sorted(files), Choices(geometry.carrier_hz), Account()), Account())
     truth = Calibration(geometry.carrier_hz, cells).stack(geometry, 3)
     phases = np.exp(2j * np.pi * np.arange(truth.table.shape[2]) / truth.table.shape[2])
     assumed = {

@@ -265,7 +265,7 @@ def sheet(data: bytes, folder: Path) -> None:
     for path in paths:
         path.write_bytes(_workbook(content) if suffix == ".xlsx" else content)
     account = Account()
-    cell_tables(read_cells(paths, Choices(10e9), account), "auto", False, account)
+    cell_tables(read_cells(paths, Choices(10e9), account), account)
     account.lines()
 
 

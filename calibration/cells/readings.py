@@ -1,7 +1,7 @@
 """From single readings of cells, whichever kind of file held them, to cell tables."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,87 +11,44 @@ from .account import Account
 from .sweeps import Indices, group_numbers
 from .table import CellTable, board_codes, cell_warnings, code_warning
 
+# What tells readings apart.
+KEYS = ("control", "layer", "atom", "code")
 NOT_GIVEN = -1
 # How far a repeat may lie from its mean, over the strongest response: about 6° or 0.8 dB.
 _MAX_SCATTER = 0.1
 _MAX_COMPARED_REPEATS = 32
 
 
-@dataclass(frozen=True)
-class Reading:
-    """One cell's response at the carrier.
-
-    source: where it was read, for messages.
-    variables: whatever else the file says of it, such as an angle of incidence.
-    """
-
-    source: str
-    control: float
-    response: complex
-    layer: int | None = None
-    atom: int | None = None
-    code: float | None = None
-    variables: Mapping[str, str] = field(default_factory=dict)
-
-
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """Many readings as arrays, with NOT_GIVEN for None. `origin` gives the source and variables of one."""
+    """Cells' responses at the carrier.
 
-    control: Real
+    keys: for each of KEYS, its value in each reading, or NOT_GIVEN.
+    origin: for messages, where a reading was found and whatever else the file says of it, such as an angle.
+    """
+
+    keys: Mapping[str, Real]
     response: Complex
-    layer: Real
-    atom: Real
-    code: Real
     origin: Callable[[int], tuple[str, Mapping[str, str]]]
-
-    @staticmethod
-    def of(readings: Sequence[Reading]) -> "Readings":
-        def column(name: str) -> Real:
-            values = [getattr(reading, name) for reading in readings]
-            return np.array([NOT_GIVEN if value is None else value for value in values], np.float64)
-
-        return Readings(
-            control=column("control"),
-            response=np.array([reading.response for reading in readings], np.complex128),
-            layer=column("layer"),
-            atom=column("atom"),
-            code=column("code"),
-            origin=lambda index: (readings[index].source, readings[index].variables),
-        )
-
-    def __iter__(self) -> Iterator[Reading]:
-        for index, (control, response) in enumerate(zip(self.control, self.response, strict=True)):
-            source, variables = self.origin(index)
-            given = (self.layer[index], self.atom[index], self.code[index])
-            layer, atom, code = (None if value == NOT_GIVEN else int(value) for value in given)
-            yield Reading(source, float(control), complex(response), layer, atom, code, variables)
 
     def source(self, index: int) -> str:
         return self.origin(index)[0]
 
 
 def cell_tables(
-    readings: Readings | Sequence[Reading],
-    code_rule: str | float = "auto",
-    average: bool = False,
-    account: Account | None = None,
+    readings: Readings, account: Account, code_rule: str | float = "auto", average: bool = False
 ) -> tuple[CellTable, ...]:
     """One table, or one for each layer if the readings name layers.
 
     Repeated sweeps that agree are averaged. With `average`, so are any other readings of one control value.
     """
-    readings = readings if isinstance(readings, Readings) else Readings.of(readings)
-    account = account or Account()
-    if not len(readings.control):
-        raise InputError("there are no readings of cells")
-    layers = _ranks(readings, np.arange(len(readings.control)), "layer", MAX_LAYERS)
+    layers = _ranks(readings, np.arange(len(readings.response)), "layer", MAX_LAYERS)
     tables = []
     for layer in range(layers.max() + 1):
         rows = np.flatnonzero(layers == layer)
         table = _table(readings, rows, code_rule, average, account)
         warnings = cell_warnings(table)
-        if code_rule == "auto" and readings.code[rows[0]] == NOT_GIVEN:
+        if code_rule == "auto" and readings.keys["code"][rows[0]] == NOT_GIVEN:
             warnings += filter(None, [code_warning(table)])
         for warning in warnings:
             account.warn(f"layer {layer + 1}: {warning}" if layers.any() else warning)
@@ -101,7 +58,7 @@ def cell_tables(
 
 def _ranks(readings: Readings, rows: Indices, what: str, limit: int) -> Indices:
     """The layer or atom of each row, from 0. Files may count from 0 or from 1, but none may be missing."""
-    numbers, first, ranks = np.unique(getattr(readings, what)[rows], return_index=True, return_inverse=True)
+    numbers, first, ranks = np.unique(readings.keys[what][rows], return_index=True, return_inverse=True)
     if len(numbers) == 1:
         return ranks
     if numbers[0] == NOT_GIVEN:
@@ -118,20 +75,21 @@ def _table(
     readings: Readings, rows: Indices, code_rule: str | float, average: bool, account: Account
 ) -> CellTable:
     atoms = _ranks(readings, rows, "atom", MAX_ATOMS)
-    controls, first, states = np.unique(readings.control[rows], return_index=True, return_inverse=True)
+    controls, first, states = np.unique(
+        readings.keys["control"][rows], return_index=True, return_inverse=True
+    )
     cells = group_numbers(atoms, states)
     if cells.max() + 1 < (atoms.max() + 1) * len(controls):
         counts = np.bincount(atoms[np.unique(cells, return_index=True)[1]])
         own = rows[atoms == np.argmin(counts)]
-        missing = np.setdiff1d(controls, readings.control[own])[0]
-        raise InputError(
-            f"atom {readings.atom[own[0]]:g} has no reading for control {missing:g}, which others have"
-        )
+        missing = np.setdiff1d(controls, readings.keys["control"][own])[0]
+        atom = readings.keys["atom"][own[0]]
+        raise InputError(f"atom {atom:g} has no reading for control {missing:g}, which others have")
     responses = _averaged(readings, rows, cells, average, account).reshape(-1, len(controls))
 
-    codes = readings.code[rows[first]]
+    codes = readings.keys["code"][rows[first]]
     given = codes != NOT_GIVEN
-    if (readings.code[rows] != codes[states]).any() or given.any() != given.all():
+    if (readings.keys["code"][rows] != codes[states]).any() or given.any() != given.all():
         raise InputError("within a layer, each control value needs one code")
     codes = board_codes(codes, 1) if given.all() else board_codes(controls, code_rule)
     if not given.all():
@@ -175,7 +133,7 @@ def _averaged(readings: Readings, rows: Indices, cells: Indices, forced: bool, a
 
 def _check_repeats(readings: Readings, first: int, others: Indices, are_sweeps: bool) -> None:
     source, variables = readings.origin(first)
-    control = f"control {readings.control[first]:g}"
+    control = f"control {readings.keys['control'][first]:g}"
     for other in others:
         for name, value in readings.origin(other)[1].items():
             if variables.get(name, value) != value:

@@ -18,7 +18,7 @@ _SAME_RESPONSE = 1e-6  # relative to the strongest
 # Past these, a table draws a warning.
 _LEAST_COVERAGE_DEG = 45
 # A passive cell shows a little gain from the ripple of a measurement.
-_MOST_GAIN_DB = 0.5
+RIPPLE_DB = 0.5
 _LEAST_GAIN_DB = -30
 # A step this many times the usual one has room for a missing control value.
 _GAP_STEPS = 1.5
@@ -77,7 +77,7 @@ def cell_warnings(table: CellTable) -> list[str]:
             f"the states cover only {coverage_deg:.1f}° of phase; check that the control is what tunes the "
             "cell, that the S-parameter is the right one, and that no radians were taken for degrees"
         )
-    if strongest_db > _MOST_GAIN_DB:
+    if strongest_db > RIPPLE_DB:
         found.append(
             f"the gain reaches {strongest_db:+.1f} dB, which no passive cell has; check that it is no loss "
             "written as a positive number, and check its unit and --reference"

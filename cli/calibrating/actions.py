@@ -44,7 +44,7 @@ def cells(args: Namespace) -> None:
     )
     account = Account()
     try:
-        tables = cell_tables(read_cells(paths, choices, account), args.codes, args.average, account)
+        tables = cell_tables(read_cells(paths, choices, account), account, args.codes, args.average)
         print(f"Read from {len(paths)} files:" if len(paths) > 1 else printable(f"Read from {paths[0]}:"))
         print(*(f"  {printable(line)}" for line in account.lines()), sep="\n", end="\n\n")
         _write(Calibration(args.carrier_hz, tables), args.out)

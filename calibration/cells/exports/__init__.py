@@ -4,17 +4,16 @@ A Touchstone file is one sweep, whose name gives its control value (`touchstone`
 Anything else is a table, and goes through these steps:
 
 1. `formats` tells its kind, and `text_file` or `workbook` gives its rows.
-2. `blocks` cuts the rows into sheets. A `Sheet` is one header with the numbers below it.
+2. `blocks` cuts the rows into sheets. A `Sheet` is one header with the `Column`s below it.
 3. `headings` gives each column a role, such as "frequency" or "phase".
-4. `selection` and `traces` pick the traces. A `Trace` is a column with one component of the wanted
-   S-parameter. An entry is an S-parameter's name, and a variable is anything that may have been swept.
+4. `selection`, `traces` and `redundancy` pick the traces. A `Trace` is a column with one component of the
+   wanted S-parameter. An entry is an S-parameter's name, and a variable is anything that may have been swept.
 5. `controls` finds the variable that tunes the cell, and `units` converts the numbers.
 6. `tables` joins the traces into complex responses at the carrier.
 
 Whatever is assumed on the way goes into an `Account`, which the user is shown. `Choices` overrule it.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -28,7 +27,7 @@ from .choices import Choices
 from .tables import table_readings
 from .touchstone import is_touchstone, sweep_readings
 
-__all__ = ["Choices", "files_in", "is_touchstone", "read_cells"]
+__all__ = ["Choices", "files_in", "read_cells"]
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".prn", ".tab", ".xlsx")
 _MIN_REFERENCE_AMPLITUDE = 1e-9  # −180 dB
@@ -50,21 +49,17 @@ def files_in(path: Path) -> list[Path]:
 
 
 @np.errstate(all="ignore")  # wild values are refused by name, with no warning from numpy before that
-def read_cells(paths: Sequence[Path], choices: Choices, account: Account | None = None) -> Readings:
-    """Each response is (S − background)/(reference − background). With no account, Python warns."""
-    kept = account or Account()
-    readings = _read(paths, choices, kept, with_control=True)
-    leak = _single_response(choices.background, choices, kept, "background") if choices.background else 0
+def read_cells(paths: Sequence[Path], choices: Choices, account: Account) -> Readings:
+    """Each response is (S − background)/(reference − background)."""
+    readings = _read(paths, choices, account, with_control=True)
+    leak = _single_response(choices.background, choices, account, "background") if choices.background else 0
     full_scale = (
-        _single_response(choices.reference, choices, kept, "reference") - leak if choices.reference else 1
+        _single_response(choices.reference, choices, account, "reference") - leak if choices.reference else 1
     )
     if abs(full_scale) < _MIN_REFERENCE_AMPLITUDE:
         raise InputError(
             f"{choices.reference}: the reference is zero at the carrier, or equal to the background"
         )
-    if account is None:
-        for warning in kept.warnings:
-            warnings.warn(warning, stacklevel=3)
     return replace(readings, response=(readings.response - leak) / full_scale)
 
 

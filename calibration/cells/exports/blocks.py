@@ -1,4 +1,7 @@
-"""Cutting rows of cells into sheets: titles, headers, units, comments and the rows of numbers."""
+"""Cutting rows of cells into sheets.
+
+Of the rows of text right above rows of numbers, the header is the one that names the most of a cell table.
+"""
 
 import re
 import unicodedata
@@ -10,25 +13,19 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ....model import InputError
-from ....model.limits import MAX_STATES
 from ..account import Account
 from .headings import CONTROL_ROLES, RESPONSE_ROLES, heading
-from .limits import check_count
+from .limits import LIMITS, check_count
 from .sheet import Sheet
 
 Row = tuple[int, list[str]]  # a line's number and its cells
 
-MAX_COLUMNS = 10_000
-MAX_CELLS = 8_000_000
-_MAX_BLOCKS = 2 * MAX_STATES  # a gain and a phase for each
-_MAX_TEXT_ROWS = 100_000
-_MAX_TEXT_CELLS = 500_000
 _TITLE_ROWS = 1000  # within which the first header must stand
 _RATED_ROWS = 20  # above the numbers, that are tried as their header
 _RATED_CELLS = 100  # of each such row
 _CHUNK_CELLS = 100_000  # held as separate strings before they are joined into columns
 
-# With any decimal or thousands mark, and a unit of up to five characters. `Sheet.numbers` is the strict test.
+# With any decimal or thousands mark, and a unit of up to five characters. `Column.numbers` is strict.
 _looks_numeric = re.compile(
     r"\s*+'?[-+−–]?[.,]?\d[-+−\d.,'’\s]*+(?:[eE][-+−]?\d++\s?)?[^\s)\]]{0,5}+\s*+$"
 ).match
@@ -71,7 +68,7 @@ def find_start(rows: Iterable[Row]) -> TableStart | None:
     above: list[Row] = []
     first_line_by_width: dict[int, int] = {}
     for line, raw in islice(((line, raw) for line, raw in rows if any(raw)), _TITLE_ROWS):
-        cells = _cleaned(raw[: MAX_COLUMNS + 1])
+        cells = _cleaned(raw[: LIMITS["columns"] + 1])
         if not _is_data(cells):
             above.append((line, cells))
             continue
@@ -101,28 +98,26 @@ def cut_sheets(
         )
     block = None
     above: list[Row] = []
-    text_rows = 0
-    text_cells = 0
-    blocks = 0
+    text_rows = text_cells = blocks = 0
     for line, cells in rows:
         # The first test is enough for nearly every row, and time goes by the row.
         if line >= start.line and cells and (_looks_numeric(cells[0]) or _is_data(cells)):
             if above or block is None:
-                check_count(len(cells), MAX_COLUMNS, "columns")
+                check_count(len(cells), "columns")
                 opened = _next_block(block, above, (line, cells), start)
                 if opened is not block:
                     if block:
                         yield block.finish(path, variables)
                     blocks += 1
-                    check_count(blocks, _MAX_BLOCKS, "blocks")
+                    check_count(blocks, "blocks")
                 block = opened
                 above = []
             block.add(line, cells)
         elif any(cells) and (block or not _is_data(cells)):
             text_rows += 1
             text_cells += len(cells)
-            check_count(text_rows, _MAX_TEXT_ROWS, "rows of text")
-            check_count(text_cells, _MAX_TEXT_CELLS, "cells in rows of text")
+            check_count(text_rows, "rows of text")
+            check_count(text_cells, "cells in rows of text")
             above.append((line, _cleaned(cells)))
     if block:
         block.add_text_rows(above)
@@ -137,7 +132,7 @@ class _Block:
         self._cells_before = cells_before
         self._variables = variables
         self._width = len(self.header)
-        check_count(self._width, MAX_COLUMNS, "columns")
+        check_count(self._width, "columns")
         self._cells: list[str] = []  # row after row: a list for each would keep the garbage collector busy
         self._lines = array("l")
         self._chunks: list[list[str]] = [[] for _ in self.header]
@@ -178,7 +173,7 @@ class _Block:
         return Sheet(path, header, columns, self._lines, {**variables, **self._variables})
 
     def _flush(self) -> None:
-        check_count(self.cell_count, MAX_CELLS, "cells")
+        check_count(self.cell_count, "cells")
         if not self._cells:
             return
         for column, chunks in enumerate(self._chunks):

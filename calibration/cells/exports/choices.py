@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+NO_COLUMN = "none"  # as in --gain none
+
 
 @dataclass(frozen=True)
 class Choices:

@@ -1,286 +1,202 @@
-"""Finding what a table's traces were swept over: the control, and the layer, the atom and the code."""
+"""Finding what a table's traces were swept over: the control, and the code, the layer and the atom."""
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Sequence
 
 import numpy as np
 
 from ....model import InputError, Real
 from ..account import Account
-from ..readings import NOT_GIVEN
-from .choices import Choices
-from .headings import CONTROL_ROLES, heading, is_called
-from .labels import Label, label_values, variable_label
-from .names import controls_in_names, places_in_name
-from .sheet import WORKSHEET
-from .traces import NO_COLUMN, Layout, Trace, listed, stop_or_warn
+from ..readings import KEYS, NOT_GIVEN
+from .choices import NO_COLUMN, Choices
+from .headings import CONTROL_ROLES, heading
+from .labels import Label, label_values
+from .names import controls_in_names, places_in_names
+from .sheet import WORKSHEET, Column, called, listed
+from .traces import Trace
 
-# What tells a trace's rows apart, such as "control" and "layer": a value for each row, or one for all.
-Keys = dict[str, Real]
-
-KEY_NAMES = ("control", "layer", "atom", "code")
-
+# Of the variables that vary, the control is the one whose role comes first here.
+_CONTROL_ORDER = (*CONTROL_ROLES, None, "index")
 _MAX_COUNT = 1e6  # far above any code, layer or atom
 _is_bare_or_in_hertz = re.compile(r"(?i)\+?[\d.,]+(?:e[-+]?\d+)? ?(?:[kmgt]?hz)?").fullmatch
 # f, f0, f_c, fres, frq, Frequenz, fréquence: a frequency perhaps, but F may be farads and fc a chamfer.
 _may_be_frequency = re.compile(r"(?i)\$?f(?:_?(?:\d|c|r|res)|r[eé]?[qck]\w*)?(?![^\W_])").match
 
 
-def trace_keys(traces: Sequence[Trace], choices: Choices, account: Account, with_control: bool) -> list[Keys]:
-    """The control, code, layer and atom of each trace."""
-    names = _control_names(traces, choices) if with_control else [None] * len(traces)
-    for trace, name in zip(traces, names, strict=True):
-        _doubt_missing_frequency(trace, name, choices, account)
+def trace_keys(
+    traces: Sequence[Trace], choices: Choices, account: Account, with_control: bool
+) -> dict[str, list[Real]]:
+    """For each of KEYS and each trace, a value for every row, or one for all."""
+    controls = _controls(traces, choices) if with_control else [None] * len(traces)
+    for trace, control in zip(traces, controls, strict=True):
+        _ask_for_frequency(trace, control, choices, account)
     if not with_control:
-        return [dict.fromkeys(KEY_NAMES, np.array(NOT_GIVEN, float)) for _ in traces]
-    _check_gain_is_absent(traces, names, choices)
-    columns = {
-        role: [_column_for(role, trace, name) for trace, name in zip(traces, names, strict=True)]
-        for role in ("code", "layer", "atom")
-    }
-
-    # The radix is that of the codes, where they have a column of their own.
-    has_codes = any(columns["code"])
-    if any(names):
-        controls = _values("control", traces, names, None if has_codes else choices.radix, account)
-    else:
-        paths = list(dict.fromkeys(trace.sheet.path for trace in traces))
-        by_path = dict(zip(paths, controls_in_names(paths, choices, account), strict=True))
-        controls = [np.array(by_path[trace.sheet.path]) for trace in traces]
-    codes = _values("code", traces, columns["code"], choices.radix, account)
-    for trace, *taken in zip(traces, names, *columns.values(), strict=True):
-        if unread := [name for name in trace.layout.variables if name not in taken]:
+        return dict.fromkeys(KEYS, [np.array(NOT_GIVEN, np.float64)] * len(traces))
+    _ask_for_gain(traces, controls, choices)
+    sources = {key: [_column_for(key, *pair) for pair in zip(traces, controls, strict=True)] for key in KEYS}
+    for trace, *taken in zip(traces, *sources.values(), strict=True):
+        if unread := [each.name for each in trace.variables if each.number and each not in taken]:
             account.note("unread", listed(unread))
-    layers, atoms = (_layers_or_atoms(what, traces, columns[what], account) for what in ("layer", "atom"))
-    return [
-        {"control": control, "code": code, "layer": layer, "atom": atom}
-        for control, code, layer, atom in zip(controls, codes, layers, atoms, strict=True)
-    ]
+
+    # --radix is that of the codes, where they have a column of their own.
+    radices = {"control": None if any(sources["code"]) else choices.radix, "code": choices.radix}
+    keys = {key: _values(key, sources[key], radices.get(key, 10), account) for key in KEYS}
+
+    # What no column or variable gives, the files' names may.
+    paths = list(dict.fromkeys(trace.path for trace in traces))
+    in_names = {key: own for key, own in places_in_names(paths).items() if NOT_GIVEN not in own}
+    if not any(controls):
+        in_names["control"] = controls_in_names(paths, choices, account)
+    for key, own in in_names.items():
+        if not any(sources[key]):
+            by_path = dict(zip(paths, own, strict=True))
+            keys[key] = [np.array(by_path[trace.path], np.float64) for trace in traces]
+            if key != "control":
+                account.note(key, "from the files' names")
+    return keys
 
 
-def role_of(name: str, trace: Trace) -> str | None:
-    """Of a variable, be it a column or one that holds for the whole trace."""
-    column = trace.layout.variables.get(name)
-    role = (heading(name) if column is None else trace.layout.headings[column]).role
-    return role if role in (*CONTROL_ROLES, "layer", "atom", "repeat") else None
-
-
-def _variable_names(trace: Trace) -> list[str]:
-    return [*trace.layout.variables, *trace.variables]
-
-
-def _is_fixed(name: str, choices: Choices) -> bool:
-    return any(is_called(name, fixed) for fixed in choices.where)
-
-
-def _control_names(traces: Sequence[Trace], choices: Choices) -> list[str | None]:
+def _controls(traces: Sequence[Trace], choices: Choices) -> list[Column | None]:
     """For each trace, the variable that is the control. All are None if the files' names give it."""
     if wanted := choices.columns.get("control"):
-        return [_chosen_control(trace, wanted) for trace in traces]
-    varying = _varying(traces)
-    names = [_evident_control(trace, varying) for trace in traces]
-    is_named = all(name and role_of(name, trace) for name, trace in zip(names, traces, strict=True))
-    if choices.control_pattern and not (is_named and varying.issuperset(names)):
+        for trace in traces:
+            if not called(trace.variables, wanted):
+                names = listed(variable.name for variable in trace.variables)
+                raise InputError(f"{trace.path}: --control {wanted} is none of its variables, {names}")
+        return [called(trace.variables, wanted)[0] for trace in traces]
+    swept = _swept(traces)
+    controls = [_evident_control(trace, swept) for trace in traces]
+    is_named = all(each and each.role in CONTROL_ROLES and each.name in swept for each in controls)
+    if choices.control_pattern and not is_named:
         return [None] * len(traces)
-    if all(names):
-        return names
-    lacking = traces[names.index(None)]
-    if any(names) or len({trace.sheet.path for trace in traces}) == 1:
-        held = listed([*lacking.sheet.header, *lacking.variables])
+    if not all(controls) and (any(controls) or len({trace.path for trace in traces}) == 1):
+        lacking = traces[controls.index(None)]
+        held = listed([*lacking.column.sheet.header, *(variable.name for variable in lacking.variables)])
         raise InputError(
-            f"{lacking.sheet.path}: it has no control among {held}; "
+            f"{lacking.path}: it has no control among {held}; "
             "name one with --control, or give one file for each control value"
         )
-    return names
+    return controls
 
 
-def _chosen_control(trace: Trace, wanted: str) -> str:
-    for name, column in trace.layout.variables.items():
-        if str(column + 1) == wanted or is_called(name, wanted):
-            return name
-    # Variables may differ in case alone.
-    for name in sorted(trace.variables, key=lambda name: name != wanted):
-        if is_called(name, wanted):
-            return name
-    raise InputError(
-        f"{trace.sheet.path}: --control {wanted} is none of its variables, {listed(_variable_names(trace))}"
-    )
+def _swept(traces: Sequence[Trace]) -> set[str]:
+    """The names of the variables that were set to more than one value."""
+    firsts = defaultdict(set)
+    swept = set()
+    for variable, frequencies in {
+        each: trace.frequencies for trace in traces for each in trace.variables
+    }.items():
+        is_named = variable.role in CONTROL_ROLES
+        if is_named or not variable.number:
+            firsts[variable.name].add(variable.cell(0))
+        # What changes along a single sweep of the frequency was measured, and not set.
+        if variable.varies and (is_named or frequencies is None or frequencies.first_recurs):
+            swept.add(variable.name)
+    return swept | {name for name, values in firsts.items() if len(values) > 1}
 
 
-def _varying(traces: Sequence[Trace]) -> set[str | None]:
-    """The variables that have more than one value, and so could be the control."""
-    values = defaultdict(set)
-    varying = set()
-    for trace in traces:
-        for name, value in trace.variables.items():
-            values[name].add(value)
-    for layout, trace in {trace.layout: trace for trace in traces}.items():
-        for name, column in layout.variables.items():
-            is_named = role_of(name, trace) in CONTROL_ROLES
-            if is_named:
-                values[name].add(layout.sheet.cell(column, 0))
-            # What changes along a single sweep is measured, and was not set.
-            if layout.sheet.varies(column) and (is_named or not _is_one_sweep(layout)):
-                varying.add(name)
-    return varying | {name for name, own in values.items() if len(own) > 1}
-
-
-def _is_one_sweep(layout: Layout) -> bool:
-    """Whether the first frequency never comes again."""
-    if not layout.frequencies:
-        return False
-    first, _, rest = layout.sheet.columns[layout.frequencies[0]].partition("\n")
-    return f"\n{first}\n" not in f"\n{rest}\n"
-
-
-def _evident_control(trace: Trace, varying: set[str | None]) -> str | None:
-    """The one variable that varies, where one that is named as a control goes before the others."""
-    by_role = defaultdict(list)
-    for name in _variable_names(trace):
-        if name in varying:
-            by_role[role_of(name, trace)].append(name)
-    for role in (*CONTROL_ROLES, None):
+def _evident_control(trace: Trace, swept: set[str]) -> Column | None:
+    for role in _CONTROL_ORDER:
+        found = [each for each in trace.variables if each.role == role and each.name in swept]
         # Worksheets hold the control only if nothing in them does.
-        names = [name for name in by_role[role] if name != WORKSHEET] or by_role[role]
-        if len(names) > 1:
+        found = [each for each in found if each.name != WORKSHEET] or found
+        if len(found) > 1:
             raise InputError(
-                f"{trace.sheet.path}: which of {listed(names)} is the control? Say so with --control, "
-                "and fix any other that is swept with --where NAME=VALUE"
+                f"{trace.path}: which of {listed(each.name for each in found)} is the control? "
+                "Say so with --control, and fix any other that is swept with --where NAME=VALUE"
             )
-        if names:
-            return names[0]
-    return next((name for name in trace.layout.variables if role_of(name, trace) in CONTROL_ROLES), None)
+        if found:
+            return found[0]
+    return next((each for each in trace.variables if each.number and each.role in CONTROL_ROLES), None)
 
 
-def _doubt_missing_frequency(trace: Trace, control: str | None, choices: Choices, account: Account) -> None:
+def _unexplained(trace: Trace, choices: Choices) -> list[Column]:
+    """The variables that have no role, and that --where has not fixed."""
+    fixed = [variable for name in choices.where for variable in called(trace.variables, name)]
+    return [variable for variable in trace.variables if variable.role is None and variable not in fixed]
+
+
+def _ask_for_frequency(trace: Trace, control: Column | None, choices: Choices, account: Account) -> None:
     """A trace with no frequency is taken to be at the carrier, unless a variable could be its frequency."""
-    if trace.layout.frequencies or trace.heading.frequency_hz or "frequency" in choices.columns:
+    if trace.frequencies or trace.column.heading.frequency_hz or "frequency" in choices.columns:
         return
-    for name in _variable_names(trace):
-        if _is_fixed(name, choices) or role_of(name, trace) or heading(name).unit:
+    for variable in [
+        *_unexplained(trace, choices),
+        *([control] if control and control.role == "index" else []),
+    ]:
+        if heading(variable.name).unit or not _is_bare_or_in_hertz(variable.cell(0)):
             continue
-        column = trace.layout.variables.get(name)
-        first_value = trace.variables[name] if column is None else trace.sheet.cell(column, 0)
-        if not _is_bare_or_in_hertz(first_value):
-            continue
-        if column is None:
-            if_frequency = f"--where {name}=VALUE to keep the carrier's"
-        else:
-            if_frequency = f"--frequency {column + 1}"
-        if name == control and "control" not in choices.columns:
+        name = repr(variable.name[:60])
+        option = f"--frequency {variable.number}"
+        if not variable.number:
+            option = f"--where {variable.name}=VALUE to keep the carrier's"
+        if variable is control and "control" not in choices.columns:
             raise InputError(
-                f"{trace.sheet.path}: is {name[:60]!r} the control or the frequency? "
-                f"Give --control {name[:60]!r}, or else {if_frequency}"
+                f"{trace.path}: is {name} the control or the frequency? "
+                f"Give --control {name}, or else {option}"
             )
-        if name != control and _may_be_frequency(name):
-            stop_or_warn(
-                trace,
-                f"is {name[:60]!r} the frequency?",
+        if variable is not control and _may_be_frequency(variable.name):
+            trace.ask(
+                f"is {name} the frequency?",
                 "It was left unread, and the values were taken to be at the carrier.",
-                f"Give {if_frequency} if it is, and --frequency {NO_COLUMN} if not",
+                f"Give {option} if it is, and --frequency {NO_COLUMN} if not",
                 account,
             )
 
 
-def _check_gain_is_absent(traces: Sequence[Trace], controls: Sequence[str | None], choices: Choices) -> None:
-    """A table may leave out the gain, but not under a heading that says nothing."""
-    if choices.columns.get("gain") == NO_COLUMN:
-        return
-    with_gain = {trace.layout for trace in traces if trace.heading.role != "phase"}
-    with_phase = {trace.layout for trace in traces if trace.heading.role == "phase"}
-    if with_gain - with_phase:  # the gains are in sheets of their own
+def _ask_for_gain(traces: Sequence[Trace], controls: Sequence[Column | None], choices: Choices) -> None:
+    """A table may leave out the gain, unless an unexplained column could be it."""
+    with_gain = {trace.column.sheet for trace in traces if trace.column.role != "phase"}
+    with_phase = {trace.column.sheet for trace in traces if trace.column.role == "phase"}
+    if choices.columns.get("gain") == NO_COLUMN or with_gain - with_phase:  # gains in sheets of their own
         return
     for trace, control in zip(traces, controls, strict=True):
-        if trace.layout in with_gain:
-            continue
-        with_gain.add(trace.layout)
-        for name, column in trace.layout.variables.items():
-            is_explained = name == control or _is_fixed(name, choices) or role_of(name, trace)
-            if not is_explained and trace.sheet.varies(column):
+        for variable in _unexplained(trace, choices) if trace.column.sheet not in with_gain else ():
+            if variable is not control and variable.varies and not _counts_rows(variable):
                 raise InputError(
-                    f"{trace.sheet.path}: it has no gain column; if that is {name[:60]!r}, "
+                    f"{trace.path}: it has no gain column; if that is {variable.name[:60]!r}, "
                     f"give it with --gain, and otherwise give --gain {NO_COLUMN}"
                 )
+        with_gain.add(trace.column.sheet)
 
 
-def _column_for(role: str, trace: Trace, control: str | None) -> str | None:
-    names = [name for name in trace.layout.variables if name != control and role_of(name, trace) == role]
-    if len(names) > 1:
+def _counts_rows(column: Column) -> bool:
+    """Whether it is a first column of 0, 1, 2, … or of 1, 2, 3, …"""
+    rows = len(column.sheet.lines)
+    counts = ("\n".join(map(str, range(first, first + rows))) for first in (0, 1))
+    return column.number == 1 and rows > 2 and column.text in counts
+
+
+def _column_for(key: str, trace: Trace, control: Column | None) -> Column | None:
+    if key == "control":
+        return control
+    found = [each for each in trace.variables if each.number and each.role == key and each is not control]
+    if len(found) > 1:
         raise InputError(
-            f"{trace.sheet.path}: both {names[0]!r} and {names[1]!r} look like the {role}; keep one"
+            f"{trace.path}: both {found[0].name!r} and {found[1].name!r} look like the {key}; keep one"
         )
-    return names[0] if names else None
+    return found[0] if found else None
 
 
-def _values(
-    topic: str, traces: Sequence[Trace], names: Sequence[str | None], radix: int | None, account: Account
-) -> list[Real]:
-    """For each trace, the values of the variable that `names` has for it."""
-    sources: dict[Label, str] = {}
-
-    @cache
-    def labelled(layout: Layout, name: str) -> tuple[list[Label], np.ndarray]:
-        column = layout.variables[name]
-        texts, indices = layout.sheet.labels(column)
-        labels = [Label(text, layout.headings[column].unit_as("control") or "") for text in texts]
-        for label, row in zip(labels, texts.values(), strict=True):
-            sources.setdefault(label, layout.sheet.where(column, row))
-        account.note(topic, f"the column {name!r}")
-        return labels, indices
-
-    for trace, name in zip(traces, names, strict=True):
-        if name in trace.layout.variables:
-            labelled(trace.layout, name)
-            if radix is None and heading(name).is_hexadecimal:
-                radix = 16
-        elif name:
-            sources.setdefault(
-                variable_label(trace.variables[name]), f"{trace.sheet.path}: the variable {name}"
-            )
-            account.note(topic, f"the variable {name}")
-    values = label_values(sources, radix, account, topic) if sources else {}
-    if topic == "code":
-        _check_counts(np.array(list(values.values())), lambda index: sources[list(values)[index]])
-
-    @cache
-    def column_values(layout: Layout, name: str) -> Real:
-        labels, indices = labelled(layout, name)
-        return np.array([values[label] for label in labels])[indices]
-
-    def of(trace: Trace, name: str | None) -> Real:
-        if name in trace.layout.variables:
-            return column_values(trace.layout, name)
-        return np.array(values[variable_label(trace.variables[name])] if name else NOT_GIVEN, np.float64)
-
-    return list(map(of, traces, names))
-
-
-def _check_counts(values: Real, where: Callable[[int], str]) -> None:
-    wrong = (values != values.round()) | (values < 0) | (values >= _MAX_COUNT)
-    if wrong.any():
-        first = int(np.argmax(wrong))
-        raise InputError(f"{where(first)} is {values[first]:g}, expected a count from 0 or 1")
-
-
-def _layers_or_atoms(
-    what: str, traces: Sequence[Trace], names: Sequence[str | None], account: Account
-) -> list[Real]:
-    """The layer or the atom of each trace: from a column, or else from the files' names if all have it."""
-    if not any(names):
-        in_names = {path: places_in_name(path).get(what) for path in {trace.sheet.path for trace in traces}}
-        if None not in in_names.values():
-            account.note(what, "from the files' names")
-            return [np.array(in_names[trace.sheet.path], np.float64) for trace in traces]
-
-    @cache
-    def counts(layout: Layout, name: str) -> Real:
-        column = layout.variables[name]
-        values = layout.sheet.numbers(column)
-        _check_counts(values, lambda row: layout.sheet.where(column, row))
-        account.note(what, f"the column {name!r}")
-        return values
-
-    absent = np.array(NOT_GIVEN, np.float64)
-    return [counts(trace.layout, name) if name else absent for trace, name in zip(traces, names, strict=True)]
+def _values(key: str, columns: Sequence[Column | None], radix: int | None, account: Account) -> list[Real]:
+    """The numbers in these columns, which are read together. NOT_GIVEN stands for a missing column."""
+    labels = {}
+    places: dict[Label, str] = {}
+    for column in filter(None, dict.fromkeys(columns)):
+        unit = column.heading.unit_as("control") if column.number else None
+        labels[column] = [Label(text, unit or "") for text in column.labels[0]]
+        for label, row in zip(labels[column], column.labels[0].values(), strict=True):
+            places.setdefault(label, column.where(row))
+        account.note(key, f"the column {column.name!r}" if column.number else f"the variable {column.name}")
+        if radix is None and column.number and column.heading.says("hex hexadecimal"):
+            radix = 16
+    values = label_values(places, radix, account, key) if places else {}
+    for label, value in values.items():
+        if key != "control" and not (value.is_integer() and 0 <= value < _MAX_COUNT):
+            raise InputError(f"{places[label]} is {value:g}, expected a count from 0 or 1")
+    by_column: dict[Column | None, Real] = {None: np.array(NOT_GIVEN, np.float64)}
+    for column, own in labels.items():
+        by_label = np.array([values[label] for label in own])
+        by_column[column] = by_label[column.labels[1]] if column.number else by_label.reshape(())
+    return [by_column[column] for column in columns]

@@ -1,13 +1,14 @@
 """What a column holds, going by its heading."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from .labels import UNIT
 
 CONTROL_ROLES = ("control", "code", "state")
+VARIABLE_ROLES = (*CONTROL_ROLES, "layer", "atom", "repeat", "index")
 RESPONSE_ROLES = ("phase", "real", "imaginary", "gain")
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 
@@ -42,8 +43,10 @@ _OTHER_SCALE = {
     ("gain", "linear"): r"(?i)power|\^ ?2|\| ?2",
     ("phase", "rad"): r"(?i)[/(\[×] ?(?:π|pi)(?![a-z])",
 }
-_REFLECTION_WORDS = {"reflection", "reflected", "return", "rl"}
-_TRANSMISSION_WORDS = {"transmission", "transmitted", "insertion", "il"}
+# A level that is counted from another than the incident wave: one state's, the peak, or a milliwatt.
+_RELATIVE_LEVEL = re.compile(
+    r"(?i)relativ|normali[sz]|variation|deviation|[Δ∆]|(?<![a-z])(?:rel|norm|delta|w\.?r\.?t|dB[cmr])(?![a-z])"
+)
 _PORT = r"[\w.]{1,40}(?::\w{1,9}|\(\d{1,3}\))?"
 _CST_PORT = r"(?:Zm(?:in|ax)|\d{1,3})(?:\(\d{1,3}\))?"
 _ENTRY = re.compile(
@@ -69,8 +72,9 @@ class Heading:
     role: one of those above; "other" for another quantity; None for what may be a swept variable.
     entry: the S-parameter that it names, as `entry_named` spells it.
     variables: what a wide table says of the whole column, as in "dB(S(2,1)) [] - Cap='0.2pF'".
-    reflects: True for a reflection, False for a transmission, and None if it does not say.
+    words: all but those of the entry and the variables, in lower case.
     is_hint: it only hints at its role, like "Theta [deg]" at a phase, or a bare "S21" at a gain.
+    is_chosen: the user has given it its role.
     """
 
     text: str
@@ -79,24 +83,44 @@ class Heading:
     entry: str | None
     variables: Mapping[str, str]
     frequency_hz: float | None
-    is_loss: bool
-    reflects: bool | None
+    words: frozenset[str]
     is_hint: bool
+    is_chosen: bool = False
+
+    def says(self, words: str) -> bool:
+        """Whether it has any of these words."""
+        return not self.words.isdisjoint(words.split())
+
+    @property
+    def is_loss(self) -> bool:
+        return self.role == "gain" and self.says("loss attenuation il rl")
 
     @property
     def is_return_loss(self) -> bool:
-        return (
-            self.role == "gain" and bool(self.reflects) and not {"return", "rl"}.isdisjoint(_words(self.text))
+        return self.role == "gain" and self.says("return rl")
+
+    @property
+    def is_relative(self) -> bool:
+        return self.role == "gain" and bool(
+            _RELATIVE_LEVEL.search(_VARIABLE.sub(" ", self.text[:_MAX_LENGTH]))
         )
 
     @property
-    def may_be_admittance(self) -> bool:
-        """Y_re is part of an admittance, or of whatever a plot had on its Y axis."""
-        return "y" in _words(_VARIABLE.sub(" ", self.text)) and not self.entry
+    def reflects(self) -> bool | None:
+        """True for a reflection, False for a transmission, and None if it does not say."""
+        if self.says("reflection reflected return rl"):
+            return True
+        return False if self.says("transmission transmitted insertion il") else None
 
-    @property
-    def is_hexadecimal(self) -> bool:
-        return not {"hex", "hexadecimal"}.isdisjoint(_words(self.text))
+    def chosen_as(self, role: str) -> "Heading":
+        return replace(self, role=role, unit=self.unit_as(role), entry=None, is_hint=False, is_chosen=True)
+
+    def without(self, roles: Collection[str]) -> "Heading":
+        """The heading, if it must not have any of these roles. A mere angle may still be a variable."""
+        if self.role not in roles:
+            return self
+        is_angle = self.role == "phase" and self.is_hint
+        return replace(self, role=None if is_angle else "other", unit=None, entry=None)
 
     def has_other_scale(self, unit: str | None) -> bool:
         """Whether its values are powers and no amplitudes, or multiples of π and no radians."""
@@ -142,8 +166,7 @@ def heading(text: str) -> Heading:
         entry=_entry_name(entry) if entry and role != "other" else None,
         variables=variables,
         frequency_hz=frequency_hz,
-        is_loss=bool({"loss", "attenuation", "il", "rl"} & set(words)),
-        reflects=_reflects(words),
+        words=frozenset(words),
         is_hint=is_hint,
     )
 
@@ -152,18 +175,6 @@ def entry_named(text: str) -> str:
     """One spelling for an S-parameter: S21 for S(2,1), S2,1 and S(FloquetPort2:1,FloquetPort1:1) alike."""
     found = _ENTRY.fullmatch(text.strip())
     return _entry_name(found) if found else text
-
-
-def is_called(text: str, name: str) -> bool:
-    """Whether a heading or a variable is what the user typed, who may leave out its unit."""
-    spellings = (text, re.sub(r" ?(?:\[[^\[\]]*\]|\([^()]*\)|/ .*)$", "", text), text.partition(" - ")[0])
-    return any(name.strip().casefold() in (one.casefold(), one.casefold().lstrip("$")) for one in spellings)
-
-
-def _reflects(words: list[str]) -> bool | None:
-    if _REFLECTION_WORDS.intersection(words):
-        return True
-    return False if _TRANSMISSION_WORDS.intersection(words) else None
 
 
 def _entry_name(found: re.Match[str]) -> str:

@@ -25,11 +25,6 @@ class Label(NamedTuple):
     unit: str = ""
 
 
-def variable_label(text: str) -> Label:
-    """A simulator writes a variable with its locale's decimal mark, and never with one between thousands."""
-    return Label(text.replace(",", "."))
-
-
 def label_values(
     labels: Mapping[Label, str], radix: int | None, account: Account, topic: str = "control"
 ) -> dict[Label, float]:
@@ -53,10 +48,11 @@ def label_values(
 
 def same_value(text: str, wanted: str) -> bool:
     """Whether a variable has the value that the user typed, who may leave out its unit."""
-    given, typed = (_QUANTITY.fullmatch(variable_label(each.strip()).text) for each in (text, wanted))
-    if given and typed and (not given[2] or not typed[2] or given[2].lower() == typed[2].lower()):
+    text, wanted = (each.strip().casefold().replace(",", ".") for each in (text, wanted))
+    given, typed = _QUANTITY.fullmatch(text), _QUANTITY.fullmatch(wanted)
+    if given and typed and (not given[2] or not typed[2] or given[2] == typed[2]):
         return float(given[1]) == float(typed[1])
-    return text.strip().casefold() == wanted.strip().casefold()
+    return text == wanted
 
 
 def _switch_value(text: str) -> float:

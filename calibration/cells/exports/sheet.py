@@ -1,8 +1,8 @@
 """A table of cells under a header, and its numbers however a person or a spreadsheet wrote them."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from pathlib import Path
@@ -11,13 +11,14 @@ import numpy as np
 
 from ....model import InputError, Real
 from ..sweeps import Indices
+from .headings import VARIABLE_ROLES, Heading, heading
 
 WORKSHEET = "sheet"  # the variable that holds a worksheet's title
 _MAX_LABELS = 65536  # as many as there are 16-bit codes
+_MAX_LISTED = 8  # names in a message
 _UNIT_AT_END = r"[^\d\n.,]{0,6}$"
-_AMBIGUOUS_MARK = (
-    rf"[-+]?[1-9]\d{{0,2}}[.,]\d{{3}}{_UNIT_AT_END}"  # 1,500 is a thousand and a half, or one and a half
-)
+# 1,500 is a thousand and a half, or one and a half.
+_AMBIGUOUS_MARK = rf"[-+]?[1-9]\d{{0,2}}[.,]\d{{3}}{_UNIT_AT_END}"
 # Any other number with a mark: what stands before its last mark, and that mark.
 _CLEAR_MARK = re.compile(
     rf"(?m)^(?!{_AMBIGUOUS_MARK})[-+]?([\d.,'’ ]{{0,40}})([.,])\d*(?:[eE][-+]?\d+)?{_UNIT_AT_END}"
@@ -31,106 +32,156 @@ _GROUPED = r"(?m)^[-+]?\d{{1,3}}(?:[{0}]\d{{3}})+(?=(?:[{1}]\d*)?[^\d\n.,]{{0,6}
 class Sheet:
     """One header with the rows below it.
 
-    columns: each as one text with a line for each row, which is small and is searched at once.
+    texts: each column as one text with a line for each row, which is small and is searched at once.
     lines: of each row in the file.
-    variables: what the file says of the whole sheet, such as CST's parameters.
+    variables: what the file states for the whole sheet, such as CST's parameters.
     """
 
     path: Path
     header: Sequence[str]
-    columns: Sequence[str]
+    texts: Sequence[str]
     lines: Sequence[int]
     variables: Mapping[str, str]
-    _ends: dict[int, Indices] = field(default_factory=dict)  # of each cell in a column's text, once needed
 
-    def where(self, column: int, row: int) -> str:
-        page = f"sheet {self.variables[WORKSHEET]!r}, " if WORKSHEET in self.variables else ""
-        return f"{self.path}: {page}line {self.lines[row]}: {self.header[column][:60]!r}"
+    def columns(self) -> list["Column"]:
+        pairs = enumerate(zip(self.header, self.texts, strict=True), 1)
+        return [Column(self, number, heading(name), text) for number, (name, text) in pairs]
 
-    def cell(self, column: int, row: int) -> str:
-        text = self.columns[column]
-        if row == 0:
-            return text.partition("\n")[0]
-        if column not in self._ends:
-            self._ends[column] = np.cumsum(np.fromiter(map(len, text.split("\n")), np.intp) + 1)
-        return text[self._ends[column][row - 1] : self._ends[column][row] - 1]
+    def stated(self, name: str, value: str) -> "Column":
+        """A variable with one value for all rows, as a column of one cell."""
+        role = heading(name).role if heading(name).role in VARIABLE_ROLES else None
+        return Column(self, 0, replace(heading(name), role=role), value)
 
     def only(self, keep: Sequence[bool]) -> "Sheet":
-        columns = ["\n".join(compress(text.split("\n"), keep)) for text in self.columns]
-        return Sheet(self.path, self.header, columns, list(compress(self.lines, keep)), self.variables)
+        texts = ["\n".join(compress(text.split("\n"), keep)) for text in self.texts]
+        return replace(self, texts=texts, lines=list(compress(self.lines, keep)))
 
-    def varies(self, column: int) -> bool:
-        text = self.columns[column] + "\n"
-        first = text[: text.index("\n") + 1]
-        return len(text) != len(first) * len(self.lines) or text != first * len(self.lines)
+    @cached_property
+    def decimal_mark(self) -> str | None:
+        return next(filter(None, (_decimal_mark(_plain(text)) for text in self.texts)), None)
 
-    def numbers(self, column: int, unit: str = "", blank: str = "") -> Real:
-        """A column's values. `unit` is a regular expression for what may follow each of them.
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """The cells under one heading. `number` counts from 1, and is 0 for a stated variable."""
+
+    sheet: Sheet
+    number: int
+    heading: Heading
+    text: str
+
+    @property
+    def name(self) -> str:
+        return self.heading.text or f"column {self.number}"
+
+    @property
+    def role(self) -> str | None:
+        return self.heading.role
+
+    def where(self, row: int) -> str:
+        sheet = self.sheet
+        if not self.number:
+            return f"{sheet.path}: the variable {self.name}"
+        page = f"sheet {sheet.variables[WORKSHEET]!r}, " if WORKSHEET in sheet.variables else ""
+        return f"{sheet.path}: {page}line {sheet.lines[row]}: {self.name[:60]!r}"
+
+    def cell(self, row: int) -> str:
+        if row == 0 or not self.number:
+            return self.text.partition("\n")[0]
+        return self.text[self._ends[row - 1] : self._ends[row] - 1]
+
+    @cached_property
+    def first_recurs(self) -> bool:
+        return f"\n{self.cell(0)}\n" in f"{self.text}\n"
+
+    @cached_property
+    def varies(self) -> bool:
+        first = f"{self.cell(0)}\n"
+        return f"{self.text}\n" != first * ((len(self.text) + 1) // len(first))
+
+    def numbers(self, unit: str = "", blank: str = "") -> Real:
+        """The values. `unit` is a regular expression for what may follow each of them.
 
         With `blank` = "nan", empty cells are allowed and become that.
         """
-        text = self._with_points(column)
+        text = self._with_points()
         if unit and re.search(r"[^-+.0-9eE\n]", text):
             text = re.sub(rf"(?im)(?:{unit})$", "", text)
         cells = text.replace("_", "?").split("\n")  # Python would take 1_5 for 15
+        filled = [cell or blank for cell in cells] if blank else cells
         try:
-            filled = (cell or blank for cell in cells) if blank else cells
             values = np.fromiter(map(float, filled), np.float64, len(cells))
         except ValueError:
-            bad = next(row for row, cell in enumerate(cells) if not _is_float(cell or blank))
-            advice = (
-                "; put its real and imaginary parts in two columns" if _COMPLEX.search(cells[bad]) else ""
-            )
-            raise self._refusal(column, bad, f"expected a finite number{advice}") from None
-        for row in np.flatnonzero(~np.isfinite(values)).tolist():
+            values = np.fromiter(map(_float_or_nan, filled), np.float64, len(cells))
+        for row in np.flatnonzero(~np.isfinite(values)):
             if cells[row] or not blank:
-                raise self._refusal(column, row, "expected a finite number")
+                advice = "; put its real and imaginary parts in two columns" * bool(
+                    _COMPLEX.search(cells[row])
+                )
+                raise self._refusal(int(row), f"expected a finite number{advice}")
         return values
 
-    def labels(self, column: int) -> tuple[dict[str, int], Indices]:
-        """The different cells of a column, each with its first row, and which of them each row has."""
-        cells = self._with_points(column).split("\n")
-        different = dict.fromkeys(cells)
-        if len(different) > _MAX_LABELS:
+    @cached_property
+    def labels(self) -> tuple[dict[str, int], Indices]:
+        """The different cells, each with its first row, and which of them each row has."""
+        cells = self._with_points().split("\n")
+        ranks = {label: rank for rank, label in enumerate(dict.fromkeys(cells))}
+        if len(ranks) > _MAX_LABELS:
             raise InputError(
-                f"{self.path}: {self.header[column][:60]!r} has over {_MAX_LABELS} different values, "
+                f"{self.sheet.path}: {self.name[:60]!r} has over {_MAX_LABELS} different values, "
                 "which no control has; name the right column with --control"
             )
-        ranks = {label: rank for rank, label in enumerate(different)}
         indices = np.fromiter(map(ranks.__getitem__, cells), np.intp, len(cells))
-        first_rows = np.unique(indices, return_index=True)[1].tolist()
-        return dict(zip(ranks, first_rows, strict=True)), indices
+        return dict(zip(ranks, np.unique(indices, return_index=True)[1].tolist(), strict=True)), indices
 
-    def _with_points(self, column: int) -> str:
-        """A column with decimal points, and nothing between thousands."""
-        text = _plain(self.columns[column])
+    @cached_property
+    def _ends(self) -> Indices:
+        return np.cumsum(np.fromiter(map(len, self.text.split("\n")), np.intp) + 1)
+
+    def _with_points(self) -> str:
+        """The text with decimal points, and nothing between thousands."""
+        if not self.number:  # a simulator states a variable with no mark between thousands
+            return self.text.replace(",", ".")
+        text = _plain(self.text)
         decimal = _decimal_mark(text)
         if decimal is None and ("," in text or "." in text):
-            decimal = self._sheet_decimal_mark
+            decimal = self.sheet.decimal_mark
         if decimal is None and (found := re.search(rf"(?m)^(?=.*,){_AMBIGUOUS_MARK}", text)):
             problem = "whose comma may mark decimals or thousands; save with decimal points"
-            raise self._refusal(column, text.count("\n", 0, found.start()), problem)
+            raise self._refusal(text.count("\n", 0, found.start()), problem)
 
-        wrong_mark = "." if decimal == "," else ","
+        decimal, wrong_mark = ",." if decimal == "," else ".,"
         grouping = f"{wrong_mark} '’"
         if any(mark in text for mark in grouping):
             removal = dict.fromkeys(map(ord, grouping))
-            text = re.sub(
-                _GROUPED.format(grouping, decimal or "."), lambda number: number[0].translate(removal), text
-            )
+            text = re.sub(_GROUPED.format(grouping, decimal), lambda whole: whole[0].translate(removal), text)
         if wrong_mark in text:
             row = text.count("\n", 0, text.index(wrong_mark))
-            raise self._refusal(
-                column, row, f"expected a finite number with {decimal or '.'!r} before its decimals"
-            )
+            raise self._refusal(row, f"expected a finite number with {decimal!r} before its decimals")
         return text.replace(",", ".")
 
-    @cached_property
-    def _sheet_decimal_mark(self) -> str | None:
-        return next(filter(None, (_decimal_mark(_plain(text)) for text in self.columns)), None)
+    def _refusal(self, row: int, problem: str) -> InputError:
+        return InputError(f"{self.where(row)} is {self.cell(row)[:40]!r}, {problem}")
 
-    def _refusal(self, column: int, row: int, problem: str) -> InputError:
-        return InputError(f"{self.where(column, row)} is {self.cell(column, row)[:40]!r}, {problem}")
+
+def called(columns: Iterable[Column], name: str) -> list[Column]:
+    """What the user means by a number, or by a name, of which they may leave out the unit and the case."""
+    columns = list(columns)
+    if name.isdecimal():
+        return [column for column in columns if column.number == int(name) > 0]
+    exact = [column for column in columns if column.name == name]
+    return exact or [column for column in columns if name.strip().casefold() in _spellings(column.name)]
+
+
+def listed(names: Iterable[str]) -> str:
+    names = list(dict.fromkeys(names))
+    return ", ".join([repr(name[:60]) for name in names[:_MAX_LISTED]] + ["…"] * (len(names) > _MAX_LISTED))
+
+
+def _spellings(name: str) -> set[str]:
+    name = name.casefold()
+    forms = {name, re.sub(r" ?(?:\[[^\[\]]*\]|\([^()]*\)|/ .*)$", "", name), name.partition(" - ")[0]}
+    return forms | {form.lstrip("$") for form in forms}
 
 
 def _plain(text: str) -> str:
@@ -144,14 +195,11 @@ def _decimal_mark(text: str) -> str | None:
     if found is None:
         return None
     whole, mark = found.groups()
-    if mark in whole:
-        return "," if mark == "." else "."
-    return mark
+    return ".,".replace(mark, "") if mark in whole else mark
 
 
-def _is_float(cell: str) -> bool:
+def _float_or_nan(cell: str) -> float:
     try:
-        float(cell)
+        return float(cell)
     except ValueError:
-        return False
-    return True
+        return np.nan

@@ -9,12 +9,10 @@ from pathlib import Path
 
 from ....model import InputError
 from ..account import Account
-from .blocks import MAX_CELLS, Likeness, Row, TableStart, cut_sheets, find_start
-from .limits import check_count
+from .blocks import Likeness, Row, TableStart, cut_sheets, find_start
+from .limits import LIMITS, check_count
 from .sheet import Sheet
 
-MAX_LINES = 2**20  # as many as a spreadsheet has
-MAX_LINE_CHARACTERS = 2_000_000
 _ALIGNED = "  "  # headings that hold spaces, with two or more between them
 _SEPARATORS = (";", "\t", ",", "|", _ALIGNED, " ")
 _HEAD_LINES = 2500  # on which each separator is tried
@@ -22,14 +20,14 @@ _HEAD_LINES = 2500  # on which each separator is tried
 
 def text_sheets(path: Path, text: str, account: Account) -> tuple[Likeness, list[Sheet]]:
     """The sheets, and how sure their header is. There are none if the text has no rows of numbers."""
-    check_count(text.count("\n"), MAX_LINES, "lines")
+    check_count(text.count("\n"), "lines")
     head = next(_pieces(text), "")
     found = _find_separator("\n".join(head.split("\n", _HEAD_LINES)[:_HEAD_LINES]))
     if found is None:
         return Likeness.NONE, []
     separator, start = found
     if separator.strip(" "):
-        check_count(text.count(separator), MAX_CELLS, "cells")
+        check_count(text.count(separator), "cells")
     return start.likeness, list(cut_sheets(path, _rows(text, separator, is_whole=True), start, {}, account))
 
 
@@ -71,12 +69,11 @@ def _rows(text: str, separator: str, is_whole: bool = False) -> Iterator[Row]:
 def _pieces(text: str) -> Iterator[str]:
     """Some whole lines at a time, since a list of all lines takes several times the file's size."""
     start = 0
+    size = LIMITS["characters in a line"]
     while start < len(text):
-        end = len(text)
-        if end - start > MAX_LINE_CHARACTERS:
-            end = text.rfind("\n", start, start + MAX_LINE_CHARACTERS) + 1
+        end = text.rfind("\n", start, start + size) + 1 if len(text) - start > size else len(text)
         if end == 0:
-            raise InputError(f"it has a line over the limit of {MAX_LINE_CHARACTERS} characters")
+            check_count(len(text) - start, "characters in a line")
         yield text[start:end].removesuffix("\n")
         start = end
 

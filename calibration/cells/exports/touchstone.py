@@ -13,13 +13,13 @@ import numpy as np
 from ....drivers.text import naming, read_text
 from ....model import Complex, InputError, Real
 from ..account import Account
-from ..readings import Reading, Readings
+from ..readings import KEYS, NOT_GIVEN, Readings
 from ..sweeps import at_carrier
 from .choices import Choices
 from .headings import entry_named
-from .labels import label_values, same_value, variable_label
+from .labels import Label, label_values, same_value
 from .limits import MAX_FILE_BYTES
-from .names import controls_in_names, places_in_name
+from .names import controls_in_names, places_in_names
 
 if TYPE_CHECKING:
     from skrf.io.touchstone import Touchstone
@@ -53,73 +53,58 @@ def sweep_readings(paths: Sequence[Path], choices: Choices, account: Account, wi
     if unusable or choices.where:
         option = unusable[0] if unusable else "--where"
         raise InputError(f"{option} is for tables, and {paths[0]} is a Touchstone file; see --parameter")
-    variable = choices.columns.get("control")
-    controls = [0.0] * len(paths)
-    if with_control and not variable:
-        controls = controls_in_names(paths, choices, account)
-
     sweeps = [_sweep(path, choices, account) for path in paths]
     for sweep in sweeps:
         if sweep.entry != sweeps[0].entry:
             raise InputError(
-                f"{sweeps[0].path} would give {sweeps[0].entry} and {sweep.path} {sweep.entry}; "
+                f"{paths[0]} would give {sweeps[0].entry} and {sweep.path} {sweep.entry}; "
                 "choose one with --parameter"
             )
-    if variable:
-        controls = _controls_in_comments(sweeps, variable, choices.radix, account)
-    elif not choices.control_pattern:
-        _doubt_run_numbers(sweeps, controls, account)
-
-    readings = []
-    for sweep, control in zip(sweeps, controls, strict=True):
-        place = places_in_name(sweep.path)
-        for what in place:
-            account.note(what, "from the files' names")
-        readings += [
-            Reading(str(sweep.path), control, response, place.get("layer"), place.get("atom"))
-            for response in sweep.responses
-        ]
-    return Readings.of(readings)
+    keys = dict.fromkeys(KEYS, [float(NOT_GIVEN)] * len(paths))
+    if with_control:
+        keys |= places_in_names(paths) | {"control": _controls(sweeps, choices, account)}
+    for key in ("layer", "atom"):
+        if max(keys[key]) != NOT_GIVEN:
+            account.note(key, "from the files' names")
+    files = np.repeat(np.arange(len(paths)), [len(sweep.responses) for sweep in sweeps])
+    return Readings(
+        {key: np.array(values)[files] for key, values in keys.items()},
+        np.concatenate([sweep.responses for sweep in sweeps]),
+        lambda index: (str(paths[files[index]]), {}),
+    )
 
 
-def _controls_in_comments(
-    sweeps: Sequence[_Sweep], variable: str, radix: int | None, account: Account
-) -> list[float]:
-    places = {}
-    labels = []
-    for sweep in sweeps:
-        text = sweep.variables.get(variable.lstrip("$"))
-        if text is None:
-            raise InputError(
-                f"{sweep.path}: no comment gives {variable} = …; --control-pattern looks in the name"
-            )
-        labels.append(variable_label(text))
-        places[labels[-1]] = f"{sweep.path}: {variable}"
-    account.note("control", f"the variable {variable} in the files' comments")
-    values = label_values(places, radix, account)
-    return [values[label] for label in labels]
-
-
-def _doubt_run_numbers(sweeps: Sequence[_Sweep], controls: Sequence[float], account: Account) -> None:
-    """CST and HFSS number their files in the order of the runs, and list the variables in a comment."""
-    varying = {}
-    for name in sweeps[0].variables:
-        texts = [sweep.variables.get(name, "") for sweep in sweeps]
-        if len(set(texts)) > 1:
-            varying[name] = all(map(same_value, texts, map(str, controls)))
-    if varying and not any(varying.values()):
-        name = next(iter(varying))
-        account.warn(
-            f"the files' comments differ in {name}; if their names only number the runs, "
-            f"give --control {name}"
+def _controls(sweeps: Sequence[_Sweep], choices: Choices, account: Account) -> list[float]:
+    """From the names, or with --control from a variable in the comments."""
+    if name := choices.columns.get("control"):
+        labels = [Label(sweep.variables.get(name.lstrip("$"), "")) for sweep in sweeps]
+        places = {label: str(sweep.path) for label, sweep in zip(labels, sweeps, strict=True)}
+        if lacking := places.get(Label("")):
+            raise InputError(f"{lacking}: no comment gives {name} = …; --control-pattern looks in the name")
+        account.note("control", f"the variable {name} in the files' comments")
+        values = label_values(
+            {each: f"{path}: {name}" for each, path in places.items()}, choices.radix, account
         )
+        return [values[label] for label in labels]
+
+    # CST and HFSS number their files in the order of the runs, and list the variables in a comment.
+    controls = controls_in_names([sweep.path for sweep in sweeps], choices, account)
+    texts = {name: [sweep.variables.get(name, "") for sweep in sweeps] for name in sweeps[0].variables}
+    varying = [name for name, own in texts.items() if len(set(own)) > 1]
+    is_in_names = any(all(map(same_value, texts[name], map(str, controls))) for name in varying)
+    if varying and not (is_in_names or choices.control_pattern):
+        account.warn(
+            f"the files' comments differ in {varying[0]}; if their names only number the runs, "
+            f"give --control {varying[0]}"
+        )
+    return controls
 
 
 def _sweep(path: Path, choices: Choices, account: Account) -> _Sweep:
     with naming(path):
         text = read_text(path, MAX_FILE_BYTES, fallback="latin-1")
         comments = "\n".join(re.findall("!.*", text[:_HEAD_CHARACTERS]))
-        variables = dict(_VARIABLE.findall(comments))
+        variables = {name: value.replace(",", ".") for name, value in _VARIABLE.findall(comments)}
         return _Sweep(path, variables, *_responses(text, path, choices, account))
 
 

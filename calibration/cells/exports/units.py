@@ -1,145 +1,131 @@
-"""The values of traces in hertz, radians and amplitudes. A unit that is not named must be evident."""
+"""The values of columns in hertz, radians and amplitudes. A unit that is not named must be evident."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
 
 from ....model import InputError, Real
 from ..account import Account
+from ..table import RIPPLE_DB
 from .choices import Choices
 from .headings import HERTZ, Heading
-from .traces import Layout, Trace
+from .sheet import Column
 
+UNITS = {"phase": ("deg", "rad"), "gain": ("db", "linear")}
+_SPELLINGS = {"deg": "degrees", "rad": "radians", "db": "dB", "linear": "linear amplitude"}
 # No cell turns its phase twice round, so a wider span at one frequency is in degrees.
 _WIDEST_SPAN_RAD = 4 * np.pi
 _LEAST_EVIDENT_HZ = 1e8  # 10⁸ kHz would be 100 GHz, which nobody writes in kHz
 _MOST_DB = 1000  # keeps a wild gain finite, so that `CellTable` refuses it by its size
-_SUFFIXES = {"phase": "°|deg", "gain": "db"}
-_UNIT_CHOICES = {"phase": "deg or rad", "gain": "db or linear"}
-_SPELLINGS = {"deg": "degrees", "rad": "radians", "db": "dB", "linear": "linear amplitude"}
+
+Span = tuple[float, float]  # the least and the largest value
 
 
-def trace_frequencies(traces: Sequence[Trace], choices: Choices, account: Account) -> list[Real]:
-    """For each trace a frequency for each row, or a single one. With none given, it is the carrier."""
-
-    @cache
-    def of_column(layout: Layout, column: int) -> Real:
-        heading = layout.headings[column]
-        unit = _stated_unit(layout, heading, "frequency", choices) or _unit_in_cells(layout, column)
-        values = layout.sheet.numbers(column, unit or "hz")
-        if unit is None and not (values[values != 0] >= _LEAST_EVIDENT_HZ).all():
-            raise InputError(
-                f"{layout.sheet.path}: the column {heading.text!r} needs its unit in its name, as in "
-                "frequency_ghz, or from --frequency-unit"
-            )
-        unit = unit or "hz"
-        account.note("frequency", f"the column {heading.text!r}, in {_hertz_spelling(unit)}")
-        return values * HERTZ[unit]
-
-    def of(trace: Trace) -> Real:
-        if (column := trace.frequency_column) is not None:
-            return of_column(trace.layout, column)
-        if (frequency_hz := trace.heading.frequency_hz) is not None:
-            account.note("frequency", "from the headings")
-            return np.array(frequency_hz)
-        account.note("frequency", "none is given, so the values are taken to be at the carrier")
-        return np.array(choices.carrier_hz)
-
-    return list(map(of, traces))
+def frequencies_hz(column: Column, choices: Choices, account: Account) -> Real:
+    in_cells = [unit for unit in HERTZ if column.cell(0).lower().endswith(unit)]  # ADS writes 10.00 GHz
+    unit = _stated_unit(column, choices) or max(in_cells, key=len, default=None)
+    values = column.numbers(unit or "hz")
+    if unit is None and not (values[values != 0] >= _LEAST_EVIDENT_HZ).all():
+        raise InputError(
+            f"{column.sheet.path}: the column {column.name!r} needs its unit in its name, as in "
+            "frequency_ghz, or from --frequency-unit"
+        )
+    prefix = (unit or "hz").removesuffix("hz")
+    account.note("frequency", f"the column {column.name!r}, in {prefix.upper().replace('K', 'k')}Hz")
+    return values * HERTZ[unit or "hz"]
 
 
-def trace_values(
-    traces: Sequence[Trace], frequencies_hz: Sequence[Real], choices: Choices, account: Account
+def response_values(
+    columns: Sequence[Column], frequencies: Sequence[Real], choices: Choices, account: Account
 ) -> list[Real]:
     """Phases in radians, gains as amplitudes, and parts as they are. NaN where a wide table has a blank."""
-    values = [_numbers(trace, choices) for trace in traces]
-    units = [_stated_unit(trace.layout, trace.heading, trace.heading.role or "", choices) for trace in traces]
+    units = [_stated_unit(column, choices) if column.role in UNITS else None for column in columns]
+    values = list(map(numbers_in, columns, units))
 
-    # A file's values show its unit together, and a phase with one value in each file shows it among all.
+    # The values of one file show their unit together. Single values, one in each file, show it among all.
+    keys = [(column.role, unit, column.sheet.path) for column, unit in zip(columns, units, strict=True)]
     evidence = defaultdict(list)
-    for trace, own, own_hz, unit in zip(traces, values, frequencies_hz, units, strict=True):
-        if unit in (None, "rad") and trace.heading.role in _UNIT_CHOICES:
-            if trace.heading.role == "phase" and own_hz.ndim:
-                own = own[own_hz == own_hz[np.argmin(np.abs(own_hz - choices.carrier_hz))]]
-            evidence[trace.heading.role, trace.sheet.path].append(own[np.isfinite(own)])
-    pooled = {key: np.concatenate(parts) for key, parts in evidence.items()}
-    singles = [key for key, own in pooled.items() if key[0] == "phase" and len(own) == 1]
-    pooled |= dict.fromkeys(singles, np.array([pooled[key][0] for key in singles]))
-    ranges = {key: (own.min(initial=np.inf), own.max(initial=-np.inf)) for key, own in pooled.items()}
-
-    converted = []
-    for trace, own, unit in zip(traces, values, units, strict=True):
-        role = trace.heading.role or ""
-        note = f"the column {trace.heading.text!r}"
-        if role in _UNIT_CHOICES:
-            reason = "" if unit else ", going by its values"
-            unit = unit or _evident_unit(trace, *ranges[role, trace.sheet.path])
-            loss = "a loss " if role == "gain" and trace.heading.is_loss else ""
-            note += f", {loss}in {_SPELLINGS[unit]}{reason}"
-            _check_scale(trace, unit, ranges.get((role, trace.sheet.path)), account)
-        account.note(role, note)
-        if role == "gain":
-            converted.append(_amplitudes(trace, own, unit))
-        else:
-            converted.append(np.radians(own) if unit == "deg" else own)
-    return converted
+    for key, own, own_hz in zip(keys, values, frequencies, strict=True):
+        if key[0] == "phase" and own_hz.ndim:  # a cable turns the phase across a sweep
+            own = own[own_hz == own_hz[np.argmin(np.abs(own_hz - choices.carrier_hz))]]
+        evidence[key].append(own[np.isfinite(own)])
+    pools = {key: key[:2] if sum(map(len, own)) == 1 else key for key, own in evidence.items()}
+    spans: dict[object, Span] = defaultdict(lambda: (np.inf, -np.inf))
+    for key, pool in pools.items():
+        own = np.concatenate(evidence[key])
+        spans[pool] = own.min(initial=spans[pool][0]), own.max(initial=spans[pool][1])
+    return [
+        _in_standard_unit(column, own, unit, spans[pools[key]], choices, account)
+        for column, own, unit, key in zip(columns, values, units, keys, strict=True)
+    ]
 
 
-def _numbers(trace: Trace, choices: Choices) -> Real:
-    role = trace.heading.role or ""
-    suffix = "rad" if "rad" in (trace.heading.unit, choices.units.get(role)) else _SUFFIXES.get(role, "")
-    # In a wide table each column may have frequencies of its own, and blanks at the others.
-    return trace.sheet.numbers(trace.column, suffix, blank="nan" if trace.heading.variables else "")
+def numbers_in(column: Column, unit: str | None) -> Real:
+    """Each cell may end in the unit. In a wide table a column has blanks at the frequencies of others."""
+    suffix = "rad" if unit == "rad" else {"phase": "°|deg", "gain": "db"}.get(column.role or "", "")
+    return column.numbers(suffix, blank="nan" if column.heading.variables else "")
 
 
-def _stated_unit(layout: Layout, heading: Heading, role: str, choices: Choices) -> str | None:
-    given = choices.units.get(role)
-    if heading.unit and given and heading.unit != given:
+def converted(heading: Heading, values: Real, unit: str, keeps_sign: bool = False) -> Real:
+    """Radians or amplitudes. Labs write a loss with either sign, so that is dropped unless `keeps_sign`."""
+    if unit != "db":
+        return np.radians(values) if unit == "deg" else values
+    if heading.is_loss:
+        values = -values if keeps_sign else -np.abs(values)
+    return 10 ** (np.minimum(values, _MOST_DB) / 20)
+
+
+def _stated_unit(column: Column, choices: Choices) -> str | None:
+    named, given = column.heading.unit, choices.units.get(column.role or "")
+    if named and given and named != given:
         raise InputError(
-            f"{layout.sheet.path}: the column {heading.text!r} contradicts --{role}-unit {given}"
+            f"{column.sheet.path}: the column {column.name!r} contradicts --{column.role}-unit {given}"
         )
-    return (heading.unit or given) if role in (*_UNIT_CHOICES, "frequency") else None
+    return named or given
 
 
-def _unit_in_cells(layout: Layout, column: int) -> str | None:
-    """ADS writes 10.00 GHz in each cell."""
-    first = layout.sheet.cell(column, 0).lower()
-    return max((unit for unit in HERTZ if first.endswith(unit)), key=len, default=None)
+def _in_standard_unit(
+    column: Column, values: Real, unit: str | None, span: Span, choices: Choices, account: Account
+) -> Real:
+    heading, role, (least, most) = column.heading, column.role or "", span
+    subject = f"{column.sheet.path}: {column.name!r}"
+    if role not in UNITS:
+        account.note(role, f"the column {column.name!r}")
+        return values
+    reason = "" if unit else ", going by its values"
+    unit = unit or _evident_unit(column, least, most)
+    account.note(
+        role, f"the column {column.name!r}, {'a loss ' * heading.is_loss}in {_SPELLINGS[unit]}{reason}"
+    )
+    if heading.has_other_scale(unit):
+        raise InputError(f"{subject} is not in {_SPELLINGS[unit]}; export it in {_SPELLINGS[UNITS[role][0]]}")
+    if unit == "linear" and ((values < 0).any() or heading.is_loss):
+        raise InputError(f"{subject} is no linear amplitude; give it in dB")
+    if unit == "rad" and most - least > _WIDEST_SPAN_RAD:
+        account.warn(f"{column.sheet.path}: as radians, its phases span over two turns; are they in degrees?")
+
+    # A passive cell's own loss has one sign. With both, the loss is counted from some other level.
+    has_both_signs = heading.is_loss and min(-least, most) > (0 if heading.is_relative else RIPPLE_DB)
+    if (heading.is_relative or has_both_signs) and not choices.reference:
+        account.warn(
+            f"{subject} is a relative level, but was taken for the cell's own, so the stack's loss is wrong; "
+            "give a through on the same scale with --reference, or measure the level with `calibrate stack`"
+        )
+    if heading.is_relative and heading.is_loss and least < 0 and not has_both_signs:
+        account.warn(f"{subject}: a negative value was taken for more loss; if it is less, give it as a gain")
+    return converted(heading, values, unit, has_both_signs)
 
 
-def _hertz_spelling(unit: str) -> str:
-    return unit.removesuffix("hz").upper().replace("K", "k") + "Hz"
-
-
-def _evident_unit(trace: Trace, least: float, most: float) -> str:
-    role = trace.heading.role or ""
+def _evident_unit(column: Column, least: float, most: float) -> str:
+    role = column.role or ""
     if role == "phase" and most - least > _WIDEST_SPAN_RAD:
         return "deg"
     if role == "gain" and least < 0:
         return "db"
-    if role == "gain" and most <= 1 and not trace.heading.is_loss:
+    if role == "gain" and most <= 1 and not column.heading.is_loss:
         return "linear"
     raise InputError(
-        f"{trace.sheet.path}: is {trace.heading.text!r} in {_UNIT_CHOICES[role]}? "
+        f"{column.sheet.path}: is {column.name!r} in {' or '.join(UNITS[role])}? "
         f"Put that in its name, or give --{role}-unit"
     )
-
-
-def _check_scale(trace: Trace, unit: str, span: tuple[float, float] | None, account: Account) -> None:
-    if trace.heading.has_other_scale(unit):
-        raise InputError(
-            f"{trace.sheet.path}: {trace.heading.text!r} is not in {_SPELLINGS[unit]}; "
-            f"export it in {'degrees' if unit == 'rad' else 'dB'}"
-        )
-    if unit == "rad" and span and span[1] - span[0] > _WIDEST_SPAN_RAD:
-        account.warn(f"{trace.sheet.path}: as radians, its phases span over two turns; are they in degrees?")
-
-
-def _amplitudes(trace: Trace, values: Real, unit: str | None) -> Real:
-    if unit == "db":
-        return 10 ** (np.minimum(-np.abs(values) if trace.heading.is_loss else values, _MOST_DB) / 20)
-    if (values < 0).any() or trace.heading.is_loss:
-        raise InputError(f"{trace.sheet.path}: {trace.heading.text!r} is no linear amplitude; give it in dB")
-    return values

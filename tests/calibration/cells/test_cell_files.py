@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from isaccd.calibration.cells.cell_csv import csv_readings
+from isaccd.calibration.cells.account import Account
+from isaccd.calibration.cells.exports import Choices, read_cells
 from isaccd.calibration.cells.readings import cell_tables
-from isaccd.calibration.cells.touchstone import touchstone_readings
 from isaccd.calibration.store.file import load_calibration
 from isaccd.cli.main import main
 from isaccd.model import Geometry, InputError
@@ -54,9 +54,14 @@ def sweeps(
     return paths[::-1]
 
 
-def from_csv(folder, text, encoding="utf-8", **options):
+def tables_in(paths, carrier_hz=CARRIER_HZ, **options):
+    account = Account()
+    return cell_tables(read_cells(paths, Choices(carrier_hz, **options), account), account)
+
+
+def from_csv(folder, text, encoding="utf-8"):
     (folder / "cells.csv").write_bytes(text.encode(encoding))
-    return cell_tables(csv_readings(folder / "cells.csv", CARRIER_HZ, **options))
+    return tables_in([folder / "cells.csv"])
 
 
 def assert_is_the_table(tables):
@@ -79,7 +84,7 @@ def assert_is_the_table(tables):
     ],
 )
 def test_touchstone_files(tmp_path, options):
-    assert_is_the_table(cell_tables(touchstone_readings(sweeps(tmp_path, **options), CARRIER_HZ)))
+    assert_is_the_table(tables_in(sweeps(tmp_path, **options)))
 
 
 def test_a_reference_and_a_background_are_taken_out(tmp_path):
@@ -88,7 +93,7 @@ def test_a_reference_and_a_background_are_taken_out(tmp_path):
     paths = sweeps(tmp_path, responses=RESPONSES * fixture + leak)
     (through := tmp_path / "through.s2p").write_text(touchstone(fixture + leak))
     (blocked := tmp_path / "blocked.s2p").write_text(touchstone(leak))
-    assert_is_the_table(cell_tables(touchstone_readings(paths, CARRIER_HZ, None, through, blocked)))
+    assert_is_the_table(tables_in(paths, reference=through, background=blocked))
 
 
 @pytest.mark.parametrize(
@@ -101,14 +106,13 @@ def test_a_reference_and_a_background_are_taken_out(tmp_path):
         (["run7_V1", "run8_V2", "run9_V4"], "V([0-9.]+)", [1, 2, 4]),
     ],
 )
-@pytest.mark.filterwarnings("ignore:are control values like 10 binary", "ignore:the hyphen .* a minus sign")
 def test_the_control_value_comes_from_the_name(tmp_path, names, pattern, controls):
     paths = [
         path.rename(tmp_path / f"{name}.s2p")
         for path, name in zip(sweeps(tmp_path, "x{}"), names, strict=True)
     ]
-    readings = touchstone_readings(paths, CARRIER_HZ, control_pattern=pattern)
-    assert [reading.control for reading in readings] == controls
+    readings = read_cells(paths, Choices(CARRIER_HZ, control_pattern=pattern), Account())
+    assert readings.keys["control"].tolist() == controls
 
 
 @pytest.mark.parametrize(
@@ -128,7 +132,7 @@ def test_the_control_value_comes_from_the_name(tmp_path, names, pattern, control
 )
 def test_bad_touchstone_files_are_refused(tmp_path, options, carrier_hz, cause):
     with pytest.raises(InputError, match=cause):
-        cell_tables(touchstone_readings(sweeps(tmp_path, **options), carrier_hz))
+        tables_in(sweeps(tmp_path, **options), carrier_hz)
 
 
 def test_a_pickle_named_as_a_sweep_is_not_run(tmp_path):
@@ -139,7 +143,7 @@ def test_a_pickle_named_as_a_sweep_is_not_run(tmp_path):
     paths = sweeps(tmp_path)
     paths[0].write_bytes(pickle.dumps(Trap()))
     with pytest.raises(InputError, match="Touchstone"):
-        touchstone_readings(paths, CARRIER_HZ)
+        tables_in(paths)
     assert not (tmp_path / "sprung").exists()
 
 
@@ -217,7 +221,7 @@ def test_a_damaged_file_is_read_or_refused(tmp_path_factory, data):
 
     for read in (
         lambda: from_csv(folder, damage(CLEAN)),
-        lambda: cell_tables(touchstone_readings(sweeps(folder, change=damage, version=2), CARRIER_HZ)),
+        lambda: tables_in(sweeps(folder, change=damage, version=2)),
     ):
         try:
             assert np.isfinite(read()[0].responses).all()

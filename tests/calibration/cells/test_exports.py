@@ -10,7 +10,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from openpyxl import Workbook
 
-from isaccd.calibration.cells.exports import blocks, text_file
+from isaccd.calibration.cells.exports import blocks
+from isaccd.calibration.cells.exports.limits import LIMITS
 from isaccd.calibration.store.file import load_calibration
 from isaccd.cli.main import main
 
@@ -266,6 +267,28 @@ READ = {
     "names with a hyphen and a sign": (named("V--2 V--1 V-0 V-1"), [-2, -1, 0, 1]),
     "names with en dashes": (named("V–2 V–1 V0 V1"), [-2, -1, 0, 1]),
     "a polarisation along y": ("V,y gain (dB),y phase (deg)\n" + each("{n},{db},{deg}"), COUNTS),
+    "a magnitude in both units": (
+        "Bias (V),Magnitude,Magnitude (dB),Phase (deg)\n" + each("{n},{mag:.2f},{db},{deg}"),
+        COUNTS,
+    ),
+    "a phase in both units, and a gain and a loss": (
+        "V,Phase (deg),Phase (rad),Gain (dB),Loss (dB)\n"
+        + "".join(f"{n},{deg},{np.radians(deg % 360):.2f},{db},{-db}\n" for n, db, deg in TABLE),
+        COUNTS,
+    ),
+    "a magnitude in both units, in a file for each bias": (
+        per_state("V{n}.csv", "Freq(Hz),S21 Lin Mag,S21 Log Mag,S21(DEG)\n1e10,{mag},{db},{deg}\n"),
+        COUNTS,
+    ),
+    "pandas, with its index": (",L [mm],gain_db,phase_deg\n" + each("1{n},{c},{db},{deg}"), CAPS),
+    "pandas, with an index that it read back, and repeats": (
+        ",Unnamed: 0,V,gain_db,phase_deg\n"
+        + "".join(
+            f"{n + off},{n + off},{n},{db},{deg + off - 3}\n" for off in (1, 5) for n, db, deg in TABLE
+        ),
+        COUNTS,
+    ),
+    "an index that is the state": (",freq_ghz,gain_db,phase_deg\n" + each("{n},10,{db},{deg}"), COUNTS),
     "names with units": (named("C_200fF C_0p4pF C_600_fF C_0.8pF"), CAPS),
 }
 
@@ -329,6 +352,20 @@ ASKED = {
         "",
         "look like the phase; choose with --phase",
         "--phase Phase",
+        COUNTS,
+    ),
+    "two magnitudes that differ": (
+        "V,Magnitude,Magnitude (dB),Phase (deg)\n" + each("{n},0.{n}5,{db},{deg}"),
+        "",
+        "both 'Magnitude' and 'Magnitude (dB)' look like the gain; choose with --gain",
+        "--gain 3",
+        COUNTS,
+    ),
+    "a first column of levels with no heading": (
+        ",V,phase_deg\n" + each("{db},{n},{deg}"),
+        "",
+        "it has no gain column; if that is 'column 1'",
+        "--gain 1",
         COUNTS,
     ),
     "parts of something else": (
@@ -491,7 +528,7 @@ ASSUMED = {
     "names with an exponent of 0": (
         named("0E0 1E0 2E0 3E0"),
         "",
-        "3E0 hexadecimal?",
+        "{}E0 may be hexadecimal",
         COUNTS,
         "--radix 10",
         COUNTS,
@@ -507,7 +544,7 @@ ASSUMED = {
     "hexadecimal names with one letter": (
         named("0F 1F 2F 3F"),
         "--codes 1",
-        "3F hexadecimal?",
+        "{}F may be hexadecimal",
         COUNTS,
         "--radix 16",
         [15, 31, 47, 63],
@@ -565,7 +602,59 @@ def test_a_reference_with_a_column_f_is_not_averaged_over_it(calibrate):
     assert table is None and "through.csv: is 'f' the frequency?" in said, said
 
 
+@pytest.mark.parametrize(
+    ("header", "numbers"),
+    [
+        (",voltage,phase_deg", [0, 1, 2, 3]),
+        (",voltage,phase_deg", [7, 2, 9, 4]),
+        ('"","voltage","phase_deg"', ['"1"', '"2"', '"3"', '"4"']),
+        ("Unnamed: 0,voltage,phase_deg", [0, 1, 2, 3]),
+        ("Nr.,voltage,phase_deg", [1, 2, 3, 4]),
+    ],
+)
+def test_the_rows_numbers_are_not_taken_for_a_gain(calibrate, header, numbers):
+    table, said = calibrate("\n".join([header, *(f"{numbers[n]},{n},{deg}" for n, _, deg in TABLE)]))
+    assert table and "warning" not in said, said
+    assert table.controls.tolist() == COUNTS
+    np.testing.assert_allclose(table.responses, [RESPONSES / np.abs(RESPONSES)], atol=1e-9)
+
+
+def levels(heading, values):
+    return f"V,{heading},phase_deg\n" + "".join(f"{n},{values[n]},{deg}\n" for n, _, deg in TABLE)
+
+
+def gains_db(table):
+    return 20 * np.log10(np.abs(table.responses[0]))
+
+
+@pytest.mark.parametrize(
+    ("heading", "values", "gains", "is_relative"),
+    [
+        ("Relative loss (dB)", [0, 1, -1.5, 0.5], [0, -1, 1.5, -0.5], True),
+        ("Loss (dB)", [0, 1, -1.5, 0.5], [0, -1, 1.5, -0.5], True),
+        ("ΔIL (dB)", [0, 0.1, -0.2, 0.3], [0, -0.1, 0.2, -0.3], True),
+        ("Rel. loss (dB)", [0, 1, 2, 3], [0, -1, -2, -3], True),
+        ("Normalized magnitude", [1, 0.1, 1, 0.1], [0, -20, 0, -20], True),
+        ("Level (dBm)", [-20, -21, -22, -23], [-20, -21, -22, -23], True),
+        ("Loss (dB)", [-2, -1, 0.05, -3], [-2, -1, -0.05, -3], False),
+        ("Gain at normal incidence (dB)", [0, -1, -2, -3], [0, -1, -2, -3], False),
+    ],
+)
+def test_a_relative_level_keeps_its_signs_and_draws_a_warning(calibrate, heading, values, gains, is_relative):
+    table, said = calibrate(levels(heading, values))
+    assert (f"warning: cell.csv: {heading!r} is a relative level" in said) == is_relative, said
+    np.testing.assert_allclose(gains_db(table), gains, atol=1e-9)
+
+
+def test_a_reference_on_the_same_scale_makes_a_relative_level_absolute(calibrate):
+    Path("through.csv").write_text("Relative gain (dB),phase_deg\n2,0\n")
+    table, said = calibrate(levels("Relative loss (dB)", [0, 1, -1.5, 0.5]), "--reference through.csv")
+    assert "warning" not in said, said
+    np.testing.assert_allclose(gains_db(table), [-2, -3, -0.5, -2.5])
+
+
 WARNED = {
+    "a negative value was taken for more loss": levels("Relative loss (dB)", [0, -1, -2, -3]),
     "the states cover only 3.0°": "V,phase_deg\n" + each("{n},{n}"),
     "the gain reaches +3.0 dB": "V,gain_db,phase_deg\n" + each("{n},{n},{deg}"),
     "the strongest state has only -60 dB": "V,gain_db,phase_deg\n" + each("{n},-6{n},{deg}"),
@@ -579,6 +668,7 @@ WARNED = {
     "V{}_5 may be only part of the control value": named("V0_5 V1_5 V2_5"),
     "0V{} may be only part": named("0V2 0V3 0V4"),
     "C{}e-13 may be only part": named("C1e-13 C2e-13"),
+    "{}FF may be hexadecimal": named("1FF 2FF 3FF"),
     "{}h may be hexadecimal": named("10h 11h 12h"),
     "if their names only number the runs, give --control Cv": per_state(
         "cell_{n}.s1p", "! Variables:\n!   $Cv = {c}pF\n# GHz S RI\n10 {re} {im}\n"
@@ -635,17 +725,9 @@ def test_a_refusal_names_its_cause(calibrate, words):
     assert table is None and words in said, said
 
 
-@pytest.mark.parametrize(
-    ("module", "limit", "what"),
-    [
-        (text_file, "MAX_LINES", "lines"),
-        (text_file, "MAX_LINE_CHARACTERS", "characters"),
-        (blocks, "MAX_CELLS", "cells"),
-        (blocks, "MAX_COLUMNS", "columns"),
-    ],
-)
-def test_the_limits_are_named(calibrate, monkeypatch, module, limit, what):
-    monkeypatch.setattr(module, limit, 2)
+@pytest.mark.parametrize("what", ["lines", "characters in a line", "cells", "columns", "points"])
+def test_the_limits_are_named(calibrate, monkeypatch, what):
+    monkeypatch.setitem(LIMITS, what, 2)
     assert f"over the limit of 2 {what}" in calibrate(PLAIN)[1]
 
 
@@ -660,7 +742,7 @@ def test_a_damaged_export_gives_a_finite_table_or_a_message(calibrate, data):
 
 
 def test_rows_are_whole_across_the_pieces_of_a_large_file(calibrate, monkeypatch):
-    monkeypatch.setattr(text_file, "MAX_LINE_CHARACTERS", 40)
+    monkeypatch.setitem(LIMITS, "characters in a line", 40)
     monkeypatch.setattr(blocks, "_CHUNK_CELLS", 6)
     assert_is_the_cell(calibrate(PLAIN)[0], COUNTS)
     assert "line 5: 'phase_deg' is 'x'" in calibrate(PLAIN.replace("-80", "x"))[1]
