@@ -17,12 +17,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from parts import add_parts
 
-from isaccd.calibration.cells.account import Account
-from isaccd.calibration.cells.exports import Choices, read_cells
+from isaccd.calibration.cells.exports import ReadOptions, read_cells
 from isaccd.calibration.cells.readings import cell_tables
+from isaccd.calibration.cells.report import ReadReport
 from isaccd.calibration.fit.procedure import fit_stack
 from isaccd.calibration.sounding.channels import estimate_channels, sounding_states
 from isaccd.calibration.sounding.patterns import random_states
+from isaccd.calibration.sounding.samples import aligned
 from isaccd.calibration.store.file import Calibration
 from isaccd.calibration.store.survey import Survey
 from isaccd.model import Certificate, Estimate, Geometry, Plan, Service, Stack, certify, ideal_stack, watts
@@ -105,8 +106,7 @@ def users_part(_: argparse.Namespace) -> list[str]:
         rows = np.array([h.conj() @ truth.pattern(each).G for each in states])
         noise = 1e-4 * SAMPLES * np.mean(np.abs(rows) ** 2, axis=(0, 2))[:, None]
         found = estimate_channels(fitted, states, observe(rows, noise, SAMPLES, rng).swapaxes(0, 1))
-        turn = np.exp(1j * np.angle((h.conj() * found.h).sum(axis=1, keepdims=True)))
-        error, norm = np.linalg.norm(turn * h - found.h, axis=1), np.linalg.norm(h, axis=1)
+        error, norm = np.linalg.norm(aligned(h, found.h) - found.h, axis=1), np.linalg.norm(h, axis=1)
         lines.append(
             f"{count} patterns, 40 dB, rho {fitted.model_error_tx:.4f}: "
             f"median radius {np.median(found.radius / norm):.3f}, "
@@ -120,7 +120,9 @@ def shifter_part(args: argparse.Namespace) -> list[str]:
     if args.data is None:
         return ["skipped: it needs --data"]
     geometry, files = Geometry(carrier_hz=5.79795e9), (args.data / "measured" / "phase-shifter").glob("*.s2p")
-    cells = cell_tables(read_cells(sorted(files), Choices(geometry.carrier_hz), Account()), Account())
+    cells = cell_tables(
+        read_cells(sorted(files), ReadOptions(geometry.carrier_hz), ReadReport()), ReadReport()
+    )
     truth = Calibration(geometry.carrier_hz, cells).stack(geometry, 3)
     phases = np.exp(2j * np.pi * np.arange(truth.table.shape[2]) / truth.table.shape[2])
     assumed = {

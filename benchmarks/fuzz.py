@@ -34,9 +34,9 @@ from isaccd.model import Geometry, InputError, ideal_stack
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up  # numba cannot compile instrumented code
 
 with atheris.instrument_imports(include=["isaccd"], enable_loader_override=False):
-    from isaccd.calibration.cells.account import Account
-    from isaccd.calibration.cells.exports import Choices, read_cells
+    from isaccd.calibration.cells.exports import ReadOptions, read_cells
     from isaccd.calibration.cells.readings import cell_tables
+    from isaccd.calibration.cells.report import ReadReport
     from isaccd.calibration.sounding.monitor import check_report
     from isaccd.daemon.config import Config
     from isaccd.daemon.config.sections import RadioKeys, SurfaceKeys
@@ -165,7 +165,7 @@ class ScriptedPort:
             return b""
         reply = self._replies.pop(0)
         if self._native and reply[:1] >= b"\x80":
-            return frames.encode(frames.Frame(reply[0], self._seq, reply[1:]))
+            return frames.encode(frames.SerialFrame(reply[0], self._seq, reply[1:]))
         return reply
 
 
@@ -219,7 +219,7 @@ def serial(data: bytes, _folder: Path) -> None:
 def serial_seeds() -> Iterator[bytes]:
     identity = b"\x81" + frames.IDENTITY.pack(frames.VERSION, 1, 1, 16, 16, 2, 0)
     yield b"|".join([identity] + [b"\x82" + frames.STATUS.pack(0, 1, 1, 0)] * 5)
-    yield frames.encode(frames.Frame(0x81, 1, identity[1:]))
+    yield frames.encode(frames.SerialFrame(0x81, 1, identity[1:]))
     number, pattern = b"#SerNo:  12\n", b"#0X" + b"0" * 64 + b"\n"
     yield b"|".join([b"", b"#09.14 V\n", number, number, pattern, b"#OK\n", pattern, b"#READY!\n"])
 
@@ -264,9 +264,9 @@ def sheet(data: bytes, folder: Path) -> None:
     paths = [folder / f"{volts}V{suffix}" for volts in range(2 if suffix == ".s2p" else 1)]
     for path in paths:
         path.write_bytes(_workbook(content) if suffix == ".xlsx" else content)
-    account = Account()
-    cell_tables(read_cells(paths, Choices(10e9), account), account)
-    account.lines()
+    report = ReadReport()
+    cell_tables(read_cells(paths, ReadOptions(10e9), report), report)
+    report.lines()
 
 
 def _workbook(text: bytes) -> bytes:

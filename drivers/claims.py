@@ -32,7 +32,7 @@ _ONLY_A_FILE = os.O_NOFOLLOW | os.O_NONBLOCK
 
 
 @dataclass(frozen=True)
-class Claim:
+class ResourceClaim:
     """What one process uses, and what it may have promised a radio.
 
     plans: the endpoint on which it publishes, if any.
@@ -52,7 +52,7 @@ class Claim:
 class OwnNote:
     """This process's note. It is whole and locked before another process can find it."""
 
-    def __init__(self, claim: Claim) -> None:
+    def __init__(self, claim: ResourceClaim) -> None:
         self.claim = claim
         refusals = []
         for folder in FOLDERS:
@@ -64,7 +64,7 @@ class OwnNote:
                 refusals.append(f"{folder}: {error.strerror}")
         raise RunError(f"the ports and the radio cannot be claimed: {'; '.join(refusals)}")
 
-    def rewrite(self, claim: Claim) -> None:
+    def rewrite(self, claim: ResourceClaim) -> None:
         try:
             _write(self._fd, claim)
         except OSError as error:
@@ -77,7 +77,7 @@ class OwnNote:
         os.close(self._fd)
 
 
-def other_claims(own: OwnNote) -> Iterator[Claim]:
+def other_claims(own: OwnNote) -> Iterator[ResourceClaim]:
     """Those of running processes, and of ended ones whose covert plans may still be on air."""
     for path in _note_paths():
         try:
@@ -100,7 +100,7 @@ def _note_paths() -> Iterator[Path]:
         yield from (folder / name for name in names if name.startswith(start) and name.endswith(end))
 
 
-def _create(path: Path, claim: Claim) -> int:
+def _create(path: Path, claim: ResourceClaim) -> int:
     draft = path.with_suffix(".draft")
     fd = os.open(draft, os.O_RDWR | os.O_CREAT | os.O_EXCL)
     try:
@@ -115,13 +115,13 @@ def _create(path: Path, claim: Claim) -> int:
     return fd
 
 
-def _write(fd: int, claim: Claim) -> None:
+def _write(fd: int, claim: ResourceClaim) -> None:
     """In place, since the lock belongs to the file. Blanks cover what is left of a longer note."""
     text = json.dumps({"v": _VERSION, **asdict(claim)}).encode()
     os.pwrite(fd, text.ljust(os.fstat(fd).st_size), 0)
 
 
-def _settle(path: Path, fd: int, ended: Claim) -> None:
+def _settle(path: Path, fd: int, ended: ResourceClaim) -> None:
     """Say in the note when its plans end, or remove it if they have."""
     if ended.quiet_at is not None and ended.quiet_at <= time.monotonic():
         path.unlink()
@@ -129,7 +129,7 @@ def _settle(path: Path, fd: int, ended: Claim) -> None:
         _write(fd, ended)
 
 
-def _examine(path: Path) -> Claim | None:
+def _examine(path: Path) -> ResourceClaim | None:
     if path.is_symlink() or not path.is_file():
         return None
     try:
@@ -174,11 +174,11 @@ def _is_locked(fd: int) -> bool:
     return False
 
 
-def _parse(data: bytes) -> Claim | None:
+def _parse(data: bytes) -> ResourceClaim | None:
     """None for a file that is no note."""
     try:
         fields = json.loads(data)
-        return Claim(
+        return ResourceClaim(
             pid=int(fields["pid"]),
             plans=str(fields["plans"]),
             endpoints=tuple(map(str, fields["endpoints"])),

@@ -10,7 +10,7 @@ import numpy as np
 from ..csi.measured import Measured
 from ..model import Estimate, InputError, States
 from ..model.limits import MAX_ROWS, MAX_STATES, MAX_WARDENS
-from .array_files import ArrayFile, Wanted, read_arrays
+from .array_files import ArrayFile, WantedArrays, read_arrays
 from .radio.doubts import misspelt, real_valued
 from .radio.fields import ESTIMATE_FIELDS, EstimateFormat, estimate_from_fields, numbers
 from .radio.measurements import CHANNEL_FIELDS, MEASUREMENT_FIELDS, measured_from_fields
@@ -34,14 +34,14 @@ def read_estimate(
     """Read it, or raise an InputError that names it. `warn` is told of what looks like a mistake."""
     name = source_name(source)
     max_samples = _SPARE_SAMPLES + MAX_WARDENS * format.geometry.atom_count**2
-    file = _read(source, Wanted(ESTIMATE_FIELDS, ("h",), max_samples), "users", "measured")
+    file = _read(source, WantedArrays(ESTIMATE_FIELDS, ("h",), max_samples), "users", "measured")
     fields = _complex_fields(file)
-    for doubt in misspelt(file.names, fields, ESTIMATE_FIELDS):
-        warn(f"{name}: {doubt}")
+    for warning in misspelt(file.names, fields, ESTIMATE_FIELDS):
+        warn(f"{name}: {warning}")
     with naming(name):
         estimate = estimate_from_fields(fields, format)
-    for doubt in real_valued(fields):
-        warn(f"{name}: {doubt}")
+    for warning in real_valued(fields):
+        warn(f"{name}: {warning}")
     return estimate
 
 
@@ -53,10 +53,10 @@ def read_measured(
     geometry = format.geometry
     known = (*MEASUREMENT_FIELDS, "states")
     max_samples = _SPARE_SAMPLES + MAX_ROWS * MAX_WARDENS * geometry.rx_antennas * geometry.tx_antennas
-    file = _read(source, Wanted(known, ("users",), max_samples), "h", "per-atom")
+    file = _read(source, WantedArrays(known, ("users",), max_samples), "h", "per-atom")
     fields = file.with_pairs_joined({"users": 3, "echoes": 4, "wardens": 3})
-    for doubt in misspelt(file.names, fields, known) + real_valued(fields, CHANNEL_FIELDS):
-        warn(f"{name}: {doubt}")
+    for warning in misspelt(file.names, fields, known) + real_valued(fields, CHANNEL_FIELDS):
+        warn(f"{name}: {warning}")
     with naming(name):
         measured = measured_from_fields(fields, format)
         if fields.get("states") is None:
@@ -67,7 +67,7 @@ def read_measured(
     return measured, states.astype(np.uint16)
 
 
-def _read(source: Source, wanted: Wanted, other_anchor: str, other_kind: str) -> ArrayFile:
+def _read(source: Source, wanted: WantedArrays, other_anchor: str, other_kind: str) -> ArrayFile:
     """A file of the other kind of estimate is refused as such."""
     if not isinstance(source, Path):
         return ArrayFile(dict(source), list(source))

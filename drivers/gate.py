@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from ..errors import RunError
-from .claims import Claim, OwnNote, other_claims
+from .claims import OwnNote, ResourceClaim, other_claims
 from .radio.settings import LinkSettings, canonical
 
 
@@ -28,11 +28,11 @@ class Gate:
         self._ports = tuple(map(os.path.abspath, ports))
         self._lock = threading.Lock()
         self._has_ports = False
-        self._predecessor: Claim | None = None
+        self._predecessor: ResourceClaim | None = None
         self._quiet_at = math.inf
         endpoints = {} if radio is None else radio.exclusive_endpoints()
         plans = "" if radio is None else canonical(radio.plans)
-        self._note = OwnNote(Claim(os.getpid(), plans, tuple(map(canonical, endpoints.values()))))
+        self._note = OwnNote(ResourceClaim(os.getpid(), plans, tuple(map(canonical, endpoints.values()))))
         try:
             self.inherited_lease_s = self._claim_radio(endpoints)
             self.obstacle()  # takes the ports now, if they are free
@@ -114,12 +114,12 @@ class Gate:
         self._has_ports = True
         return ""
 
-    def _users_of_the_ports(self) -> list[Claim]:
+    def _users_of_the_ports(self) -> list[ResourceClaim]:
         """Names are resolved only now, since a board that was plugged in again may be another device."""
         devices = set(map(os.path.realpath, self._ports))
         return [
             other for other in other_claims(self._note) if devices & set(map(os.path.realpath, other.ports))
         ]
 
-    def _same_radio(self, other: Claim) -> bool:
+    def _same_radio(self, other: ResourceClaim) -> bool:
         return bool(other.plans) and other.plans == self._note.claim.plans

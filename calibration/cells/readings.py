@@ -7,7 +7,7 @@ import numpy as np
 
 from ...model import Complex, InputError, Real
 from ...model.limits import MAX_ATOMS, MAX_LAYERS
-from .account import Account
+from .report import ReadReport
 from .sweeps import Indices, group_numbers
 from .table import CellTable, board_codes, cell_warnings, code_warning
 
@@ -36,7 +36,7 @@ class Readings:
 
 
 def cell_tables(
-    readings: Readings, account: Account, code_rule: str | float = "auto", average: bool = False
+    readings: Readings, report: ReadReport, code_rule: str | float = "auto", average: bool = False
 ) -> tuple[CellTable, ...]:
     """One table, or one for each layer if the readings name layers.
 
@@ -46,12 +46,12 @@ def cell_tables(
     tables = []
     for layer in range(layers.max() + 1):
         rows = np.flatnonzero(layers == layer)
-        table = _table(readings, rows, code_rule, average, account)
+        table = _table(readings, rows, code_rule, average, report)
         warnings = cell_warnings(table)
         if code_rule == "auto" and readings.keys["code"][rows[0]] == NOT_GIVEN:
             warnings += filter(None, [code_warning(table)])
         for warning in warnings:
-            account.warn(f"layer {layer + 1}: {warning}" if layers.any() else warning)
+            report.warn(f"layer {layer + 1}: {warning}" if layers.any() else warning)
         tables.append(table)
     return tuple(tables)
 
@@ -72,7 +72,7 @@ def _ranks(readings: Readings, rows: Indices, what: str, limit: int) -> Indices:
 
 
 def _table(
-    readings: Readings, rows: Indices, code_rule: str | float, average: bool, account: Account
+    readings: Readings, rows: Indices, code_rule: str | float, average: bool, report: ReadReport
 ) -> CellTable:
     atoms = _ranks(readings, rows, "atom", MAX_ATOMS)
     controls, first, states = np.unique(
@@ -85,7 +85,7 @@ def _table(
         missing = np.setdiff1d(controls, readings.keys["control"][own])[0]
         atom = readings.keys["atom"][own[0]]
         raise InputError(f"atom {atom:g} has no reading for control {missing:g}, which others have")
-    responses = _averaged(readings, rows, cells, average, account).reshape(-1, len(controls))
+    responses = _averaged(readings, rows, cells, average, report).reshape(-1, len(controls))
 
     codes = readings.keys["code"][rows[first]]
     given = codes != NOT_GIVEN
@@ -93,7 +93,7 @@ def _table(
         raise InputError("within a layer, each control value needs one code")
     codes = board_codes(codes, 1) if given.all() else board_codes(controls, code_rule)
     if not given.all():
-        account.note("code", _code_origin(code_rule, np.array_equal(codes, controls)))
+        report.note("code", _code_origin(code_rule, np.array_equal(codes, controls)))
     return CellTable(controls, codes, responses)
 
 
@@ -105,7 +105,7 @@ def _code_origin(code_rule: str | float, same_as_controls: bool) -> str:
     )
 
 
-def _averaged(readings: Readings, rows: Indices, cells: Indices, forced: bool, account: Account) -> Complex:
+def _averaged(readings: Readings, rows: Indices, cells: Indices, forced: bool, report: ReadReport) -> Complex:
     """One response for each cell, which is an atom at a control value. `cells` has that of each row."""
     responses = readings.response[rows]
     _, first, counts = np.unique(cells, return_index=True, return_counts=True)
@@ -123,7 +123,7 @@ def _averaged(readings: Readings, rows: Indices, cells: Indices, forced: bool, a
         are_sweeps = 2 * np.count_nonzero(counts > 1) >= len(counts) and scatter.max() <= _MAX_SCATTER
         others = rows[worst[differs[worst]]][:_MAX_COMPARED_REPEATS]
         _check_repeats(readings, int(rows[worst[0]]), others, bool(are_sweeps))
-    account.note(
+    report.note(
         "repeats",
         f"up to {counts.max()} readings of a control value are averaged, "
         f"and lie within {scatter.max():.1%} of their mean",

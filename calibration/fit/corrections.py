@@ -112,7 +112,7 @@ class Corrections:
 
 
 @dataclass(frozen=True, eq=False)
-class Learned:
+class LearnedStack:
     """A stack that needed more than `Corrections`, entry by entry. The arrays are those of a `Stack`.
 
     effects: what the fit added, of EFFECTS.
@@ -176,7 +176,7 @@ class StackFit:
     probe_errors: Real
     error_floor: Real | None = None
     parts: ErrorParts = ErrorParts()
-    learned: Learned | None = None
+    learned: LearnedStack | None = None
     probe_gain_dbi: float = 0.0
 
     @property

@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model import InputError, Real, States
-from .forward import Forward
-from .least_squares import Observations
+from ...model import Complex, InputError, Real, States
+from .least_squares import ProbeData
+from .nominal import NominalModel
 
-# A mistake is named if it leaves at most this share of the misfit.
+# A wiring mistake is named only if allowing for it leaves at most this share of the misfit.
 _MISTAKE_MISFIT_SHARE = 0.6
 # A chain is dead if its power, noise included, is under this many times the noise at every probe.
 _DEAD_CHAIN_POWER = 2
 
 
-def first_guess(model: Forward, data: Observations) -> tuple[Forward, float]:
+def first_guess(model: NominalModel, data: ProbeData) -> tuple[NominalModel, float]:
     """The model with a first guess at the chains, which may be anything, and its misfit.
 
     The misfit is the residual's share of the measured power: about 1 for an unrelated model.
@@ -31,28 +31,35 @@ def first_guess(model: Forward, data: Observations) -> tuple[Forward, float]:
     errors = np.zeros_like(model.probes)
     errors[:, 2] = 20 * np.log10(ratio / ratio[0]).mean(axis=1)
 
-    # z = y ⊙ conj(ŷ) has the chains' phases, and a common one that cancels in z·zᴴ. So they are those of
-    # the principal eigenvector of Σ z·zᴴ.
     for side in data.sides:
-        z = data.rows[..., side] * predicted[..., side].conj()
-        z = z / np.sqrt(measured_power * predicted_power)[:, side]
-        z = z.reshape(-1, z.shape[2])
-        principal = np.linalg.eigh(z.T @ z.conj())[1][:, -1]
-        gains[side] *= np.exp(1j * np.angle(principal))
+        products = data.rows[..., side] * predicted[..., side].conj()
+        gains[side] *= np.exp(
+            1j * chain_phases(products / np.sqrt(measured_power * predicted_power)[:, side])
+        )
 
     corrections = replace(model.corrections, chains=np.diag(gains))
     model = replace(model, corrections=corrections, probe_errors=errors)
     return model, data.cost(model) / data.power
 
 
-def _check_chains(measured_power: Real, data: Observations) -> None:
+def chain_phases(products: Complex) -> Real:
+    """(A,): the chains' phases up to a common one, from rows z = y ⊙ conj(ŷ) of shape (…, A).
+
+    Each z has the chains' phases and one of its own, which cancels in z·zᴴ. So they are the phases of the
+    principal eigenvector of Σ z·zᴴ.
+    """
+    z = products.reshape(-1, products.shape[-1])
+    return np.angle(np.linalg.eigh(z.T @ z.conj())[1][:, -1])
+
+
+def _check_chains(measured_power: Real, data: ProbeData) -> None:
     dead = np.flatnonzero((measured_power < _DEAD_CHAIN_POWER * len(data) * data.noise).all(axis=0))
     if len(dead):
         side, antenna = ("tx", dead[0]) if dead[0] < data.tx_antennas else ("rx", dead[0] - data.tx_antennas)
         raise InputError(f"{side} antenna {antenna + 1} shows nothing but noise: check its chain and cable")
 
 
-def wiring_fault(models: Sequence[Forward], data: Observations, misfit: float) -> str:
+def wiring_fault(models: Sequence[NominalModel], data: ProbeData, misfit: float) -> str:
     """The one mistake under which any of the models matches clearly better than `misfit`, if any."""
     trials = (
         (first_guess(model, replace(data, states=states))[1], advice)

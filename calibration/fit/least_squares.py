@@ -17,17 +17,17 @@ from scipy.linalg import cho_factor, cho_solve
 
 from ...model import Complex, Real, States
 from ..sounding.samples import aligned
-from .forward import Forward
+from .nominal import NominalModel
 
 # Cross-validation holds one pattern in so many out of a fit at a time.
 FOLDS = 5
 
-# The prior's standard deviations.
+# The prior's standard deviations, far beyond a working stack's errors so that they bias nothing.
 _ATOM_GAIN_STD = 0.5
 _SHIFT_STD_WL = 1.0
 _PROBE_STD = 30.0  # degrees or dB
 
-_MAX_STEPS = 40
+_MAX_STEPS = 40  # only ends a fit that does not converge
 # Marquardt's λ, relative to the diagonal.
 _FIRST_DAMPING = 1e-3
 _MIN_DAMPING = 1e-7
@@ -39,7 +39,7 @@ _RELATIVE_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Observations:
+class ProbeData:
     """What P probes measured under N patterns.
 
     states: (N, L, M). rows: (N, P, Nt + Nr). noise: (P, Nt + Nr), the variance σ² of an entry.
@@ -53,8 +53,8 @@ class Observations:
     def __len__(self) -> int:
         return len(self.states)
 
-    def __getitem__(self, patterns: slice) -> "Observations":
-        return Observations(self.states[patterns], self.rows[patterns], self.noise, self.tx_antennas)
+    def __getitem__(self, patterns: slice) -> "ProbeData":
+        return ProbeData(self.states[patterns], self.rows[patterns], self.noise, self.tx_antennas)
 
     @property
     def sides(self) -> tuple[slice, slice]:
@@ -85,7 +85,7 @@ class Observations:
         turned = [aligned(self.rows[..., side], predicted[..., side]) for side in self.sides]
         return (np.concatenate(turned, axis=-1) - predicted) * self.weights
 
-    def cost(self, model: Forward) -> float:
+    def cost(self, model: NominalModel) -> float:
         """χ², which is about `freedom` when nothing but noise is left."""
         parts = (self[block] for block in model.blocks(len(self)))
         return sum(float((np.abs(part.residuals(model.predict(part.states))) ** 2).sum()) for part in parts)
@@ -95,7 +95,7 @@ class Observations:
         return max(cost / self.freedom, 1.0)
 
 
-def normal_equations(model: Forward, data: Observations) -> tuple[Real, Real]:
+def normal_equations(model: NominalModel, data: ProbeData) -> tuple[Real, Real]:
     """Jᵀ·(I − Σ t·tᵀ)·J and Jᵀ·r, over the reals. t = j·ŷ/‖ŷ‖ is how a row moves with its phase.
 
     The residual r is at its best phase, so it has no part along t.
@@ -121,8 +121,8 @@ def normal_equations(model: Forward, data: Observations) -> tuple[Real, Real]:
     return hessian, descent
 
 
-def prior(model: Forward) -> tuple[Real, Real]:
-    """μ and the diagonal of Λ, in the order of `Forward.vector`.
+def prior(model: NominalModel) -> tuple[Real, Real]:
+    """μ and the diagonal of Λ, in the order of `NominalModel.vector`.
 
     The prior is weak. It only pins down what the measurements cannot show, such as a layer's common gain or
     an atom that no wave reaches.
@@ -140,7 +140,7 @@ def prior(model: Forward) -> tuple[Real, Real]:
     return mean, np.concatenate([factor_std, factor_std, shift_std, probe_std]) ** -2.0
 
 
-def promised_fall(model: Forward, data: Observations) -> float:
+def expected_decrease(model: NominalModel, data: ProbeData) -> float:
     """The Newton decrement gᵀ·H⁻¹·g: by how much one Gauss–Newton step would lower χ²."""
     mean, precision = prior(model)
     hessian, descent = normal_equations(model, data)
@@ -149,7 +149,16 @@ def promised_fall(model: Forward, data: Observations) -> float:
     return float(descent @ cho_solve(cho_factor(hessian), descent))
 
 
-def minimise(model: Forward, data: Observations, on_step: Callable[[float], None]) -> tuple[Forward, float]:
+def progress(report: Callable[[str], None], task: str) -> Callable[[float], None]:
+    """An `on_step` for either solver, which reports χ² per degree of freedom in dB."""
+    return lambda ratio: report(
+        f"{task}: the residual is {10 * np.log10(max(ratio, 1)):.2f} dB above the noise"
+    )
+
+
+def minimise(
+    model: NominalModel, data: ProbeData, on_step: Callable[[float], None]
+) -> tuple[NominalModel, float]:
     """The nearest most probable model, and its χ². `on_step` gets χ² per degree of freedom."""
     cost = data.cost(model)
     damping = _FIRST_DAMPING

@@ -24,16 +24,16 @@ from ...model import Complex, Real, States
 from ...model.stack.cascade import floored_qr
 from ..sounding.patterns import focused_states, random_states
 from .corrections import ErrorParts
-from .least_squares import FOLDS, Observations
+from .least_squares import FOLDS, ProbeData
 from .posterior import TANGENT_STEP, Posterior
-from .unseen import Echoes, Leakage
+from .unseen import Leakage, RoomEchoes
 
 # Far beyond what any covert plan survives; a fit that is worse than this is refused.
 MAX_MODEL_ERROR = 0.25
 
 # With this confidence, none of so many fresh patterns exceeds the bound.
 _CONFIDENCE = 0.99
-_CONFIDENCE_SIGMAS = 2.33
+_CONFIDENCE_SIGMAS = 2.33  # the normal distribution's quantile at that confidence
 _PATTERNS = 100
 # Draws of Δ: for ρ, for each part's own figure in the report, and for the choice of the floor.
 _DRAWS = 200
@@ -64,7 +64,7 @@ class ModelError:
     unexplained: float
 
 
-def beyond_noise(ratio: float, expected: float, data: Observations, noise_freedom: int) -> bool:
+def beyond_noise(ratio: float, expected: float, data: ProbeData, noise_freedom: int) -> bool:
     """Whether a χ² per degree of freedom is too far above what is `expected` to be chance.
 
     Both χ² and the noise variances that it is divided by are estimates, so their relative variances add.
@@ -75,10 +75,10 @@ def beyond_noise(ratio: float, expected: float, data: Observations, noise_freedo
 
 def model_error(
     fit: Posterior,
-    data: Observations,
+    data: ProbeData,
     noise_freedom: int,
     scales: Real,
-    echoes: Echoes,
+    echoes: RoomEchoes,
     leakage: Leakage | None,
 ) -> ModelError:
     """`noise_freedom` is the number of degrees of freedom behind each of the noise variances.
@@ -102,7 +102,7 @@ def model_error(
     else:  # a faint excess may be chance, so it counts as of the same relative size in every direction
         unmodelled = np.full((len(floors), 2), _LEAST_PEAK_TO_RMS * unexplained)
 
-    # The floor that leaves the smallest balls, and the modelled part under it.
+    # The floor that leaves the smallest uncertainty balls, and the modelled part under it.
     draws = _MonteCarlo(fit, data, echoes, leakage)
     typical = [draws.worst(_DRAWS_PER_FLOOR, floor).mean(axis=0) for floor in floors]
     radii = (np.hypot(typical, unmodelled).mean(axis=1) + _TYPICAL_RADIUS) * np.hypot(1, _FLOORS)
@@ -135,7 +135,7 @@ def model_error(
 class _MonteCarlo:
     """Draws of the errors that the fit knows of, on fresh patterns. Half focus, as optimised ones do."""
 
-    def __init__(self, fit: Posterior, data: Observations, echoes: Echoes, leakage: Leakage | None) -> None:
+    def __init__(self, fit: Posterior, data: ProbeData, echoes: RoomEchoes, leakage: Leakage | None) -> None:
         self._echoes = echoes
         self._leakage = leakage
         self._sides = data.sides
@@ -170,7 +170,7 @@ class _MonteCarlo:
         while True:
             error = np.zeros_like(self._transfers)
             if only in ("", "noise"):
-                # A mixture of a few draws varies in size by as much as their own mean is in doubt.
+                # A mixture of a few draws varies in size by the standard error of their own mean.
                 shares = rng.standard_normal(len(self._changes)) / np.sqrt(len(self._changes))
                 error += np.tensordot(shares.astype(np.complex64), self._changes, 1)
             if only in ("", "echoes") and self._echoes.level:
@@ -181,7 +181,7 @@ class _MonteCarlo:
 
 
 def _residual_error(
-    fit: Posterior, transfers: Complex, data: Observations, floor: Real, noise_freedom: int
+    fit: Posterior, transfers: Complex, data: ProbeData, floor: Real, noise_freedom: int
 ) -> Real:
     """For G and B: an upper confidence bound on the rms of ‖Δ·T⁻¹‖_F, whatever its cause.
 
@@ -200,7 +200,7 @@ def _residual_error(
         noise = _power(inverse).sum(axis=1, keepdims=True) - removed
         squares = variance * (_power(fit.residuals[..., side] @ inverse) / 2 - noise)
 
-        # The variance of each probe's mean comes from the patterns' scatter and from the doubt in σ².
+        # The variance of each probe's mean comes from the patterns' scatter and from the uncertainty of σ².
         of_mean = squares.var(axis=0) / len(data) + 2 * (variance * noise.mean(axis=0)) ** 2 / noise_freedom
         weights = variance**-1 / (variance**-1).sum()
         mean = max(weights @ squares.mean(axis=0), 0.0)

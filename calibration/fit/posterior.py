@@ -1,4 +1,4 @@
-"""A finished fit, with all that its error is judged by."""
+"""A finished fit with its covariance and held-out residuals, from which the model error is bounded."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,17 +7,18 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from ...model import Complex, Real, Stack
-from .forward import Forward
-from .least_squares import FOLDS, Observations, normal_equations, prior
+from .least_squares import FOLDS, ProbeData, normal_equations, prior
+from .nominal import NominalModel
 
-# Only the tangent counts: along what no measurement shows, a whole draw is long and bends.
+# A draw from the covariance is applied to first order, by a finite difference of this share of it. Along a
+# direction that no measurement shows, the whole draw would be too long for the model to stay linear.
 TANGENT_STEP = 1e-3
-_DRAWS = 64
+_DRAWS = 64  # each costs one evaluation of the stack on the fresh patterns
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """The fitted stack, and how else the measurements could have come out.
+    """The fitted stack, with draws from its posterior distribution.
 
     rows: (P, M), the probes' channels.
     near: stacks that are each TANGENT_STEP times a draw from the fit's covariance away. It is read once.
@@ -32,7 +33,7 @@ class Posterior:
     fitted: float
 
 
-def nominal_posterior(model: Forward, data: Observations) -> Posterior:
+def nominal_posterior(model: NominalModel, data: ProbeData) -> Posterior:
     """Laplace's approximation: the covariance is H⁻¹, with H = JᵀJ + Λ."""
     hessian, _ = normal_equations(model, data)
     precision = prior(model)[1]
@@ -47,7 +48,7 @@ def nominal_posterior(model: Forward, data: Observations) -> Posterior:
     return Posterior(model.stack, model.rows, near, _held_out_residuals(model, data, hessian), fitted)
 
 
-def _held_out_residuals(model: Forward, data: Observations, hessian: Real) -> Complex:
+def _held_out_residuals(model: NominalModel, data: ProbeData, hessian: Real) -> Complex:
     """A fit to the other folds is one Newton step away: −(H − H_fold)⁻¹·g_fold, as the whole g is zero."""
     residuals = np.empty_like(data.rows)
     for fold in range(FOLDS):

@@ -14,31 +14,33 @@ from ..store.file import Calibration, per_layer, timestamp
 from ..store.survey import Survey
 from .corrections import Corrections, StackFit
 from .first_guess import first_guess, wiring_fault
-from .forward import Forward
-from .least_squares import Observations, minimise, promised_fall
+from .least_squares import ProbeData, expected_decrease, minimise, progress
 from .model_error import MAX_MODEL_ERROR, beyond_noise, model_error
 from .network.choice import Report, richer_fit
 from .network.posterior import network_posterior
+from .nominal import NominalModel
 from .posterior import nominal_posterior
 from .refusals import check_error, check_nominal
 from .stuck import reclassified
 from .unseen import leakage, room_echoes
 
+# The least survey: each fold of the cross-validation has six patterns, and the fit is well overdetermined.
 _MIN_PATTERNS = 30
-_NUMBERS_PER_PARAMETER = 4
+_LEAST_NUMBERS_PER_PARAMETER = 4
 # A first misfit over this is worth a search for a wrongly wired layer, on so many of the patterns.
 _WIRING_MISFIT = 0.15
 _WIRING_PATTERNS = 100
 # So many candidates are fitted at most, of those whose first misfit is within this factor of the best.
 _MOST_STARTS = 4
 _CLOSE_FACTOR = 1.3
-# The factors that tell two candidates apart: on the first misfit, and on the fitted χ².
+# A later candidate must beat an earlier one by these factors: on the first misfit, and on the fitted χ².
 _MISFIT_MARGIN = 1.003
 _CHI2_MARGIN = 1.02
-# How many places apart antennas may have crosstalk, and the standard deviations that admit such an effect.
+# Crosstalk is tried between neighbouring antennas, and between those up to five places apart.
 _CROSSTALK_REACHES = (1, 5)
+# The score test for crosstalk or misplaced antennas must pass by so many standard deviations.
 _ANTENNA_EFFECT_SIGMAS = 4
-_STUCK_ATOM_ROUNDS = 4
+_STUCK_ATOM_ROUNDS = 4  # bounds the time if an atom's verdict keeps changing
 
 
 def fit_stack(
@@ -107,7 +109,7 @@ def check_size(geometry: Geometry, patterns: int, probes: int) -> None:
     # A complex gain for each atom and chain, and three numbers for each layer's shift and each probe.
     parameters = 2 * (geometry.layers * geometry.atom_count + antennas) + 3 * (geometry.layers + probes)
     numbers_per_pattern = 2 * probes * (antennas - 1)  # real ones, less a phase for each side
-    needed = max(_MIN_PATTERNS, math.ceil(_NUMBERS_PER_PARAMETER * parameters / numbers_per_pattern))
+    needed = max(_MIN_PATTERNS, math.ceil(_LEAST_NUMBERS_PER_PARAMETER * parameters / numbers_per_pattern))
     if patterns < needed:
         raise InputError(
             f"{patterns} patterns are too few to fit {parameters} parameters: "
@@ -115,7 +117,7 @@ def check_size(geometry: Geometry, patterns: int, probes: int) -> None:
         )
 
 
-def _observations(survey: Survey, designed: Stack, report: Report) -> tuple[Observations, int]:
+def _observations(survey: Survey, designed: Stack, report: Report) -> tuple[ProbeData, int]:
     tx_antennas = survey.geometry.tx_antennas
     isotropic = survey.samples / 10 ** (survey.probe_gain_dbi / 20)
     sides = [average(samples, "probe") for samples in np.split(isotropic, [tx_antennas], axis=-1)]
@@ -124,10 +126,10 @@ def _observations(survey: Survey, designed: Stack, report: Report) -> tuple[Obse
     rows = np.concatenate([side.rows for side in sides], axis=-1)
     noise = np.hstack([np.broadcast_to(side.noise[:, None], side.rows.shape[1:]) for side in sides])
     noise_freedom = min(side.freedom for side in sides)
-    return Observations(survey.states(designed), rows, noise, tx_antennas), noise_freedom
+    return ProbeData(survey.states(designed), rows, noise, tx_antennas), noise_freedom
 
 
-def _candidates(survey: Survey, base: Calibration, designed: Stack) -> list[Forward]:
+def _candidates(survey: Survey, base: Calibration, designed: Stack) -> list[NominalModel]:
     """Both signs and both formulas of propagation, and both senses of the states. The config's are first."""
     assert designed.table is not None
     other = "paper" if survey.geometry.convention == "physical" else "physical"
@@ -136,7 +138,7 @@ def _candidates(survey: Survey, base: Calibration, designed: Stack) -> list[Forw
     own_mirror_image = np.allclose((designed.table * designed.table[..., :1].conj()).imag, 0)
     formulas = sorted(get_args(PropagationModel), key=lambda name: name != survey.geometry.propagation_model)
     return [
-        Forward(
+        NominalModel(
             stack,
             matrices,
             survey.probes,
@@ -149,7 +151,7 @@ def _candidates(survey: Survey, base: Calibration, designed: Stack) -> list[Forw
     ]
 
 
-def _best_model(candidates: list[Forward], data: Observations, report: Report) -> Forward:
+def _best_model(candidates: list[NominalModel], data: ProbeData, report: Report) -> NominalModel:
     starts = [first_guess(model, data) for model in candidates]
     best = min(misfit for _, misfit in starts)
     if best > _WIRING_MISFIT and (fault := wiring_fault(candidates, data[:_WIRING_PATTERNS], best)):
@@ -172,7 +174,7 @@ def _best_model(candidates: list[Forward], data: Observations, report: Report) -
     return _refined(model, cost, data, report)
 
 
-def _refined(model: Forward, cost: float, data: Observations, report: Report) -> Forward:
+def _refined(model: NominalModel, cost: float, data: ProbeData, report: Report) -> NominalModel:
     """Add the antennas' own effects, each only if the measurements show it: every parameter raises ρ.
 
     This is a score test. With no such effect, n further parameters lower χ² by n ± √(2n).
@@ -186,8 +188,8 @@ def _refined(model: Forward, cost: float, data: Observations, report: Report) ->
             added = len(trial.vector) - len(model.vector)
             if added <= 0:
                 continue
-            fall = promised_fall(trial, data) / data.noise_scale(cost)
-            evidence = fall - added - _ANTENNA_EFFECT_SIGMAS * np.sqrt(2 * added)
+            decrease = expected_decrease(trial, data) / data.noise_scale(cost)
+            evidence = decrease - added - _ANTENNA_EFFECT_SIGMAS * np.sqrt(2 * added)
             if evidence > best:
                 chosen = trial
                 best = evidence
@@ -196,10 +198,9 @@ def _refined(model: Forward, cost: float, data: Observations, report: Report) ->
         model, cost = _fit(chosen, data, report)
 
 
-def _fit(model: Forward, data: Observations, report: Report) -> tuple[Forward, float]:
-    def on_step(ratio: float) -> None:
-        report(f"fitting: the residual's power is {ratio:.4g} times the noise")
-
+def _fit(model: NominalModel, data: ProbeData, report: Report) -> tuple[NominalModel, float]:
+    """Fit, and fit again while atoms change between working and stuck."""
+    on_step = progress(report, "fitting")
     model, cost = minimise(model, data, on_step)
     for _ in range(_STUCK_ATOM_ROUNDS):
         if (changed := reclassified(model, data, data.noise_scale(cost))) is None:

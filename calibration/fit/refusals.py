@@ -4,18 +4,18 @@ import numpy as np
 
 from ...model import Geometry, InputError
 from .corrections import StackFit
-from .forward import Forward
-from .least_squares import Observations
+from .least_squares import ProbeData
+from .nominal import NominalModel
 from .posterior import Posterior
-from .unseen import Echoes
+from .unseen import RoomEchoes
 
 # Misfits, as shares of what any model leaves of unrelated measurements. Under the first, the nominal model
 # has found the stack. Over the second, no richer model could start from it.
 _RECOGNISED_MISFIT = 0.3
 _UNRELATED_MISFIT = 0.6
-# This share of the patterns, or one probe, is named if it holds most of what is unexplained.
+# This share of the patterns, or one probe, is named if it holds the dominant share of what is unexplained.
 _FEW_PATTERNS = 0.02
-_MOST = 0.7
+_DOMINANT_SHARE = 0.7
 _MOST_NAMED_PATTERNS = 8
 # The autocorrelation of successive patterns' residuals that shows a drift, and its least significance.
 _DRIFT_CORRELATION = 0.3
@@ -24,7 +24,7 @@ _DRIFT_SIGMAS = 5.0
 _NUMBERS_PER_PARAMETER = 8
 
 
-def check_nominal(model: Forward, geometry: Geometry, data: Observations, limit: float) -> None:
+def check_nominal(model: NominalModel, geometry: Geometry, data: ProbeData, limit: float) -> None:
     """Refuse what the best nominal model already shows to be hopeless, before any richer one is tried."""
     misfit = data.cost(model) / _unrelated_cost(model, data)
     found = model.designed.geometry.convention
@@ -41,7 +41,7 @@ def check_nominal(model: Forward, geometry: Geometry, data: Observations, limit:
         )
 
 
-def _unrelated_cost(model: Forward, data: Observations) -> float:
+def _unrelated_cost(model: NominalModel, data: ProbeData) -> float:
     """The χ² of the model's predictions for other patterns, at the best scale. Free phases explain a part."""
     predicted = np.roll(model.predict(data.states), 1, axis=0) * data.weights
     products = data.rows * data.weights * predicted.conj()
@@ -50,8 +50,9 @@ def _unrelated_cost(model: Forward, data: Observations) -> float:
 
 
 def check_error(
-    fit: StackFit, limit: float, posterior: Posterior, data: Observations, echoes: Echoes
+    fit: StackFit, limit: float, posterior: Posterior, data: ProbeData, echoes: RoomEchoes
 ) -> None:
+    """Refuse a fit whose ρ is over the limit, with advice on its largest part."""
     if fit.model_error <= limit:
         return
     parts = fit.parts
@@ -62,7 +63,7 @@ def check_error(
         (parts.unexplained_error, lambda: _unexplained(fit, posterior, data)),
     ]
     cause = max(causes, key=lambda each: each[0])[1]()
-    raise InputError(f"the model error would be {fit.model_error:.3g}, over --max-error = {limit:g}: {cause}")
+    raise InputError(f"the model error would be {fit.model_error:.3f}, over --max-error = {limit:g}: {cause}")
 
 
 def _noise(fit: StackFit, limit: float) -> str:
@@ -73,7 +74,7 @@ def _noise(fit: StackFit, limit: float) -> str:
     return f"{start}, or raise --patterns to about {patterns} or the SNR by {more_db:.0f} dB"
 
 
-def _echoes(echoes: Echoes) -> str:
+def _echoes(echoes: RoomEchoes) -> str:
     level = f"{20 * np.log10(echoes.level):.0f} dB"
     if echoes.probes == 1 and np.isfinite(echoes.samples):
         return (
@@ -90,14 +91,14 @@ def _leakage(fit: StackFit) -> str:
     )
 
 
-def _unexplained(fit: StackFit, posterior: Posterior, data: Observations) -> str:
-    share = "most" if fit.unexplained > _MOST else f"{fit.unexplained:.1%}"
+def _unexplained(fit: StackFit, posterior: Posterior, data: ProbeData) -> str:
+    share = "most" if fit.unexplained > _DOMINANT_SHARE else f"{fit.unexplained:.1%}"
     start = f"{share} of the signal's amplitude is neither noise nor explained by the fit"
     excess = np.abs(posterior.residuals) ** 2 - data.freedom / data.rows.size
 
     by_pattern = excess.sum(axis=(1, 2))
     worst = np.argsort(-by_pattern)[: max(round(_FEW_PATTERNS * len(data)), 1)]
-    if by_pattern[worst].sum() > _MOST * by_pattern.sum():
+    if by_pattern[worst].sum() > _DOMINANT_SHARE * by_pattern.sum():
         named = np.sort(worst[by_pattern[worst] > by_pattern.max() / 4]) + 1
         listed = ", ".join(map(str, named[:_MOST_NAMED_PATTERNS]))
         return (
@@ -110,7 +111,7 @@ def _unexplained(fit: StackFit, posterior: Posterior, data: Observations) -> str
             "them warm up, keep everything still, and measure again with --restart"
         )
     by_probe = excess.sum(axis=(0, 2)) / (np.abs(data.rows) ** 2 / data.noise).sum(axis=(0, 2))
-    if len(by_probe) > 2 and by_probe.max() > _MOST * by_probe.sum():
+    if len(by_probe) > 2 and by_probe.max() > _DOMINANT_SHARE * by_probe.sum():
         probe = by_probe.argmax() + 1
         return f"{start}, mostly at probe {probe}. Check its place, its cable and its line of sight"
     cause = "the stack does something that the fit has no term for, as when one atom's bias pulls another's"
@@ -123,7 +124,7 @@ def _unexplained(fit: StackFit, posterior: Posterior, data: Observations) -> str
     )
 
 
-def _drifts(posterior: Posterior, data: Observations) -> bool:
+def _drifts(posterior: Posterior, data: ProbeData) -> bool:
     """Whether the residual, as a gain error of each probe and antenna, is alike in successive patterns."""
     predicted = posterior.rows @ posterior.stack.transfers(data.states)
     errors = posterior.residuals * np.exp(-1j * np.angle(predicted))

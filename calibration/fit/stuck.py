@@ -6,10 +6,10 @@ import numpy as np
 
 from ...model import Complex, Real
 from ...model.stack.cascade import pick
-from .forward import Forward
-from .least_squares import Observations
+from .least_squares import ProbeData
+from .nominal import NominalModel
 
-# The fall in χ² that changes a verdict: five standard deviations, since every atom is tested.
+# The decrease of χ² that changes a verdict: five standard deviations, since every atom is tested.
 _CHI2_THRESHOLD = 25.0
 # An atom is dead, which is one way of being stuck, if it passes less than this share of the wave
 # with so many standard deviations to spare.
@@ -19,13 +19,13 @@ _DEAD_SIGMAS = 3
 _WORKING, _STUCK = 0, 1
 
 
-def reclassified(model: Forward, data: Observations, noise_scale: float) -> Forward | None:
+def reclassified(model: NominalModel, data: ProbeData, noise_scale: float) -> NominalModel | None:
     """The model with every atom stuck that one fixed response explains better; None if none changes."""
     old = model.corrections
     correlation, information = _normal_equations(model, data)
     information = information / noise_scale + 1e-300
     gain = correlation / noise_scale / information
-    explained = np.abs(gain) ** 2 * information  # the fall in χ² from a response of zero
+    explained = np.abs(gain) ** 2 * information  # the decrease of χ² from a response of zero
 
     most_gain = np.abs(gain[_WORKING]) + _DEAD_SIGMAS / np.sqrt(information[_WORKING])
     dead = most_gain < _DEAD_GAIN * np.median(np.abs(old.gains), axis=1, keepdims=True)
@@ -37,7 +37,7 @@ def reclassified(model: Forward, data: Observations, noise_scale: float) -> Forw
     return replace(model, corrections=replace(old, gains=gains, stuck=stuck))
 
 
-def _normal_equations(model: Forward, data: Observations) -> tuple[Complex, Real]:
+def _normal_equations(model: NominalModel, data: ProbeData) -> tuple[Complex, Real]:
     """(2, L, M) each: Σ conj(u)·(dᴴr + ‖d‖²·θ) and Σ |u|²·‖d‖², whose ratio is the best gain on u.
 
     The prediction is linear in one atom's response θ, with the derivative d, and r is the residual. Under

@@ -9,13 +9,13 @@ import numpy as np
 
 from ...model import Complex, Real
 from ...model.scenes import complex_normal
-from .forward import Forward
 from .network.entries import probe_inverse
 from .network.newton import NetworkFit
+from .nominal import NominalModel
 
 
 @dataclass(frozen=True, eq=False)
-class Echoes:
+class RoomEchoes:
     """The room multiplies each probe's channel by 1 + e. The mean e passes for an error of the outer layer.
 
     level: the rms of e. samples: how many independent values that rests on; infinite if it was stated.
@@ -29,7 +29,9 @@ class Echoes:
 
     def draw(self, rng: np.random.Generator) -> Complex:
         """(M,): the outer layer's relative error. The first probe alone sets its gain and direction."""
-        echoes = self.level * _doubt(self.samples, rng) * complex_normal(rng, self.probes, len(self.planes))
+        echoes = (
+            self.level * _rms_ratio(self.samples, rng) * complex_normal(rng, self.probes, len(self.planes))
+        )
         mean = echoes.mean(axis=0)
         return mean + self.planes @ (self.planes.T @ (echoes[0] - mean))
 
@@ -58,11 +60,11 @@ class Leakage:
             probes, antennas = seen.shape
             alike = complex_normal(rng, len(self.unseen), probes) @ seen / np.sqrt(probes)
             anyhow = complex_normal(rng, len(self.unseen), antennas) * np.sqrt(np.mean(np.abs(seen) ** 2))
-            sides.append(_doubt(seen.size, rng) * (alike + anyhow) / np.sqrt(2))
+            sides.append(_rms_ratio(seen.size, rng) * (alike + anyhow) / np.sqrt(2))
         return self.unseen @ np.hstack(sides) * self.scales
 
 
-def room_echoes(nominal: Forward, richer: NetworkFit | None, stated_db: float | None) -> Echoes:
+def room_echoes(nominal: NominalModel, richer: NetworkFit | None, stated_db: float | None) -> RoomEchoes:
     """From the differences between probes. One probe shows none, so there it is an upper estimate."""
     probes, atoms = nominal.rows.shape
     apart = round(np.trace(nominal.rows @ probe_inverse(nominal.rows)).real)
@@ -78,12 +80,13 @@ def room_echoes(nominal: Forward, richer: NetworkFit | None, stated_db: float | 
         free = (apart - 1) * max(atoms - planes.shape[1], 1)
         level = float(np.linalg.norm(richer.parameters("echoes")) * np.sqrt(apart / probes / free))
     if stated_db is not None and 10 ** (stated_db / 20) > level:
-        return Echoes(10 ** (stated_db / 20), np.inf, apart, planes)
+        return RoomEchoes(10 ** (stated_db / 20), np.inf, apart, planes)
     # Echoes come from directions, so neighbouring atoms see much the same.
-    return Echoes(level, max(apart - 1, 1) * atoms / 2, apart, planes)
+    return RoomEchoes(level, max(apart - 1, 1) * atoms / 2, apart, planes)
 
 
-def leakage(nominal: Forward, richer: NetworkFit | None) -> Leakage | None:
+def leakage(nominal: NominalModel, richer: NetworkFit | None) -> Leakage | None:
+    """The leakage that the fit found at the probes, and the directions in which none of them looks."""
     if richer is None or "leakage" not in richer.effects:
         return None
     probes, atoms = nominal.rows.shape
@@ -92,6 +95,6 @@ def leakage(nominal: Forward, richer: NetworkFit | None) -> Leakage | None:
     return Leakage(seen, nominal.field_scales, unseen, nominal.stack.geometry.tx_antennas)
 
 
-def _doubt(samples: float, rng: np.random.Generator) -> float:
-    """A draw of the true rms over the one that was found from so many complex samples."""
+def _rms_ratio(samples: float, rng: np.random.Generator) -> float:
+    """A draw of the true rms over its estimate from n complex samples: √(n/g), with g ~ Gamma(n)."""
     return 1.0 if np.isinf(samples) else float(np.sqrt(samples / rng.gamma(samples)))

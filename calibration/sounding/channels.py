@@ -21,7 +21,7 @@ _FALSE_REFUSAL = 1e-6
 _BOUND_SHARES = 0.5 ** np.arange(1, 7)
 # The radius rests on a linearisation in the unknown phases, which holds up to this share of the channel.
 _LINEAR_RADIUS = 0.3
-_PHASE_NEWTON_STEPS = 10
+_PHASE_NEWTON_STEPS = 10  # from the eigenvector's phases, which are already close
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class _StackError:
 
 
 def _leaks(stack: Stack) -> bool:
-    """Then each user also receives Nt unknown gains that are the same under all patterns."""
+    """Whether waves pass round the stack. Each user then also receives Nt gains that no pattern changes."""
     return stack.scattering is not None and bool(stack.scattering.leakage.any())
 
 
@@ -96,7 +96,7 @@ def sounding_states(stack: Stack, count: int, coherent: bool, seed: int = 0) -> 
 def estimate_channels(
     stack: Stack, states: States, samples: Complex, confidence: float = 0.999, coherent: bool = False
 ) -> SoundedChannels:
-    """From samples (N, R, K, Nt) of hᴴ·G under N patterns. Each ball holds its channel with `confidence`."""
+    """From samples (N, R, K, Nt) of hᴴ·G under N patterns. Each radius holds with `confidence`."""
     G = _transfers(stack, states)
     averaged = average(samples, "user", coherent)
     error = _StackError.of(stack, G)
@@ -174,7 +174,7 @@ def _one_user(
     size = float(np.linalg.norm(row))
     if not np.sqrt(square) < size * (1 if coherent else _LINEAR_RADIUS):
         raise InputError(
-            f"the radius would be {np.sqrt(square) / size:.2g} of the channel's norm: "
+            f"the radius would be {np.sqrt(square) / size:.2f} of the channel's norm: "
             "raise --patterns, --samples or the pilots' power"
         )
     return row, float(np.sqrt(square) + error.bias * (size + np.sqrt(square)))

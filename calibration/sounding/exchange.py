@@ -18,12 +18,13 @@ from ...drivers.radio.values import Fields
 from ...model import Complex, InputError, RunError, States
 from .reports import reported
 
+# A hold is repeated this often, since a radio that subscribes late has missed the earlier ones.
 _REPEAT_S = 0.05
-# Of a layer, on one pattern.
+# How often a layer may be lost on one pattern before the run ends.
 _MAX_LOSSES = 5
 # The shares of the timeout that successive requests for one sounding get.
 _REQUEST_SHARES = (0.1, 0.3, 0.6)
-_REPLIES_KEPT = 64
+_REPLIES_KEPT = 64  # bounds the memory if the radio sends what nobody asked for
 _REASON = "calibration: the stack is being sounded"
 
 
@@ -42,11 +43,11 @@ class Waits:
 
 
 class _LayerLost(Exception):
-    """A board's pattern is in doubt, and with it the measurement under way."""
+    """A board's pattern is unknown, so the measurement under way does not count."""
 
 
-class Exchange:
-    """Publishes only holds, and repeats them while any method runs. `wake_fd` is rung by the bank."""
+class SoundingExchange:
+    """Publishes only holds, and repeats them while any method runs. The bank's events signal `wake_fd`."""
 
     def __init__(
         self, link: RadioLink, bank: LayerBank, wake_fd: int, waits: Waits, warn: Callable[[str], None]
@@ -85,7 +86,7 @@ class Exchange:
                     reply = self._ask(request | {"sound_codes": patterns[done]})
                     self._latch(patterns[min(done + 1, len(patterns) - 1)])
                     yield reply
-                    done = done + 1
+                    done += 1
                     losses = 0
             except _LayerLost as lost:
                 if (losses := losses + 1) > _MAX_LOSSES:

@@ -12,6 +12,7 @@ from ...drivers.radio.fields import gains
 from ...model import Complex, Estimate, InputError, Pattern, Real
 from ...model.limits import MAX_AMPLITUDE
 from .reports import reported
+from .samples import aligned
 
 # The chance that noise alone fails one user's report: once in 19 days for 3 users at 200 Hz.
 _FALSE_ALARM = 1e-9
@@ -40,8 +41,8 @@ class ModelCheck:
     @property
     def reason(self) -> str:
         return (
-            f"user {self.user}'s measured effective channel is {self.residual:.3g} off the model, over the "
-            f"{self.allowed:.3g} that its radius and the noise allow: sound the users or calibrate again"
+            f"user {self.user}'s measured effective channel is {self.residual:.4f} off the model, over the "
+            f"{self.allowed:.4f} that its radius and the noise allow: sound the users or calibrate again"
         )
 
 
@@ -87,8 +88,9 @@ def _compare(
     squared_axes = np.outer(radius, singular) ** 2 / _SHARES + noise_bound[:, None] / (1 - _SHARES)
 
     def distance(weights: Real | float) -> Real:
-        phase = np.angle((weights * measured * predicted.conj()).sum(axis=-1, keepdims=True))
-        return np.sqrt((weights * np.abs(measured - np.exp(1j * phase) * predicted) ** 2).sum(axis=-1))
+        return np.sqrt(
+            (weights * np.abs(measured - aligned(predicted, weights * measured)) ** 2).sum(axis=-1)
+        )
 
     return distance(1.0), distance(1 / squared_axes).max(axis=0)
 

@@ -11,7 +11,7 @@ _FOCUSING_SWEEPS = 6
 
 
 def random_states(stack: Stack, rng: np.random.Generator, count: int) -> States:
-    """(count, L, M)."""
+    """(count, L, M): each atom's state drawn uniformly and independently."""
     assert stack.table is not None
     return rng.integers(stack.table.shape[2], size=(count, *stack.shape), dtype=np.uint16)
 

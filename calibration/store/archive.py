@@ -15,16 +15,17 @@ MAX_BYTES = 1 << 30
 
 
 def pack(kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
+    """The bytes of an .npz file, whose array `header` is JSON with the format and its version."""
     text = json.dumps({"format": kind, "version": version, **header}, allow_nan=False)
     buffer = io.BytesIO()
     np.savez(buffer, header=np.frombuffer(text.encode(), np.uint8), **arrays)
     return buffer.getvalue()
 
 
-def unpack(data: bytes, expected: str) -> dict[str, NDArray[Any]]:
-    """The arrays of an .npz file, or an InputError that says what was `expected`."""
+def _unpack(data: bytes, kind: str) -> dict[str, NDArray[Any]]:
+    """Every array of the file. `drivers.array_files` cannot serve, since it must be told their names."""
     if not data.startswith(b"PK"):
-        raise InputError(f"not {expected}")
+        raise InputError(f"not an {kind} file")
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as members:
             if sum(member.file_size for member in members.infolist()) > MAX_BYTES:
@@ -32,14 +33,14 @@ def unpack(data: bytes, expected: str) -> dict[str, NDArray[Any]]:
         with np.load(io.BytesIO(data), allow_pickle=False) as members:
             return {name: np.asarray(members[name]) for name in members.files}
     except Exception as error:  # zipfile, zlib and numpy each have several errors of their own
-        raise InputError(f"damaged, or not {expected}: {error}") from error
+        raise InputError(f"damaged, or not an {kind} file: {error}") from error
 
 
 class Archive:
     """An unpacked file. Whatever is wrong with it is an InputError."""
 
     def __init__(self, data: bytes, kind: str, newest: int) -> None:
-        self._arrays = unpack(data, f"an {kind} file")
+        self._arrays = _unpack(data, kind)
         try:
             self.header = json.loads(self._arrays["header"].tobytes())
         except (KeyError, ValueError, RecursionError) as error:

@@ -15,6 +15,7 @@ _WORTH_MEASURING = 0.7
 
 
 def decibels(values: Complex) -> Real:
+    """20·log10|values|, at least −300 dB."""
     return 20 * np.log10(np.maximum(np.abs(values), 1e-15))
 
 
@@ -31,6 +32,7 @@ def atom_errors(corrections: Corrections) -> Complex:
 
 
 def as_json(calibration: Calibration) -> dict[str, Any]:
+    """What `calibrate show --json` prints."""
     cells = [
         {"control": float(control), "code": int(code), "gain_db": float(gain), "phase_deg": float(phase)}
         | ({"layer": layer} if len(calibration.cells) > 1 else {})
@@ -113,6 +115,7 @@ def _more_patterns(fit: StackFit) -> dict[str, float] | None:
 
 
 def describe(calibration: Calibration) -> str:
+    """What `calibrate show` prints."""
     lines = [calibration.summary()]
     for layer, table in enumerate(calibration.cells, 1):
         lines += ["", *_cell_lines(table, f"Layer {layer}" if len(calibration.cells) > 1 else "Cells")]

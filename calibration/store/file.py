@@ -159,6 +159,7 @@ def save_calibration(calibration: Calibration, path: Path) -> Path | None:
 
 
 def keep_previous(path: Path) -> Path | None:
+    """Copy a file that is about to be replaced to NAME.previous.npz, and return that path."""
     if not path.is_file():
         return None
     previous = path.with_name(f"{path.stem}.previous{path.suffix}")
@@ -168,14 +169,17 @@ def keep_previous(path: Path) -> Path | None:
 
 
 def per_layer(phase_bits: int | Sequence[int], geometry: Geometry) -> tuple[int, ...]:
+    """`phase_bits` of each layer, from one value for all or from a list."""
     return tuple(np.broadcast_to(np.asarray(phase_bits), geometry.layers).tolist())
 
 
 def geometry_header(geometry: Geometry) -> dict[str, Any]:
+    """The fields of the geometry that a file is tied to."""
     return {name: value for name, value in asdict(geometry).items() if name != _NOT_STORED}
 
 
 def read_geometry(archive: Archive) -> Geometry:
+    """The inverse of `geometry_header`, with every field checked."""
     given = archive.header.get("geometry")
     values = {}
     for item in fields(Geometry):

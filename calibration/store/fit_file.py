@@ -8,7 +8,7 @@ import numpy as np
 from ...model import Geometry, InputError
 from ...model.stack.geometry import PropagationModel
 from ...model.stack.network import Scattering
-from ..fit.corrections import EFFECTS, Corrections, ErrorParts, Learned, StackFit
+from ..fit.corrections import EFFECTS, Corrections, ErrorParts, LearnedStack, StackFit
 from .archive import Archive
 
 _FIGURES = ("model_error_tx", "model_error_rx", "noise_error", "residuals", "noise", "unexplained")
@@ -23,6 +23,7 @@ def fit_header(fit: StackFit) -> dict[str, Any]:
 
 
 def fit_arrays(fit: StackFit) -> dict[str, Any]:
+    """The arrays that hold a fit, by their names in the file."""
     arrays = {name: getattr(fit, name) for name in (*_FIGURES, "probe_errors")} | asdict(fit.corrections)
     del arrays["propagation_model"]
     if fit.error_floor is not None:
@@ -35,6 +36,7 @@ def fit_arrays(fit: StackFit) -> dict[str, Any]:
 
 
 def read_fit(archive: Archive, geometry: Geometry) -> StackFit:
+    """The inverse of `fit_header` and `fit_arrays`, for either version."""
     shape = (geometry.layers, geometry.atom_count)
     antennas = geometry.tx_antennas + geometry.rx_antennas
     corrections = Corrections(
@@ -66,7 +68,7 @@ def read_fit(archive: Archive, geometry: Geometry) -> StackFit:
     )
 
 
-def _read_learned(archive: Archive, layers: int, atoms: int, antennas: int) -> Learned | None:
+def _read_learned(archive: Archive, layers: int, atoms: int, antennas: int) -> LearnedStack | None:
     effects = archive.header.get("effects")
     if not isinstance(effects, list) or not all(name in list(EFFECTS) for name in effects):
         raise InputError("damaged: the fit's effects are missing or malformed")
@@ -82,4 +84,4 @@ def _read_learned(archive: Archive, layers: int, atoms: int, antennas: int) -> L
         )
     feed = archive.array("learned_feed", np.complex128, atoms, antennas)
     between = archive.array("learned_between", np.complex128, layers - 1, atoms, atoms)
-    return Learned(tuple(effects), feed, between, table, scattering)
+    return LearnedStack(tuple(effects), feed, between, table, scattering)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...drivers.array_files import Wanted, read_arrays
+from ...drivers.array_files import WantedArrays, read_arrays
 from ...drivers.radio.doubts import near_misses
 from ...drivers.text import naming
 from ...model import Complex, Geometry, InputError
@@ -27,7 +27,7 @@ def read_matrices(
     hops = hop_names(geometry)
     known = (*hops, "between")
     atoms = geometry.atom_count
-    file = read_arrays(path, Wanted(known, known, _SPARE_SAMPLES + atoms * max(atoms, MAX_ANTENNAS)))
+    file = read_arrays(path, WantedArrays(known, known, _SPARE_SAMPLES + atoms * max(atoms, MAX_ANTENNAS)))
     given = file.with_pairs_joined(dict.fromkeys(known, 2))
     others = [name for name in file.names if name not in known]
     matrices = {}

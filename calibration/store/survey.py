@@ -70,6 +70,7 @@ def save_survey(survey: Survey, path: Path) -> None:
 
 
 def load_survey(path: Path) -> Survey:
+    """Read what `save_survey` wrote. Version 1 has no probe gain, which is then 0 dBi."""
     data = read_bytes(path, MAX_BYTES)
     with naming(path):
         archive = Archive(data, _KIND, _VERSION)

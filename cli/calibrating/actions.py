@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ...calibration.cells.account import Account
 from ...calibration.cells.readings import cell_tables
+from ...calibration.cells.report import ReadReport
 from ...calibration.store.describe import as_json, describe
 from ...calibration.store.file import Calibration, load_calibration, save_calibration, timestamp
 from ...daemon.config import Config, load_config
@@ -23,14 +23,15 @@ _MAX_PROBE_RANGE_M = 1e5
 
 
 def cells(args: Namespace) -> None:
-    from ...calibration.cells.exports import Choices, files_in, read_cells
+    """Read a lab's files into cell tables, and start a calibration with them."""
+    from ...calibration.cells.exports import ReadOptions, files_in, read_cells
 
     extras = [path.resolve() for path in (args.reference, args.background) if path]
     paths = [path for given in args.files for path in files_in(given) if path.resolve() not in extras]
     if args.out.resolve() in [*extras, *(path.resolve() for path in paths)]:
         raise InputError(f"--out {args.out} is one of the measurements")
     roles = ("control", "frequency", "gain", "phase", "real", "imaginary")
-    choices = Choices(
+    options = ReadOptions(
         args.carrier_hz,
         args.parameter,
         args.reference,
@@ -42,20 +43,21 @@ def cells(args: Namespace) -> None:
         radix=args.radix,
         hyphen=args.hyphen,
     )
-    account = Account()
+    report = ReadReport()
     try:
-        tables = cell_tables(read_cells(paths, choices, account), account, args.codes, args.average)
+        tables = cell_tables(read_cells(paths, options, report), report, args.codes, args.average)
         print(f"Read from {len(paths)} files:" if len(paths) > 1 else printable(f"Read from {paths[0]}:"))
-        print(*(f"  {printable(line)}" for line in account.lines()), sep="\n", end="\n\n")
+        print(*(f"  {printable(line)}" for line in report.lines()), sep="\n", end="\n\n")
         _write(Calibration(args.carrier_hz, tables), args.out)
     finally:  # a warning may be what explains an error
-        for warning in account.warnings[:_MAX_WARNINGS]:
+        for warning in report.warnings[:_MAX_WARNINGS]:
             _warn(warning)
-        if len(account.warnings) > _MAX_WARNINGS:
-            _warn(f"and {len(account.warnings) - _MAX_WARNINGS} more")
+        if len(report.warnings) > _MAX_WARNINGS:
+            _warn(f"and {len(report.warnings) - _MAX_WARNINGS} more")
 
 
 def matrices(args: Namespace) -> None:
+    """Add measured propagation matrices to the base calibration."""
     from ...calibration.store.matrices import read_matrices
 
     config = _with_base(args)
@@ -66,6 +68,7 @@ def matrices(args: Namespace) -> None:
 
 
 def stack(args: Namespace) -> None:
+    """Survey the stack, or load an earlier survey, and fit it."""
     from ...calibration.fit.procedure import fit_stack
     from ...calibration.store.survey import Survey
     from .stack import measure, starting_survey, stored_survey
@@ -96,6 +99,7 @@ def stack(args: Namespace) -> None:
 
 
 def channels(args: Namespace) -> None:
+    """Sound the users, and hand their channels to the radio or write them to a file."""
     config = load_config(args.config)
     if config.calibration is None or config.calibration.fit is None:
         say("warning: the stack has no over-the-air fit, so these channels and radii rest on the ideal model")
@@ -109,12 +113,13 @@ def channels(args: Namespace) -> None:
             np.savez(file, format_version=1, **result.fields)
         say(f"wrote h and h_radius to {args.out}")
     if result.delivered:
-        say(f"the radio has the channels; each ball holds its own with a confidence of {args.confidence:g}")
+        say(f"the radio has the channels; each radius holds with a confidence of {args.confidence:g}")
     elif not args.out:
         raise RunError("the radio did not acknowledge the channels; --out writes them to a file")
 
 
 def show(args: Namespace) -> None:
+    """Print a calibration, and plot it."""
     calibration = load_calibration(args.file)
     print(json.dumps(as_json(calibration), indent=2) if args.json else _described(calibration))
     if args.no_plot or (args.json and not args.plot):
@@ -157,7 +162,7 @@ def _probes(given: list[list[float]], geometry: Geometry) -> Real:
         if not (abs(azimuth) < 90 and abs(elevation) < 90 and nearest_m < range_m < _MAX_PROBE_RANGE_M):
             raise InputError(
                 f"--probe {azimuth:g} {elevation:g} {range_m:g}: a probe stands in front of the stack, at "
-                f"angles between -90 and 90 degrees and more than {nearest_m:.2g} m away"
+                f"angles between -90 and 90 degrees and more than {nearest_m:.3f} m away"
             )
     return np.array(given)
 

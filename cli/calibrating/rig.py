@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 
-from ...calibration.sounding.exchange import Exchange, Waits
+from ...calibration.sounding.exchange import SoundingExchange, Waits
 from ...daemon.config import Config
 from ...daemon.service.state_dir import StateDir, default_folder
 from ...drivers.gate import Gate
@@ -23,7 +23,7 @@ _PROGRESS_INTERVAL_S = 2.0
 
 
 @contextmanager
-def open_exchange(config: Config, stack: Stack, timeout_s: float) -> Iterator[Exchange]:
+def open_exchange(config: Config, stack: Stack, timeout_s: float) -> Iterator[SoundingExchange]:
     """The daemon's lock is held throughout, so that none is running and none can start."""
     specs, settings, control = config.layer_specs(stack), config.link_settings(), config.control
     with ExitStack() as parts:
@@ -33,10 +33,10 @@ def open_exchange(config: Config, stack: Stack, timeout_s: float) -> Iterator[Ex
         gate = parts.enter_context(closing(Gate(real_ports(specs), settings)))
         gate.wait(say)
         link = parts.enter_context(closing(RadioLink(settings, config.estimate_format())))
-        # The layers' threads ring it, so that the exchange can wait for them and for the radio at once.
-        bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
-        parts.callback(os.close, bell)
-        bank = parts.enter_context(closing(LayerBank(specs, lambda: os.eventfd_write(bell, 1), gate)))
+        # The layers' threads signal it, so that the exchange can wait for them and for the radio at once.
+        wakeup = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        parts.callback(os.close, wakeup)
+        bank = parts.enter_context(closing(LayerBank(specs, lambda: os.eventfd_write(wakeup, 1), gate)))
         lease_s = max(config.lease_s, state.inherited_lease_s, gate.inherited_lease_s)
         waits = Waits(
             lease_s=lease_s + control.expiry_guard_ms / 1000,
@@ -44,10 +44,10 @@ def open_exchange(config: Config, stack: Stack, timeout_s: float) -> Iterator[Ex
             settle_s=config.surface.settle_ms / 1000,
             timeout_s=timeout_s,
         )
-        yield Exchange(link, bank, bell, waits, say)
+        yield SoundingExchange(link, bank, wakeup, waits, say)
 
 
-class Progress:
+class SoundingProgress:
     """Says how far a run is every few seconds, in lines that suit a terminal and a log alike."""
 
     def __init__(self, done: int, total: int) -> None:

@@ -14,7 +14,7 @@ from ...daemon.config import Config
 from ...model import Geometry, InputError, Real, Stack
 from ...wording import counted
 from ..terminal import say
-from .rig import Progress, open_exchange
+from .rig import SoundingProgress, open_exchange
 
 # The fields of the geometry that measurements cannot be fitted under another value of.
 _FIXED = ("layers", "atoms", "carrier_hz", "tx_antennas", "rx_antennas")
@@ -64,7 +64,7 @@ def measure(
     codes = np.array([stack.board_codes(random_states(stack, rng, 1)[0]) for rng in seeds])
     sides = {"tx": geometry.tx_antennas, "rx": geometry.rx_antennas}
     request = {"sound": "probes", "sound_samples": samples, "sound_probes": survey.probes}
-    measured, progress = [], Progress(len(survey), patterns)
+    measured, progress = [], SoundingProgress(len(survey), patterns)
 
     def save() -> Survey:
         whole = survey.extended(codes[: len(measured)], np.array(measured))

@@ -16,7 +16,7 @@ from ...daemon.config.sections import UncertaintyKeys
 from ...drivers.radio.values import Fields
 from ...model import RunError
 from ...model.limits import MAX_USERS
-from .rig import SAMPLES, TIMEOUT_S, Progress, open_exchange
+from .rig import SAMPLES, TIMEOUT_S, SoundingProgress, open_exchange
 
 # Patterns beyond the least shrink the radius, and let a user who moved be noticed.
 REDUNDANCY = 4
@@ -44,6 +44,7 @@ def sound_users(
     coherent: bool = False,
     timeout_s: float = TIMEOUT_S,
 ) -> UserSounding:
+    """Latch well-conditioned patterns, estimate each user's channel, and send it in a last hold."""
     stack = config.stack()
     config.layer_specs(stack)  # refuses continuous phases by name
     patterns = patterns or max(REDUNDANCY * least_patterns(stack, coherent), USUAL_PATTERNS)
@@ -51,7 +52,7 @@ def sound_users(
     request = {"sound": "users", "sound_samples": samples}
     measured = []
     users = -1  # any number, until the first reply has shown it
-    progress = Progress(0, len(states))
+    progress = SoundingProgress(0, len(states))
     with open_exchange(config, stack, timeout_s) as exchange:
         for reply in exchange.sound(request, [stack.board_codes(each) for each in states]):
             measured.append(reply_samples(reply, "tx", samples, users, config.radio.tx_antennas))

@@ -4,12 +4,12 @@ from pathlib import Path
 
 from ...model import InputError
 from ..text import naming, open_bytes
-from .contents import ArrayFile, Wanted
+from .contents import ArrayFile, WantedArrays
 from .json_file import read_json
 from .matlab import matlab_version, read_matlab
 from .npz import read_npz
 
-__all__ = ["ArrayFile", "Wanted", "read_arrays"]
+__all__ = ["ArrayFile", "WantedArrays", "read_arrays"]
 
 # A workspace may hold far more than what is wanted from it.
 _MAX_OTHER_BYTES = 2**30
@@ -25,7 +25,7 @@ _UNREADABLE = {
 }
 
 
-def read_arrays(path: Path, wanted: Wanted) -> ArrayFile:
+def read_arrays(path: Path, wanted: WantedArrays) -> ArrayFile:
     """Those of the wanted arrays that the file holds, or an InputError that names the file and the cause."""
     with naming(path), open_bytes(path, _MAX_OTHER_BYTES + wanted.max_bytes) as file:
         head = file.read(_HEAD_BYTES)

@@ -15,7 +15,7 @@ _MAX_NAMES_SHOWN = 12
 
 
 @dataclass(frozen=True)
-class Wanted:
+class WantedArrays:
     """The arrays to read from a file. Whatever else it holds is left unread.
 
     anchors: the names of which the file must hold at least one. They also find the right struct.

@@ -10,7 +10,7 @@ from ...protocol.quoting import shown
 from ..radio.fields import numbers
 from ..radio.values import Fields
 from ..text import decode
-from .contents import ArrayFile, Wanted
+from .contents import ArrayFile, WantedArrays
 
 _MAX_BYTES = 2**26
 # Two bytes of JSON can decode to sixty, so this, and not the size, is what bounds time and memory.
@@ -19,7 +19,8 @@ _PART_NAMES = (("re", "im"), ("real", "imag"))
 _PLAIN_NUMBERS = {int, float}
 
 
-def read_json(file: BinaryIO, wanted: Wanted) -> ArrayFile:
+def read_json(file: BinaryIO, wanted: WantedArrays) -> ArrayFile:
+    """The wanted keys of the file's one object. A key whose value is null counts as absent."""
     try:
         document = json.loads(_text(file), object_pairs_hook=_unique)
         if not isinstance(document, dict):
@@ -58,7 +59,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> Fields:
     return fields
 
 
-def _array(name: str, value: Any, wanted: Wanted) -> Any:
+def _array(name: str, value: Any, wanted: WantedArrays) -> Any:
     if _count(value) > 2 * wanted.max_samples:  # a sample has two parts
         raise InputError(f"{name} is over the limit of {wanted.max_samples} samples")
     try:

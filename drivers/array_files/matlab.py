@@ -12,7 +12,7 @@ from ...model import InputError
 from ...protocol.quoting import shown
 from ..radio.fields import numbers
 from .confined import read_confined
-from .contents import ArrayFile, Wanted
+from .contents import ArrayFile, WantedArrays
 
 Version = Literal["4", "5", "7.3"]  # versions 6 and 7 have the format of 5
 # The variables of a file or the fields of a struct, each as a function that loads it.
@@ -26,6 +26,7 @@ _VERSION_MARKS: dict[bytes, Version] = {
 }
 _V4_HEADER_BYTES = 20
 _MAX_NAME_BYTES = 64
+# The child process's limits are generous, since they only have to end a reader that runs away.
 _SPARE_MEMORY_BYTES = 400 << 20
 _LEAST_TIMEOUT_S = 10
 _SLOWEST_BYTES_PER_S = 2 << 20
@@ -46,7 +47,8 @@ def matlab_version(head: bytes) -> Version | None:
     return None
 
 
-def read_matlab(file: BinaryIO, version: Version, wanted: Wanted) -> ArrayFile:
+def read_matlab(file: BinaryIO, version: Version, wanted: WantedArrays) -> ArrayFile:
+    """The wanted variables, read in a child process with limits on its memory and time."""
     try:
         import_module("h5py" if version == "7.3" else "scipy.io")  # once here, and not in each child
     except ImportError as error:
@@ -62,7 +64,7 @@ def read_matlab(file: BinaryIO, version: Version, wanted: Wanted) -> ArrayFile:
     )
 
 
-def _read(file: BinaryIO, version: Version, wanted: Wanted) -> ArrayFile:
+def _read(file: BinaryIO, version: Version, wanted: WantedArrays) -> ArrayFile:
     variables, structs = _hdf5_scopes(file, wanted) if version == "7.3" else _scopes(file, version, wanted)
     scope = variables
     if not wanted.is_among(variables):
@@ -75,7 +77,7 @@ def _read(file: BinaryIO, version: Version, wanted: Wanted) -> ArrayFile:
     return ArrayFile(fields, list(scope))
 
 
-def _check(name: str, shape: tuple[int, ...], matlab_class: str, wanted: Wanted) -> None:
+def _check(name: str, shape: tuple[int, ...], matlab_class: str, wanted: WantedArrays) -> None:
     if matlab_class == "sparse":
         raise InputError(f"{name} is sparse; save full({name})")
     if matlab_class not in _NUMERIC_CLASSES:
@@ -83,7 +85,7 @@ def _check(name: str, shape: tuple[int, ...], matlab_class: str, wanted: Wanted)
     wanted.check_size(name, shape)
 
 
-def _scopes(file: BinaryIO, version: Version, wanted: Wanted) -> tuple[Scope, Scope]:
+def _scopes(file: BinaryIO, version: Version, wanted: WantedArrays) -> tuple[Scope, Scope]:
     """The variables of a file up to version 7, and those that are structs, each of which loads as a scope."""
     from scipy.io import loadmat, whosmat
     from scipy.io.matlab import varmats_from_mat
@@ -113,7 +115,7 @@ def _scopes(file: BinaryIO, version: Version, wanted: Wanted) -> tuple[Scope, Sc
     return variables, structs
 
 
-def _hdf5_scopes(file: BinaryIO, wanted: Wanted) -> tuple[Scope, Scope]:
+def _hdf5_scopes(file: BinaryIO, wanted: WantedArrays) -> tuple[Scope, Scope]:
     """The same for version 7.3, which is HDF5 with the axes in reverse order."""
     import h5py
 

@@ -8,12 +8,13 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ...model import InputError
-from .contents import ArrayFile, Wanted
+from .contents import ArrayFile, WantedArrays
 
 _MAX_HEADER_BYTES = 10_000
 
 
-def read_npz(file: BinaryIO, wanted: Wanted) -> ArrayFile:
+def read_npz(file: BinaryIO, wanted: WantedArrays) -> ArrayFile:
+    """The wanted arrays. Each one's size is checked before it is unpacked."""
     try:
         with zipfile.ZipFile(file) as archive, warnings.catch_warnings(action="ignore"):
             members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
@@ -27,7 +28,7 @@ def read_npz(file: BinaryIO, wanted: Wanted) -> ArrayFile:
     return ArrayFile(fields, list(members))
 
 
-def _array(name: str, archive: zipfile.ZipFile, member: zipfile.ZipInfo, wanted: Wanted) -> Any:
+def _array(name: str, archive: zipfile.ZipFile, member: zipfile.ZipInfo, wanted: WantedArrays) -> Any:
     if member.file_size > wanted.max_bytes + _MAX_HEADER_BYTES:
         raise InputError(f"{name} unpacks to {member.file_size} bytes, over the limit of {wanted.max_bytes}")
     with archive.open(member) as packed:

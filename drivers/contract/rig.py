@@ -18,7 +18,7 @@ Codes = NDArray[Any]
 
 # With these, a loaded machine does not pass for a silent board.
 PATIENT = {"poll_ms": 10, "link_timeout_ms": 10_000, "boot_wait_s": 30}
-_GIVE_UP_S = 20.0
+_GIVE_UP_S = 20.0  # only a failing test waits this long
 _LOOK_INTERVAL_S = 0.002
 
 

@@ -14,7 +14,7 @@ from .link import LayerLink
 from .port import Port
 from .spec import LayerSpec
 
-_CLOSE_S = 0.3
+_CLOSE_S = 0.3  # how long closing waits for the threads, so that a hung driver cannot block the exit
 
 
 class LayerBank:

@@ -74,8 +74,8 @@ class Driver(ABC):
     def attempts(self, wire_bytes: int) -> Iterator[float]:
         """Yield the deadline of each attempt at one exchange, and raise Silent when time is up.
 
-        A stall of this process is not the board's fault: after one, be it before the exchange or once
-        during it, the board gets as long to answer as it has for any poll.
+        A stall of this process is not the board's fault. After one before the exchange, and after the first
+        one during it, the board gets the time that it has for any poll: link_timeout_ms − poll_ms.
         """
         patience_s = self.patience_s(wire_bytes)
         allowance_s = (self.spec.link_timeout_ms - self.spec.poll_ms) / 1e3

@@ -41,7 +41,7 @@ class Result(IntEnum):
     WRONG_DIGEST = 3
 
 
-class Frame(NamedTuple):
+class SerialFrame(NamedTuple):
     kind: int
     seq: int
     body: bytes = b""
@@ -51,13 +51,13 @@ def _crc(data: bytes) -> bytes:
     return binascii.crc_hqx(data, 0xFFFF).to_bytes(2, "little")
 
 
-def encode(frame: Frame) -> bytes:
+def encode(frame: SerialFrame) -> bytes:
     """The leading zero ends whatever noise came before, so that no frame pays for an earlier fault."""
     data = _HEAD.pack(frame.kind, frame.seq) + frame.body
     return b"\0" + cobs.encode(data + _crc(data)) + b"\0"
 
 
-def _decode(block: bytes) -> Frame | None:
+def _decode(block: bytes) -> SerialFrame | None:
     if len(block) > MAX_FRAME_BYTES:
         return None
     try:
@@ -67,7 +67,7 @@ def _decode(block: bytes) -> Frame | None:
     if len(data) < _HEAD.size + 2 or _crc(data[:-2]) != data[-2:]:
         return None
     kind, seq = _HEAD.unpack_from(data)
-    return Frame(kind, seq, data[_HEAD.size : -2])
+    return SerialFrame(kind, seq, data[_HEAD.size : -2])
 
 
 class Deframer:
@@ -76,13 +76,14 @@ class Deframer:
     def __init__(self) -> None:
         self._rest = b""
 
-    def feed(self, data: bytes) -> list[Frame]:
+    def feed(self, data: bytes) -> list[SerialFrame]:
         *blocks, rest = (self._rest + data).split(b"\0")
         self._rest = rest[: MAX_FRAME_BYTES + 1]
         return [frame for block in blocks if block and (frame := _decode(block))]
 
 
 def code_bits(states: int) -> int:
+    """⌈log2(states)⌉, at least 1."""
     return max(1, (states - 1).bit_length())
 
 
@@ -93,6 +94,7 @@ def pack(codes: States, states: int) -> bytes:
 
 
 def unpack(data: bytes, count: int, states: int) -> States:
+    """The inverse of `pack`, for `count` atoms."""
     width = code_bits(states)
     bits = np.unpackbits(np.frombuffer(data, np.uint8), count=count * width).reshape(count, width)
     return (bits @ (1 << np.arange(width)[::-1])).astype(np.uint16)

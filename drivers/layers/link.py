@@ -14,8 +14,8 @@ from .port import Interrupted, LinkError, Port, PortError
 from .registry import make_driver
 from .spec import LayerSpec
 
-_RECONNECT_S = 0.05
-_UNTIL_NUDGED_S = 60.0
+_RECONNECT_S = 0.05  # between two attempts, so that a missing port costs no processor time
+_UNTIL_NUDGED_S = 60.0  # any long time, since `connect` ends the wait
 # A stuck bootloader ends only if the line is silent for seconds. A board that comes back during such a
 # silence is not noticed, so most of the time is spent asking.
 _BETWEEN_SILENCES_S = 30.0

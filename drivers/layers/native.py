@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from ...model import States
 from . import frames
 from .driver import Driver
-from .frames import Frame, Kind, Result
+from .frames import Kind, Result, SerialFrame
 from .identity import Identity
 from .port import LinkError, Port
 from .spec import LayerSpec
@@ -92,14 +92,14 @@ class NativeDriver(Driver):
         for deadline in self.attempts(len(body) + _FRAMING_BYTES + _REPLY_BYTES):
             self._seq = (self._seq + 1) & 0xFFFF
             sent[self._seq] = time.monotonic()
-            self.port.write(frames.encode(Frame(kind, self._seq, body)))
+            self.port.write(frames.encode(SerialFrame(kind, self._seq, body)))
             for reply in self._replies(deadline, urgent):
                 if reply.kind == expected and reply.seq in sent:
                     self.heard(sent[reply.seq])
                     return reply.body, sent[reply.seq]
         raise AssertionError("attempts end by raising")
 
-    def _replies(self, deadline: float, urgent: Callable[[], bool]) -> Iterator[Frame]:
+    def _replies(self, deadline: float, urgent: Callable[[], bool]) -> Iterator[SerialFrame]:
         late = False
         while not late:
             if urgent():

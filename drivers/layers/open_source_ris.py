@@ -26,7 +26,7 @@ _BANNER = re.compile(rb"Open Source RIS|Firmware version|Row count|Column count|
 _FENCES = ((b"?SerialNo\n", _SERIAL), (b"?Vext\n", re.compile(rb"#[0-9.]+ V")))
 _EXCHANGE_BYTES = 80  # the longest command with its reply
 _MAX_LINE_BYTES = 128
-# One misread digit looks just like a changed pattern, and one miswritten digit is acknowledged.
+# Attempts. A misread digit looks like a changed pattern, and a miswritten one is acknowledged all the same.
 _READS = 3
 _WRITES = 4
 

@@ -62,8 +62,8 @@ class Port:
         self._rts = rts
         self._booting_until = 0.0
         self._serial: serial.Serial | None = None
-        # Other threads ring it to end a wait.
-        self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        # Other threads signal it to end a wait.
+        self._wakeup = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
         self._interrupted = False
         self._traffic: deque[tuple[float, str, bytes]] = deque(maxlen=_TRAFFIC_ENTRIES)
 
@@ -116,7 +116,7 @@ class Port:
     def dispose(self) -> None:
         """Close it for good."""
         self.close()
-        os.close(self._bell)
+        os.close(self._wakeup)
 
     def moved(self) -> bool:
         """Whether the path no longer leads to the device that is open."""
@@ -158,7 +158,7 @@ class Port:
 
     def nudge(self) -> None:
         """End the present wait, or else the next one."""
-        os.eventfd_write(self._bell, 1)
+        os.eventfd_write(self._wakeup, 1)
 
     def interrupt(self) -> None:
         """Make the present wait, and every later one, raise Interrupted."""
@@ -179,14 +179,14 @@ class Port:
     def _wait(self, deadline: float, fd: int | None) -> int:
         """Return what poll says about `fd`."""
         poller = select.poll()
-        poller.register(self._bell, select.POLLIN)
+        poller.register(self._wakeup, select.POLLIN)
         if fd is not None:
             poller.register(fd, select.POLLIN)
         ready = {} if self._interrupted else dict(poller.poll(max(0.0, deadline - time.monotonic()) * 1e3))
         if self._interrupted:
             raise Interrupted
-        if self._bell in ready:
-            os.eventfd_read(self._bell)
+        if self._wakeup in ready:
+            os.eventfd_read(self._wakeup)
         return 0 if fd is None else ready.get(fd, 0)
 
 

@@ -18,7 +18,7 @@ from .spec import LayerSpec
 
 # How long a board is asked once its bootloader has had time to give up.
 _AFTER_BOOT_S = 1.0
-# On a slow line, the time of these comes on top of the usual timeout.
+# The bits of the longest handshake, whose time on a slow line is added to the usual timeout.
 _HANDSHAKE_BITS = 2000
 
 

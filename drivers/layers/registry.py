@@ -49,6 +49,7 @@ def make_spec(layer: int, driver: str, options: Mapping[str, Any], **settings: A
 
 
 def make_driver(spec: LayerSpec, port: Port) -> Driver:
+    """The layer's driver on this port. Whatever a plug-in raises becomes an InputError."""
     kind = driver_class(spec.driver)
     try:
         return kind(spec, port)

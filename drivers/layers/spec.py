@@ -87,6 +87,7 @@ def real_ports(specs: Iterable[LayerSpec]) -> list[str]:
 
 
 def two_names_of_one_device(ports: Iterable[str]) -> tuple[str, str] | None:
+    """The first two paths that lead to the same device, if any do."""
     first_names: dict[str, str] = {}
     for port in ports:
         if (first := first_names.setdefault(os.path.realpath(port), port)) != port:

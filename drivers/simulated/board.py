@@ -76,7 +76,7 @@ class SimulatedBoard:
         self._inbound = Line(spec.byte_s, seed=2 * spec.layer)
         self._outbound = Line(spec.byte_s, seed=2 * spec.layer + 1)
         self._lock = threading.RLock()
-        self._bell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        self._wakeup = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
         self._pty: tuple[int, int] | None = None
         self._retired: list[int] = []
         self._stalled_until = 0.0
@@ -98,7 +98,7 @@ class SimulatedBoard:
             fcntl.ioctl(master, termios.TIOCPKT, struct.pack("i", 1))
             Path(self.port).unlink(missing_ok=True)
             os.symlink(os.ttyname(slave), self.port)
-            self._ring()
+            self._wake()
 
     def unplug(self) -> None:
         """Vanish. The board has its own supply and keeps its pattern, unless it is also rebooted."""
@@ -109,7 +109,7 @@ class SimulatedBoard:
                 self._pty = None
                 self._inbound.clear()
                 self._outbound.clear()
-                self._ring()
+                self._wake()
 
     def reboot(self, deaf_s: float = 0.0) -> None:
         """Clear the pattern, hear nothing for a while, then print the banner."""
@@ -120,13 +120,13 @@ class SimulatedBoard:
                 self._awake_at = max(self._awake_at, self._listening_until)
             self._outbound.clear()
             self._show(np.zeros(self.spec.atom_count, np.uint16), "reset")
-            self._ring()
+            self._wake()
 
     def stall(self, seconds: float) -> None:
         """Do nothing for a while, and then everything that has queued up. 0 ends a stall."""
         with self._lock:
             self._stalled_until = time.monotonic() + seconds
-            self._ring()
+            self._wake()
 
     def disturb(
         self, noise: Noise | None, rate: float = 0.02, inbound: bool = True, outbound: bool = True
@@ -152,16 +152,16 @@ class SimulatedBoard:
             if self._closed:
                 return
             self.unplug()
-            self._ring()
+            self._wake()
             self._closed = True
         self._thread.join()
-        os.close(self._bell)
+        os.close(self._wakeup)
         if self._folder:
             self._folder.cleanup()
 
-    def _ring(self) -> None:
+    def _wake(self) -> None:
         if not self._closed:
-            os.eventfd_write(self._bell, 1)
+            os.eventfd_write(self._wakeup, 1)
 
     def _step(self, name: str) -> None:
         if self.on_step:
@@ -172,6 +172,7 @@ class SimulatedBoard:
             self._show(codes, "latch")
 
     def _show(self, codes: States, cause: Cause) -> None:
+        # Not `LayerSpec.mounted`: the tests check the host's mirroring against this one.
         grid = codes.reshape(self.spec.atoms[::-1])
         axes = [axis for axis, mirrored in enumerate((self.spec.mirror_z, self.spec.mirror_x)) if mirrored]
         self.codes = np.flip(grid, tuple(axes)).flatten()
@@ -188,12 +189,12 @@ class SimulatedBoard:
                     os.close(self._retired.pop())
                 if self._closed:
                     return
-                watched = [self._bell, *(self._pty or ())[:1]]
+                watched = [self._wakeup, *(self._pty or ())[:1]]
                 due = self._next_due()
             ready = select.select(watched, [], [], min(60.0, max(0.0, due - time.monotonic())))[0]
             with self._lock:
-                if self._bell in ready:
-                    os.eventfd_read(self._bell)
+                if self._wakeup in ready:
+                    os.eventfd_read(self._wakeup)
                 if self._pty and self._pty[0] in ready:
                     self._hear(self._pty[0])
                 self._work()

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...model import States
 from ..layers import frames
-from ..layers.frames import Frame, Kind, Result
+from ..layers.frames import Kind, Result, SerialFrame
 from ..layers.spec import LayerSpec
 
 
@@ -60,7 +60,7 @@ class NativeFirmware(Firmware):
     def receive(self, data: bytes) -> bytes:
         return b"".join(self._answer(frame) for frame in self._deframer.feed(data))
 
-    def _answer(self, frame: Frame) -> bytes:
+    def _answer(self, frame: SerialFrame) -> bytes:
         spec = self.spec
         boot = self.boots & 0xFFFF
         if frame.kind == Kind.HELLO:
@@ -68,7 +68,7 @@ class NativeFirmware(Firmware):
             self._newest_seq = frame.seq
             self._sealed = 0
             fields = frames.VERSION, spec.layer, boot, *spec.atoms, spec.states, self.serial_number
-            return frames.encode(Frame(Kind.IDENTITY, frame.seq, frames.IDENTITY.pack(*fields)))
+            return frames.encode(SerialFrame(Kind.IDENTITY, frame.seq, frames.IDENTITY.pack(*fields)))
         if frame.kind & 0x80:  # a reply, which a line that echoes has brought back
             return b""
         result = Result.NOT_GREETED
@@ -79,7 +79,7 @@ class NativeFirmware(Firmware):
             self._newest_seq = frame.seq
             result = self._obey(frame.kind, frame.body)
         status = frames.STATUS.pack(result, spec.layer, boot, self._latched)
-        return frames.encode(Frame(Kind.STATUS, frame.seq, status))
+        return frames.encode(SerialFrame(Kind.STATUS, frame.seq, status))
 
     def _obey(self, kind: int, body: bytes) -> Result:
         if kind == Kind.POLL and not body:

@@ -12,7 +12,7 @@ from layer_rig import CFirmware, host_firmware, layer_spec, make_firmware
 
 from isaccd.drivers.contract.rig import Rig
 from isaccd.drivers.layers import frames
-from isaccd.drivers.layers.frames import Deframer, Frame, Kind, Result
+from isaccd.drivers.layers.frames import Deframer, Kind, Result, SerialFrame
 from isaccd.drivers.layers.spec import LayerSpec
 from isaccd.drivers.simulated.board_firmware import NativeFirmware
 
@@ -30,7 +30,7 @@ def board(request):
     """Send (kind, body) under a sequence number, and get the result, or None for no reply."""
 
     def send(seq, request):
-        replies = Deframer().feed(firmware.receive(frames.encode(Frame(request[0], seq, request[1]))))
+        replies = Deframer().feed(firmware.receive(frames.encode(SerialFrame(request[0], seq, request[1]))))
         return replies[0].body[0] if replies else None
 
     send.shown = []
@@ -78,11 +78,11 @@ requests = st.one_of(
 
 @given(st.lists(st.tuples(requests, st.integers(-2, 0x8001), st.binary(max_size=300)), min_size=3))
 def test_the_core_and_the_simulated_board_agree_on_any_bytes(script):
-    stream, seq = frames.encode(Frame(Kind.HELLO, 0)), 0
+    stream, seq = frames.encode(SerialFrame(Kind.HELLO, 0)), 0
     for group, jump, noise in script:
         for kind, body in group:
             seq += 1
-            stream += frames.encode(Frame(kind, seq & 0xFFFF, body))
+            stream += frames.encode(SerialFrame(kind, seq & 0xFFFF, body))
         seq += jump
         stream += noise
     shown = []

@@ -11,7 +11,7 @@ Anything else is a table, and goes through these steps:
 5. `controls` finds the variable that tunes the cell, and `units` converts the numbers.
 6. `tables` joins the traces into complex responses at the carrier.
 
-Whatever is assumed on the way goes into an `Account`, which the user is shown. `Choices` overrule it.
+Whatever is assumed on the way goes into a `ReadReport`, which the user is shown. `ReadOptions` overrule it.
 """
 
 from collections.abc import Sequence
@@ -21,13 +21,13 @@ from pathlib import Path
 import numpy as np
 
 from ....model import InputError
-from ..account import Account
 from ..readings import Readings
-from .choices import Choices
+from ..report import ReadReport
+from .options import ReadOptions
 from .tables import table_readings
 from .touchstone import is_touchstone, sweep_readings
 
-__all__ = ["Choices", "files_in", "read_cells"]
+__all__ = ["ReadOptions", "files_in", "read_cells"]
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".prn", ".tab", ".xlsx")
 _MIN_REFERENCE_AMPLITUDE = 1e-9  # −180 dB
@@ -49,39 +49,39 @@ def files_in(path: Path) -> list[Path]:
 
 
 @np.errstate(all="ignore")  # wild values are refused by name, with no warning from numpy before that
-def read_cells(paths: Sequence[Path], choices: Choices, account: Account) -> Readings:
+def read_cells(paths: Sequence[Path], options: ReadOptions, report: ReadReport) -> Readings:
     """Each response is (S − background)/(reference − background)."""
-    readings = _read(paths, choices, account, with_control=True)
-    leak = _single_response(choices.background, choices, account, "background") if choices.background else 0
+    readings = _read(paths, options, report, with_control=True)
+    leak = _single_response(options.background, options, report, "background") if options.background else 0
     full_scale = (
-        _single_response(choices.reference, choices, account, "reference") - leak if choices.reference else 1
+        _single_response(options.reference, options, report, "reference") - leak if options.reference else 1
     )
     if abs(full_scale) < _MIN_REFERENCE_AMPLITUDE:
         raise InputError(
-            f"{choices.reference}: the reference is zero at the carrier, or equal to the background"
+            f"{options.reference}: the reference is zero at the carrier, or equal to the background"
         )
     return replace(readings, response=(readings.response - leak) / full_scale)
 
 
-def _read(paths: Sequence[Path], choices: Choices, account: Account, with_control: bool) -> Readings:
+def _read(paths: Sequence[Path], options: ReadOptions, report: ReadReport, with_control: bool) -> Readings:
     sweeps = [path for path in paths if is_touchstone(path)]
     tables = [path for path in paths if not is_touchstone(path)]
     if not paths:
         raise InputError("there are no files besides the reference and the background")
     if sweeps and tables:
         raise InputError(f"{tables[0]} is no Touchstone file (.s1p, .s2p, .ts), unlike {sweeps[0]}")
-    return (sweep_readings if sweeps else table_readings)(paths, choices, account, with_control)
+    return (sweep_readings if sweeps else table_readings)(paths, options, report, with_control)
 
 
-def _single_response(path: Path, choices: Choices, account: Account, topic: str) -> complex:
-    own = Account()
-    columns = {role: name for role, name in choices.columns.items() if role != "control"}
-    plain = replace(choices, where={}, control_pattern=None, columns={} if is_touchstone(path) else columns)
+def _single_response(path: Path, options: ReadOptions, report: ReadReport, topic: str) -> complex:
+    own = ReadReport()
+    columns = {role: name for role, name in options.columns.items() if role != "control"}
+    plain = replace(options, where={}, control_pattern=None, columns={} if is_touchstone(path) else columns)
     responses = _read([path], plain, own, with_control=False).response
     if not np.allclose(responses, responses[0], rtol=_MAX_REFERENCE_SCATTER, atol=0):
         raise InputError(f"{path}: the {topic} must be one sweep, and this file holds {len(responses)}")
     taken = [text for part in ("response", "gain", "phase", "real") for text in own.notes.get(part, ())]
-    account.note(topic, f"{path}: {'; '.join(taken)}")
+    report.note(topic, f"{path}: {'; '.join(taken)}")
     for warning in own.warnings:
-        account.warn(warning)
+        report.warn(warning)
     return complex(responses.mean())

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ....model import InputError
-from ..account import Account
+from ..report import ReadReport
 from .headings import CONTROL_ROLES, RESPONSE_ROLES, heading
 from .limits import LIMITS, check_count
 from .sheet import Sheet
@@ -88,11 +88,11 @@ def find_start(rows: Iterable[Row]) -> TableStart | None:
 
 
 def cut_sheets(
-    path: Path, rows: Iterable[Row], start: TableStart, variables: Mapping[str, str], account: Account
+    path: Path, rows: Iterable[Row], start: TableStart, variables: Mapping[str, str], report: ReadReport
 ) -> Iterator[Sheet]:
     """A new header among the rows begins a new sheet, as in CST's and Keysight's files."""
     if start.skipped_line:
-        account.warn(
+        report.warn(
             f"{path}: the numbers from line {start.skipped_line} on are left unread up to the header on "
             f"line {start.line}; if they belong to the cell, give them a header too"
         )

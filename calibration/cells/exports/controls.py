@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ....model import InputError, Real
-from ..account import Account
 from ..readings import KEYS, NOT_GIVEN
-from .choices import NO_COLUMN, Choices
+from ..report import ReadReport
 from .headings import CONTROL_ROLES, heading
 from .labels import Label, label_values
 from .names import controls_in_names, places_in_names
+from .options import NO_COLUMN, ReadOptions
 from .sheet import WORKSHEET, Column, called, listed
 from .traces import Trace
 
@@ -25,41 +25,41 @@ _may_be_frequency = re.compile(r"(?i)\$?f(?:_?(?:\d|c|r|res)|r[eé]?[qck]\w*)?(?
 
 
 def trace_keys(
-    traces: Sequence[Trace], choices: Choices, account: Account, with_control: bool
+    traces: Sequence[Trace], options: ReadOptions, report: ReadReport, with_control: bool
 ) -> dict[str, list[Real]]:
     """For each of KEYS and each trace, a value for every row, or one for all."""
-    controls = _controls(traces, choices) if with_control else [None] * len(traces)
+    controls = _controls(traces, options) if with_control else [None] * len(traces)
     for trace, control in zip(traces, controls, strict=True):
-        _ask_for_frequency(trace, control, choices, account)
+        _ask_for_frequency(trace, control, options, report)
     if not with_control:
         return dict.fromkeys(KEYS, [np.array(NOT_GIVEN, np.float64)] * len(traces))
-    _ask_for_gain(traces, controls, choices)
+    _ask_for_gain(traces, controls, options)
     sources = {key: [_column_for(key, *pair) for pair in zip(traces, controls, strict=True)] for key in KEYS}
     for trace, *taken in zip(traces, *sources.values(), strict=True):
         if unread := [each.name for each in trace.variables if each.number and each not in taken]:
-            account.note("unread", listed(unread))
+            report.note("unread", listed(unread))
 
     # --radix is that of the codes, where they have a column of their own.
-    radices = {"control": None if any(sources["code"]) else choices.radix, "code": choices.radix}
-    keys = {key: _values(key, sources[key], radices.get(key, 10), account) for key in KEYS}
+    radices = {"control": None if any(sources["code"]) else options.radix, "code": options.radix}
+    keys = {key: _values(key, sources[key], radices.get(key, 10), report) for key in KEYS}
 
     # What no column or variable gives, the files' names may.
     paths = list(dict.fromkeys(trace.path for trace in traces))
     in_names = {key: own for key, own in places_in_names(paths).items() if NOT_GIVEN not in own}
     if not any(controls):
-        in_names["control"] = controls_in_names(paths, choices, account)
+        in_names["control"] = controls_in_names(paths, options, report)
     for key, own in in_names.items():
         if not any(sources[key]):
             by_path = dict(zip(paths, own, strict=True))
             keys[key] = [np.array(by_path[trace.path], np.float64) for trace in traces]
             if key != "control":
-                account.note(key, "from the files' names")
+                report.note(key, "from the files' names")
     return keys
 
 
-def _controls(traces: Sequence[Trace], choices: Choices) -> list[Column | None]:
+def _controls(traces: Sequence[Trace], options: ReadOptions) -> list[Column | None]:
     """For each trace, the variable that is the control. All are None if the files' names give it."""
-    if wanted := choices.columns.get("control"):
+    if wanted := options.columns.get("control"):
         for trace in traces:
             if not called(trace.variables, wanted):
                 names = listed(variable.name for variable in trace.variables)
@@ -68,7 +68,7 @@ def _controls(traces: Sequence[Trace], choices: Choices) -> list[Column | None]:
     swept = _swept(traces)
     controls = [_evident_control(trace, swept) for trace in traces]
     is_named = all(each and each.role in CONTROL_ROLES and each.name in swept for each in controls)
-    if choices.control_pattern and not is_named:
+    if options.control_pattern and not is_named:
         return [None] * len(traces)
     if not all(controls) and (any(controls) or len({trace.path for trace in traces}) == 1):
         lacking = traces[controls.index(None)]
@@ -111,18 +111,20 @@ def _evident_control(trace: Trace, swept: set[str]) -> Column | None:
     return next((each for each in trace.variables if each.number and each.role in CONTROL_ROLES), None)
 
 
-def _unexplained(trace: Trace, choices: Choices) -> list[Column]:
+def _unexplained(trace: Trace, options: ReadOptions) -> list[Column]:
     """The variables that have no role, and that --where has not fixed."""
-    fixed = [variable for name in choices.where for variable in called(trace.variables, name)]
+    fixed = [variable for name in options.where for variable in called(trace.variables, name)]
     return [variable for variable in trace.variables if variable.role is None and variable not in fixed]
 
 
-def _ask_for_frequency(trace: Trace, control: Column | None, choices: Choices, account: Account) -> None:
+def _ask_for_frequency(
+    trace: Trace, control: Column | None, options: ReadOptions, report: ReadReport
+) -> None:
     """A trace with no frequency is taken to be at the carrier, unless a variable could be its frequency."""
-    if trace.frequencies or trace.column.heading.frequency_hz or "frequency" in choices.columns:
+    if trace.frequencies or trace.column.heading.frequency_hz or "frequency" in options.columns:
         return
     for variable in [
-        *_unexplained(trace, choices),
+        *_unexplained(trace, options),
         *([control] if control and control.role == "index" else []),
     ]:
         if heading(variable.name).unit or not _is_bare_or_in_hertz(variable.cell(0)):
@@ -131,7 +133,7 @@ def _ask_for_frequency(trace: Trace, control: Column | None, choices: Choices, a
         option = f"--frequency {variable.number}"
         if not variable.number:
             option = f"--where {variable.name}=VALUE to keep the carrier's"
-        if variable is control and "control" not in choices.columns:
+        if variable is control and "control" not in options.columns:
             raise InputError(
                 f"{trace.path}: is {name} the control or the frequency? "
                 f"Give --control {name}, or else {option}"
@@ -141,18 +143,18 @@ def _ask_for_frequency(trace: Trace, control: Column | None, choices: Choices, a
                 f"is {name} the frequency?",
                 "It was left unread, and the values were taken to be at the carrier.",
                 f"Give {option} if it is, and --frequency {NO_COLUMN} if not",
-                account,
+                report,
             )
 
 
-def _ask_for_gain(traces: Sequence[Trace], controls: Sequence[Column | None], choices: Choices) -> None:
+def _ask_for_gain(traces: Sequence[Trace], controls: Sequence[Column | None], options: ReadOptions) -> None:
     """A table may leave out the gain, unless an unexplained column could be it."""
     with_gain = {trace.column.sheet for trace in traces if trace.column.role != "phase"}
     with_phase = {trace.column.sheet for trace in traces if trace.column.role == "phase"}
-    if choices.columns.get("gain") == NO_COLUMN or with_gain - with_phase:  # gains in sheets of their own
+    if options.columns.get("gain") == NO_COLUMN or with_gain - with_phase:  # gains in sheets of their own
         return
     for trace, control in zip(traces, controls, strict=True):
-        for variable in _unexplained(trace, choices) if trace.column.sheet not in with_gain else ():
+        for variable in _unexplained(trace, options) if trace.column.sheet not in with_gain else ():
             if variable is not control and variable.varies and not _counts_rows(variable):
                 raise InputError(
                     f"{trace.path}: it has no gain column; if that is {variable.name[:60]!r}, "
@@ -179,7 +181,7 @@ def _column_for(key: str, trace: Trace, control: Column | None) -> Column | None
     return found[0] if found else None
 
 
-def _values(key: str, columns: Sequence[Column | None], radix: int | None, account: Account) -> list[Real]:
+def _values(key: str, columns: Sequence[Column | None], radix: int | None, report: ReadReport) -> list[Real]:
     """The numbers in these columns, which are read together. NOT_GIVEN stands for a missing column."""
     labels = {}
     places: dict[Label, str] = {}
@@ -188,10 +190,10 @@ def _values(key: str, columns: Sequence[Column | None], radix: int | None, accou
         labels[column] = [Label(text, unit or "") for text in column.labels[0]]
         for label, row in zip(labels[column], column.labels[0].values(), strict=True):
             places.setdefault(label, column.where(row))
-        account.note(key, f"the column {column.name!r}" if column.number else f"the variable {column.name}")
+        report.note(key, f"the column {column.name!r}" if column.number else f"the variable {column.name}")
         if radix is None and column.number and column.heading.says("hex hexadecimal"):
             radix = 16
-    values = label_values(places, radix, account, key) if places else {}
+    values = label_values(places, radix, report, key) if places else {}
     for label, value in values.items():
         if key != "control" and not (value.is_integer() and 0 <= value < _MAX_COUNT):
             raise InputError(f"{places[label]} is {value:g}, expected a count from 0 or 1")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ....drivers.text import decode, naming, read_bytes
 from ....model import InputError
-from ..account import Account
+from ..report import ReadReport
 from .blocks import Likeness
 from .limits import MAX_FILE_BYTES
 from .sheet import Sheet
@@ -45,7 +45,7 @@ _BY_TEXT = {
 }
 
 
-def read_sheets(path: Path, needs_header: bool, account: Account) -> list[Sheet]:
+def read_sheets(path: Path, needs_header: bool, report: ReadReport) -> list[Sheet]:
     """The sheets in a file, or an InputError that says what it is and how to export it."""
     with naming(path):
         _refuse(kind for suffixes, kind in _BY_SUFFIX.items() if path.suffix.lower() in suffixes.split())
@@ -55,12 +55,12 @@ def read_sheets(path: Path, needs_header: bool, account: Account) -> list[Sheet]
         _refuse(kind for start, kind in _BY_FIRST_BYTES.items() if data.startswith(start))
         if data.startswith(b"PK\x03\x04"):
             _refuse([] if b"xl/" in data else ["a zip archive, which must be unpacked first"])
-            likeness, sheets = workbook_sheets(path, data, account)
+            likeness, sheets = workbook_sheets(path, data, report)
         else:
             text = decode(data, fallback="cp1252")
             data = b""  # frees its memory
             _refuse(kind for mark, kind in _BY_TEXT.items() if re.search(mark, text[:_HEAD_CHARACTERS]))
-            likeness, sheets = text_sheets(path, text, account)
+            likeness, sheets = text_sheets(path, text, report)
         if not sheets or (needs_header and likeness == Likeness.NONE):
             by_number = ", or give the columns' numbers with --control, --frequency, --gain and --phase"
             raise InputError(f"found no header with numbers below it; {_ADVICE}{by_number if sheets else ''}")

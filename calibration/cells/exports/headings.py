@@ -134,6 +134,7 @@ class Heading:
 
 @lru_cache(maxsize=1 << 15)
 def heading(text: str) -> Heading:
+    """Take a heading apart: first its variables, frequency and S-parameter, then the words that are left."""
     rest = text[:_MAX_LENGTH]
     variables = {name: quoted or bare for name, quoted, bare in _VARIABLE.findall(rest)}
     frequency_hz = _frequency_hz(rest)

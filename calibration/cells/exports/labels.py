@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from ....model import InputError
-from ..account import Account
+from ..report import ReadReport
 
 # Farads and amperes need a prefix, and FF is no unit, because hexadecimal numbers end in those letters.
 UNIT = r"(?i:[muµμk]?v(?:olts?)?|(?!(?-i:FF))[fpnuµμ]f|[nuµμm]a|[pnuµμ]h|[nuµμmc]m|mil|k?ohms?|deg|°)"
@@ -26,7 +26,7 @@ class Label(NamedTuple):
 
 
 def label_values(
-    labels: Mapping[Label, str], radix: int | None, account: Account, topic: str = "control"
+    labels: Mapping[Label, str], radix: int | None, report: ReadReport, topic: str = "control"
 ) -> dict[Label, float]:
     """The value of each label. `labels` says where each was found, for messages.
 
@@ -36,13 +36,13 @@ def label_values(
         if len(label.text) > _MAX_LENGTH:
             raise _no_number(label, where)
     if all(_SWITCHES.fullmatch(label.text) for label in labels):
-        account.note(topic, "off is 0 and on is 1")
+        report.note(topic, "off is 0 and on is 1")
         return {label: _switch_value(label.text) for label in labels}
     if radix is None:
-        radix = _evident_radix(labels, account, topic)
+        radix = _evident_radix(labels, report, topic)
     if radix == 10:
-        return _quantities(labels, account, topic)
-    account.note(topic, "binary" if radix == 2 else "hexadecimal")
+        return _quantities(labels, report, topic)
+    report.note(topic, "binary" if radix == 2 else "hexadecimal")
     return {label: _whole_number(label, where, radix) for label, where in labels.items()}
 
 
@@ -60,7 +60,7 @@ def _switch_value(text: str) -> float:
     return float(int("".join("01"[word.lower() == "on"] for word in re.findall(SWITCH, text)), 2))
 
 
-def _evident_radix(labels: Mapping[Label, str], account: Account, topic: str) -> int:
+def _evident_radix(labels: Mapping[Label, str], report: ReadReport, topic: str) -> int:
     texts = {label.text.lower() for label in labels}
     for prefix, radix in (("0x", 16), ("0b", 2)):
         if all(re.fullmatch(f"{prefix}.+|0+", text) for text in texts) and any(
@@ -71,7 +71,7 @@ def _evident_radix(labels: Mapping[Label, str], account: Account, topic: str) ->
         return 10
     with_exponent = [label.text for label in labels if re.fullmatch(r"\d+[eE]\d+", label.text)]
     if with_exponent and all(re.fullmatch(r"\d+(?:e\d+)?", text) for text in texts):
-        account.warn(
+        report.warn(
             f"are {topic} values like {with_exponent[0]} hexadecimal, or decimal with an exponent? "
             "They were taken as decimal; say so with --radix 16 or --radix 10"
         )
@@ -89,7 +89,7 @@ def _evident_radix(labels: Mapping[Label, str], account: Account, topic: str) ->
     question = f"are {topic} values like {max(texts, key=lambda text: int(text, 2))} binary or decimal?"
     if has_every_pattern or (padded and len(values) > 3):
         raise InputError(f"{question} Say so with --radix 2 or --radix 10")
-    account.warn(f"{question} They were taken as decimal; say so with --radix 2 or --radix 10")
+    report.warn(f"{question} They were taken as decimal; say so with --radix 2 or --radix 10")
     return 10
 
 
@@ -100,7 +100,7 @@ def _whole_number(label: Label, where: str, radix: int) -> float:
         raise InputError(f"{where} is {label.text!r}, which is no number of radix {radix}") from None
 
 
-def _quantities(labels: Mapping[Label, str], account: Account, topic: str) -> dict[Label, float]:
+def _quantities(labels: Mapping[Label, str], report: ReadReport, topic: str) -> dict[Label, float]:
     """Decimal numbers. If their units differ, all are brought to the largest."""
     numbers = {}
     units = {}
@@ -123,7 +123,7 @@ def _quantities(labels: Mapping[Label, str], account: Account, topic: str) -> di
         raise InputError(
             f"{labels[bare]} is {bare.text!r} with no unit, while others are in {min(scales)}; add it"
         )
-    account.note(topic, f"in {largest}")
+    report.note(topic, f"in {largest}")
     for label, unit in units.items():
         if unit:
             numbers[label] /= 10 ** (power - scales[unit][0])

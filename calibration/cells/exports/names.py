@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ....model import InputError
-from ..account import Account
 from ..readings import NOT_GIVEN
-from .choices import Choices
+from ..report import ReadReport
 from .labels import SWITCH, UNIT, Label, label_values
+from .options import ReadOptions
 
 _PLACE = re.compile(r"(?i)(layer|atom)[-_ ]?(\d{1,6})")
 # The letters m and n count only at the start of a word, or after the V of Vm3.
@@ -65,20 +65,20 @@ def places_in_names(paths: Sequence[Path]) -> dict[str, list[float]]:
     return {key: [own.get(key, NOT_GIVEN) for own in places] for key in ("layer", "atom")}
 
 
-def controls_in_names(paths: Sequence[Path], choices: Choices, account: Account) -> list[float]:
+def controls_in_names(paths: Sequence[Path], options: ReadOptions, report: ReadReport) -> list[float]:
     """What differs between the names, or between the folders if the names are all the same."""
     names = [path.stem for path in paths]
     if len(set(names)) == 1 < len(paths):
         names = [f"{path.absolute().parent.name}/{path.stem}" for path in paths]
-    if pattern := choices.control_pattern:
+    if pattern := options.control_pattern:
         texts = [_matched(path, name, pattern) for path, name in zip(paths, names, strict=True)]
-        account.note("control", f"{texts[-1]} in the name {names[-1]}, and so on, by --control-pattern")
+        report.note("control", f"{texts[-1]} in the name {names[-1]}, and so on, by --control-pattern")
     else:
-        texts = _varying_part(paths, [_PLACE.sub("_", name) for name in names], choices, account)
+        texts = _varying_part(paths, [_PLACE.sub("_", name) for name in names], options, report)
     labels = {
         Label(text): f"{path}: the control in its name" for text, path in zip(texts, paths, strict=True)
     }
-    values = label_values(labels, choices.radix, account)
+    values = label_values(labels, options.radix, report)
     return [values[Label(text)] for text in texts]
 
 
@@ -97,17 +97,19 @@ def _with_point(digits: str) -> str:
     return re.sub(r"(?i)(?<=\d)[,p_v](?=\d)", ".", digits)
 
 
-def _varying_part(paths: Sequence[Path], names: list[str], choices: Choices, account: Account) -> list[str]:
-    found = _numbers(names, choices.radix, account)
+def _varying_part(
+    paths: Sequence[Path], names: list[str], options: ReadOptions, report: ReadReport
+) -> list[str]:
+    found = _numbers(names, options.radix, report)
     places = list(zip(*found, strict=False))
     varying = [place for place in places if len({(each.sign + each.digits).lower() for each in place}) > 1]
 
     switches = ["-".join(_SWITCH_WORD.findall(name)).lower() for name in names]
     if all(switches) and len(set(switches)) > 1:
         if not varying:
-            account.note("control", f"on and off in names like {paths[-1].name}")
+            report.note("control", f"on and off in names like {paths[-1].name}")
             return switches
-        account.warn(
+        report.warn(
             "the names differ in on and off too; if that is the control, give --control-pattern 'on|off'"
         )
     if not all(found):
@@ -122,9 +124,9 @@ def _varying_part(paths: Sequence[Path], names: list[str], choices: Choices, acc
         )
 
     numbers = (varying or places)[-1]
-    signs = _signs(numbers, choices.hyphen, account)
+    signs = _signs(numbers, options.hyphen, report)
     units = [found[1] if (found := _unit_at_start(number.after)) else "" for number in numbers]
-    _check_surroundings(numbers, signs[-1], units, choices.radix, account)
+    _check_surroundings(numbers, signs[-1], units, options.radix, report)
     # V1_deg beside V1_db names a quantity, and not the control's unit.
     bare = {number.digits for number, unit in zip(numbers, units, strict=True) if not unit}
     if bare == {number.digits for number in numbers}:
@@ -134,7 +136,7 @@ def _varying_part(paths: Sequence[Path], names: list[str], choices: Choices, acc
     ]
 
 
-def _numbers(names: list[str], radix: int | None, account: Account) -> list[list[_Number]]:
+def _numbers(names: list[str], radix: int | None, report: ReadReport) -> list[list[_Number]]:
     """The numbers in each name."""
 
     def cut(name: str, pattern: str) -> list[_Number]:
@@ -149,11 +151,11 @@ def _numbers(names: list[str], radix: int | None, account: Account) -> list[list
     counts_sweeps = any(re.search("_0*[12]$", number.digits) for numbers in joined for number in numbers)
     if len(set(map(len, joined))) > 1 or counts_sweeps:
         return found
-    account.note("control", "an underscore is a decimal point")
+    report.note("control", "an underscore is a decimal point")
     return joined
 
 
-def _signs(numbers: Sequence[_Number], hyphen: str | None, account: Account) -> list[str]:
+def _signs(numbers: Sequence[_Number], hyphen: str | None, report: ReadReport) -> list[str]:
     """A minus or nothing for each. What stands before every number, even before 0, may be no sign at all."""
     marks = [number.sign.lower().replace("–", "-") for number in numbers]
     has_zero = any(not re.search("[1-9]", number.digits) for number in numbers)
@@ -165,9 +167,9 @@ def _signs(numbers: Sequence[_Number], hyphen: str | None, account: Account) -> 
         if hyphen is None:
             hyphen = "separator" if any(number.before[-1:].isalnum() for number in numbers) else "minus"
             if hyphen == "separator" and has_zero:
-                account.note("control", "the hyphen is no sign, since 0 has one too")
+                report.note("control", "the hyphen is no sign, since 0 has one too")
             else:
-                account.warn(
+                report.warn(
                     f"the hyphen in names like {last} was taken for "
                     f"{'a minus sign' if hyphen == 'minus' else 'no sign'}; "
                     "say which it is with --hyphen minus or --hyphen separator"
@@ -182,14 +184,14 @@ def _signs(numbers: Sequence[_Number], hyphen: str | None, account: Account) -> 
         advice = "Give --control-pattern '([mM][0-9.]+)' if it is, and '[mM]([0-9.]+)' if not"
         if has_zero or (last.sign == "M" and not in_volts):
             raise InputError(f"{question} {advice}")
-        account.warn(f"{question} It was taken for one. {advice}")
+        report.warn(f"{question} It was taken for one. {advice}")
     for letter in sorted({"m", "n"} & set(marks)):
-        account.note("control", f"{letter} is a minus sign")
+        report.note("control", f"{letter} is a minus sign")
     return ["-" if mark else "" for mark in marks]
 
 
 def _check_surroundings(
-    numbers: Sequence[_Number], last_sign: str, units: Sequence[str], radix: int | None, account: Account
+    numbers: Sequence[_Number], last_sign: str, units: Sequence[str], radix: int | None, report: ReadReport
 ) -> None:
     """Stop if the letters that touch the number must be part of its value, and warn if they may be."""
     befores = {re.findall(r"[a-z]*\Z", each.before.removesuffix("+").lower())[0] for each in numbers}
@@ -214,8 +216,8 @@ def _check_surroundings(
 
     last = numbers[-1]
     template = f"{last.before}{'' if last_sign else last.sign}{{}}{last.after}"
-    account.note("control", f"the number in names like {template}")
+    report.note("control", f"the number in names like {template}")
     warnings = [warning for around, warning in _WARNINGS.items() if re.search(around, template.lower())]
     for warning in warnings + [_MAY_BE_HEXADECIMAL] * any(map(_has_letters, words)):
         if not (radix and warning == _MAY_BE_HEXADECIMAL):
-            account.warn(f"the number in names like {template} {warning}")
+            report.warn(f"the number in names like {template} {warning}")

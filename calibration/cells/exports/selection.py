@@ -32,6 +32,7 @@ def rows_where(sheets: Sequence[Sheet], name: str, wanted: str) -> list[Sheet]:
 
 
 def has_value(variable: Column, wanted: str) -> NDArray[np.bool_]:
+    """For each of its cells, whether it is the value that the user typed."""
     labels, indices = variable.labels
     return np.array([same_value(label, wanted) for label in labels])[indices]
 

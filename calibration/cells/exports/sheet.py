@@ -174,6 +174,7 @@ def called(columns: Iterable[Column], name: str) -> list[Column]:
 
 
 def listed(names: Iterable[str]) -> str:
+    """The first few different names, quoted for a message."""
     names = list(dict.fromkeys(names))
     return ", ".join([repr(name[:60]) for name in names[:_MAX_LISTED]] + ["…"] * (len(names) > _MAX_LISTED))
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from ....drivers.text import naming
 from ....model import Complex, InputError, Real
-from ..account import Account
 from ..readings import KEYS, Readings
+from ..report import ReadReport
 from ..sweeps import at_carrier, group_numbers
-from .choices import NO_COLUMN, Choices
 from .controls import trace_keys
 from .formats import read_sheets
 from .limits import check_count
+from .options import NO_COLUMN, ReadOptions
 from .selection import rows_where
 from .sheet import WORKSHEET
 from .traces import Trace, find_traces
@@ -47,13 +47,16 @@ class _Part(NamedTuple):
         return f"{self.trace.path}: {self.trace.column.name[:100]!r}{place}"
 
 
-def table_readings(paths: Sequence[Path], choices: Choices, account: Account, with_control: bool) -> Readings:
-    needs_header = not any(name.isdecimal() for name in choices.columns.values())
-    sheets = [sheet for path in paths for sheet in read_sheets(path, needs_header, account)]
-    for name, value in choices.where.items():
+def table_readings(
+    paths: Sequence[Path], options: ReadOptions, report: ReadReport, with_control: bool
+) -> Readings:
+    """The responses in these tables. A reference sweep is read without `with_control`."""
+    needs_header = not any(name.isdecimal() for name in options.columns.values())
+    sheets = [sheet for path in paths for sheet in read_sheets(path, needs_header, report)]
+    for name, value in options.where.items():
         sheets = rows_where(sheets, name, value)
-        account.note("only", f"{name} = {value}")
-    traces = find_traces(sheets, choices, account)
+        report.note("only", f"{name} = {value}")
+    traces = find_traces(sheets, options, report)
     columns = [trace.column for trace in traces]
     points: Counter[tuple[Path, str | None]] = Counter()
     for column in columns:
@@ -62,11 +65,11 @@ def table_readings(paths: Sequence[Path], choices: Choices, account: Account, wi
     with naming(largest):
         check_count(count, "points")
 
-    keys = trace_keys(traces, choices, account, with_control)
-    keys["frequency"] = _frequencies(traces, choices, account)
-    values = response_values(columns, keys["frequency"], choices, account)
-    if all(each.role == "phase" and each.heading.entry for each in columns) and "gain" not in choices.columns:
-        account.warn(
+    keys = trace_keys(traces, options, report, with_control)
+    keys["frequency"] = _frequencies(traces, options, report)
+    values = response_values(columns, keys["frequency"], options, report)
+    if all(each.role == "phase" and each.heading.entry for each in columns) and "gain" not in options.columns:
+        report.warn(
             f"there is no magnitude of {columns[0].heading.entry}, so the cell is taken to be lossless; "
             f"export that too and give both files, or give --gain {NO_COLUMN}"
         )
@@ -80,27 +83,27 @@ def table_readings(paths: Sequence[Path], choices: Choices, account: Account, wi
         rows = [hash(own.tobytes()) for own in part.keys.values()]
         matches[settings, len(part.values), *rows][trace.column.role].append(part)
     has_gains = any(column.role == "gain" for column in columns)
-    sweeps = [sweep for match in matches.values() for sweep in _joined(match, has_gains, account)]
-    return _readings(sweeps, choices.carrier_hz)
+    sweeps = [sweep for match in matches.values() for sweep in _joined(match, has_gains, report)]
+    return _readings(sweeps, options.carrier_hz)
 
 
-def _frequencies(traces: Sequence[Trace], choices: Choices, account: Account) -> list[Real]:
+def _frequencies(traces: Sequence[Trace], options: ReadOptions, report: ReadReport) -> list[Real]:
     """For each trace a frequency for every row, or a single one. With none given, it is the carrier."""
-    in_hertz = cache(lambda column: frequencies_hz(column, choices, account))
+    in_hertz = cache(lambda column: frequencies_hz(column, options, report))
 
     def of(trace: Trace) -> Real:
         if trace.frequencies:
             return in_hertz(trace.frequencies)
         if (frequency_hz := trace.column.heading.frequency_hz) is not None:
-            account.note("frequency", "from the headings")
+            report.note("frequency", "from the headings")
             return np.array(frequency_hz)
-        account.note("frequency", "none is given, so the values are taken to be at the carrier")
-        return np.array(choices.carrier_hz)
+        report.note("frequency", "none is given, so the values are taken to be at the carrier")
+        return np.array(options.carrier_hz)
 
     return list(map(of, traces))
 
 
-def _joined(match: Mapping[str | None, list[_Part]], has_gains: bool, account: Account) -> list[_Part]:
+def _joined(match: Mapping[str | None, list[_Part]], has_gains: bool, report: ReadReport) -> list[_Part]:
     """The complex responses that these parts make. Repeats pair up in their order."""
     reals, imaginaries, gains, phases = (match[role] for role in ("real", "imaginary", "gain", "phase"))
     if reals and len(reals) == len(imaginaries):
@@ -111,7 +114,7 @@ def _joined(match: Mapping[str | None, list[_Part]], has_gains: bool, account: A
         return [phase._replace(values=gain.values * np.exp(1j * phase.values)) for gain, phase in pairs]
     # Whole tables may differ in whether they have a gain, but the sweeps of one table may not.
     if phases and not gains and (not has_gains or phases[0].keys["control"].ndim):
-        account.note("gain", f"none in {phases[0].trace.path}, so 0 dB")
+        report.note("gain", f"none in {phases[0].trace.path}, so 0 dB")
         return [phase._replace(values=np.exp(1j * phase.values)) for phase in phases]
 
     lone = (max(imaginaries, reals, key=len) or max(phases, gains, key=len))[-1]

@@ -8,7 +8,7 @@ from itertools import chain
 from pathlib import Path
 
 from ....model import InputError
-from ..account import Account
+from ..report import ReadReport
 from .blocks import Likeness, Row, TableStart, cut_sheets, find_start
 from .limits import LIMITS, check_count
 from .sheet import Sheet
@@ -18,7 +18,7 @@ _SEPARATORS = (";", "\t", ",", "|", _ALIGNED, " ")
 _HEAD_LINES = 2500  # on which each separator is tried
 
 
-def text_sheets(path: Path, text: str, account: Account) -> tuple[Likeness, list[Sheet]]:
+def text_sheets(path: Path, text: str, report: ReadReport) -> tuple[Likeness, list[Sheet]]:
     """The sheets, and how sure their header is. There are none if the text has no rows of numbers."""
     check_count(text.count("\n"), "lines")
     head = next(_pieces(text), "")
@@ -28,7 +28,7 @@ def text_sheets(path: Path, text: str, account: Account) -> tuple[Likeness, list
     separator, start = found
     if separator.strip(" "):
         check_count(text.count(separator), "cells")
-    return start.likeness, list(cut_sheets(path, _rows(text, separator, is_whole=True), start, {}, account))
+    return start.likeness, list(cut_sheets(path, _rows(text, separator, is_whole=True), start, {}, report))
 
 
 def _find_separator(head: str) -> tuple[str, TableStart] | None:

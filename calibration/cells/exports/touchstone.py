@@ -12,14 +12,14 @@ import numpy as np
 
 from ....drivers.text import naming, read_text
 from ....model import Complex, InputError, Real
-from ..account import Account
 from ..readings import KEYS, NOT_GIVEN, Readings
+from ..report import ReadReport
 from ..sweeps import at_carrier
-from .choices import Choices
 from .headings import entry_named
 from .labels import Label, label_values, same_value
 from .limits import MAX_FILE_BYTES
 from .names import controls_in_names, places_in_names
+from .options import ReadOptions
 
 if TYPE_CHECKING:
     from skrf.io.touchstone import Touchstone
@@ -48,12 +48,15 @@ def is_touchstone(path: Path) -> bool:
     return bool(re.fullmatch(r"\.([syzgh]\d+p|ts)", path.suffix.lower()))
 
 
-def sweep_readings(paths: Sequence[Path], choices: Choices, account: Account, with_control: bool) -> Readings:
-    unusable = [f"--{role}" for role in choices.columns if role != "control"]
-    if unusable or choices.where:
+def sweep_readings(
+    paths: Sequence[Path], options: ReadOptions, report: ReadReport, with_control: bool
+) -> Readings:
+    """The response in each Touchstone file. A reference sweep is read without `with_control`."""
+    unusable = [f"--{role}" for role in options.columns if role != "control"]
+    if unusable or options.where:
         option = unusable[0] if unusable else "--where"
         raise InputError(f"{option} is for tables, and {paths[0]} is a Touchstone file; see --parameter")
-    sweeps = [_sweep(path, choices, account) for path in paths]
+    sweeps = [_sweep(path, options, report) for path in paths]
     for sweep in sweeps:
         if sweep.entry != sweeps[0].entry:
             raise InputError(
@@ -62,10 +65,10 @@ def sweep_readings(paths: Sequence[Path], choices: Choices, account: Account, wi
             )
     keys = dict.fromkeys(KEYS, [float(NOT_GIVEN)] * len(paths))
     if with_control:
-        keys |= places_in_names(paths) | {"control": _controls(sweeps, choices, account)}
+        keys |= places_in_names(paths) | {"control": _controls(sweeps, options, report)}
     for key in ("layer", "atom"):
         if max(keys[key]) != NOT_GIVEN:
-            account.note(key, "from the files' names")
+            report.note(key, "from the files' names")
     files = np.repeat(np.arange(len(paths)), [len(sweep.responses) for sweep in sweeps])
     return Readings(
         {key: np.array(values)[files] for key, values in keys.items()},
@@ -74,41 +77,41 @@ def sweep_readings(paths: Sequence[Path], choices: Choices, account: Account, wi
     )
 
 
-def _controls(sweeps: Sequence[_Sweep], choices: Choices, account: Account) -> list[float]:
+def _controls(sweeps: Sequence[_Sweep], options: ReadOptions, report: ReadReport) -> list[float]:
     """From the names, or with --control from a variable in the comments."""
-    if name := choices.columns.get("control"):
+    if name := options.columns.get("control"):
         labels = [Label(sweep.variables.get(name.lstrip("$"), "")) for sweep in sweeps]
         places = {label: str(sweep.path) for label, sweep in zip(labels, sweeps, strict=True)}
         if lacking := places.get(Label("")):
             raise InputError(f"{lacking}: no comment gives {name} = …; --control-pattern looks in the name")
-        account.note("control", f"the variable {name} in the files' comments")
+        report.note("control", f"the variable {name} in the files' comments")
         values = label_values(
-            {each: f"{path}: {name}" for each, path in places.items()}, choices.radix, account
+            {each: f"{path}: {name}" for each, path in places.items()}, options.radix, report
         )
         return [values[label] for label in labels]
 
     # CST and HFSS number their files in the order of the runs, and list the variables in a comment.
-    controls = controls_in_names([sweep.path for sweep in sweeps], choices, account)
+    controls = controls_in_names([sweep.path for sweep in sweeps], options, report)
     texts = {name: [sweep.variables.get(name, "") for sweep in sweeps] for name in sweeps[0].variables}
     varying = [name for name, own in texts.items() if len(set(own)) > 1]
     is_in_names = any(all(map(same_value, texts[name], map(str, controls))) for name in varying)
-    if varying and not (is_in_names or choices.control_pattern):
-        account.warn(
+    if varying and not (is_in_names or options.control_pattern):
+        report.warn(
             f"the files' comments differ in {varying[0]}; if their names only number the runs, "
             f"give --control {varying[0]}"
         )
     return controls
 
 
-def _sweep(path: Path, choices: Choices, account: Account) -> _Sweep:
+def _sweep(path: Path, options: ReadOptions, report: ReadReport) -> _Sweep:
     with naming(path):
         text = read_text(path, MAX_FILE_BYTES, fallback="latin-1")
         comments = "\n".join(re.findall("!.*", text[:_HEAD_CHARACTERS]))
         variables = {name: value.replace(",", ".") for name, value in _VARIABLE.findall(comments)}
-        return _Sweep(path, variables, *_responses(text, path, choices, account))
+        return _Sweep(path, variables, *_responses(text, path, options, report))
 
 
-def _responses(text: str, path: Path, choices: Choices, account: Account) -> tuple[str, Complex]:
+def _responses(text: str, path: Path, options: ReadOptions, report: ReadReport) -> tuple[str, Complex]:
     data, kind = _parse(text, path.suffix.lower())
     frequencies_hz, matrices = data.get_sparameter_arrays()
     if not (len(frequencies_hz) and np.isfinite(frequencies_hz).all()):
@@ -119,18 +122,18 @@ def _responses(text: str, path: Path, choices: Choices, account: Account) -> tup
         matrices = _scattering(matrices, kind, ohms)
 
     ports = matrices.shape[1]
-    if choices.parameter is None and ports > 2:
+    if options.parameter is None and ports > 2:
         raise InputError(f"it has {ports} ports; choose an entry with --parameter")
-    name = entry_named(choices.parameter or ("S21" if ports == 2 else "S11"))
+    name = entry_named(options.parameter or ("S21" if ports == 2 else "S11"))
     numbers = re.fullmatch(r"S(\d)(\d)", name) or re.fullmatch(r"S\((\d{1,2}),(\d{1,2})\)", name)
     if not numbers or not all(1 <= int(port) <= ports for port in numbers.groups()):
         raise InputError(f"it has no {name}, being a {ports}-port")
     values = matrices[:, int(numbers[1]) - 1, int(numbers[2]) - 1]
     if not values.any():
         raise InputError(f"its {name} is zero throughout, so it was not measured; see --parameter")
-    account.note("response", name if kind == "s" else f"{name}, from {kind.upper()} parameters")
+    report.note("response", name if kind == "s" else f"{name}, from {kind.upper()} parameters")
     one_sweep = np.zeros(len(values), np.intp)
-    return name, at_carrier(one_sweep, frequencies_hz, values, choices.carrier_hz, lambda _: str(path))[1]
+    return name, at_carrier(one_sweep, frequencies_hz, values, options.carrier_hz, lambda _: str(path))[1]
 
 
 def _scattering(matrices: Complex, kind: str, ohms: Real) -> Complex:

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ....model import InputError, Real
-from ..account import Account
+from ..report import ReadReport
 from ..table import RIPPLE_DB
-from .choices import Choices
 from .headings import HERTZ, Heading
+from .options import ReadOptions
 from .sheet import Column
 
 UNITS = {"phase": ("deg", "rad"), "gain": ("db", "linear")}
@@ -22,9 +22,10 @@ _MOST_DB = 1000  # keeps a wild gain finite, so that `CellTable` refuses it by i
 Span = tuple[float, float]  # the least and the largest value
 
 
-def frequencies_hz(column: Column, choices: Choices, account: Account) -> Real:
+def frequencies_hz(column: Column, options: ReadOptions, report: ReadReport) -> Real:
+    """A column of frequencies, whose unit is in its heading, in the options or in its cells."""
     in_cells = [unit for unit in HERTZ if column.cell(0).lower().endswith(unit)]  # ADS writes 10.00 GHz
-    unit = _stated_unit(column, choices) or max(in_cells, key=len, default=None)
+    unit = _stated_unit(column, options) or max(in_cells, key=len, default=None)
     values = column.numbers(unit or "hz")
     if unit is None and not (values[values != 0] >= _LEAST_EVIDENT_HZ).all():
         raise InputError(
@@ -32,15 +33,15 @@ def frequencies_hz(column: Column, choices: Choices, account: Account) -> Real:
             "frequency_ghz, or from --frequency-unit"
         )
     prefix = (unit or "hz").removesuffix("hz")
-    account.note("frequency", f"the column {column.name!r}, in {prefix.upper().replace('K', 'k')}Hz")
+    report.note("frequency", f"the column {column.name!r}, in {prefix.upper().replace('K', 'k')}Hz")
     return values * HERTZ[unit or "hz"]
 
 
 def response_values(
-    columns: Sequence[Column], frequencies: Sequence[Real], choices: Choices, account: Account
+    columns: Sequence[Column], frequencies: Sequence[Real], options: ReadOptions, report: ReadReport
 ) -> list[Real]:
     """Phases in radians, gains as amplitudes, and parts as they are. NaN where a wide table has a blank."""
-    units = [_stated_unit(column, choices) if column.role in UNITS else None for column in columns]
+    units = [_stated_unit(column, options) if column.role in UNITS else None for column in columns]
     values = list(map(numbers_in, columns, units))
 
     # The values of one file show their unit together. Single values, one in each file, show it among all.
@@ -48,7 +49,7 @@ def response_values(
     evidence = defaultdict(list)
     for key, own, own_hz in zip(keys, values, frequencies, strict=True):
         if key[0] == "phase" and own_hz.ndim:  # a cable turns the phase across a sweep
-            own = own[own_hz == own_hz[np.argmin(np.abs(own_hz - choices.carrier_hz))]]
+            own = own[own_hz == own_hz[np.argmin(np.abs(own_hz - options.carrier_hz))]]
         evidence[key].append(own[np.isfinite(own)])
     pools = {key: key[:2] if sum(map(len, own)) == 1 else key for key, own in evidence.items()}
     spans: dict[object, Span] = defaultdict(lambda: (np.inf, -np.inf))
@@ -56,7 +57,7 @@ def response_values(
         own = np.concatenate(evidence[key])
         spans[pool] = own.min(initial=spans[pool][0]), own.max(initial=spans[pool][1])
     return [
-        _in_standard_unit(column, own, unit, spans[pools[key]], choices, account)
+        _in_standard_unit(column, own, unit, spans[pools[key]], options, report)
         for column, own, unit, key in zip(columns, values, units, keys, strict=True)
     ]
 
@@ -76,8 +77,8 @@ def converted(heading: Heading, values: Real, unit: str, keeps_sign: bool = Fals
     return 10 ** (np.minimum(values, _MOST_DB) / 20)
 
 
-def _stated_unit(column: Column, choices: Choices) -> str | None:
-    named, given = column.heading.unit, choices.units.get(column.role or "")
+def _stated_unit(column: Column, options: ReadOptions) -> str | None:
+    named, given = column.heading.unit, options.units.get(column.role or "")
     if named and given and named != given:
         raise InputError(
             f"{column.sheet.path}: the column {column.name!r} contradicts --{column.role}-unit {given}"
@@ -86,16 +87,16 @@ def _stated_unit(column: Column, choices: Choices) -> str | None:
 
 
 def _in_standard_unit(
-    column: Column, values: Real, unit: str | None, span: Span, choices: Choices, account: Account
+    column: Column, values: Real, unit: str | None, span: Span, options: ReadOptions, report: ReadReport
 ) -> Real:
     heading, role, (least, most) = column.heading, column.role or "", span
     subject = f"{column.sheet.path}: {column.name!r}"
     if role not in UNITS:
-        account.note(role, f"the column {column.name!r}")
+        report.note(role, f"the column {column.name!r}")
         return values
     reason = "" if unit else ", going by its values"
     unit = unit or _evident_unit(column, least, most)
-    account.note(
+    report.note(
         role, f"the column {column.name!r}, {'a loss ' * heading.is_loss}in {_SPELLINGS[unit]}{reason}"
     )
     if heading.has_other_scale(unit):
@@ -103,17 +104,17 @@ def _in_standard_unit(
     if unit == "linear" and ((values < 0).any() or heading.is_loss):
         raise InputError(f"{subject} is no linear amplitude; give it in dB")
     if unit == "rad" and most - least > _WIDEST_SPAN_RAD:
-        account.warn(f"{column.sheet.path}: as radians, its phases span over two turns; are they in degrees?")
+        report.warn(f"{column.sheet.path}: as radians, its phases span over two turns; are they in degrees?")
 
     # A passive cell's own loss has one sign. With both, the loss is counted from some other level.
     has_both_signs = heading.is_loss and min(-least, most) > (0 if heading.is_relative else RIPPLE_DB)
-    if (heading.is_relative or has_both_signs) and not choices.reference:
-        account.warn(
+    if (heading.is_relative or has_both_signs) and not options.reference:
+        report.warn(
             f"{subject} is a relative level, but was taken for the cell's own, so the stack's loss is wrong; "
             "give a through on the same scale with --reference, or measure the level with `calibrate stack`"
         )
     if heading.is_relative and heading.is_loss and least < 0 and not has_both_signs:
-        account.warn(f"{subject}: a negative value was taken for more loss; if it is less, give it as a gain")
+        report.warn(f"{subject}: a negative value was taken for more loss; if it is less, give it as a gain")
     return converted(heading, values, unit, has_both_signs)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ....model import InputError
-from ..account import Account
+from ..report import ReadReport
 from .blocks import Likeness, Row, cut_sheets, find_start
 from .sheet import WORKSHEET, Sheet
 
@@ -18,7 +18,7 @@ _MAX_CELLS = 2_000_000  # the empty ones between others count too
 _ADVICE = "save the sheet as CSV"
 
 
-def workbook_sheets(path: Path, data: bytes, account: Account) -> tuple[Likeness, list[Sheet]]:
+def workbook_sheets(path: Path, data: bytes, report: ReadReport) -> tuple[Likeness, list[Sheet]]:
     """From the worksheets with the surest headers. If there are several, each has the variable `sheet`."""
     rows = _worksheets(data)
     starts = {title: start for title in rows if (start := find_start(rows[title]))}
@@ -28,7 +28,7 @@ def workbook_sheets(path: Path, data: bytes, account: Account) -> tuple[Likeness
     sheets = []
     for title in titles:
         variables = {WORKSHEET: title} if len(titles) > 1 else {}
-        sheets += cut_sheets(path, rows[title], starts[title], variables, account)
+        sheets += cut_sheets(path, rows[title], starts[title], variables, report)
     return required, sheets
 
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from ....model import Real
 from ..corrections import EFFECTS
-from ..forward import Forward
-from ..least_squares import FOLDS, Observations
+from ..least_squares import FOLDS, ProbeData, progress
 from ..model_error import beyond_noise
+from ..nominal import NominalModel
 from .newton import NetworkFit, minimise, parameter_curvature, parameter_gradient
-from .terms import Term, Terms
+from .terms import Term, TermBuilder
 
 # Standard deviations: of the score test that earns an effect a trial, and of the paired test that keeps it.
 _SCORE_TEST_SIGMAS = 4.0
@@ -21,14 +21,17 @@ _STEPS_FROM_A_SADDLE = 5
 _RANDOM_STARTS = 3
 # An effect that failed is tried again once the held-out χ² has fallen to this share.
 _RETRY_SHARE = 0.7
+# The held-out patterns join the last fit, so its first step does not show that it has converged.
 _LEAST_FINAL_STEPS = 2
 
 Report = Callable[[str], None]
 
 
-def richer_fit(nominal: Forward, data: Observations, noise_freedom: int, report: Report) -> NetworkFit | None:
+def richer_fit(
+    nominal: NominalModel, data: ProbeData, noise_freedom: int, report: Report
+) -> NetworkFit | None:
     """The nominal fit with every effect that helps, on all patterns; None if none does."""
-    terms = Terms(nominal)
+    terms = TermBuilder(nominal)
     training = (np.arange(len(data)) % FOLDS > 0).astype(np.float64)
     fit = minimise(NetworkFit.empty(terms.layout, data, training).with_effect("nominal", terms.nominal()))
 
@@ -44,8 +47,8 @@ def richer_fit(nominal: Forward, data: Observations, noise_freedom: int, report:
         else:
             trial = _from_zero(fit, name, added[0], report)
         if trial is not fit and _better(_held_out(trial), before):
-            fall = 1 - _held_out(trial).sum() / before.sum()
-            report(f"kept {EFFECTS[name]}: the held-out residual's power falls by {fall:.0%}")
+            decrease = 1 - _held_out(trial).sum() / before.sum()
+            report(f"kept {EFFECTS[name]}: the held-out residual's power falls by {decrease:.0%}")
             del tried_at[name]
             fit = trial
         del trial  # with its waves
@@ -54,7 +57,7 @@ def richer_fit(nominal: Forward, data: Observations, noise_freedom: int, report:
         return None
     fit.forget_waves()
     on_all = replace(fit, training=np.ones(len(data)))
-    return minimise(on_all, _progress(report, "fitting all patterns"), _LEAST_FINAL_STEPS)
+    return minimise(on_all, progress(report, "fitting all patterns"), _LEAST_FINAL_STEPS)
 
 
 def _held_out(fit: NetworkFit) -> Real:
@@ -89,7 +92,7 @@ def _from_zero(fit: NetworkFit, name: str, term: Term, report: Report) -> Networ
     fit.forget_waves()
     std = float(np.sqrt(excess / curvature.sum()))
     start = fit.with_effect(name, [replace(term, prior_std=std)])
-    return minimise(start, _progress(report, f"trying {EFFECTS[name]}"))
+    return minimise(start, progress(report, f"trying {EFFECTS[name]}"))
 
 
 def _from_a_saddle(
@@ -104,12 +107,8 @@ def _from_a_saddle(
             break
         best.forget_waves()
         start = fit.with_effect(name, terms, seed)
-        trial = minimise(start, _progress(report, f"trying {EFFECTS[name]}"), _STEPS_FROM_A_SADDLE)
+        trial = minimise(start, progress(report, f"trying {EFFECTS[name]}"), _STEPS_FROM_A_SADDLE)
         if not _better(_held_out(trial), _held_out(best)):
             break
         best = trial
     return best
-
-
-def _progress(report: Report, task: str) -> Callable[[float], None]:
-    return lambda ratio: report(f"{task}: the residual's power is {ratio:.4g} times the noise")

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ....model import Complex, Stack
 from ....model.stack.network import Scattering
-from ..corrections import Learned
+from ..corrections import LearnedStack
 
 # Probes count as apart while their channels' singular values are over this share of the largest.
 _DISTINCT_PROBES = 0.2
@@ -33,7 +33,7 @@ class Entries(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class EntryLayout:
     """Where each array lies in the vector, for a `nominal` stack whose probes have the channels `rows`."""
 
     nominal: Stack
@@ -70,14 +70,14 @@ class Layout:
         entries.rows[:] = self.rows
         return vector
 
-    def learned(self, vector: Complex, effects: tuple[str, ...] = ()) -> Learned:
+    def learned(self, vector: Complex, effects: tuple[str, ...] = ()) -> LearnedStack:
         """The stack's part of the numbers, with the least leakage that explains what the probes see."""
         entries = self.split(vector)
         scattering = None
         if entries.reflections.any() or entries.coupling.any() or entries.bypass.any():
             leakage = probe_inverse(self.rows) @ entries.bypass
             scattering = Scattering(entries.reflections, entries.coupling, leakage)
-        return Learned(effects, entries.feed, entries.between, entries.table, scattering)
+        return LearnedStack(effects, entries.feed, entries.between, entries.table, scattering)
 
     def stack(self, vector: Complex) -> Stack:
         return self.learned(vector).apply(self.nominal)

@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 from ....model import Complex, Real
 from ....model.stack.cascade import pick
 from ....model.stack.network import INNER, OUTER, Network, Waves, times
-from ..least_squares import Observations
-from .entries import Entries, Layout
+from ..least_squares import ProbeData
+from .entries import Entries, EntryLayout
 
 # Single precision halves the time, and is as good as any radio's.
 _SINGLE = np.complex64
@@ -36,10 +36,10 @@ Port = tuple[int, int]  # a face and a layer
 class Linearised:
     """The stack with the numbers `vector`, under the patterns of `data`.
 
-    residuals: (N, P, Nt + Nr), weighted. by_pattern: (N,), each pattern's χ², infinite if waves ring.
+    residuals: (N, P, Nt + Nr), weighted. by_pattern: (N,), each pattern's χ², infinite if the waves diverge.
     """
 
-    def __init__(self, layout: Layout, vector: Complex, data: Observations) -> None:
+    def __init__(self, layout: EntryLayout, vector: Complex, data: ProbeData) -> None:
         self._layout = layout
         self._data = data
         self._entries = entries = layout.split(vector.astype(_SINGLE))
@@ -132,7 +132,7 @@ class Linearised:
     def _transposed_times(self, rows: Array, factor: Callable[[Array], Array]) -> Array:
         """Jᵀ·rows (N, P, Nt + Nr): the steps of `times` in reverse, with `factor` of each wave and response.
 
-        A name with `to_` is what the rows weigh that quantity of `times` with.
+        A name with `to_` is the adjoint variable of that quantity of `times`.
         """
         vector = np.zeros(self._layout.size, rows.dtype)
         result = self._layout.split(vector)

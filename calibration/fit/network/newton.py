@@ -19,12 +19,12 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ....model import Complex, Real
 from ....model.scenes import complex_normal
-from ..least_squares import Observations
-from .entries import Layout
+from ..least_squares import ProbeData
+from .entries import EntryLayout
 from .linearised import Array, Linearised
 from .terms import Term
 
-_MAX_STEPS = 30
+_MAX_STEPS = 30  # only ends a fit that does not converge
 # A random start has this share of the prior's standard deviation.
 _RANDOM_START = 0.5
 # A step need not be exact, since the next one starts from a new linearisation.
@@ -40,21 +40,21 @@ _RELATIVE_TOLERANCE = 1e-3
 
 @dataclass(eq=False)
 class NetworkFit:
-    """A multiport stack on its way to explaining the measurements.
+    """A multiport stack with the present values of its parameters, and the data that they are fitted to.
 
     effects: the terms, by the name of their effect. x: their parameters, one term after the other.
     training: (N,), 1 for a pattern that the fit rests on and 0 for one that is held out.
     """
 
-    layout: Layout
-    data: Observations
+    layout: EntryLayout
+    data: ProbeData
     training: Real
     effects: Mapping[str, Sequence[Term]]
     x: Complex
     basis: sparse.csc_array
 
     @staticmethod
-    def empty(layout: Layout, data: Observations, training: Real) -> "NetworkFit":
+    def empty(layout: EntryLayout, data: ProbeData, training: Real) -> "NetworkFit":
         basis = sparse.csc_array((layout.size, 0), dtype=np.complex128)
         return NetworkFit(layout, data, training, {}, np.zeros(0, np.complex128), basis)
 
@@ -103,7 +103,7 @@ class NetworkFit:
 
     @property
     def noise_scale(self) -> float:
-        """s."""
+        """s = max(χ²/degrees of freedom, 1), on the training patterns."""
         return max(self.cost / self.freedom, 1.0)
 
     @property
@@ -142,12 +142,12 @@ class NetworkFit:
         The rows' free phases make J linear over the reals only, so the system is solved as a real one.
         """
         precision = self.precision
-        mask = training[:, None, None] > 0
+        is_training = training[:, None, None] > 0
         preconditioner = np.repeat(self.curvature + precision, 2) ** -0.5
 
         def product(scaled: Real) -> Real:
             x = (preconditioner * scaled).view(np.complex128)
-            of_data = self.adjoint_times(mask * self.linearised.times(self.basis @ x))
+            of_data = self.adjoint_times(is_training * self.linearised.times(self.basis @ x))
             return preconditioner * (of_data + precision * x).view(np.float64)
 
         system = LinearOperator((len(preconditioner),) * 2, product, dtype=np.float64)  # type: ignore[call-arg]

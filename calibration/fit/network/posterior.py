@@ -13,11 +13,13 @@ from .newton import NetworkFit
 _DRAWS_TIMES_ATOMS = 1200
 _FEWEST_DRAWS = 6
 _MOST_DRAWS = 16
+# Tighter than a step of the fit, since no later step corrects these solves.
 _CG_TOLERANCE = 0.01
 _CG_ITERATIONS = 40
 
 
 def network_posterior(fit: NetworkFit) -> Posterior:
+    """Laplace's approximation, as in `nominal_posterior`, with conjugate gradients in place of a factor."""
     layers, atoms = fit.layout.nominal.shape
     count = np.clip(_DRAWS_TIMES_ATOMS // (layers * atoms), _FEWEST_DRAWS, _MOST_DRAWS)
     rng = np.random.default_rng(0)

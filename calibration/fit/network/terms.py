@@ -12,16 +12,19 @@ from scipy.linalg import helmert
 
 from ....model import Complex, Real
 from ..corrections import FEED_HOPS
-from ..forward import Forward
-from .entries import Layout
+from ..nominal import NominalModel
+from .entries import EntryLayout
 
-# Prior standard deviations for the parameters of the nominal fit.
+# Prior standard deviations of the nominal fit's parameters about their fitted values. They are narrower than
+# in `least_squares`, since the model is linearised there.
 _GAIN_STD = 0.2
 _SHIFT_STD_WL = 0.03
 _PROBE_STD = 1.0  # degrees or dB
-# A bounce takes two reflections, so none at all is a saddle point. The fit starts beside it, at these sizes.
+# A bounce is a product of two reflections, so χ² has a saddle point where all are zero. The fit therefore
+# starts from random values of these sizes.
 _FIRST_REFLECTION_STD = 0.1
 _FIRST_COUPLING_STD = 0.03
+_FIRST_UNEVEN_COUPLING_STD = _FIRST_COUPLING_STD / 3
 # Atoms couple up to so many places apart: alike all over a face, and each pair in its own way.
 _EVEN_REACH = 2.3
 _UNEVEN_REACH = 1.5
@@ -53,11 +56,11 @@ class Term:
         return self.basis.shape[1]
 
 
-class Terms:
-    """Builds the terms round a nominal fit."""
+class TermBuilder:
+    """Builds the terms of each effect, about a nominal fit."""
 
-    def __init__(self, nominal: Forward) -> None:
-        self.layout = Layout(nominal.stack, nominal.rows)
+    def __init__(self, nominal: NominalModel) -> None:
+        self.layout = EntryLayout(nominal.stack, nominal.rows)
         self._nominal = nominal
         # Each entry's index in the vector, and its nominal value.
         self._at = self.layout.split(np.arange(self.layout.size))
@@ -158,7 +161,7 @@ class Terms:
         return [
             self._term(reflections, _FIRST_REFLECTION_STD, random_start=True),
             self._term(even, _FIRST_COUPLING_STD, random_start=True),
-            self._term(uneven, _FIRST_COUPLING_STD / 3, random_start=True),
+            self._term(uneven, _FIRST_UNEVEN_COUPLING_STD, random_start=True),
         ]
 
     def _coupling(self, near: NDArray[np.bool_], labels: NDArray[Any]) -> list[Part]:

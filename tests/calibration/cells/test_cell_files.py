@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from isaccd.calibration.cells.account import Account
-from isaccd.calibration.cells.exports import Choices, read_cells
+from isaccd.calibration.cells.exports import ReadOptions, read_cells
 from isaccd.calibration.cells.readings import cell_tables
+from isaccd.calibration.cells.report import ReadReport
 from isaccd.calibration.store.file import load_calibration
 from isaccd.cli.main import main
 from isaccd.model import Geometry, InputError
@@ -55,8 +55,8 @@ def sweeps(
 
 
 def tables_in(paths, carrier_hz=CARRIER_HZ, **options):
-    account = Account()
-    return cell_tables(read_cells(paths, Choices(carrier_hz, **options), account), account)
+    report = ReadReport()
+    return cell_tables(read_cells(paths, ReadOptions(carrier_hz, **options), report), report)
 
 
 def from_csv(folder, text, encoding="utf-8"):
@@ -111,7 +111,7 @@ def test_the_control_value_comes_from_the_name(tmp_path, names, pattern, control
         path.rename(tmp_path / f"{name}.s2p")
         for path, name in zip(sweeps(tmp_path, "x{}"), names, strict=True)
     ]
-    readings = read_cells(paths, Choices(CARRIER_HZ, control_pattern=pattern), Account())
+    readings = read_cells(paths, ReadOptions(CARRIER_HZ, control_pattern=pattern), ReadReport())
     assert readings.keys["control"].tolist() == controls
 
 

@@ -608,6 +608,7 @@ def test_a_reference_with_a_column_f_is_not_averaged_over_it(calibrate):
         (",voltage,phase_deg", [0, 1, 2, 3]),
         (",voltage,phase_deg", [7, 2, 9, 4]),
         ('"","voltage","phase_deg"', ['"1"', '"2"', '"3"', '"4"']),
+        (",voltage,phase_deg", [0.0, 1.0, 2.0, 3.0]),
         ("Unnamed: 0,voltage,phase_deg", [0, 1, 2, 3]),
         ("Nr.,voltage,phase_deg", [1, 2, 3, 4]),
     ],

@@ -8,7 +8,7 @@ import pytest
 from isaccd.calibration.cells.table import CellTable, board_codes
 from isaccd.calibration.fit import model_error
 from isaccd.calibration.fit.corrections import Corrections
-from isaccd.calibration.fit.forward import Forward
+from isaccd.calibration.fit.nominal import NominalModel
 from isaccd.calibration.fit.procedure import fit_stack
 from isaccd.calibration.sounding.patterns import focused_states, random_states
 from isaccd.calibration.store.describe import as_json
@@ -52,7 +52,7 @@ def test_the_jacobian_matches_finite_differences():
     rng = np.random.default_rng(0)
     geometry = replace(GEOMETRY, layers=3)
     none = Corrections.none(geometry)
-    model = Forward(ideal_stack(geometry), {}, PROBES[:2], none, np.zeros((2, 3)), 1, antennas_move=True)
+    model = NominalModel(ideal_stack(geometry), {}, PROBES[:2], none, np.zeros((2, 3)), 1, antennas_move=True)
     model = model.moved(0.02 * rng.standard_normal(len(model.vector)))
     states = random_states(model.stack, rng, 3)
     predicted, jacobian = model.jacobian(states)

@@ -8,12 +8,12 @@ import pytest
 import isaccd
 from isaccd.calibration.fit import model_error
 from isaccd.calibration.fit.corrections import Corrections
-from isaccd.calibration.fit.forward import Forward
-from isaccd.calibration.fit.least_squares import Observations
+from isaccd.calibration.fit.least_squares import ProbeData
 from isaccd.calibration.fit.network import posterior
 from isaccd.calibration.fit.network.linearised import Linearised
 from isaccd.calibration.fit.network.newton import NetworkFit, parameter_gradient
-from isaccd.calibration.fit.network.terms import Terms
+from isaccd.calibration.fit.network.terms import TermBuilder
+from isaccd.calibration.fit.nominal import NominalModel
 from isaccd.calibration.fit.procedure import fit_stack
 from isaccd.calibration.sounding.channels import estimate_channels, sounding_states
 from isaccd.calibration.sounding.patterns import focused_states, random_states
@@ -67,11 +67,11 @@ def whole():
 def test_products_with_the_jacobian_match_finite_differences_and_each_other(bounces):
     rng, geometry = np.random.default_rng(0), replace(GEOMETRY, layers=3)
     corrections = Corrections.none(geometry, formula="passive")
-    nominal = Forward(
+    nominal = NominalModel(
         ideal_stack(geometry, [1, 2, 2]), {}, PROBES[:2], corrections, np.zeros((2, 3)), 1, True
     )
-    terms, states = Terms(nominal), random_states(nominal.stack, rng, 4)
-    data = Observations(states, nominal.predict(states), np.full((2, 6), 1e-18), 3)
+    terms, states = TermBuilder(nominal), random_states(nominal.stack, rng, 4)
+    data = ProbeData(states, nominal.predict(states), np.full((2, 6), 1e-18), 3)
     fit = NetworkFit.empty(terms.layout, data, np.ones(4)).with_effect("nominal", terms.nominal())
     for name, make in terms.effects.items():
         fit = fit.with_effect(name, make()) if bounces or name != "bounces" else fit

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from measured_scene import GEOMETRY, STREET, measured_config, true_pattern, true_stack
 
-from isaccd.calibration.fit.corrections import Corrections, Learned, StackFit
+from isaccd.calibration.fit.corrections import Corrections, LearnedStack, StackFit
 from isaccd.calibration.store.file import Calibration
 from isaccd.csi.measured import make_measured
 from isaccd.model import ideal_stack
@@ -30,7 +30,7 @@ def exact_calibration():
     truth = true_stack()
     coupling = np.broadcast_to(truth.coupling, (2, GEOMETRY.layers, *truth.coupling.shape))
     scattering = Scattering(truth.reflections, coupling, truth.leakage)
-    learned = Learned(("bounces",), truth.feed, np.array(truth.between), truth.table, scattering)
+    learned = LearnedStack(("bounces",), truth.feed, np.array(truth.between), truth.table, scattering)
     figures = 0.02, 0.02, 0.02, np.zeros(30), 0.01, 0.0, np.zeros((1, 3))
     floor = np.linalg.norm(np.hstack([true_pattern().G, true_pattern().B]), axis=0) / 2
     fit = StackFit(Corrections.none(GEOMETRY), *figures, error_floor=floor, learned=learned)

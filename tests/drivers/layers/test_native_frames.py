@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from isaccd.drivers.layers import frames
-from isaccd.drivers.layers.frames import Deframer, Frame, Kind
+from isaccd.drivers.layers.frames import Deframer, Kind, SerialFrame
 from isaccd.drivers.layers.spec import LayerSpec
 from isaccd.drivers.simulated.board_firmware import NativeFirmware
 
-any_frame = st.builds(Frame, st.integers(0, 255), st.integers(0, 0xFFFF), st.binary(max_size=50))
+any_frame = st.builds(SerialFrame, st.integers(0, 255), st.integers(0, 0xFFFF), st.binary(max_size=50))
 
 
 @given(st.lists(st.tuples(st.binary(max_size=200), any_frame)), st.integers(1, 70))

@@ -48,7 +48,7 @@ def probe_rows(geometry: Geometry, probes: Real, errors: Real | float = 0.0) -> 
 
 
 @dataclass(frozen=True, eq=False)
-class Forward:
+class NominalModel:
     """The stack and its probes as they were designed, with a guess at how the real ones differ.
 
     designed: the stack as the config and the cell tables give it. measured: the hops that need no formula.
@@ -109,7 +109,7 @@ class Forward:
             [factors.real, factors.imag, self.free_shifts.ravel(), self.probe_errors.ravel()]
         )
 
-    def moved(self, step: Real) -> "Forward":
+    def moved(self, step: Real) -> "NominalModel":
         old = self.corrections
         count = old.gains.size + len(self.free_chains[0])
         real, imaginary, rest = np.split(self.vector + step, [count, 2 * count])

@@ -8,7 +8,7 @@ NO_COLUMN = "none"  # as in --gain none
 
 
 @dataclass(frozen=True)
-class Choices:
+class ReadOptions:
     """The options of `calibrate cells`.
 
     columns: for a role such as "control" or "phase", a column's heading or its number from 1.

@@ -7,7 +7,7 @@ _SHOWN_PER_TOPIC = 2
 
 
 @dataclass
-class Account:
+class ReadReport:
     """`notes` holds, for a topic such as "phase", where it came from. Nothing is listed twice."""
 
     notes: dict[str, dict[str, None]] = field(default_factory=dict)
