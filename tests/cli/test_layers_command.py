@@ -1,10 +1,10 @@
+import sys
 from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from layer_rig import layer_spec
-from running import isaccd
 from waiting import wait_for
 
 from isaccd.cli.main import main
@@ -123,5 +123,7 @@ def test_a_silent_port_is_named(rig, capsys):
 
 @pytest.mark.parametrize("words", [["--set", "all:2"], ["--set", "stripes"], ["--baud", "0"]])
 def test_bad_arguments_change_nothing(rig, words):
-    assert isaccd("layers", rig.ports[0], *words).returncode == 2
+    with pytest.raises(SystemExit) as ended:
+        sys.exit(main(["layers", rig.ports[0], *words]))
+    assert ended.value.code == 2
     assert rig.latches() == 0

@@ -1,5 +1,9 @@
 """The traps of Open Source RIS firmware 1.1: that the twin has them, and that the driver avoids them."""
 
+from itertools import count
+from types import SimpleNamespace
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import serial
@@ -9,6 +13,8 @@ from layer_rig import layer_spec
 from waiting import wait_for
 
 from isaccd.drivers.contract.rig import Rig
+from isaccd.drivers.layers import driver as base_driver
+from isaccd.drivers.layers import open_source_ris
 from isaccd.drivers.layers.events import Confirmed, Lost
 from isaccd.drivers.layers.open_source_ris import OpenSourceRisDriver
 from isaccd.drivers.layers.port import LinkError
@@ -162,9 +168,10 @@ class Script:
 )
 def test_any_reply_gives_an_identity_or_a_link_error(pieces):
     driver = OpenSourceRisDriver(SPEC, Script(b"".join(pieces)))
-    driver.patience_s = lambda wire_bytes: 0.0
+    clock = SimpleNamespace(monotonic=count(0, 0.002).__next__)  # each look at it takes 2 ms
     try:
-        identity = driver.identify()
+        with patch.object(base_driver, "time", clock), patch.object(open_source_ris, "time", clock):
+            identity = driver.identify()
     except LinkError as error:
         assert "silent" in str(error)
     else:
