@@ -132,7 +132,10 @@ class Column:
                 "which no control has; name the right column with --control"
             )
         indices = np.fromiter(map(ranks.__getitem__, cells), np.intp, len(cells))
-        return dict(zip(ranks, np.unique(indices, return_index=True)[1].tolist(), strict=True)), indices
+        different = "\n".join(ranks)
+        del cells, ranks  # a few of these strings would keep the memory of all from being freed
+        first_rows = np.unique(indices, return_index=True)[1].tolist()
+        return dict(zip(different.split("\n"), first_rows, strict=True)), indices
 
     @cached_property
     def _ends(self) -> Indices:

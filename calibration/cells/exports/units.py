@@ -44,22 +44,35 @@ def response_values(
     units = [_stated_unit(column, options) if column.role in UNITS else None for column in columns]
     values = list(map(numbers_in, columns, units))
 
-    # The values of one file show their unit together. Single values, one in each file, show it among all.
-    keys = [(column.role, unit, column.sheet.path) for column, unit in zip(columns, units, strict=True)]
+    spans = _spans(columns, units, values, frequencies, options.carrier_hz)
+    return [
+        _in_standard_unit(*own, options, report) for own in zip(columns, values, units, spans, strict=True)
+    ]
+
+
+def _spans(
+    columns: Sequence[Column],
+    units: Sequence[str | None],
+    values: Sequence[Real],
+    frequencies: Sequence[Real],
+    carrier_hz: float,
+) -> list[Span]:
+    """For each column, the span of all values of its kind in its file, or in all files that have only one."""
+    keys = []
     evidence = defaultdict(list)
-    for key, own, own_hz in zip(keys, values, frequencies, strict=True):
-        if key[0] == "phase" and own_hz.ndim:  # a cable turns the phase across a sweep
-            own = own[own_hz == own_hz[np.argmin(np.abs(own_hz - options.carrier_hz))]]
-        evidence[key].append(own[np.isfinite(own)])
-    pools = {key: key[:2] if sum(map(len, own)) == 1 else key for key, own in evidence.items()}
+    for column, unit, own, own_hz in zip(columns, units, values, frequencies, strict=True):
+        is_loss_in_db = column.heading.is_loss and unit == "db"
+        # Away from the carrier a cable turns the phase, and a loss may have any sign.
+        if own_hz.ndim and (column.role == "phase" or is_loss_in_db):
+            own = own[own_hz == own_hz[np.argmin(np.abs(own_hz - carrier_hz))]]
+        keys.append(((column.role, unit, is_loss_in_db), column.sheet.path))
+        evidence[keys[-1]].append(own[np.isfinite(own)])
+    pools = {key: key[0] if sum(map(len, own)) == 1 else key for key, own in evidence.items()}
     spans: dict[object, Span] = defaultdict(lambda: (np.inf, -np.inf))
     for key, pool in pools.items():
         own = np.concatenate(evidence[key])
         spans[pool] = own.min(initial=spans[pool][0]), own.max(initial=spans[pool][1])
-    return [
-        _in_standard_unit(column, own, unit, spans[pools[key]], options, report)
-        for column, own, unit, key in zip(columns, values, units, keys, strict=True)
-    ]
+    return [spans[pools[key]] for key in keys]
 
 
 def numbers_in(column: Column, unit: str | None) -> Real:

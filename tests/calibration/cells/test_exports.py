@@ -647,6 +647,19 @@ def test_a_relative_level_keeps_its_signs_and_draws_a_warning(calibrate, heading
     np.testing.assert_allclose(gains_db(table), gains, atol=1e-9)
 
 
+def test_the_signs_of_a_loss_are_those_at_the_carrier_in_all_files(calibrate):
+    def sweeps(losses):
+        text = "GHz,Loss (dB),phase_deg\n5,4,0\n10,{},{}\n"
+        return {f"V{n}.csv": text.format(losses[n], deg) for n, _, deg in TABLE}
+
+    table, said = calibrate(sweeps(GAINS_DB))
+    assert "warning" not in said, said
+    assert_is_the_cell(table, COUNTS)
+    table, said = calibrate(sweeps([0, 1, -1.5, 0.5]))
+    assert "is a relative level" in said
+    np.testing.assert_allclose(gains_db(table), [0, -1, 1.5, -0.5], atol=1e-9)
+
+
 def test_a_reference_on_the_same_scale_makes_a_relative_level_absolute(calibrate):
     Path("through.csv").write_text("Relative gain (dB),phase_deg\n2,0\n")
     table, said = calibrate(levels("Relative loss (dB)", [0, 1, -1.5, 0.5]), "--reference through.csv")
