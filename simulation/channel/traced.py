@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...drivers.array_files import Wanted, read_arrays
+from ...drivers.array_files import WantedArrays, read_arrays
 from ...drivers.radio.values import Fields
 from ...drivers.text import naming
 from ...model import Geometry, InputError
@@ -23,7 +23,7 @@ _MAX_DELAY_S = 1e-4
 
 def read_traced_worlds(path: Path, geometry: Geometry, users: int = 3) -> list[World]:
     """Every scene of the file, or an InputError that names the cause. Each begins with its users."""
-    file = read_arrays(path, Wanted((*_NEEDED, "v"), ("gain",), _MAX_SAMPLES))
+    file = read_arrays(path, WantedArrays((*_NEEDED, "v"), ("gain",), _MAX_SAMPLES))
     fields = file.with_pairs_joined({"gain": 1})
     with naming(path):
         if "v" in fields and _finite(fields, "v").ravel().tolist() != [_VERSION]:
