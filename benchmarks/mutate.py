@@ -1,4 +1,4 @@
-"""Break each guard of the safety rule and of the certificate, and see whether the tests notice.
+"""Break each guard of the safety rule, the certificate and the radii, and see whether the tests notice.
 
     python benchmarks/mutate.py [FILE ...] [--function NAME]
 
@@ -29,6 +29,7 @@ from types import CodeType
 from typing import Any, NoReturn
 
 import numba
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -122,6 +123,12 @@ def uncompiled(function: Callable | None = None, **_options: object) -> Any:
     return function
 
 
+def zeros_with_attributes(*arguments: Any, zeros: Any = np.zeros, **options: Any) -> Any:
+    """Stands in for `np.zeros`, since kernels read a record's fields as attributes."""
+    array = zeros(*arguments, **options)
+    return array.view((np.record, array.dtype)) if array.dtype.names else array
+
+
 def run_tests(path: Path, tree: ast.Module, tests: list[str], cpu_limit_s: int) -> NoReturn:
     """In the forked process."""
     code = compile(ast.unparse(tree), path, "exec")
@@ -135,7 +142,7 @@ def run_tests(path: Path, tree: ast.Module, tests: list[str], cpu_limit_s: int) 
         return code
 
     SourceFileLoader.get_code = get_mutant
-    numba.njit = uncompiled
+    numba.njit, np.zeros = uncompiled, zeros_with_attributes
     signal.setitimer(signal.ITIMER_PROF, cpu_limit_s)
     status = pytest.main([*PYTEST_FLAGS, *tests])
     if not used:
