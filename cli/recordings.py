@@ -1,4 +1,4 @@
-"""The arguments that `replay` and `report` share."""
+"""The arguments that `replay`, `report` and `export` share."""
 
 import argparse
 import math

@@ -62,7 +62,14 @@ def main(args: argparse.Namespace) -> int:
 
 def _certify(recording: Recording, args: argparse.Namespace) -> int:
     found = audit(recording)
-    if not (found.estimates or found.holds or found.certified or found.failed or found.unchecked):
+    if not (
+        found.estimates
+        or found.holds
+        or found.certified
+        or found.failed
+        or found.unchecked
+        or found.summarised
+    ):
         raise InputError(
             "\n".join([f"{recording.path}: has no estimate or plan to replay", *recording.damage])
         )
@@ -75,11 +82,13 @@ def _certify(recording: Recording, args: argparse.Namespace) -> int:
         print(f"{counted(found.certified, 'covert plan')} certified again, {found.failed} failed")
         if found.unchecked:
             print(f"{found.unchecked} could not be checked: their estimate or config was not recorded")
+        if found.summarised:
+            print(f"{found.summarised} could not be checked: they are kept only in summaries")
         if found.least_dep_margin is not None:
             print(f"least DEP margin {found.least_dep_margin:+.5f}")
         if (measured := found.least_measured_dep_margin) is not None:
-            missed = f"{counted(found.misses, 'plan')} missed"
-            print(f"on the next measurement: least DEP margin {measured:+.5f}, {missed}")
+            violations = counted(found.misses, "violation")
+            print(f"on the next measurement: least DEP margin {measured:+.5f}, {violations}")
         for failure in found.failures:
             print(printable(failure))
     return 3 if found.failed else 0
@@ -97,7 +106,7 @@ def _compare(recording: Recording, args: argparse.Namespace) -> int:
             after = _outcome(row["covert"], row["sinr_db"])
             print(f"{row['time']}  recorded {before}  now {after}  {row['reason']}".rstrip(), flush=True)
     if not rows:
-        raise InputError(f"{recording.path}: has no estimate to replay")
+        raise InputError(f"{recording.path}: has no whole estimate to replay")
     summary = _summary(rows)
     if args.json:
         print(json.dumps(summary | {"rows": rows}))

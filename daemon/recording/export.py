@@ -20,7 +20,7 @@ from .records import Record
 VERSION = 1
 Format = Literal["csv", "npz"]
 
-# The columns that follow `time` and `unix_s` in each table.
+# The columns that follow `time`, `unix_s` and `elapsed_s` in each table.
 _PLAN = (
     "seq",
     "csi_seq",
@@ -35,21 +35,37 @@ _PLAN = (
 _BOUNDS = ("dep_pooled", "dep_any_receiver")
 _OF_WARDENS = ("dep", "dep_exact", "dep_margin", "sensing_sinr_db")
 _ESTIMATE = ("seq", "age_s", "pattern_id", "life_s", "doubt", "missed")
+_MEASURED = ("measured_dep_margin", "measured_rate")
+_SUMMARY = ("span_s", "plans", "estimates", "misses", *(f"least_{name}" for name in _MEASURED))
 _DETECTION = ("range_m", "speed_m_s", "sinr_db", "target", "track")
 _TABLES = {
-    "plans": (*_PLAN, *_BOUNDS),
+    "plans": (*_PLAN, *_BOUNDS, "summarised"),
     "users": ("seq", "covert", "user", "rate"),
     "wardens": ("seq", "covert", "warden", *_OF_WARDENS),
     "estimates": _ESTIMATE,
+    "summaries": _SUMMARY,
     "layers": ("layer", "event", "detail"),
     "detections": _DETECTION,
     "gaps": ("until_unix_s", "cause"),
 }
 # What each type of record gives to the arrays. A measurement's channels as certified begin with `band_`.
 _ARRAYS = {
-    "plan": ("time", "seq", "csi_seq", "covert", "states", "w", "R0", "R", "u", "rate", *_OF_WARDENS),
+    "plan": (
+        "time",
+        "elapsed_s",
+        "seq",
+        "csi_seq",
+        "covert",
+        "states",
+        "w",
+        "R0",
+        "R",
+        "u",
+        "rate",
+        *_OF_WARDENS,
+    ),
     "estimate": (
-        *("time", "seq", "pattern_id", "h", "a", "A", "alpha", "h_radius", "a_radius"),
+        *("time", "elapsed_s", "seq", "pattern_id", "h", "a", "A", "alpha", "h_radius", "a_radius"),
         *("users", "user_noise", "echoes", "echo_noise", "wardens", "warden_noise"),
         *("band_h", "band_a", "band_h_radius", "band_a_radius", "band_echo_radius"),
     ),
@@ -67,7 +83,8 @@ def export_recording(
 ) -> list[Path]:
     """Write a recorder's folder, or one of its files, into the folder `out`. Returns the files.
 
-    since, until: in Unix seconds. format: "csv" or "npz" for only the one. Each gap draws a warning.
+    since, until: in Unix seconds. format: "csv" or "npz" for only the one.
+    All that is missing draws a warning.
     """
     recording = Recording(Path(path), since, until)
     files = write_export(recording, Path(out), format)
@@ -89,7 +106,7 @@ def write_export(recording: Recording, out: Path, format: Format | None) -> list
         with ExitStack() as parts:
             add = {name: parts.enter_context(csv_rows(path)) for name, path in tables.items()}
             for name in add:
-                add[name](("time", "unix_s", *_TABLES[name]))
+                add[name](("time", "unix_s", "elapsed_s", *_TABLES[name]))
             stacks = {
                 (kind, name): _Stack(parts.enter_context(tempfile.TemporaryFile(dir=out)))
                 for kind in (_ARRAYS if archive else ())
@@ -97,7 +114,7 @@ def write_export(recording: Recording, out: Path, format: Format | None) -> list
             }
             for record in _records(recording):
                 for name, row in _rows(record) if add else ():
-                    add[name]((stamp(record["time"]), record["time"], *row))
+                    add[name]((stamp(record["time"]), record["time"], record.get("elapsed_s"), *row))
                 for name in _ARRAYS.get(record["type"], ()) if stacks else ():
                     stacks[record["type"], name].add(record.get(name))
             for path in archive:
@@ -113,19 +130,18 @@ def write_export(recording: Recording, out: Path, format: Format | None) -> list
 
 def _records(recording: Recording) -> Iterator[Record]:
     """With the fields of a certificate and of a band among their own, and then the gaps."""
-    last_estimate, any_found = None, False
+    start = None
     for item in recording:
         record = item.record
-        if record["type"] == "estimate":
-            if record["time"] == last_estimate:  # a new file repeats the last one
-                continue
-            last_estimate = record["time"]
-        any_found |= record["type"] != "config"
+        if record["type"] == "config":
+            continue
+        start = item.at if start is None else start
         certificate, band = (
             each if isinstance(each := record.get(name), dict) else {} for name in ("certificate", "band")
         )
-        yield certificate | {f"band_{name}": array for name, array in band.items()} | record
-    if not any_found:
+        added = {"elapsed_s": item.at - start, "summarised": item.plans if record["type"] == "summary" else 0}
+        yield certificate | {f"band_{name}": array for name, array in band.items()} | record | added
+    if start is None:
         raise InputError("\n".join([f"{recording.path}: has nothing to export", *recording.damage]))
     for gap in recording.gaps:
         yield {"type": "gap", "time": gap.start, "until": gap.end, "cause": gap.cause}
@@ -143,6 +159,11 @@ def _rows(record: Record) -> Iterator[tuple[str, Iterable[Any]]]:
                 yield "users", (*head, number, rate)
             for number, figures in enumerate(zip(*map(listed, _OF_WARDENS), strict=False), 1):
                 yield "wardens", (*head, number, *figures)
+        case "summary":
+            least = {f"least_{name}": min(listed(name), default=None) for name in _MEASURED}
+            yield "summaries", map((record | least).get, _SUMMARY)
+            if record["plans"]:
+                yield from _rows(record | {"type": "plan"})
         case "estimate":
             yield "estimates", map(record.get, _ESTIMATE)
         case "layer":

@@ -45,7 +45,13 @@ def _thinned(points: Real) -> Real:
     return np.concatenate(kept)
 
 
+def _days(timeline: Timeline, at: Any) -> Any:
+    """matplotlib's dates for steady times, by the wall clock as it was set at the end of the recording."""
+    return (at + timeline.offset_s) / _DAY_S
+
+
 def over_time(timeline: Timeline) -> Figure:
+    """Margins, rates, sensing SINR and latency, with the holds and gaps marked."""
     shown = [panel for panel in _PANELS if timeline.radar.reports or panel[0] != "detection_probability"]
     figure = Figure(figsize=(11, 1.875 * len(shown)), layout="constrained")
     panels: Any = figure.subplots(len(shown), sharex=True)
@@ -57,11 +63,11 @@ def over_time(timeline: Timeline) -> Figure:
                 # A max-min design makes these curves coincide, so the earlier ones are drawn wider.
                 width = max(3.0 - index, 0.9) if quantity in ("rate", "sensing_sinr_db") else 0.9
                 style = {"color": f"C{index}", "linewidth": width, "marker": "." * (len(curve) < 100)}
-                axes.plot(times / _DAY_S, curve, label=party, **style)
+                axes.plot(_days(timeline, times), curve, label=party, **style)
             elif name == f"measured_{quantity}":
                 times, curve = _thinned(np.frombuffer(values).reshape(-1, 2)).T
                 style = {"color": f"C{index}", "linestyle": "none", "marker": ".", "markersize": 2.5}
-                axes.plot(times / _DAY_S, curve, label=f"{noun} {index + 1}, as measured", **style)
+                axes.plot(_days(timeline, times), curve, label=f"{noun} {index + 1}, as measured", **style)
         _mark_holds(axes, timeline, labelled=quantity == "dep_margin")
         axes.set_ylabel(label)
         axes.grid(alpha=0.25)
@@ -79,7 +85,8 @@ def over_time(timeline: Timeline) -> Figure:
 def _date(axes: Any, timeline: Timeline) -> None:
     locator = dates.AutoDateLocator(tz=UTC)
     axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator, tz=UTC))
-    axes.set(xlim=(timeline.start / _DAY_S, max(timeline.end, timeline.start + 1) / _DAY_S), xlabel="UTC")
+    ends = np.array([timeline.start, max(timeline.end, timeline.start + 1)])
+    axes.set(xlim=_days(timeline, ends), xlabel="UTC")
 
 
 def radar_pictures(timeline: Timeline, report: Record) -> Figure:
@@ -89,11 +96,13 @@ def radar_pictures(timeline: Timeline, report: Record) -> Figure:
     history, picture = figure.subplots(1, 2, width_ratios=(3, 2), sharey=True)
     points = np.frombuffer(radar.detections).reshape(-1, 2)
     times, ranges_m = points[:: 1 + len(points) // _MOST_DOTS].T
-    history.plot(times / _DAY_S, ranges_m, ".", color="0.6", markersize=2.5, label="detection")
+    history.plot(_days(timeline, times), ranges_m, ".", color="0.6", markersize=2.5, label="detection")
     farthest_m = -np.inf
     for place, (number, values) in enumerate(sorted(radar.tracks.items(), key=lambda each: -len(each[1]))):
         times, ranges_m = _thinned(np.frombuffer(values).reshape(-1, 2)).T
-        history.plot(times / _DAY_S, ranges_m, label=f"track {number}" if place < _NAMED_TRACKS else None)
+        history.plot(
+            _days(timeline, times), ranges_m, label=f"track {number}" if place < _NAMED_TRACKS else None
+        )
         farthest_m = max(farthest_m, np.nanmax(ranges_m))
     history.set(ylabel="range (m)")
     history.grid(alpha=0.25)
@@ -122,7 +131,7 @@ def radar_pictures(timeline: Timeline, report: Record) -> Figure:
 def _mark_holds(axes: Any, timeline: Timeline, labelled: bool) -> None:
     for routine, colour, label in ((True, "0.55", "handover"), (False, "tab:red", "other hold")):
         spans = [
-            (span.start / _DAY_S, (span.end - span.start) / _DAY_S)
+            (_days(timeline, span.start), span.duration_s / _DAY_S)
             for span in timeline.holds
             if span.routine == routine
         ]
@@ -131,14 +140,14 @@ def _mark_holds(axes: Any, timeline: Timeline, labelled: bool) -> None:
             height = 0.04 if routine and len(spans) > 200 else 1
             style = {"color": colour, "alpha": 0.25, "linewidth": 0.6, "label": label if labelled else None}
             axes.broken_barh(spans, (0, height), transform=axes.get_xaxis_transform(), **style)
-    if spans := [(gap.start / _DAY_S, (gap.end - gap.start) / _DAY_S) for gap in timeline.gaps]:
+    if spans := [(_days(timeline, gap.start), gap.duration_s / _DAY_S) for gap in timeline.gaps]:
         style = {"facecolor": "none", "edgecolor": "0.5", "hatch": "//", "linewidth": 0.6}
         label = "not recorded" if labelled else None
         axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), label=label, **style)
 
 
-def across_rows(plan: Plan, bandwidth_hz: float) -> Figure:
-    """Measured channels show no directions. What they show is where in the band each party has faded."""
+def across_subbands(plan: Plan, bandwidth_hz: float) -> Figure:
+    """Gains, radii and power in each subband. Measured channels have no directions to draw."""
     band = plan.band
     w = plan.beams.w
     offsets_mhz = ((np.arange(band.rows) + 0.5) / band.rows - 0.5) * bandwidth_hz / 1e6
@@ -163,6 +172,7 @@ def across_rows(plan: Plan, bandwidth_hz: float) -> Figure:
 
 
 def phase_maps(plan: Plan, geometry: Geometry) -> Figure:
+    """The phase of each atom, one picture for each layer."""
     columns = min(geometry.layers, 4)
     rows = -(-geometry.layers // columns)
     figure = Figure(figsize=(11, 0.5 + 2.7 * rows), layout="constrained")
@@ -189,12 +199,9 @@ def beam_patterns(plan: Plan, geometry: Geometry) -> Figure:
     """An estimate has no directions, so each party is drawn where its channel's strongest path points."""
     cosines = np.linspace(-1, 1, 241)
     visible = np.hypot(*np.meshgrid(cosines, cosines)) <= 1
-    powers, axes_of_mask = np.linalg.eigh(plan.beams.when_off)
-    sources = {
-        "radar signal, streams included" if plan.service.embedded else "mask and radar signal": axes_of_mask
-        * np.sqrt(powers.clip(0)),
-        "covert streams": plan.beams.w.T,
-    }
+    powers, eigenvectors = np.linalg.eigh(plan.beams.when_off)
+    title = "radar signal, streams included" if plan.service.embedded else "artificial noise and radar signal"
+    sources = {title: eigenvectors * np.sqrt(powers.clip(0)), "covert streams": plan.beams.w.T}
     gains = [
         (np.abs(_far_field(geometry, cosines, (plan.pattern.G @ beams).T)) ** 2).sum(axis=0)
         for beams in sources.values()

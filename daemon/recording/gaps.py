@@ -10,7 +10,7 @@ _MAX_STEP = 2**24
 
 @dataclass(frozen=True)
 class Gap:
-    """A time of which nothing is known.
+    """A time of which nothing is known, between two Unix times.
 
     lost: how many records are missing; None between two daemons, where nobody has counted.
     """
@@ -31,20 +31,25 @@ class GapFinder:
 
     def __init__(self) -> None:
         self._last: tuple[int, float] | None = None  # a number and its time
+        self._estimate_time: float | None = None
+
+    def repeats(self, estimate: Record) -> bool:
+        """Whether it has been seen, whole or in a summary: a new file repeats the estimate in force."""
+        before, self._estimate_time = self._estimate_time, estimate["time"]
+        if self._last is None or "n" not in estimate:
+            return estimate["time"] == before
+        return -_MAX_STEP < estimate["n"] - self._last[0] <= 0
 
     def before(self, record: Record) -> Gap | None:
-        is_plan = record["type"] == "plan"
-        number = record.get("n", record["seq"] if is_plan else None)  # older recorders numbered only plans
-        if number is None:
+        """The gap that ends at this record, if there is one."""
+        # Older recorders numbered only plans.
+        number = record.get("n", record["seq"] if record["type"] == "plan" else None)
+        # What precedes the first plan may be a copy of something much older.
+        if number is None or (self._last is None and record["type"] not in ("plan", "summary")):
             return None
-        if self._last is None:  # what precedes the first plan may be a copy of something much older
-            self._last = (number, record["time"]) if is_plan else None
+        last, self._last = self._last, (number, record["time"])
+        if record["type"] == "summary":
+            self._last = number + record["records"] - 1, record["time"] + record["span_s"]
+        if last is None or (step := number - last[0]) == 1:
             return None
-        last_number, last_time = self._last
-        step = number - last_number
-        if -_MAX_STEP < step <= 0 and not is_plan:  # a new file repeats the estimate in force
-            return None
-        self._last = number, record["time"]
-        if step == 1:
-            return None
-        return Gap(last_time, max(last_time, record["time"]), step - 1 if 0 < step < _MAX_STEP else None)
+        return Gap(last[1], max(last[1], record["time"]), step - 1 if 0 < step < _MAX_STEP else None)

@@ -12,7 +12,7 @@ _MOST_SAMPLES = 64
 
 
 class Listeners:
-    """Give it every plan record in turn. exposure: of the wardens, over the recorded plans."""
+    """Give it every plan and every summary of plans in turn. exposure: the wardens', over all of those."""
 
     def __init__(self) -> None:
         self.exposure = Exposure()
@@ -23,8 +23,8 @@ class Listeners:
 
     def add(self, item: Item) -> None:
         record, setting, estimate = item.record, item.setting, item.estimate
-        if not record["covert"] or setting is None or estimate is None:
-            self.exposure.hold(record["time"])
+        if not record["covert"] or setting is None:
+            self.exposure.hold(item.at)
             return
         certificate, service = record["certificate"], setting.service
         self._note({name: certificate.get(name) for name in PROMISED_BOUNDS}, self._recorded)
@@ -32,13 +32,14 @@ class Listeners:
         # Pinsker's bound, solved for the divergence: ν = 2·(1 − DEP)²/T.
         shortfalls = [service.covertness - margin for margin in certificate["dep_margin"]]
         told = [2 * each * each / service.warden_samples for each in shortfalls]
-        channels = estimate.get("band", estimate)["a"]
-        if channels.shape[-2:-1] == (len(told),):  # or `replay` has a fault to report
-            wardens = Wardens(told, channels, record.get("pattern_id"))
-            self.exposure.covert(
-                wardens, record["time"], record["valid_for_s"], setting.config.radio.bandwidth_hz
-            )
+        channels = estimate and estimate.get("band", estimate)["a"]
+        if channels is not None and channels.shape[-2:-1] != (len(told),):  # `replay` reports that fault
+            channels = None
+        wardens = Wardens(told, channels, record.get("pattern_id"))
+        self.exposure.covert(wardens, item.at, record["valid_for_s"], setting.config.radio.bandwidth_hz)
 
+        if estimate is None:
+            return
         if self._plans % self._stride == 0:
             self._samples.append(item)
         if len(self._samples) > _MOST_SAMPLES:

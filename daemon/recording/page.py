@@ -12,13 +12,13 @@ from matplotlib.figure import Figure
 
 from ...drivers.radio.fields import PROMISED_BOUNDS
 from ...model import Band
-from ...wording import counted
+from ...wording import counted, quantity
 from ..printable import printable
-from .figures import across_rows, beam_patterns, over_time, phase_maps, radar_pictures
+from .figures import across_subbands, beam_patterns, over_time, phase_maps, radar_pictures
 from .reader import Recording, stamp
 from .timeline import Timeline
 
-_MAX_ROWS = 300
+_MAX_TABLE_ROWS = 300
 _MAX_WARNINGS = 10
 _HEAD = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
@@ -45,8 +45,8 @@ def _tag(name: str, text: object) -> str:
 
 def _table(headings: Sequence[str], rows: Sequence[Iterable[object]]) -> str:
     lines = ["".join(_tag("th", heading) for heading in headings)]
-    lines += ["".join(_tag("td", cell) for cell in row) for row in rows[:_MAX_ROWS]]
-    more = len(rows) - _MAX_ROWS
+    lines += ["".join(_tag("td", cell) for cell in row) for row in rows[:_MAX_TABLE_ROWS]]
+    more = len(rows) - _MAX_TABLE_ROWS
     note = _tag("p", f"{more} more; narrow the time with --since and --until.") if more > 0 else ""
     return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>{note}"
 
@@ -63,16 +63,14 @@ def _holds(timeline: Timeline) -> list[str]:
     counts = Counter(span.cause for span in timeline.holds)
     seconds = dict[str, float]()
     for span in timeline.holds:
-        seconds[span.cause] = seconds.get(span.cause, 0.0) + span.end - span.start
+        seconds[span.cause] = seconds.get(span.cause, 0.0) + span.duration_s
     totals = [(cause, count, f"{seconds[cause]:.3f}") for cause, count in counts.most_common()]
     events = timeline.events + [
-        (span.start, f"held for {span.end - span.start:.3f} s, {span.reason}")
+        (span.time, f"held for {quantity(span.duration_s, 's')}, {span.reason}")
         for span in timeline.holds
         if not span.routine
     ]
-    events += [
-        (gap.start, f"not recorded for {gap.end - gap.start:.3f} s: {gap.cause}") for gap in timeline.gaps
-    ]
+    events += [(gap.time, f"nothing is recorded from here on: {gap.reason}") for gap in timeline.gaps]
     return [
         _tag("h2", "Holds and events"),
         _table(("cause", "holds", "seconds"), totals),
@@ -81,7 +79,7 @@ def _holds(timeline: Timeline) -> list[str]:
     ]
 
 
-def _listeners(timeline: Timeline) -> list[str]:
+def _stronger_wardens(timeline: Timeline) -> list[str]:
     least, samples = timeline.listeners.least()
     if len(least) < len(PROMISED_BOUNDS) or timeline.setting is None:
         return []
@@ -118,7 +116,7 @@ def _radar(timeline: Timeline) -> list[str]:
         ]
     sentences += [
         f"The map is of the {counted(report['frames'], 'frame')} up to {stamp(report['time'])}, with a gain "
-        f"of {report['gain_db']:.1f} dB and a range cell of {report['range_cell_m']:.3g} m. "
+        f"of {report['gain_db']:.1f} dB and a range cell of {quantity(report['range_cell_m'], 'm')}. "
         "Detections are ringed."
     ]
     picture = _image(radar_pictures(timeline, report), "Ranges over time, and a range-Doppler map")
@@ -128,11 +126,11 @@ def _radar(timeline: Timeline) -> list[str]:
 def _pattern(timeline: Timeline) -> list[str]:
     item = timeline.shown
     if item is None or item.setting is None or item.estimate is None:
-        return [_tag("p", "There is no covert plan whose pattern and beams could be drawn.")]
+        return [_tag("p", "No covert plan up to that time is kept whole, so no pattern and beams are drawn.")]
     plan = item.setting.plan(item.record, item.estimate)
     geometry = item.setting.stack.geometry
     if isinstance(plan.estimate, Band):
-        beams = _image(across_rows(plan, item.setting.config.bandwidth_hz), "The plan by row")
+        beams = _image(across_subbands(plan, item.setting.config.bandwidth_hz), "The plan by subband")
     else:
         beams = _image(beam_patterns(plan, geometry), "Beam patterns with the users and wardens")
     return [
@@ -143,17 +141,19 @@ def _pattern(timeline: Timeline) -> list[str]:
 
 
 def render(recording: Recording, at: float = math.inf) -> str:
+    """The page. It draws the last covert plan and radar map up to the Unix time `at`."""
     timeline = Timeline(recording, at)
     parts = [
         _tag("h1", "isaccd report"),
         _tag(
             "p",
-            f"{recording.path.absolute().name}: {stamp(timeline.start)} to {stamp(timeline.end)}. "
+            f"{recording.path.absolute().name}: {stamp(timeline.first_time)} to "
+            f"{stamp(timeline.end + timeline.offset_s)}. "
             f"{timeline.covert_plans} covert plans; covert streams were allowed "
             f"{timeline.covert_share:.1%} of the recorded time. "
             "All figures are the certificate's worst cases, but for those marked as measured.",
         ),
-        *_listeners(timeline),
+        *_stronger_wardens(timeline),
         *(_tag("p", f"Warning: {problem}") for problem in recording.warnings[:_MAX_WARNINGS]),
         _image(over_time(timeline), "DEP margins, rates, sensing SINR and latency over time, with the holds"),
         *_radar(timeline),

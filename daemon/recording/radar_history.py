@@ -13,7 +13,7 @@ class RadarHistory:
 
     detections: the times and ranges of them all, interleaved. tracks: the same for each identity.
     offsets_db: for each detection of a planned target, its SINR less the gain and the plan's figure.
-    shown: the last report up to the time `at`, whose map is drawn.
+    shown: the last report up to the Unix time `shown_until`, whose map is drawn.
     """
 
     def __init__(self) -> None:
@@ -24,13 +24,12 @@ class RadarHistory:
         self.shown: Record | None = None
         self._last: Record | None = None
 
-    def add(self, report: Record, at: float) -> list[tuple[float, str]]:
-        """Returns its findings that the last report did not have, as events."""
-        now = report["time"]
+    def add(self, report: Record, now: float, shown_until: float) -> list[tuple[float, str]]:
+        """`now` is on the steady time axis. Returns the findings that the last report lacked, as events."""
         before = self._last or {"findings": {}, "tracks": []}
         self._last = report
         self.reports += 1
-        self.shown = report if now <= at else self.shown
+        self.shown = report if report["time"] <= shown_until else self.shown
         for each in report["detections"]:
             self.detections.extend((now, each["range_m"]))
             if each.get("planned_sinr_db") is not None:
@@ -41,7 +40,7 @@ class RadarHistory:
         for lost in {track["id"] for track in before["tracks"]} - {track["id"] for track in report["tracks"]}:
             self.tracks[lost].extend((now, math.nan))
         new = report["findings"].keys() - before["findings"].keys()
-        return [(now, f"radar: {report['findings'][kind]}") for kind in sorted(new)]
+        return [(report["time"], f"radar: {report['findings'][kind]}") for kind in sorted(new)]
 
     def probabilities(self, plan: Record) -> list[float]:
         """Of detecting each target under a covert plan, once a report has stated the processing gain."""

@@ -1,6 +1,7 @@
 """A recording as a stream of plans, each with the estimate and the config that it was made for."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -9,19 +10,23 @@ from pathlib import Path
 import numpy as np
 
 from ...calibration.store.file import Calibration
+from ...errors import InputError
 from ...model import Band, Beams, Estimate, Pattern, Plan, Service, Stack, make_estimate
+from ...wording import counted
 from ..config import Config, parse_config
 from ..loop.safety import Cause
 from .gaps import Gap, GapFinder
-from .records import BAND, RADII, Record, files_of, read_file
+from .records import BAND, HISTORY, PATTERN, RADII, Record, read_file
+from .steady_time import SteadyTime
 
 
 def stamp(seconds: float) -> str:
+    """A Unix time in ISO 8601."""
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 class Setting:
-    """A config with its stack and service."""
+    """A recorded config with its stack and service, which turns records back into the model's objects."""
 
     def __init__(self, config: Config) -> None:
         self.config = config
@@ -55,15 +60,44 @@ class Setting:
 
 @dataclass(frozen=True)
 class Item:
-    """`setting` and `estimate` are what was in force, or None where the recording has lost them.
+    """A record. `setting` and `estimate` are what was in force, or None where the recording lacks them.
 
-    gap: what is missing just before this record.
+    at: its place on the `SteadyTime` axis. clock_step_s: a step of the wall clock just before it.
+    gap: what is missing just before it.
     """
 
     record: Record
     setting: Setting | None
     estimate: Record | None
+    at: float = 0.0
+    clock_step_s: float = 0.0
     gap: Gap | None = None
+
+    @property
+    def plans(self) -> int:
+        """How many plans or holds the record stands for."""
+        return self.record["plans"] if self.record["type"] == "summary" else self.record["type"] == "plan"
+
+
+@dataclass
+class Summarised:
+    """What is kept only as summaries, between two Unix times. incidents: its holds and violations."""
+
+    start: float
+    end: float
+    plans: int = 0
+    estimates: int = 0
+    incidents: int = 0
+
+    def __str__(self) -> str:
+        text = (
+            f"between {stamp(self.start)} and {stamp(self.end)}, {counted(self.plans, 'plan')} and "
+            f"{counted(self.estimates, 'estimate')} are kept only as states and each second's worst figures, "
+            "without channels, beams or radar reports"
+        )
+        if not self.incidents:
+            return text
+        return f"{text}; for {self.incidents} of the holds and violations, max_mb left no room for channels"
 
 
 class Recording:
@@ -72,6 +106,7 @@ class Recording:
     After a reading:
     damage: what had to be left out.
     gaps: the times for which records are missing, whatever the cause.
+    summarised: what is no longer kept whole, if anything.
     open_end: the time of the last plan, unless that is the daemon's last hold or `until` came first.
     """
 
@@ -79,8 +114,12 @@ class Recording:
         self.path = path
         self.damage: list[str] = []
         self.gaps: list[Gap] = []
+        self.summarised: Summarised | None = None
         self.open_end: float | None = None
-        self._files = files_of(path)
+        self._whole = sorted(path.glob(PATTERN)) if path.is_dir() else [path]
+        self._history = sorted(path.glob(f"{HISTORY}-*.rec"))
+        if not (self._whole or self._history):
+            raise InputError(f"{path}: has no recording files ({PATTERN})")
         self._since = since
         self._until = until
         self._setting: tuple[object, Setting] | None = None
@@ -88,9 +127,9 @@ class Recording:
     @property
     def warnings(self) -> list[str]:
         """All that a reading found missing, in words."""
-        found = self.damage + [
-            f"a gap from {stamp(gap.start)} to {stamp(gap.end)}: {gap.cause}" for gap in self.gaps
-        ]
+        found = [str(self.summarised)] if self.summarised else []
+        found += self.damage
+        found += [f"a gap from {stamp(gap.start)} to {stamp(gap.end)}: {gap.cause}" for gap in self.gaps]
         if self.open_end is not None:
             found.append(
                 f"nothing is known after {stamp(self.open_end)}: the daemon had not stopped by then. "
@@ -99,33 +138,77 @@ class Recording:
         return found
 
     def __iter__(self) -> Iterator[Item]:
-        self.damage = []
-        self.gaps = []
-        self.open_end = None
-        finder = GapFinder()
-        for file in self._files:
-            yield from self._items(file, finder)
-
-    def _items(self, file: Path, finder: GapFinder) -> Iterator[Item]:
-        setting = estimate = config_id = None
-        for record in read_file(file, self.damage.append):
-            if record["type"] == "config":
-                setting = self._read_setting(record, file)
-                config_id = record["id"]
-            elif record["type"] == "estimate":
-                estimate = record
-            gap = self._note_gap(finder.before(record))
+        self.damage, self.gaps = [], []
+        self.summarised = self.open_end = None
+        # A wall clock that was set back can leave the times asked for, and then enter them again.
+        last_time, passed_over = None, 0
+        for item in self._in_order():
+            record, gap = item.record, self._note_gap(item.gap)
             if record["time"] > self._until:
                 self.open_end = None
             if not self._since <= record["time"] <= self._until:
+                passed_over += bool(last_time and item.plans)
                 continue
+            if record["type"] not in ("config", "radar"):
+                if last_time and passed_over and not gap:
+                    gap = self._note_gap(Gap(last_time, max(last_time, record["time"]), passed_over))
+                last_time, passed_over = record["time"], 0
+            if record["type"] == "summary":
+                self._note_summary(record)
+            if item.plans:
+                self.open_end = None if record["reason"].startswith(Cause.STOPPING) else record["time"]
+            yield item if gap is item.gap else replace(item, gap=gap)
+
+    def _in_order(self) -> Iterator[Item]:
+        """Each record once, with its place in time and the gap before it."""
+        finder, axis = GapFinder(), SteadyTime()
+        for record, setting, estimate in self._best_kept():
+            if record["type"] in ("config", "radar"):
+                yield Item(record, setting, estimate, axis.place(record))
+            elif record["type"] != "part" and not (record["type"] == "estimate" and finder.repeats(record)):
+                gap = finder.before(record)
+                at = axis.advance(record, new_daemon=gap is not None and gap.lost is None)
+                yield Item(record, setting, estimate, at, axis.step_s, gap)
+
+    def _best_kept(self) -> Iterator[tuple[Record, Setting | None, Record | None]]:
+        """The history, but in place of each `part` of it the file of whole records, where that is left."""
+        unread, part, replaced = deque(self._whole), None, False
+        for file in self._history:
+            for found in self._with_context(file):
+                record = found[0]
+                if record["type"] == "part" and record["file"] != part:
+                    part = record["file"]
+                    whole = next((path for path in unread if path.name == part), None)
+                    replaced = whole is not None and whole.exists()
+                    while replaced and whole in unread:
+                        yield from self._with_context(unread.popleft())
+                elif not replaced:
+                    yield found
+        for file in unread:
+            yield from self._with_context(file)
+
+    def _with_context(self, file: Path) -> Iterator[tuple[Record, Setting | None, Record | None]]:
+        """A file's records, each with the setting and the estimate in force."""
+        if file != self.path and not file.exists():  # a running daemon has deleted it meanwhile
+            return
+        setting = estimate = config_id = None
+        for record in read_file(file, self.damage.append):
+            if record["type"] == "config":
+                setting, config_id = self._read_setting(record, file), record["id"]
+            elif record["type"] in ("estimate", "summary"):
+                estimate = record if record["type"] == "estimate" else None
             if record["type"] == "plan":
-                stopped = str(record.get("reason")).startswith(Cause.STOPPING)
-                self.open_end = None if stopped else record["time"]
                 own = estimate if estimate and estimate["id"] == record["estimate"] else None
-                yield Item(record, setting if config_id == record["config"] else None, own, gap)
+                yield record, setting if config_id == record["config"] else None, own
             else:
-                yield Item(record, setting, estimate, gap)
+                yield record, setting, estimate
+
+    def _note_summary(self, record: Record) -> None:
+        total = self.summarised = self.summarised or Summarised(record["time"], record["time"])
+        total.end = record["time"] + record["span_s"]
+        total.plans += record["plans"]
+        total.estimates += record["estimates"]
+        total.incidents += record["incidents"]
 
     def _note_gap(self, gap: Gap | None) -> Gap | None:
         """The part of it that was asked for. The estimate that opens a new file may cut a gap in two."""

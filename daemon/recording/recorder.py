@@ -1,6 +1,5 @@
-"""Turning the loop's events into records. Nothing here waits for the disk."""
+"""Turning the loop's events into records. The loop only queues them, and `Writer` does the rest."""
 
-import secrets
 import time
 from dataclasses import asdict
 from typing import Any
@@ -12,71 +11,59 @@ from ...drivers.layers.events import Confirmed, Connected, LayerEvent, Lost
 from ...drivers.radio.link import Measurement
 from ..config import Config
 from ..loop.measuring import Assessment
-from .records import BAND, RADII, Record, frame
+from .records import BAND, RADII, Record
 from .writer import Writer
-
-# So many that two daemons never come near each other, and few enough for a reader that has only doubles.
-_FIRST_NUMBERS = 2**52
 
 
 class Recorder:
-    """Collects the records of one step of the loop, and numbers them so that a loss shows as a gap."""
+    """Has a method for each type of record."""
 
     def __init__(self, config: Config) -> None:
         self._writer = Writer(config.recorder)
-        self._pending: list[Record] = []
         self._tickets: dict[int, int] = {}
         self._estimates = self._configs = 0
-        self._number = secrets.randbelow(_FIRST_NUMBERS)
         self.config(config)
 
     def config(self, config: Config) -> None:
         self._configs += 1
-        calibration = config.calibration and config.calibration.to_bytes()
-        self._add(
-            "config", id=self._configs, version=__version__, toml=config.as_toml(), calibration=calibration
-        )
+        head = {"id": self._configs, "version": __version__}
+        self._writer.put("config", lambda: head | _config(config))
 
     def estimate(self, measurement: Measurement, assessment: Assessment | None = None) -> None:
         self._estimates += 1
         age_s = time.monotonic() - measurement.measured_at
-        content = _per_atom(measurement) if assessment is None else _measured(measurement, assessment)
-        self._add("estimate", id=self._estimates, seq=measurement.seq, age_s=age_s, **content)
+        head = {"id": self._estimates, "seq": measurement.seq, "age_s": age_s}
+        if assessment is None:
+            self._writer.put("estimate", lambda: head | _per_atom(measurement))
+        else:
+            self._writer.put("estimate", lambda: head | _measured(measurement, assessment))
 
     def plan(self, fields: dict[str, Any], solve_ms: float | None, latency_ms: float | None) -> None:
         """A covert plan always belongs to the newest estimate and config."""
-        links = {"estimate": self._estimates, "config": self._configs}
-        self._pending.append(fields | links | {"solve_ms": solve_ms, "latency_ms": latency_ms})
+        record = fields | {"estimate": self._estimates, "config": self._configs}
+        record |= {"solve_ms": solve_ms, "latency_ms": latency_ms}
+        self._writer.put("plan", lambda: record)
 
     def layer(self, event: LayerEvent) -> None:
         if isinstance(event, Connected | Lost):
-            self._add("layer", event=type(event).__name__.lower(), **asdict(event))
+            self._writer.put("layer", lambda: {"event": type(event).__name__.lower(), **asdict(event)})
         elif isinstance(event, Confirmed) and self._tickets.get(event.layer) != event.ticket:
             self._tickets[event.layer] = event.ticket
-            self._add("layer", event="latched", layer=event.layer)
+            self._writer.put("layer", lambda: {"event": "latched", "layer": event.layer})
 
     def radar(self, record: Record) -> None:
-        """From the radar's own thread. Its records are not numbered, since the loop's count is the loop's."""
-        self._writer.put("radar", frame(record))
-
-    def flush(self) -> None:
-        """The loop calls this once its plan is out, so encoding adds nothing to the latency."""
-        for record in self._pending:
-            if record["type"] != "config":  # each file begins with it, so it cannot go missing
-                self._number += 1
-                record["n"] = self._number
-            self._writer.put(record["type"], frame(record))
-        self._pending.clear()
+        """Call it from the radar's own thread."""
+        self._writer.put("radar", lambda: record)
 
     def status(self) -> dict[str, Any]:
         return self._writer.status()
 
     def close(self) -> None:
-        self.flush()
         self._writer.close()
 
-    def _add(self, kind: str, **fields: Any) -> None:
-        self._pending.append({"type": kind, "time": time.time(), **fields})
+
+def _config(config: Config) -> Record:
+    return {"toml": config.as_toml(), "calibration": config.calibration and config.calibration.to_bytes()}
 
 
 def _per_atom(measurement: Measurement) -> Record:
@@ -88,7 +75,7 @@ def _per_atom(measurement: Measurement) -> Record:
 
 
 def _measured(measurement: Measurement, assessment: Assessment) -> Record:
-    """What the radio sent, and the balls that were put round it, which took earlier measurements too."""
+    """What the radio sent, and its uncertainty balls, which also depend on earlier measurements."""
     measured = measurement.estimate
     hindsight = assessment.hindsight
     assert isinstance(measured, Measured)

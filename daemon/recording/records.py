@@ -1,6 +1,8 @@
-"""The recording format, version 3. docs/recording.md specifies it, and what each version added."""
+"""The recording format, version 4. docs/recording.md specifies it, and what each version added."""
 
+import re
 import struct
+import time
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -15,10 +17,13 @@ from .schema import wrong_field
 
 Record = dict[str, Any]
 
-VERSION = 3
+VERSION = 4
 MAGIC = b"isaccd-recording\n"
 HEADER = MAGIC + struct.pack("<I", VERSION)
-PATTERN = "isaccd-*.rec"
+# How the names begin of the files that have every record, and of those of the long history.
+WHOLE = "isaccd"
+HISTORY = "history"
+PATTERN = f"{WHOLE}-*.rec"
 RADII = ("h_radius", "a_radius", "A_radius")
 BAND = ("h", "a", "left", "right", "alpha", "h_radius", "a_radius", "echo_radius")
 
@@ -27,7 +32,18 @@ _ARRAY = 1  # the msgpack extension type
 _DTYPE_OF_KIND = {"c": "<c16", "f": "<f8", "u": "<u2"}
 
 
+def steady_s() -> float:
+    """The clock of the field `steady_s`. Nobody can set it, and it goes on while the host is suspended."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME)
+
+
+def cause_of(plan: Record) -> str | None:
+    """The word that a hold's reason begins with. None for a covert plan."""
+    return None if plan["covert"] else plan["reason"].partition(":")[0]
+
+
 def frame(record: Record) -> bytes:
+    """A record as it is stored: its length, its checksum and its body."""
     body = msgpack.Packer(default=_pack_array, unicode_errors="replace").pack(record)
     return _FRAME.pack(len(body), zlib.crc32(body)) + body
 
@@ -45,12 +61,10 @@ def _unpack_array(code: int, packed: bytes) -> np.ndarray:
     return to_array(dtype, shape, data)
 
 
-def files_of(path: Path) -> list[Path]:
-    """A recording is a folder of files, oldest first by name, or any one of them."""
-    files = sorted(path.glob(PATTERN)) if path.is_dir() else [path]
-    if not files:
-        raise InputError(f"{path}: has no recording files ({PATTERN})")
-    return files
+def numbered_files(folder: Path, prefix: str) -> list[Path]:
+    """The files of one series, oldest first. One that was given another name is no longer the recorder's."""
+    name = re.compile(rf"{prefix}-\d{{8}}-\d{{8}}T\d{{6}}Z\.rec")
+    return sorted(path for path in folder.iterdir() if name.fullmatch(path.name))
 
 
 def read_file(path: Path, damaged: Callable[[str], None]) -> Iterator[Record]:

@@ -13,6 +13,7 @@ from ...kernels.arrays import Real
 from ...model.band import spread_rows
 from ...model.stack.cascade import unknown_pattern
 from ...optimizer.methods import Method, solve, solve_measured
+from ...wording import quantity
 from ..config import Config
 from ..loop.safety import too_few_wardens
 from .reader import Item, Recording, Setting, stamp
@@ -29,7 +30,8 @@ class Audit:
     """What certifying a recording again has found.
 
     unchecked: covert plans whose estimate or config the recording has lost.
-    misses, least_measured_dep_margin: of plans on the measurements that followed them.
+    summarised: covert plans that are kept only in summaries. They count for the least margins.
+    misses, least_measured_dep_margin: the violations and the margin that the following measurements showed.
     """
 
     estimates: int = 0
@@ -37,6 +39,7 @@ class Audit:
     certified: int = 0
     failed: int = 0
     unchecked: int = 0
+    summarised: int = 0
     least_dep_margin: float | None = None
     misses: int = 0
     least_measured_dep_margin: float | None = None
@@ -46,16 +49,17 @@ class Audit:
 def audit(recording: Recording) -> Audit:
     """Run the certificate on every covert plan, with the estimate, config and calibration of its time."""
     found = Audit()
-    counted = None
     for item in recording:
         record = item.record
-        if record["type"] == "estimate" and record["time"] != counted:  # a new file repeats the last one
-            found.estimates += 1
-            counted = record["time"]
-            found.misses += record.get("missed", False)
+        if record["type"] in ("estimate", "summary"):
             found.least_measured_dep_margin = _least(
                 record.get("measured_dep_margin") or [], found.least_measured_dep_margin
             )
+        if record["type"] == "summary":
+            _add_summary(record, found)
+        elif record["type"] == "estimate":
+            found.estimates += 1
+            found.misses += record.get("missed") is True
         elif record["type"] != "plan":
             continue
         elif not record["covert"]:
@@ -72,6 +76,16 @@ def audit(recording: Recording) -> Audit:
     return found
 
 
+def _add_summary(record: Record, found: Audit) -> None:
+    found.estimates += record["estimates"]
+    found.misses += record["misses"]
+    if record["plans"] and record["covert"]:
+        found.summarised += record["plans"]
+        found.least_dep_margin = _least(record["certificate"]["dep_margin"], found.least_dep_margin)
+    else:
+        found.holds += record["plans"]
+
+
 def _least(values: list[float], so_far: float | None) -> float | None:
     return min(values if so_far is None else [*values, so_far], default=None)
 
@@ -83,6 +97,7 @@ def _borne_out(claimed: Real | float, exact: Real | float, bounded: bool) -> boo
 
 
 def _fault(record: Record, estimate: Record, setting: Setting) -> str:
+    """Why a recorded covert plan should not have been on air; empty if it was certified."""
     try:
         plan = setting.plan(record, estimate)
     except InputError as error:
@@ -98,15 +113,15 @@ def _fault(record: Record, estimate: Record, setting: Setting) -> str:
         claimed, true = record["certificate"].get(name), getattr(plan.certificate, name)
         if true is not None and (claimed is None or not _borne_out(claimed, true, bounded)):
             return f"it claimed {name} = {claimed}, but has {true}"
-    life_s = max(record.get("lease_s", 0.0), estimate["age_s"] + record["valid_for_s"])
-    if life_s > setting.config.lease_s + _LEASE_TOLERANCE_S:
+    validity_s = max(record.get("lease_s", 0.0), estimate["age_s"] + record["valid_for_s"])
+    if validity_s > setting.config.lease_s + _LEASE_TOLERANCE_S:
         return f"it outlasted the lease of its estimate, lease_ms = {setting.config.control.lease_ms:g}"
     if "band" not in estimate:
         return ""
     if (pattern_id := record.get("pattern_id")) != estimate["pattern_id"]:
         return f"it is for pattern {pattern_id}, but was measured under {estimate['pattern_id']}"
-    if life_s > estimate["life_s"] + _LEASE_TOLERANCE_S:
-        return f"it outlasted the {estimate['life_s'] * 1000:.3g} ms that its radii allow for"
+    if validity_s > estimate["life_s"] + _LEASE_TOLERANCE_S:
+        return f"it outlasted the {quantity(estimate['life_s'], 's')} that its radii allow for"
     return estimate["doubt"] or ""
 
 
@@ -116,7 +131,7 @@ def _answered(recording: Recording) -> Iterator[tuple[Item, Record | None]]:
     answer: Record | None = None
     for item in recording:
         record = item.record
-        if record["type"] == "estimate" and (current is None or record["time"] != current.record["time"]):
+        if record["type"] == "estimate":
             if current is not None:
                 yield current, answer
             current = item

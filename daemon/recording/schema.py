@@ -1,4 +1,4 @@
-"""What each type of record must hold. A right checksum shows only that it is as some program wrote it."""
+"""What each type of record must hold. A right checksum alone does not show that its fields are valid."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -96,10 +96,12 @@ _MEASURED = {"band": _is_band, "life_s": _is_seconds, "missed": _FLAG}
 _MEASURED |= {"pattern_id": _optional(_COUNT), "doubt": _optional(_TEXT)}
 _MEASURED |= dict.fromkeys(("measured_dep_margin", "measured_rate"), _optional(_NUMBERS))
 _MISSED = dict.fromkeys(("measured_dep_margin", "measured_rate"), _NUMBERS)
-_PLAN = {"covert": _FLAG, "reason": _TEXT, "valid_for_s": _is_seconds}
-_PLAN |= dict.fromkeys(("seq", "estimate", "config"), _COUNT)
+_PLAN = {"covert": _FLAG, "reason": _TEXT, "valid_for_s": _is_seconds, "seq": _COUNT, "config": _COUNT}
 _PLAN |= dict.fromkeys(("solve_ms", "latency_ms"), _optional(_NUMBER))
-_COVERT = {"certificate": _is_certificate, **dict.fromkeys(("states", "w", "R0", "u"), _ARRAY)}
+_COVERT = {"certificate": _is_certificate}
+_BEAMS = dict.fromkeys(("states", "w", "R0", "u"), _ARRAY)
+_SUMMARY = {"n": _COUNT, "span_s": _is_seconds}
+_SUMMARY |= dict.fromkeys(("records", "plans", "estimates", "misses", "incidents"), _within(0, 2**32, int))
 _FINITE = _within(-1e12, 1e12)
 _MOVER = {"range_m": _FINITE, "speed_m_s": _FINITE, "target": _optional(_COUNT)}
 _DETECTION = _MOVER | {"sinr_db": _FINITE, "gain_db": _FINITE, "planned_sinr_db": _optional(_FINITE)}
@@ -112,8 +114,9 @@ _RADAR |= {"noise_floor_dbm": _optional(_FINITE), "findings": _is_findings, "gat
 _RADAR |= {"detections": _few(_map_of(_DETECTION)), "tracks": _few(_map_of(_TRACK))}
 _RADAR |= {"map": _is_picture, "map_ranges_m": _is_span, "map_speeds_m_s": _is_span}
 RADAR_FIELDS = tuple(_RADAR)
-# Older recorders wrote none of these.
+# Not every version, or every record of a type, has these.
 _IF_PRESENT = {"n": _COUNT, "lease_s": _is_seconds, "pattern_id": _optional(_COUNT), "R": _ARRAY}
+_IF_PRESENT |= {"steady_s": _is_seconds} | dict.fromkeys(_MISSED, _optional(_NUMBERS))
 
 
 def wrong_field(record: Mapping[str, Any]) -> str | None:
@@ -145,7 +148,13 @@ def _checks_for(record: Mapping[str, Any]) -> dict[str, Check]:
         case "radar":
             return _RADAR
         case "plan":
-            return _PLAN | (_COVERT if record.get("covert") is True else {})
+            return _PLAN | {"estimate": _COUNT} | (_COVERT | _BEAMS if record.get("covert") is True else {})
+        case "summary" if type(record.get("plans")) is int and record["plans"]:
+            return _SUMMARY | _PLAN | (_COVERT if record.get("covert") is True else {})
+        case "summary":
+            return _SUMMARY
+        case "part":
+            return {"file": _TEXT}
     return {}
 
 

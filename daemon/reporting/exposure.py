@@ -20,12 +20,13 @@ from ...model.certificate.detection import dep_for, divergences
 class Wardens(NamedTuple):
     """The wardens of one covert plan.
 
-    told: (Q,), each one's ν, the divergence of one sample. channels: (Q, n), or (F, Q, n) by row.
+    told: (Q,), each one's ν, the divergence of one sample. channels: (Q, n), or (F, Q, n) by subband.
+        None if a recording has not kept them.
     pattern_id: of the pattern under which the channels were measured; None if they hold for any.
     """
 
     told: list[float]
-    channels: Complex
+    channels: Complex | None
     pattern_id: int | None
 
     @staticmethod
@@ -75,7 +76,9 @@ def _handed_on(totals: list[float], before: Wardens | None, after: Wardens) -> l
     handed = [0.0] * len(after.told)
     if before is None or not (totals and handed):
         return handed
-    old, new = (_directions(each.channels) for each in (before, after))
+    if before.channels is None or after.channels is None:
+        return [max(totals)] * len(handed)
+    old, new = _directions(before.channels), _directions(after.channels)
     if before.pattern_id != after.pattern_id or old.shape[::2] != new.shape[::2]:
         return [max(totals)] * len(handed)
     likeness = np.abs(old.conj() @ new.mT).mean(axis=0)

@@ -221,8 +221,6 @@ class Monitor:
         for cause in list(self._unlogged_rejections):
             if now - self._rejection_logged_at.get(cause, -math.inf) >= _REJECTION_INTERVAL_S:
                 self._log_rejections(cause, now)
-        if self.recorder:
-            self.recorder.flush()
 
     def flush(self) -> None:
         """Log all that is still waiting for its turn."""

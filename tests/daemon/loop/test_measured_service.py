@@ -60,7 +60,7 @@ def test_service_status_reload_recording_and_report(tmp_path):
     found = audit(Recording(tmp_path / "rec"))
     assert found.certified and (found.failed, found.unchecked) == (0, 0)
     assert main(["report", str(tmp_path / "rec"), "--out", str(tmp_path / "report.html")]) == 0
-    assert 'alt="The plan by row"' in (tmp_path / "report.html").read_text()
+    assert 'alt="The plan by subband"' in (tmp_path / "report.html").read_text()
 
 
 def test_an_observer_judges_measurements_and_sends_nothing():

@@ -3,7 +3,7 @@ import resource
 import shutil
 import time
 from contextlib import closing
-from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
 import pytest
@@ -16,12 +16,12 @@ from isaccd.cli.main import main
 from isaccd.daemon.config import parse_config
 from isaccd.daemon.config.sections import RecorderKeys
 from isaccd.daemon.recording import records
+from isaccd.daemon.recording.folder import Folder
 from isaccd.daemon.recording.gaps import Gap
 from isaccd.daemon.recording.reader import Recording
 from isaccd.daemon.recording.recorder import Recorder
 from isaccd.daemon.recording.replay import audit
 from isaccd.daemon.recording.timeline import Timeline
-from isaccd.daemon.recording.writer import Writer
 from isaccd.drivers.radio.link import Measurement
 from isaccd.model import InputError, RunError
 
@@ -61,9 +61,9 @@ def test_a_killed_daemons_rotated_recording_certifies_file_by_file(make_daemon):
     daemon.radio.next_plan(lambda plan: plan["covert"] and plan["seq"] > seq + 40)
     daemon.process.kill()
     daemon.process.wait()
-    files = sorted(folder.iterdir())
+    files = sorted(folder.glob(records.PATTERN))
     assert "00000001" not in files[0].name
-    assert sum(path.stat().st_size for path in files) <= 100_000
+    assert sum(path.stat().st_size for path in folder.iterdir()) <= 100_000
     assert audit(Recording(folder)).certified > 5
     for path in files:
         found = audit(Recording(path))
@@ -74,7 +74,7 @@ def test_a_killed_daemons_rotated_recording_certifies_file_by_file(make_daemon):
 def test_a_track_that_is_nil_does_not_fix_the_recorded_radius(tmp_path, range_m, given):
     with closing(Recorder(parse_config('recorder.directory = "."', "test", tmp_path))) as recorder:
         recorder.estimate(Measurement(1, SCENE, 0.0, 0.0, {"track_range_m": range_m}))
-    (file,) = wait_for(lambda: [path for path in tmp_path.iterdir() if path.stat().st_size])
+    (file,) = wait_for(lambda: [path for path in tmp_path.glob(records.PATTERN) if path.stat().st_size])
     assert [r["given"] for r in records.read_file(file, pytest.fail) if r["type"] == "estimate"] == [given]
 
 
@@ -112,8 +112,9 @@ def test_any_lost_plans_read_as_a_gap_and_not_as_a_hold(tmp_path, capsys):
         return record | {"time": record["time"] + 60 * (record["time"] >= after["time"])}
 
     path = rewritten(tmp_path, lose)
-    timeline = Timeline(Recording(path))
-    assert timeline.gaps == [Gap(before["time"], after["time"] + 60, 1)]
+    timeline = Timeline(recording := Recording(path))
+    assert [round(gap.duration_s) for gap in timeline.gaps] == [60]
+    assert recording.gaps == [Gap(before["time"], after["time"] + 60, 1)]
     assert max(span.end - span.start for span in timeline.holds) < 30
     assert main(["replay", str(path)]) == 0
     assert "1 record is missing" in capsys.readouterr().err
@@ -122,17 +123,19 @@ def test_any_lost_plans_read_as_a_gap_and_not_as_a_hold(tmp_path, capsys):
 def test_the_time_between_two_daemons_and_an_open_end_are_not_known(tmp_path):
     kept = list(records.read_file(VERSION_1, pytest.fail))[:-1]  # as if killed
     for daemon in (1, 2):
+        numbers = count(2**40 * daemon)
         numbered = [
-            record | {"time": record["time"] + 3600 * daemon, "n": 2**40 * daemon + index}
-            for index, record in enumerate(kept)
+            record
+            | {"time": record["time"] + 3600 * daemon}
+            | ({} if record["type"] == "config" else {"n": next(numbers)})
+            for record in kept
         ]
-        numbered[0].pop("n")
         (tmp_path / f"isaccd-{daemon}.rec").write_bytes(
             records.HEADER + b"".join(map(records.frame, numbered))
         )
     recording = Recording(tmp_path)
     timeline = Timeline(recording)
-    assert [gap.lost for gap in timeline.gaps] == [None]
+    assert [gap.lost for gap in recording.gaps] == [None]
     assert max(span.end - span.start for span in timeline.holds) < 30
     assert "nothing is known after" in recording.warnings[-1]
 
@@ -140,14 +143,15 @@ def test_the_time_between_two_daemons_and_an_open_end_are_not_known(tmp_path):
 def test_rotation_spares_other_files_and_one_daemon_owns_a_folder(tmp_path):
     keys = RecorderKeys(tmp_path, file_mb=0.01, max_mb=0.02)
     shutil.copy(VERSION_1, tmp_path / "isaccd-incident.rec")
-    writer = Writer(keys)
+    folder = Folder(keys)
     with pytest.raises(RunError, match="another daemon records there"):
-        Writer(replace(keys))
+        Folder(keys)
     for _ in range(100):
-        writer.put("plan", records.frame({"type": "gap", "time": time.time(), "pad": bytes(900)}))
-    wait_for(lambda: "00000010" in writer.status()["file"])
-    writer.close()
-    assert len(list(tmp_path.iterdir())) == 3
+        folder.write({"type": "radar", "time": time.time(), "pad": bytes(900)})
+    folder.end_files()
+    folder.unlock()
+    ours = records.numbered_files(tmp_path, records.WHOLE)
+    assert "00000001" not in ours[0].name and sum(path.stat().st_size for path in ours) <= 20_000
     assert (tmp_path / "isaccd-incident.rec").read_bytes() == VERSION_1.read_bytes()
 
 
@@ -199,7 +203,7 @@ def test_other_files_are_refused_by_name(tmp_path):
     path = tmp_path / "x.rec"
     for content, cause in (
         (b"PK\x03\x04" * 9, "not an isaccd"),
-        (records.MAGIC + b"\x04\0\0\0", "version 4"),
+        (records.MAGIC + b"\x05\0\0\0", "version 5"),
     ):
         path.write_bytes(content)
         with pytest.raises(InputError, match=cause):
