@@ -4,7 +4,7 @@ import math
 
 from ..daemon.config import Config
 from ..drivers.radio.settings import canonical, is_local
-from ..drivers.schema import spell
+from ..protocol.toml_keys import spell
 from ..sdr.settings import PEAK_DB, Settings
 
 # Levels that are typed to a tenth of a dB agree within this.

@@ -9,8 +9,8 @@ from ..daemon.config.advice import config_warnings, passivity_note
 from ..daemon.printable import printable
 from ..drivers.layers.spec import LayerSpec
 from ..drivers.radio.curve import load_keys
-from ..drivers.schema import spell
 from ..errors import InputError
+from ..protocol.toml_keys import spell
 from ..sdr.settings import load_settings
 from ..wording import counted
 from . import add_config_argument

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import zmq
 
-from ..drivers.schema import spell
 from ..errors import InputError, RunError
+from ..protocol.toml_keys import spell
 
 EXAMPLES = """
 isaccd keys keys/   # also prints the lines for the config

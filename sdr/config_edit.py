@@ -9,7 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError, RunError
-from .toml_file import MAX_CONFIG_BYTES, parse_toml, read_bytes
+from ..protocol.text import decode, read_bytes
+from ..protocol.toml_file import MAX_BYTES, parse_toml, read_toml
 
 # A line of a list, such as `[-8, 8],`, begins with a bracket too.
 _HEADING = re.compile(r"""\s*\[+\s*["']?[A-Za-z_]""")
@@ -18,12 +19,14 @@ _SETTING = re.compile(r"""(\s*["']?(\w+)["']?\s*=\s*)[^\s#\x1a]+""")
 
 def write_keys(path: Path, section: str, keys: Mapping[str, float]) -> None:
     """Set numbers under [section]. The file is replaced whole, and only if it then differs in just these."""
-    content = read_bytes(path, MAX_CONFIG_BYTES)
-    before = parse_toml(content, path)
+    before = read_toml(path)
+    content = read_bytes(path, MAX_BYTES)
     encoding = _encoding(content)
     changed = "".join(_with_keys(_lines(content.decode(encoding)), section, keys)).encode(encoding)
     try:
-        as_meant = parse_toml(changed, path) == before | {section: before.get(section, {}) | dict(keys)}
+        as_meant = parse_toml(decode(changed), str(path)) == before | {
+            section: before.get(section, {}) | dict(keys)
+        }
     except InputError:
         as_meant = False
     if not as_meant:

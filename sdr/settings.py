@@ -7,11 +7,12 @@ from typing import Any
 
 from ..errors import InputError
 from ..protocol import DEFAULT_CSI, DEFAULT_PLANS
+from ..protocol.text import naming, read_bytes
+from ..protocol.toml_file import read_sections, read_toml, refuse
 from .ofdm.frame import FrameFormat
 from .ofdm.front_end import CLIPPING, peak
 from .ofdm.packets import to_packets
 from .radar.gates import Span, check_spans
-from .toml_file import read_bytes, read_section, read_sections, read_toml, refuse_unknown
 
 _MIN_KEY_BYTES = 16
 _MAX_KEY_BYTES = 4096
@@ -234,15 +235,9 @@ class Settings:
 def load_settings(path: str | Path) -> Settings:
     """Read a config, or raise an InputError that names the file, the key and what is allowed."""
     path = Path(path)
-    document = read_toml(path)
-    try:
-        refuse_unknown(document, Settings, "a section")
-        return Settings(
-            radio=read_section(document, "radio", RadioSettings, path.parent),
-            frame=read_section(document, "frame", FrameFormat, path.parent),
-            user=read_sections(document, "user", UserSettings, path.parent),
-            target=read_sections(document, "target", TargetSettings, path.parent),
-            radar=read_section(document, "radar", RadarSettings, path.parent),
-        )
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+    single = {"radio": RadioSettings, "frame": FrameFormat, "radar": RadarSettings}
+    repeated = {"user": UserSettings, "target": TargetSettings}
+    sections, complaints = read_sections(read_toml(path), single, repeated, path.parent)
+    refuse(path, complaints)
+    with naming(path):
+        return Settings(**sections)

@@ -13,14 +13,15 @@ from ...drivers.layers.registry import make_spec
 from ...drivers.layers.spec import LayerSpec, real_ports, two_names_of_one_device
 from ...drivers.radio.fields import EstimateFormat
 from ...drivers.radio.settings import LinkSettings
-from ...drivers.schema import spell
-from ...drivers.text import naming
 from ...errors import InputError
 from ...model import Estimate, Geometry, Pattern, Service, Stack, ideal_stack, watts
 from ...model.service import EMBEDDED
 from ...optimizer.methods import Method, method_named
+from ...protocol.text import naming
+from ...protocol.toml_file import parse_toml, read_toml
+from ...protocol.toml_keys import spell
 from ..printable import encodable
-from .config_file import parse_toml, read_config, read_config_text
+from .config_file import read_config
 from .sections import (
     SECTIONS,
     ControlKeys,
@@ -277,7 +278,7 @@ def load_config(path: str | Path | None = None, open_calibration: bool = True) -
     if path is None:
         return Config()
     path = Path(path)
-    return config_of(parse_toml(read_config_text(path), encodable(str(path))), path, open_calibration)
+    return config_of(read_toml(path, encodable(str(path))), path, open_calibration)
 
 
 def config_of(document: dict[str, Any], path: Path, open_calibration: bool = True) -> Config:

@@ -9,9 +9,9 @@ from typing import Any
 from ...csi.balls import snapshot_band, tracks_at_the_antennas
 from ...csi.measured import Measured
 from ...drivers.estimate_files import read_estimate, read_measured, source_name
-from ...drivers.text import naming
 from ...model import Band, Estimate, InputError, Stack, States
 from ...model.stack.cascade import unknown_pattern
+from ...protocol.text import naming
 from .config import Config
 
 

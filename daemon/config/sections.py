@@ -12,12 +12,12 @@ from typing import Any, Literal, get_args
 from ...drivers.layers.spec import LayerSpec
 from ...drivers.radio.fields import EstimateFormat, Kind
 from ...drivers.radio.settings import Format, LinkSettings
-from ...drivers.schema import FLAG, PATH, TABLE, TEXT, choice, integer, key, number, several
 from ...model import Convention, Geometry, Service
 from ...model.limits import MAX_ANTENNAS, MAX_ATOMS, MAX_LAYERS, MAX_WARDENS
 from ...model.service import SchemeName
 from ...model.stack.geometry import PropagationModel
 from ...optimizer.methods import REALTIME
+from ...protocol.toml_keys import FLAG, PATH, TABLE, TEXT, choice, integer, key, number, several
 
 _DBM = number(-250, 100)
 _WAVELENGTHS = number(0.01, 1000)

@@ -5,20 +5,18 @@ import hashlib
 import json
 import os
 import re
-import tomllib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from ...drivers.atomic import atomic_write, make_folder, remove
-from ...drivers.text import read_text
 from ...errors import InputError, RunError
 from ...protocol import DEFAULT_PLANS
+from ...protocol.toml_file import read_toml
 from ..printable import encodable
 
 _SYSTEM_ROOT = Path("/var/lib/isaccd")
 _VERSION = 1
-_MAX_CONFIG_BYTES = 1 << 20
 
 
 def _own_root() -> Path:
@@ -60,7 +58,7 @@ def candidate_folders(config: Path | None) -> list[Path]:
     if config is not None:
         ran_there = [folder for folder, source in known_daemons().items() if source == str(config.resolve())]
         try:
-            document = tomllib.loads(read_text(config, _MAX_CONFIG_BYTES))
+            document = read_toml(config)
             plans = document.get("radio", {}).get("plans", plans).strip()
             if (folder := document.get("daemon", {}).get("state_dir")) is not None:
                 return [config.absolute().parent / os.path.expanduser(folder.strip()), *ran_there]

@@ -9,7 +9,7 @@ from typing import Any
 
 from ...errors import InputError
 from ...plug_ins import find_plug_in, origin
-from ..schema import read_table, spell
+from ...protocol.toml_keys import read_table, spell
 from ..text import naming
 from .driver import Driver
 from .native import NativeDriver

@@ -8,7 +8,7 @@ from pathlib import Path
 import zmq
 
 from ...model import InputError
-from ..text import read_text
+from ...protocol.text import read_text
 from .settings import LinkSettings
 
 _MAX_FILE_BYTES = 2**16

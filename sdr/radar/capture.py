@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
+from ...protocol.text import read_bytes
 from ..arrays import Complex, Fields
 from ..settings import Settings
-from ..toml_file import read_bytes
 
 _VERSION = 1
 _MAX_BYTES = 1 << 28

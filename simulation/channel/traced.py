@@ -7,8 +7,8 @@ import numpy as np
 
 from ...drivers.array_files import WantedArrays, read_arrays
 from ...drivers.radio.values import Fields
-from ...drivers.text import naming
 from ...model import Geometry, InputError
+from ...protocol.text import naming
 from .multipath import PathLink, make_multipath_world
 from .world import World
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ...drivers.schema import FLAG, PATH, Rule, choice, integer, key, number, several
 from ...model.limits import MAX_ANTENNAS
+from ...protocol.toml_keys import FLAG, PATH, Rule, choice, integer, key, number, several
 from ..channel.room import PERMITTIVITIES
 
 # The default of a key that must be given.

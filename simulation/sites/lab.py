@@ -9,11 +9,11 @@ import numpy as np
 
 from ...daemon.config import Config
 from ...daemon.config.config import config_of
-from ...daemon.config.config_file import parse_toml, read_config_text
 from ...daemon.loop.setup import Setup
 from ...daemon.printable import encodable
 from ...errors import InputError
 from ...model import Geometry, Real, Stack, ideal_stack, watts
+from ...protocol.toml_file import read_toml
 from ...sdr.radar.gates import farthest_m
 from ...sdr.settings import Settings
 from ..channel.room import Room
@@ -165,4 +165,4 @@ class Lab:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    return parse_toml(read_config_text(path), encodable(str(path)))
+    return read_toml(path, encodable(str(path)))

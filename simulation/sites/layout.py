@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...drivers.schema import spell
 from ...errors import InputError
 from ...model import Geometry, Real
+from ...protocol.toml_keys import spell
 from ..channel.room import PERMITTIVITIES, Box, Person, Points, Room, crosses
 from .keys import FurnitureKeys, PersonKeys, Place, UserKeys, WallKeys
 from .site_file import SiteFile

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from ...drivers.schema import read_table, spell, suggestion
 from ...errors import InputError
+from ...protocol.toml_keys import read_table, spell, suggestion
 from .keys import (
     DEVICES,
     FOR_THE_RADIO,

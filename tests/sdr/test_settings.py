@@ -28,7 +28,7 @@ def test_the_example_reads_alike_however_it_was_saved(tmp_path, encoding, line_e
     [
         ("pilot_dbm", "pilot_db", "did you mean pilot_dbm"),
         ("[[user]]", "[user]", "headed [[user]]"),
-        ("5.8e9", '"5.8 GHz"', "carrier_hz = '5.8 GHz' is not allowed"),
+        ("5.8e9", '"5.8 GHz"', 'carrier_hz = "5.8 GHz" is not allowed'),
         ("5.8e9", "nan", "carrier_hz = nan is not allowed"),
         ("5.8e9", "5,8e9", "not valid TOML"),
         ("tx_full_scale_dbm = 15", "", "[radio] tx_full_scale_dbm is missing"),

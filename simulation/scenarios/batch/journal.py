@@ -8,8 +8,8 @@ from typing import Any, Generic, TypeVar
 
 from .... import __version__
 from ....drivers.atomic import atomic_write
-from ....drivers.text import read_text
 from ....model import RunError
+from ....protocol.text import read_text
 
 J = TypeVar("J", bound=Hashable)
 R = TypeVar("R")

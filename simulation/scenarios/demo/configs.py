@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ....drivers.schema import spell
+from ....protocol.toml_keys import spell
 
 # A heading, such as "[radio]" or "[[layer]]", with its keys.
 Table = tuple[str, Mapping[str, Any]]

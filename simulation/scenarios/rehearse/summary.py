@@ -4,7 +4,7 @@ import math
 import shlex
 from typing import Any
 
-from ....drivers.schema import spell
+from ....protocol.toml_keys import spell
 from ....wording import counted
 from ...hardware.budget import dbm
 from ..sampled import SampledRehearsal

@@ -12,7 +12,7 @@ import scipy.special
 from matplotlib.figure import Figure
 
 from ....drivers.csv_file import write_csv
-from ....drivers.schema import spell
+from ....protocol.toml_keys import spell
 from ..batch.figures import STYLES, new_figure, save_figure
 from .runs import COLUMNS, Row
 from .sweep_file import RESULTS, FigureKeys, Sweep

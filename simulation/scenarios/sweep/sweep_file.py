@@ -9,11 +9,11 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from ....daemon.config.config_file import parse_toml, read_config_text
 from ....daemon.printable import encodable
-from ....drivers.schema import PATH, TEXT, Rule, integer, key, read_table, several, spell, suggestion
-from ....drivers.text import naming
 from ....errors import InputError
+from ....protocol.text import naming
+from ....protocol.toml_file import read_toml
+from ....protocol.toml_keys import PATH, TEXT, Rule, integer, key, read_table, several, spell, suggestion
 from ...sites.changes import Changes, check_name
 from ...sites.lab import Files, Lab
 from ..baselines import lab_for
@@ -75,7 +75,7 @@ class Sweep:
 def read_sweep(path: Path) -> Sweep:
     """Every site and config that it leads to is checked, so an InputError comes before the first run."""
     source, folder = encodable(str(path)), path.absolute().parent
-    keys = _read(_SweepKeys, parse_toml(read_config_text(path), source), folder, f"{source}:")
+    keys = _read(_SweepKeys, read_toml(path, source), folder, f"{source}:")
     with naming(source):
         if keys.site is None:
             raise InputError("site is missing: expected the path of a site file, in quotes")

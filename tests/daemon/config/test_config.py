@@ -12,8 +12,8 @@ from isaccd.daemon.config.advice import config_warnings, estimate_warnings
 from isaccd.daemon.config.sections import SECTIONS, LayerKeys
 from isaccd.daemon.loop.setup import Setup
 from isaccd.daemon.service.reloading import prepare_reload
-from isaccd.drivers.schema import spell
 from isaccd.model import Geometry, InputError, Service
+from isaccd.protocol.toml_keys import spell
 
 ROOT = Path(__file__).parents[3]
 KEYS = [(f"[{name}]", item.name) for name, keys in SECTIONS.items() for item in fields(keys)]

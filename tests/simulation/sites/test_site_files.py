@@ -21,7 +21,7 @@ ROOM, CONFIG = SITES / "b210-room.toml", SITES / "b210-room.isaccd.toml"
         ({"site.radio.isolaton_db": 50}, "[radio] isolaton_db is not a key; did you mean isolation_db?"),
         ({"site.room.isolation_db": 50}, "it belongs in [radio]"),
         ({"site.rooom.size_m": [1, 2, 3]}, "rooom is not a section; did you mean room?"),
-        ({"site.sdr.frames_per_sec": 50}, "[sdr] 'frames_per_sec' is not a key; did you mean frames_per_s?"),
+        ({"site.sdr.frames_per_sec": 50}, "[sdr] frames_per_sec is not a key; did you mean frames_per_s?"),
         ({"config.radio.max_powr_dbm": 0}, "b210-room.isaccd.toml: [radio] max_powr_dbm is not a key"),
         ({"site.user.2.gain_dbi": 0}, "the site has no [[user]] with the number 2"),
         ({"isolation_db": 50}, "isolation_db names no key"),

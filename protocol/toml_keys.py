@@ -6,13 +6,20 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from pathlib import Path
-from typing import Any, TypeVar
+from types import NoneType, UnionType
+from typing import Any, TypeVar, get_args
+
+from ..wording import quantity
 
 T = TypeVar("T")
 
+_DIGITS = 12  # a limit is given exactly
 _MAX_SHOWN = 120  # characters of a value
+# The range of a key that states none. Powers and gains beyond theirs would overflow single precision.
+_MAX_NUMBER = 10**12
+_MAX_DB = 200
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,8 @@ def key(default: T, rule: Rule, *, live: bool = False) -> T:
 
 
 def integer(low: int, high: int) -> Rule:
+    """A whole number in this range, which may be written as 3.0 or 1e3."""
+
     def read(value: Any) -> int | None:
         valid = type(value) in (int, float) and low <= value <= high and value == int(value)
         return int(value) if valid else None
@@ -37,13 +46,15 @@ def integer(low: int, high: int) -> Rule:
 
 
 def number(low: float, high: float) -> Rule:
+    """A number in this range, read as a float."""
     return Rule(
-        f"a number from {low:g} to {high:g}",
+        f"a number from {quantity(low, digits=_DIGITS)} to {quantity(high, digits=_DIGITS)}",
         lambda value: float(value) if type(value) in (int, float) and low <= value <= high else None,
     )
 
 
 def choice(*options: str) -> Rule:
+    """One of these texts."""
     return Rule(" or ".join(map(spell, options)), lambda value: value if value in options else None)
 
 
@@ -78,9 +89,9 @@ def _plain_table(value: Any) -> dict[str, Any] | None:
     )
 
 
-def _can_name_a_file(value: Any) -> bool:
+def _can_name_a_file(value: str | Path) -> bool:
     try:
-        os.fsencode(value if isinstance(value, str | Path) else "")
+        os.fsencode(value)
     except UnicodeEncodeError:
         return False
     return True
@@ -92,6 +103,29 @@ PATH = Rule(
     "a path in quotes", lambda value: Path(os.path.expanduser(text)) if (text := _text(value)) else None
 )
 TABLE = Rule("a table of plain values, such as { address = 3 }", _plain_table)
+
+
+def rule_of(item: Field[Any]) -> Rule:
+    """The rule that `key` gave a dataclass's field, or else the widest one for its type."""
+    if "rule" in item.metadata:
+        return item.metadata["rule"]
+    kind = item.type
+    if isinstance(kind, UnionType):  # a key that may be left out
+        (kind,) = set(get_args(kind)) - {NoneType}
+    limit = _MAX_DB if item.name.endswith(("_db", "_dbm")) else _MAX_NUMBER
+    span = several(number(-limit, limit), "[from, to]", 2)
+    spans = several(span, "a list")
+    return {
+        bool: FLAG,
+        int: integer(-limit, limit),
+        float: number(-limit, limit),
+        str: Rule(TEXT.allowed, lambda value: value if isinstance(value, str) else None),
+        Path: Rule(PATH.allowed, lambda value: Path() if value == "" else PATH.read(value)),
+        tuple[float, float]: span,
+        tuple[tuple[float, float], ...]: Rule(
+            spans.allowed, lambda value: () if value == [] else spans.read(value)
+        ),
+    }[kind]
 
 
 def spell(value: Any) -> str:
@@ -121,7 +155,7 @@ def read_table(
     section: Any, table: Mapping[str, Any], folder: Path, homes: Mapping[str, str]
 ) -> tuple[dict[str, Any], list[str]]:
     """Return the valid values for a dataclass, and a complaint about each of the others."""
-    rules: dict[str, Rule] = {item.name: item.metadata["rule"] for item in fields(section)}
+    rules = {item.name: rule_of(item) for item in fields(section)}
     values = {}
     complaints = []
     for name, given in table.items():
@@ -131,7 +165,7 @@ def read_table(
             complaints.append(
                 f"{name} = {spell(given)[:_MAX_SHOWN]} is not allowed: expected {rules[name].allowed}"
             )
-        elif not _can_name_a_file(value):
+        elif (isinstance(value, Path) or rules[name] is TEXT) and not _can_name_a_file(value):
             complaints.append(
                 f"{name} = {spell(given)[:_MAX_SHOWN]} needs a UTF-8 locale: set LC_ALL=C.UTF-8"
             )
