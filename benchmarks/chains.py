@@ -14,7 +14,7 @@ from itertools import product
 import numpy as np
 
 from isaccd.model import Geometry
-from isaccd.optimizer.learning.chains import ChainWatch, Rows
+from isaccd.optimizer.learning.chains import ChainWatch, NoisyChannels
 from isaccd.simulation.channel.multipath import make_multipath_world
 from isaccd.simulation.channel.world import World
 from isaccd.simulation.hardware.multiport import flawed_stack
@@ -34,7 +34,10 @@ def street(pilots: Pilots, world: World, seed: int, counts: Counter[str]) -> flo
     def follow(watch: ChainWatch, count: int, turns: complex | np.ndarray = 1) -> None:
         fields = pilots.measure(world, PATTERN, count * INTERVAL_S, rng)
         watch.follow(
-            PATTERN, Rows(fields["users"] * turns, fields["user_noise"]), count * INTERVAL_S, CONFIDENCE
+            PATTERN,
+            NoisyChannels(fields["users"] * turns, fields["user_noise"]),
+            count * INTERVAL_S,
+            CONFIDENCE,
         )
 
     steady = ChainWatch()

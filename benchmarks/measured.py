@@ -20,7 +20,7 @@ from isaccd.csi.measured import make_measured
 from isaccd.daemon.config import parse_config
 from isaccd.drivers.radio.fields import plan_fields
 from isaccd.model import Band, Geometry, Pattern, Service, Stack, make_estimate
-from isaccd.optimizer.learning.explanation import steadiest
+from isaccd.optimizer.learning.joint_fit import steadiest
 from isaccd.optimizer.methods import solve_measured
 from isaccd.optimizer.realtime import RealtimeSolver
 from isaccd.simulation.channel.multipath import make_multipath_world

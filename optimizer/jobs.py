@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ..csi.measured import Measured
 from ..model import Estimate, Plan, Service, Stack
-from .learning.follower import Decision, Look, PatternFollower, Terms
+from .learning.follower import Decision, Look, PatternFollower, TrialTerms
 from .methods import REALTIME, Method, Report
 from .realtime import RealtimeSolver, warm_up
 from .solution import Solution
@@ -81,7 +81,7 @@ class Turn(NamedTuple):
     changes: list[tuple[Measured, Measured]]
     look: Look | None = None
     check_at: float | None = None
-    terms: Terms | None = None
+    terms: TrialTerms | None = None
 
 
 class Outcome(NamedTuple):

@@ -8,13 +8,14 @@ from ...drivers.layers.bank import LayerBank
 from ...drivers.radio.link import RadioLink
 from ...errors import InputError
 from ...model import Pattern, Plan
+from ...optimizer.learning.learnt import Learnt
 from ..reporting.monitor import Monitor
 from .host import THIS_HOST, Host
 from .intake import Accepted, Intake
 from .mailbox import Mailbox
 from .outbox import Outbox
 from .planner import AdditivePlanner, EmbeddedPlanner
-from .publisher import Publisher
+from .publisher import PlanPublisher
 from .safety import AWAITING_MEASUREMENTS, Cause, Hold, Safety, Step
 from .setup import Setup
 from .sources import LoopParts, MeasuredSource, PerAtomSource, Source
@@ -47,6 +48,7 @@ class Controller:
         inherited_lease_s: float,
         host: Host = THIS_HOST,
         source: Callable[[Setup, LoopParts], Source] | None = None,
+        inherited: Learnt | None = None,
     ) -> None:
         self._clock = clock = host.clock
         self.setup = setup
@@ -60,12 +62,12 @@ class Controller:
         self._planner = (EmbeddedPlanner if setup.config.embedded else AdditivePlanner)(
             setup, self._between_rows
         )
-        self._publisher = Publisher(self.safety, self.outbox, self._planner, monitor, clock)
+        self._publisher = PlanPublisher(self.safety, self.outbox, self._planner, monitor, clock)
         if bank is None:
             self._surface = Observing(self.safety, monitor)
         else:
             self._surface = Latching(self.safety, monitor, bank, self._publisher, clock)
-        parts = LoopParts(self.safety, self._surface, self._planner, monitor, mailbox.post, host)
+        parts = LoopParts(self.safety, self._surface, self._planner, monitor, mailbox.post, host, inherited)
         self.source = (source or (MeasuredSource if setup.config.measured else PerAtomSource))(setup, parts)
         self._newest: Accepted | None = None
         self._decided_at = self._paused_at = 0.0

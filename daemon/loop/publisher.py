@@ -9,7 +9,7 @@ from .planner import Planner
 from .safety import Cause, Hold, Safety, Step
 
 
-class Publisher:
+class PlanPublisher:
     """Sends through the `outbox`, and tells the planner and the monitor what went out."""
 
     def __init__(

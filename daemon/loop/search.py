@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import structlog
 
-from ...model import Estimate, Plan
+from ...model import Estimate, Pattern, Plan, Stack
 from ...optimizer.jobs import get_ready, propose_per_atom, search_per_atom
 from ...optimizer.methods import METHODS, PaperMethod, PlugInMethod, Report, method_named
 from ...optimizer.paper.worker import Worker
@@ -39,12 +39,14 @@ class PatternSearch:
 
     propose: gets each result, solved again for the newest estimate.
     newest: the estimate that the loop last accepted. last: how the last search ended.
+    inherited: an earlier daemon's pattern on its stack, which competes with the first search.
     """
 
     def __init__(self, propose: Callable[[Setup, Plan], None], host: Host) -> None:
         self._clock = host.clock
         self.newest: Estimate | None = None
         self.last: Report | None = None
+        self.inherited: tuple[Stack, Pattern] | None = None
         self._propose = propose
         self._background = host.background("search")
         self._runner = host.runner(NICENESS)
@@ -143,6 +145,11 @@ class PatternSearch:
         )
         if report is not None:
             self._note(report)
+        if self.inherited is not None and self.inherited[0] is setup.stack:
+            kept = self._realtime(setup).beams(estimate, self.inherited[1], setup.fast_budget_ms()).plan
+            gain_db = plan.certificate.worst_sinr_db - kept.certificate.worst_sinr_db
+            if kept.covert and not (plan.covert and gain_db >= setup.config.control.min_gain_db):
+                plan = kept
         self._offer(setup, plan)
 
     def _search_in_real_time(self, setup: Setup, estimate: Estimate, incumbent: Plan) -> bool:

@@ -16,7 +16,8 @@ from ...calibration.sounding.monitor import ModelCheck, check_report
 from ...csi.measured import Measured
 from ...drivers.radio.link import Measurement
 from ...model import Estimate, InputError, Plan, States
-from ...optimizer.learning.follower import Decision
+from ...optimizer.learning.follower import INHERITED, Decision
+from ...optimizer.learning.learnt import Learnt
 from ..reporting.monitor import Monitor
 from .host import Host
 from .intake import Accepted
@@ -33,7 +34,10 @@ _SECOND_OPINION_AFTER_S = 0.3
 
 
 class LoopParts(NamedTuple):
-    """What a source works with. post: has the loop make a call for another thread."""
+    """What a source works with. post: has the loop make a call for another thread.
+
+    inherited: the pattern that an earlier daemon left, which is only a candidate for the first one.
+    """
 
     safety: Safety
     surface: Surface
@@ -41,6 +45,7 @@ class LoopParts(NamedTuple):
     monitor: Monitor
     post: Callable[[Callable[[], object]], None]
     host: Host
+    inherited: Learnt | None = None
 
 
 class Source(ABC):
@@ -50,8 +55,13 @@ class Source(ABC):
 
     def __init__(self, setup: Setup, parts: LoopParts) -> None:
         self._setup = setup
-        self._safety, self._surface, self._planner, self._monitor, self._post, host = parts
+        self._safety, self._surface, self._planner, self._monitor, self._post, host, _ = parts
         self._clock = host.clock
+
+    @property
+    @abstractmethod
+    def learnt(self) -> Learnt | None:
+        """What the next daemon could start from. It is the same object until there is news."""
 
     @property
     def latch(self) -> dict[str, int | States | None]:
@@ -101,6 +111,13 @@ class PerAtomSource(Source):
         self._second_opinion = SecondOpinion(
             lambda plan: self._post(partial(self._planner.try_beams, plan)), parts.host
         )
+        self._learnt: Learnt | None = None
+        self._inherited = parts.inherited and setup.stack.pattern(parts.inherited.states)
+        self.search.inherited = self._inherited and (setup.stack, self._inherited)
+
+    @property
+    def learnt(self) -> Learnt | None:
+        return self._learnt
 
     def accept(self, message: Measurement) -> Accepted:
         screened, objection = self._planner.screen(message)
@@ -162,7 +179,7 @@ class PerAtomSource(Source):
             return
         incumbent = self._incumbent()
         if self._safety.wanted is None:
-            why = "first pattern"
+            why = INHERITED if found.pattern is self._inherited else "first pattern"
             gain_db = None
         elif incumbent is None:
             return
@@ -186,6 +203,8 @@ class PerAtomSource(Source):
                 if gain_db < setup.config.control.min_gain_db:
                     return
         self._safety.want(found.pattern)
+        if found.pattern.states is not None:
+            self._learnt = Learnt(found.pattern.states)
         self._planner.hint = found if found.covert else None
         self.search.handed_over(self._clock.monotonic())
         self._monitor.handover(why, gain_db)
@@ -196,8 +215,14 @@ class MeasuredSource(Source):
         super().__init__(setup, parts)
         self.search = PatternSearch(lambda *_: None, parts.host)  # only its thread and its process are used
         self._measuring = (EmbeddedMeasuring if setup.config.embedded else AdditiveMeasuring)()
-        self._trials = Trials(setup, self.search, self._measuring, self._post, self._hand_over, self._clock)
+        self._trials = Trials(
+            setup, self.search, self._measuring, self._post, self._hand_over, self._clock, parts.inherited
+        )
         self.search.prepare(setup)
+
+    @property
+    def learnt(self) -> Learnt | None:
+        return self._trials.learnt
 
     @property
     def latch(self) -> dict[str, int | States | None]:
@@ -253,7 +278,6 @@ class MeasuredSource(Source):
         self._measuring.promised(plan, until)
 
     def find_patterns(self, newest: Accepted | None) -> None:
-        """A radio can measure only under a pattern, so the first one is random."""
         safety = self._safety
         may_try = self._surface.latches and (self._planner.radar_leads or not safety.vetoes)
         if (fixed := self._setup.fixed_pattern) is not None:
@@ -261,7 +285,7 @@ class MeasuredSource(Source):
                 safety.want(fixed)
                 self._monitor.handover("the config's pattern", None)
         elif safety.wanted is None:
-            self._hand_over(Decision(self._trials.follower.random_states(), "first pattern"))
+            self._hand_over(self._trials.follower.first_pattern())
         elif newest is not None and safety.latched is safety.wanted and may_try:
             self._trials.look(newest, self._planner.yardstick, self._setup)
 

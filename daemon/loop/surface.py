@@ -9,7 +9,7 @@ from ...model import Pattern, Plan, Stack
 from ...protocol.clock import Clock
 from ..reporting.monitor import Monitor
 from .intake import Accepted
-from .publisher import Publisher
+from .publisher import PlanPublisher
 from .safety import Began, Cause, Connect, Hold, Latch, Safety, Stage
 
 
@@ -56,7 +56,7 @@ class Latching(Surface):
     latches = True
 
     def __init__(
-        self, safety: Safety, monitor: Monitor, bank: LayerBank, publisher: Publisher, clock: Clock
+        self, safety: Safety, monitor: Monitor, bank: LayerBank, publisher: PlanPublisher, clock: Clock
     ) -> None:
         super().__init__(safety, monitor)
         self._clock = clock

@@ -8,8 +8,9 @@ from itertools import count
 from ...csi.measured import Measured
 from ...model import Pattern, Plan, Stack
 from ...optimizer.jobs import Outcome, Turn, follow
-from ...optimizer.learning.chains import ChainWatch, Rows, allowing_for
-from ...optimizer.learning.follower import Decision, PatternFollower, Terms
+from ...optimizer.learning.chains import ChainWatch, NoisyChannels, allowing_for
+from ...optimizer.learning.follower import Decision, PatternFollower, TrialTerms
+from ...optimizer.learning.learnt import Learnt
 from ...protocol.clock import Clock
 from .intake import Accepted
 from .measuring import Assessment, Measuring
@@ -29,6 +30,7 @@ class Trials:
     `post`ed back with the result.
 
     decided: called in the loop with each decision.
+    learnt: what the next daemon could start from, as of the last time that the follower settled.
     """
 
     def __init__(
@@ -39,6 +41,7 @@ class Trials:
         post: Callable[[Callable[[], object]], None],
         decided: Callable[[Decision], None],
         clock: Clock,
+        inherited: Learnt | None = None,
     ) -> None:
         self._clock = clock
         self._search, self._measuring, self._post, self._decided = search, measuring, post, decided
@@ -48,13 +51,13 @@ class Trials:
         self._seeds, self._beginnings = count(1), count()
         self._chains = ChainWatch()
         self._checking = False  # once a warden has rested on the model, the model stays as it is stated
-        self.start_again(setup)
+        self.start_again(setup, inherited)
 
-    def start_again(self, setup: Setup) -> None:
-        """Forget all that was learnt."""
-        self.follower = PatternFollower(
-            setup.stack, self._checking or setup.config.calibrated, next(self._beginnings)
-        )
+    def start_again(self, setup: Setup, inherited: Learnt | None = None) -> None:
+        """Forget all that this daemon has learnt."""
+        as_stated = self._checking or setup.config.calibrated
+        self.follower = PatternFollower(setup.stack, as_stated, next(self._beginnings), inherited)
+        self.learnt: Learnt | None = None
         self._measuring.model = None
         self._checked: tuple[Pattern, Stack | str] | None = None
         self._chains.start_again()
@@ -64,7 +67,7 @@ class Trials:
         """Before a measurement gets its balls: put what the chains may have turned into the model's error."""
         if not self._checking:
             return
-        users = Rows(measured.to_users, measured.user_noise)
+        users = NoisyChannels(measured.to_users, measured.user_noise)
         self._chains.follow(pattern, users, at, setup.config.uncertainty.confidence)
         model = self._checked
         if model is not None and isinstance(model[1], Stack):
@@ -103,7 +106,7 @@ class Trials:
         look = self._measuring.look(assessment, newest.measurement.measured_at, measured.tracks, plan)
         self._looked_at = newest
         control = setup.config.control
-        terms = Terms(
+        terms = TrialTerms(
             setup.scheme.search_service,
             setup.config.uncertainty.confidence,
             setup.config.bandwidth_hz,
@@ -136,10 +139,14 @@ class Trials:
         if sent is not self.follower:
             return
         if outcome is None:  # numbers that defeat the fit must not be kept
-            self.follower.learner.forget()
+            self.follower.forget()
             self._rests_until = self._clock.monotonic() + RETRY_S
             return
         self.follower = outcome.follower
         if turn.look is not None and outcome.model is not None:
             self._checked = turn.look.pattern, outcome.model
+        if turn.look is not None and outcome.decision.settled:
+            states = turn.look.pattern.states if outcome.decision.states is None else outcome.decision.states
+            assert states is not None
+            self.learnt = self.follower.learnt(states)
         self._decided(outcome.decision)

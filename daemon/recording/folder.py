@@ -6,7 +6,7 @@ from typing import Any
 
 from ...errors import RunError
 from ..config.sections import RecorderKeys
-from .history import History
+from .history import HistoryWriter
 from .records import HISTORY, WHOLE, Record, frame
 from .series import Series
 
@@ -36,7 +36,7 @@ class Folder:
         history_file = min(file_bytes, self._history_bytes // _HISTORY_FILES)
         self._whole = Series(path, WHOLE, whole_file, self._make_room)
         self._history_files = Series(path, HISTORY, history_file, self._make_room)
-        self._history = History(self._history_files, self._history_bytes)
+        self._history = HistoryWriter(self._history_files, self._history_bytes)
 
     def write(self, record: Record) -> int:
         """Returns the record's size in bytes."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from ..loop.safety import Cause
 from .records import Record, cause_of, frame
 from .series import Series
-from .summary import SPAN_S, Summary
+from .summary import SPAN_S, PlanSummary
 
 # So many estimates, with their plans, are kept whole on either side of the one in force at an incident.
 _AROUND = 2
@@ -43,14 +43,14 @@ class _Group:
     entries: list[_Entry] = field(default_factory=list)
 
 
-class History:
+class HistoryWriter:
     """Is given every record in order, and writes to a series of at most `max_bytes`."""
 
     def __init__(self, series: Series, max_bytes: int) -> None:
         self._series = series
         self._max_bytes = max_bytes
         self._waiting: deque[_Group] = deque()
-        self._summary: Summary | None = None
+        self._summary: PlanSummary | None = None
         self._part: Path | None = None
         self._cause: str | None = Cause.STARTING
         self._still_whole = 0
@@ -125,7 +125,7 @@ class History:
                 self._summary.add(entry.record, entry.incident)
             else:
                 self._end_summary()
-                self._summary = Summary(entry.record, entry.incident)
+                self._summary = PlanSummary(entry.record, entry.incident)
 
     def _write_whole(self, entries: list[_Entry]) -> int:
         """In one piece, so that an estimate and its plans share a file. Returns the bytes."""

@@ -9,7 +9,7 @@ _MEASURED = ("measured_dep_margin", "measured_rate")
 _TIMES = ("solve_ms", "latency_ms")
 
 
-class Summary:
+class PlanSummary:
     """Make it from a plan or an estimate, and `add` each later one that it `takes`.
 
     Its plans have one state, and no lease runs out between them, so a change of state keeps its exact time.

@@ -12,6 +12,8 @@ from .folder import Folder
 from .records import Record, steady_s
 
 _WRITE_INTERVAL_S = 0.25
+# After each record, so that the loop waits for one at most: for the GIL, or under SCHED_FIFO the core.
+_PAUSE_S = 1e-5
 _CLOSE_WITHIN_S = 0.4  # a disk that hangs must not keep the daemon from stopping
 # A record in the queue counts as large as the last one of its type, or as this until there has been one.
 _MAX_QUEUED_BYTES = 64 * 2**20
@@ -68,6 +70,6 @@ class Writer:
                 self._taken_bytes += size
                 self._sizes[head["type"]] = self._folder.write(head | content())
                 if not self._closing.is_set():
-                    time.sleep(0)  # the loop waits for the interpreter for one record at most
+                    time.sleep(_PAUSE_S)
             self._folder.flush(steady_s())
         self._folder.end_files()

@@ -41,6 +41,7 @@ from .control_socket import ControlServer, Message
 from .heartbeat import Heartbeat
 from .model_hold import ModelHoldKeeper
 from .notify import Notifier
+from .pattern_file import PatternFile
 from .reloading import prepare_reload
 from .state_dir import StateDir, default_folder
 
@@ -126,6 +127,8 @@ class Daemon:
             self._model_hold = keep(ModelHoldKeeper(self._state))
             keep(ControlServer(self._state.folder, self._answer))
             self._introduce(setup)
+            self._pattern_file = None if observing else keep(PatternFile(self._state.folder))
+            inherited = self._pattern_file and self._pattern_file.inherited(setup)
             recorder = keep(Recorder(config)) if config.recorder.directory else None
             if config.metrics.port is not None:
                 from ..reporting.metrics import MetricsServer
@@ -142,7 +145,13 @@ class Daemon:
             self._radar = keep(RadarWatch(settings, recorder)) if settings.detections else None
             self._monitor = Monitor(config, recorder)
             self._controller = Controller(
-                setup, self._link, self._bank, self._mailbox, self._monitor, self._inherited_lease_s
+                setup,
+                self._link,
+                self._bank,
+                self._mailbox,
+                self._monitor,
+                self._inherited_lease_s,
+                inherited=inherited,
             )
             self._serve()
 
@@ -172,6 +181,8 @@ class Daemon:
         self._notifier.feed(now)
         controller = self._controller
         self._model_hold.follow(controller.safety.vetoes.get(Cause.MODEL), controller.setup.config, now)
+        if self._pattern_file is not None:
+            self._pattern_file.follow(controller.source.learnt, controller.setup.config, now)
         self._monitor.tick(now)
         self._heartbeat.tick(now)
         self._socket_log.tick(now)

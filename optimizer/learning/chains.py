@@ -1,6 +1,6 @@
 """By how much the chains' phases may have turned between two measurements, and whether they have.
 
-New phases θ turn every party's row alike, while people who move change each row in its own way:
+New phases θ turn every party's channel alike, while people who move change each in its own way:
 
     new[f, k, n] = g[f, k]·exp(jθ[n])·(old[f, k, n] + movement[f, k, n]) + noise
 
@@ -21,7 +21,8 @@ from ...model import Complex, Pattern, Real, Stack
 # In radians. A drift that is slower than the users' own movement cannot be seen, and is taken to be no more
 # than this until the next pattern. Nor is a smaller turn worth a new fit.
 SLOW_DRIFT = 0.02
-# A party whose amplitudes have changed by more than this share of its norm has moved too far to compare.
+# A party whose amplitudes have changed by more than this share of its norm is left out, since the fit is
+# linear in the movement.
 _LINEAR_CHANGE = 0.1
 # A ratio of variances under this is rounding error.
 _SINGULAR = 1e-12
@@ -52,21 +53,24 @@ class ChainTurn(NamedTuple):
         return min(float(np.max(self.angles + self.margins) - np.min(self.angles - self.margins)) / 2, 2.0)
 
 
-class Rows(NamedTuple):
+class NoisyChannels(NamedTuple):
     """vectors: (F, K, N), with zeros where nothing was measured. noise: (K,), the variance of one entry."""
 
     vectors: Complex
     noise: Real
 
 
-def turn_between(old: Rows, new: Rows, confidence: float) -> ChainTurn:
-    """All intervals hold together with this confidence. The parties may differ in order and in number."""
-    rows, _, chains = new.vectors.shape
+def turn_between(old: NoisyChannels, new: NoisyChannels, confidence: float) -> ChainTurn:
+    """θ of the formula above, with intervals that all hold together at this confidence.
+
+    The parties may differ in order and in number.
+    """
+    subbands, _, chains = new.vectors.shape
     unknown = ChainTurn(np.zeros(chains), np.full(chains, math.inf if chains > 1 else 0.0))
-    if chains == 1 or len(old.vectors) != rows or not (old.vectors.any() and new.vectors.any()):
+    if chains == 1 or len(old.vectors) != subbands or not (old.vectors.any() and new.vectors.any()):
         return unknown
 
-    # Each party is the one of before whose amplitudes are most like its own. Rows get the norm 1.
+    # Each party is the one of before whose amplitudes are most like its own. Channels get the norm 1.
     before, after = unit(old.vectors), unit(new.vectors)
     same = np.einsum("fjn,fkn->kj", np.abs(before), np.abs(after)).argmax(axis=1)
     before = before[:, same]
@@ -110,22 +114,22 @@ def turn_between(old: Rows, new: Rows, confidence: float) -> ChainTurn:
     step = covariance @ (of_phases / excess[:, None]).sum(axis=0)
 
     disagreement = chi_squared(of_phases - information @ step)
-    say = np.einsum("kii->k", trusted_information) / values.sum()
-    deviations = _deviations(say, excess, disagreement / excess, chains, confidence)
+    share = np.einsum("kii->k", trusted_information) / values.sum()
+    deviations = _deviations(share, excess, disagreement / excess, chains, confidence)
     return ChainTurn(coarse + step, deviations * np.sqrt(np.diag(covariance)))
 
 
-def _deviations(say: Real, excess: Real, disagreement: Real, chains: int, confidence: float) -> float:
+def _deviations(share: Real, excess: Real, disagreement: Real, chains: int, confidence: float) -> float:
     """How many standard deviations an interval needs, given that the parties' weights are only estimates.
 
-    say: (K,), each party's share of the weight. disagreement: (K,), the χ² of its phases about the common θ.
+    share: (K,), of each party in the weight. disagreement: (K,), the χ² of its phases about the common θ.
     """
     freedom = chains - 1  # of each party's excess, and of its own θ
-    estimated = say * (1 - 1 / excess)
+    estimated = share * (1 - 1 / excess)
     # Parties who disagree have moved by more than their amplitudes show: the Birge ratio.
-    birge = max(float(disagreement.sum()) / (freedom * max(np.count_nonzero(say) - 1, 1)), 1.0)
-    # One whose amplitudes happen to be quiet gets too much say, which Meier's factor makes up for.
-    meier = 1 + 4 * float(estimated @ (1 - say)) / freedom
+    birge = max(float(disagreement.sum()) / (freedom * max(np.count_nonzero(share) - 1, 1)), 1.0)
+    # One whose amplitudes happen to be quiet gets too much weight, which Meier's factor makes up for.
+    meier = 1 + 4 * float(estimated @ (1 - share)) / freedom
     # Student's t with Welch's degrees of freedom, for both tails of every chain.
     quantile = -stdtrit(freedom / (float(estimated @ estimated) + _SINGULAR), (1 - confidence) / (2 * chains))
     return float(quantile) * math.sqrt(birge * meier)
@@ -138,7 +142,7 @@ def allowing_for(turn: float, stack: Stack) -> Stack:
 
 
 class _Seen(NamedTuple):
-    users: Rows
+    users: NoisyChannels
     at: float
 
 
@@ -156,7 +160,7 @@ class ChainWatch:
     def __init__(self) -> None:
         self._start(None, [])
 
-    def follow(self, pattern: Pattern, users: Rows, at: float, confidence: float) -> None:
+    def follow(self, pattern: Pattern, users: NoisyChannels, at: float, confidence: float) -> None:
         new = _Seen(users, at)
         if pattern is not self._pattern:
             return self._start(pattern, [new])
@@ -185,7 +189,7 @@ class ChainWatch:
         self._seen = seen  # the first, and the last two
 
 
-def _straight_on(one: _Seen, two: _Seen, at: float) -> tuple[Rows, float] | None:
+def _straight_on(one: _Seen, two: _Seen, at: float) -> tuple[NoisyChannels, float] | None:
     """two + r·(two − one) for the time `at`, with the ratio r of the two intervals."""
     older, newer = one.users.vectors, two.users.vectors
     if older.shape != newer.shape or not one.at < two.at < at:
@@ -194,10 +198,10 @@ def _straight_on(one: _Seen, two: _Seen, at: float) -> tuple[Rows, float] | None
     direction = unit(older)
     aligned = direction * np.vecdot(direction, newer)[..., None]
     noise = (1 + ratio) ** 2 * two.users.noise + ratio**2 * one.users.noise
-    return Rows(newer + ratio * (newer - aligned), noise), ratio
+    return NoisyChannels(newer + ratio * (newer - aligned), noise), ratio
 
 
-def _noise_share(rows: Rows) -> Real:
+def _noise_share(rows: NoisyChannels) -> Real:
     """(F, K): the variance of an entry over its row's power. It is infinite where nothing was measured."""
     power = np.sum(np.abs(rows.vectors) ** 2, axis=2)
     share = np.divide(rows.noise, power, out=np.full(power.shape, math.inf), where=power > 0)
@@ -205,4 +209,5 @@ def _noise_share(rows: Rows) -> Real:
 
 
 def unit(vectors: Complex) -> Complex:
+    """Scaled to the norm 1 along the last axis. Zeros stay zeros."""
     return vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-300)

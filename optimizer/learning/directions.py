@@ -9,9 +9,14 @@ import numpy as np
 from ...model import Complex, Geometry, Real, Stack, ideal_stack
 from .chains import unit
 
-# Directions are tried at this many to a beamwidth.
+# Directions are tried at this many to a beamwidth, so the nearest loses at most 0.4 dB on each axis.
 _OVERSAMPLING = 3
+# Power iterations for a leading eigenvector. Only a direction that fits matters, and there it converges fast.
 _POWER_STEPS = 6
+# Alternations between the chains' phases and the directions, from each start. The fit refines the result.
+_ALTERNATIONS = 3
+# Each sign convention with each propagation formula.
+NOMINAL_MODELS = tuple(product(("physical", "paper"), ("passive", "paper")))
 
 
 class Guess(NamedTuple):
@@ -29,17 +34,17 @@ class Guess(NamedTuple):
 def nominal_models(stack: Stack) -> list[Stack]:
     """The stack as designed, under each sign convention and formula, since a config may have them wrong."""
     models = []
-    for convention, propagation in product(("physical", "paper"), ("passive", "paper")):
+    for convention, propagation in NOMINAL_MODELS:
         drawn = ideal_stack(replace(stack.geometry, convention=convention, propagation_model=propagation), 0)
         models.append(replace(drawn, table=stack.table, codes=stack.codes))
     return models
 
 
 def first_guess(stack: Stack, states: np.ndarray, rows: Complex, weights: Real) -> Guess:
-    """From sightings `rows` (N, R, P, Nt + Nr) under `states` (N, L, M), with `weights` (N, P).
+    """From observations `rows` (N, R, P, Nt + Nr) under `states` (N, L, M), with `weights` (N, P).
 
     Under the right plane wave, z = measured ⊙ conj(predicted) is the chains' phases times a number, in every
-    pattern and row. So the strongest axis of Σ z·zᴴ gives each direction its best phases, and the phases
+    pattern and subband. So the strongest axis of Σ z·zᴴ gives each direction its best phases, and the phases
     that serve all parties best are kept.
     """
     tx_antennas, waves = stack.feed_tx.shape[1], plane_waves(stack.geometry)
@@ -95,7 +100,7 @@ def _common_phases(moments: Complex) -> tuple[Complex, np.ndarray, float]:
     alone = np.einsum("pda,pdab,pdb->pd", own.conj(), moments, own).real.argmax(axis=1)
     found = []
     for phases in (np.ones(moments.shape[-1], np.complex128), *own[everyone, alone]):
-        for _ in range(3):
+        for _ in range(_ALTERNATIONS):
             best = explained(phases).argmax(axis=1)
             phases = _phases(_strongest_axis(moments[everyone, best].sum(axis=0)))
         shares = explained(phases)

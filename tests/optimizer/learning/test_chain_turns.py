@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from measured_scene import GEOMETRY, STREET, true_pattern
 
-from isaccd.optimizer.learning.chains import SLOW_DRIFT, ChainWatch, Rows, turn_between
-from isaccd.optimizer.learning.sightings import Sighting, chain_turns
+from isaccd.optimizer.learning.chains import SLOW_DRIFT, ChainWatch, NoisyChannels, turn_between
+from isaccd.optimizer.learning.observations import Observation, chain_turns
 from isaccd.simulation.channel.multipath import make_multipath_world
 from isaccd.simulation.hardware.pilots import Pilots
 
@@ -17,7 +17,7 @@ TEN_DEGREES = np.radians(10) * np.eye(6)
 
 def users(rng, angles=0.0, world=STREET, at=0.0, snr_db=35):
     fields = Pilots(1e6, 4, snr_db, "tracks").measure(world, true_pattern(), at, rng)
-    return Rows(fields["users"] * np.exp(1j * angles), fields["user_noise"])
+    return NoisyChannels(fields["users"] * np.exp(1j * angles), fields["user_noise"])
 
 
 def half_spread(angles):
@@ -83,7 +83,7 @@ def spoilt(rows, how, rng):
             vectors[0] = 0
         case "noise understated":
             noise = 0 * noise
-    return Rows(vectors, noise)
+    return NoisyChannels(vectors, noise)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +108,7 @@ def test_what_cannot_be_compared_may_have_turned_by_anything():
 def test_the_learner_gets_the_turn_however_large(angles):
     rng = np.random.default_rng(0)
     before, after = (
-        Sighting(true_pattern().states, 0.0, 3, np.dstack([rows.vectors, 0 * rows.vectors]), rows.noise)
+        Observation(true_pattern().states, 0.0, 3, np.dstack([rows.vectors, 0 * rows.vectors]), rows.noise)
         for rows in (users(rng), users(rng, angles))
     )
     turns = chain_turns(before, after, 6)

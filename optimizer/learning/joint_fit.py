@@ -1,8 +1,9 @@
-"""Explaining the sightings: the parties' channels, the chains' gains, and each atom's own error.
+"""One fit of the observations: the parties' channels c, the chains' gains, and each atom's own error.
 
     measured[n, r, p] ≈ e^jφ·c[r, p]·[G B](pattern n)·diag(chains),   response = gain·nominal + offset
 
-The unknowns are fitted in turn, each by ridge regression, with a free phase φ for every measured vector.
+for the pattern n, the subband r and the party p. The unknowns are fitted in turn, each by ridge regression,
+with a free phase φ for every measured vector.
 """
 
 from dataclasses import replace
@@ -11,29 +12,30 @@ import numpy as np
 
 from ...model import Complex, Real, Stack
 from .directions import Guess
+from .learnt import FittedStack
 
-# Prior standard deviations: of a channel's reflections beside its plane wave, and of an atom's errors.
+# Prior standard deviations. Reflections have half the amplitude of a channel's plane wave, or −6 dB. An
+# atom's gain and offset are off by about 2 dB or 15°, as those of a stack with no calibration are.
 _REFLECTIONS_STD = 0.5
-_ATOM_GAIN_STD = 0.25
-_ATOM_OFFSET_STD = 0.1
-# What the model cannot explain, beside a random pattern's signal: before any data, and at least.
+_ATOM_STD = 0.25
+# What the model cannot explain, as a share of a random pattern's signal. It starts high, so that the priors
+# lead the first round, and has a floor, so that a fit of few patterns cannot take itself for exact.
 _FIRST_MISFIT = 0.4
 _LEAST_MISFIT = 0.01
-# The share of the equations that counts as left over after the channels are fitted, at least.
+# The least share of the equations that counts as left over after the channels are fitted. With as many
+# unknowns as equations the plain count is 0, but the ridge leaves some.
 _LEAST_FREEDOM = 0.3
-# An echo's way out and its way back differ in amplitude by at most the square of this.
-_MOST_SPLIT = 2.0
-# A few dozen patterns say nothing about the atoms of a larger stack.
+# A few dozen patterns say nothing about the atoms of a larger stack, whose fit would also take too long.
 _MOST_ATOMS = 400
 
 
-class Explanation:
-    """The alternating least-squares fit of all sightings.
+class JointFit:
+    """The alternating least-squares fit of all observations.
 
     channels: (R, P, M). misfit: what is left unexplained, as a share of a random pattern's signal.
     chain_error: the standard deviation of the least certain transmit chain's gain.
-    reduced_chi2: (N,), each sighting's squared residual over what the misfit, noise and staleness allow.
-    held_out: (R, P, A), the newest sighting as the others predict it. Only for a stack that stays as stated.
+    reduced_chi2: (N,), each observation's squared residual over what misfit, noise and age allow.
+    held_out: (R, P, A), the newest observation as the others predict it, if the atoms are not fitted.
     """
 
     def __init__(self, guess: Guess, fit_atoms: bool) -> None:
@@ -41,18 +43,22 @@ class Explanation:
         self._steering = guess.steering
         self._tx_antennas = guess.stack.feed_tx.shape[1]
         self._fit_atoms = fit_atoms and np.prod(guess.stack.shape) <= _MOST_ATOMS
-        self._errors = np.zeros((2, *guess.stack.shape), np.complex128)  # gain − 1, and offset
+        self.errors = np.zeros((2, *guess.stack.shape), np.complex128)  # gain − 1, and offset
         self.chains = guess.chains
         self.channels = guess.steering[None]
         self.misfit = self.chain_error = _FIRST_MISFIT
         self.reduced_chi2 = np.zeros(0)
         self.held_out: Complex | None = None
 
+    def restore(self, fitted: FittedStack) -> None:
+        """Go on from what an earlier fit of this nominal model has found."""
+        self.chains, self.errors, self.misfit = fitted.chains, fitted.errors, fitted.misfit
+
     @property
     def stack(self) -> Stack:
         """The nominal stack with all that was learnt of it."""
         assert self._nominal.table is not None
-        gain, offset = self._errors[..., None]
+        gain, offset = self.errors[..., None]
         return replace(self._nominal, table=(1 + gain) * self._nominal.table + offset).with_chains(
             self.chains
         )
@@ -64,8 +70,10 @@ class Explanation:
             self.channels = steering[None]
 
     def improve(self, states: np.ndarray, rows: Complex, noise: Real, stale: Real, rounds: int) -> None:
-        """states: (N, L, M). rows: (N, R, P, A). noise: (N, P). stale: (N,), the share of each
-        channel's power by which it may have changed since.
+        """Fit N observations for so many rounds, from where the last call ended.
+
+        states: (N, L, M). rows: (N, R, P, A), their channels for the A chains. noise: (N, P).
+        stale: (N,), the share of a channel's power by which it may have changed since each.
         """
         shown = np.asarray(rows.any(axis=1))
         # A chain only scales its column of G or B, so a stack that stays as stated is solved once.
@@ -74,7 +82,7 @@ class Explanation:
             transfers = self.stack.transfers(states) if stated is None else stated * self.chains
             targets = self._aligned(rows, self.channels @ transfers[:, None])
 
-            # Weigh each sighting by 1/(noise + signal·(misfit² + staleness)).
+            # Weigh each observation by 1/(noise + signal·(misfit² + staleness)).
             typical = np.mean(np.abs(transfers) ** 2)  # an entry's power, for a channel of norm 1
             signal = self._channel_powers(rows, transfers, shown) * typical
             variance = noise + signal * (self.misfit**2 + stale[:, None])
@@ -98,13 +106,14 @@ class Explanation:
             self.chains = np.concatenate([side / np.sqrt(np.mean(np.abs(side) ** 2)) for side in sides])
 
     def _aligned(self, rows: Complex, predicted: Complex) -> Complex:
-        """The rows, each side turned to its prediction. An echo's strength is split as that says too."""
+        """The observed rows, with the free phase φ of each side taken from the prediction.
+
+        An echo shows only the product of its strengths out and back, so their ratio is taken from there too.
+        """
         sides = np.split(rows, [self._tx_antennas], axis=-1)
         expected = np.split(predicted, [self._tx_antennas], axis=-1)
         out, back = (np.linalg.norm(side, axis=-1) + 1e-300 for side in expected)
-        split = np.where(
-            sides[1].any(axis=-1), np.clip(np.sqrt(out / back), 1 / _MOST_SPLIT, _MOST_SPLIT), 1.0
-        )
+        split = np.where(sides[1].any(axis=-1), np.sqrt(out / back), 1.0)
         turned = [
             side * (scale * np.exp(1j * np.angle(np.vecdot(side, model))))[..., None]
             for side, model, scale in zip(sides, expected, (split, 1 / split), strict=True)
@@ -171,14 +180,14 @@ class Explanation:
         normal = np.einsum("nki,nij,nlj->kilj", features.conj(), grams, features).reshape(
             2 * nominal.shape[1], -1
         )
-        errors = self._errors.ravel()
+        errors = self.errors.ravel()
         # An atom that already looks far off may be stuck, so its prior widens with it.
-        priors = (
-            np.array([_ATOM_GAIN_STD, _ATOM_OFFSET_STD])[:, None, None] ** 2 + np.abs(self._errors[1]) ** 2
-        )
+        priors = np.broadcast_to(_ATOM_STD**2 + np.abs(self.errors[1]) ** 2, self.errors.shape)
         precision = 1 / priors.ravel()
         descent = np.einsum("nki,ni->ki", features.conj(), gradients).ravel() - precision * errors
-        self._errors += np.linalg.solve(normal + np.diag(precision), descent).reshape(self._errors.shape)
+        self.errors = self.errors + np.linalg.solve(normal + np.diag(precision), descent).reshape(
+            self.errors.shape
+        )
 
 
 def _chain_gains(predicted: Complex, targets: Complex, weights: Real) -> Complex:
@@ -201,6 +210,6 @@ def _ridge(design: Complex, wanted: Complex) -> Complex:
 
 
 def steadiest(channels: Complex) -> Complex:
-    """(P, M): for each party, the one vector that holds the most of its channels' power over the rows."""
+    """(P, M): for each party, the one vector that holds the most of its channels' power over the subbands."""
     _, values, axes = np.linalg.svd(channels.swapaxes(0, 1), full_matrices=False)
     return axes[:, 0] * values[:, :1] / np.sqrt(len(channels))
