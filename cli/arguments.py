@@ -1,8 +1,10 @@
-"""Types of command-line values."""
+"""Types of command-line values, each for argparse's `type=`."""
 
 import math
 from argparse import ArgumentTypeError
 from collections.abc import Callable
+
+from ..wording import quantity
 
 
 def positive(text: str) -> float:
@@ -30,7 +32,7 @@ def integer_within(low: int, high: int) -> Callable[[str], int]:
 def number_within(low: float, high: float, unit: str) -> Callable[[str], float]:
     def number(text: str) -> float:
         if not low <= float(text) <= high:
-            raise ArgumentTypeError(f"{text} is not a number from {low:g} to {high:g} {unit}")
+            raise ArgumentTypeError(f"{text} is not a number from {quantity(low)} to {quantity(high)} {unit}")
         return float(text)
 
     return number

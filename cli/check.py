@@ -12,7 +12,7 @@ from ..drivers.radio.curve import load_keys
 from ..errors import InputError
 from ..protocol.toml_keys import spell
 from ..sdr.settings import load_settings
-from ..wording import counted
+from ..wording import counted, quantity
 from . import add_config_argument
 from .beside_the_radio import advice, disagreements
 
@@ -45,12 +45,12 @@ def main(args: argparse.Namespace) -> int:
     remarks.append(f"calibration: {config.calibration.summary() if config.calibration else 'none'}")
     if config.measured:
         remarks.append(
-            f"radii come from the measurements, at a confidence of {config.uncertainty.confidence:g}"
+            f"radii come from the measurements, at a confidence of {config.uncertainty.confidence}"
         )
     else:
         remarks.append(
-            f"radii grow by {config.uncertainty.drift_per_s * config.lease_s:.3g} of a channel's norm "
-            f"for drift and by {stack.model_error_tx:.3g} for model error"
+            f"radii grow by {quantity(config.uncertainty.drift_per_s * config.lease_s)} of a channel's norm "
+            f"for drift and by {quantity(stack.model_error_tx)} for model error"
         )
     remarks += _covertness(config)
     if not config.measured and (note := passivity_note(stack)):
@@ -80,7 +80,7 @@ def _covertness(config: Config) -> list[str]:
     if config.bandwidth_hz:
         samples = counted(config.warden_samples, "sample")
         dwell_s = config.warden_samples / config.bandwidth_hz
-        remarks.append(f"a warden is assumed to listen for {dwell_s:.3g} s, {samples}")
+        remarks.append(f"a warden is assumed to listen for {quantity(dwell_s, 's')}, {samples}")
     excess = config.make_service().max_excess_ratio
     return [*remarks, f"covert streams may add {excess:.3%} to a warden's power"]
 

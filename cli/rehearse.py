@@ -17,6 +17,7 @@ from ..simulation.scenarios.rehearse.summary import as_object, describe
 from ..simulation.sites.changes import parse_change
 from ..simulation.sites.keys import LEVELS
 from ..simulation.sites.lab import Files
+from ..wording import quantity
 from .arguments import positive, seed
 from .terminal import say, typed_text
 
@@ -63,7 +64,8 @@ def main(args: argparse.Namespace) -> int:
     lab = lab_for(files, args.method)
     lab.config.method().check_loads()
 
-    say(f"Rehearsing {lab.site.run.seconds:g} s on {lab.site.run.level}. The first run compiles the solver.")
+    duration = quantity(lab.site.run.seconds, "s")
+    say(f"Rehearsing {duration} on {lab.site.run.level}. The first run compiles the solver.")
     with progress("simulated seconds", lab.site.run.seconds) as reached:
         outcome = rehearse(lab, args.method, reached)
     limit = limit_of(outcome)

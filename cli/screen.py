@@ -8,7 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..daemon.printable import printable
-from ..wording import counted
+from ..wording import counted, quantity
 
 Status = dict[str, Any]
 
@@ -65,7 +65,11 @@ def _wardens(status: Status) -> Table:
 def _tracks(status: Status) -> Table:
     def row(track: Status) -> tuple[object, ...]:
         found = next((each for each in status["detections"] if each["track"] == track["id"]), None)
-        sinr = f"{found['sinr_db']:.1f} dB, of which {found['gain_db']:.1f} are gain" if found else "missed"
+        sinr = (
+            f"{found['sinr_db']:.1f} dB, of which {found['gain_db']:.1f} are gain"
+            if found
+            else "not detected"
+        )
         place = f"{track['range_m']:.1f} m", f"{track['speed_m_s']:+.2f} m/s"
         return track["id"], *place, track["target"] or "-", _duration(track["age_s"]), sinr
 
@@ -88,9 +92,7 @@ def _radar(status: Status) -> Iterable[tuple[str, object]]:
 def _brief(seconds: float) -> str:
     if seconds >= _YEAR_S:
         return "years"
-    if seconds >= 1:
-        return _duration(seconds)
-    return f"{seconds * 1e3:.3g} ms" if seconds >= 1e-3 else f"{seconds * 1e6:.3g} us"
+    return _duration(seconds) if seconds >= 1 else quantity(seconds, "s")
 
 
 def _layers(status: Status) -> Table:
@@ -134,9 +136,9 @@ def _facts(status: Status) -> Iterable[tuple[str, object]]:
         yield "estimates", f"{status['estimate_rate_hz']:.1f} Hz, {age}, {status['estimates']} in all"
     if status.get("rows"):
         speed = f"the fastest moves {status['channel_speed_per_s']:.1%} a second"
-        life = _brief(status["plan_life_ms"] / 1000)
-        yield "channels", f"{counted(status['rows'], 'row')}, {speed}, plans last {life}"
-        yield "misses", f"{status['misses']}, radii ×{status['widening']:.2f}"
+        valid = _brief(status["plan_life_ms"] / 1000)
+        yield "channels", f"{counted(status['rows'], 'subband')}, {speed}, plans last {valid}"
+        yield "violations", f"{status['misses']}, radii ×{status['widening']:.2f}"
     if status.get("pattern_phase"):
         latched = "none latched" if status["pattern_id"] is None else f"id {status['pattern_id']}"
         yield "pattern", f"{status['pattern_phase']}, {latched}, {counted(status['trials'], 'trial')}"
@@ -150,7 +152,10 @@ def _facts(status: Status) -> Iterable[tuple[str, object]]:
     yield "holds", _counts(status["holds"])
     yield "calibration", status["calibration"] or "none (the ideal model)"
     if status["model_residual"] is not None:
-        yield "residual", f"{status['model_residual']:.3g} of {status['model_residual_limit']:.3g} allowed"
+        yield (
+            "residual",
+            f"{quantity(status['model_residual'])} of {quantity(status['model_residual_limit'])} allowed",
+        )
     if recorder := status["recorder"]:
         place = recorder["error"] or recorder["file"] or "no file yet"
         yield "recorder", f"{place}, {counted(recorder['dropped'], 'record')} dropped"
@@ -173,6 +178,7 @@ def show(view: RenderableType) -> None:
 
 
 def screen(status: Status) -> RenderableType:
+    """What `isaccd status` shows."""
     if status["state"] in ("starting", "unreachable"):
         return _headline(status)
     parts: list[RenderableType] = [_headline(status)]
@@ -193,7 +199,7 @@ def _sparkline(values: Sequence[float | None], unit: str) -> str:
     low, span = min(known), (max(known) - min(known)) or 1.0
     step = span / (len(_BARS) - 1)
     bars = "".join(" " if value is None else _BARS[round((value - low) / step)] for value in values)
-    return f"{bars} {low:.3g} to {max(known):.3g}{unit}"
+    return f"{bars} {quantity(low)} to {quantity(max(known), unit)}"
 
 
 def history(samples: Sequence[Status], changes: Sequence[str]) -> RenderableType:
@@ -205,9 +211,9 @@ def history(samples: Sequence[Status], changes: Sequence[str]) -> RenderableType
     marks = (_text("█", "green") if sample.get("covert") else _text("░", "red") for sample in samples)
     rows = [
         ("covert", Text.assemble(*marks)),
-        ("least SINR", _sparkline(least("sensing_sinr_db"), " dB")),
+        ("least SINR", _sparkline(least("sensing_sinr_db"), "dB")),
         ("least margin", _sparkline(least("dep_margin"), "")),
-        ("latency", _sparkline([sample.get("latency_ms") for sample in samples], " ms")),
+        ("latency", _sparkline([sample.get("latency_ms") for sample in samples], "ms")),
     ]
     table = _table(("", ""), ((_text(name, "bold"), value) for name, value in rows))
     return Group(table, *(_text(change, "dim") for change in changes))

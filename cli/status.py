@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ..daemon.service.control_socket import Message, NoDaemonError, request
 from ..errors import RunError
+from ..wording import quantity
 from . import add_config_argument
 from .arguments import number_within
 
@@ -87,7 +88,7 @@ def _wait(config: Path | None, limit_s: float, lasting_s: float) -> Message:
             totals.clear()
         if not time.monotonic() < deadline + serving * (lasting_s + _WAIT_INTERVAL_S):
             reason = reason or f"it is up for under {_LASTING_SHARE:.0%} of the time"
-            raise RunError(f"no covert service after {limit_s:g} s: {reason}")
+            raise RunError(f"no covert service after {quantity(limit_s, 's')}: {reason}")
         time.sleep(_WAIT_INTERVAL_S)
 
 

@@ -9,5 +9,5 @@ def printable(text: str) -> str:
 
 
 def encodable(text: str) -> str:
-    """Spell out the stand-ins that Python puts for undecodable bytes, which no message can carry."""
+    """Spell out the surrogates that Python puts for undecodable bytes, which no message can carry."""
     return text.encode(errors="backslashreplace").decode()

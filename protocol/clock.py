@@ -34,6 +34,11 @@ def wall_offset_s(clock: Clock = time) -> float:
     return offset_s
 
 
+def steady_s() -> float:
+    """A clock that nobody can set and that, unlike the monotonic one, goes on while the host is suspended."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME)
+
+
 class SleepWatch:
     """Notices time that the monotonic clock has missed, since it stands still while the host is suspended.
 
@@ -45,7 +50,7 @@ class SleepWatch:
         self._offset_s = wall_offset_s(self._clock)
 
     def missed_s(self) -> float:
-        """Since the last call; 0 if nothing was missed."""
+        """The wall clock's jump since the last call, or 0. It is a reason for caution, and no duration."""
         before_s = self._offset_s
         self._offset_s = wall_offset_s(self._clock)
         jump_s = self._offset_s - before_s

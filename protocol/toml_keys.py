@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import Field, dataclass, field, fields
+from decimal import Decimal
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, TypeVar, get_args
@@ -135,7 +136,9 @@ def spell(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(spell, value))}]"
     if isinstance(value, float):
-        return short if float(short := f"{value:g}") == value else repr(value)
+        text = short if float(short := f"{value:g}") == value else repr(value)
+        # As an engineer writes it: 20e6, and not 2e+07.
+        return Decimal(text).to_eng_string().replace("E+", "E").lower() if "e" in text else text
     return json.dumps(value, default=str, ensure_ascii=False)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ...drivers.radio.settings import is_local
 from ...model import Complex, Stack
 from ...optimizer.methods import REALTIME
+from ...wording import quantity
 from .config import Config
 
 # Paths fade, so a channel changes by about this share of its norm for each wavelength walked.
@@ -50,10 +51,10 @@ def config_warnings(config: Config) -> list[str]:
             f"{_DRIFT_PER_WAVELENGTH / config.geometry().wavelength_m:.0f} at this carrier"
         )
     if radio.bandwidth_hz is None or radio.bandwidth_hz > _NARROW_HZ:
-        width = "is not set" if radio.bandwidth_hz is None else f"= {radio.bandwidth_hz:g}"
+        width = "is not set" if radio.bandwidth_hz is None else f"is {quantity(radio.bandwidth_hz, 'Hz')}"
         found.append(
             f"[radio] bandwidth_hz {width}, and per-atom estimates hold at the carrier alone: among "
-            f"reflections, the margins fail over a band wider than about {_NARROW_HZ / 1e3:g} kHz"
+            f"reflections, the margins fail over a band wider than about {quantity(_NARROW_HZ, 'Hz')}"
         )
     if config.radio.channel_convention == "paper":
         found.append(
@@ -73,8 +74,8 @@ def config_warnings(config: Config) -> list[str]:
     return found
 
 
-def estimate_warnings(config: Config, has_tracks: bool, rows: int | None) -> list[str]:
-    """What only the radio's messages show. `rows` is None for a per-atom estimate."""
+def estimate_warnings(config: Config, has_tracks: bool, subbands: int | None) -> list[str]:
+    """What only the radio's messages show. `subbands` is None for a per-atom estimate."""
     found, bandwidth_hz = [], config.bandwidth_hz
     if config.all_simulated:
         return found
@@ -83,11 +84,11 @@ def estimate_warnings(config: Config, has_tracks: bool, rows: int | None) -> lis
             "wardens come as tracks, and [uncertainty] track_multipath_db is not set: their reflections are "
             "in no radius, though those are typically 8 dB under the direct path; set it, or send echoes"
         )
-    if rows == 1 and bandwidth_hz > _NARROW_HZ:
+    if subbands == 1 and bandwidth_hz > _NARROW_HZ:
         promises = "certified rates" if config.embedded else "margins"
         found.append(
-            f"one row stands for a wide band, bandwidth_hz = {bandwidth_hz:g}: nothing shows how the "
-            f"channels change across it, so among reflections the {promises} fail; measure more rows"
+            f"one subband stands for a wide band of {quantity(bandwidth_hz, 'Hz')}: nothing shows how the "
+            f"channels change across it, so among reflections the {promises} fail; measure more subbands"
         )
     return found
 

@@ -51,7 +51,8 @@ def _conflicts(sections: dict[str, Any]) -> list[str]:
         )
     if recorder.max_mb < 2 * recorder.file_mb:
         found.append(
-            f"[recorder] max_mb = {recorder.max_mb:g} must be at least twice file_mb = {recorder.file_mb:g}"
+            f"[recorder] max_mb = {spell(recorder.max_mb)} "
+            f"must be at least twice file_mb = {spell(recorder.file_mb)}"
         )
     ports = [None if layer.driver == "simulated" else layer.port for layer in layers]
     for i, (layer, port) in enumerate(zip(layers, ports, strict=True), 1):
@@ -77,7 +78,7 @@ def _band_conflicts(sections: dict[str, Any], document: dict[str, Any]) -> list[
         found.append("[service] warden_dwell_s needs [radio] bandwidth_hz, to be turned into samples")
     elif dwell_s * radio.bandwidth_hz > _MAX_SAMPLES:
         found.append(
-            f"[service] warden_dwell_s = {dwell_s:g} makes {quantity(dwell_s * radio.bandwidth_hz)} samples "
-            f"in {quantity(radio.bandwidth_hz, 'Hz')}, over the limit of {quantity(_MAX_SAMPLES)}"
+            f"[service] warden_dwell_s = {spell(dwell_s)} makes {quantity(dwell_s * radio.bandwidth_hz)} "
+            f"samples in {quantity(radio.bandwidth_hz, 'Hz')}, over the limit of {quantity(_MAX_SAMPLES)}"
         )
     return found

@@ -24,7 +24,7 @@ from .surface import Latching, Observing
 # The longest wait between two steps.
 _TICK_S = 0.01
 _MILLISECOND = 1e-3
-# While it solves a wide band, the loop looks up this often.
+# While it solves a wide band, the loop checks the layers and repeats its plan this often.
 _PAUSE_INTERVAL_S = 0.005
 # A random first number keeps an acknowledgement meant for a predecessor from matching. It fits an int32.
 _FIRST_SEQS = range(2**20, 2**20 + 2**30)
@@ -60,7 +60,7 @@ class Controller:
         self._monitor = monitor
         self._intake = Intake(link, monitor, clock)
         self._planner = (EmbeddedPlanner if setup.config.embedded else AdditivePlanner)(
-            setup, self._between_rows
+            setup, self._between_subbands
         )
         self._publisher = PlanPublisher(self.safety, self.outbox, self._planner, monitor, clock)
         if bank is None:
@@ -107,7 +107,7 @@ class Controller:
                 self._accept(self.source.accept_again(previous))
 
     def set_operator_hold(self, detail: str | None) -> None:
-        """Lifting it also forgets a failed comparison with the model, until the radio reports another."""
+        """None lifts it, and forgets a failed comparison with the model, until the radio reports another."""
         if detail is None:
             self.safety.lift(Cause.OPERATOR)
             self.safety.lift(Cause.MODEL)
@@ -116,6 +116,7 @@ class Controller:
             self._publisher.hold(Hold(Cause.OPERATOR, detail), self._newest)
 
     def inherit_model_hold(self, detail: str) -> None:
+        """Hold as the daemon before this one did, since the channels were off the model."""
         self.safety.impose(Hold(Cause.MODEL, detail))
 
     def _wait(self) -> None:
@@ -156,7 +157,7 @@ class Controller:
         self._solving(lambda: self.source.find_patterns(self._newest))
 
     def _solving(self, work: Callable[[], None]) -> None:
-        """Numbers that defeat a solver cost one estimate."""
+        """Do the work. If a solver fails on an estimate's numbers, only that estimate is lost."""
         try:
             work()
         except (ArithmeticError, ValueError) as error:
@@ -168,7 +169,7 @@ class Controller:
         if self._clock.monotonic() >= self.outbox.repeat_at and self._still_true():
             self.outbox.repeat()
 
-    def _between_rows(self) -> None:
+    def _between_subbands(self) -> None:
         """A lost layer must not wait for a long solve, and nor must a radio that needs the plan repeated."""
         if (now := self._clock.monotonic()) < self._paused_at + _PAUSE_INTERVAL_S:
             return

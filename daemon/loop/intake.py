@@ -10,7 +10,8 @@ from ...csi.measured import Measured
 from ...drivers.radio.link import Inbox, Measurement, RadioLink, Rejection
 from ...errors import InputError
 from ...model import Band, Estimate
-from ...protocol.clock import Clock, SleepWatch
+from ...protocol.clock import Clock, SleepWatch, steady_s
+from ...wording import quantity
 from ..reporting.monitor import Monitor
 from .measuring import Assessment
 from .safety import Began, Hold
@@ -28,7 +29,8 @@ class Accepted:
     objection: why the scheme allows it no covert plan.
     model_check: for a per-atom estimate, how the effective channels that came with it compare with the model.
     assessment: for measured channels, all else that follows from them. These three are taken from it:
-    life_s: how long a plan may last, if not for the whole lease. behind: whether it is to be passed over.
+    life_s: how long a plan is valid, if not for the whole lease.
+    behind: the loop has fallen behind the measurements, so this one gets no plan.
     too_fast: what to say if it has no covert beams, where the channels' speed is the likely cause.
     """
 
@@ -52,11 +54,14 @@ class Intake:
         self._read_at = math.inf
         self._taken: tuple[Measurement, float] | None = None
         self._sleep_watch = SleepWatch(clock)
+        self._suspended_s = steady_s() - time.monotonic()
 
     def slept(self) -> bool:
         """Whether the host was suspended since the last call. If so, what waits in the queue is dropped."""
         if missed_s := self._sleep_watch.missed_s():
-            self._monitor.stalled(missed_s, self._link.discard(), "the host slept or its clock jumped")
+            before_s, self._suspended_s = self._suspended_s, steady_s() - time.monotonic()
+            why = f"the host slept or its clock jumped by {quantity(missed_s, 's')}"
+            self._monitor.stalled(max(self._suspended_s - before_s, 0.0), self._link.discard(), why)
         return missed_s > 0
 
     def busy(self) -> None:
@@ -94,8 +99,8 @@ class Intake:
         estimate = self._taken[0].estimate
         size = f"{estimate.users} users and {estimate.wardens} wardens"
         if isinstance(estimate, Measured):
-            rows, *_, rx_antennas, tx_antennas = estimate.sizes
-            size = f"{rows} rows, {tx_antennas} + {rx_antennas} antennas, {size}"
+            subbands, *_, rx_antennas, tx_antennas = estimate.sizes
+            size = f"{subbands} subbands, {tx_antennas} + {rx_antennas} antennas, {size}"
         return f"one estimate of {size} is too large for this host: it took {1000 * worked_s:.0f} ms of work"
 
 

@@ -14,38 +14,41 @@ from ...csi.measured import Measured
 from ...csi.pace import PATIENT
 from ...model import Band, Estimate, Pattern, Plan, Stack
 from ...optimizer.learning.follower import Look
+from ...wording import quantity
 from .safety import AWAITING_MEASUREMENTS, Cause, Hold
 from .setup import Setup
 
 log = structlog.get_logger()
 
-# With this drift in a plan's life, as a share of the norm, no beams are tried: the channels may be turning
-# further between two measurements than those show.
+# The drift is the share of its norm by which a channel moves while a plan is valid.
+# With this much no beams are tried: the channels may turn further between two measurements than those show.
 _HOPELESS_DRIFT = 0.3
-# A forecast is made only at a rate that rules that out, and one fast party can be served among slow ones.
+# A forecast is made only at a measurement rate that rules that out, so it may have more.
 _HOPELESS_AROUND_A_FORECAST = 0.5
-# With this drift it is named as a cause where no beams are found. Advice aims for the second.
+# With this much the drift is named as the likely cause where no beams are found. Advice aims for the second.
 _TELLING_DRIFT = 0.1
 _BEARABLE_DRIFT = 0.06
+# Steps of a user's gain by this much rms are named once in the log.
 _TELLING_GAIN_DB = 0.3
 _OLD_BUFFER = "is the radio sending an old buffer?"
-_MISSED = Hold(Cause.MOVING, "the last plan missed; solving for the newest measurement")
+_VIOLATED = Hold(Cause.MOVING, "the last plan broke a promise; solving for the newest measurement")
 _ONE_RECEIVER = Hold(
     Cause.WARDENS,
     "with rx_antennas = 1 an echo cannot show a second target in its gate, who would hear the streams; "
-    'use two receive antennas, receivers that stand in for the wardens, or scheme = "embedded"',
+    'use two receive antennas, reference receivers at the wardens, or scheme = "embedded"',
 )
 
 
 class Assessment(NamedTuple):
-    """A measurement with its balls.
+    """A measurement with its uncertainty balls, and all that follows from it.
 
     parties: those from whom patterns are learnt.
-    before: the same in the measurement from which this one broke away, under the same pattern, if it did.
+    before: after a sudden change under one pattern, the same parties in the measurement before it.
     hold: why no covert plan may rest on it.
     too_fast: the likely cause, should it turn out that `min_rate` cannot be certified.
-    hindsight: on the covert plan that was made from the measurement before.
-    missed: that plan was still on air, and broke a promise. recall: why it must go off at once, if it must.
+    hindsight: the post-hoc check of the covert plan that was made from the measurement before.
+    missed: a violation, which means that this plan broke a promise and was still on air.
+    recall: why that plan must go off at once, if it must.
     """
 
     band: Band
@@ -65,7 +68,9 @@ class Assessment(NamedTuple):
 
 
 class Measuring(ABC):
-    """drift: of the channels that the promises rest on.
+    """Follows the measurements under each pattern. There is one kind for each scheme.
+
+    drift: of the channels that the promises rest on.
     model: the stack through which tracked wardens are certified, with the one pattern for which that has
         been checked; or why there is none.
     """
@@ -84,6 +89,7 @@ class Measuring(ABC):
     def assess(
         self, measured: Measured, pattern_id: int | None, at: float, pattern: Pattern, setup: Setup
     ) -> Assessment:
+        """Give a measurement that began `at` its balls, and check the last plan against it."""
         if pattern_id != self._pattern_id:
             self._pattern_id, self._promise = pattern_id, None
             self._new_pattern()
@@ -140,20 +146,21 @@ class Measuring(ABC):
             )
 
     def _advice(self, outlook: Outlook) -> str:
-        interval_s, latency_ms = self.drift.pace.interval_s, 1000 * self.drift.pace.latency_s
+        interval_s, latency_s = self.drift.pace.interval_s, self.drift.pace.latency_s
         if not outlook.speed * interval_s:
-            return f"the channels may change by {outlook.drift:.0%} in a plan's life, at no steady speed"
-        life_ms = 1000 * _BEARABLE_DRIFT / outlook.speed
+            return f"the channels may change by {outlook.drift:.0%} while a plan is valid, at no steady speed"
+        valid_s = _BEARABLE_DRIFT / outlook.speed
         return (
             f"the channel of {outlook.fastest} changes by at least {outlook.speed * interval_s:.0%} between "
-            f"measurements, which come at {1 / interval_s:.3g} Hz. A plan could last {life_ms:.2g} ms at "
-            f"most, whatever lease_ms says: measure at {2000 / life_ms:.0f} Hz or more, with plans back "
-            f"within {life_ms / 3:.2g} ms (now {latency_ms:.2g} ms)"
+            f"measurements, which come at {quantity(1 / interval_s, 'Hz')}. A plan could last "
+            f"{quantity(valid_s, 's', 2)} at most, whatever lease_ms says: measure at {2 / valid_s:.0f} Hz "
+            f"or more, with plans back within {quantity(valid_s / 3, 's', 2)} "
+            f"(now {quantity(latency_s, 's', 2)})"
         )
 
 
 class AdditiveMeasuring(Measuring):
-    """Covertness rests on the wardens' balls, so any doubt about them is a hold."""
+    """Covertness rests on the wardens' balls, so whatever may void those is a hold."""
 
     def __init__(self) -> None:
         super().__init__(Drift())
@@ -181,7 +188,7 @@ class AdditiveMeasuring(Measuring):
         too_fast = Hold(Cause.MOVING, found.too_fast) if found.outlook.drift > hopeless else None
         return found._replace(
             hold=self._doubtful_echo(found) or found.hold or too_fast or model_hold,
-            recall=_MISSED if found.missed else None,
+            recall=_VIOLATED if found.missed else None,
         )
 
     def _doubtful_echo(self, found: Assessment) -> Hold | None:
@@ -216,10 +223,10 @@ class AdditiveMeasuring(Measuring):
 
 
 class EmbeddedMeasuring(Measuring):
-    """Only the rates rest on balls, so a doubt costs the certified rates and is no hold.
+    """Only the rates rest on balls, so whatever may void those costs the certified rates, and is no hold.
 
     The users and the targets are followed apart. Nothing that is known of the users, their speed and their
-    misses included, reaches the targets' balls or the pattern's follower, and so nothing that is sent.
+    violations included, reaches the targets' balls or the pattern's follower, and so nothing that is sent.
     """
 
     def __init__(self) -> None:

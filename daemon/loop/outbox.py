@@ -13,7 +13,7 @@ from .safety import Cause, Hold
 _REPEAT_S = 0.04
 _LATE = Hold(
     Cause.LATE,
-    "the estimate is older than half of its plan's life, and the radio's acknowledgements do not show "
+    "the estimate is older than half of its plan's lease, and the radio's acknowledgements do not show "
     "that it reads lease_s, so it has stopped the streams early",
 )
 
@@ -45,8 +45,8 @@ class Outbox:
     def send_covert(self, seq: int, measurement: Measurement, plan: Plan, expires_at: float) -> None:
         self.hold = None
         self._expires_at = expires_at
-        life = {"lease_s": expires_at - measurement.measured_at}
-        self._send(plan_fields(plan) | life, seq, measurement.seq)
+        lease = {"lease_s": expires_at - measurement.measured_at}
+        self._send(plan_fields(plan) | lease, seq, measurement.seq)
         self._early_end_at = measurement.measured_at + self.fields["valid_for_s"]
 
     def send_hold(self, seq: int, csi_seq: int | None, plan: Plan | None, hold: Hold) -> None:
@@ -68,6 +68,7 @@ class Outbox:
         return self.hold
 
     def repeat(self) -> None:
+        """Publish the message on air, with what is now left of its lease."""
         # In this order, a pause between the two readings can only make time + valid_for_s earlier.
         self.fields["time"] = self._clock.time()
         now = self._clock.monotonic()

@@ -30,10 +30,12 @@ _CANNOT_EMBED = Hold(
 
 
 class Planner(ABC):
-    """last: the plan, or hold, that the radio was last given.
+    """Makes the plan or the hold for each estimate.
+
+    last: the plan, or hold, that the radio was last given.
     served: the answer to the newest estimate, while nothing else is in the way.
     hint: a covert plan from a search or an SDP, to start the next solve on its pattern from.
-    pause: called between the rows of a descent.
+    pause: called between the subbands of a descent.
     radar_leads: whether patterns go on changing in a hold, so that their times tell nothing of the streams.
     """
 
@@ -57,6 +59,7 @@ class Planner(ABC):
         return True
 
     def infeasible_for_s(self, now: float) -> float:
+        """For how long no covert beams have been found."""
         return 0.0
 
     @abstractmethod
@@ -93,22 +96,25 @@ class Planner(ABC):
             self.served = None
 
     def sent(self, plan: Plan) -> None:
+        """This plan or hold went to the radio."""
         self.last = plan
 
 
 class AdditivePlanner(Planner):
+    """Keeps the artificial noise of the last covert plan through every hold."""
+
     radar_leads = False
 
     def __init__(self, setup: Setup, pause: Callable[[], None] = lambda: None) -> None:
-        self._mask: Complex | None = None
+        self._noise: Complex | None = None
         self._infeasible_since: float | None = None
         super().__init__(setup, pause)
 
     def use(self, setup: Setup) -> None:
         super().use(setup)
         self._fast_path = FastPath(setup.stack, setup.service, self._pause)
-        if self._mask is not None and _share_allowed(self._mask, setup.service) < 1:
-            self._mask = None  # the new power limit outranks an unchanged mask
+        if self._noise is not None and _share_allowed(self._noise, setup.service) < 1:
+            self._noise = None  # the new power limit outranks keeping it unchanged
 
     def screen(self, message: Measurement) -> tuple[Measurement, Hold | None]:
         self._setup.service.needed_rates(message.estimate.users)
@@ -124,8 +130,8 @@ class AdditivePlanner(Planner):
 
     @property
     def sensing_only(self) -> bool:
-        """Whether there is no mask to keep, so that holds are free to serve the radar."""
-        return self._mask is None
+        """Whether there is no artificial noise to keep, so that holds are free to serve the radar."""
+        return self._noise is None
 
     def infeasible_for_s(self, now: float) -> float:
         return 0.0 if self._infeasible_since is None else now - self._infeasible_since
@@ -135,8 +141,8 @@ class AdditivePlanner(Planner):
     ) -> Plan:
         hint = self.hint if self.hint is not None and self.hint.pattern is pattern else None
         budget_ms = self._setup.fast_budget_ms(*estimate.row_axis, life_s=life_s)
-        mask = self._mask_for(estimate)
-        plan = self._fast_path.beams(estimate, pattern, budget_ms, now, hint, mask)
+        noise = self._noise_for(estimate)
+        plan = self._fast_path.beams(estimate, pattern, budget_ms, now, hint, noise)
         if not plan.covert and hint is not None and _same_parties(hint.estimate, estimate):
             as_found = Plan(estimate, pattern, hint.beams, self._setup.service)
             plan = as_found if as_found.covert else plan
@@ -147,10 +153,10 @@ class AdditivePlanner(Planner):
         if self._infeasible_since is None:
             self._infeasible_since = now
         if (
-            self._mask is not None
+            self._noise is not None
             and self.infeasible_for_s(now) >= self._setup.config.control.sensing_only_after_s
         ):
-            self._mask = None
+            self._noise = None
             log.info("sensing_only", infeasible_for_s=self.infeasible_for_s(now))
             return self.hold(estimate, pattern, plan.reason)
         return plan
@@ -162,21 +168,21 @@ class AdditivePlanner(Planner):
 
     def hold(self, estimate: Estimate | Band, pattern: Pattern, reason: str) -> Plan:
         """The last covert plan's R0 goes on unscaled: a warden would notice any change of its level."""
-        return hold(estimate, pattern, self._setup.service, reason, self._mask_for(estimate))
+        return hold(estimate, pattern, self._setup.service, reason, self._noise_for(estimate))
 
-    def _mask_for(self, estimate: Estimate | Band) -> Complex | None:
-        """If the radio has cut the band into other rows, each takes the mask of its frequency."""
-        if self._mask is None or self._mask.shape[:-2] == estimate.row_axis:
-            return self._mask
-        (rows,) = estimate.row_axis
-        lit = self._mask[self._mask.any(axis=(1, 2))]  # the new rows need not have the old guard bands
-        mask = lit[(2 * np.arange(rows) + 1) * len(lit) // (2 * rows)]
-        return mask * (mean_power_w(self._mask) / mean_power_w(mask))
+    def _noise_for(self, estimate: Estimate | Band) -> Complex | None:
+        """If the radio has cut the band into other subbands, each takes the R0 of its frequency."""
+        if self._noise is None or self._noise.shape[:-2] == estimate.row_axis:
+            return self._noise
+        (subbands,) = estimate.row_axis
+        lit = self._noise[self._noise.any(axis=(1, 2))]  # the new subbands need not have the old guard bands
+        noise = lit[(2 * np.arange(subbands) + 1) * len(lit) // (2 * subbands)]
+        return noise * (mean_power_w(self._noise) / mean_power_w(noise))
 
     def sent(self, plan: Plan) -> None:
         super().sent(plan)
         if plan.covert:
-            self._mask = plan.beams.R0 if plan.beams.R0.any() else None
+            self._noise = plan.beams.R0 if plan.beams.R0.any() else None
 
 
 class EmbeddedPlanner(Planner):
@@ -236,7 +242,7 @@ def _within_power(plan: Plan, service: Service) -> Plan:
 
 
 def _share_allowed(R0: Complex, service: Service) -> float:
-    """A mask that uses its limit to the last bit is within it."""
+    """The factor that brings R0 within the power limits. One that is over them only by rounding gets 1."""
     antennas_w = R0.diagonal(axis1=-2, axis2=-1).real.reshape(-1, R0.shape[-1]).mean(axis=0)
     share = service.share_allowed(antennas_w)
     return 1.0 if share > 1 - 1e-12 else share

@@ -46,7 +46,9 @@ class Hold:
         return f"{self.cause}: {self.detail}"
 
 
-OUTLIVED = Hold(Cause.STALE, "no measurement came within the life that the channels' speed allows a plan")
+OUTLIVED = Hold(
+    Cause.STALE, "no measurement came within the time for which the channels' speed lets a plan be valid"
+)
 AWAITING_MEASUREMENTS = Hold(
     Cause.MEASURING, "waiting for measurements under this pattern; it takes two to show how the channels move"
 )
@@ -202,9 +204,9 @@ class Safety:
         doubt: Hold | None = None,
         when_over: Hold = OUTLIVED,
     ) -> None:
-        """Measured channels hold for `life_s` at most, and only under `pattern_id`. None hold in `doubt`.
+        """Measured channels hold for `life_s` at most, and only under `pattern_id`.
 
-        `when_over` is the hold that follows that life.
+        `when_over` is the hold that follows that time. With a `doubt` they allow no covert plan at all.
         """
         self._estimate = _Newest(measured_at, wardens, life_s, pattern_id, doubt, when_over)
 
@@ -318,7 +320,7 @@ class Safety:
         life_s = min(self._estimate.life_s, self.rules.lease_s)
         expires_at = self._estimate.measured_at + life_s
         self.seq += 1
-        # The radio counts the life from when it really measured. That may be later than we think, if its
+        # The radio counts the lease from when it really measured. That may be later than we think, if its
         # clock lags or the estimate has no time, but it cannot be later than now.
         self._leased_until = max(self._leased_until, now + life_s)
         self._first_hold_seq = None

@@ -11,9 +11,9 @@ from ..config import Config
 from .safety import Rules
 
 # The loop cannot repeat a plan or react to a lost layer while it solves, so its solves stay short.
-# Between the rows of a band it can, so those may add to the time.
+# Between subbands it can, so those may add to the time.
 _MAX_FAST_BUDGET_MS = 40.0
-_MS_PER_ROW = 3.0
+_MS_PER_SUBBAND = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +59,12 @@ class Setup:
     def fast_budget_ms(self, rows: int = 1, life_s: float = math.inf) -> float:
         """For one solve of the beams. It leaves a plan at least half of its lease.
 
-        It gets only a quarter of a shorter life. A solve that took longer would let the plan on air run out,
-        and would lengthen the next life, whose wider balls would slow the next solve.
+        Where plans are valid for less, it gets a quarter of that. A longer solve would let the plan on air
+        run out, and lengthen the next validity, whose wider balls would slow the next solve in turn.
         """
         control = self.config.control
-        one_row_ms = min(control.budget_ms, control.lease_ms / 4, _MAX_FAST_BUDGET_MS)
-        return min(one_row_ms + (rows - 1) * _MS_PER_ROW, control.lease_ms / 2, 1000 * life_s / 4)
+        one_subband_ms = min(control.budget_ms, control.lease_ms / 4, _MAX_FAST_BUDGET_MS)
+        return min(one_subband_ms + (rows - 1) * _MS_PER_SUBBAND, control.lease_ms / 2, 1000 * life_s / 4)
 
     @property
     def rules(self) -> Rules:

@@ -19,14 +19,14 @@ from .search import RETRY_S, PatternSearch
 from .setup import Setup
 
 _CHAINS_TURNED = Hold(Cause.MEASURING, "the chains may have taken new phases, which are being fitted")
-# With a doubt of this many radians about the chains no track can be certified, so they are fitted again.
+# With the chains' phases this uncertain, in radians, no track can be certified, so they are fitted again.
 _HOPELESS_TURN = 1.0
 # After this many sudden changes during one job, nothing that was learnt is worth keeping.
 _MOST_CHANGES = 64
 
 
 class Trials:
-    """Its methods belong to the loop. The follower goes to the search's process for each job, and is
+    """Call its methods from the loop. The follower goes to the search's process for each job, and is
     `post`ed back with the result.
 
     decided: called in the loop with each decision.
@@ -75,7 +75,7 @@ class Trials:
         self._measuring.model = model
 
     def arrived(self, assessment: Assessment, setup: Setup) -> Hold | None:
-        """Take note of a change. Returns why no covert plan may rest on the measurement, if so."""
+        """Take note of a sudden change. Returns why no covert plan may rest on the measurement, if so."""
         before, after = assessment.before, assessment.parties
         if self._chains.turned or (before is not None and self._chains.unnoticed > _HOPELESS_TURN):
             self.start_again(setup)

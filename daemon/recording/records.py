@@ -2,7 +2,6 @@
 
 import re
 import struct
-import time
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -30,11 +29,6 @@ BAND = ("h", "a", "left", "right", "alpha", "h_radius", "a_radius", "echo_radius
 _FRAME = struct.Struct("<II")  # the body's length and its CRC-32
 _ARRAY = 1  # the msgpack extension type
 _DTYPE_OF_KIND = {"c": "<c16", "f": "<f8", "u": "<u2"}
-
-
-def steady_s() -> float:
-    """The clock of the field `steady_s`. Nobody can set it, and it goes on while the host is suspended."""
-    return time.clock_gettime(time.CLOCK_BOOTTIME)
 
 
 def cause_of(plan: Record) -> str | None:

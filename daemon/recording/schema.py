@@ -69,14 +69,14 @@ def _is_band(band: Any) -> bool:
         return False
     if band["h"].ndim != 3 or band["left"].ndim != 4 or "right" not in band:
         return False
-    rows, users, antennas = band["h"].shape
+    subbands, users, antennas = band["h"].shape
     _, targets, terms, _ = band["left"].shape
-    shapes = {"a": (rows, targets, antennas), "alpha": (targets,), "h_radius": (rows, users)}
-    shapes |= {"a_radius": (rows, targets), "echo_radius": (rows, targets)}
+    shapes = {"a": (subbands, targets, antennas), "alpha": (targets,), "h_radius": (subbands, users)}
+    shapes |= {"a_radius": (subbands, targets), "echo_radius": (subbands, targets)}
     if band["right"] is not None:
-        shapes["right"] = rows, targets, terms, antennas
+        shapes["right"] = subbands, targets, terms, antennas
     fitting = (_ARRAY(band.get(name)) and band[name].shape == shape for name, shape in shapes.items())
-    return len(band["left"]) == rows > 0 and all(fitting)
+    return len(band["left"]) == subbands > 0 and all(fitting)
 
 
 _COUNT = _of(int)

@@ -7,9 +7,10 @@ from collections import defaultdict, deque
 from collections.abc import Callable
 from typing import Any
 
+from ...protocol.clock import steady_s
 from ..config.sections import RecorderKeys
 from .folder import Folder
-from .records import Record, steady_s
+from .records import Record
 
 _WRITE_INTERVAL_S = 0.25
 # After each record, so that the loop waits for one at most: for the GIL, or under SCHED_FIFO the core.

@@ -14,6 +14,7 @@ from typing import Any
 
 import structlog
 
+from ...wording import quantity
 from ..printable import printable
 
 JOURNAL_SOCKET = "/run/systemd/journal/socket"
@@ -34,7 +35,7 @@ def _clean(value: Any) -> Any:
 
 def _readable(value: Any) -> str:
     if isinstance(value, float):
-        return f"{value:.4g}" if abs(value) < 1e4 else f"{value:.0f}"
+        return quantity(value, digits=4)
     if isinstance(value, list):
         return f"[{', '.join(map(_readable, value))}]"
     if isinstance(value, dict):

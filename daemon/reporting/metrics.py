@@ -40,7 +40,7 @@ _COUNTERS = (
     ("handovers", "handovers", "Changes of pattern"),
     ("other_pattern", "other_pattern", "Measurements ignored since they were of another pattern"),
     ("trials", "trials", "Patterns that were latched on trial and judged"),
-    ("misses", "misses", "Plans that broke a promise on the next measurement"),
+    ("misses", "misses", "Violations: plans that broke a promise on the next measurement"),
     ("stalls", "stalls", "Stalls of the control loop"),
 )
 _LISTS = (
@@ -65,6 +65,7 @@ def _family(kind: Any, name: str, summary: str, label: str, values: dict[Any, An
 
 
 def families(status: Status) -> Iterator[Metric]:
+    """A status as metrics. docs/operating.md lists them."""
     for field, name, factor, summary in _GAUGES:
         if status.get(field) is not None:
             yield GaugeMetricFamily(f"isaccd_{name}", summary, value=float(status[field] * factor))

@@ -29,19 +29,22 @@ log = structlog.get_logger()
 
 _CHANGING_PATTERN = (Cause.HANDOVER, Cause.MEASURING)
 _ROUTINE = (Cause.STARTING, Cause.STOPPING, Cause.OPERATOR, Cause.OBSERVING, *_CHANGING_PATTERN)
-# The figures in these holds' reasons always move, which is no news.
+# These holds' reasons have figures that always change, so a new reason gets no new log line.
 _WITH_FIGURES = (Cause.INFEASIBLE, Cause.MOVING)
 _REJECTION_INTERVAL_S = 5.0
-_MISS_INTERVAL_S = 0.2
+_VIOLATION_INTERVAL_S = 0.2
 _STATE_LINES_PER_S = 20
 _WINDOW = 1000
 
 
 class Monitor:
-    """plan: the newest plan or hold that has arrays.
+    """Has a method for each thing that happens in the loop.
+
+    plan: the newest plan or hold that has arrays.
     hold, since: the state (None while covert streams are on) and when its cause began.
     solve_ms, latency_ms, arrivals: the last thousand of each.
-    assessment, hindsight: of the newest measurement, and the last verdict on a plan from the one after it.
+    assessment: of the newest measurement. hindsight: the last post-hoc check of a plan.
+    report: the last comparison of reported channels with the model.
     """
 
     def __init__(self, config: Config, recorder: Recorder | None, host: Host = THIS_HOST) -> None:
@@ -60,8 +63,8 @@ class Monitor:
         self.assessment: Assessment | None = None
         self.hindsight: Hindsight | None = None
         self._pattern_id: int | None = None
-        self._astray_since: float | None = None
-        self._miss_logged_at = -math.inf
+        self._ignored_since: float | None = None
+        self._violation_logged_at = -math.inf
         self.hold: Hold | None = Hold(Cause.STARTING, "")
         self.started_at = self.since = self._held_at = self._clock.monotonic()
         self._covert_s = 0.0
@@ -109,20 +112,20 @@ class Monitor:
         self.counts["superseded"] += inbox.superseded
         self.counts["other_pattern"] += inbox.other_pattern
         if inbox.measurement:
-            self._astray_since = None
+            self._ignored_since = None
         elif inbox.other_pattern and self._pattern_id is not None:
-            self._note_astray(self._clock.monotonic())
+            self._note_ignored(self._clock.monotonic())
         for rejection in inbox.rejections:
             self.rejected(rejection.cause, rejection.detail)
         for warning in inbox.warnings:
             log.warning("radio", detail=warning)
 
-    def _note_astray(self, now: float) -> None:
+    def _note_ignored(self, now: float) -> None:
         """What a handover leaves behind is over within a lease. This warns once if it goes on."""
-        if self._astray_since is None:
-            self._astray_since = now
-        elif now - self._astray_since > self._config.lease_s:
-            self._astray_since = math.inf
+        if self._ignored_since is None:
+            self._ignored_since = now
+        elif now - self._ignored_since > self._config.lease_s:
+            self._ignored_since = math.inf
             log.warning(
                 "radio",
                 detail="for a whole lease all measurements were ignored for their pattern_id, which must be "
@@ -148,14 +151,14 @@ class Monitor:
             self.hindsight = assessment.hindsight
             self._plan_log.judged(assessment.hindsight)
             if assessment.missed:
-                self._missed(measurement, assessment.hindsight)
+                self._violated(measurement, assessment.hindsight)
         if self.recorder:
             self.recorder.estimate(measurement, assessment)
 
-    def _missed(self, measurement: Measurement, hindsight: Hindsight) -> None:
+    def _violated(self, measurement: Measurement, hindsight: Hindsight) -> None:
         self.counts["misses"] += 1
-        if (now := self._clock.monotonic()) - self._miss_logged_at >= _MISS_INTERVAL_S:
-            self._miss_logged_at = now
+        if (now := self._clock.monotonic()) - self._violation_logged_at >= _VIOLATION_INTERVAL_S:
+            self._violation_logged_at = now
             log.warning(
                 "miss",
                 detail=f"by measurement {measurement.seq}, {hindsight.miss} under the plan then on air",
@@ -208,9 +211,9 @@ class Monitor:
             self.recorder.plan(outbox.fields, solve_ms, latency_ms)
 
     def follow(self, outbox: Outbox) -> None:
-        """Take on the state of the air, which can also change between two plans."""
+        """Note whether streams are on air, which can also change between two plans."""
         if (pattern_id := outbox.fields.get("pattern_id")) != self._pattern_id:
-            self._pattern_id, self._astray_since = pattern_id, None
+            self._pattern_id, self._ignored_since = pattern_id, None
         if outbox.fields:
             self._enter(outbox.why_off_air(self._clock.monotonic()), outbox.fields["seq"])
 

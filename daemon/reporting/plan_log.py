@@ -21,7 +21,7 @@ _WARNING_INTERVAL_S = 60.0
 # With more lines than this waiting, further plans are gathered into one.
 _MOST_WAITING = 16
 _LAST_LINE_S = 1.0
-# Stands in for "never", so that logs and messages stay finite.
+# In place of infinity, so that logs and messages stay finite.
 _LONGEST_LISTENING_S = 1e9
 
 

@@ -38,6 +38,7 @@ def _name(plans: str) -> str:
 
 
 def default_folder(plans: str) -> Path:
+    """The state folder of a daemon with this plans endpoint, unless its config names one."""
     return _own_root() / _name(plans)
 
 

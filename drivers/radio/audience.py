@@ -24,6 +24,8 @@ class Awaited(NamedTuple):
 
 
 class Audience:
+    """Is told of each subscription, plan and acknowledgement, and names the `problem` if there is one."""
+
     def __init__(self) -> None:
         self._prefixes: set[bytes] = set()
         self._frame = b""

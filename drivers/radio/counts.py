@@ -13,7 +13,10 @@ _COUNTS_KEPT = 8
 
 
 class Counts:
-    """last: the newest `seq`. rivals: the last two that showed two radios, and rivals_at: when."""
+    """Follows each run of consecutive `seq`.
+
+    last: the newest `seq`. rivals: the last two that showed two radios. rivals_at: when they did.
+    """
 
     def __init__(self) -> None:
         self.last: int | None = None

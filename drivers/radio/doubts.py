@@ -43,7 +43,7 @@ def near_misses(names: Iterable[str], fields: Mapping[str, Any], known: tuple[st
 
 
 def misspelt(names: Iterable[str], fields: Mapping[str, Any], known: tuple[str, ...]) -> list[str]:
-    """A warning for each near miss."""
+    """A warning for each of the `near_misses`."""
     return [
         f"the field {shown(name)} is unknown and ignored; did you mean {meant}?"
         for name, meant in near_misses(names, fields, known).items()
@@ -60,7 +60,7 @@ def real_valued(fields: Mapping[str, Any], channels: Sequence[str] = CHANNEL_NAM
     ]
 
 
-class NewDoubts:
+class MessageWarnings:
     """The warnings about a radio's messages, each only the first time."""
 
     def __init__(
@@ -84,10 +84,11 @@ class NewDoubts:
         return [f"in the radio's estimates, {warning}" for warning in new]
 
 
-def doubts_about(kind: Kind) -> NewDoubts:
+def warnings_for(kind: Kind) -> MessageWarnings:
+    """The watcher for messages of this kind."""
     if kind == "measured":
-        return NewDoubts((*_HEADER, *MEASUREMENT_FIELDS), CHANNEL_FIELDS)
-    return NewDoubts()
+        return MessageWarnings((*_HEADER, *MEASUREMENT_FIELDS), CHANNEL_FIELDS)
+    return MessageWarnings()
 
 
 def _is_real(value: Any) -> bool:

@@ -127,6 +127,7 @@ def _only_numbers(value: Any) -> bool:
 
 
 def long_axes(array: NDArray[Any]) -> tuple[int, ...]:
+    """The shape without its axes of size 1."""
     return tuple(size for size in array.shape if size != 1)
 
 
@@ -161,6 +162,7 @@ def _cause(array: NDArray[Any], geometry: Geometry) -> str:
 
 
 def vector(fields: Mapping[str, Any], name: str) -> NDArray[Any]:
+    """A field of numbers, flattened if it has at most one long axis."""
     array = numbers(fields, name)
     if array.ndim == 1:
         return array

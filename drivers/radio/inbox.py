@@ -10,6 +10,7 @@ from ...csi.measured import Measured
 from ...model import Complex, Estimate, InputError
 from ...protocol import VERSION
 from ...protocol.quoting import shown
+from ...wording import quantity
 from .fields import Kind
 from .values import Fields, single, whole_number
 
@@ -157,7 +158,7 @@ class Arrival:
         return candidate.stamp is not None and candidate.stamp <= self.latest
 
     def measured_at(self, candidate: Candidate) -> float:
-        """With no believable stamp the earliest arrival counts, so that doubt only shortens a lease."""
+        """Its stamp if that is believable, and else its earliest possible arrival."""
         stamp = candidate.stamp
         return stamp if stamp is not None and self.believes(candidate) else self.earliest
 
@@ -167,18 +168,19 @@ class Arrival:
         if stamp is not None and stamp > self.latest + self.tolerance_s:
             return Rejection(
                 "future",
-                f"estimate {seq} has a time {stamp - self.latest:.4g} s in the future, over "
+                f"estimate {seq} has a time {quantity(stamp - self.latest, 's')} in the future, over "
                 f"clock_tolerance_ms = {self.tolerance_s * 1e3:g}; send Unix seconds from a shared clock",
             )
         age_s = self.latest - self.measured_at(candidate)
         if age_s >= self.max_age_s:
             source = "waited in a queue for up to" if stamp is None else "has a time that lies back"
             lease = f"lease_ms = {self.max_age_s * 1e3:g}"
-            return Rejection("stale", f"estimate {seq} is stale: it {source} {age_s:.4g} s, over {lease}")
+            age = quantity(age_s, "s")
+            return Rejection("stale", f"estimate {seq} is stale: it {source} {age}, over {lease}")
         if stamp is not None and in_use is not None:
             # A higher seq shows that a small step back is only jitter.
             slack_s = _CLOCK_NOISE_S + (self.tolerance_s if seq > in_use.seq else 0.0)
             if stamp < in_use.measured_at - slack_s:
-                lag = f"{(in_use.measured_at - stamp) * 1e3:.1f} ms"
+                lag = quantity(in_use.measured_at - stamp, "s")
                 return Rejection("out_of_order", f"estimate {seq} was measured {lag} before {in_use.seq}")
         return None

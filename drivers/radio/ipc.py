@@ -56,6 +56,7 @@ def share_with_the_folders_group(path: Path) -> None:
 
 
 def why_unreachable(path: Path, key: str) -> str:
+    """For an operator, why the socket of this config key cannot be connected to."""
     try:
         found = path.stat()
     except PermissionError:

@@ -16,7 +16,7 @@ from . import msgpack_codec, pmt_codec
 from .audience import Audience
 from .counts import Counts
 from .curve import admit_only, load_keys
-from .doubts import doubts_about
+from .doubts import warnings_for
 from .fields import EstimateFormat, estimate_from_fields
 from .inbox import Arrival, Candidate, Inbox, Measurement, Rejection, sort_message
 from .measurements import measured_from_fields
@@ -77,7 +77,7 @@ class RadioLink:
         self._counts = Counts()
         self._audience = Audience()
         self._unheard = ""
-        self._doubts = doubts_about(format.kind)
+        self._message_warnings = warnings_for(format.kind)
         keys = load_keys(settings)
         with ExitStack() as stack:
             context = zmq.Context()
@@ -260,7 +260,7 @@ class RadioLink:
 
     def _warn_of(self, measurement: Measurement, inbox: Inbox) -> None:
         """Name what looks like a mistake in an estimate that is used all the same."""
-        inbox.warnings += self._doubts.about(measurement.fields)
+        inbox.warnings += self._message_warnings.about(measurement.fields)
         if self._flat and _C32_WARNING not in self._warned_of and _has_c32(measurement.fields):
             self._warn_once(_C32_WARNING, inbox)
         if self.format.kind == "measured" and measurement.fields.get("time") is None:

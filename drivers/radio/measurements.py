@@ -38,7 +38,7 @@ def measured_from_fields(fields: Mapping[str, Any], format: EstimateFormat, flat
 
 
 def _as_it_came(fields: Mapping[str, Any], format: EstimateFormat) -> Measured | None:
-    """The usual measurement, of users and echoes that need no conversion and raise no doubt; or None.
+    """The usual measurement, of users and echoes that need no conversion and are plainly valid; or None.
 
     It saves the control loop most of the time that `_converted` takes to come to the same.
     """
@@ -99,7 +99,7 @@ def _converted(fields: Mapping[str, Any], format: EstimateFormat, flat: bool) ->
     for name, antennas in (("users", out), ("echoes", back), ("wardens", out)):
         if name == "users" or fields.get(name) is not None:
             array, noises[name] = _channels(fields, name, antennas, rows, flat)
-            arrays[name] = _nan_rows_as_zeros(name, array)
+            arrays[name] = _nan_subbands_as_zeros(name, array)
             rows = len(arrays[name]) if arrays[name].size else rows
 
     def of_parties(name: str, antennas: tuple[int, ...]) -> _Parties:
@@ -107,8 +107,8 @@ def _converted(fields: Mapping[str, Any], format: EstimateFormat, flat: bool) ->
             return arrays[name], noises[name]
         return np.zeros((1 if rows is None else rows, 0, *antennas)), np.zeros(0)
 
-    stand_ins = of_parties("wardens", out) if "wardens" in arrays and arrays["wardens"].size else ()
-    return make_measured(*of_parties("users", out), *of_parties("echoes", back), tracks, *stand_ins)
+    references = of_parties("wardens", out) if "wardens" in arrays and arrays["wardens"].size else ()
+    return make_measured(*of_parties("users", out), *of_parties("echoes", back), tracks, *references)
 
 
 def _size(fields: Mapping[str, Any], name: str) -> int:
@@ -125,23 +125,23 @@ def _channels(
     noise_name = _NOISE_OF[name]
     if not array.size:
         return array, np.zeros(0)
-    if flat and array.dtype.kind != "c":  # interleaved I and Q would pass for twice as many rows
+    if flat and array.dtype.kind != "c":  # interleaved I and Q would pass for twice as many subbands
         raise InputError(f"{name} is a real vector, expected complex samples")
     if fields.get(noise_name) is None:
         raise InputError(f"{noise_name} is missing: give the variance of one entry, for each party")
     noise = vector(fields, noise_name)
-    per_row = (noise.size, *antennas)
+    per_subband = (noise.size, *antennas)
     if array.shape[2:] == antennas and array.shape[1] != noise.size:
         raise InputError(f"{name} has {array.shape[1]} parties, but {noise_name} has {noise.size} values")
 
-    count = array.size // max(math.prod(per_row), 1) if rows is None else rows
-    shape = (count, *per_row)
+    count = array.size // max(math.prod(per_subband), 1) if rows is None else rows
+    shape = (count, *per_subband)
     if array.shape == shape:
         return array, noise
     as_given = long_axes(array) == tuple(size for size in shape if size != 1)
     if array.size == math.prod(shape) and (as_given or (flat and array.ndim == 1)):
         return array.reshape(shape), noise
-    sizes = ", ".join(map(str, ("rows" if rows is None else rows, *per_row)))
+    sizes = ", ".join(map(str, ("rows" if rows is None else rows, *per_subband)))
     meaning = "rows, targets, rx_antennas, tx_antennas" if len(antennas) > 1 else "rows, parties, tx_antennas"
     raise InputError(
         f"{name} has shape {array.shape}, expected ({sizes}): that is ({meaning}), with as many parties "
@@ -149,18 +149,19 @@ def _channels(
     )
 
 
-def _nan_rows_as_zeros(name: str, array: NDArray[Any]) -> NDArray[Any]:
-    """Other stacks mark a row that was not measured with NaN, as we do with zeros. array: (F, parties, …)."""
+def _nan_subbands_as_zeros(name: str, array: NDArray[Any]) -> NDArray[Any]:
+    """Other stacks mark an unmeasured subband with NaN, as we do with zeros. array: (F, parties, …)."""
     if np.isfinite(np.vdot(array, array)):  # the quicker test, which nearly always settles it
         return array
     antennas = tuple(range(2, array.ndim))
     not_measured = np.isnan(array).all(axis=antennas, keepdims=True)
     array = np.where(not_measured, 0, array)
     if len(broken := np.argwhere(~np.isfinite(array).all(axis=antennas))):
-        row, party = broken[0] + 1
+        subband, party = broken[0] + 1
         raise InputError(
-            f"{name} has non-finite values in row {row} of {_PARTY_OF[name]} {party}, counting from 1; "
-            "to mark a party's row as not measured, make all of its entries NaN, or all zero"
+            f"{name} has non-finite values in subband {subband} of {_PARTY_OF[name]} {party}, "
+            "counting from 1; to mark a party's subband as not measured, "
+            "make all of its entries NaN, or all zero"
         )
     return array
 

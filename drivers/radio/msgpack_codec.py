@@ -15,6 +15,7 @@ _PACKERS = threading.local()  # making one takes as long as packing a plan
 
 
 def encode(fields: Fields) -> bytes:
+    """A message as one frame, with each array as a map."""
     if (packer := getattr(_PACKERS, "own", None)) is None:
         packer = _PACKERS.own = msgpack.Packer(default=packable, unicode_errors="backslashreplace")
     return packer.pack(fields)

@@ -18,7 +18,7 @@ Fields = dict[str, Any]
 
 @dataclass(frozen=True)
 class Unreadable:
-    """Stands in for a broken array, which is an error only if its field is one that we use."""
+    """Takes the place of a broken array, which is an error only if its field is one that we use."""
 
     problem: str
 

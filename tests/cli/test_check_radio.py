@@ -43,4 +43,4 @@ def test_every_disagreement_is_named_with_both_values(capsys):
     assert "let one antenna send 30 dBm, but its full scale is 15 dBm" in said
     assert "set max_antenna_power_dbm = 2" in said
     assert "carrier_hz = 1e+10, but the radio needs 5.8e+09" in said
-    assert "bandwidth_hz = 2e+07, but the radio needs 1.5e+07" in said
+    assert "bandwidth_hz = 20e6, but the radio needs 15e6" in said

@@ -1,9 +1,15 @@
 """The real daemon as a subprocess, with a scripted radio on real sockets."""
 
+import atexit
+import os
+import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
+from functools import cache
+from pathlib import Path
 
 import msgpack
 import numpy as np
@@ -13,8 +19,9 @@ from waiting import wait_for
 
 from isaccd.daemon.service.control_socket import request
 from isaccd.simulation.scenarios.demo.configs import daemon_tables, free_endpoints, write_tables
-from isaccd.simulation.scenarios.demo.log_events import RAW
-from isaccd.simulation.scenarios.demo.process import DaemonProcess
+from isaccd.simulation.scenarios.demo.log_events import RAW, EventReader
+from isaccd.simulation.scenarios.demo.process import DaemonProcess, run_command
+from isaccd.simulation.scenarios.drills.processes import ForkServer
 
 
 def isaccd(*words, **options):
@@ -77,8 +84,45 @@ class ScriptedRadio:
         self._thread.join()
 
 
+@cache
+def _fork_server():
+    folder = tempfile.TemporaryDirectory()
+    server = ForkServer(Path(folder.name))
+    atexit.register(folder.cleanup)
+    atexit.register(server.close)
+    return server
+
+
+class ForkedProcess:
+    """As much of `Popen` as the tests use, for a daemon that is forked with the solver already loaded."""
+
+    def __init__(self, words, log_path):
+        self.returncode = None
+        with log_path.open("ab") as log:
+            self.pid = _fork_server().ask(words, log.fileno())
+
+    def poll(self):
+        if self.returncode is None:
+            self.returncode = _fork_server().ask(self.pid)
+        return self.returncode
+
+    def wait(self, timeout=20):
+        wait_for(lambda: self.poll() is not None, timeout)
+        return self.returncode
+
+    def send_signal(self, number):
+        if self.returncode is None:  # until it is collected, the pid is nobody else's
+            os.kill(self.pid, number)
+
+    def terminate(self):
+        self.send_signal(signal.SIGTERM)
+
+    def kill(self):
+        self.send_signal(signal.SIGKILL)
+
+
 class RunningDaemon:
-    """A `DaemonProcess` with a scripted radio, and a config that a test may change or break."""
+    """The daemon with a scripted radio, and a config that a test may change or break."""
 
     def __init__(self, folder, layers=(), **sections):
         self.folder = folder
@@ -93,6 +137,10 @@ class RunningDaemon:
             # Generous, so that a loaded machine loses no layer.
             "control": {"link_timeout_ms": 2000, "min_gain_db": 100},
         }
+        if sections.get("control", {}).keys().isdisjoint({"min_gain_db", "method"}):
+            self.sections["control"]["handover_interval_s"] = (
+                3600  # which saves starting the search's process
+            )
         self.configure(**sections)
 
     def configure(self, **sections):
@@ -100,17 +148,28 @@ class RunningDaemon:
             self.sections[name] = self.sections.get(name, {}) | keys
         write_tables(self.config, daemon_tables(self.sections, self.layers))
 
-    def start(self, *flags, launcher=("-m", "isaccd"), until="ready", **environment):
-        """Return once the event `until` is in the log, which each start begins anew."""
+    def start(self, *flags, launcher=None, until="ready", **environment):
+        """Return once the event `until` is in the log, which each start begins anew.
+
+        Only a `launcher` or an `environment` gets a new interpreter, which takes over a second.
+        """
         self.log_path.unlink(missing_ok=True)
-        self._daemon = DaemonProcess(self.config, self.log_path, "json", environment, flags, launcher)
-        self.process = self._daemon.process
-        wait_for(lambda: self._daemon.check() or self.events(until), 150)
+        if launcher or environment:
+            launcher = launcher or ("-m", "isaccd")
+            self.process = DaemonProcess(
+                self.config, self.log_path, "json", environment, flags, launcher
+            ).process
+        else:
+            self.process = ForkedProcess(run_command(self.config, flags=flags), self.log_path)
+        wait_for(lambda: self.process.poll() is not None or self.events(until), 150)
+        assert self.process.poll() is None, self.log_path.read_text()
         return self
 
     def events(self, name=None, **fields):
-        assert not self._daemon.events(RAW), self.log_path.read_text()
-        return self._daemon.events(name, **fields)
+        events = EventReader().feed(self.log_path.read_bytes())
+        assert all(event["event"] != RAW for event in events), self.log_path.read_text()
+        wanted = fields if name is None else {"event": name, **fields}
+        return [event for event in events if all(event.get(key) == value for key, value in wanted.items())]
 
     def ask(self, command="status", **fields):
         return request(self.config, {"command": command, **fields}, timeout_s=20)

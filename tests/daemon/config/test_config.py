@@ -125,7 +125,7 @@ def test_real_layers_draw_warnings_about_tracks_and_a_wide_band():
     assert any("hold at the carrier alone" in warning for warning in config_warnings(plain))
     assert any("a walker at 1 m/s needs about 22" in warning for warning in config_warnings(plain))
     assert "track_multipath_db is not set" in estimate_warnings(plain, True, None)[0]
-    assert "one row stands for a wide band" in estimate_warnings(plain, False, 1)[0]
+    assert "one subband stands for a wide band" in estimate_warnings(plain, False, 1)[0]
     allowed = parse_config("[uncertainty]\ntrack_multipath_db = -20\n" + layers, "test")
     assert not estimate_warnings(allowed, True, None)
     assert allowed.estimate_format().track_multipath == pytest.approx(0.1)

@@ -8,6 +8,8 @@ import pytest
 from waiting import wait_for
 
 from isaccd.daemon.loop import outbox
+from isaccd.daemon.recording.reader import Recording
+from isaccd.daemon.recording.timeline import Timeline
 from isaccd.protocol import clock
 from isaccd.sdr.rule import Follower
 
@@ -71,7 +73,9 @@ main()
 
 
 def test_a_host_that_slept_does_not_repeat_its_old_plan(make_daemon):
-    daemon = make_daemon(control={"lease_ms": 60_000}).start(launcher=("-c", SLEEPS))
+    daemon = make_daemon(control={"lease_ms": 60_000}, recorder={"directory": "rec"}).start(
+        launcher=("-c", SLEEPS)
+    )
     radio = daemon.radio
     radio.next_plan()
     radio.fields = None
@@ -80,5 +84,11 @@ def test_a_host_that_slept_does_not_repeat_its_old_plan(make_daemon):
     radio.next_hold("stale: no estimate since the host woke")
     awake = [plan for plan in radio.plans if plan["time"] > time.time() + 1800]
     assert sum(plan["covert"] for plan in awake) <= 1  # the one that was just leaving
+    (stall,) = wait_for(lambda: [line for line in daemon.events("stall") if "3600 s" in line["detail"]])
+    assert stall["stalled_ms"] < 1000  # this host was not really suspended
     radio.fields = {}
     radio.next_plan()
+    assert daemon.stop() == 0
+    timeline = Timeline(Recording(daemon.folder / "rec"))
+    assert timeline.end - timeline.start < 1800
+    assert "the wall clock was set forward by 3600 s" in [text for _, text in timeline.events]

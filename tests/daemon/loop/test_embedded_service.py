@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 from radio_peer import SCENE, array
-from running import isaccd as command
 from waiting import wait_for
 
 import isaccd
@@ -91,11 +90,13 @@ def test_the_search_for_a_pattern_goes_on_in_a_hold(make_daemon):
     assert hold["reason"].startswith("operator") and is_all_radar(hold)
 
 
-def test_solve_writes_R_and_says_who_is_short(tmp_path):
+def test_solve_writes_R_and_says_who_is_short(tmp_path, capsys):
     (tmp_path / "e.toml").write_text('[service]\nscheme = "embedded"\nmin_rate = [0.1, 39, 0.1]\n')
     np.savez(tmp_path / "scene.npz", h=SCENE.h, a=SCENE.a)
-    run = command("solve", tmp_path / "scene.npz", "--config", tmp_path / "e.toml", "--out", tmp_path / "out")
-    assert run.returncode == 0 and "covert" in run.stdout and "user 2 gets" in run.stdout
+    words = ["solve", tmp_path / "scene.npz", "--config", tmp_path / "e.toml", "--out", tmp_path / "out"]
+    assert main(list(map(str, words))) == 0
+    printed = capsys.readouterr().out
+    assert "covert" in printed and "user 2 gets" in printed
     plan = np.load(tmp_path / "out" / "scene.npz")
     assert plan["scheme"] == "embedded" and plan["dep_any_receiver"] > 0.999999
     np.testing.assert_allclose(sent(plan), plan["R"], atol=1e-14)

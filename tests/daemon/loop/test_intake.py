@@ -17,7 +17,10 @@ LARGE = make_measured(np.ones((48, 3, 60)), [1.0] * 3, np.ones((48, 2, 4, 60)), 
 @pytest.mark.parametrize(
     ("worked_s", "why"),
     [
-        (0.25, "one estimate of 48 rows, 60 + 4 antennas, 3 users and 2 wardens is too large for this host"),
+        (
+            0.25,
+            "one estimate of 48 subbands, 60 + 4 antennas, 3 users and 2 wardens is too large for this host",
+        ),
         (0.01, "the loop stood still"),
     ],
 )

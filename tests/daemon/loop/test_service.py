@@ -68,7 +68,7 @@ def test_plans_are_certified_for_what_the_boards_latched(make_daemon, boards):
     assert not daemon.events("crashed")
 
 
-def test_each_cause_gives_a_hold_that_keeps_the_mask_and_ends_by_itself(make_daemon):
+def test_each_cause_gives_a_hold_that_keeps_the_noise_and_ends_by_itself(make_daemon):
     daemon = make_daemon(control={"sensing_only_after_s": 1000}).start(launcher=SDPS_AT_FULL_PRIORITY)
     radio = daemon.radio
     for fields, cause in [
@@ -121,7 +121,9 @@ def test_bad_messages_are_counted_and_change_nothing(make_daemon):
 
 
 def test_with_no_acknowledgement_the_layers_wait_for_the_lease(make_daemon, boards):
-    daemon = make_daemon(layers=layers_of(boards), control={"min_gain_db": 1, "lease_ms": 600})
+    daemon = make_daemon(
+        layers=layers_of(boards), control={"min_gain_db": 1, "lease_ms": 600, "handover_interval_s": 0}
+    )
     radio = daemon.radio
     radio.acknowledge = False
     daemon.start()
@@ -146,7 +148,7 @@ def test_with_no_target_the_radar_stays_lit_so_that_it_can_find_one(make_daemon)
     assert np.linalg.eigvalsh(hold["R0"]) == pytest.approx(Service().max_power_w / 6)
 
 
-def test_a_lower_power_limit_reaches_the_mask_of_any_hold(make_daemon):
+def test_a_lower_power_limit_reaches_the_noise_of_any_hold(make_daemon):
     daemon = make_daemon().start()
     radio = daemon.radio
     radio.next_plan()

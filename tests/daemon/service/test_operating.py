@@ -154,7 +154,7 @@ def test_the_daemon_is_found_while_its_config_is_broken(make_daemon, tmp_path, m
     daemon = make_daemon()
     del daemon.sections["daemon"]
     daemon.configure()
-    daemon.start()
+    daemon.start(XDG_STATE_HOME=str(tmp_path / "home"))
     daemon.config.write_text("[radio")
     assert daemon.ask("hold")["cause"] == "operator"
     (tmp_path / "other.toml").write_text(f'[radio]\nplans = "ipc://{tmp_path}/none"')

@@ -64,11 +64,14 @@ def spoilt(name, value):
     [
         (
             spoilt("users", np.nan),
-            "users has non-finite values in row 1 of user 1, .* all of its entries NaN",
+            "users has non-finite values in subband 1 of user 1, .* all of its entries NaN",
         ),
-        (spoilt("echoes", np.inf), "echoes has non-finite values in row 1 of target 1"),
-        (with_rows("wardens", np.s_[2, 1], np.inf), "wardens has non-finite values in row 3 of warden 2"),
-        (with_rows("echoes", np.s_[3, 0, 1], np.nan), "echoes has non-finite values in row 4 of target 1"),
+        (spoilt("echoes", np.inf), "echoes has non-finite values in subband 1 of target 1"),
+        (with_rows("wardens", np.s_[2, 1], np.inf), "wardens has non-finite values in subband 3 of warden 2"),
+        (
+            with_rows("echoes", np.s_[3, 0, 1], np.nan),
+            "echoes has non-finite values in subband 4 of target 1",
+        ),
         (with_rows("wardens", np.s_[:, 1], np.nan), "wardens is zero in every row for warden 2"),
         (spoilt("echo_noise", -1), "echo_noise must be real and not negative"),
         (spoilt("warden_noise", np.nan), "warden_noise has non-finite values"),

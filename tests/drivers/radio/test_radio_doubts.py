@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from radio_peer import SCENE, array, estimate
 
-from isaccd.drivers.radio.doubts import MESSAGE_NAMES, NewDoubts, near_misses, real_valued
+from isaccd.drivers.radio.doubts import MESSAGE_NAMES, MessageWarnings, near_misses, real_valued
 
 CLEAN = {"v": 1, "type": "csi", "seq": 1, "h": SCENE.h, "a": SCENE.a}
 
@@ -53,7 +53,7 @@ def test_no_users_and_one_real_row_draw_none():
 
 
 def test_each_warning_comes_once_and_their_number_is_bounded():
-    doubts = NewDoubts()
+    doubts = MessageWarnings()
     assert doubts.about(CLEAN | {"aRadius": None, 7: 1}) == []
     assert len(doubts.about(CLEAN | {"aRadius": [1, 1], "h": SCENE.h.real})) == 2
     assert doubts.about(CLEAN | {"aRadius": [1, 1], "h": SCENE.h.real}) == []
