@@ -10,6 +10,7 @@ from pathlib import Path
 
 from isaccd.daemon.recording import records
 from isaccd.daemon.service.control_socket import request
+from isaccd.protocol.clock import steady_s
 from isaccd.simulation.scenarios.demo.bench import Bench
 
 RADIO = {"estimates": "measured", "bandwidth_hz": 20e6, "channel_convention": "physical"}
@@ -30,22 +31,19 @@ def main() -> None:
     seconds = parser.parse_args().seconds
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        settings = {"radio": RADIO, "recorder": {"directory": folder}}
+        settings = {"radio": RADIO, "control": {"lease_ms": 500}, "recorder": {"directory": folder}}
         with Bench(settings, seed=1, speed_m_s=0, rate_hz=10, rows=48) as bench:
 
             def ask(command: str) -> dict:
                 return request(bench.config_path, {"command": command}, timeout_s=20)
 
-            def now() -> float:
-                return time.clock_gettime(time.CLOCK_BOOTTIME)
-
             bench.start_daemon()
             bench.wait_until(
                 lambda: (found := ask("status"))["covert"] and found["pattern_phase"] == "settled", 120
             )
-            since = now()
+            since = steady_s()
             time.sleep(seconds)
-            until = now()
+            until = steady_s()
             time.sleep(1)
             ask("hold")
             time.sleep(1)

@@ -49,3 +49,11 @@ def make_daemon(tmp_path):
     yield make
     for daemon in made:
         daemon.close()
+
+
+@pytest.fixture
+def forked_benches(monkeypatch):
+    """Every `Bench` forks its daemon from a process that has the solver loaded."""
+    from running import ForkedDaemon
+
+    monkeypatch.setattr("isaccd.simulation.scenarios.demo.bench.DaemonProcess", ForkedDaemon)

@@ -19,12 +19,13 @@ from .summary import SPAN_S, PlanSummary
 _AROUND = 2
 # With no estimates coming, a group ends after this many records.
 _LONGEST_GROUP = 64
-# Incidents draw on a token bucket, so that a hold that flaps cannot push out the day's summaries. In shares
-# of the history's space: the bucket's size, its refill in a day, and what violations may draw beyond it.
-# Another eighth goes to the file being written, which leaves summaries a quarter.
-_BUCKET = 1 / 4
+# Incidents draw on a token bucket, so that they cannot push out the day's summaries. Its size and its refill
+# in a day are shares of the history's space. The file being written takes an eighth, and summaries the rest.
+_BUCKET = 3 / 8
 _DAILY_REFILL = 1 / 4
-_FOR_VIOLATIONS = 1 / 8
+# A hold that flaps would empty it in a minute. So one whose cause came this recently leaves a reserve.
+_REPEAT_WITHIN_S = 60.0
+_RESERVE = 1 / 4
 _DAY_S = 86_400
 _PLANNED = (Cause.STARTING, Cause.STOPPING, Cause.HANDOVER, Cause.OBSERVING)
 
@@ -53,6 +54,7 @@ class HistoryWriter:
         self._summary: PlanSummary | None = None
         self._part: Path | None = None
         self._cause: str | None = Cause.STARTING
+        self._last_held_at: dict[str | None, float] = {}
         self._still_whole = 0
         self._tokens = _BUCKET * max_bytes
         self._added_at = self._refilled_at = -math.inf
@@ -72,7 +74,7 @@ class HistoryWriter:
         violation = record.get("missed", False)
         incident = violation or self._begins_unplanned_hold(record)
         entries.append(_Entry(record, data, incident))
-        if incident and self._has_room(violation):
+        if incident and self._has_room(0.0 if violation else self._reserve_for_hold()):
             self._still_whole = _AROUND
             for group in self._waiting:
                 group.whole = True
@@ -108,10 +110,15 @@ class HistoryWriter:
             return False
         return not (self._cause == Cause.MEASURING and before in _PLANNED)  # the last step of a handover
 
-    def _has_room(self, violation: bool) -> bool:
+    def _reserve_for_hold(self) -> float:
+        since_s = self._added_at - self._last_held_at.get(self._cause, -math.inf)
+        self._last_held_at[self._cause] = self._added_at
+        return _RESERVE if since_s < _REPEAT_WITHIN_S else 0.0
+
+    def _has_room(self, reserve: float) -> bool:
         days, self._refilled_at = (self._added_at - self._refilled_at) / _DAY_S, self._added_at
         self._tokens = min(self._tokens + days * _DAILY_REFILL * self._max_bytes, _BUCKET * self._max_bytes)
-        return self._tokens > (-_FOR_VIOLATIONS * self._max_bytes if violation else 0)
+        return self._tokens > reserve * self._max_bytes
 
     def _write(self, group: _Group) -> None:
         kinds = [entry.record["type"] for entry in group.entries]

@@ -42,5 +42,5 @@ def test_every_disagreement_is_named_with_both_values(capsys):
     said = capsys.readouterr().err
     assert "let one antenna send 30 dBm, but its full scale is 15 dBm" in said
     assert "set max_antenna_power_dbm = 2" in said
-    assert "carrier_hz = 1e+10, but the radio needs 5.8e+09" in said
+    assert "carrier_hz = 10e9, but the radio needs 5.8e9" in said
     assert "bandwidth_hz = 20e6, but the radio needs 15e6" in said

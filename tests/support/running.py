@@ -19,7 +19,7 @@ from waiting import wait_for
 
 from isaccd.daemon.service.control_socket import request
 from isaccd.simulation.scenarios.demo.configs import daemon_tables, free_endpoints, write_tables
-from isaccd.simulation.scenarios.demo.log_events import RAW, EventReader
+from isaccd.simulation.scenarios.demo.log_events import RAW
 from isaccd.simulation.scenarios.demo.process import DaemonProcess, run_command
 from isaccd.simulation.scenarios.drills.processes import ForkServer
 
@@ -121,6 +121,23 @@ class ForkedProcess:
         self.send_signal(signal.SIGKILL)
 
 
+class ForkedDaemon(DaemonProcess):
+    """It can take the place of a `DaemonProcess` with a JSON log, and starts over a second sooner."""
+
+    def __init__(self, config, log, log_format="json", environment=None, flags=()):
+        assert not environment
+        self.log = log
+        self._earlier_starts = len(self.events("ready")) if log.exists() else 0
+        self.process = ForkedProcess(run_command(config, log_format, flags), log)
+
+    def wait_ready(self, timeout_s=150):
+        wait_for(lambda: self.check() or len(self.events("ready")) > self._earlier_starts, timeout_s)
+
+    def stop(self):
+        self.process.terminate()
+        return self.process.wait()
+
+
 class RunningDaemon:
     """The daemon with a scripted radio, and a config that a test may change or break."""
 
@@ -154,22 +171,18 @@ class RunningDaemon:
         Only a `launcher` or an `environment` gets a new interpreter, which takes over a second.
         """
         self.log_path.unlink(missing_ok=True)
+        words = self.config, self.log_path, "json", environment, flags
         if launcher or environment:
-            launcher = launcher or ("-m", "isaccd")
-            self.process = DaemonProcess(
-                self.config, self.log_path, "json", environment, flags, launcher
-            ).process
+            self._daemon = DaemonProcess(*words, launcher or ("-m", "isaccd"))
         else:
-            self.process = ForkedProcess(run_command(self.config, flags=flags), self.log_path)
-        wait_for(lambda: self.process.poll() is not None or self.events(until), 150)
-        assert self.process.poll() is None, self.log_path.read_text()
+            self._daemon = ForkedDaemon(*words)
+        self.process = self._daemon.process
+        wait_for(lambda: self._daemon.check() or self.events(until), 150)
         return self
 
     def events(self, name=None, **fields):
-        events = EventReader().feed(self.log_path.read_bytes())
-        assert all(event["event"] != RAW for event in events), self.log_path.read_text()
-        wanted = fields if name is None else {"event": name, **fields}
-        return [event for event in events if all(event.get(key) == value for key, value in wanted.items())]
+        assert not self._daemon.events(RAW), self.log_path.read_text()
+        return self._daemon.events(name, **fields)
 
     def ask(self, command="status", **fields):
         return request(self.config, {"command": command, **fields}, timeout_s=20)

@@ -63,7 +63,7 @@ def test_service_status_reload_recording_and_report(tmp_path):
     assert 'alt="The plan by subband"' in (tmp_path / "report.html").read_text()
 
 
-def test_an_observer_judges_measurements_and_sends_nothing():
+def test_an_observer_judges_measurements_and_sends_nothing(forked_benches):
     with make_bench(control={"observe_only": True}) as bench:
         bench.start_daemon()
         line = bench.wait_until(
@@ -74,7 +74,7 @@ def test_an_observer_judges_measurements_and_sends_nothing():
         assert not bench.radio.covert_on() and bench.judge.plans == 0
 
 
-def test_a_method_of_the_paper_can_be_the_search():
+def test_a_method_of_the_paper_can_be_the_search(forked_benches):
     with make_bench(control={"method": "paper-lc", "search_budget_s": 2}) as bench:
         bench.start_daemon()
         bench.wait_until(lambda: (status := ask(bench))["trials"] and status["covert"], 120)

@@ -10,6 +10,7 @@ from isaccd.daemon.reporting.metrics import families
 from isaccd.daemon.service.control_socket import request
 from isaccd.simulation.scenarios.demo.bench import Bench
 
+pytestmark = pytest.mark.usefixtures("forked_benches")
 SETTINGS = {
     "radio": {"estimates": "measured", "bandwidth_hz": 2e6, "channel_convention": "physical"},
     "control": {"lease_ms": 500, "budget_ms": 15},

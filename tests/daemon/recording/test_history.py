@@ -135,18 +135,20 @@ def test_scripts_tables_and_the_report_have_the_summaries(outgrown, tmp_path, ca
     assert "601 covert plans" in page and "held for 7 s, layer" in page and "kept only as states" in page
 
 
-def test_a_hold_that_flaps_spares_the_summaries_and_leaves_room_for_a_violation(tmp_path):
+def test_a_hold_that_flaps_spares_the_summaries_and_leaves_room_for_other_incidents(tmp_path):
     daemon = Daemon(tmp_path, max_mb=4)
     for _ in range(100):
         daemon.serve(5)
         daemon.hold("moving: too fast", 0.5)
     daemon.violate()
+    daemon.serve(20)
+    daemon.hold("layer: unplugged", 1.0)
     daemon.serve(300)
     daemon.stop()
     recording = Recording(tmp_path)
     assert sum(span.cause == "moving" for span in Timeline(recording).holds) == 100
     assert 50 < recording.summarised.incidents < 100 and "no room for channels" in recording.warnings[0]
-    assert 501 in whole_estimates(tmp_path)
+    assert {501, 521} <= set(whole_estimates(tmp_path))
     parts = [audit(Recording(path)) for path in tmp_path.glob("history-*")]
     assert len(parts) > 1 and not any(part.failed or part.unchecked for part in parts)
 
