@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from ..loop.safety import Cause
+from ..loop.safety import AWAITING_MEASUREMENTS, Cause
 from .records import Record, cause_of, frame
 from .series import Series
 from .summary import SPAN_S, PlanSummary
@@ -105,10 +105,9 @@ class HistoryWriter:
     def _begins_unplanned_hold(self, record: Record) -> bool:
         if record["type"] != "plan":
             return False
-        before, self._cause = self._cause, cause_of(record)
-        if self._cause in (None, before, *_PLANNED):
-            return False
-        return not (self._cause == Cause.MEASURING and before in _PLANNED)  # the last step of a handover
+        ends_a_handover = record["reason"] == str(AWAITING_MEASUREMENTS)
+        before, self._cause = self._cause, Cause.HANDOVER if ends_a_handover else cause_of(record)
+        return self._cause not in (None, before, *_PLANNED)
 
     def _reserve_for_hold(self) -> float:
         since_s = self._added_at - self._last_held_at.get(self._cause, -math.inf)

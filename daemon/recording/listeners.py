@@ -32,7 +32,7 @@ class Listeners:
         # Pinsker's bound, solved for the divergence: ν = 2·(1 − DEP)²/T.
         shortfalls = [service.covertness - margin for margin in certificate["dep_margin"]]
         told = [2 * each * each / service.warden_samples for each in shortfalls]
-        channels = estimate and estimate.get("band", estimate)["a"]
+        channels = None if estimate is None else estimate.get("band", estimate)["a"]
         if channels is not None and channels.shape[-2:-1] != (len(told),):  # `replay` reports that fault
             channels = None
         wardens = Wardens(told, channels, record.get("pattern_id"))

@@ -49,7 +49,7 @@ class Recorder:
             self._writer.put("layer", lambda: {"event": type(event).__name__.lower(), **asdict(event)})
         elif isinstance(event, Confirmed) and self._tickets.get(event.layer) != event.ticket:
             self._tickets[event.layer] = event.ticket
-            self._writer.put("layer", lambda: {"event": "latched", "layer": event.layer})
+            self._writer.put("layer", lambda: {"layer": event.layer, "event": "latched"})
 
     def radar(self, record: Record) -> None:
         """Call it from the radar's own thread."""

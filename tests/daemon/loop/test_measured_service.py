@@ -8,7 +8,8 @@ from isaccd.cli.main import main
 from isaccd.daemon.recording.reader import Recording
 from isaccd.daemon.recording.replay import audit
 from isaccd.daemon.recording.timeline import Timeline
-from isaccd.daemon.service.control_socket import request
+from isaccd.daemon.service.control_socket import request as send
+from isaccd.optimizer.learning.follower import INHERITED
 from isaccd.simulation.scenarios.demo.bench import Bench
 
 VERSION_2 = Path(__file__).parents[2] / "data" / "recording-v2.rec"
@@ -25,7 +26,7 @@ def make_bench(**sections):
 
 
 def ask(bench, command="status"):
-    return request(bench.config_path, {"command": command}, timeout_s=20)
+    return send(bench.config_path, {"command": command}, timeout_s=20)
 
 
 def settled(bench):
@@ -34,7 +35,7 @@ def settled(bench):
     return served and status
 
 
-def test_service_status_reload_recording_and_report(tmp_path):
+def test_service_status_reload_restart_recording_and_report(tmp_path, request):
     with make_bench(recorder={"directory": tmp_path / "rec"}) as bench:
         bench.start_daemon()
         status = bench.wait_until(lambda: settled(bench), 90)
@@ -47,6 +48,14 @@ def test_service_status_reload_recording_and_report(tmp_path):
         ask(bench, "reload")
         bench.wait_until(lambda: (status := settled(bench)) and 0.05 <= min(status["rate"]) < 0.1)
         bench.wait_until(lambda: any("measured_dep_margin" in line for line in bench.daemon.events("plan")))
+        assert bench.stop_daemon() == 0
+
+        request.getfixturevalue("forked_benches")
+        bench.start_daemon()
+        first = bench.wait_until(lambda: bench.daemon.events("handover", why=INHERITED))[0]
+        bench.wait_until(lambda: settled(bench), 90)
+        since = [line for line in bench.daemon.events("handover") if line["timestamp"] >= first["timestamp"]]
+        assert not any("random" in line["why"] for line in since)
         assert bench.stop_daemon() == 0
 
     certified, gains = None, []

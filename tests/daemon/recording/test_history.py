@@ -14,6 +14,7 @@ from isaccd import export_recording, read_recording
 from isaccd.cli.main import main
 from isaccd.daemon.config import parse_config
 from isaccd.daemon.config.sections import RecorderKeys
+from isaccd.daemon.loop.safety import AWAITING_MEASUREMENTS
 from isaccd.daemon.recording import folder as folder_module
 from isaccd.daemon.recording import records
 from isaccd.daemon.recording.folder import Folder
@@ -78,7 +79,7 @@ def outgrown(tmp_path_factory):
     daemon.serve(100)
     daemon.hold("layer: layer 2 is silent", 7.0)
     daemon.serve(100)
-    daemon.hold("handover: latching a pattern", 1.0)
+    daemon.hold(str(AWAITING_MEASUREMENTS), 1.0)
     daemon.serve(100)
     daemon.violate()
     daemon.serve(300)
@@ -98,7 +99,7 @@ def test_every_state_and_margin_outlives_the_whole_records(outgrown):
     timeline = Timeline(recording)
     assert [(span.cause, round(span.duration_s, 6)) for span in timeline.holds] == [
         ("layer", 7),
-        ("handover", 1),
+        ("measuring", 1),
         ("stopping", 0),
     ]
     assert timeline.covert_share == pytest.approx(1 - 8 / (598 * INTERVAL_S + 8))
