@@ -10,6 +10,7 @@ import threading
 import time
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import msgpack
 import numpy as np
@@ -18,10 +19,11 @@ from radio_peer import ack, estimate
 from waiting import wait_for
 
 from isaccd.daemon.service.control_socket import request
+from isaccd.optimizer.worker.tied import TiedProcess
 from isaccd.simulation.scenarios.demo.configs import daemon_tables, free_endpoints, write_tables
 from isaccd.simulation.scenarios.demo.log_events import RAW
 from isaccd.simulation.scenarios.demo.process import DaemonProcess, run_command
-from isaccd.simulation.scenarios.drills.processes import ForkServer
+from isaccd.simulation.scenarios.drills import processes
 
 
 def isaccd(*words, **options):
@@ -84,10 +86,24 @@ class ScriptedRadio:
         self._thread.join()
 
 
+# A daemon's workers have a low priority, so beside other tests they would get next to no time.
+_FORK_SERVER = """
+import os
+from isaccd.simulation.scenarios.drills import fork_server
+os.setpriority = lambda *_: None
+fork_server._TRIALS_MORE_OFTEN = 1
+fork_server.main()
+"""
+
+
 @cache
 def _fork_server():
+    def launch(command, **options):
+        return TiedProcess([sys.executable, "-c", _FORK_SERVER, *command[3:]], **options)
+
     folder = tempfile.TemporaryDirectory()
-    server = ForkServer(Path(folder.name))
+    with patch.object(processes, "TiedProcess", launch):
+        server = processes.ForkServer(Path(folder.name))
     atexit.register(folder.cleanup)
     atexit.register(server.close)
     return server

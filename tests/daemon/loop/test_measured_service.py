@@ -2,16 +2,18 @@
 
 from pathlib import Path
 
+import pytest
 from measured_scene import true_stack
 
 from isaccd.cli.main import main
 from isaccd.daemon.recording.reader import Recording
 from isaccd.daemon.recording.replay import audit
 from isaccd.daemon.recording.timeline import Timeline
-from isaccd.daemon.service.control_socket import request as send
+from isaccd.daemon.service.control_socket import request
 from isaccd.optimizer.learning.follower import INHERITED
 from isaccd.simulation.scenarios.demo.bench import Bench
 
+pytestmark = pytest.mark.usefixtures("forked_benches")
 VERSION_2 = Path(__file__).parents[2] / "data" / "recording-v2.rec"
 SETTINGS = {
     "radio": {"estimates": "measured", "bandwidth_hz": 2e6, "channel_convention": "physical"},
@@ -26,7 +28,7 @@ def make_bench(**sections):
 
 
 def ask(bench, command="status"):
-    return send(bench.config_path, {"command": command}, timeout_s=20)
+    return request(bench.config_path, {"command": command}, timeout_s=20)
 
 
 def settled(bench):
@@ -35,7 +37,7 @@ def settled(bench):
     return served and status
 
 
-def test_service_status_reload_restart_recording_and_report(tmp_path, request):
+def test_service_status_reload_restart_recording_and_report(tmp_path):
     with make_bench(recorder={"directory": tmp_path / "rec"}) as bench:
         bench.start_daemon()
         status = bench.wait_until(lambda: settled(bench), 90)
@@ -50,7 +52,6 @@ def test_service_status_reload_restart_recording_and_report(tmp_path, request):
         bench.wait_until(lambda: any("measured_dep_margin" in line for line in bench.daemon.events("plan")))
         assert bench.stop_daemon() == 0
 
-        request.getfixturevalue("forked_benches")
         bench.start_daemon()
         first = bench.wait_until(lambda: bench.daemon.events("handover", why=INHERITED))[0]
         bench.wait_until(lambda: settled(bench), 90)
@@ -72,7 +73,7 @@ def test_service_status_reload_restart_recording_and_report(tmp_path, request):
     assert 'alt="The plan by subband"' in (tmp_path / "report.html").read_text()
 
 
-def test_an_observer_judges_measurements_and_sends_nothing(forked_benches):
+def test_an_observer_judges_measurements_and_sends_nothing():
     with make_bench(control={"observe_only": True}) as bench:
         bench.start_daemon()
         line = bench.wait_until(
@@ -83,7 +84,7 @@ def test_an_observer_judges_measurements_and_sends_nothing(forked_benches):
         assert not bench.radio.covert_on() and bench.judge.plans == 0
 
 
-def test_a_method_of_the_paper_can_be_the_search(forked_benches):
+def test_a_method_of_the_paper_can_be_the_search():
     with make_bench(control={"method": "paper-lc", "search_budget_s": 2}) as bench:
         bench.start_daemon()
         bench.wait_until(lambda: (status := ask(bench))["trials"] and status["covert"], 120)

@@ -16,12 +16,6 @@ from isaccd.model.scenes import random_scene
 STACK = ideal_stack(Geometry())
 ON_A_WARDEN = {"h": array([SCENE.h[0], SCENE.a[1]])}
 
-# SDPs run at the lowest priority, so on a busy machine they get no time and use up their budget.
-SDPS_AT_FULL_PRIORITY = (
-    "-c",
-    "import os; from isaccd.daemon import cli; os.setpriority = lambda *_: None; cli.main()",
-)
-
 
 @pytest.fixture
 def boards():
@@ -69,7 +63,7 @@ def test_plans_are_certified_for_what_the_boards_latched(make_daemon, boards):
 
 
 def test_each_cause_gives_a_hold_that_keeps_the_noise_and_ends_by_itself(make_daemon):
-    daemon = make_daemon(control={"sensing_only_after_s": 1000}).start(launcher=SDPS_AT_FULL_PRIORITY)
+    daemon = make_daemon(control={"sensing_only_after_s": 1000}).start()
     radio = daemon.radio
     for fields, cause in [
         (None, "stale"),
@@ -184,7 +178,7 @@ def test_a_paper_method_improves_the_pattern_while_the_fast_path_serves(make_dae
     scene = random_scene(Geometry(atoms=(3, 3)), seed=1, users=1, targets=1)
     radio = daemon.radio
     radio.fields = {"h": array(scene.h), "a": array(scene.a)}
-    daemon.start(launcher=SDPS_AT_FULL_PRIORITY)
+    daemon.start()
     first = radio.next_plan()
     better = radio.next_plan(lambda plan: plan["covert"] and (plan["states"] != first["states"]).any())
     assert better["certificate"]["sensing_sinr_db"][0] > first["certificate"]["sensing_sinr_db"][0]
