@@ -10,12 +10,12 @@ import numpy as np
 from ..csi.measured import Measured
 from ..model import Estimate, InputError, States
 from ..model.limits import MAX_ROWS, MAX_STATES, MAX_WARDENS
+from ..protocol.text import naming
 from .array_files import ArrayFile, WantedArrays, read_arrays
 from .radio.doubts import misspelt, real_valued
 from .radio.fields import ESTIMATE_FIELDS, EstimateFormat, estimate_from_fields, numbers
 from .radio.measurements import CHANNEL_FIELDS, MEASUREMENT_FIELDS, measured_from_fields
 from .radio.values import Fields
-from .text import naming
 
 Source = Path | Mapping[str, Any]
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from ...drivers.array_files import WantedArrays, read_arrays
 from ...drivers.radio.doubts import near_misses
-from ...drivers.text import naming
 from ...model import Complex, Geometry, InputError
 from ...model.limits import MAX_ANTENNAS
 from ...protocol.quoting import shown
+from ...protocol.text import naming
 from ..fit.corrections import FEED_HOPS, hop_ends, hop_names
 from ..sounding.reports import reported
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ...model import InputError
-from ..text import naming, open_bytes
+from ...protocol.text import naming, open_bytes
 from .contents import ArrayFile, WantedArrays
 from .json_file import read_json
 from .matlab import matlab_version, read_matlab

@@ -7,9 +7,9 @@ import numpy as np
 
 from ...model import InputError
 from ...protocol.quoting import shown
+from ...protocol.text import decode
 from ..radio.fields import numbers
 from ..radio.values import Fields
-from ..text import decode
 from .contents import ArrayFile, WantedArrays
 
 _MAX_BYTES = 2**26

@@ -9,8 +9,8 @@ from typing import Any
 
 from ...errors import InputError
 from ...plug_ins import find_plug_in, origin
+from ...protocol.text import naming
 from ...protocol.toml_keys import read_table, spell
-from ..text import naming
 from .driver import Driver
 from .native import NativeDriver
 from .open_source_ris import OpenSourceRisDriver

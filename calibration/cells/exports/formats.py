@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from ....drivers.text import decode, naming, read_bytes
 from ....model import InputError
+from ....protocol.text import decode, naming, read_bytes
 from ..report import ReadReport
 from .blocks import Likeness
 from .limits import MAX_FILE_BYTES

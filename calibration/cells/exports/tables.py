@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....drivers.text import naming
 from ....model import Complex, InputError, Real
+from ....protocol.text import naming
 from ..readings import KEYS, Readings
 from ..report import ReadReport
 from ..sweeps import at_carrier, group_numbers

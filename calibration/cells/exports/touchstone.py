@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ....drivers.text import naming, read_text
 from ....model import Complex, InputError, Real
+from ....protocol.text import naming, read_text
 from ..readings import KEYS, NOT_GIVEN, Readings
 from ..report import ReadReport
 from ..sweeps import at_carrier

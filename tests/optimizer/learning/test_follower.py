@@ -1,6 +1,7 @@
 """The follower's decisions, on measurements of a flawed stack and with no daemon around it."""
 
 import copy
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -46,7 +47,7 @@ def test_a_survey_and_a_burst_end_on_the_best_pattern_tried():
     survey, burst = decisions[: SURVEYED - 1], decisions[SURVEYED - 1 :]
     assert {each.why for each in survey} == {"a random pattern to learn from"}
     assert {each.why for each in burst[:-1]} == {"a trial"} and len(burst) <= 17
-    kept = [tried.states for tried, verdict in zip(burst, burst[1:], strict=False) if verdict.kept]
+    kept = [tried.states for tried, verdict in itertools.pairwise(burst) if verdict.kept]
     assert np.array_equal(run.states, kept[-1]) and run.follower.phase == "settled"
     assert sum(each.gain_db for each in burst if each.kept) > 3
 
