@@ -93,7 +93,7 @@ def _run(problem: cp.Problem, solver: str, options: dict[str, Any]) -> bool:
         if isinstance(error, cp.SolverError) or type(error).__name__ == "PanicException":
             return False
         raise
-    values = (x.value for x in problem.variables())
+    values: list[Any] = [x.value for x in problem.variables()]
     return problem.status in SOLUTION_PRESENT and all(x is not None and np.isfinite(x).all() for x in values)
 
 
