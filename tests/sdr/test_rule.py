@@ -118,3 +118,67 @@ def test_noise_is_gaussian_and_repeats_only_under_its_key():
     assert abs(np.mean(noise**2)) < 0.01
     assert np.array_equal(keyed_noise(b"key", 8), keyed_noise(b"key", 8))
     assert not np.array_equal(secret_noise(8), secret_noise(8))
+
+
+EMBEDDED = {"scheme": "embedded", "R": R0 + W.T @ W.conj()}
+
+
+def test_a_hold_waits_for_the_samples_on_their_way_and_a_covert_plan_does_not(follower):
+    follower.follow(plan(1, 7), 10.1)
+    assert follower.permit(10.3) and follower.acknowledgement(10.1)["seq"] == 1
+    follower.follow(hold(2), 10.2)
+    assert follower.why_off == "a test" and not follower.acknowledgement(10.9)
+    follower.left(10.3)
+    follower.left(99.0)  # nothing has been permitted since
+    assert not follower.acknowledgement(10.29) and follower.acknowledgement(10.3)["seq"] == 2
+
+
+@pytest.mark.parametrize(("scheme", "waits"), [({}, False), (EMBEDDED, True)])
+def test_under_embedded_streams_a_hold_waits_for_a_block_that_had_none(scheme, waits):
+    follower = Follower(first_seq=7, can_embed=True)
+    assert follower.begin(10.0, 0.0).message("csi", {}) == {
+        "v": 1,
+        "type": "csi",
+        "seq": 7,
+        "time": 0.0,
+        "can_embed": True,
+    }
+    follower.follow(plan(1, 7, **scheme), 10.1)
+    assert not follower.permit(11.5) and follower.why_off == "the lease ended"
+    follower.follow(hold(2), 11.2)
+    assert (follower.acknowledgement(11.4) is None) == waits
+    follower.follow(hold(2), 11.5)
+    assert follower.acknowledgement(11.5)["seq"] == 2
+
+
+def test_an_embedded_plan_with_broken_beams_still_gives_its_R():
+    follower = Follower(first_seq=7, can_embed=True)
+    follower.follow(plan(1, follower.begin(10.0, 0.0).seq, **EMBEDDED, w=W * math.nan), 10.1)
+    assert not follower.permit(10.2) and follower.precoding.embedded
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        [],
+        hold(2, v=2),
+        hold(2, v=np.ones(2)),
+        hold(2, type="sounding"),
+        hold(2, type=np.array(["plan", "plan"])),
+        hold("2"),
+    ],
+)
+def test_what_is_no_plan_changes_nothing(follower, message):
+    follower.follow(plan(1, 7), 10.1)
+    assert not follower.follow(message, 10.2) and follower.permit(10.3)
+
+
+def test_a_fault_is_named_and_a_very_old_measurement_is_forgotten(follower):
+    for _ in range(2048):
+        follower.begin(10.0, 0.0)
+    follower.follow(plan(1, 7), 10.1)
+    assert not follower.permit(10.2) and "does not know" in follower.why_off
+    follower.follow(plan(2, 8), 10.1)
+    assert follower.permit(10.2)
+    follower.mute("a late burst")
+    assert follower.why_off == "a late burst"
