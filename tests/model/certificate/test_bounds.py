@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from plain_certificate import PATTERN, random_case
 
 from isaccd.model import Band, Beams, InputError, Plan, Service, certify
+from isaccd.model.certificate.any_receiver import rounding_divergence
 from isaccd.model.scenes import complex_normal
 
 NOISY = Service(user_noise_w=0.01, warden_noise_w=0.02, echo_noise_w=0.03)
@@ -203,3 +204,44 @@ def test_embedded_streams_are_bounded_against_any_receiver():
 def test_embedded_streams_that_do_not_add_up_are_refused_by_the_bounds_too(R, covertness):
     bounds, exact = embedded(R, covertness=covertness)
     assert bounds.violations == exact.violations and "do not add up" in bounds.violations[0]
+
+
+@pytest.mark.parametrize(("error", "least"), [(0.0, 1.0), (1e-3, 1.0), (0.0, 0.0)])
+def test_the_bound_for_any_receiver_is_the_one_that_is_stated(error, least):
+    rng = np.random.default_rng(0)
+    w = (10 * complex_normal(rng, 9, 2, 3)).round() * [1, 1, least]  # whole numbers, whose sums are exact
+    R0 = np.tile(np.diag([50, 50, 50 * least]).astype(complex), (9, 1, 1))
+    on = R0 + w.mT @ w.conj()
+    off = on * (1 + error)
+    powers_w = np.einsum("fnn->f", on).real
+    floor = 1e-12 * np.einsum("fnn->f", off).real.mean() * np.eye(3)
+    differences = np.linalg.norm(on - off, axis=(1, 2)) + 5 * 2.0**-53 * powers_w
+    m = differences * np.einsum("fnn->f", np.linalg.inv(off + floor)).real
+    stated = np.mean(3 * m**2 / (2 - 2 * m))
+    assert rounding_divergence(w, R0, off, 1.0) == pytest.approx(stated, rel=1e-6, abs=0)
+
+
+def test_embedded_streams_are_sensed_alike_however_R_is_split():
+    band, _ = random_case(3, 0.2, rows=2, users=2)
+    antennas, rng = band.tx.shape[1], np.random.default_rng(0)
+    root, u = complex_normal(rng, 2, antennas, antennas), complex_normal(rng, 2, 2, band.rx.shape[1])
+    R, service = root @ root.conj().mT, replace(NOISY, scheme="embedded")
+    sinrs = []
+    for share in (0.0, 0.9):
+        w = share * root.mT[:, :2]
+        beams = Beams(w, R - w.mT @ w.conj(), u, R)
+        sinrs.append(certify(band, PATTERN, beams, service, exact=False).sensing_sinr.tolist())
+    assert sinrs[0] == sinrs[1] and min(sinrs[0]) > 0
+    unsound = certify(band, PATTERN, replace(beams, R=-R), service, exact=False)
+    assert not unsound.passed and not unsound.sensing_sinr.any()
+    with pytest.raises(InputError, match="R must be finite and of R0's shape"):
+        certify(band, PATTERN, replace(beams, R=R[:1]), service, exact=False)
+
+
+def test_what_the_factor_leaves_disturbs_in_the_echo_of_another_target():
+    silent, faint = Service(user_noise_w=1e-30, echo_noise_w=1e-30), np.diag([0, 1e-15, 1])
+    h, a = np.array([[[1e-3, 0, 0]]]), np.array([[[0, 0, 1], [0, 1, 0]]])
+    radii = np.zeros((1, 1)), np.zeros((1, 2)), np.zeros((1, 2))
+    band = Band(np.eye(3), np.eye(1), h, a, np.ones((1, 2, 1, 1)), None, np.ones(2), *radii, PATTERN)
+    bounds, exact = both(band, Beams([[[1, 0, 0]]], [faint], np.ones((1, 2, 1))), silent)
+    assert exact.sensing_sinr[0] / 4 < bounds.sensing_sinr[0] <= exact.sensing_sinr[0]
