@@ -23,11 +23,11 @@ from isaccd.calibration.cells.report import ReadReport
 from isaccd.calibration.fit.procedure import fit_stack
 from isaccd.calibration.sounding.channels import estimate_channels, sounding_states
 from isaccd.calibration.sounding.patterns import random_states
-from isaccd.calibration.sounding.samples import aligned
 from isaccd.calibration.store.file import Calibration
 from isaccd.calibration.store.survey import Survey
 from isaccd.model import Certificate, Estimate, Geometry, Plan, Service, Stack, certify, ideal_stack, watts
 from isaccd.model.scenes import random_scene
+from isaccd.model.stack.phases import aligned
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up
 from isaccd.simulation.hardware.imperfect import Flaws, imperfect_stack, true_errors
 from isaccd.simulation.hardware.sounder import PROBES, observe, survey_samples

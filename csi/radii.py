@@ -3,7 +3,7 @@
 import math
 
 from ..kernels.arrays import Complex
-from ..kernels.lanes import Block, gather, maximum, scatter, sqrt, squared, where, within
+from ..kernels.lanes import Block, each, gather, maximum, minimum, scatter, sqrt, squared, where, within
 from ..kernels.vectors import load, store
 from .centres import DRIFT, RADIUS, SCATTER, UNKNOWN
 from .compiled import IN_PLACE
@@ -20,6 +20,8 @@ _STRONGEST_LATE_PATH = 0.025
 # One row shows nothing of its edges. They lie about π·width·(rms delay spread) from its middle, and are
 # allowed for with this spread, a street's, up to what a late path could do.
 _DELAY_SPREAD_S = 100e-9
+# A link that appears from nothing has no bound. It gets this many norms, which keeps every figure finite.
+_UNBOUNDED = 1e6
 
 
 @IN_PLACE.step
@@ -95,4 +97,4 @@ def find_radii(
         energy = link.dimensions * variance
         tail = sqrt(squared((gamma - 1) * energy) + 2 * normal**2 * shift * variance)
         size = where(link.figures[b, MEASURED], sqrt(link.figures[b, POWER]), 1.0)
-        ball[b, RADIUS] = sqrt(shift + energy + tail) + ball[b, UNKNOWN] * size
+        ball[b, RADIUS] = minimum(each(_UNBOUNDED), sqrt(shift + energy + tail) + ball[b, UNKNOWN] * size)

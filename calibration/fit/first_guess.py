@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model import Complex, InputError, Real, States
+from ...model import InputError, Real, States
+from ...model.stack.phases import chain_phases
 from .least_squares import ProbeData
 from .nominal import NominalModel
 
@@ -40,16 +41,6 @@ def first_guess(model: NominalModel, data: ProbeData) -> tuple[NominalModel, flo
     corrections = replace(model.corrections, chains=np.diag(gains))
     model = replace(model, corrections=corrections, probe_errors=errors)
     return model, data.cost(model) / data.power
-
-
-def chain_phases(products: Complex) -> Real:
-    """(A,): the chains' phases up to a common one, from rows z = y ⊙ conj(ŷ) of shape (…, A).
-
-    Each z has the chains' phases and one of its own, which cancels in z·zᴴ. So they are the phases of the
-    principal eigenvector of Σ z·zᴴ.
-    """
-    z = products.reshape(-1, products.shape[-1])
-    return np.angle(np.linalg.eigh(z.T @ z.conj())[1][:, -1])
 
 
 def _check_chains(measured_power: Real, data: ProbeData) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from ...model import Complex, Real, States
-from ..sounding.samples import aligned
+from ...model.stack.phases import aligned
 from .nominal import NominalModel
 
 # Cross-validation holds one pattern in so many out of a fit at a time.

@@ -7,8 +7,9 @@ from scipy.special import gammainccinv, gammaincinv
 
 from ...model import Complex, InputError, Real, Stack, States
 from ...model.stack.cascade import floored_qr
+from ...model.stack.phases import aligned
 from .patterns import random_states
-from .samples import aligned, average
+from .samples import average
 
 # Each sounding pattern is the best of so many random ones, under a prior this far above the noise.
 _CANDIDATES = 16

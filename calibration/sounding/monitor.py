@@ -11,8 +11,8 @@ from scipy.special import gammainccinv
 from ...drivers.radio.fields import gains
 from ...model import Complex, Estimate, InputError, Pattern, Real
 from ...model.limits import MAX_AMPLITUDE
+from ...model.stack.phases import aligned
 from .reports import reported
-from .samples import aligned
 
 # The chance that noise alone fails one user's report: once in 19 days for 3 users at 200 Hz.
 _FALSE_ALARM = 1e-9

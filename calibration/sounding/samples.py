@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...model import Complex, InputError, Real
+from ...model.stack.phases import aligned
 
 # Radios compute in single precision, so no measurement is taken as better than this.
 _LEAST_NOISE = 1e-12
@@ -28,11 +29,6 @@ class Averaged:
     noise: Real
     freedom: int
     dropped: int
-
-
-def aligned(rows: Complex, reference: Complex) -> Complex:
-    """Turn each row, along the last axis, by the common phase that brings it nearest its reference."""
-    return rows * np.exp(1j * np.angle((reference * rows.conj()).sum(axis=-1, keepdims=True)))
 
 
 def average(samples: Complex, who: str, coherent: bool = False) -> Averaged:

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ...model import Complex, Pattern, Real, Stack
+from ...model.stack.phases import chain_phases
 
 # In radians. A drift that is slower than the users' own movement cannot be seen, and is taken to be no more
 # than this until the next pattern. Nor is a smaller turn worth a new fit.
@@ -101,9 +102,7 @@ def turn_between(old: NoisyChannels, new: NoisyChannels, confidence: float) -> C
     excess = np.where(comparable, np.maximum(moved / (chains - 1), 1), math.inf)
 
     # The leading eigenvector finds θ however large it is, and one Gauss–Newton step refines it.
-    trusted = (products * np.sqrt(weights / excess)[..., None]).reshape(-1, chains)
-    leading = np.linalg.eigh(trusted.T @ trusted.conj())[1][:, -1]
-    coarse = np.angle(leading * leading.sum().conj())
+    coarse = chain_phases(products * np.sqrt(weights / excess)[..., None])
     left = products * np.exp(-1j * coarse)
     of_phases = score(np.angle(left * left.sum(axis=2, keepdims=True).conj()))
     trusted_information = information / excess[:, None, None]

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...model import Complex, Real, Stack
+from ...model.stack.phases import aligned
 from .directions import Guess
 from .learnt import FittedStack
 
@@ -115,7 +116,7 @@ class JointFit:
         out, back = (np.linalg.norm(side, axis=-1) + 1e-300 for side in expected)
         split = np.where(sides[1].any(axis=-1), np.sqrt(out / back), 1.0)
         turned = [
-            side * (scale * np.exp(1j * np.angle(np.vecdot(side, model))))[..., None]
+            aligned(side, model) * scale[..., None]
             for side, model, scale in zip(sides, expected, (split, 1 / split), strict=True)
         ]
         return np.concatenate(turned, axis=-1)

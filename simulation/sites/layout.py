@@ -5,6 +5,7 @@ import numpy as np
 from ...errors import InputError
 from ...model import Geometry, Real
 from ...protocol.toml_keys import spell
+from ...wording import quantity
 from ..channel.room import PERMITTIVITIES, Box, Person, Points, Room, crosses
 from .keys import FurnitureKeys, PersonKeys, Place, UserKeys, WallKeys
 from .site_file import SiteFile
@@ -130,8 +131,8 @@ def _out_of_view(name: str, keys: PersonKeys, room: Room, geometry: Geometry) ->
     far_field_m = 2 * side_wl**2 * geometry.wavelength_m
     if (nearest_m := np.linalg.norm(rays_m, axis=1).min()) < far_field_m:
         return [
-            f"{name} comes within {nearest_m:.2g} m of the stack, "
-            f"whose far field begins at {far_field_m:.2g} m"
+            f"{name} comes within {quantity(nearest_m, 'm', 2)} of the stack, "
+            f"whose far field begins at {quantity(far_field_m, 'm', 2)}"
         ]
     if not name.startswith("bystander") and (rays_m @ room.axes[1] <= 0).all():
         return [f"{name} is behind the stack, which faces +y turned by heading_deg = {room.heading_deg:g}"]

@@ -12,6 +12,7 @@ import numpy as np
 
 from ....daemon.loop.safety import Cause
 from ....model import Real
+from ....wording import quantity
 from ...channel.world import separation_deg
 from ...hardware.budget import PEAK_DB, PREAMBLE_SNR_DB, dbm
 from ...sites.keys import RunKeys
@@ -168,7 +169,7 @@ def _streams_are_held(outcome: Outcome) -> _Found:
     text = f"streams are held for {sum(holds.values()):.0%} of the time, as "
     if cause in (Cause.MOVING, Cause.STALE, Cause.LATE) and world.speed_m_s:
         wavelengths = world.speed_m_s / outcome.rehearsal.rate_hz / world.geometry.wavelength_m
-        text += f"people move too fast: {wavelengths:.2g} wavelengths between measurements"
+        text += f"people move too fast: {quantity(wavelengths, digits=2)} wavelengths between measurements"
         return text, [*remedies.embed(outcome), _measure_faster(outcome)]
     if cause != Cause.INFEASIBLE:
         return f"{text}the daemon says: {outcome.last_reason(cause)}", remedies.embed(outcome)
@@ -235,9 +236,8 @@ def _echoes_merge(outcome: Outcome) -> _Found:
         return None
     name = f"target {other + 1}" if other < world.wardens else f"bystander {other + 1 - world.wardens}"
     cell_m = outcome.lab.settings.frame.range_cell_m
-    text = (
-        f"the radar cannot part target {q + 1} from {name}: they are within one range cell of {cell_m:.2g} m"
-    )
+    text = f"the radar cannot part target {q + 1} from {name}: they are within one range cell of "
+    text += quantity(cell_m, "m", 2)
     return text, [remedies.widen_band(outcome, factor) for factor in (2, 4)]
 
 

@@ -17,12 +17,12 @@ from isaccd.calibration.fit.nominal import NominalModel
 from isaccd.calibration.fit.procedure import fit_stack
 from isaccd.calibration.sounding.channels import estimate_channels, sounding_states
 from isaccd.calibration.sounding.patterns import focused_states, random_states
-from isaccd.calibration.sounding.samples import aligned
 from isaccd.calibration.store.describe import as_json, describe
 from isaccd.calibration.store.file import Calibration, save_calibration
 from isaccd.calibration.store.survey import Survey
 from isaccd.model import Geometry, InputError, ideal_stack
 from isaccd.model.scenes import complex_normal, random_scene
+from isaccd.model.stack.phases import aligned
 from isaccd.simulation.hardware.imperfect import Flaws, true_errors
 from isaccd.simulation.hardware.multiport import NetworkFlaws, flawed_stack
 from isaccd.simulation.hardware.sounder import PROBES, in_room, observe, survey_samples

@@ -245,3 +245,21 @@ def test_what_the_factor_leaves_disturbs_in_the_echo_of_another_target():
     band = Band(np.eye(3), np.eye(1), h, a, np.ones((1, 2, 1, 1)), None, np.ones(2), *radii, PATTERN)
     bounds, exact = both(band, Beams([[[1, 0, 0]]], [faint], np.ones((1, 2, 1))), silent)
     assert exact.sensing_sinr[0] / 4 < bounds.sensing_sinr[0] <= exact.sensing_sinr[0]
+
+
+def test_rounding_that_the_bounds_cannot_excuse_is_judged_exactly():
+    R = 0.25 * np.eye(2) + 1e-13 * np.diag([1, 0])
+    bounds, exact = embedded(R, covertness=4e-12)
+    assert bounds.passed and bounds.dep_any_receiver == exact.dep_any_receiver
+
+
+def test_wardens_who_pool_are_not_cleared_by_bounds_that_could_not_be_made():
+    """The exact certificate takes this negative power for rounding, and the bounds do not."""
+    a = np.array([[[0, 1.0], [0.1, 1.0]]])
+    radii = np.zeros((1, 1)), np.zeros((1, 2)), np.zeros((1, 2))
+    band = Band(
+        np.eye(2), np.eye(1), [[[1.0, 0]]], a, np.ones((1, 2, 1, 1)), None, np.ones(2), *radii, PATTERN
+    )
+    beams = Beams([[[0.3, 0]]], [np.diag([-0.4e-12, 0.5])], np.ones((1, 2, 1)))
+    found = certify(band, PATTERN, beams, replace(NOISY, wardens_pool=True, warden_noise_w=1e-9), exact=False)
+    assert found.exact and found.dep.min() > 0.9 and found.dep_pooled == 0

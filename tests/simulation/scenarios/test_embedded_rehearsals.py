@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from measured_scene import STREET, measured_config, true_pattern, true_stack
 
 from isaccd.csi.measured import make_measured
@@ -99,3 +100,16 @@ def test_no_rate_is_certified_until_the_speed_is_known_and_a_plan_outlasts_the_l
     bursts = np.add.outer(0.1 * np.arange(3), 0.001 * np.arange(12)).ravel()
     lives_s = [assessment.outlook.life_s for assessment, _, _ in watch(scrambled, bursts)]
     assert min(lives_s[14:]) > 0.089 and np.median(lives_s[14:]) < 0.15  # the lease is 0.2
+
+
+@pytest.mark.parametrize("unheard", [range(3), range(4, 5), range(4, 9)])
+def test_a_user_who_was_not_heard_for_a_while_gets_finite_figures_and_then_a_rate_again(unheard):
+    def gaps(users, noise, step):
+        heard = np.array([step not in unheard, True, True])
+        return users * heard[:, None], noise * heard
+
+    plans = [plan for _, plan, _ in watch(gaps, np.arange(40) / RATE_HZ)]
+    for plan in plans:
+        assert np.isfinite(plan.band.h_radius).all() and np.isfinite(plan.certificate.rate).all()
+        assert np.isfinite(replace(plan, exact=True).certificate.rate).all()
+    assert plans[-1].certificate.rate.min() > 0.1
