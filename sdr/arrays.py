@@ -9,3 +9,5 @@ Fields = dict[str, Any]
 # Samples are in single precision, and channels and plans in double.
 Complex = NDArray[np.complexfloating[Any, Any]]
 Real = NDArray[np.floating[Any]]
+Bits = NDArray[np.uint8]
+Indices = NDArray[np.intp]

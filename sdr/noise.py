@@ -6,7 +6,7 @@ import os
 
 import numpy as np
 
-from .arrays import Complex
+from .arrays import Complex, Real
 
 BYTES_PER_SAMPLE = 8
 
@@ -23,11 +23,18 @@ def keyed_noise(key: bytes, *shape: int) -> Complex:
 
 def gaussian(random_bytes: bytes, shape: tuple[int, ...]) -> Complex:
     """Box and Muller: √(−ln a)·exp(j2πb), for a and b uniform in (0, 1]."""
-    words = np.frombuffer(random_bytes, "<u4").reshape(2, *shape)
-    uniform = (words.astype(np.float32) + 1) * np.float32(2.0**-32)
-    size = np.sqrt(-np.log(uniform[0]))
-    angle = np.float32(2 * np.pi) * uniform[1]
-    samples = np.empty(shape, np.complex64)
-    samples.real = size * np.cos(angle)
-    samples.imag = size * np.sin(angle)
-    return samples
+    a, b = uniform(random_bytes).reshape(2, *shape)
+    return np.sqrt(-np.log(a)) * phasors(np.float32(2 * np.pi) * b)
+
+
+def uniform(random_bytes: bytes) -> Real:
+    """In (0, 1], from four bytes each."""
+    return (np.frombuffer(random_bytes, "<u4").astype(np.float32) + 1) * np.float32(2.0**-32)
+
+
+def phasors(radians: Real) -> Complex:
+    """exp(j·radians) in single precision, several times faster than numpy's complex exponential."""
+    radians = radians.astype(np.float32, copy=False)
+    turned = np.empty(radians.shape, np.complex64)
+    turned.real, turned.imag = np.cos(radians), np.sin(radians)
+    return turned

@@ -9,9 +9,11 @@ from ..errors import InputError
 from ..protocol import DEFAULT_CSI, DEFAULT_PLANS
 from ..protocol.text import naming, read_bytes
 from ..protocol.toml_file import read_sections, read_toml, refuse
+from .link.datagrams import parse_address
+from .link.records import LONGEST_RECORD
 from .ofdm.frame import FrameFormat
 from .ofdm.front_end import CLIPPING, peak
-from .ofdm.packets import to_packets
+from .ofdm.packets import check_message
 from .radar.gates import Span, check_spans
 
 _MIN_KEY_BYTES = 16
@@ -19,6 +21,9 @@ _MAX_KEY_BYTES = 4096
 # Where no background is subtracted, the leak is rejected by its range.
 _AROUND_THE_LEAK_M = ((-8.0, 8.0),)
 _MOST_DWELL_FRAMES = 32
+# Of the time between frames, unless build_ms says otherwise.
+_BUILDING_SHARE = 0.25
+_QUEUE_KB = 2, 1_000_000
 # Gaussian samples that are this far under the full scale reach it in under one frame of a thousand.
 PEAK_DB = 13.0
 
@@ -34,6 +39,7 @@ class RadioSettings:
     frames_per_s: float = 25.0
     measurements_per_s: float = 8.0
     lead_ms: float = 10.0
+    build_ms: float | None = None
     report_wait_ms: float = 30.0
     device: str = ""
     carrier_hz: float = 10e9
@@ -60,8 +66,17 @@ class RadioSettings:
                 raise InputError(
                     f"{name} = {getattr(self, name):g} is not allowed: expected a number above 0"
                 )
+        if self.build_ms is not None and not 0 < self.build_ms < 1e3 / self.frames_per_s:
+            raise InputError(
+                f"build_ms = {self.build_ms:g} must be above 0, and under the "
+                f"{1e3 / self.frames_per_s:.3g} ms between frames at frames_per_s = {self.frames_per_s:g}"
+            )
         if self.loop_delay_samples < 0:
             raise InputError(f"loop_delay_samples = {self.loop_delay_samples} must not be negative")
+
+    @property
+    def build_s(self) -> float:
+        return _BUILDING_SHARE / self.frames_per_s if self.build_ms is None else self.build_ms / 1e3
 
     @property
     def chain_drift(self) -> float:
@@ -114,14 +129,37 @@ class ReceiverSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class UserSettings(ReceiverSettings):
-    """[[user]]: a receiver, with the message that is sent to it."""
+    """[[user]]: a receiver, with what is sent to it. All but the message needs version 2 of the frame."""
 
     message: str = ""
+    udp_in: str = ""
+    udp_out: str = ""
+    queue_kb: float = 256.0
+    send_dir: Path | None = None
+    receive_dir: Path | None = None
 
     def __post_init__(self) -> None:
         if self.key_file is None:
             raise InputError("key_file is missing")
         super().__post_init__()
+        ends = [parse_address(key, text) for key in ("udp_in", "udp_out") if (text := getattr(self, key))]
+        if len(ends) > len(set(ends)):
+            raise InputError("udp_in and udp_out are the same: on one machine, datagrams would go round")
+        if self.send_dir is not None and self.send_dir == self.receive_dir:
+            raise InputError("send_dir and receive_dir are the same: on one machine, files would go round")
+        if not _QUEUE_KB[0] <= self.queue_kb <= _QUEUE_KB[1]:
+            raise InputError(f"queue_kb = {self.queue_kb:g} must be from {_QUEUE_KB[0]} to {_QUEUE_KB[1]}")
+
+    def check_for(self, frame: FrameFormat) -> None:
+        message = self.message.encode()
+        if frame.encrypted:
+            if len(message) > LONGEST_RECORD:
+                raise InputError(f"the message has {len(message)} bytes, over {LONGEST_RECORD}: send a file")
+            return
+        for key in ("udp_in", "udp_out", "send_dir", "receive_dir"):
+            if getattr(self, key):
+                raise InputError(f"{key} needs [frame] version = 2: version 1 carries only the message")
+        check_message(message, frame)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -156,9 +194,12 @@ class Settings:
         check_spans(self.frame, self.gates_m, self.clutter_m)
         for number, user in enumerate(self.user, 1):
             try:
-                to_packets(user.message.encode(), self.frame.packet_bytes)
+                user.check_for(self.frame)
             except InputError as error:
                 raise InputError(f"[[user]] {number}: {error}") from error
+        folders = [user.send_dir for user in self.user if user.send_dir is not None]
+        if len(folders) > len(set(folders)):
+            raise InputError("two users have the same send_dir, so each would get the other's files")
 
     @property
     def gates_m(self) -> list[Span]:

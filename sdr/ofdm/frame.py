@@ -27,6 +27,8 @@ _MIN_SUBCARRIERS = 48
 # A packet has an index, a check of two bytes, and at least one byte of the message.
 _SMALLEST_PACKET = 4
 _LONGEST_PAD_US = 1000
+# Version 2: so many hold the pilots, the header and the smallest block.
+_MIN_LINK_SYMBOLS = 16
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,9 @@ class FrameFormat:
             raise InputError(f"cyclic_prefix = {self.cyclic_prefix} must be from 4 to fft_size")
         if self.pilot_blocks < 2:
             raise InputError("pilot_blocks must be at least 2: their scatter is the measure of the noise")
-        if self.packet_bytes < _SMALLEST_PACKET:
+        if self.encrypted and self.payload_symbols < _MIN_LINK_SYMBOLS:
+            raise InputError(f"version 2 needs room for its link: raise payload_symbols to {_MIN_LINK_SYMBOLS}")
+        if not self.encrypted and self.packet_bytes < _SMALLEST_PACKET:
             raise InputError(
                 f"a frame carries {self.packet_bytes} bytes and needs {_SMALLEST_PACKET}: "
                 "raise payload_symbols or lower chips_per_bit"
@@ -106,7 +110,7 @@ class FrameFormat:
 
     @property
     def packet_bytes(self) -> int:
-        """What one frame carries to each user."""
+        """What one frame of version 1 carries to each user."""
         return self.payload_symbols * self.subcarriers // self.chips_per_bit // 8
 
     @property

@@ -5,7 +5,7 @@ Under embedded streams the radar's signal and the pattern follow from the measur
 those. So each is sent `report_wait_ms` after its frame, whoever has reported by then.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -39,6 +39,7 @@ class Measurements:
     """The measurements that are under way. keys: each receiver's, by name.
 
     users: (F, K, Nt), the users' channels in the last measurement that was sent.
+    on_report: each is called with every plausible report and its receiver's name, also of other frames.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class Measurements:
     ) -> None:
         self._clock = links.clock
         self.users: Complex | None = None
+        self.on_report: list[Callable[[str, Report], None]] = []
         self._settings = settings
         self._names = list(keys)
         self._client = client
@@ -104,7 +106,10 @@ class Measurements:
         for name, report in reports:
             if not self._is_plausible(report):
                 refusals.append(f"{name} sent a channel or a noise that cannot be; check its full_scale_dbm")
-            elif report.number in self._pending:
+                continue
+            for hook in self.on_report:
+                hook(name, report)
+            if report.number in self._pending:
                 # Only the first counts: a later one may be of a frame that was recorded and played again.
                 self._pending[report.number].reports.setdefault(name, report)
         for why in refusals:

@@ -1,4 +1,4 @@
-"""A message as packets that are sent round and round, since a user cannot ask for one again.
+"""Version 1: a message as packets that are sent round and round, since a user cannot ask for one again.
 
 A packet is its index, a piece, and a CRC-16. The pieces make up a length, a CRC-32 and the message.
 """
@@ -8,6 +8,7 @@ import struct
 import zlib
 
 from ...errors import InputError
+from .frame import QPSK_SYMBOLS_PER_BYTE, FrameFormat
 
 _OVERHEAD = 3  # the index and the CRC-16
 _MAX_PACKETS = 256
@@ -24,6 +25,18 @@ def to_packets(message: bytes, packet_bytes: int) -> list[bytes]:
     pieces = [whole[start : start + size].ljust(size, b"\0") for start in range(0, len(whole), size)]
     bodies = [bytes([index]) + piece for index, piece in enumerate(pieces)]
     return [body + _check(body) for body in bodies]
+
+
+def check_message(message: bytes, frame: FrameFormat) -> None:
+    """Refuse one that could never arrive. A packet's symbols lie along the grid's diagonals, one on each."""
+    diagonals = frame.payload_symbols + frame.subcarriers - 1
+    if message and QPSK_SYMBOLS_PER_BYTE * frame.packet_bytes > diagonals:
+        least = frame.payload_symbols * frame.subcarriers // (8 * (diagonals // QPSK_SYMBOLS_PER_BYTE + 1)) + 1
+        raise InputError(
+            f"the message cannot arrive at chips_per_bit = {frame.chips_per_bit}: "
+            f"raise it to {least}, or set [frame] version = 2, whose rate adapts"
+        )
+    to_packets(message, frame.packet_bytes)
 
 
 class Assembler:

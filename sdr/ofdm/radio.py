@@ -12,8 +12,9 @@ import logging
 import math
 import secrets
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from ...errors import InputError
 from ...protocol.timing import SPEED_OF_LIGHT_M_S, varied
 from ..arrays import Complex, Fields
 from ..cipher import fresh_nonce
+from ..link.downlink import Downlink
 from ..log import Warner
 from ..precoding import EMBEDDED, Precoding, is_known_additive, scheme_of
 from ..radar.radar import Radar
@@ -31,58 +33,57 @@ from .frame import FrameFormat
 from .front_end import CLIPPING, BurstFault, FrontEnd, amplitude, peak
 from .links import SOCKETS, Links
 from .measurements import Measurements
-from .packets import to_packets
-from .transmitter import aligned, fit_to_full_scale, make_burst, spread_packets
+from .traffic import FixedPackets, Packets, Traffic
+from .transmitter import aligned, fit_to_full_scale, make_burst
 
 log = logging.getLogger(__name__)
-
-# Gives the next frame's packet for each user, or None for one that is to get no stream.
-Traffic = Callable[[], Sequence[bytes | None]]
 
 # The daemon needs this many measurements of a new pattern, so they are made without a pause.
 _FIRST_MEASUREMENTS = 2
 _REPORT_CHECK_S = 0.002
-# Under embedded streams a burst is scheduled this share of a period after it is due, however soon it is
-# built. Its time on air then does not show the host's work, such as reading a plan or the users' reports.
-_BUILDING_SHARE = 0.25
+# Any host stalls now and then. More late frames than the first number, among the second, are its load.
+_LATE_FRAMES = 25, 250
 # For the error of the device's clock against the host's, and the way from its converters to the antennas.
 _TIMING_MARGIN_S = 1e-4
 
 
 class SentFrame(NamedTuple):
-    """A frame that has left. permitted: whether the plan allowed streams. packets: those that were sent."""
+    """A frame that has left. permitted: whether the plan allowed streams.
+
+    packets: the data in each user's stream, or None where it had no stream. streams: their grids.
+    """
 
     number: int
     plan: Fields
     permitted: bool
     packets: Sequence[bytes | None]
-
-
-class _Load(NamedTuple):
-    """What one frame is to carry. Its chips serve for that frame alone, whether or not it leaves."""
-
-    number: int
-    packets: Sequence[bytes | None]
     streams: Complex
+
+    @property
+    def has_streams(self) -> bool:
+        return any(packet is not None for packet in self.packets)
 
 
 class OfdmRadio:
     """The transmitter and its radar, on any front end.
 
-    traffic: by default, each user's message from the config, round and round.
+    traffic: for version 1, packets in the place of the config's messages. link: that of version 2.
+    streams_wanted: asked for each frame. An experiment can turn the streams off with it.
     on_frame: each is called with every frame that has left. on_report: likewise with the radar's reports.
     """
 
     def __init__(
-        self, settings: Settings, front_end: FrontEnd, traffic: Traffic | None = None, links: Links = SOCKETS
+        self, settings: Settings, front_end: FrontEnd, traffic: Packets | None = None, links: Links = SOCKETS
     ) -> None:
         self._clock = links.clock
         self.settings = settings
         self.on_frame: list[Callable[[SentFrame], None]] = []
         self.on_report: list[Callable[[Fields], None]] = []
         self._front_end = front_end
-        self._traffic = traffic or repeated_messages(settings)
+        self.streams_wanted: Callable[[], bool] = lambda: True
         frame = settings.frame
+        if traffic is not None and frame.encrypted:
+            raise InputError("version 2 of the frame has no packets of a fixed size: send datagrams or files")
         settings.check_the_pilots()
         self._keys = {name: receiver.key() for name, receiver in settings.receivers.items()}
         if len(set(self._keys.values())) < len(self._keys):
@@ -94,13 +95,17 @@ class OfdmRadio:
         self._measurements_of_pattern = 0
         self._measure_at = -math.inf
         self._on_air = False
+        self._late_frames: deque[bool] = deque(maxlen=_LATE_FRAMES[1])
         with ExitStack() as parts:
+            self.link = Downlink(settings) if frame.encrypted else None
+            self._traffic: Traffic = parts.enter_context(closing(self.link or FixedPackets(settings, traffic)))
             # Embedded streams rest on the keys alone, so only encrypted frames may carry them.
             follower = Follower(frame.tx_antennas, can_embed=frame.encrypted)
             client = links.to_daemon(settings, follower)
             self.client = parts.enter_context(client)
             measurements = Measurements(settings, self._keys, client, self._warner, links)
             self._measurements = parts.enter_context(closing(measurements))
+            measurements.on_report.append(self._traffic.hear)
             if (publisher := links.to_viewers(settings)) is not None:
                 self.on_report.append(parts.enter_context(closing(publisher)).send)
             self._parts = parts.pop_all()
@@ -113,15 +118,17 @@ class OfdmRadio:
         wavelength_m = SPEED_OF_LIGHT_M_S / self.settings.radio.carrier_hz
         due = self._clock.monotonic()
         while not stop.is_set():
-            # The packets are fetched ahead, so that the time this takes does not move the burst.
-            load = self._next_load()
+            number = self._prepare()
             self._wait_until(due)
-            schedule_at = due + _BUILDING_SHARE * period_s if self._may_be_embedded else due
+            # Under embedded streams a burst waits for `build_ms`, however soon it is built. Its time on air
+            # then does not show the host's work, such as reading a plan or the users' reports.
+            schedule_at = due + self.settings.radio.build_s if self._may_be_embedded else None
             # The pilots are in the frames, so it is their times that must vary.
             due = max(due + varied(period_s, wavelength_m), self._clock.monotonic())
             try:
-                self._send(load, schedule_at)
+                self._send(number, schedule_at)
             except BurstFault as fault:
+                self._traffic.note(None, self._clock.monotonic())
                 self.client.mute(fault.kind)
                 self._measurements.drop_all()
                 self._radar.forget()
@@ -131,7 +138,7 @@ class OfdmRadio:
 
     def send_frame(self) -> None:
         """Send one frame at once, under the plan that the client has now."""
-        self._send(self._next_load(), self._clock.monotonic())
+        self._send(self._prepare(), None)
 
     def close(self) -> None:
         self._parts.close()
@@ -140,33 +147,30 @@ class OfdmRadio:
     def _may_be_embedded(self) -> bool:
         return self.settings.frame.encrypted and not is_known_additive(self.client.plan)
 
-    def _next_load(self) -> _Load:
+    def _prepare(self) -> int:
+        """The next frame's number. Its chips serve for that frame alone, whether or not it leaves."""
         number = next(self._numbers)
-        packets = self._next_packets()
-        keys = [self._keys[name] for name in self.settings.users]
-        return _Load(number, packets, spread_packets(self.settings.frame, number, keys, packets))
+        with self._sparing_the_frame():
+            self._traffic.prepare(number)
+        return number
 
-    def _next_packets(self) -> list[bytes | None]:
+    def _streams(self, precoding: Precoding | None) -> tuple[Complex, Sequence[bytes | None]]:
+        with self._sparing_the_frame():
+            return self._traffic.streams(precoding)
+        frame, users = self.settings.frame, len(self.settings.users)
+        return np.zeros((users, frame.payload_symbols, frame.subcarriers), np.complex64), [None] * users
+
+    @contextmanager
+    def _sparing_the_frame(self) -> Iterator[None]:
         """A fault in the traffic costs streams and never a frame, since a missing frame can be heard."""
-        users = self.settings.users
-        size = self.settings.frame.packet_bytes
         try:
-            packets = list(self._traffic())
+            yield
         except Exception as error:
             if not self._may_be_embedded:
                 raise
             self._warner.warn("traffic", f"the traffic failed, so no streams are sent: {error!r}")
-            return [None] * len(users)
-        if len(packets) != len(users):
-            self._warner.warn("traffic", f"{len(packets)} packets for {len(users)} users, so none is sent")
-            return [None] * len(users)
-        for index, (name, packet) in enumerate(zip(users, packets, strict=True)):
-            if not (packet is None or (isinstance(packet, bytes | bytearray) and len(packet) == size)):
-                self._warner.warn("packet", f"a packet for {name} is not {size} bytes, and is not sent")
-                packets[index] = None
-        return packets
 
-    def _send(self, load: _Load, schedule_at: float) -> None:
+    def _send(self, number: int, schedule_at: float | None) -> None:
         frame = self.settings.frame
         radio = self.settings.radio
         client = self.client
@@ -174,12 +178,13 @@ class OfdmRadio:
         # Build the frame with and without streams, at the converters' scale.
         precoding = self._precoding()
         embedded = precoding is not None and precoding.embedded
-        burst = make_burst(frame, load.number, amplitude(radio.pilot_dbm) ** 2, precoding, load.streams)
+        streams, packets = self._streams(precoding)
+        burst = make_burst(frame, number, amplitude(radio.pilot_dbm) ** 2, precoding, streams)
         plain, with_streams = (form * np.float32(1 / amplitude(radio.tx_full_scale_dbm)) for form in burst)
         if (largest := max(fit_to_full_scale(frame, form) for form in (plain, with_streams))) > CLIPPING:
             self._note_clipping(largest, embedded)
-        if (early_s := schedule_at - self._clock.monotonic()) > 0:
-            self._clock.sleep(early_s)
+        if schedule_at is not None:
+            self._await(schedule_at)
 
         # Send one of the two. The permit is asked for last, when the burst's time is known.
         began_at = self._clock.monotonic()
@@ -187,21 +192,36 @@ class OfdmRadio:
         slot = self._front_end.schedule()
         ends_at = slot.latest_start + frame.samples / frame.sample_rate_hz
         permitted = self._plan_suits() and client.permit(ends_at + _TIMING_MARGIN_S)
-        sent = with_streams if permitted else plain
+        streams_on = self.streams_wanted() and permitted
+        sent = with_streams if streams_on else plain
         heard = self._front_end.exchange(sent, slot, radio.loop_delay_samples + frame.samples)
         left_at = self._clock.monotonic()
         client.left(left_at + _TIMING_MARGIN_S)
 
         self._note(permitted)
+        self._traffic.note(client.plan if streams_on else None, left_at)
         if peak(heard) >= CLIPPING:
             self._warner.warn("clip", "the radar's receiver clips, and measures nothing: lower rx_gain_db")
         else:
             self._radar.hear(sent, heard, slot.device_ns / 1e9, client.plan)
             if stamp is not None and self._radar.ready:
-                self._measure(load.number, stamp, began_at, left_at)
-        packets = load.packets if permitted else [None] * len(load.packets)
+                self._measure(number, stamp, began_at, left_at)
         for hook in self.on_frame:
-            hook(SentFrame(load.number, client.plan, permitted, packets))
+            hook(SentFrame(number, client.plan, permitted, packets if streams_on else [None] * len(packets), streams))
+
+    def _await(self, schedule_at: float) -> None:
+        radio = self.settings.radio
+        early_s = schedule_at - self._clock.monotonic()
+        self._late_frames.append(early_s < 0)
+        if early_s > 0:
+            self._clock.sleep(early_s)
+        elif sum(self._late_frames) > _LATE_FRAMES[0]:
+            self._late_frames.clear()
+            self._warner.warn(
+                "late",
+                f"frames are not built within build_ms = {radio.build_s * 1e3:.3g}, so their times show this "
+                f"host's load: raise it, or lower frames_per_s = {radio.frames_per_s:g} or payload_symbols",
+            )
 
     def _wait_until(self, due: float) -> None:
         while True:
@@ -292,13 +312,3 @@ def frame_numbers(frame: FrameFormat) -> Iterator[int]:
     if frame.encrypted:
         return (int.from_bytes(fresh_nonce(), "big") for _ in itertools.repeat(None))
     return itertools.count(secrets.randbits(8 * frame.number_bytes - 1))
-
-
-def repeated_messages(settings: Settings) -> Traffic:
-    """Each user's message from the config, round and round. A user with none gets no stream."""
-    size = settings.frame.packet_bytes
-    rounds = [
-        itertools.cycle(to_packets(user.message.encode(), size) if user.message else [None])
-        for user in settings.user
-    ]
-    return lambda: [next(packets) for packets in rounds]

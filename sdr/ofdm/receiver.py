@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Complex, Real
+from ..noise import phasors
 from .frame import PREAMBLE_PERIODS, FrameFormat, mean_and_variance
 from .spreading import Spreading
 
@@ -43,16 +44,20 @@ class Reception:
     offset_hz: float
     peak: float
 
+    def levelled(self) -> Complex:
+        """The payload with a power of 1 on each subcarrier, and in phase with the pilot of antenna 1."""
+        level = np.sqrt(np.mean(np.abs(self.payload) ** 2, axis=0)) + _TINY
+        return self.payload * (np.exp(-1j * np.angle(self.channel[:, 0])) / level).astype(np.complex64)
+
     def packet(self, key: bytes) -> bytes:
-        """The likeliest packet of this key's stream. Its check tells whether there was one.
+        """Version 1: the likeliest packet of this key's stream. Its check tells whether there was one.
 
         The stream may be faint on every subcarrier, or strong on a few and absent from the rest, and the user
         does not know the plan. So it estimates each subcarrier's gain g and interference σ², and weights it
         by g*/σ², which is maximum-ratio combining.
         """
         spreading = Spreading(self.frame, key, self.number)
-        level = np.sqrt(np.mean(np.abs(self.payload) ** 2, axis=0)) + _TINY
-        in_phase = self.payload * (np.exp(-1j * np.angle(self.channel[:, 0])) / level).astype(np.complex64)
+        in_phase = self.levelled()
 
         # At a power of 1, a stream with the share ρ has g = √ρ and σ² = 1 − ρ.
         shares = spreading.shares(in_phase)
@@ -66,12 +71,12 @@ class Reception:
             packet = spreading.despread(in_phase * weights)
         return packet
 
-    def sinr(self, key: bytes, packet: bytes) -> Real:
-        """(subcarriers,): the SINR of a stream that is known to carry this packet. It has no bias.
+    def sinr(self, sent: Complex) -> Real:
+        """(subcarriers,): the SINR of a stream whose grid is known. It has no bias.
 
         With n symbols s and the fit y = g·s + r, the mean of |g|²·(n − 2)/Σ|r|² is SINR + 1/Σ|s|².
         """
-        gains, rest, energy = _fit(self.payload, Spreading(self.frame, key, self.number).spread(packet))
+        gains, rest, energy = _fit(self.payload, sent)
         return np.abs(gains) ** 2 * (len(self.payload) - 2) / (rest + _TINY) - 1 / energy
 
 
@@ -166,5 +171,4 @@ class Receiver:
 
 
 def _turned(samples: Complex, radians_per_sample: float) -> Complex:
-    angles = np.arange(len(samples), dtype=np.float32) * np.float32(radians_per_sample)
-    return samples * (np.cos(angles) + 1j * np.sin(angles))
+    return samples * phasors(np.arange(len(samples), dtype=np.float32) * np.float32(radians_per_sample))

@@ -18,10 +18,30 @@ from .frame import FrameFormat
 
 _CLEAR_VERSION = 1
 _CLEAR_PARTS = 3
+_CLEAR_FIELDS = "number", "channel", "noise"
 _SEALED_VERSION = b"\x02"
-_SEALED_HEAD = struct.Struct(f"<{NONCE_BYTES}sd")  # the frame's number, and the noise
+SESSION_BYTES = 8
+# The frame's number, the noise, and the acknowledgement.
+_SEALED_HEAD = struct.Struct(f"<{NONCE_BYTES}sd{SESSION_BYTES}s?Q{NONCE_BYTES}sQQ?")
 _SEALED_ENTRY = np.dtype("<c16")
 _OTHER_VERSION = "it is of version {}, and this radio has [frame] version = {}: both must have the same"
+
+
+class Acknowledgement(NamedTuple):
+    """What a user has received, up to the frame before the one that it reports. Version 1 has none.
+
+    fresh: whether nothing has come in this session. delivered: the offset up to which everything has.
+    number: the last frame that it found. blocks: a bit for each block of that frame that arrived.
+    files: how many have ended in this session. stored: whether the last of them is on the disk.
+    """
+
+    session: bytes = bytes(SESSION_BYTES)
+    fresh: bool = False
+    delivered: int = 0
+    number: int = 0
+    blocks: int = 0
+    files: int = 0
+    stored: bool = False
 
 
 class Report(NamedTuple):
@@ -33,6 +53,7 @@ class Report(NamedTuple):
     number: int
     channel: Complex
     noise: float
+    acknowledgement: Acknowledgement = Acknowledgement()
 
 
 class ClearReports:
@@ -42,7 +63,7 @@ class ClearReports:
         self._shape = frame.rows, frame.tx_antennas
 
     def write(self, name: str, key: bytes, report: Report) -> list[bytes]:
-        body = pack({"v": _CLEAR_VERSION, **report._asdict()})
+        body = pack({"v": _CLEAR_VERSION, **dict(zip(_CLEAR_FIELDS, report, strict=False))})
         return [name.encode(), _tag(key, body), body]
 
     def read(self, parts: list[bytes], keys: Mapping[str, bytes]) -> tuple[str, Report]:
@@ -55,7 +76,7 @@ class ClearReports:
         if not hmac.compare_digest(parts[1], _tag(keys[name], parts[2])):
             raise ValueError(f"it does not match the key of {name}")
         fields = unpack(parts[2]) or {}
-        number, channel, noise = (fields.get(field) for field in Report._fields)
+        number, channel, noise = (fields.get(field) for field in _CLEAR_FIELDS)
         if fields.get("v") != _CLEAR_VERSION or not isinstance(number, int) or not isinstance(noise, float):
             raise ValueError(f"{name} sent no report of version {_CLEAR_VERSION}")
         if not isinstance(channel, np.ndarray) or channel.shape != self._shape:
@@ -77,7 +98,9 @@ class SealedReports:
         self._size = len(_SEALED_VERSION) + SEAL_BYTES + _SEALED_HEAD.size + channel_bytes
 
     def write(self, _name: str, key: bytes, report: Report) -> list[bytes]:
-        head = _SEALED_HEAD.pack(report.number.to_bytes(NONCE_BYTES, "big"), report.noise)
+        ack = report.acknowledgement
+        number, answered = (each.to_bytes(NONCE_BYTES, "big") for each in (report.number, ack.number))
+        head = _SEALED_HEAD.pack(number, report.noise, *ack._replace(number=answered))
         content = head + report.channel.astype(_SEALED_ENTRY).tobytes()
         return [_SEALED_VERSION + seal(key, self._purpose, content)]
 
@@ -92,9 +115,10 @@ class SealedReports:
         sealed = parts[0].removeprefix(_SEALED_VERSION)
         for name, key in keys.items():
             if (content := unseal(key, self._purpose, sealed)) is not None:
-                number, noise = _SEALED_HEAD.unpack_from(content)
+                number, noise, *fields = _SEALED_HEAD.unpack_from(content)
+                ack = Acknowledgement(*fields)._replace(number=int.from_bytes(fields[3], "big"))
                 channel = np.frombuffer(content, _SEALED_ENTRY, offset=_SEALED_HEAD.size)
-                return name, Report(int.from_bytes(number, "big"), channel.reshape(self._shape), noise)
+                return name, Report(int.from_bytes(number, "big"), channel.reshape(self._shape), noise, ack)
         raise ValueError("it matches the key of no receiver in the config")
 
 

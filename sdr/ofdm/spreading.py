@@ -1,4 +1,4 @@
-"""A user's stream: QPSK symbols, each spread over many chips that only the user's key predicts.
+"""A user's stream in version 1: QPSK symbols, each spread over many chips that only the user's key predicts.
 
 The chips are Gaussian, and so is their product with a symbol of size 1. So to a warden the stream is the
 CN(0, 1) noise that the certificate assumes, whatever the data.
@@ -8,12 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Complex, Real
-from ..cipher import keystream
-from ..noise import BYTES_PER_SAMPLE, gaussian, keyed_noise
+from ..noise import keyed_noise
 from .frame import QPSK_SYMBOLS_PER_BYTE, FrameFormat, from_qpsk, to_qpsk
-
-# Subcarriers are shuffled by sorting one random number for each.
-_SORT_KEY = np.dtype("<u8")
 
 
 class Spreading:
@@ -23,10 +19,10 @@ class Spreading:
     """
 
     def __init__(self, frame: FrameFormat, key: bytes, number: int) -> None:
-        draw = _chips_by_cipher if frame.encrypted else _chips_by_hash
-        self._chips, first_symbols = draw(frame, key, number.to_bytes(frame.number_bytes, "big"))
+        seed = frame.label + b"chips" + number.to_bytes(frame.number_bytes, "big") + key
+        self._chips = keyed_noise(seed, frame.payload_symbols, frame.subcarriers)
         self._symbol_count = QPSK_SYMBOLS_PER_BYTE * frame.packet_bytes
-        places = np.add.outer(np.arange(frame.payload_symbols), first_symbols)
+        places = np.add.outer(np.arange(frame.payload_symbols), np.arange(frame.subcarriers))
         self._symbol_of_chip: NDArray[np.intp] = places % self._symbol_count
 
     def spread(self, packet: bytes) -> Complex:
@@ -58,21 +54,3 @@ class Spreading:
         cells = self._symbol_of_chip + self._symbol_count * np.arange(subcarriers)
         sums = np.bincount(cells.ravel(), values.ravel(), subcarriers * self._symbol_count)
         return np.asarray(sums, np.float64).reshape(subcarriers, self._symbol_count)
-
-
-def _chips_by_cipher(frame: FrameFormat, key: bytes, number: bytes) -> tuple[Complex, NDArray[np.intp]]:
-    """Version 2: the chips, and the symbol with which each subcarrier begins.
-
-    The subcarriers take the packet's symbols in turn, in an order that is new in each frame. So even a packet
-    with more symbols than one subcarrier has chips reaches a user who has only some of the rows.
-    """
-    shape = frame.payload_symbols, frame.subcarriers
-    chips = keystream(key, frame.label + b"chips", number, BYTES_PER_SAMPLE * shape[0] * shape[1])
-    order = keystream(key, frame.label + b"order", number, _SORT_KEY.itemsize * frame.subcarriers)
-    return gaussian(chips, shape), frame.payload_symbols * np.frombuffer(order, _SORT_KEY).argsort()
-
-
-def _chips_by_hash(frame: FrameFormat, key: bytes, number: bytes) -> tuple[Complex, NDArray[np.intp]]:
-    """Version 1: likewise, with the symbols along the grid's diagonals."""
-    chips = keyed_noise(frame.label + b"chips" + number + key, frame.payload_symbols, frame.subcarriers)
-    return chips, np.arange(frame.subcarriers)

@@ -9,11 +9,12 @@ import scipy.fft
 from ...model import Pattern
 from ...model.scenes import complex_normal
 from ...sdr.arrays import Complex, Real
+from ...sdr.noise import phasors
 from ...sdr.ofdm.front_end import amplitude
 from ..channel.listeners import listeners_channels
 from ..channel.room import scattering_gain
 from ..channel.world import World, channels_of
-from .transceiver import Chains, Hardware, burst_start, mirrored, oscillator, phasors, quantised
+from .transceiver import Chains, Hardware, burst_start, mirrored, oscillator, quantised
 
 __all__ = ["Air", "Hardware", "Heard"]
 

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.signal
 
 from ...sdr.arrays import Complex, Real
+from ...sdr.noise import phasors
 from ...sdr.ofdm.front_end import amplitude
 
 # A locked oscillator's phase wanders within the bandwidth of its loop.
@@ -113,11 +114,6 @@ def burst_start(hardware: Hardware, count: int) -> Complex:
     on_for_s = np.arange(count) / hardware.sample_rate_hz - hardware.start_s
     pull = np.radians(hardware.pull_deg) * np.exp(-np.maximum(on_for_s, 0) / _PULL_S)
     return (on_for_s >= 0) * phasors(pull)
-
-
-def phasors(radians: Real) -> Complex:
-    radians = radians.astype(np.float32)
-    return np.cos(radians) + 1j * np.sin(radians)
 
 
 def quantised(samples: Complex, bits: int) -> Complex:
