@@ -19,7 +19,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
 # Every figure in the manual, in about two hours. For some of them: make bench BENCH="latency measured"
-BENCH ?= speed latency soak measured chains pooled embedded wardens faults real_stacks calibrated_service calibration methods transmitter ofdm radar sites files recording
+BENCH ?= speed latency soak measured chains pooled embedded wardens faults real_stacks calibrated_service calibration methods transmitter ofdm link radar sites files recording
 bench: $(VENV)/installed-dev
 	@mkdir -p out
 	@for name in $(BENCH); do \

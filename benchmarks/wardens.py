@@ -1,6 +1,7 @@
 """The stronger wardens on the OFDM radio's samples, under the real daemon and on a flawed stack.
 
-It ends with status 1 if a detector finds embedded streams, or if none finds additive ones.
+It ends with status 1 if a detector finds embedded streams or tells a full queue from an empty one, or if none
+finds additive streams.
 """
 
 import argparse
@@ -63,7 +64,7 @@ def main() -> int:
         for way in args.ways:
             scores = listen(scheme, way, args.frames or FRAMES[scheme], args.seed)
             show(scores)
-            if any(score.detects for score in scores) == (scheme == "embedded"):
+            if any(score.detects for score in scores) == (scheme == "embedded" or way == "queue"):
                 failed.append(f"{scheme}, off by {way}")
     print(f"\nNot as promised: {'; '.join(failed)}" if failed else "\nAll as promised.")
     return 1 if failed else 0

@@ -21,6 +21,7 @@ isaccd demo
 isaccd demo --embedded
 isaccd demo --paper --seconds 30 --seed 2
 isaccd demo --ofdm --record out/wardens
+isaccd demo --ofdm --embedded --send photo.jpg --receive out
 """
 
 _SECONDS = 10.0
@@ -56,11 +57,24 @@ def add_arguments(parser: ArgumentParser) -> None:
     ofdm = parser.add_argument_group("with --ofdm, which counts --seconds from the first covert plan")
     ofdm.add_argument("--record", type=Path, metavar="DIR", help="write what each warden hears, as SigMF")
     ofdm.add_argument("--control", action="store_true", help="lift the wardens' limit, so that they detect")
+    ofdm.add_argument(
+        "--send", type=Path, metavar="FILE", help="send it to user 1, and end when it has arrived"
+    )
+    ofdm.add_argument("--receive", type=Path, metavar="DIR", help="where user 1 writes it, under its name")
+    ofdm.add_argument(
+        "--disturb",
+        action="store_true",
+        help="meanwhile lose 10%% of the frames, hold, and restart the daemon",
+    )
 
 
 def main(args: Namespace) -> int:
     _check_combination(args)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the bench is cleared away
+    if args.send:
+        from ..simulation.scenarios.ofdm.transfer import show_transfer
+
+        return show_transfer(args.send, args.receive, args.seed, args.log_format, args.embedded, args.disturb)
     if args.ofdm:
         from ..simulation.scenarios.ofdm.demo import show_ofdm
 
@@ -80,6 +94,12 @@ def main(args: Namespace) -> int:
 def _check_combination(args: Namespace) -> None:
     if (args.record or args.control) and not args.ofdm:
         raise InputError("--record and --control need --ofdm")
+    if (args.send or args.receive or args.disturb) and not (args.ofdm and args.send and args.receive):
+        raise InputError("to send a file, give all of --ofdm, --send FILE and --receive DIR")
+    if args.send and (args.seconds or args.record or args.control):
+        raise InputError(
+            "--send runs until the file has arrived: leave out --seconds, --record and --control"
+        )
     if args.embedded and args.control:
         raise InputError(
             "--control lifts a limit that only additive streams have; "

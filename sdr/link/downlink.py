@@ -96,4 +96,6 @@ class Downlink:
             return np.zeros(frame.rows)
         # An entry of the channel is a mean over the pilots' blocks, and has so much less noise than a symbol.
         noise_w = report.noise * frame.pilot_blocks
-        return planned_sinr(precoding, user, report.channel / amplitude(self._settings.radio.pilot_dbm), noise_w)
+        return planned_sinr(
+            precoding, user, report.channel / amplitude(self._settings.radio.pilot_dbm), noise_w
+        )

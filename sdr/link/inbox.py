@@ -18,6 +18,7 @@ class Inbox:
     """Takes a file's name, its pieces and its end. With no folder, it refuses every file.
 
     stored: the files so far. size: the bytes of the one that is under way.
+    refusal: why that one is not stored, if so.
     """
 
     def __init__(self, folder: Path | None, user: str) -> None:
@@ -25,6 +26,7 @@ class Inbox:
             make_folder("receive_dir", folder)
         self.stored: list[Path] = []
         self.size = 0
+        self.refusal = ""
         self._folder = folder
         self._user = user
         self._name = ""
@@ -34,6 +36,7 @@ class Inbox:
     def begin(self, name: bytes) -> None:
         self.abandon()
         self._name, self._digest, self.size = os.fsdecode(name), hashlib.sha256(), 0
+        self.refusal = ""
         if self._folder is None:
             self._refuse("it has no receive_dir")
         elif not name or name.startswith(b".") or b"/" in name or b"\0" in name:
@@ -87,4 +90,5 @@ class Inbox:
 
     def _refuse(self, why: str | None) -> None:
         self.abandon()
+        self.refusal = str(why)
         log.warning("%s cannot store %.300r: %s", self._user, self._name, why)

@@ -22,13 +22,14 @@ _PIECE_BYTES = 1024
 _PIECES_AHEAD = 128
 # A file that has changed more recently than this may still be being written.
 _SETTLED_S = 1.0
+_LOOK_EVERY_S = 0.2
 
 # Each step gives the next records, which may be none.
 _Steps = Generator[list[Record], None, None]
 
 
 class Outbox:
-    """Sends one file at a time, the oldest first. The disk is left to a thread, as a late frame can be heard."""
+    """Sends one file at a time, the oldest first. A thread waits for the disk, so that no frame does."""
 
     def __init__(self, folder: Path, user: str) -> None:
         make_folder("send_dir", folder / _SENT)
@@ -82,7 +83,10 @@ class Outbox:
                 except OSError as error:
                     failed.add((name, changed_ns))
                     log.warning("%r stays in send_dir of %s: %s", name, self._user, error.strerror or error)
+            look_at = time.monotonic() + _LOOK_EVERY_S
             yield []
+            while time.monotonic() < look_at:
+                yield []
 
     def _settled_files(self) -> Iterator[tuple[int, str, int]]:
         for entry in list(os.scandir(self._folder)):

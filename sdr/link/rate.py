@@ -1,4 +1,4 @@
-"""Link adaptation: the loading for the SINRs that a plan should give, with a margin for what really arrives."""
+"""Link adaptation: a loading for the SINRs of the plan, with a margin for what really arrives."""
 
 import math
 from bisect import bisect_right
@@ -36,7 +36,7 @@ def planned_sinr(precoding: Precoding, user: int, channel: Complex, noise_w: flo
 
 
 def choose_loading(layout: Layout, sinr: Real) -> Loading:
-    """The one that carries most at these SINRs of the rows. Where nothing would arrive, it is the smallest."""
+    """The one that carries most at these SINRs of the rows, or the smallest if none would arrive."""
     frame = layout.frame
     by_order = information(sinr) * frame.row_width
     in_a_slot = by_order[0].sum()

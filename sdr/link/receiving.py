@@ -50,7 +50,10 @@ class ReceivingEnd:
                 else:
                     self._deliver(kind, content)
         self.acknowledgement = self.acknowledgement._replace(
-            fresh=self._stream.is_fresh, delivered=self._stream.delivered, number=reception.number, blocks=arrived
+            fresh=self._stream.is_fresh,
+            delivered=self._stream.delivered,
+            number=reception.number,
+            blocks=arrived,
         )
         return messages
 

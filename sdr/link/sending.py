@@ -78,7 +78,8 @@ class SendingEnd:
         loading = choose_loading(self._layout, sinr * 10 ** (self._margin.db / 10))
         size = loading.block_bytes
         blocks = [
-            self._sender.next_block(size) if self._is_ours else Block(reset=True) for _ in range(loading.blocks)
+            self._sender.next_block(size) if self._is_ours else Block(reset=True)
+            for _ in range(loading.blocks)
         ]
         used = max(sum(bool(block.segments) for block in blocks), 1)
         room_bytes = loading.blocks * room_in(size)
@@ -130,7 +131,9 @@ class SendingEnd:
             self.tally.dropped_datagrams += lost
             self.queue.dropped += lost
             log.warning(
-                "%s has restarted: %d datagrams on their way are dropped, and any file begins again", self._name, lost
+                "%s has restarted: %d datagrams on their way are dropped, and any file begins again",
+                self._name,
+                lost,
             )
             if self._outbox is not None:
                 self._outbox.start_again()
@@ -169,6 +172,10 @@ class SendingEnd:
             message, self._message = self._message, b""
             return Kind.MESSAGE, message
         self._files_turn = not self._files_turn
-        if self._outbox is not None and (self._files_turn or not self.queue) and (record := self._outbox.get()):
+        if (
+            self._outbox is not None
+            and (self._files_turn or not self.queue)
+            and (record := self._outbox.get())
+        ):
             return record
         return (Kind.DATAGRAM, self.queue.get()) if self.queue else None

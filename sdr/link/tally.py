@@ -25,13 +25,14 @@ class Tally:
         return Tally(*(now - then for now, then in zip(astuple(self), astuple(earlier), strict=True)))
 
     def describe(self, frame: FrameFormat, seconds: float) -> str:
-        """The certificate's rate is for a stream that never pauses. Duty is the payloads' share of the time."""
+        """A certified rate holds while a payload is on air, and the duty is that share of the time."""
         duty = self.frames * frame.payload_s / seconds
         certified = self.certified / max(self.frames, 1) * frame.bandwidth_hz
         return (
             f"goodput {bit_rate(8 * self.delivered_bytes / seconds)} "
             f"with room for {bit_rate(8 * self.room_bytes / seconds)}; "
-            f"certified {bit_rate(certified)} on air, so {bit_rate(certified * duty)} at a duty of {duty:.1%}; "
+            f"certified {bit_rate(certified)} on air, "
+            f"so {bit_rate(certified * duty)} at a duty of {duty:.1%}; "
             f"{self.lost_blocks} of {self.blocks} packets lost, {self.dropped_datagrams} datagrams dropped"
         )
 

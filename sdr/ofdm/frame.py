@@ -70,7 +70,9 @@ class FrameFormat:
         if self.pilot_blocks < 2:
             raise InputError("pilot_blocks must be at least 2: their scatter is the measure of the noise")
         if self.encrypted and self.payload_symbols < _MIN_LINK_SYMBOLS:
-            raise InputError(f"version 2 needs room for its link: raise payload_symbols to {_MIN_LINK_SYMBOLS}")
+            raise InputError(
+                f"version 2 needs room for its link: raise payload_symbols to {_MIN_LINK_SYMBOLS}"
+            )
         if not self.encrypted and self.packet_bytes < _SMALLEST_PACKET:
             raise InputError(
                 f"a frame carries {self.packet_bytes} bytes and needs {_SMALLEST_PACKET}: "

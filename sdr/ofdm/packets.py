@@ -31,7 +31,9 @@ def check_message(message: bytes, frame: FrameFormat) -> None:
     """Refuse one that could never arrive. A packet's symbols lie along the grid's diagonals, one on each."""
     diagonals = frame.payload_symbols + frame.subcarriers - 1
     if message and QPSK_SYMBOLS_PER_BYTE * frame.packet_bytes > diagonals:
-        least = frame.payload_symbols * frame.subcarriers // (8 * (diagonals // QPSK_SYMBOLS_PER_BYTE + 1)) + 1
+        least = (
+            frame.payload_symbols * frame.subcarriers // (8 * (diagonals // QPSK_SYMBOLS_PER_BYTE + 1)) + 1
+        )
         raise InputError(
             f"the message cannot arrive at chips_per_bit = {frame.chips_per_bit}: "
             f"raise it to {least}, or set [frame] version = 2, whose rate adapts"

@@ -98,7 +98,9 @@ class OfdmRadio:
         self._late_frames: deque[bool] = deque(maxlen=_LATE_FRAMES[1])
         with ExitStack() as parts:
             self.link = Downlink(settings) if frame.encrypted else None
-            self._traffic: Traffic = parts.enter_context(closing(self.link or FixedPackets(settings, traffic)))
+            self._traffic: Traffic = parts.enter_context(
+                closing(self.link or FixedPackets(settings, traffic))
+            )
             # Embedded streams rest on the keys alone, so only encrypted frames may carry them.
             follower = Follower(frame.tx_antennas, can_embed=frame.encrypted)
             client = links.to_daemon(settings, follower)
@@ -207,7 +209,11 @@ class OfdmRadio:
             if stamp is not None and self._radar.ready:
                 self._measure(number, stamp, began_at, left_at)
         for hook in self.on_frame:
-            hook(SentFrame(number, client.plan, permitted, packets if streams_on else [None] * len(packets), streams))
+            hook(
+                SentFrame(
+                    number, client.plan, permitted, packets if streams_on else [None] * len(packets), streams
+                )
+            )
 
     def _await(self, schedule_at: float) -> None:
         radio = self.settings.radio

@@ -252,6 +252,9 @@ class Air:
         padded = np.pad(arrived, (int(self._rng.integers(_USER_PADDING)), _USER_PADDING))
         offset_hz = error * self.world.geometry.carrier_hz
         turns = self._rng.random() + np.arange(len(padded)) * (offset_hz / hardware.sample_rate_hz)
+        if hardware.linewidth_hz:
+            step = math.sqrt(hardware.linewidth_hz / hardware.sample_rate_hz / (2 * np.pi))
+            turns += step * self._flaws_rng.standard_normal(len(padded)).cumsum()
         images = self._user_images[user : user + 1]
         return self._received(padded[None], 2 * np.pi * turns, images, hardware.user_full_scale_dbm)[0]
 

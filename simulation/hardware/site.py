@@ -1,5 +1,6 @@
 """Everything beyond the radio's converters: the air, the stack as it is latched, and the users' receivers."""
 
+import random
 import secrets
 import time
 from collections.abc import Callable, Mapping
@@ -43,6 +44,7 @@ class Site:
 
     latched: gives the true stack's pattern at a monotonic time. last: the latest burst.
     elsewhere: encloses the air's and the users' work, which takes none of the radio's time.
+    lost_share: set it to keep so many of the frames from each receiver, at random.
     """
 
     def __init__(
@@ -58,6 +60,8 @@ class Site:
         self._stand_ins = [User(settings, name, links) for name in settings.stand_ins]
         air.stand_ins = bool(self._stand_ins)
         self.last: Aired | None = None
+        self.lost_share = 0.0
+        self._losses = random.Random(0)
         self._latched = latched
         self._clock = links.clock
         self._elsewhere = elsewhere
@@ -74,8 +78,8 @@ class Site:
         pattern = self._latched(at)
         heard = self.air.carry(burst, pattern, at, listen)
         receivers = zip(self.users + self._stand_ins, heard.users, strict=True)
-        found = [receiver.feed(samples) for receiver, samples in receivers][: len(self.users)]
-        receptions = [each[-1] if each else None for each in found]
+        found = [[] if self._losses.random() < self.lost_share else each.feed(x) for each, x in receivers]
+        receptions = [each[-1] if each else None for each in found[: len(self.users)]]
         self.last = Aired(at, pattern, last_pattern, receptions, heard.wardens, heard.listeners)
         return heard.radar
 
@@ -103,9 +107,13 @@ class SimulatedFrontEnd:
 
 
 def write_config(
-    folder: Path, hardware: Hardware, radio: Mapping[str, Any], frame: Mapping[str, Any] | None = None
+    folder: Path,
+    hardware: Hardware,
+    radio: Mapping[str, Any],
+    frame: Mapping[str, Any] | None = None,
+    first_user: Mapping[str, Any] | None = None,
 ) -> Path:
-    """The radio's config for the yard, with new keys. radio, frame: further keys of those sections."""
+    """The radio's config for the yard, with new keys. The mappings are further keys of those sections."""
     radio = {
         "reports": f"ipc://@isaccd-reports-{secrets.token_hex(8)}",
         "pilot_dbm": PILOT_DBM,
@@ -118,7 +126,7 @@ def write_config(
         key_file = f"user{number}.key"
         (folder / key_file).write_bytes(secrets.token_bytes(32))
         user = {"key_file": key_file, "message": message, "full_scale_dbm": hardware.user_full_scale_dbm}
-        tables.append(("[[user]]", user))
+        tables.append(("[[user]]", user | dict(first_user or {}) if number == 1 else user))
     tables += [("[[target]]", {"gate_m": gate_m}) for gate_m in GATES_M]
     path = folder / "sdr.toml"
     write_tables(path, tables)

@@ -26,6 +26,7 @@ class Hardware:
     noise_dbm: of every receiver, within `bandwidth_hz`.
     offset_ppm: the most that a user's carrier is off. one_crystal: whether its sampling is off alike.
     phase_noise_deg: rms, of each oscillator. The transmit chains share one, and the radar's chains another.
+    linewidth_hz: of a user's oscillator, whose phase then wanders with a variance of 2π·linewidth·t.
     image_db: the mirror image that I/Q imbalance makes in each chain. dc_offset_db: against the full scale.
     skew_samples: the most that a chain is early or late beside the others.
     start_s, pull_deg: so much of a burst's start is lost, and so far is the oscillator pulled after that.
@@ -46,6 +47,7 @@ class Hardware:
     one_crystal: bool = False
     loop_delay_samples: int = 37
     phase_noise_deg: float = 0.0
+    linewidth_hz: float = 0.0
     image_db: float = -np.inf
     dc_offset_db: float = -np.inf
     skew_samples: float = 0.0

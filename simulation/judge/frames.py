@@ -51,8 +51,6 @@ class UserTally:
     rates: list[float] = field(default_factory=list)
     certified: list[float] = field(default_factory=list)
     promised: list[float] = field(default_factory=list)
-    bits: int = 0
-    wrong_bits: int = 0
     frames_missed: int = 0
 
     @property
@@ -98,12 +96,12 @@ class FrameJudge:
         self._unpaired: dict[bool, HeardFrame] = {}
 
     def judge(self, sent: SentFrame, aired: Aired) -> None:
-        if any(sent.packets):
+        if sent.has_streams:
             self._judge_users(sent, aired)
             self._judge_promises(sent, aired)
         self._judge_wardens(sent, aired)
         if aired.listeners:
-            self._pair(HeardFrame(sent.plan, aired), any(sent.packets))
+            self._pair(HeardFrame(sent.plan, aired), sent.has_streams)
         self._embedded |= truth.is_embedded(sent.plan)
 
     def breaches(self, wardens_limited: bool = True) -> list[str]:
@@ -139,21 +137,16 @@ class FrameJudge:
         promised = (
             truth.promised_rates(sent.plan, self._service) if truth.is_embedded(sent.plan) else certified
         )
-        for k, (tally, user) in enumerate(zip(self.users, self._site.users, strict=True)):
+        for k, tally in enumerate(self.users):
             reception = aired.receptions[k]
-            packet = sent.packets[k]
-            if reception is None or packet is None:
+            if reception is None or sent.packets[k] is None:
                 tally.frames_missed += 1
                 continue
-            sinrs = reception.sinr(user.key, packet)
+            sinrs = reception.sinr(sent.streams[k])
             tally.sinrs.append(float(sinrs.mean()))
             tally.rates.append(float(np.log2(1 + sinrs).mean()))
             tally.certified.append(certified[k])
             tally.promised.append(float(promised[k]))
-            tally.bits += 8 * len(packet)
-            tally.wrong_bits += (
-                int.from_bytes(reception.packet(user.key)) ^ int.from_bytes(packet)
-            ).bit_count()
 
     def _judge_wardens(self, sent: SentFrame, aired: Aired) -> None:
         """The paper's wardens have one antenna, so their likelihood ratio is a weighted radiometer."""
@@ -163,7 +156,7 @@ class FrameJudge:
         for q, tally in enumerate(self.wardens):
             heard = capture(air, self._frame, planned, channels[:, q : q + 1], aired.wardens[q : q + 1])
             reading = heard.expected.likelihood_ratio(heard.surplus)
-            (tally.on if any(sent.packets) else tally.off).append(reading)
+            (tally.on if sent.has_streams else tally.off).append(reading)
             tally.certified = min(tally.certified, sent.plan["certificate"]["dep"][q])
 
     def _pair(self, heard: HeardFrame, streams_on: bool) -> None:

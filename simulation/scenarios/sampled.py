@@ -44,7 +44,7 @@ class SampledRehearsal(Rehearsal):
         def note(sent: SentFrame) -> None:
             assert site.last is not None
             with clock.aside():
-                self._note_frame(sent, site.last, [user.key for user in site.users])
+                self._note_frame(sent, site.last)
                 for hook in self.on_frame:
                     hook(sent, site.last)
 
@@ -62,7 +62,7 @@ class SampledRehearsal(Rehearsal):
         ):
             yield
 
-    def _note_frame(self, sent: SentFrame, aired: Aired, keys: list[bytes]) -> None:
+    def _note_frame(self, sent: SentFrame, aired: Aired) -> None:
         """A frame stands for the time up to the next one."""
         if self._awaits_next_frame and (last := self.airings[-1]).frame is not None:
             self.airings[-1] = replace(last, frame=last.frame._replace(period_s=aired.at - last.start))
@@ -70,8 +70,8 @@ class SampledRehearsal(Rehearsal):
         if not sent.permitted:
             return
         rates = [
-            0.0 if heard is None or packet is None else float(np.log2(1 + heard.sinr(key, packet)).mean())
-            for heard, key, packet in zip(aired.receptions, keys, sent.packets, strict=False)
+            0.0 if heard is None or packet is None else float(np.log2(1 + heard.sinr(grid)).mean())
+            for heard, grid, packet in zip(aired.receptions, sent.streams, sent.packets, strict=False)
         ]
         frame = self.settings.frame
         found = Frame(1 / self.settings.radio.frames_per_s, np.array(rates))

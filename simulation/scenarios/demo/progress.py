@@ -21,14 +21,14 @@ def start_in_view(bench: BareBench, log_format: str | None) -> None:
     if log_format is not None:
         bench.start_daemon(log_format, show_log=True)
         return
-    _say("Starting the daemon; its first start compiles the solver. --log-format text shows its whole log.")
+    say("Starting the daemon; its first start compiles the solver. --log-format text shows its whole log.")
     log = bench.start_daemon().log
     assert log is not None
     progress = Progress(log, time.monotonic())
 
     def show() -> None:
         for line in progress.lines(time.monotonic()):
-            _say(line)
+            say(line)
 
     bench.on_tick = show
 
@@ -91,5 +91,5 @@ class Progress:
         )
 
 
-def _say(line: str) -> None:
+def say(line: str) -> None:
     print(printable(line), file=sys.stderr, flush=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ....model import Pattern
-from ....sdr.ofdm.radio import OfdmRadio, SentFrame, Traffic
+from ....sdr.ofdm.radio import OfdmRadio
 from ....sdr.settings import load_settings
 from ...channel.yard import CROSS_SECTIONS_M2, make_yard
 from ...hardware.air import Air, Hardware
@@ -17,6 +17,7 @@ from ...hardware.multiport import flawed_stack
 from ...hardware.site import PILOT_DBM, SimulatedFrontEnd, Site, write_config
 from ...judge.airings import changes_since
 from ..demo.bench import BareBench, Settings
+from .flood import Flood
 
 # The daemon allows for a little more than the hardware does, as a lab would.
 _EVM_MARGIN_DB = 2.0
@@ -31,19 +32,27 @@ _FRAME_FOR_EMBEDDED_STREAMS = {"version": 2}
 class YardBench(BareBench):
     """Ready for an OFDM radio on `radio_config`, whose front end hands its bursts to `site`.
 
-    settings: the daemon's, over those that go with the radio. radio: keys of the radio's [radio].
+    settings: the daemon's, over those that go with the radio. radio, frame, first_user: keys of the radio's
+    config. By default the frame is of the lowest version that carries the scheme.
     """
 
     def __init__(
-        self, settings: Settings | None = None, radio: Mapping[str, Any] | None = None, seed: int = 0
+        self,
+        settings: Settings | None = None,
+        radio: Mapping[str, Any] | None = None,
+        seed: int = 0,
+        frame: Mapping[str, Any] | None = None,
+        first_user: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
         try:
             hardware = Hardware()
             links = {"csi": self.config.radio.csi, "plans": self.config.radio.plans}
             embedded = (settings or {}).get("service", {}).get("scheme") == "embedded"
-            frame = _FRAME_FOR_EMBEDDED_STREAMS if embedded else {}
-            self.radio_config = write_config(self.folder, hardware, links | dict(radio or {}), frame)
+            frame = frame or (_FRAME_FOR_EMBEDDED_STREAMS if embedded else {})
+            self.radio_config = write_config(
+                self.folder, hardware, links | dict(radio or {}), frame, first_user
+            )
             self.radio_settings = load_settings(self.radio_config)
             self.configure(self.radio_settings.daemon_keys())
             self.configure(_levels(hardware))
@@ -58,14 +67,21 @@ class YardBench(BareBench):
             self.close()
             raise
 
-    def run_radio(
-        self, traffic: Traffic, on_frame: Callable[[SentFrame], None], is_over: Callable[[], bool]
-    ) -> str:
-        """Run an OFDM radio on a thread until `is_over()`. Returns why its streams were last off."""
+    def open_radio(self) -> OfdmRadio:
+        """It is closed with the bench."""
+        radio = OfdmRadio(self.radio_settings, SimulatedFrontEnd(self.site, _LEAD_S))
+        return self._parts.enter_context(closing(radio))
+
+    def floods(self, radio: OfdmRadio) -> list[Flood]:
+        """One for each user. The frame must be of version 2."""
+        assert radio.link is not None
+        ends = zip(radio.link.ends, self.site.users, strict=True)
+        return [Flood(sending, user.link) for sending, user in ends if user.link is not None]
+
+    def run_radio(self, radio: OfdmRadio, is_over: Callable[[], bool]) -> None:
+        """Run it on a thread until `is_over()`."""
         stop = threading.Event()
-        radio = OfdmRadio(self.radio_settings, SimulatedFrontEnd(self.site, _LEAD_S), traffic)
-        radio.on_frame.append(on_frame)
-        with closing(radio), ThreadPoolExecutor(1, "radio") as thread:
+        with ThreadPoolExecutor(1, "radio") as thread:
             running = thread.submit(radio.run, stop)
             try:
                 while not running.done() and not is_over():
@@ -73,7 +89,6 @@ class YardBench(BareBench):
             finally:
                 stop.set()
             running.result()
-        return radio.client.why_off
 
     def _latched_at(self, at: float) -> Pattern:
         states = np.array([changes_since(board.history.copy(), at)[0].codes for board in self.boards])

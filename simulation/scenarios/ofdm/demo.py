@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ....model import RunError
-from ....sdr.ofdm.radio import SentFrame, repeated_messages
+from ....sdr.ofdm.radio import SentFrame
 from ...judge.frames import FrameJudge, UserTally, WardenTally
 from ...judge.scores import PAIRS_FOR_A_VERDICT, Score
 from ..demo.bench import scheme_keys
@@ -40,7 +40,7 @@ def show_ofdm(
     embedded: bool = False,
 ) -> int:
     settings = _LIMIT_LIFTED if control else scheme_keys(embedded)
-    with YardBench(settings, seed=seed) as bench, ExitStack() as parts:
+    with YardBench(settings, seed=seed, frame={"version": 2}) as bench, ExitStack() as parts:
         bench.site.air.listeners = True
         frame = bench.radio_settings.frame
         carrier_hz = bench.radio_settings.radio.carrier_hz
@@ -54,19 +54,21 @@ def show_ofdm(
             "All hardware is simulated.",
             flush=True,
         )
-        _show_the_radios_warnings(log_format)
+        show_the_radios_warnings(log_format)
         start_in_view(bench, log_format)
         run = _Run(bench, recordings, seed)
         run.serve(seconds)
         if status := bench.stop_daemon():
             raise RunError(f"the daemon ended with status {status}")
     print(f"\n{run.summary(control)}\n\n{_describe_stronger_wardens(run.judge, embedded)}", flush=True)
-    if breaches := run.judge.breaches(wardens_limited=not control):
+    breaches = run.judge.breaches(wardens_limited=not control)
+    breaches += [f"user {k} got wrong bits" for k, flood in enumerate(run.floods, 1) if flood.wrong_bits]
+    if breaches:
         raise RunError("; ".join(breaches))
     return 0
 
 
-def _show_the_radios_warnings(log_format: str | None) -> None:
+def show_the_radios_warnings(log_format: str | None) -> None:
     """They share standard error with the daemon's log."""
     handler = logging.StreamHandler()
     handler.setFormatter(
@@ -83,14 +85,16 @@ class _JsonLine(logging.Formatter):
 
 
 class _Run:
-    """Streams go on and off from frame to frame, in pairs whose order is drawn at random."""
+    """Every queue is full. Streams go on and off from frame to frame, in pairs of a random order."""
 
     def __init__(self, bench: YardBench, recordings: Sequence[WardenRecording], seed: int) -> None:
         self._bench = bench
         self._recordings = recordings
         settings = bench.radio_settings
-        self._messages = repeated_messages(settings)
-        self._switches = _pairs(np.random.default_rng(seed))
+        self._radio = radio = bench.open_radio()
+        radio.streams_wanted = _pairs(np.random.default_rng(seed)).__next__
+        radio.on_frame.append(self._note)
+        self.floods = bench.floods(radio)
         self.judge = FrameJudge(bench.site, settings.frame, bench.config.make_service())
         self._frames = 0
         self._began_at = self._ended_at = time.monotonic()
@@ -100,7 +104,8 @@ class _Run:
         """Run for at least so long from the first frame under a covert plan. Ctrl-C ends it early."""
         why_off = "it was interrupted"
         with suppress(KeyboardInterrupt):
-            why_off = self._bench.run_radio(self._traffic, self._note, lambda: self._is_over(seconds))
+            self._bench.run_radio(self._radio, lambda: self._is_over(seconds))
+            why_off = self._radio.client.why_off
         self._ended_at = time.monotonic()
         if not all(warden.on and warden.off for warden in self.judge.wardens):
             raise RunError(f"covert streams never came on, or the run was too short: {why_off}")
@@ -117,8 +122,13 @@ class _Run:
             "Frames": f"{on} with streams on and {off} off under the same plans, "
             f"{self._frames - on - off} with no covert plan",
         }
-        for k, (tally, user) in enumerate(zip(judge.users, site.users, strict=True), 1):
-            rows[f"User {k}"] = _describe_user(tally)
+        assert self._radio.link is not None
+        users = zip(judge.users, site.users, self._radio.link.ends, self.floods, strict=True)
+        for k, (tally, user, end, flood) in enumerate(users, 1):
+            rows[f"User {k}"] = f"{describe_user(tally)}; {flood.wrong_bits} of {flood.bits} bits wrong"
+            rows[f"  link {k}"] = end.tally.describe(
+                self._radio.settings.frame, self._ended_at - self._served_at
+            )
             rows[f"  message {k}"] = repr(user.messages[-1].decode()) if user.messages else "not yet whole"
         for q, tally in enumerate(judge.wardens, 1):
             rows[f"Warden {q}"] = _describe_warden(tally, control)
@@ -133,17 +143,16 @@ class _Run:
         has_frames = min(len(tally.on), len(tally.off)) >= _FRAMES_PER_S * seconds
         return now >= self._served_at + seconds * (1 if has_frames else _LONGEST_OVERRUN)
 
-    def _traffic(self) -> Sequence[bytes | None]:
-        return self._messages() if next(self._switches) else [None] * len(self.judge.users)
-
     def _note(self, sent: SentFrame) -> None:
         aired = self._bench.site.last
         assert aired is not None
+        for flood in self.floods:
+            flood.top_up()
         if sent.permitted:
             self._served_at = self._served_at or aired.at
             self.judge.judge(sent, aired)
             for recording, samples in zip(self._recordings, aired.wardens, strict=False):
-                recording.add(samples, any(sent.packets))
+                recording.add(samples, sent.has_streams)
         self._frames += self._served_at is not None
 
 
@@ -152,14 +161,14 @@ def _pairs(rng: np.random.Generator) -> Iterator[bool]:
         yield from rng.permutation([True, False]).tolist()
 
 
-def _describe_user(tally: UserTally) -> str:
+def describe_user(tally: UserTally) -> str:
     if not tally.rates:
         return f"found none of its {tally.frames_missed} frames"
     sinr_db = 10 * math.log10(max(np.mean(tally.sinrs), 1e-9))
     missed = f"; {tally.frames_missed} frames missed" if tally.frames_missed else ""
     return (
         f"SINR {sinr_db:.1f} dB, rate {tally.rate.value:.4f} ± {2 * tally.rate.error:.4f} bit/s/Hz "
-        f"(certified {np.mean(tally.certified):.4f}); {tally.wrong_bits} of {tally.bits} bits wrong{missed}"
+        f"(certified {np.mean(tally.certified):.4f}){missed}"
     )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ....daemon.service.control_socket import request
 from ....model import RunError
-from ....sdr.ofdm.radio import SentFrame, repeated_messages
+from ....sdr.ofdm.radio import SentFrame
 from ...judge.listening import HeardFrame, Listening
 from ..demo.bench import scheme_keys
 from .bench import YardBench
@@ -40,7 +40,9 @@ _Steps = Generator[None, _Frame, None]
 def bench_for(way: str, embedded: bool, seed: int = 0) -> YardBench:
     """The demo's yard, with a radio that sends frames as fast as the simulator can carry them."""
     lease = {} if way == "lease" else {"control": {"lease_ms": _LONG_LEASE_MS}}
-    return YardBench({**scheme_keys(embedded), **lease}, {"frames_per_s": _FRAMES_PER_S}, seed)
+    return YardBench(
+        {**scheme_keys(embedded), **lease}, {"frames_per_s": _FRAMES_PER_S}, seed, {"version": 2}
+    )
 
 
 class Switching:
@@ -55,7 +57,8 @@ class Switching:
         self.switches = 0
         self._bench = bench
         self._rng = np.random.default_rng(seed)
-        self._messages = repeated_messages(bench.radio_settings)
+        self._radio = bench.open_radio()
+        self._floods = bench.floods(self._radio)
         self._queues_empty = False
         self._compared_at = time.monotonic()
 
@@ -70,19 +73,29 @@ class Switching:
         def on_frame(sent: SentFrame) -> None:
             assert self._bench.site.last is not None
             steps.send(_Frame(sent, HeardFrame(sent.plan, self._bench.site.last)))
+            for flood in self._floods:
+                (flood.withdraw if self._queues_empty else flood.top_up)()
 
         with closing(WAYS[way](self)) as steps:
             next(steps)
-            self._bench.run_radio(self._traffic, on_frame, is_over)
+            self._radio.on_frame.append(on_frame)
+            self._bench.run_radio(self._radio, is_over)
 
     def _by_empty_queues(self) -> _Steps:
-        """Of two frames in a row, a coin picks the one for which no user has a packet."""
+        """A coin picks whether the queues are full or empty first. The streams stay on throughout.
+
+        Each frame of the pair is the first in which all users have data, or none has, not even to send again.
+        """
         while True:
             pair = {}
-            for streams_on in self._random_order():
-                self._queues_empty = not streams_on
-                pair[streams_on] = yield
-            if all(frame.sent.permitted and any(frame.sent.packets) == on for on, frame in pair.items()):
+            for full in self._random_order():
+                self._queues_empty = not full
+                for _ in range(_FRAMES_TO_ANSWER):
+                    frame = yield
+                    if frame.sent.has_streams and all(bool(data) == full for data in frame.sent.packets):
+                        pair[full] = frame
+                        break
+            if len(pair) == 2 and len({frame.sent.plan["pattern_id"] for frame in pair.values()}) == 1:
                 self._compare([pair[True]], [pair[False]])
 
     def _by_a_leases_end(self) -> _Steps:
@@ -145,9 +158,6 @@ class Switching:
 
     def _random_order(self) -> list[bool]:
         return self._rng.permutation([True, False]).tolist()
-
-    def _traffic(self) -> Sequence[bytes | None]:
-        return [None] * len(self._bench.site.users) if self._queues_empty else self._messages()
 
     def _compare(self, with_streams: Sequence[_Frame], without: Sequence[_Frame]) -> None:
         before = self.listening.pairs
