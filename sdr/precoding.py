@@ -43,16 +43,20 @@ class Precoding:
         Symbols for another number of rows or users than the plan's are not sent: all streams are then off.
         The work done is the same whichever streams are on.
         """
+        return self.signal_both_ways(symbols, on)[1]
+
+    def signal_both_ways(self, symbols: Complex, on: bool | Sequence[bool]) -> tuple[Complex, Complex]:
+        """`signal` with all streams off, and as `on` says. They share their noise: send only one."""
         if symbols.ndim != 3:
             raise InputError(f"the symbols have the shape {symbols.shape}: expected (rows, users, count)")
         if np.shape(on) not in ((), symbols.shape[1:2]):
             raise InputError(f"`on` has the shape {np.shape(on)}: expected one value, or one for each user")
         count = symbols.shape[2]
         shape = (*self.w.shape[:2], count)
-        sent = secret_noise(*shape) if self.embedded else np.zeros(shape, np.complex64)
-        if symbols.shape == shape:
-            sent = np.where(np.reshape(on, (-1, 1)), symbols, sent)
-        return self._mask(count) + self._beams(sent)
+        off = secret_noise(*shape) if self.embedded else np.zeros(shape, np.complex64)
+        sent = np.where(np.reshape(on, (-1, 1)), symbols, off) if symbols.shape == shape else off
+        mask = self._mask(count)
+        return mask + self._beams(off), mask + self._beams(sent)
 
     def mask(self, count: int) -> Complex:
         """(F, Nt, count): fresh samples of x0 ~ CN(0, R0), for a radio that does not declare `can_embed`."""

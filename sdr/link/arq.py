@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Callable
 
-from .blocks import WINDOW_BYTES, Block, Segment, fit_segment, room_in
+from .blocks import WINDOW_BYTES, Block, BlockFormat, Segment
 
 
 class Sender:
@@ -23,14 +23,14 @@ class Sender:
     def end(self) -> int:
         return self.acknowledged + len(self._kept)
 
-    def next_block(self, size: int) -> Block:
+    def next_block(self, form: BlockFormat) -> Block:
         """What was lost goes first. The block must come back to `lose` unless it is known to have arrived."""
-        segments, room = [], room_in(size)
+        segments, room = [], form.room
         while room:
             start, stop = self._next_range(room)
             if start == stop:
                 break
-            count, room = fit_segment(stop - start, room)
+            count, room = form.fit(stop - start, room)
             first = start - self.acknowledged
             segments.append(Segment(start, bytes(self._kept[first : first + count])))
             if start == self._unsent:

@@ -23,6 +23,8 @@ MOST_BLOCKS = 64
 # byte. Those are that place, the order with the number of blocks, the blocks in use, and a bit for each row.
 _LOADED = 128
 _FIXED_BYTES = 3
+# They need to serve only for reading the header, which then adds to them.
+_SYMBOLS_FOR_A_PILOT = 32
 _GOLDEN = (5**0.5 - 1) / 2
 # The most slots that a byte of the header takes.
 MOST_SLOTS = 32
@@ -52,39 +54,38 @@ class Loading:
 
 
 class Layout:
-    """places: (slots, subcarriers), each one's place in the flattened grid.
-
-    pilot_slots: the number of the pilots' slots, and also of those of the header's first byte.
-    """
+    """places: (slots, subcarriers), each one's place in the flattened grid."""
 
     def __init__(self, frame: FrameFormat) -> None:
         self.frame = frame
         symbols, subcarriers = frame.payload_symbols, frame.subcarriers
-        # The best number grows with the root of the length. With 8 of 128, the first byte is read at −11 dB.
-        self.pilot_slots = min(round(math.sqrt(symbols / 2)), MOST_SLOTS)
+        self._pilot_slots = max(symbols // _SYMBOLS_FOR_A_PILOT, 2)
+        # A longer payload works at a lower SINR. With 8 slots of 128, the first byte is read at −11 dB.
+        self._first_byte_slots = min(round(math.sqrt(symbols / 2)), MOST_SLOTS)
         self.further_bytes = _FIXED_BYTES + math.ceil(frame.rows / 8)
         stride = next(n for n in range(round(_GOLDEN * symbols), symbols) if math.gcd(n, symbols) == 1)
         tones = np.arange(subcarriers)
         times = np.add.outer(stride * np.arange(symbols), tones * symbols // subcarriers) % symbols
         self.places: Indices = times * subcarriers + tones
+        self._turns = np.frombuffer(hashlib.shake_128(frame.label + b"turns").digest(2 * symbols), "<u2")
         drawn = hashlib.shake_128(frame.label + b"header").digest(MOST_SLOTS * subcarriers * 256 // 4)
         # Each value of a byte has a word of pseudo-random QPSK, so any few subcarriers tell them apart.
         self._words = to_qpsk(drawn).reshape(MOST_SLOTS, subcarriers, 256)
 
     def header_slots(self, slots: int) -> int:
         """The slots before the data, if each further byte has so many."""
-        return 2 * self.pilot_slots + self.further_bytes * slots
+        return self._pilot_slots + self._first_byte_slots + self.further_bytes * slots
 
     def known(self, header: bytes) -> Complex:
         """(slots, subcarriers): what the chips of the pilots and of this much of a header are turned by."""
-        words = [np.ones((self.pilot_slots, self.frame.subcarriers), np.complex64)]
-        words += [self._words[: self.pilot_slots, :, value] for value in header[:1]]
+        words = [np.ones((self._pilot_slots, self.frame.subcarriers), np.complex64)]
+        words += [self._words[: self._first_byte_slots, :, value] for value in header[:1]]
         words += [self._words[: header[0] - _LOADED, :, value] for value in header[1:]]
         return np.concatenate(words)
 
     def read_header(self, matched: Complex) -> Loading | None:
         """None if it cannot be right. matched: (slots, subcarriers), y·(g·chip)*/σ²."""
-        (first,) = self._read(matched[self.pilot_slots : 2 * self.pilot_slots], 1)
+        (first,) = self._read(matched[self._pilot_slots : self.header_slots(0)], 1)
         if first < len(BLOCK_BYTES):
             loading = Loading(BLOCK_BYTES[first])
         elif 0 < (slots := first - _LOADED) <= MOST_SLOTS and self.header_slots(slots) < len(matched):
@@ -112,10 +113,12 @@ class Layout:
         return slots * len(self.subcarriers(loading)) // loading.blocks * BITS[loading.order]
 
     def data_places(self, loading: Loading) -> Indices:
-        """(symbols of a block, blocks). Each slot begins at another subcarrier, and so does each repeat."""
+        """(symbols of a block, blocks). Each slot begins at a pseudo-random one of the subcarriers, so that the
+        repeats of a bit do not all fall on a weak one.
+        """
         tones = self.subcarriers(loading)
         slots = np.arange(self.header_slots(loading.slots), len(self.places))[:, None]
-        places = self.places[slots, tones[(np.arange(len(tones)) + slots * (slots + 1) // 2) % len(tones)]]
+        places = self.places[slots, tones[(np.arange(len(tones)) + self._turns[slots]) % len(tones)]]
         each = places.size // loading.blocks
         return places.ravel()[: each * loading.blocks].reshape(loading.blocks, each).T
 

@@ -9,7 +9,7 @@ from ..cipher import keystream
 from ..ofdm.frame import FrameFormat
 from . import ldpc
 from .constellation import BITS, KEY_BYTES_PER_CHIP, Chips, information_in, to_llrs, to_symbols
-from .equaliser import equalise
+from .equaliser import Equaliser
 from .layout import Loading, layout_of
 
 # No decoder succeeds on less information than a block has bits. This share allows for the estimate's error.
@@ -37,26 +37,29 @@ class Modem:
         grid[places] = to_symbols(bits, self._chips.at(places))
         return grid.reshape(layout.places.shape)
 
-    def demodulate(self, grid: Complex, is_sound: Callable[[bytes], bool]) -> list[bytes | None]:
-        """The blocks in use, with None for each that is damaged. With no stream there are none.
+    def demodulate(
+        self, grid: Complex, equaliser: Equaliser, read: Callable[[bytes], ldpc.T | None]
+    ) -> list[ldpc.T | None]:
+        """What `read` makes of each block in use, or None. With no stream there are none.
 
         grid: with a power of 1 on each subcarrier, and in phase with antenna 1.
         """
         layout = self._layout
-        steady, gains, noise = equalise(grid, self._pilots(b""), np.arange(grid.shape[1]))
+        steady, gains, noise, _ = equaliser.fit(grid, self._pilots(b""), np.arange(grid.shape[1]))
         matched = (steady * (gains / noise).conj().astype(np.complex64)).ravel() * self._plain.conj()
         if (loading := layout.read_header(matched[layout.places])) is None:
             return []
         # Once it has been read, the header is as good as pilots.
-        steady, gains, noise = equalise(grid, self._pilots(loading.header()), layout.subcarriers(loading))
+        fit = equaliser.fit(grid, self._pilots(loading.header()), layout.subcarriers(loading))
 
         places = layout.data_places(loading)[:, : loading.used].ravel()
-        gains = (gains + _TINY).astype(np.complex64)
-        sinr = (np.abs(gains) ** 2 / noise)[places % len(gains)]
-        llrs = to_llrs((steady / gains).ravel()[places], sinr, self._chips.at(places), loading.order)
+        gains = (fit.gains + _TINY).astype(np.complex64)
+        sinr = (np.abs(gains) ** 2 / fit.noise)[places % len(gains)]
+        llrs = to_llrs((fit.grid / gains).ravel()[places], sinr, self._chips.at(places), loading.order)
         if information_in(llrs) < _HOPELESS * 8 * loading.block_bytes * loading.used:
             return []
-        return ldpc.decode(llrs.reshape(-1, loading.used), loading.block_bytes, is_sound)
+        equaliser.remember(fit)
+        return ldpc.decode(llrs.reshape(-1, loading.used), loading.block_bytes, read)
 
     def _pilots(self, header: bytes) -> Complex:
         known = self._layout.known(header)

@@ -20,10 +20,10 @@ _WORTH_AN_ORDER = 1.03
 # A byte of the header gets so much information, which makes it wrong about once in a thousand.
 _BITS_FOR_A_BYTE = 28
 # The margin falls by this after a lost frame, and by twice as much after each further one in a row.
-_STEP_DOWN_DB = 0.4
+_STEP_DOWN_DB = 0.3
 # After the n-th good frame in a row it rises by n times this. So one frame in 20 is lost at the balance,
-# and 10 dB are regained in 100 frames.
-_STEP_UP_DB = 0.002
+# and 10 dB are regained in 115 frames.
+_STEP_UP_DB = 0.0015
 _MARGINS_DB = -20.0, 2.0
 
 

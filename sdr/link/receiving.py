@@ -5,12 +5,14 @@ import secrets
 from collections.abc import Callable
 
 from ..log import Warner
+from ..ofdm.frame import FrameFormat
 from ..ofdm.receiver import Reception
 from ..ofdm.report_formats import SESSION_BYTES, Acknowledgement
 from ..settings import UserSettings
 from .arq import Reassembler
-from .blocks import read_block
+from .blocks import Block, BlockFormat
 from .datagrams import open_udp
+from .equaliser import Equaliser
 from .inbox import Inbox
 from .modem import Modem
 from .records import Kind, RecordReader
@@ -21,11 +23,12 @@ log = logging.getLogger(__name__)
 class ReceivingEnd:
     """on_datagram: each is called with every datagram, in order. acknowledgement: for the next report."""
 
-    def __init__(self, settings: UserSettings, name: str) -> None:
+    def __init__(self, settings: UserSettings, name: str, frame: FrameFormat) -> None:
         self.inbox = Inbox(settings.receive_dir, name)
         self.on_datagram: list[Callable[[bytes], None]] = []
         self._name = name
         self._key = settings.key()
+        self._equaliser = Equaliser(frame.subcarriers)
         self._warner = Warner(log)
         self._udp = open_udp("udp_out", settings.udp_out, bind=False) if settings.udp_out else None
         self._begin_a_session()
@@ -33,11 +36,14 @@ class ReceivingEnd:
     def take(self, reception: Reception) -> list[bytes]:
         """Deliver what the frame holds, and return the messages among that."""
         session, near = self.acknowledgement.session, self._stream.delivered
+
+        def read(raw: bytes) -> Block | None:
+            return BlockFormat(len(raw)).read(raw, session, near)
+
         modem = Modem(reception.frame, self._key, reception.number)
-        decoded = modem.demodulate(reception.levelled(), lambda raw: bool(read_block(raw, session, near)))
         messages, arrived = [], 0
-        for index, raw in enumerate(decoded):
-            if raw is None or (block := read_block(raw, session, near)) is None:
+        for index, block in enumerate(modem.demodulate(reception.levelled(), self._equaliser, read)):
+            if block is None:
                 continue
             if block.reset:
                 log.info("%s begins a new session, since the radio has restarted", self._name)

@@ -15,7 +15,7 @@ from ..ofdm.frame import FrameFormat
 from ..ofdm.report_formats import SESSION_BYTES, Acknowledgement
 from ..settings import UserSettings
 from .arq import Sender
-from .blocks import Block, room_in, write_block
+from .blocks import Block, BlockFormat
 from .datagrams import DatagramQueue
 from .layout import layout_of
 from .modem import Modem
@@ -76,17 +76,17 @@ class SendingEnd:
         Every block is coded, with data or without, so that the work does not follow the traffic.
         """
         loading = choose_loading(self._layout, sinr * 10 ** (self._margin.db / 10))
-        size = loading.block_bytes
+        form = BlockFormat(loading.block_bytes)
         blocks = [
-            self._sender.next_block(size) if self._is_ours else Block(reset=True)
+            self._sender.next_block(form) if self._is_ours else Block(reset=True)
             for _ in range(loading.blocks)
         ]
         used = max(sum(bool(block.segments) for block in blocks), 1)
-        room_bytes = loading.blocks * room_in(size)
+        room_bytes = loading.blocks * form.room
         self._flights.append(_Flight(number, blocks[:used], self._margin.db, room_bytes))
         if len(self._flights) > _MOST_IN_FLIGHT:
             self._land(self._flights.popleft(), arrived=0)
-        raw = [write_block(block, size, self._session) for block in blocks]
+        raw = [form.write(block, self._session) for block in blocks]
         content = b"".join(segment.content for block in blocks for segment in block.segments)
         return modem.modulate(replace(loading, used=used), raw), content
 

@@ -39,14 +39,8 @@ def make_burst(
     if precoding is None:
         return Burst(plain, plain)
 
-    symbols = _to_rows(frame, streams)
-    if precoding.embedded:
-        off = precoding.signal(symbols, on=False)
-        on = precoding.signal(symbols, on=[bool(np.count_nonzero(grid)) for grid in streams])
-    else:
-        on = off = precoding.mask(symbols.shape[2])
-        if precoding.w.shape[1] == len(streams):
-            on = off + precoding.streams(symbols)
+    has_stream = [bool(np.count_nonzero(grid)) for grid in streams]
+    off, on = precoding.signal_both_ways(_to_rows(frame, streams), has_stream)
     with_streams = plain.copy()
     plain[:, frame.payload_start :] = frame.modulate(_from_rows(frame, off))
     with_streams[:, frame.payload_start :] = frame.modulate(_from_rows(frame, on))

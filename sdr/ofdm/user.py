@@ -32,7 +32,7 @@ class User:
         self._found = False
         self.link = None
         if settings.frame.encrypted and isinstance(self._settings, UserSettings):
-            self.link = ReceivingEnd(self._settings, name)
+            self.link = ReceivingEnd(self._settings, name, settings.frame)
         self._sender = links.to_radio(settings, name, self.key)
 
     def feed(self, samples: Complex) -> list[Reception]:
