@@ -20,6 +20,11 @@ def longest_step_s(wavelength_m: float) -> float:
     return wavelength_m / (4 * _TOP_SPEED_M_S)
 
 
+def shortest(interval_s: float) -> float:
+    """That `varied` can make of it."""
+    return interval_s * (1 - _VARIATION)
+
+
 def varied(interval_s: float, wavelength_m: float, rng: Random = _UNPREDICTABLE) -> float:
     """A random interval of this mean. One within Nyquist's limit stays as it is, which a forecast needs."""
     if interval_s <= longest_step_s(wavelength_m):

@@ -8,6 +8,7 @@ from typing import Any
 from ..errors import InputError
 from ..protocol import DEFAULT_CSI, DEFAULT_PLANS
 from ..protocol.text import naming, read_bytes
+from ..protocol.timing import shortest
 from ..protocol.toml_file import read_sections, read_toml, refuse
 from .link.datagrams import parse_address
 from .link.records import LONGEST_RECORD
@@ -216,6 +217,11 @@ class Settings:
         if self.radio.clutter_m is not None:
             return self.radio.clutter_m
         return () if self.subtracts else _AROUND_THE_LEAK_M
+
+    @property
+    def most_duty(self) -> float:
+        """The payloads' share of the time, if every frame follows the last as soon as it may."""
+        return min(self.frame.payload_s / shortest(1 / self.radio.frames_per_s), 1.0)
 
     @property
     def users(self) -> list[str]:

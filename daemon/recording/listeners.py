@@ -36,7 +36,8 @@ class Listeners:
         if channels is not None and channels.shape[-2:-1] != (len(told),):  # `replay` reports that fault
             channels = None
         wardens = Wardens(told, channels, record.get("pattern_id"))
-        self.exposure.covert(wardens, item.at, record["valid_for_s"], setting.config.radio.bandwidth_hz)
+        duty = 1.0 if estimate is None else estimate.get("duty", 1.0)
+        self.exposure.covert(wardens, item.at, record["valid_for_s"], setting.config.radio.bandwidth_hz, duty)
 
         if estimate is None:
             return

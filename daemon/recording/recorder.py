@@ -32,7 +32,7 @@ class Recorder:
     def estimate(self, measurement: Measurement, assessment: Assessment | None = None) -> None:
         self._estimates += 1
         age_s = time.monotonic() - measurement.measured_at
-        head = {"id": self._estimates, "seq": measurement.seq, "age_s": age_s}
+        head = {"id": self._estimates, "seq": measurement.seq, "age_s": age_s, "duty": measurement.duty}
         if assessment is None:
             self._writer.put("estimate", lambda: head | _per_atom(measurement))
         else:

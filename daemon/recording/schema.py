@@ -117,6 +117,7 @@ RADAR_FIELDS = tuple(_RADAR)
 # Not every version, or every record of a type, has these.
 _IF_PRESENT = {"n": _COUNT, "lease_s": _is_seconds, "pattern_id": _optional(_COUNT), "R": _ARRAY}
 _IF_PRESENT |= {"steady_s": _is_seconds} | dict.fromkeys(_MISSED, _optional(_NUMBERS))
+_IF_PRESENT |= {"duty": lambda value: type(value) is float and 0 < value <= 1}
 
 
 def wrong_field(record: Mapping[str, Any]) -> str | None:

@@ -1,9 +1,10 @@
 """What each warden has been told by everything that was sent since it appeared.
 
 A plan's DEP holds for one block of `warden_samples`. A warden who keeps listening gets `bandwidth_hz`
-independent samples a second, and their divergences add up over the plans i and their times on air t_i:
+independent samples for each second that the radio sends, which is the share `duty` of the time. Their
+divergences add up over the plans i and their times in force t_i:
 
-    D = Σ_i ν_i·bandwidth·t_i,    DEP ≥ 1 − √(D/2)
+    D = Σ_i ν_i·bandwidth·duty_i·t_i,    DEP ≥ 1 − √(D/2)
 
 A hold adds nothing, and takes nothing back. None of this is promised.
 """
@@ -41,14 +42,16 @@ class Exposure:
         self._wardens: Wardens | None = None
         self._totals: list[float] = []
         self._since = self._until = -math.inf
-        self._bandwidth_hz: float | None = None
+        self._samples_per_s: float | None = None
 
-    def covert(self, wardens: Wardens, now: float, valid_for_s: float, bandwidth_hz: float | None) -> None:
+    def covert(
+        self, wardens: Wardens, now: float, valid_for_s: float, bandwidth_hz: float | None, duty: float = 1.0
+    ) -> None:
         """A covert plan goes on air, until its lease ends or something else does."""
         self._totals = self._told(now)
         if len(wardens.told) != len(self._totals):
             self._totals = _handed_on(self._totals, self._wardens, wardens)
-        self._wardens, self._bandwidth_hz = wardens, bandwidth_hz
+        self._wardens, self._samples_per_s = wardens, bandwidth_hz and bandwidth_hz * duty
         self._since, self._until = now, now + valid_for_s
 
     def hold(self, now: float) -> None:
@@ -57,13 +60,13 @@ class Exposure:
 
     def dep(self, now: float) -> list[float]:
         """For each warden of the last covert plan. Empty while that plan's bandwidth is not known."""
-        return [dep_for(told, 1) for told in self._told(now)] if self._bandwidth_hz else []
+        return [dep_for(told, 1) for told in self._told(now)] if self._samples_per_s else []
 
     def _told(self, now: float) -> list[float]:
         """D for each warden. Time on air at an unknown bandwidth may have told it anything."""
         if self._wardens is None or (on_air_s := min(now, self._until) - self._since) <= 0:
             return self._totals
-        samples = on_air_s * (self._bandwidth_hz or math.inf)
+        samples = on_air_s * (self._samples_per_s or math.inf)
         pairs = zip(self._totals, self._wardens.told, strict=True)
         return [total + samples * told if told else total for total, told in pairs]
 

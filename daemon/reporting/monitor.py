@@ -199,8 +199,9 @@ class Monitor:
             self.exposure.hold(self._clock.monotonic())
         else:
             wardens = Wardens.of(plan, outbox.fields.get("pattern_id"))
+            duty = self.measurement.duty if self.measurement else 1.0
             self.exposure.covert(
-                wardens, self._clock.monotonic(), outbox.fields["valid_for_s"], self.bandwidth_hz
+                wardens, self._clock.monotonic(), outbox.fields["valid_for_s"], self.bandwidth_hz, duty
             )
         latency_ms = None
         if plan is not None and measurement is not None and solve_ms is not None:

@@ -17,7 +17,7 @@ from ...protocol.quoting import shown
 from .fields import ESTIMATE_FIELDS, Kind
 from .measurements import CHANNEL_FIELDS, MEASUREMENT_FIELDS
 
-_HEADER = ("v", "type", "seq", "time", "can_embed")
+_HEADER = ("v", "type", "seq", "time", "can_embed", "duty")
 # Every name that a message with an estimate may hold, and those of them that are complex channels.
 MESSAGE_NAMES = (
     *_HEADER,

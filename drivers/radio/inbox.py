@@ -43,6 +43,12 @@ class Measurement:
         return type(declared) in (bool, int, float) and declared == 1
 
     @property
+    def duty(self) -> float:
+        """The largest share of the time that the radio has streams on air. It is 1 if none is given."""
+        declared = single(self.fields.get("duty"))
+        return declared if isinstance(declared, float) and 0 < declared < 1 else 1.0
+
+    @property
     def doubt(self) -> str:
         """Why the radio itself does not vouch for the wardens, if it does not."""
         doubt = self.fields.get("doubt")

@@ -113,8 +113,8 @@ class Layout:
         return slots * len(self.subcarriers(loading)) // loading.blocks * BITS[loading.order]
 
     def data_places(self, loading: Loading) -> Indices:
-        """(symbols of a block, blocks). Each slot begins at a pseudo-random one of the subcarriers, so that the
-        repeats of a bit do not all fall on a weak one.
+        """(symbols of a block, blocks). Each slot begins at a pseudo-random one of the subcarriers, so that
+        the repeats of a bit do not all fall on a weak one.
         """
         tones = self.subcarriers(loading)
         slots = np.arange(self.header_slots(loading.slots), len(self.places))[:, None]

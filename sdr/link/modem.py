@@ -45,12 +45,12 @@ class Modem:
         grid: with a power of 1 on each subcarrier, and in phase with antenna 1.
         """
         layout = self._layout
-        steady, gains, noise, _ = equaliser.fit(grid, self._pilots(b""), np.arange(grid.shape[1]))
+        steady, gains, noise, _ = equaliser.fit(grid, self.pilots(b""), np.arange(grid.shape[1]))
         matched = (steady * (gains / noise).conj().astype(np.complex64)).ravel() * self._plain.conj()
         if (loading := layout.read_header(matched[layout.places])) is None:
             return []
         # Once it has been read, the header is as good as pilots.
-        fit = equaliser.fit(grid, self._pilots(loading.header()), layout.subcarriers(loading))
+        fit = equaliser.fit(grid, self.pilots(loading.header()), layout.subcarriers(loading))
 
         places = layout.data_places(loading)[:, : loading.used].ravel()
         gains = (fit.gains + _TINY).astype(np.complex64)
@@ -61,7 +61,8 @@ class Modem:
         equaliser.remember(fit)
         return ldpc.decode(llrs.reshape(-1, loading.used), loading.block_bytes, read)
 
-    def _pilots(self, header: bytes) -> Complex:
+    def pilots(self, header: bytes) -> Complex:
+        """The grid as far as it is known once this much of the header is, and 0 elsewhere."""
         known = self._layout.known(header)
         places = self._layout.places[: len(known)]
         pilots = np.zeros_like(self._plain)

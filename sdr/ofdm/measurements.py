@@ -122,6 +122,7 @@ class Measurements:
     def _send(self, pending: _Pending) -> None:
         stand_ins = self._settings.stand_ins
         fields: Fields = {"echoes": pending.echoes.matrices, "echo_noise": pending.echoes.noise}
+        fields["duty"] = self._settings.most_duty
         fields["users"], fields["user_noise"] = self._reported(pending, self._settings.users)
         one_echo_each = len(pending.echoes.noise) == len(stand_ins)
         if one_echo_each and set(stand_ins) <= pending.reports.keys():

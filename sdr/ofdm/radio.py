@@ -69,6 +69,7 @@ class OfdmRadio:
 
     traffic: for version 1, packets in the place of the config's messages. link: that of version 2.
     streams_wanted: asked for each frame. An experiment can turn the streams off with it.
+    late_frames: how many of those under embedded streams were not built in time.
     on_frame: each is called with every frame that has left. on_report: likewise with the radar's reports.
     """
 
@@ -80,6 +81,7 @@ class OfdmRadio:
         self.on_frame: list[Callable[[SentFrame], None]] = []
         self.on_report: list[Callable[[Fields], None]] = []
         self._front_end = front_end
+        self.late_frames = 0
         self.streams_wanted: Callable[[], bool] = lambda: True
         frame = settings.frame
         if traffic is not None and frame.encrypted:
@@ -219,6 +221,7 @@ class OfdmRadio:
         radio = self.settings.radio
         early_s = schedule_at - self._clock.monotonic()
         self._late_frames.append(early_s < 0)
+        self.late_frames += early_s < 0
         if early_s > 0:
             self._clock.sleep(early_s)
         elif sum(self._late_frames) > _LATE_FRAMES[0]:

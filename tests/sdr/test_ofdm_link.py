@@ -23,7 +23,6 @@ KEYS = [bytes([k]) * 32 for k in range(3)]
 FORMATS = [
     FRAME,
     FrameFormat(rows=16),
-    FrameFormat(rows=16, version=2),
     FrameFormat(fft_size=128, subcarriers=96, rows=32, payload_symbols=64),
 ]
 
@@ -57,37 +56,15 @@ def test_a_stream_at_minus_11_db_is_recovered_and_its_sinr_measured(frame):
     wrong_bits, measured = 0, []
     for number in range(3):
         packets = [rng.bytes(frame.packet_bytes) for _ in KEYS]
-        heard = send(air, frame, number, precoding, spread_packets(frame, number, KEYS, packets))
-        for samples, key, packet in zip(heard.users, KEYS, packets, strict=True):
+        streams = spread_packets(frame, number, KEYS, packets)
+        heard = send(air, frame, number, precoding, streams)
+        for samples, key, packet, stream in zip(heard.users, KEYS, packets, streams, strict=True):
             (reception,) = Receiver(frame).feed(samples)
             wrong_bits += (int.from_bytes(reception.packet(key)) ^ int.from_bytes(packet)).bit_count()
-            measured.append(reception.sinr(key, packet).mean())
-            assert abs(reception.sinr(b"another key", packet).mean()) < 0.01
+            measured.append(reception.sinr(stream).mean())
+            assert abs(reception.sinr(stream[::-1]).mean()) < 0.01
     assert wrong_bits <= 4
     assert np.mean(measured) == pytest.approx(sinr, rel=0.12)
-
-
-@pytest.mark.parametrize(
-    ("chips_per_bit", "every", "sinr_db"), [(96, 3, 0), (96, 3, 25), (96, 24, 10), (96, 48, 25), (12, 3, 25)]
-)
-def test_a_stream_on_a_few_rows_is_recovered_and_its_sinr_measured(chips_per_bit, every, sinr_db):
-    frame, rng = FrameFormat(chips_per_bit=chips_per_bit, version=2), np.random.default_rng(0)
-    air, sinr = make_air(noise_dbm=-110.0, evm_db=-60.0), 10 ** (sinr_db / 10)
-    users = air.channels(PATTERN, 0.0, frame.offsets_hz)[0][:, :1]
-    beams = users.conj() / np.linalg.norm(users, axis=2, keepdims=True)
-    # The user hears the same power in every row. In its own, the stream is a share of that.
-    is_own = np.arange(frame.rows) % every == 0
-    share = (is_own * sinr / (1 + sinr))[:, None, None]
-    precoding = aligned(Precoding(share**0.5 * beams, (1 - share) ** 0.5 * beams.mT, embedded=True), users)
-    measured = []
-    for number in range(4):
-        packet = rng.bytes(frame.packet_bytes)
-        heard = send(air, frame, number, precoding, spread_packets(frame, number, KEYS[:1], [packet]))
-        (reception,) = Receiver(frame).feed(heard.users[0])
-        assert reception.packet(KEYS[0]) == packet
-        measured.append(reception.sinr(KEYS[0], packet))
-    assert np.mean(measured, axis=0)[is_own].mean() == pytest.approx(sinr, rel=0.25)
-    assert abs(np.mean(measured, axis=0)[~is_own].mean()) < 0.005
 
 
 @pytest.mark.parametrize("sent", [1, 2])

@@ -14,7 +14,7 @@ from yard import GEOMETRY, HARDWARE, PATTERN
 from isaccd.sdr.ofdm.frame import FrameFormat
 from isaccd.sdr.ofdm.front_end import CLIPPING, Slot, amplitude, peak
 from isaccd.sdr.ofdm.radio import OfdmRadio
-from isaccd.sdr.ofdm.report_formats import Report
+from isaccd.sdr.ofdm.report_formats import Acknowledgement, Report
 from isaccd.sdr.ofdm.reports import ReportSender
 from isaccd.sdr.settings import load_settings
 from isaccd.sdr.wire import pack, unpack
@@ -24,6 +24,7 @@ from isaccd.simulation.hardware.site import write_config
 from isaccd.simulation.scenarios.demo.configs import free_endpoints
 
 PACKETS = [b"8 bytes!"] * 3
+FRESH = Acknowledgement(b"session!", fresh=True)
 # Each of the first three antennas sends nothing but one user's beam.
 W = np.tile(np.eye(3, 6, dtype=complex), (48, 1, 1))
 R = np.tile(np.eye(6, dtype=complex), (48, 1, 1))
@@ -35,12 +36,11 @@ class Rig:
     reports: the channel's entries that each receiver reports for every frame, in turn.
     """
 
-    def __init__(self, folder, parts, version):
+    def __init__(self, folder, parts, version, traffic):
         csi, plans = free_endpoints()
         keys = {"csi": csi, "plans": plans, "frames_per_s": 100, "report_wait_ms": 100}
         self.frame = FrameFormat(version=version)
         settings = replace(load_settings(write_config(folder, HARDWARE, keys)), frame=self.frame)
-        self.traffic = lambda: PACKETS
         self.reports = {name: [1.0] for name in settings.users}
         self.frames, self._seq = [], 0
         self._air = Air(make_yard(GEOMETRY), CROSS_SECTIONS_M2, HARDWARE)
@@ -51,7 +51,7 @@ class Rig:
         self._plans.bind(plans)
         self._csi.subscribe(b"")
         self._csi.connect(csi)
-        self.radio = parts.enter_context(closing(OfdmRadio(settings, self, lambda: self.traffic())))
+        self.radio = parts.enter_context(closing(OfdmRadio(settings, self, traffic)))
         self.radio.on_frame.append(self._note)
         self._senders = {
             name: parts.enter_context(
@@ -111,37 +111,58 @@ class Rig:
         self.frames.append((sent, self._burst))
         for name, values in self.reports.items():
             for value in values:
-                self._senders[name].send(Report(sent.number, np.full((48, 6), value, complex), 1e-6))
+                self._senders[name].send(Report(sent.number, np.full((48, 6), value, complex), 1e-6, FRESH))
 
 
 @pytest.fixture
 def start(tmp_path):
     with ExitStack() as parts:
-        yield lambda version=2: Rig(tmp_path, parts, version)
+        yield lambda version=2, traffic=None: Rig(tmp_path, parts, version, traffic)
 
 
-def fail():
+def fail(*_):
     raise OSError("the queue is broken")
 
 
-@pytest.mark.parametrize(
-    ("traffic", "sent", "warning"),
-    [
-        (lambda: PACKETS, PACKETS, ""),
-        (lambda: [None, *PACKETS[1:]], [None, *PACKETS[1:]], ""),
-        (lambda: [b"short", b"", b"8 bytes!"], [None, None, b"8 bytes!"], "user 1 is not 8 bytes"),
-        (lambda: PACKETS[1:], [None] * 3, "2 packets for 3 users"),
-        (fail, [None] * 3, "the queue is broken"),
-    ],
-    ids=["all", "an empty queue", "short packets", "too few", "an exception"],
-)
-def test_r_is_sent_whatever_the_traffic(start, caplog, traffic, sent, warning):
+@pytest.mark.parametrize("waiting", [0, 100], ids=["empty queues", "full queues"])
+def test_r_is_sent_with_a_stream_for_every_user_whatever_the_traffic(start, waiting):
     rig = start()
-    rig.traffic = traffic
+    rig.radio.on_frame.append(
+        lambda _: [rig.radio.link.ends[0].queue.put(bytes(999)) for _ in range(waiting)]
+    )
     rig.serve()
     frames = rig.next_frames()
-    assert all(frame.permitted and frame.packets == sent for frame, _ in frames) and warning in caplog.text
+    assert all(frame.permitted and None not in frame.packets for frame, _ in frames)
+    assert all((bytes(999)[:99] in frame.packets[0]) == bool(waiting) for frame, _ in frames)
     rig.assert_r_is_sent(frames)
+
+
+@pytest.mark.parametrize("step", ["prepare", "streams"])
+def test_a_fault_in_the_traffic_costs_the_streams_and_no_frame(start, caplog, monkeypatch, step):
+    rig = start()
+    monkeypatch.setattr(rig.radio.link, step, fail)
+    rig.serve()
+    frames = rig.next_frames()
+    assert not any(frame.has_streams for frame, _ in frames) and "the queue is broken" in caplog.text
+    rig.assert_r_is_sent(frames)
+
+
+@pytest.mark.parametrize(
+    ("packets", "sent", "warning"),
+    [
+        ([None, *PACKETS[1:]], [None, *PACKETS[1:]], ""),
+        ([b"short", b"", b"8 bytes!"], [None, None, b"8 bytes!"], "user 1 is not 8 bytes"),
+        (PACKETS[1:], [None] * 3, "2 packets for 3 users"),
+    ],
+)
+def test_version_1_sends_a_programs_own_packets(start, caplog, packets, sent, warning):
+    rig = start(1, lambda: packets)
+    rig.serve(scheme="additive")
+    assert all(frame.packets == sent for frame, _ in rig.next_frames()) and warning in caplog.text
+
+
+def test_a_measurement_gives_the_most_that_the_radio_is_on_air(start):
+    assert start().measurement()["duty"] == pytest.approx(128 * 96 / 20e6 * 100 / 0.75)
 
 
 @pytest.mark.parametrize(

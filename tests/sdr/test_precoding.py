@@ -131,7 +131,7 @@ def test_the_sum_is_r_after_the_wire_and_after_the_beams_are_turned(carry, toler
 
 @pytest.mark.parametrize("packets", [[b"8 bytes!"] * 2, [None, b"8 bytes!"], [None] * 2, [b"8 bytes!"] * 3])
 def test_both_forms_of_an_ofdm_frame_are_r_whoever_has_a_packet(packets):
-    frame = FrameFormat(tx_antennas=2, fft_size=128, subcarriers=54, rows=6, chips_per_bit=108, version=2)
+    frame = FrameFormat(tx_antennas=2, fft_size=128, subcarriers=54, rows=6, chips_per_bit=108)
     precoding = following(
         PLAN | {name: np.tile(PLAN[name], (2, 1, 1)) for name in ("w", "R0", "R")}
     ).precoding

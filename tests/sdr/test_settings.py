@@ -46,7 +46,20 @@ def test_the_example_reads_alike_however_it_was_saved(tmp_path, encoding, line_e
         ("[radio]", "[radio]\nreport_wait_ms = 0", "report_wait_ms = 0 is not allowed"),
         ("5.8e9", "9" * 5000, "not valid TOML"),
         ("5.8e9", "[" * 5000, "not valid TOML"),
-        ("Meet", "long" * 400, "[[user]] 1: the message has"),
+        ("[radio]", "[radio]\nbuild_ms = 40", "under the 40 ms between frames"),
+        ("version = 2", "chips_per_bit = 17", "cannot arrive at chips_per_bit = 17: raise it to 18"),
+        (
+            "version = 2",
+            "[[user]]\nkey_file = 'k'\nfull_scale_dbm = 0\nsend_dir = 'a'",
+            "send_dir needs [frame] ver",
+        ),
+        ("message =", "udp_in = '5601'\nmessage =", "udp_in = '5601' is not allowed: expected HOST:PORT"),
+        ("message =", "udp_out = 'udp://a:1'\nmessage =", "expected HOST:PORT"),
+        ("message =", "udp_out = 'a:65536'\nmessage =", "expected HOST:PORT"),
+        ("message =", "udp_in = 'a:1'\nudp_out = 'a:1'\nmessage =", "datagrams would go round"),
+        ("message =", "send_dir = 'a'\nreceive_dir = 'a/'\nmessage =", "files would go round"),
+        ("message =", "queue_kb = 0\nmessage =", "queue_kb = 0 must be from 2"),
+        ("Meet", "long" * 20_000, "[[user]] 1: the message has"),
     ],
     ids=lambda text: text[:20],
 )
@@ -63,7 +76,7 @@ def test_a_key_in_the_home_of_an_unknown_user_is_a_missing_file(tmp_path):
 
 
 def test_every_key_is_in_the_docs():
-    page = (ROOT / "docs" / "sdr.md").read_text() + (ROOT / "docs" / "radar.md").read_text()
+    page = "".join((ROOT / "docs" / name).read_text() for name in ("sdr.md", "radar.md", "link.md"))
     sections = (FrameFormat, RadioSettings, RadarSettings, UserSettings, TargetSettings)
     assert [key.name for section in sections for key in fields(section) if f"`{key.name}`" not in page] == []
 

@@ -12,6 +12,7 @@ import msgpack
 import numpy as np
 import zmq
 
+from isaccd.sdr.link.modem import Modem
 from isaccd.sdr.ofdm.packets import to_packets
 from isaccd.sdr.ofdm.spreading import Spreading
 
@@ -105,12 +106,23 @@ class AirServer:
         """Whether any mix of the antennas' samples is like user 1's stream. Without one, 6/128 of it is."""
         frame = self._frame
         blocks = frame.block_estimates(burst[0, frame.pilots_start : frame.payload_start])
-        spreading = Spreading(frame, self._key, frame.read_header(blocks[frame.pilot_blocks :], blocks[0]))
-        some = slice(None, None, 1 if frame.encrypted else 4)  # an embedded stream has only some of the rows
-        span = np.linalg.qr(frame.demodulate(burst[:, frame.payload_start :]).T[some])[0]
-        streams = np.stack([spreading.spread(packet).T[some] for packet in self._packets], axis=2)
+        number = frame.read_header(blocks[frame.pilot_blocks :], blocks[0])
+        grid = frame.demodulate(burst[:, frame.payload_start :]).T
+        if frame.encrypted:
+            return self._holds_its_pilots(grid, Modem(frame, self._key, number))
+        spreading, span = Spreading(frame, self._key, number), np.linalg.qr(grid[::4])[0]
+        streams = np.stack([spreading.spread(packet).T[::4] for packet in self._packets], axis=2)
         shares = np.sum(np.abs(span.conj().mT @ streams) ** 2, axis=1) / frame.payload_symbols
         return bool(shares.mean(axis=0).max() > 0.12)
+
+    def _holds_its_pilots(self, grid, modem):
+        """In a row of the stream's, some mix is just its pilots and its header's first byte."""
+        places = np.nonzero(modem.pilots(b"\0").T)
+        span = np.linalg.qr(grid[places].reshape(len(grid), -1, CHAINS))[0]
+        known = [modem.pilots(bytes([first])).T[places].reshape(len(grid), -1) for first in range(0, 161)]
+        known = np.stack(known, axis=2)
+        shares = np.sum(np.abs(span.conj().mT @ known) ** 2, axis=1) / np.sum(np.abs(known) ** 2, axis=1)
+        return bool(shares.max() > 0.998)
 
 
 class Tap:

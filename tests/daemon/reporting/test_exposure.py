@@ -24,6 +24,13 @@ def after(*seconds, who=(0, 1)):
     )
 
 
+def test_more_air_time_is_more_evidence():
+    exposure = Exposure()
+    for now, duty in enumerate((0.02, 0.5)):
+        exposure.covert(Wardens(TOLD[:2].tolist(), CHANNELS[:, :2], 1), now, 1.0, BANDWIDTH_HZ, duty)
+    assert exposure.dep(2.0) == after(0.52, 0.52)
+
+
 def test_divergences_add_over_the_time_on_air_and_no_other():
     exposure = Exposure()
     assert exposure.dep(0.0) == []

@@ -41,7 +41,7 @@ def breaches(tmp_path):
                 streams = spread_packets(FRAME, number, [user.key for user in site.users], packets)
                 burst = make_burst(FRAME, number, PILOT_W, Precoding(w, R0), streams).with_streams
                 site.carry(burst / amplitude(hardware.tx_full_scale_dbm), 0.0, FRAME.header_start)
-                judge.judge(SentFrame(number, plan, True, packets), site.last)
+                judge.judge(SentFrame(number, plan, True, packets, streams), site.last)
         return judge.breaches()
 
     return of

@@ -138,7 +138,7 @@ def breaches(radio, on, pairs=PAIRS):
     judge = FrameJudge(site, FRAME, Service(max_power_w=10.0, min_rate=0.0))
     for number in range(pairs):
         for streams_on in radio.rng.permutation([True, False]):
-            sent = SentFrame(number, plan, True, [b"packet" if streams_on else None])
+            sent = SentFrame(number, plan, True, [b"packet" if streams_on else None], np.empty(0))
             judge.judge(sent, radio.heard(on() if streams_on else radio.off()).aired)
     assert judge.listening.pairs == pairs
     return judge.breaches(wardens_limited=False)

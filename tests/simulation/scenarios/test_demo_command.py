@@ -96,7 +96,7 @@ def test_the_ofdm_demo_delivers_its_messages_and_records_the_wardens(demo, tmp_p
     assert all("event" in json.loads(line) for line in result.stderr.splitlines())
     assert all(message in result.stdout for message in MESSAGES)
     ((on, off),) = figures(r"(\d+) with streams on and (\d+) off", result.stdout)
-    frame = FrameFormat()
+    frame = FrameFormat(version=2)
     for stem in ("warden1", "warden2"):
         meta = json.loads((tmp_path / "new" / f"{stem}.sigmf-meta").read_text())
         samples = np.fromfile(tmp_path / "new" / f"{stem}.sigmf-data", "<c8")
@@ -158,3 +158,25 @@ def test_a_daemon_that_cannot_start_is_reported_with_its_log():
         bench.config_path.write_text("[surface]\nlayers = 0")
         with pytest.raises(RunError, match=r"(?s)status 2.*layers = 0"):
             bench.start_daemon()
+
+
+def test_a_file_arrives_across_a_hold_lost_frames_and_a_restart_of_the_daemon(demo, tmp_path):
+    content = np.random.default_rng(0).bytes(90_000)
+    (tmp_path / "a file").write_bytes(content)
+    options = "--send", tmp_path / "a file", "--receive", tmp_path / "new", "--disturb"
+    assert "a hold, a restart of the daemon" in demo("--ofdm", "--embedded", *options).stdout
+    assert (tmp_path / "new" / "a file").read_bytes() == (tmp_path / "a file").read_bytes() == content
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--send", __file__], "give all of"),
+        (["--send", "no such file", "--receive", "."], "'no such file': no such file"),
+        (["--send", ".", "--receive", "."], "not a plain file"),
+        (["--send", __file__, "--receive", __file__], "a file is in the way"),
+        (["--send", __file__, "--receive", ".", "--seconds", "1"], "leave out --seconds"),
+    ],
+)
+def test_a_file_that_cannot_be_sent_is_refused_at_once(options, cause, capsys):
+    assert main(["demo", "--ofdm", *options]) == 2 and cause in capsys.readouterr().err
