@@ -4,6 +4,7 @@ It ends with status 1 if a wrong byte arrives, the goodput is under 40%, or the 
 """
 
 import argparse
+import itertools
 import sys
 import tempfile
 import time
@@ -15,8 +16,16 @@ from pathlib import Path
 import numpy as np
 from parts import add_parts
 
-from isaccd.sdr.link.tally import bit_rate
+from isaccd.daemon.config.config import config_of
+from isaccd.sdr.link.tally import Tally, bit_rate
+from isaccd.sdr.settings import load_settings
+from isaccd.simulation.channel.yard import CROSS_SECTIONS_M2, make_yard
+from isaccd.simulation.hardware.air import Air, Hardware
+from isaccd.simulation.hardware.budget import BudgetPilots
+from isaccd.simulation.hardware.multiport import flawed_stack
+from isaccd.simulation.hardware.site import write_config
 from isaccd.simulation.scenarios.ofdm.link_bench import LinkBench
+from isaccd.simulation.scenarios.sampled import SampledRehearsal
 
 SINRS_DB = (-11, -8, -5, -2, 1, 5, 10, 15, 25)
 LEAST_SHARE = 0.4
@@ -24,6 +33,10 @@ LEAST_BIT_RATE = 1e6
 # As iperf sends them.
 DATAGRAM = np.random.default_rng(0).bytes(1470)
 SETTLING_FRAMES = 30
+SETTLING_S = 1.0
+PATTERN = np.random.default_rng(1).integers(8, size=(3, 25)).tolist()
+# Users, payload_symbols, frames_per_s and build_ms: the defaults, and the most that leaves few frames late.
+PACES = ((3, 128, 25, 10), (3, 512, 18, 26), (1, 512, 22, 20), (1, 1024, 14, 32))
 
 
 @contextmanager
@@ -100,12 +113,67 @@ def speed(args: argparse.Namespace) -> bool:
     return least >= LEAST_BIT_RATE
 
 
+def whole_radio(args: argparse.Namespace) -> bool:
+    """The radio is charged its processor time, and its waits. The air and the users take none."""
+    print("The radio's loop and the daemon's on a simulated clock, with embedded streams and full queues.")
+    best = 0.0
+    for users, symbols, frames_per_s, build_ms in PACES:
+        with tempfile.TemporaryDirectory() as folder:
+            rehearsal = rehearse(Path(folder), users, symbols, frames_per_s, build_ms)
+            frames, tallies = itertools.count(), []
+
+            def fill(
+                *_: object, rehearsal: SampledRehearsal = rehearsal, frames: Iterator[int] = frames
+            ) -> None:
+                next(frames)
+                for end in rehearsal.radio.link.ends:
+                    while len(end.queue) < 100:
+                        end.queue.put(DATAGRAM)
+
+            def note(rehearsal: SampledRehearsal, tallies: list[Tally] = tallies) -> None:
+                tallies.append(replace(rehearsal.radio.link.ends[0].tally))
+
+            rehearsal.on_frame.append(fill)
+            rehearsal.run(
+                SETTLING_S + args.seconds + 0.01, {SETTLING_S: note, SETTLING_S + args.seconds: note}
+            )
+        tally = tallies[1].since(tallies[0])
+        print(
+            f"{users} users, {symbols} symbols, {frames_per_s} frames a second, build_ms = {build_ms}: "
+            f"{rehearsal.radio.late_frames} of {next(frames)} frames late\n"
+            f"  user 1: {tally.describe(rehearsal.settings.frame, args.seconds)}",
+            flush=True,
+        )
+        best = max(best, 8 * tally.delivered_bytes / args.seconds)
+    return best >= LEAST_BIT_RATE
+
+
+def rehearse(
+    folder: Path, users: int, symbols: int, frames_per_s: float, build_ms: float
+) -> SampledRehearsal:
+    """In the demo's yard, under a fixed pattern, so that no trial interrupts the streams."""
+    hardware = Hardware(one_crystal=True)
+    pace = {"frames_per_s": frames_per_s, "build_ms": build_ms, "lead_ms": 5}
+    settings = load_settings(write_config(folder, hardware, pace, {"version": 2, "payload_symbols": symbols}))
+    settings = replace(settings, user=settings.user[:users])
+    keys = settings.daemon_keys() | {"control": {"lease_ms": 500, "pattern": PATTERN}}
+    keys["radio"] |= {"max_power_dbm": 40, "max_antenna_power_dbm": 34, "tx_evm_db": -38, "noise_dbm": -96}
+    keys["service"] |= {"scheme": "embedded"}
+    config = config_of(keys, folder / "isaccd.toml")
+    world = make_yard(config.geometry())
+    world = replace(world, links=world.links[:users] + world.links[world.users :], users=users)
+    air = Air(world, CROSS_SECTIONS_M2, hardware)
+    parts = config, world, flawed_stack(config.geometry()), BudgetPilots.of(air, settings.frame), 8
+    return SampledRehearsal(*parts, settings=settings, air=air)
+
+
 def main() -> int:
-    parts = {"goodput": goodput, "speed": speed}
+    parts = {"goodput": goodput, "speed": speed, "radio": whole_radio}
     parser = argparse.ArgumentParser(description=__doc__)
     add_parts(parser, parts)
     parser.add_argument("--frames", type=int, default=200, help="of 128 symbols, for each figure")
     parser.add_argument("--sinr-db", type=float, nargs="+", default=SINRS_DB, help="for the goodput")
+    parser.add_argument("--seconds", type=float, default=3.0, help="of the whole radio, for each figure")
     args = parser.parse_args()
     failed = [name for name in args.parts if not parts[name](args)]
     print(f"Short of the aim: {', '.join(failed)}" if failed else "All as aimed.")

@@ -177,8 +177,11 @@ class FrameFormat:
     def modulate(self, grid: Complex) -> Complex:
         """(…, samples): the OFDM symbols of a grid, each with its cyclic prefix."""
         spectrum = np.zeros((*grid.shape[:-1], self.fft_size), np.complex64)
-        spectrum[..., self.bins] = grid * np.float32(self.subcarriers**-0.5)
-        symbols = np.fft.ifft(spectrum, norm="forward").astype(np.complex64, copy=False)
+        half, scale = self.subcarriers // 2, np.float32((self.fft_size / self.subcarriers) ** 0.5)
+        np.multiply(grid[..., :half], scale, out=spectrum[..., -half:])
+        np.multiply(grid[..., half:], scale, out=spectrum[..., 1 : half + 1])
+        # With no scaling of its own, numpy's transform would take double precision and several times as long.
+        symbols = np.fft.ifft(spectrum, norm="ortho").astype(np.complex64, copy=False)
         extended = np.concatenate([symbols[..., -self.cyclic_prefix :], symbols], axis=-1)
         return extended.reshape(*grid.shape[:-2], -1)
 

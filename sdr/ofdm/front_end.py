@@ -42,7 +42,9 @@ class FrontEnd(Protocol):
 
 def peak(samples: Complex) -> float:
     """The largest I or Q."""
-    return float(np.abs(np.ascontiguousarray(samples, np.complex64).view(np.float32)).max(initial=0))
+    samples = np.asarray(samples, np.complex64)
+    parts = (samples if samples.strides[-1] == samples.itemsize else samples.copy()).view(np.float32)
+    return float(np.maximum(parts.max(initial=0), -parts.min(initial=0)))
 
 
 def for_the_device(burst: Complex, tail_samples: int) -> Complex:
