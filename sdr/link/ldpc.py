@@ -42,8 +42,9 @@ HIGHEST_RATE = _DATA_COLUMNS / (_COLUMNS - _PUNCTURED)
 BLOCK_BYTES = tuple(sorted({round(12 * 2 ** (step / 20)) for step in range(128)}))
 # Of so many pseudo-random shifts, an edge gets the first that closes the fewest cycles of length 4.
 _SHIFTS_TRIED = 32
-# Near the threshold of a low rate, a block may need this many.
-_ITERATIONS = 40
+# The decoder tries this often, and once more for every two checks, since low rates converge slowly.
+# The rate adapts to what then fails, so this trades a little of the goodput for speed.
+_ITERATIONS = 12
 # A layer has about so many messages: enough to outweigh numpy's calls, and few enough for the cache.
 _LAYER_MESSAGES = 8000
 # tanh(L/2) is kept between these in size, so that it can be divided by and artanh stays finite.
@@ -89,7 +90,7 @@ def decode(llrs: Real, size: int, read: Callable[[bytes], T | None]) -> list[T |
 
     blocks: list[T | None] = [None] * count
     open_blocks = np.arange(count)
-    for _ in range(_ITERATIONS):
+    for _ in range(_ITERATIONS + checks // 2):
         for index, layer in enumerate(layers):
             told[index] = layer.update(totals, own, told[index])
         bits = (totals < 0).view(np.uint8)

@@ -20,7 +20,7 @@ from .demo import describe_user, show_the_radios_warnings
 # Embedded streams are covert for any time, so their frames are long. An additive plan holds for one payload.
 _LONG_FRAME = {"payload_symbols": 512}
 # The radio's host also carries the air and decodes for the users, and gets about this far.
-_LONG_FRAMES_PER_S = 10
+_LONG_FRAMES_PACE = {"frames_per_s": 10, "build_ms": 30}
 _PATIENCE_S = 90.0
 _PROGRESS_S = 5.0
 _LOST_SHARE = 0.1
@@ -32,7 +32,7 @@ def show_transfer(
 ) -> int:
     size = _size_of(file)
     make_folder("--receive", folder)
-    radio_keys, frame_keys = ({"frames_per_s": _LONG_FRAMES_PER_S}, _LONG_FRAME) if embedded else ({}, {})
+    radio_keys, frame_keys = (_LONG_FRAMES_PACE, _LONG_FRAME) if embedded else ({}, {})
     user_keys = {"send_dir": "outbox", "receive_dir": folder.absolute()}
     with YardBench(scheme_keys(embedded), radio_keys, seed, {"version": 2} | frame_keys, user_keys) as bench:
         radio = bench.open_radio()
