@@ -120,7 +120,7 @@ class _Layer(NamedTuple):
     def update(self, totals: Real, own: Real, told: Real) -> Real:
         """What the checks now tell their bits. It takes the place of `told` in the bits' `totals`."""
         beliefs = np.tanh(_rotated(totals, self.columns, self.shifts) - told)
-        beliefs += _LEAST_BELIEF
+        beliefs += np.copysign(_LEAST_BELIEF, beliefs)
         by_check = beliefs.reshape(len(self.checks), -1, *beliefs.shape[1:])
         np.divide((by_check.prod(axis=1) * own[self.checks])[:, None], by_check, out=by_check)
         telling = np.arctanh(beliefs, out=beliefs)

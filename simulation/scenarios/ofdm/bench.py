@@ -1,5 +1,6 @@
 """The demo's bench with the yard in place of the simulated radio: boards, a flawed stack, air and users."""
 
+import logging
 import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -70,6 +71,9 @@ class YardBench(BareBench):
     def open_radio(self) -> OfdmRadio:
         """It is closed with the bench."""
         radio = OfdmRadio(self.radio_settings, SimulatedFrontEnd(self.site, _LEAD_S))
+        log = logging.getLogger(OfdmRadio.__module__)
+        log.addFilter(_is_not_about_late_frames)
+        self._parts.callback(log.removeFilter, _is_not_about_late_frames)
         return self._parts.enter_context(closing(radio))
 
     def floods(self, radio: OfdmRadio) -> list[Flood]:
@@ -96,6 +100,11 @@ class YardBench(BareBench):
             self._states = states
             self._pattern = self._stack.pattern(states)
         return self._pattern
+
+
+def _is_not_about_late_frames(record: logging.LogRecord) -> bool:
+    """Here the radio's thread also carries the air and decodes for the users, so all its frames are late."""
+    return "build_ms" not in record.getMessage()
 
 
 def _levels(hardware: Hardware) -> Settings:

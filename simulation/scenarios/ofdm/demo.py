@@ -74,8 +74,6 @@ def show_the_radios_warnings(log_format: str | None) -> None:
     handler.setFormatter(
         _JsonLine() if log_format == "json" else logging.Formatter("       radio   %(message)s")
     )
-    # Here the radio's thread also carries the air and decodes for the users, so its frames are always late.
-    handler.addFilter(lambda record: "build_ms" not in record.getMessage())
     logging.basicConfig(level=logging.WARNING, handlers=[handler])
 
 

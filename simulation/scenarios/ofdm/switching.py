@@ -8,6 +8,7 @@ import signal
 import time
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -80,6 +81,16 @@ class Switching:
             next(steps)
             self._radio.on_frame.append(on_frame)
             self._bench.run_radio(self._radio, is_over)
+
+    def _by_a_coin(self) -> _Steps:
+        """Of two frames in a row, a coin picks the one in which the radio leaves its streams out."""
+        while True:
+            pair = {}
+            for streams_on in self._random_order():
+                self._radio.streams_wanted = partial(bool, streams_on)
+                pair[streams_on] = yield
+            if all(frame.sent.permitted for frame in pair.values()):
+                self._compare([pair[True]], [pair[False]])
 
     def _by_empty_queues(self) -> _Steps:
         """A coin picks whether the queues are full or empty first. The streams stay on throughout.
@@ -169,6 +180,7 @@ class Switching:
 
 
 WAYS: dict[str, Callable[[Switching], _Steps]] = {
+    "coin": Switching._by_a_coin,
     "queue": Switching._by_empty_queues,
     "lease": Switching._by_a_leases_end,
     "hold": Switching._by_a_hold,

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from isaccd.daemon.reporting.exposure import Exposure, Wardens
+from isaccd.drivers.radio.inbox import Measurement
 
 BANDWIDTH_HZ = 1e6
 # Three wardens, of whom the first is told least, with channels in two rows.
@@ -29,6 +30,13 @@ def test_more_air_time_is_more_evidence():
     for now, duty in enumerate((0.02, 0.5)):
         exposure.covert(Wardens(TOLD[:2].tolist(), CHANNELS[:, :2], 1), now, 1.0, BANDWIDTH_HZ, duty)
     assert exposure.dep(2.0) == after(0.52, 0.52)
+
+
+@pytest.mark.parametrize(
+    ("given", "duty"), [(0.25, 0.25), (None, 1), (0.0, 1), (math.nan, 1), (2.0, 1), ("0.1", 1)]
+)
+def test_a_duty_that_is_no_share_counts_as_all_of_the_time(given, duty):
+    assert Measurement(1, None, 0.0, 0.0, {"duty": given}).duty == duty
 
 
 def test_divergences_add_over_the_time_on_air_and_no_other():
