@@ -1,4 +1,4 @@
-"""The processor time of the OFDM radio's steps, in the default frame of each version."""
+"""The processor time of the OFDM radio's steps, in version 1 of the frame. link.py times version 2."""
 
 import time
 from collections.abc import Callable
@@ -25,14 +25,12 @@ def median_ms(step: Callable[[], object]) -> float:
     return 1e3 * float(np.median(times))
 
 
-def time_the_steps(frame: FrameFormat, embedded: bool) -> None:
-    print(f"Version {frame.version}, {'embedded' if embedded else 'additive'} streams")
+def time_the_steps(frame: FrameFormat) -> None:
     keys = [b"one", b"two", b"three"]
     geometry = Geometry(convention="physical", propagation_model="passive")
     pattern = flawed_stack(geometry).pattern(np.zeros((3, 25), np.uint16))
     air = Air(make_yard(geometry), CROSS_SECTIONS_M2, Hardware(loop_delay_samples=0))
-    mask_rank = frame.tx_antennas if embedded else 2
-    precoding = Precoding(0.01 * secret_noise(48, 3, 6), 0.1 * secret_noise(48, 6, mask_rank), embedded)
+    precoding = Precoding(0.01 * secret_noise(48, 3, 6), 0.1 * secret_noise(48, 6, 2))
     receiver = Receiver(frame)
 
     def build() -> np.ndarray:
@@ -52,5 +50,4 @@ def time_the_steps(frame: FrameFormat, embedded: bool) -> None:
 
 
 if __name__ == "__main__":
-    time_the_steps(FrameFormat(), embedded=False)
-    time_the_steps(FrameFormat(version=2), embedded=True)
+    time_the_steps(FrameFormat())

@@ -45,7 +45,7 @@ class Radio(gr.hier_block2):
 
 
 class Receiver(gr.sync_block):
-    """One antenna's samples in; its channel goes to the radio, and its message to the log.
+    """One antenna's samples in; its channel goes to the radio, and its data where the config says.
 
     name: "user 1", "warden 2" and so on.
     """

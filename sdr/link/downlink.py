@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Complex, Fields
+from ..arrays import Complex, Fields, Real
 from ..ofdm.front_end import amplitude
 from ..ofdm.report_formats import Report
 from ..precoding import Precoding
 from ..settings import Settings
 from .modem import Modem
-from .rate import planned_sinr
+from .rate import next_channel, planned_sinr
 from .sending import SendingEnd
 
 log = logging.getLogger(__name__)
@@ -37,6 +37,7 @@ class Downlink:
             self._parts = parts.pop_all()
         self._numbers: deque[int] = deque(maxlen=_RECENT_FRAMES)
         self._reports: dict[str, Report] = {}
+        self._channels: dict[str, Complex] = {}
         self._logged_at: float | None = None
         self._logged = [replace(end.tally) for end in self.ends]
         # The code's and the constellation's tables are made now, so that they do not delay a frame.
@@ -82,6 +83,8 @@ class Downlink:
         if name not in users or report.number not in later:
             return
         self._reports[name] = report
+        ahead = next_channel(report.channel, (last or report).channel, report.noise)
+        self._channels[name] = ahead / amplitude(self._settings.radio.pilot_dbm)
         ack = report.acknowledgement
         older = numbers[: numbers.index(ack.number)] if ack.number in numbers else []
         self.ends[users.index(name)].acknowledge(ack, set(older))
@@ -89,13 +92,12 @@ class Downlink:
     def close(self) -> None:
         self._parts.close()
 
-    def _sinr(self, precoding: Precoding | None, user: int) -> np.ndarray:
-        """By the user's newest report, which also shows how stale the plan's beams have become."""
-        frame, report = self._settings.frame, self._reports.get(self._settings.users[user])
-        if report is None or precoding is None or precoding.w.shape[1] != len(self.ends):
+    def _sinr(self, precoding: Precoding | None, user: int) -> Real:
+        """By the user's newest reports, which also show how stale the plan's beams have become."""
+        frame, name = self._settings.frame, self._settings.users[user]
+        if name not in self._reports or precoding is None or precoding.w.shape[1] != len(self.ends):
             return np.zeros(frame.rows)
         # An entry of the channel is a mean over the pilots' blocks, and has so much less noise than a symbol.
-        noise_w = report.noise * frame.pilot_blocks
         return planned_sinr(
-            precoding, user, report.channel / amplitude(self._settings.radio.pilot_dbm), noise_w
+            precoding, user, self._channels[name], self._reports[name].noise * frame.pilot_blocks
         )

@@ -25,6 +25,7 @@ _STEP_DOWN_DB = 0.3
 # and 10 dB are regained in 115 frames.
 _STEP_UP_DB = 0.0015
 _MARGINS_DB = -20.0, 2.0
+_TINY = 1e-300
 
 
 def planned_sinr(precoding: Precoding, user: int, channel: Complex, noise_w: float) -> Real:
@@ -32,7 +33,20 @@ def planned_sinr(precoding: Precoding, user: int, channel: Complex, noise_w: flo
     beams = np.abs(precoding.w @ channel[:, :, None])[:, :, 0] ** 2
     mask = np.sum(np.abs(channel[:, None] @ precoding.mask_root) ** 2, axis=(1, 2))
     others = np.delete(beams, user, axis=1).sum(axis=1)
-    return beams[:, user] / np.maximum(others + mask + noise_w, np.finfo(float).tiny)
+    return beams[:, user] / np.maximum(others + mask + noise_w, _TINY)
+
+
+def next_channel(newest: Complex, before: Complex, variance: float) -> Complex:
+    """(F, Nt): h one frame on, if it keeps changing as it has. Beams go stale far sooner than gains do.
+
+    Each row of a report has a phase of its own. The change counts as far as it exceeds the noise of two
+    reports, whose entries have this variance.
+    """
+    turn = np.exp(1j * np.angle(np.sum(newest * before.conj(), axis=1, keepdims=True)))
+    change = newest - before * turn
+    ahead = newest + change * max(1 - 2 * variance / (np.mean(np.abs(change) ** 2) + _TINY), 0)
+    sizes, sizes_ahead = (np.linalg.norm(each, axis=1, keepdims=True) for each in (newest, ahead))
+    return ahead * sizes / (sizes_ahead + _TINY)
 
 
 def choose_loading(layout: Layout, sinr: Real) -> Loading:

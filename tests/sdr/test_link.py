@@ -217,6 +217,6 @@ def test_the_log_gives_goodput_duty_and_losses_beside_the_certified_rate(start, 
         link.streams(None)
         link.note({"certificate": {"rate": [0.5]}}, 1 + (number - 1) / 25)
     assert caplog.messages == [
-        "user 1: goodput 0 kbit/s with room for 1.2 kbit/s; certified 7.5 Mbit/s on air, so 116 kbit/s at a "
+        "user 1: goodput 0 bit/s with room for 1.2 kbit/s; certified 7.5 Mbit/s on air, so 116 kbit/s at a "
         "duty of 1.5%; 187 of 187 packets lost, 0 datagrams dropped"
     ]

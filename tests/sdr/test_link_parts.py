@@ -14,7 +14,7 @@ from isaccd.sdr.link.constellation import BITS, KEY_BYTES_PER_CHIP, Chips, to_sy
 from isaccd.sdr.link.equaliser import Equaliser
 from isaccd.sdr.link.layout import Loading, layout_of
 from isaccd.sdr.link.modem import Modem
-from isaccd.sdr.link.rate import choose_loading
+from isaccd.sdr.link.rate import choose_loading, next_channel
 from isaccd.sdr.ofdm.frame import FrameFormat
 
 FRAME = FrameFormat(version=2)
@@ -88,6 +88,22 @@ def test_every_loading_that_is_chosen_is_read_back(keys):
         blocks = [rng.bytes(loading.block_bytes) for _ in range(loading.blocks)]
         grid = modem.modulate(loading, blocks)
         assert modem.demodulate(grid, Equaliser(frame.subcarriers), only(blocks)) == blocks[:1]
+
+
+def test_a_channel_that_moves_is_forecast_and_noise_is_not():
+    rng = np.random.default_rng(0)
+    h, step, noise, more_noise = (
+        complex_normal(rng, 4, 48, 6) * np.array([1, 0.05, 0.01, 0.01])[:, None, None]
+    )
+
+    def astray(one, other):
+        """The share of one's power that a null towards the other would miss."""
+        sizes = np.linalg.norm(one, axis=1) * np.linalg.norm(other, axis=1)
+        return np.mean(1 - (np.abs(np.sum(one * other.conj(), axis=1)) / sizes) ** 2)
+
+    before = (h - step) * np.exp(2j * np.pi * rng.random((48, 1)))
+    assert astray(next_channel(h, before, 0.0), h + step) < 0.05 * astray(h, h + step)
+    assert astray(next_channel(h + noise, h + more_noise, 1e-4), h) < 1.2 * astray(h + noise, h)
 
 
 @pytest.mark.parametrize("size", [12, 200])
