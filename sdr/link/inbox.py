@@ -17,14 +17,14 @@ log = logging.getLogger(__name__)
 class Inbox:
     """Takes a file's name, its pieces and its end. With no folder, it refuses every file.
 
-    stored: the files so far. size: the bytes of the one that is under way.
+    stored: the last file. size: the bytes of the one that is under way.
     refusal: why that one is not stored, if so.
     """
 
     def __init__(self, folder: Path | None, user: str) -> None:
         if folder is not None:
             make_folder("receive_dir", folder)
-        self.stored: list[Path] = []
+        self.stored: Path | None = None
         self.size = 0
         self.refusal = ""
         self._folder = folder
@@ -75,7 +75,7 @@ class Inbox:
             self._refuse(error.strerror)
             return False
         self.abandon()
-        self.stored.append(place)
+        self.stored = place
         log.info("%s stored %r, %d bytes", self._user, self._name, self.size)
         return True
 

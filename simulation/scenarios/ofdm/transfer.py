@@ -55,7 +55,8 @@ def show_transfer(
             ) from None
         if status := bench.stop_daemon():
             raise RunError(f"the daemon ended with status {status}")
-    (received,) = transfer.inbox.stored
+    received = transfer.inbox.stored
+    assert received is not None
     print(f"\n{transfer.summary(received)}", flush=True)
     if not filecmp.cmp(file, received, shallow=False):
         raise RunError(f"{str(received)!r} differs from {str(file)!r}, which may have changed meanwhile")
