@@ -124,7 +124,7 @@ def _from_gray(bits: Bits) -> Bits:
     numbers = np.zeros(bits.shape[1], np.uint8)
     for bit in bits:
         numbers = (numbers << 1) | ((numbers & 1) ^ bit)
-    return numbers
+    return numbers.astype(np.uint8, copy=False)
 
 
 def _likelihoods(metrics: Real) -> Real:

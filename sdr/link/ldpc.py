@@ -179,7 +179,7 @@ def _shifts() -> dict[int, Indices]:
         cycles = (tried[:, :, None] == closing[:, None]).sum(axis=2)
         shifts[:, r, c] = tried[np.arange(len(sizes)), cycles.argmin(axis=1)]
         placed[r, c] = True
-    return dict(zip(BLOCK_BYTES, shifts, strict=True))
+    return {size: shifts[index] for index, size in enumerate(BLOCK_BYTES)}
 
 
 def _rotated(values: NDArray, rows: Indices, shifts: Indices) -> NDArray:

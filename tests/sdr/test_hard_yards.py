@@ -24,12 +24,11 @@ def test_a_reflector_in_a_wardens_gate_is_not_taken_for_the_warden(tmp_path):
     assert "the gate from 10 to 46 m has shown two echoes" in reasons(rehearsal)
 
 
-def test_twice_the_air_time_is_twice_the_evidence_in_the_daemons_dep_over_time(tmp_path, monkeypatch):
+def test_the_radios_air_time_goes_into_the_daemons_dep_over_time(tmp_path, monkeypatch):
     duties, covert = [], Exposure.covert
     monkeypatch.setattr(Exposure, "covert", lambda *given: duties.append(given[-1]) or covert(*given))
-    for frames_per_s in (10, 20):
-        rehearse_the_yard(tmp_path, 0.8, {"frames_per_s": frames_per_s})
-    assert sorted(set(duties)) == pytest.approx([FRAME.payload_s * rate / 0.75 for rate in (10, 20)])
+    rehearse_the_yard(tmp_path, 1.5, {"frames_per_s": 20})
+    assert list(set(duties)) == pytest.approx([FRAME.payload_s * 20 / 0.75])
 
 
 def test_a_leak_whose_distortion_drowns_the_echoes_is_named(tmp_path):

@@ -21,6 +21,7 @@ COMMON = {
     "seq": 7,
     "time": 1.5,
     "can_embed": 1,
+    "duty": 0.5,
     "track_azimuth_deg": np.array([30.0]),
     "track_elevation_deg": np.array([-20.0]),
     "track_range_m": np.array([40.0]),
@@ -118,5 +119,6 @@ def test_raw_integer_samples_are_refused():
 def test_nonsense_is_refused_by_name(nonsense):
     for message, name in FIELDS:
         # Any pattern_id but the present one is passed over, and any can_embed but true declares nothing.
-        if name not in ("pattern_id", "can_embed"):
+        # Nor does any duty but a share.
+        if name not in ("pattern_id", "can_embed", "duty"):
             assert read_or_refusal(message | {name: nonsense}).startswith(f"{name} "), name
