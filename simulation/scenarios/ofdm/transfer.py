@@ -10,6 +10,7 @@ from ....model import InputError, RunError
 from ....sdr.link.folders import make_folder
 from ....sdr.link.tally import bit_rate
 from ....sdr.ofdm.radio import OfdmRadio, SentFrame
+from ....wording import counted
 from ...judge.frames import FrameJudge
 from ..demo.bench import scheme_keys
 from ..demo.progress import say, start_in_view
@@ -118,7 +119,7 @@ class _Transfer:
             f"{bit_rate(8 * self._size / seconds)}",
             "User 1": describe_user(self.judge.users[0]),
             "  link 1": self._tally.describe(self._bench.radio_settings.frame, seconds),
-            "Across": ", ".join([f"{len(self._patterns)} latched patterns", *self._disturbed]),
+            "Across": ", ".join([counted(len(self._patterns), "latched pattern"), *self._disturbed]),
         }
         if self._bench.site.lost_share:
             rows["Across"] += f", and {self._bench.site.lost_share:.0%} of the frames lost"
