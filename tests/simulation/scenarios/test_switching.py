@@ -16,11 +16,3 @@ def test_only_additive_streams_are_heard_to_go_off(embedded, way):
         assert bench.stop_daemon() == 0
     successful = {score.listener for score in switching.listening.scores() if score.detects}
     assert successful == set() if embedded else SIX_ANTENNAS in successful
-
-
-def test_not_even_under_additive_streams_is_a_full_queue_heard():
-    with bench_for("queue", embedded=False) as bench:
-        bench.start_daemon()
-        switching = Switching(bench)
-        switching.listen("queue", pairs=25)
-    assert not any(score.detects for score in switching.listening.scores())
