@@ -116,7 +116,7 @@ def _points(order: int) -> Complex:
 
 
 def _pad_bits(chips: Chips, count: int) -> Bits:
-    return (chips.pad >> np.arange(count, dtype=np.uint8)[:, None]) & 1
+    return np.bitwise_and(chips.pad >> np.arange(count, dtype=np.uint8)[:, None], 1, dtype=np.uint8)
 
 
 def _from_gray(bits: Bits) -> Bits:
@@ -124,7 +124,7 @@ def _from_gray(bits: Bits) -> Bits:
     numbers = np.zeros(bits.shape[1], np.uint8)
     for bit in bits:
         numbers = (numbers << 1) | ((numbers & 1) ^ bit)
-    return numbers.astype(np.uint8, copy=False)
+    return numbers
 
 
 def _likelihoods(metrics: Real) -> Real:
