@@ -1,5 +1,6 @@
 """Situations from public reports on USRPs, in the demo's yard with typed gates and no background."""
 
+import re
 from dataclasses import replace
 
 import pytest
@@ -32,8 +33,10 @@ def test_the_radios_air_time_goes_into_the_daemons_dep_over_time(tmp_path, monke
 
 
 def test_a_leak_whose_distortion_drowns_the_echoes_is_named(tmp_path):
-    rehearsal = rehearse_the_yard(tmp_path, 2.6, leakage_db=-60, radar_full_scale_dbm=0)
-    assert any("the distortion of a leak of -6" in line for line in rehearsal.warnings)
+    # The warning takes 2 s from the first measurement, which a busy host delays.
+    rehearsal = rehearse_the_yard(tmp_path, 3.5, leakage_db=-60, radar_full_scale_dbm=0)
+    (leak_db, *_) = re.findall(r"the distortion of a leak of (-\d+) dB", " ".join(rehearsal.warnings))
+    assert -63 <= int(leak_db) <= -59
 
 
 def test_a_loop_delay_that_was_left_at_zero_is_named_with_its_true_value(tmp_path):

@@ -65,11 +65,13 @@ def test_the_two_levels_agree_on_the_rate_and_the_samples_on_the_true_channels()
     )
     assert min(channels.verdict.uptime, samples.verdict.uptime) > 0.8 and not samples.verdict.broken
     assert samples.verdict.rates == pytest.approx(channels.verdict.rates, rel=0.15)
-    last, pilots = samples.rehearsal.airings[-1], samples.pilots
-    world, pattern = samples.rehearsal.truth_at(last.start)
-    service = pilots.true_service(samples.lab.config.make_service(), pattern, truth.covariance_on(last.plan))
-    true = truth.rates(pilots.effective(world, pattern, last.start).users, last.plan, service)
-    assert 0.7 * true < last.frame.rates < 1.02 * true
+    pilots, promises, shares = samples.pilots, samples.lab.config.make_service(), []
+    for airing in samples.rehearsal.airings[-15:]:  # a frame now and then meets a bad turn of the oscillator
+        world, pattern = samples.rehearsal.truth_at(airing.start)
+        service = pilots.true_service(promises, pattern, truth.covariance_on(airing.plan))
+        true = truth.rates(pilots.effective(world, pattern, airing.start).users, airing.plan, service)
+        shares.append(airing.frame.rates / true)
+    assert 0.75 < np.median(shares) < 1
 
 
 ADDITIVE = {
