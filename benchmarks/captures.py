@@ -48,7 +48,7 @@ def coverage(capture: Any, confidence: float) -> str:
     for packet, at in enumerate(capture.t):
         found = measuring.assess(make_measured(**capture.fields(packet)), 1, at, pattern, setup)
         measuring.drift.pace.answered(LATENCY_S)
-        later = (capture.t > at) & (capture.t <= at + found.outlook.life_s)
+        later = (capture.t > at) & (capture.t <= at + found.prediction.validity_s)
         if found.hold is None and later.any():
             links = (np.split(h[later].swapaxes(0, 1), 2, axis=2) for h in truths)
             shares.append([outside_balls(found.band, *each).mean() for each in links])

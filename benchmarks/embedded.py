@@ -51,7 +51,7 @@ def line(name: str, world: World, verdict: Verdict) -> str:
 
 
 def still(scenes: Scenes) -> None:
-    """20 MHz in 48 rows at 10 Hz, everybody still; from 15 to 30 s, under each scheme."""
+    """20 MHz in 48 subbands at 10 Hz, everybody still; from 15 to 30 s, under each scheme."""
     verdicts, gains_db = {}, {}
     runs = (rehearsals(scenes, BAND, 10, LEASE_MS, 0.0, keys) for keys in (EMBEDDED, ""))
     for (name, embedded), (_, additive) in zip(*runs, strict=True):
@@ -76,7 +76,7 @@ def still(scenes: Scenes) -> None:
 
 
 def walking(scenes: Scenes) -> None:
-    """20 MHz in 48 rows at 20 Hz, everybody at 1 m/s; from 5 to 15 s."""
+    """20 MHz in 48 subbands at 20 Hz, everybody at 1 m/s; from 5 to 15 s."""
     verdicts = {}
     for name, rehearsal in rehearsals(scenes, BAND, 20, LEASE_MS, 1.0, EMBEDDED):
         rehearsal.run(15)

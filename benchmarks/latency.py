@@ -75,10 +75,10 @@ class Work(NamedTuple):
 
 WORK = (
     Work("Per atom, 1 kHz", 1000, 1.0),
-    Work("One measured row, 1 kHz", 1000, 0.25, ONE_SUBCARRIER),
-    Work("48 rows, 200 Hz", 200, 0.04, Pilots(20e6, 48)),
-    Work("273 rows, 50 Hz", 50, 0.01, Pilots(100e6, 273)),
-    Work("Embedded, 48 rows, 200 Hz", 200, 0.04, Pilots(20e6, 48), "embedded"),
+    Work("One measured subband, 1 kHz", 1000, 0.25, ONE_SUBCARRIER),
+    Work("48 subbands, 200 Hz", 200, 0.04, Pilots(20e6, 48)),
+    Work("273 subbands, 50 Hz", 50, 0.01, Pilots(100e6, 273)),
+    Work("Embedded, 48 subbands, 200 Hz", 200, 0.04, Pilots(20e6, 48), "embedded"),
 )
 
 
@@ -183,7 +183,7 @@ def latencies(args: argparse.Namespace) -> None:
 def profile(args: argparse.Namespace) -> None:
     """Where the loop's processor time goes for one measurement, back to back and in the median."""
     for pilots, rate_hz, speed_m_s in ((ONE_SUBCARRIER, 1000, 0.25), (BAND, 200, 0.04)):
-        print(f"{pilots.rows} rows at {rate_hz} Hz")
+        print(f"{pilots.rows} subbands at {rate_hz} Hz")
         _, run = next(rehearsals(scenes_of(args), pilots, rate_hz, 100, speed_m_s))
         profile_of(run)
 
@@ -219,7 +219,7 @@ def walkers(args: argparse.Namespace) -> None:
     scenes = {name: world for name, world in scenes_of(args).items() if servable(world)}
     for pilots, speed_m_s in product((ONE_SUBCARRIER, BAND), args.speeds):
         if str(pilots.rows).startswith(args.only or ""):
-            print(f"{pilots.rows} rows, {speed_m_s} m/s")
+            print(f"{pilots.rows} subbands, {speed_m_s} m/s")
             moving(scenes, pilots, 1000, speed_m_s, 8)
 
 

@@ -106,7 +106,7 @@ def totals(verdicts: list[Verdict], uptimes: list[float]) -> None:
 
 
 def still(scenes: Scenes) -> None:
-    """20 MHz in 48 rows at 10 Hz, everybody still; uptime and sensing from 15 to 30 s."""
+    """20 MHz in 48 subbands at 10 Hz, everybody still; uptime and sensing from 15 to 30 s."""
     verdicts, uptimes, losses, settled = [], [], [], []
     for name, rehearsal in rehearsals(scenes, BAND, 10, 500, 0.0):
         rehearsal.run(2 * SETTLED_BY_S)
@@ -136,17 +136,17 @@ def moving(scenes: Scenes, pilots: Pilots, rate_hz: float, speed_m_s: float, sec
 
 
 def walking(scenes: Scenes) -> None:
-    """One row, 0.025 m/s, 40 Hz, a lease of 100 ms; uptime from 5 to 20 s."""
+    """One subband, 0.025 m/s, 40 Hz, a lease of 100 ms; uptime from 5 to 20 s."""
     moving(scenes, ONE_SUBCARRIER, 40, 0.025, 20)
 
 
 def fast(scenes: Scenes) -> None:
-    """One row, 1 m/s, 20 Hz, a lease of 100 ms."""
+    """One subband, 1 m/s, 20 Hz, a lease of 100 ms."""
     moving(scenes, ONE_SUBCARRIER, 20, 1.0, 10)
 
 
 def aliased(scenes: Scenes) -> None:
-    """One row, a lease of 100 ms, and walkers who cover one wavelength in each interval; 8 s a scene."""
+    """One subband, a lease of 100 ms, and walkers who cover one wavelength in each interval; 8 s a scene."""
     for varies in (False, True):
         on_air_s = broken_s = 0.0
         for rate_hz, speed_m_s in ((20, 0.6), (33, 1.0)):
@@ -176,7 +176,7 @@ def _start_walking(rehearsal: Rehearsal, at: float) -> None:
 
 
 def sudden(scenes: Scenes) -> None:
-    """48 rows at 10 Hz, everybody still, and then one change, to the chains or to a warden."""
+    """48 subbands at 10 Hz, everybody still, and then one change, to the chains or to a warden."""
     events = {"new chain phases": _turn_chains, "a blocked path": _block, "a walk at 1 m/s": _start_walking}
     for title, event in events.items():
         plans, windows_s, uptimes = [], [], []
@@ -198,9 +198,9 @@ def confidence(scenes: Scenes) -> None:
     """The share of true channels outside their balls, and the users' median radius over their norm."""
     some = dict([(name, world) for name, world in scenes.items() if servable(world)][::2])
     cases = {
-        "one row, still": (ONE_SUBCARRIER, 40, 100, 0.0),
-        "one row, 0.025 m/s": (ONE_SUBCARRIER, 40, 100, 0.025),
-        "48 rows, still": (BAND, 10, 500, 0.0),
+        "one subband, still": (ONE_SUBCARRIER, 40, 100, 0.0),
+        "one subband, 0.025 m/s": (ONE_SUBCARRIER, 40, 100, 0.025),
+        "48 subbands, still": (BAND, 10, 500, 0.0),
     }
     for title, case in cases.items():
         for level in (0.9, 0.99, 0.999):

@@ -8,7 +8,7 @@ import numpy as np
 from isaccd.model import Geometry
 from isaccd.sdr.noise import secret_noise
 from isaccd.sdr.ofdm.frame import FrameFormat
-from isaccd.sdr.ofdm.receiver import Receiver
+from isaccd.sdr.ofdm.receiver import FrameReceiver
 from isaccd.sdr.ofdm.transmitter import make_burst, spread_packets
 from isaccd.sdr.precoding import Precoding
 from isaccd.simulation.channel.yard import CROSS_SECTIONS_M2, make_yard
@@ -31,7 +31,7 @@ def time_the_steps(frame: FrameFormat) -> None:
     pattern = flawed_stack(geometry).pattern(np.zeros((3, 25), np.uint16))
     air = Air(make_yard(geometry), CROSS_SECTIONS_M2, Hardware(loop_delay_samples=0))
     precoding = Precoding(0.01 * secret_noise(48, 3, 6), 0.1 * secret_noise(48, 6, 2))
-    receiver = Receiver(frame)
+    receiver = FrameReceiver(frame)
 
     def build() -> np.ndarray:
         streams = spread_packets(frame, 1, keys, [bytes(frame.packet_bytes)] * 3)

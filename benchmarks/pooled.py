@@ -2,8 +2,8 @@
 
     python benchmarks/pooled.py [--scenes 0 --traced scenes.npz]
 
-It runs the real control loop on a simulated clock: 20 MHz in 48 rows at 10 Hz, with everybody still. Every
-plan that went on air is judged on the true channels. docs/certificate.md gives the results.
+It runs the real control loop on a simulated clock: 20 MHz in 48 subbands at 10 Hz, with everybody still.
+Every plan that went on air is judged on the true channels. docs/certificate.md gives the results.
 """
 
 import argparse
@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
 
 
 def joint_dep(rehearsal: Rehearsal, plan: truth.Fields, at: float) -> float:
-    """Pinsker's bound from the exact divergence of all wardens' samples, at several frequencies in a row."""
+    """Pinsker's bound from the exact divergence of all wardens' samples, across each subband."""
     service = rehearsal.config.make_service()
     world, pattern = rehearsal.truth_at(at)
     wardens = rehearsal.pilots.true_channels(world, at)[:, :, world.users :] @ pattern.G

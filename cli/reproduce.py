@@ -8,7 +8,7 @@ from ..optimizer.paper.start import MAX_ITERATIONS
 from ..simulation.scenarios.reproduce.averages import curves, measured
 from ..simulation.scenarios.reproduce.cases import Case, Job, run_job
 from ..simulation.scenarios.reproduce.figures import NUMBERS, paper_claims, paper_figures
-from ..simulation.scenarios.reproduce.journal import Journal
+from ..simulation.scenarios.reproduce.journal import ReproductionJournal
 from ..simulation.scenarios.reproduce.output import write_claims, write_figure
 from .arguments import integer_within
 from .batches import add_batch_arguments, journal_path, run_batch
@@ -69,7 +69,7 @@ def _jobs(case: Case, args: argparse.Namespace) -> list[Job]:
 def main(args: argparse.Namespace) -> int:
     figures = {number: each for number, each in paper_figures(args.method).items() if number in args.figures}
     wanted = {case: _jobs(case, args) for figure in figures.values() for case in figure.cases()}
-    journal = Journal(journal_path(args, "runs.jsonl"))
+    journal = ReproductionJournal(journal_path(args, "runs.jsonl"))
     jobs = [job for each in wanted.values() for job in each]
     # SDP runs are the long ones, and must not be left for one core to finish.
     jobs.sort(key=lambda job: job.case.method == "realtime")

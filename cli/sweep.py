@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..daemon.printable import printable
 from ..simulation.scenarios.sweep.output import write_all
-from ..simulation.scenarios.sweep.runs import Journal, row_of
+from ..simulation.scenarios.sweep.runs import SweepJournal, row_of
 from ..simulation.scenarios.sweep.sweep_file import read_sweep
 from .batches import add_batch_arguments, journal_path, run_batch
 from .terminal import say
@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     sweep = read_sweep(args.file)
-    journal = Journal(journal_path(args, "sweep.jsonl"))
+    journal = SweepJournal(journal_path(args, "sweep.jsonl"))
     try:
         run_batch({run.digest: partial(row_of, run) for run in sweep.runs}, journal, args.jobs)
     finally:  # what was done before a failure or an interruption is worth having

@@ -8,7 +8,7 @@ from ..kernels.arrays import Complex
 from ..model.band import Band, BandArrays
 from ..model.estimate import Estimate
 from ..model.stack.cascade import Pattern
-from .drift import Drift, Terms
+from .drift import Drift, DriftSettings
 from .measured import Measured
 
 
@@ -41,8 +41,8 @@ def band_of(balls: BandArrays, stand_ins: bool, pattern: Pattern, tracked: Band 
     return Band.of(balls, pattern, point_targets=not stand_ins)
 
 
-def _beside(own: np.ndarray, one_row: np.ndarray) -> np.ndarray:
-    return np.concatenate([own, one_row.repeat(len(own), axis=0)], axis=1)
+def _beside(own: np.ndarray, one_subband: np.ndarray) -> np.ndarray:
+    return np.concatenate([own, one_subband.repeat(len(own), axis=0)], axis=1)
 
 
 def tracks_at_the_antennas(tracks: Estimate, pattern: Pattern) -> Band:
@@ -70,7 +70,7 @@ def taken_alone(
 ) -> Drift:
     """A `Drift` that has seen nothing else."""
     alone = Drift()
-    alone.follow(measured, 0.0, Terms(1.0, 1.0, confidence, bandwidth_hz), assumed_drift=drift)
+    alone.follow(measured, 0.0, DriftSettings(1.0, 1.0, confidence, bandwidth_hz), assumed_drift=drift)
     return alone
 
 
@@ -84,7 +84,10 @@ def snapshot_band(
 ) -> Band:
     """The balls of one measurement alone. It cannot show any `drift`, which is a share of each norm."""
     return band_of(
-        taken_alone(measured, confidence, bandwidth_hz, drift).balls, measured.has_stand_ins, pattern, tracked
+        taken_alone(measured, confidence, bandwidth_hz, drift).balls,
+        measured.has_reference_receivers,
+        pattern,
+        tracked,
     )
 
 
@@ -92,4 +95,4 @@ def exact_band(measured: Measured, pattern: Pattern, tracked: Band | None) -> Ba
     """A measurement as if it were exact, with no radii."""
     if tracked is not None:
         tracked = replace(tracked, a_radius=np.zeros_like(tracked.a_radius))
-    return band_of(taken_alone(measured).exact, measured.has_stand_ins, pattern, tracked)
+    return band_of(taken_alone(measured).exact, measured.has_reference_receivers, pattern, tracked)

@@ -1,4 +1,4 @@
-"""The centre of each ball, and how far the model lets the channel be from it during a plan's life.
+"""The centre of each ball, and how far the model lets the channel be from it during a plan's validity.
 
 A link that scatters more than it moves is averaged. One that moves fast is forecast, where that leaves less
 open.
@@ -12,34 +12,36 @@ from ..kernels.lanes import Block, each, maximum, sqrt, squared, total, where, w
 from ..kernels.vectors import TINY, add, energy, fill, inner, put
 from .compiled import IN_PLACE
 from .forecast import KEPT, ORDER, centre_of_way, foretell, learn, look_ahead
-from .links import MEASURED, POWER, VARIANCE, Link
+from .links import MEASURED, POWER, VARIANCE, LinkSample
 
-# Fading speeds up and slows down, so the speed during a life differs from that of late by this share.
+# Fading speeds up and slows down, so the speed during a validity period differs from that of late by this
+# share.
 _SPEED_DEVIATION = 0.08
 
-# What a ball is made of in each row: the variance of the scatter in each dimension, a bound on the movement,
-# what the measurement leaves open whatever its noise, and the radius. The rest is for `coverage`: the squared
-# distance that a later measurement may have, the same of the ball that is being judged, and its last score.
+# What a ball is made of in each subband: the variance of the scatter in each dimension, a bound on the
+# movement, what the measurement leaves open whatever its noise, and the radius. The rest is for `coverage`:
+# the squared distance that a later measurement may have, the same of the ball that is being judged, and its
+# last score.
 SCATTER, DRIFT, UNKNOWN, RADIUS, ALLOWED, JUDGED, SCORE = range(7)
 BALL = 7
 
 
-class Moment(NamedTuple):
+class TrackTiming(NamedTuple):
     """now: the newest sample's number since the track began. steps: how far it is from the one before.
-    at, life_s: its time, and that of its plan. span: that life in steps.
+    at, validity_s: its time, and that of its plan. span: that validity period in steps.
     learnt: from how many samples in a row the forecast has learnt; negative where none is to be made.
     """
 
     now: int
     steps: int
     at: float
-    life_s: float
+    validity_s: float
     span: float
     learnt: int
 
 
 @IN_PLACE.step
-def extend_track(track: Block, predictor: Any, link: Link, now: int, steps: int) -> None:
+def extend_track(track: Block, predictor: Any, link: LinkSample, now: int, steps: int) -> None:
     """Each sample has the phase nearest to the last. A forecast stands in for one that was passed over."""
     for step in range(now - steps + 1, now):
         for b in range(len(link.vectors)):
@@ -53,15 +55,15 @@ def extend_track(track: Block, predictor: Any, link: Link, now: int, steps: int)
 
 
 @IN_PLACE.step
-def _best_average(fit: Any, times: Real, moment: Moment) -> tuple[int, float]:
-    """How many measurements to average, and the rms drift from their mean in a life.
+def _best_average(fit: Any, times: Real, moment: TrackTiming) -> tuple[int, float]:
+    """How many measurements to average, and the rms drift from their mean in a validity period.
 
     The mean of m has s²/m of the scatter, and lags behind by their mean age.
     """
     best, best_drift, least, ages_s = 1, 0.0, math.inf, 0.0
     for count in range(1, min(moment.now + 1, ORDER) + 1):
         ages_s += moment.at - times[(moment.now + 1 - count) % KEPT]
-        squared_drift = fit.squared_speed * (moment.life_s + ages_s / count) ** 2
+        squared_drift = fit.squared_speed * (moment.validity_s + ages_s / count) ** 2
         if squared_drift + fit.scatter / count < least:
             best, best_drift, least = count, math.sqrt(squared_drift), squared_drift + fit.scatter / count
     return best, best_drift
@@ -69,7 +71,7 @@ def _best_average(fit: Any, times: Real, moment: Moment) -> tuple[int, float]:
 
 @IN_PLACE.step
 def _average(track: Block, now: int, b: int, count: int, centre: Block) -> None:
-    """A row that has only lately been measured at all is the mean of fewer."""
+    """A subband that has only lately been measured at all is the mean of fewer."""
     taken = each(0.0)
     fill(centre, 0.0)
     for i in range(count):
@@ -84,11 +86,11 @@ def locate(
     predictor: Any,
     track: Block,
     times: Real,
-    moment: Moment,
+    moment: TrackTiming,
     normal: float,
-    rows: int,
-    link: Link,
-    centre: Link,
+    subbands: int,
+    link: LinkSample,
+    centre: LinkSample,
     ball: Block,
 ) -> tuple[float, bool]:
     """Fill in the `centre` and the `ball` (B, BALL). Returns the rms drift, and whether it is forecast.
@@ -104,7 +106,7 @@ def locate(
 
     lead = math.ceil(moment.span)
     forecast = moment.learnt >= 0 and learn(
-        predictor, track, rows, moment.now, moment.steps, lead, moment.learnt
+        predictor, track, subbands, moment.now, moment.steps, lead, moment.learnt
     )
     if forecast:
         # The scatter of the measurement that a forecast was judged on is in the ball already.
@@ -113,10 +115,10 @@ def locate(
         weights, squares = predictor.weights, each(0.0)
         for b in range(len(ball)):
             ball[b, DRIFT] = centre_of_way(track, moment.now, b, weights, error, centre.vectors[b])
-            squares += within(rows, b) * squared(ball[b, DRIFT])
-        forecast = total(squares) / rows < drift**2
+            squares += within(subbands, b) * squared(ball[b, DRIFT])
+        forecast = total(squares) / subbands < drift**2
         if forecast:
-            averaged, drift = 1, math.sqrt(total(squares) / rows)
+            averaged, drift = 1, math.sqrt(total(squares) / subbands)
 
     # The ball holds a later measurement, scatter and all: nothing shows that scatter to be mere noise.
     unstated = max(fit.scatter - fit.near_stated / 2, 0.0) / max(link.dimensions - 0.5, 0.5)

@@ -12,9 +12,9 @@ from ..kernels.arrays import Real
 from ..kernels.lanes import Block, each, minimum, total, where
 from .centres import JUDGED, SCORE
 from .compiled import IN_PLACE
-from .distances import in_rows
+from .distances import in_subbands
 from .fluctuation import SUDDEN
-from .links import MEASURED, Link
+from .links import MEASURED, LinkSample
 
 # Entry i of the counts is how many scores were above this ratio to the power i − 1. The first counts all.
 _BIN_RATIO = 1.02
@@ -24,15 +24,17 @@ _CAUTION = 2.0
 
 
 @IN_PLACE.step
-def judge(centre: Link, later: Link, rows: int, ball: Block, counts: Real) -> None:
+def judge(centre: LinkSample, later: LinkSample, subbands: int, ball: Block, counts: Real) -> None:
     """Count the squared scores of one link."""
     squares = each(0.0)
     for b in range(len(ball)):
         both = later.figures[b, MEASURED] * centre.figures[b, MEASURED]
-        squares += where(both, in_rows(later, centre, b) / ball[b, JUDGED], 0.0)
-    for b in range(len(ball) if total(squares) < rows * SUDDEN**2 else 0):  # no ball holds a sudden change
+        squares += where(both, in_subbands(later, centre, b) / ball[b, JUDGED], 0.0)
+    for b in range(
+        len(ball) if total(squares) < subbands * SUDDEN**2 else 0
+    ):  # no ball holds a sudden change
         both = later.figures[b, MEASURED] * centre.figures[b, MEASURED]
-        score = where(both, in_rows(later, centre, b) / ball[b, JUDGED], ball[b, SCORE])
+        score = where(both, in_subbands(later, centre, b) / ball[b, JUDGED], ball[b, SCORE])
         lasting, above, edge = both * minimum(score, ball[b, SCORE]), total(both), 1.0
         ball[b, SCORE] = score
         for i in range(BINS):

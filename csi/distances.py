@@ -6,16 +6,16 @@ from typing import NamedTuple
 from ..kernels.lanes import Lanes, each, largest, maximum, minimum, sqrt, squared, total, where
 from ..kernels.vectors import TINY, inner
 from .compiled import IN_PLACE
-from .links import MEASURED, POWER, VARIANCE, Link
+from .links import MEASURED, POWER, VARIANCE, LinkSample
 
-# Pooled, a row weighs 1/(its variance + this many times the least variance)².
+# Pooled, a subband weighs 1/(its variance + this many times the least variance)².
 _EVEN_WEIGHT = 4.0
 
 
 class Distance(NamedTuple):
-    """Between two noisy vectors, at their best common phase: ‖δ + noise‖², in the mean over the rows.
+    """Between two noisy vectors, at their best common phase: ‖δ + noise‖², in the mean over the subbands.
 
-    variance: of that noise in each of the `dimensions`. samples: for how many rows that mean stands.
+    variance: of that noise in each of the `dimensions`. samples: for how many subbands that mean stands.
     """
 
     squared: float
@@ -31,13 +31,13 @@ def without_noise(distance: Distance) -> float:
 
 
 @IN_PLACE.step
-def noisy_dimensions(link: Link) -> float:
+def noisy_dimensions(link: LinkSample) -> float:
     """Of a difference. The common phase takes half of one."""
     return link.dimensions - (0.0 if link.scale_free else 0.5)
 
 
 @IN_PLACE.step
-def noise_between(one: Link, other: Link, b: int) -> Lanes:
+def noise_between(one: LinkSample, other: LinkSample, b: int) -> Lanes:
     ours, theirs = one.figures[b], other.figures[b]
     if not one.scale_free:
         return ours[VARIANCE] + theirs[VARIANCE]
@@ -46,7 +46,7 @@ def noise_between(one: Link, other: Link, b: int) -> Lanes:
 
 
 @IN_PLACE.step
-def in_rows(one: Link, other: Link, b: int) -> Lanes:
+def in_subbands(one: LinkSample, other: LinkSample, b: int) -> Lanes:
     """min ‖one − e^jφ·other‖². Between directions it is the sine of their angle, times the larger norm."""
     ours, theirs = one.figures[b, POWER], other.figures[b, POWER]
     shared = squared(inner(other.vectors[b], one.vectors[b]))
@@ -56,10 +56,10 @@ def in_rows(one: Link, other: Link, b: int) -> Lanes:
 
 
 @IN_PLACE.step
-def pooled(one: Link, other: Link) -> Distance:
-    """The mean over the rows that both have measured. One that has faded into noise counts for little.
+def pooled(one: LinkSample, other: LinkSample) -> Distance:
+    """The mean over the subbands that both have measured. One that has faded into noise counts for little.
 
-    With no such row, a link that has appeared is unrelated to what was before.
+    With no such subband, a link that has appeared is unrelated to what was before.
     """
     least, appeared = math.inf, 0.0
     for b in range(len(one.figures)):
@@ -74,7 +74,7 @@ def pooled(one: Link, other: Link) -> Distance:
         weight = both * squared(
             ((1 + _EVEN_WEIGHT) * least + TINY) / (variance + (_EVEN_WEIGHT * least + TINY))
         )
-        squares += where(both, weight * in_rows(one, other, b), 0.0)
+        squares += where(both, weight * in_subbands(one, other, b), 0.0)
         variances += where(both, weight * variance, 0.0)
         weights += where(both, weight, 0.0)
         squared_weights += where(both, weight * weight, 0.0)

@@ -12,7 +12,17 @@ from scipy.special import gammainccinv, ndtri
 from ..kernels.arrays import Real
 from ..model.band import BandArrays
 from ..protocol.timing import longest_step_s
-from .following import AFTER_A_GAP, CHANGED, NOW, RETURNED, STALE, Demands, Finding, Memory, follow
+from .following import (
+    AFTER_A_GAP,
+    CHANGED,
+    NOW,
+    RETURNED,
+    STALE,
+    ChannelHistory,
+    FollowInputs,
+    FollowResult,
+    follow,
+)
 from .links import VARIANCE
 from .measured import Measured
 from .pace import USUAL, Pace, Waiting
@@ -20,7 +30,7 @@ from .pace import USUAL, Pace, Waiting
 _FIELDS = ("users", "echoes", "wardens")
 
 
-class Terms(NamedTuple):
+class DriftSettings(NamedTuple):
     """What the config says."""
 
     lease_s: float
@@ -29,13 +39,14 @@ class Terms(NamedTuple):
     bandwidth_hz: float
 
 
-class Outlook(NamedTuple):
+class Prediction(NamedTuple):
     """What the measurements so far say about the next plan. Shares are of a channel's norm.
 
-    known: whether they bound the channels for its whole life. change: what has suddenly changed, if anything.
+    known: whether they bound the channels for its whole validity. change: what has suddenly changed, if
+        anything.
     widening: the factor that the outcomes of earlier balls have put on the radii.
     fastest: the party that moves most. speed: by what share per second.
-    drift: the largest share by which a channel may move away from its ball's centre during `life_s`.
+    drift: the largest share by which a channel may move away from its ball's centre during `validity_s`.
     forecast: whether those centres rest on a forecast.
     behind: a solve that failed has kept the daemon from the measurements before this one. Solving for it
         would fail too, as the gap widens its balls, and would keep the daemon from the next.
@@ -46,7 +57,7 @@ class Outlook(NamedTuple):
 
     known: bool
     change: str
-    life_s: float
+    validity_s: float
     widening: float
     fastest: str
     speed: float
@@ -77,8 +88,8 @@ class Drift:
         self._newest_at = -math.inf
         self._watching = False
         self._confidence = math.nan
-        self._outlook = Outlook(False, "", 0.0, 1.0, "", 0.0, 0.0)
-        self._memory = Memory.fresh(0, 0, 0)
+        self._prediction = Prediction(False, "", 0.0, 1.0, "", 0.0, 0.0)
+        self._memory = ChannelHistory.fresh(0, 0, 0)
 
     @property
     def travel(self) -> float:
@@ -88,17 +99,22 @@ class Drift:
     @property
     def variances(self) -> Real:
         """(P, F): of the noise in the newest measurement's links."""
-        samples, rows = self._memory.samples, len(self.exact.h)
-        by_row = samples.figures[NOW, :, :, VARIANCE].reshape(len(self._memory.fits), -1)[:, :rows]
-        return by_row * samples.norms[NOW, :, None] ** 2
+        samples, subbands = self._memory.samples, len(self.exact.h)
+        by_subband = samples.figures[NOW, :, :, VARIANCE].reshape(len(self._memory.fits), -1)[:, :subbands]
+        return by_subband * samples.norms[NOW, :, None] ** 2
 
     def new_pattern(self) -> None:
         self._watching = False
         self._memory.state["earlier"] = 0
 
     def follow(
-        self, measured: Measured, at: float, terms: Terms, alone: bool = False, assumed_drift: float = 0.0
-    ) -> Outlook:
+        self,
+        measured: Measured,
+        at: float,
+        terms: DriftSettings,
+        alone: bool = False,
+        assumed_drift: float = 0.0,
+    ) -> Prediction:
         """Take in the measurement that began at this time. If `alone`, no other one enters its balls."""
         last, pace = self._newest, self.pace
         at = max(float(at), self._newest_at)  # a clock that steps back shows no speed
@@ -108,8 +124,8 @@ class Drift:
             self._make_room(measured)
         if reshaped or terms.confidence != self._confidence:
             self._set_confidence(terms.confidence)
-        step_s, shortest_s = max(pace.step_s, 1e-6), pace.shortest_life_s
-        demands = Demands(
+        step_s, shortest_s = max(pace.step_s, 1e-6), pace.shortest_validity_s
+        demands = FollowInputs(
             at,
             float(terms.lease_s),
             self._confidence,
@@ -127,26 +143,26 @@ class Drift:
             measured.arrays, old.arrays, demands, self._memory, self.exact, self.balls
         )
 
-        found = Finding._make(fields)
+        found = FollowResult._make(fields)
         broke_away = found.event in (CHANGED, RETURNED) or (reshaped and self._watching)
         self.before, self._newest, self._newest_at = last if broke_away else None, measured, at
         self._watching = found.event != STALE or (self._watching and not reshaped)
         if found.event > RETURNED:
-            change = "the parties or the rows have changed" if broke_away else ""
+            change = "the parties or the subbands have changed" if broke_away else ""
             if found.event == CHANGED:
                 change = f"the channel of {self._names[found.party]} has suddenly changed by {found.size:.1%}"
-            return self._outlook._replace(
+            return self._prediction._replace(
                 known=False,
                 change=change,
-                life_s=terms.lease_s,
+                validity_s=terms.lease_s,
                 forecast=False,
                 behind=behind and found.event == AFTER_A_GAP,
                 stale=self._stale(stuck) if found.event == STALE else "",
             )
-        self._outlook = Outlook(
-            known=found.watched_s >= found.life_s > pace.latency_s,
+        self._prediction = Prediction(
+            known=found.watched_s >= found.validity_s > pace.latency_s,
             change="",
-            life_s=found.life_s,
+            validity_s=found.validity_s,
             widening=found.widening,
             fastest=self._names[found.party] if self._names else "",
             speed=found.size,
@@ -154,9 +170,9 @@ class Drift:
             forecast=found.forecast,
             behind=behind,
             gain_step_db=20 / math.log(10) * found.gain_step,
-            provisional=found.life_s < min(shortest_s, found.wanted_s),
+            provisional=found.validity_s < min(shortest_s, found.wanted_s),
         )
-        return self._outlook
+        return self._prediction
 
     def _stale(self, stuck: int) -> str:
         names = [name for name, stale in zip(self._names, self._memory.fits["stale"], strict=False) if stale]
@@ -167,9 +183,9 @@ class Drift:
         )
 
     def _make_room(self, measured: Measured) -> None:
-        rows, users, stand_ins, echoes, rx, tx = measured.sizes
+        subbands, users, stand_ins, echoes, rx, tx = measured.sizes
         counts, travel = [users, stand_ins, echoes, echoes], self.travel
-        self._memory = Memory.fresh(rows, sum(counts), max(tx, rx))
+        self._memory = ChannelHistory.fresh(subbands, sum(counts), max(tx, rx))
         self._memory.state["travel"] = travel
         for name, values in (
             ("dimensions", [tx, tx, tx - 1, rx]),
@@ -180,18 +196,18 @@ class Drift:
         wardens = stand_ins or echoes
         self._names = [f"user {k + 1}" for k in range(users)] + [f"warden {q + 1}" for q in range(wardens)]
         shapes = (users, tx), (wardens, tx), (echoes, 1, rx), (echoes, 1, tx)
-        h, a, left, right = (np.zeros((rows, *shape), complex) for shape in shapes)
+        h, a, left, right = (np.zeros((subbands, *shape), complex) for shape in shapes)
         feeds = np.eye(tx, dtype=complex), np.eye(rx, dtype=complex)
-        radii = (np.zeros((rows, count)) for count in (users, wardens, echoes))
+        radii = (np.zeros((subbands, count)) for count in (users, wardens, echoes))
         right = right if stand_ins else a[:, :, None]
         self.exact = BandArrays._make([*feeds, h, a, left, right, np.ones(echoes, complex), *radii, False])
-        self._stand_ins = stand_ins > 0
+        self._reference_receivers = stand_ins > 0
 
     def _empty_like(self, band: BandArrays) -> BandArrays:
         """Each plan keeps its own balls."""
         empty, (tx, rx, h, a, left, right, alpha, h_radius, a_radius, echo_radius, _) = np.empty_like, band
         a = empty(a)
-        right = empty(right) if self._stand_ins else a[:, :, None]
+        right = empty(right) if self._reference_receivers else a[:, :, None]
         return BandArrays(
             tx,
             rx,

@@ -26,7 +26,7 @@ from ..kernels.lanes import (
 )
 from ..kernels.vectors import TINY, add, energy, fill, fill_gram, load, normalise, put
 from .compiled import IN_PLACE
-from .links import MEASURED, POWER, SECOND, VARIANCE, Link, take_out_norm
+from .links import MEASURED, POWER, SECOND, VARIANCE, LinkSample, take_out_norm
 
 # A radius of this many norms takes in a channel of any direction.
 ANYTHING = 2.0
@@ -81,9 +81,9 @@ def _strongest_term(gram: Block, squarings: int, v: Block) -> Lanes:
 
 
 @IN_PLACE.step
-def take_echo(echoes: Complex, noise: float, out: Link, back: Link) -> tuple[float, float, float]:
+def take_echo(echoes: Complex, noise: float, out: LinkSample, back: LinkSample) -> tuple[float, float, float]:
     """From an (F, Nr, Nt) array. Returns the two links' norms, and the least that the noise may be."""
-    rows, rx_antennas, tx_antennas = echoes.shape
+    subbands, rx_antennas, tx_antennas = echoes.shape
     columns, gram = complex_matrix(tx_antennas, rx_antennas), complex_matrix(tx_antennas, tx_antennas)
     v, next_v = complex_vector(tx_antennas), complex_vector(tx_antennas)
     weak_terms, count, strongest = each(0.0), each(0.0), 0.0
@@ -102,7 +102,7 @@ def take_echo(echoes: Complex, noise: float, out: Link, back: Link) -> tuple[flo
             rest += gram[i, i].real
         second = minimum(_strongest_term(gram, _SECOND_SQUARINGS, next_v), maximum(rest, 0.0))
         out.figures[b, POWER], out.figures[b, SECOND] = sqrt(first), sqrt(second)
-        out.figures[b, MEASURED] = back.figures[b, MEASURED] = within(rows, b) * (first > 0)
+        out.figures[b, MEASURED] = back.figures[b, MEASURED] = within(subbands, b) * (first > 0)
         weak_terms += out.figures[b, MEASURED] * maximum(rest - second, 0.0)
         count += out.figures[b, MEASURED]
         strongest = max(strongest, largest(sqrt(first)))
@@ -125,11 +125,11 @@ def take_echo(echoes: Complex, noise: float, out: Link, back: Link) -> tuple[flo
         out.figures[b, POWER], back.figures[b, POWER] = s, s * s
         out.figures[b, VARIANCE] = minimum(noisy * (1 + rx_antennas * noisy), 1.0) * s
         back.figures[b, VARIANCE] = noise
-    return take_out_norm(out, rows), take_out_norm(back, rows), least_noise
+    return take_out_norm(out, subbands), take_out_norm(back, subbands), least_noise
 
 
 @IN_PLACE.step
-def noise_by_steps(fit: Any, now: Link, last: Link, gain_ratio: float, rows: int) -> float:
+def noise_by_steps(fit: Any, now: LinkSample, last: LinkSample, gain_ratio: float, subbands: int) -> float:
     """The most that an echo's noise may be, by how its second singular value has jumped of late.
 
     A second target makes that value large but steady, and noise makes it jump. This is for arrays so small
@@ -139,14 +139,18 @@ def noise_by_steps(fit: Any, now: Link, last: Link, gain_ratio: float, rows: int
     for b in range(len(now.figures)):
         # Two targets' relative phase trades the first value against the second, and leaves their product.
         traded = gain_ratio**2 * last.figures[b, POWER] / now.figures[b, POWER]
-        steps += within(rows, b) * squared(now.figures[b, SECOND] - traded * last.figures[b, SECOND])
-    fit.noise_steps = min(fit.noise_steps + rows, max(_STEPS, rows))
-    fit.noise_share += (total(steps) / (fit.least_noise + TINY) - rows * fit.noise_share) / fit.noise_steps
+        steps += within(subbands, b) * squared(now.figures[b, SECOND] - traded * last.figures[b, SECOND])
+    fit.noise_steps = min(fit.noise_steps + subbands, max(_STEPS, subbands))
+    fit.noise_share += (
+        total(steps) / (fit.least_noise + TINY) - subbands * fit.noise_share
+    ) / fit.noise_steps
     return fit.least_noise * fit.noise_share / _LEAST_STEP
 
 
 @IN_PLACE.step
-def beyond_a_point(out: Link, b: int, norm: float, noise: float, rx_antennas: int) -> tuple[Lanes, Lanes]:
+def beyond_a_point(
+    out: LinkSample, b: int, norm: float, noise: float, rx_antennas: int
+) -> tuple[Lanes, Lanes]:
     """What an echo leaves open of its ways out and back, as shares of their norms.
 
     What it has beyond rank one, if that stands out of the noise, is an extended target or a second one.

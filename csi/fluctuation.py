@@ -1,12 +1,12 @@
 """The model of how each link changes, fitted to its own measurements. docs/measured.md states it.
 
-With its common gain and each row's phase taken out, a link of norm 1 is a point that moves at the speed v,
-and each measurement of it scatters by s. So two measurements that are τ apart differ by
+With its common gain and each subband's phase taken out, a link of norm 1 is a point that moves at the speed
+v, and each measurement of it scatters by s. So two measurements that are τ apart differ by
 
     D(τ) = 2·s² + v²·τ²
 
-in the mean square. Running means of D at a short lag and at a plan's life give s and v. The noise that the
-radio states is only a floor under s: whatever scatters more is taken as it is seen.
+in the mean square. Running means of D at a short lag and at a plan's validity give s and v. The noise that
+the radio states is only a floor under s: whatever scatters more is taken as it is seen.
 """
 
 import math
@@ -38,7 +38,7 @@ _FIELDS = {
     "gamma": "the quantile of the energy of Gaussian noise in those dimensions, over its mean",
     "scatter": "s²",
     "squared_speed": "v²",
-    "gain_change": "the mean square of the step in ln gain over a life, beyond what the scatter explains",
+    "gain_change": "the mean square of the step in ln gain in a validity period, beyond the scatter's",
     "level_variance": "of ln s² from one measurement to the next",
     "excess": "by what share the newest D is over the model's; 0 if it is not",
     "terms": "how many independent complex errors go into one D",
@@ -52,7 +52,7 @@ _FIELDS = {
     "noise_share": "the mean square step of its second singular value, over that",
     "noise_steps": "how many steps that is the mean of",
     "gain": "the factor that takes its ball from the norm 1 to the cautious end of its gain",
-    "stale": "1 if none of its rows was measured again",
+    "stale": "1 if none of its subbands was measured again",
 }
 # The fit of one link. Its figures are relative to the link's norm.
 FIT = np.dtype([(name, np.float64) for name in _FIELDS])

@@ -1,7 +1,7 @@
 """From a measurement to its balls, in one compiled call on arrays that are kept from the one before.
 
-It fits the model of `fluctuation`, sets the plan's life, picks the `centres` that leave the least open during
-that life, scores an earlier ball for `coverage`, and finds the `radii`.
+It fits the model of `fluctuation`, sets the plan's validity, picks the `centres` that leave the least open
+during that validity period, scores an earlier ball for `coverage`, and finds the `radii`.
 """
 
 import math
@@ -14,7 +14,7 @@ from ..kernels.arrays import Complex, Real
 from ..kernels.lanes import as_lanes, blocks, each, minimum, scatter, sqrt, squared, storage, total
 from ..kernels.vectors import store
 from ..model.band import BandArrays
-from .centres import ALLOWED, BALL, DRIFT, JUDGED, RADIUS, SCATTER, UNKNOWN, Moment, extend_track, locate
+from .centres import ALLOWED, BALL, DRIFT, JUDGED, RADIUS, SCATTER, UNKNOWN, TrackTiming, extend_track, locate
 from .compiled import IN_PLACE
 from .coverage import BINS, judge, widening
 from .distances import pooled
@@ -29,33 +29,43 @@ from .repeats import FINGERPRINTS, make_probes, strike_out, stuck_antenna
 # An echo shows only the direction of a warden's channel. It is given this norm, at which the warden's own
 # noise hides nothing: the cautious side.
 UNKNOWN_GAIN = 1e6
-# With this much of its direction unknown in most rows, an echo is doubtful.
+# With this much of its direction unknown in most subbands, an echo is doubtful.
 _UNKNOWN_WARDEN = 0.5
-# A plan's life is the time in which the fastest channel moves by this share of its norm, in the rms.
-_DRIFT_PER_LIFE = 0.035
+# A plan's validity is the time in which the fastest channel moves by this share of its norm, in the rms.
+_DRIFT_PER_VALIDITY = 0.035
 # After a gap in which a channel has moved by this share of its norm, distances no longer show its speed.
 _UNRELATED = 0.3
-# The model forgets by 1/e in this many lives. After a sudden change, the next one is taken for the channel's
-# nature until as many measurements have passed. As many earlier samples are kept, over two lives.
+# The model forgets by 1/e in this many validity periods. After a sudden change, the next one is taken for the
+# channel's nature until as many measurements have passed. As many earlier samples are kept, over two of them.
 _MEMORY = 16
 
 # The samples: the newest, the last usual one, one that changed suddenly, the newest ball's centre, that of
 # the ball which is being judged, scratch, and then a ring of earlier ones.
 NOW, _LAST, _ODD, _CENTRE, _JUDGED, _SPARE, _EARLIER = range(7)
-# What became of a measurement. After the first two there is an outlook; the second came after an odd one.
+# What became of a measurement. After the first two there is a prediction; the second came after an odd one.
 FOLLOWED, RETURNED, FIRST, AFTER_A_GAP, CHANGED, STALE = range(6)
 
 _COUNTS = ("taken", "earlier", "fitted", "since_sudden", "odd", "now", "learnt")
-_NUMBERS = ("newest_at", "began_at", "earned_s", "life_s", "judged_until", "widening", "sure_speed", "travel")
+_NUMBERS = (
+    "newest_at",
+    "began_at",
+    "earned_s",
+    "validity_s",
+    "judged_until",
+    "widening",
+    "sure_speed",
+    "travel",
+)
 # taken: measurements in all. earlier: samples put into the ring since the channels began anew, at `began_at`.
-# fitted: for how many measurements the fit counts. earned_s: the life that stays earned over a gap.
+# fitted: for how many measurements the fit counts. earned_s: the validity period that stays earned over a
+# gap.
 _STATE = np.dtype([(name, np.intp) for name in _COUNTS] + [(name, np.float64) for name in _NUMBERS])
 
 
-class Demands(NamedTuple):
+class FollowInputs(NamedTuple):
     """at: the measurement's time. normal: the standard normal quantile of the confidence.
 
-    step_s, shortest_life_s, outlasts: of the `Pace`. forecasts: whether its rate allows any.
+    step_s, shortest_validity_s, outlasts: of the `Pace`. forecasts: whether its rate allows any.
     alone: the balls are to be those of this measurement alone, with `assumed_drift` as a share of each norm.
     """
 
@@ -65,23 +75,23 @@ class Demands(NamedTuple):
     normal: float
     bandwidth_hz: float
     step_s: float
-    shortest_life_s: float
+    shortest_validity_s: float
     outlasts: bool
     forecasts: bool
     alone: bool
     assumed_drift: float
 
 
-class Finding(NamedTuple):
+class FollowResult(NamedTuple):
     """party, size: the link that changed suddenly and by how much, or else the fastest one and its speed.
 
-    wanted_s, watched_s: the life that the speed allows, and the one that has been earned.
+    wanted_s, watched_s: the validity period that the speed allows, and the one that has been earned.
     """
 
     event: int
     party: int
     size: float
-    life_s: float
+    validity_s: float
     wanted_s: float
     watched_s: float
     drift: float
@@ -90,8 +100,10 @@ class Finding(NamedTuple):
     widening: float
 
 
-class Memory(NamedTuple):
-    """balls: (P, B, BALL). tracks: (P, KEPT, B, n), with their `times`. by_row: scratch of `find_radii`."""
+class ChannelHistory(NamedTuple):
+    """balls: (P, B, BALL). tracks: (P, KEPT, B, n), with their `times`. scratch_by_subband: scratch of
+    `find_radii`.
+    """
 
     state: NDArray[Any]
     fits: Fits
@@ -103,17 +115,17 @@ class Memory(NamedTuple):
     counts: Real
     fingerprints: NDArray[Any]
     probes: Complex
-    by_row: Complex
+    scratch_by_subband: Complex
 
     @staticmethod
-    def fresh(rows: int, links: int, antennas: int) -> "Memory":
-        kept, count, state = _EARLIER + _MEMORY, blocks(rows), np.zeros(1, _STATE)
+    def fresh(subbands: int, links: int, antennas: int) -> "ChannelHistory":
+        kept, count, state = _EARLIER + _MEMORY, blocks(subbands), np.zeros(1, _STATE)
         state["since_sudden"], state["widening"] = _MEMORY, 1.0
         vectors, figures = (
             storage(kept, links, count, antennas, dtype=complex),
             storage(kept, links, count, FIGURES),
         )
-        return Memory(
+        return ChannelHistory(
             state,
             np.zeros(links, FIT),
             np.zeros(links, PREDICTOR),
@@ -124,17 +136,23 @@ class Memory(NamedTuple):
             np.zeros(BINS),
             storage(links, count, FINGERPRINTS, dtype=complex),
             make_probes(antennas),
-            np.zeros((rows + 1, antennas + 3), np.complex128),
+            np.zeros((subbands + 1, antennas + 3), np.complex128),
         )
 
 
 @IN_PLACE.kernel
 def follow(
-    new: Arrays, old: Arrays, demands: Demands, memory: Memory, exact: BandArrays, band: BandArrays
+    new: Arrays,
+    old: Arrays,
+    demands: FollowInputs,
+    memory: ChannelHistory,
+    exact: BandArrays,
+    band: BandArrays,
 ) -> tuple[tuple[Any, ...], int, int]:
     """Fill in the `band`, and as `exact` the measurement with no radii. `old` is the one before, or the same.
 
-    Returns a `Finding`, a stuck antenna as 3·(party·Nt + antenna) + field, and a doubtful echo; −1 for none.
+    Returns a `FollowResult`, a stuck antenna as 3·(party·Nt + antenna) + field, and a doubtful echo; −1 for
+    none.
     """
     state, fits, samples = memory.state[0], memory.fits, memory.samples
     promised = new.users.shape[1] + (new.wardens.shape[1] or new.echoes.shape[1])
@@ -150,24 +168,24 @@ def follow(
         stale |= p < promised and fits[p].stale > 0
     state.taken += 1
 
-    finding = _without_outlook(STALE) if stale or stuck >= 0 else _go_on(new, demands, memory, promised)
+    finding = _without_prediction(STALE) if stale or stuck >= 0 else _go_on(new, demands, memory, promised)
     followed = finding.event <= RETURNED and not demands.alone
     doubtful = _finish(new, demands, memory, followed, exact, band)
     return finding[:], stuck, doubtful  # a plain tuple is the quicker to hand over
 
 
 @IN_PLACE.step
-def _without_outlook(event: int) -> Finding:
-    return Finding(event, 0, 0.0, 0.0, 0.0, 0.0, 0.0, False, 0.0, 1.0)
+def _without_prediction(event: int) -> FollowResult:
+    return FollowResult(event, 0, 0.0, 0.0, 0.0, 0.0, 0.0, False, 0.0, 1.0)
 
 
 @IN_PLACE.step
-def _take(new: Arrays, memory: Memory) -> None:
+def _take(new: Arrays, memory: ChannelHistory) -> None:
     fits, samples, users, echoes = memory.fits, memory.samples, new.users.shape[1], new.echoes.shape[1]
     norms, first_out = samples.norms[NOW], len(fits) - 2 * echoes
     for p in range(first_out):
-        by_row = new.users[:, p, 0] if p < users else new.wardens[:, p - users, 0]
-        norms[p] = take_as_measured(by_row, new.noise[p], link_of(samples, fits, NOW, p))
+        scratch_by_subband = new.users[:, p, 0] if p < users else new.wardens[:, p - users, 0]
+        norms[p] = take_as_measured(scratch_by_subband, new.noise[p], link_of(samples, fits, NOW, p))
     for out in range(first_out, first_out + echoes):
         ways = link_of(samples, fits, NOW, out), link_of(samples, fits, NOW, out + echoes)
         norms[out], norms[out + echoes], fits[out].least_noise = take_echo(
@@ -176,7 +194,7 @@ def _take(new: Arrays, memory: Memory) -> None:
 
 
 @IN_PLACE.step
-def _go_on(new: Arrays, demands: Demands, memory: Memory, promised: int) -> Finding:
+def _go_on(new: Arrays, demands: FollowInputs, memory: ChannelHistory, promised: int) -> FollowResult:
     """Decide whether the channels so far say where the next ones are, and if so look ahead."""
     state, fits, samples = memory.state[0], memory.fits, memory.samples
     interval_s = demands.at - state.newest_at
@@ -184,10 +202,10 @@ def _go_on(new: Arrays, demands: Demands, memory: Memory, promised: int) -> Find
     state.travel += state.sure_speed * interval_s
     if not state.earlier:
         _begin(memory, NOW, 0.0)
-        return _without_outlook(FIRST)
-    if state.sure_speed * interval_s > _UNRELATED and interval_s > 2 * demands.shortest_life_s:
-        _begin(memory, NOW, state.life_s)
-        return _without_outlook(AFTER_A_GAP)
+        return _without_prediction(FIRST)
+    if state.sure_speed * interval_s > _UNRELATED and interval_s > 2 * demands.shortest_validity_s:
+        _begin(memory, NOW, state.validity_s)
+        return _without_prediction(AFTER_A_GAP)
 
     after_odd, party, size = state.odd > 0, 0, 0.0
     state.odd = 0
@@ -201,7 +219,7 @@ def _go_on(new: Arrays, demands: Demands, memory: Memory, promised: int) -> Find
     if size and forgiving and not after_odd:
         copy_sample(samples, NOW, _ODD)
         state.odd, state.since_sudden = 1, 0
-        return Finding(CHANGED, party, size, 0.0, 0.0, 0.0, 0.0, False, 0.0, 1.0)
+        return FollowResult(CHANGED, party, size, 0.0, 0.0, 0.0, 0.0, False, 0.0, 1.0)
     if size and after_odd:  # the change has lasted; if not, one odd measurement is forgotten
         state.fitted = 0
         _begin(memory, _ODD, 0.0)
@@ -209,7 +227,7 @@ def _go_on(new: Arrays, demands: Demands, memory: Memory, promised: int) -> Find
 
 
 @IN_PLACE.step
-def _begin(memory: Memory, sample: int, earned_s: float) -> None:
+def _begin(memory: ChannelHistory, sample: int, earned_s: float) -> None:
     """The fit goes on counting, as the radio's scatter and the parties' pace outlast a pattern and a gap."""
     state, samples = memory.state[0], memory.samples
     state.earlier, state.odd, state.now, state.learnt = 1, 0, 0, -1
@@ -223,22 +241,25 @@ def _begin(memory: Memory, sample: int, earned_s: float) -> None:
 
 
 @IN_PLACE.step
-def _look_ahead(new: Arrays, demands: Demands, memory: Memory, promised: int, event: int) -> Finding:
+def _look_ahead(
+    new: Arrays, demands: FollowInputs, memory: ChannelHistory, promised: int, event: int
+) -> FollowResult:
     state, fits, samples, balls = memory.state[0], memory.fits, memory.samples, as_lanes(memory.balls)
-    at, rows, times, norms = demands.at, len(new.users), samples.times, samples.norms
+    at, subbands, times, norms = demands.at, len(new.users), samples.times, samples.norms
     if at <= state.judged_until:
         for p in range(promised):
             judge(
                 link_of(samples, fits, _JUDGED, p),
                 link_of(samples, fits, NOW, p),
-                rows,
+                subbands,
                 balls[p],
                 memory.counts,
             )
         state.widening = widening(memory.counts, demands.confidence)
 
-    # Fit the model at the lag of the last life. A life is earned by having watched for as long.
-    lag_s, near_s, far = max(state.life_s, demands.shortest_life_s), at - times[_LAST], _LAST
+    # Fit the model at the lag of the last validity period. A validity period is earned by having watched for
+    # as long.
+    lag_s, near_s, far = max(state.validity_s, demands.shortest_validity_s), at - times[_LAST], _LAST
     for age in range(min(state.earlier, _MEMORY)):
         if at - times[far] < lag_s or times[far] == times[_LAST]:
             far = _EARLIER + (state.earlier - 1 - age) % _MEMORY
@@ -259,39 +280,45 @@ def _look_ahead(new: Arrays, demands: Demands, memory: Memory, promised: int, ev
             )
         if p < new.users.shape[1] and fit.gain_change > SUDDEN**2 * fit.squared_speed * fit.far_lag:
             gain_step = max(gain_step, math.sqrt(fit.gain_change))
-    wanted_s = min(max(_DRIFT_PER_LIFE / max(speed, 1e-9), demands.shortest_life_s), demands.lease_s)
+    wanted_s = min(max(_DRIFT_PER_VALIDITY / max(speed, 1e-9), demands.shortest_validity_s), demands.lease_s)
     watched_s = max(at - state.began_at, state.earned_s)
-    state.life_s = min(wanted_s, max(watched_s, demands.shortest_life_s * demands.outlasts))
+    state.validity_s = min(wanted_s, max(watched_s, demands.shortest_validity_s * demands.outlasts))
 
-    span = state.life_s / demands.step_s
+    span = state.validity_s / demands.step_s
     forecasts = demands.forecasts and 0 < span <= min(LONGEST_LEAD, state.now + 1) and state.now >= ORDER
     steps = (
         min(max(round(near_s / demands.step_s), 1), LONGEST_LEAD) if forecasts and state.learnt >= 0 else 1
     )
     state.now, state.learnt = state.now + steps, state.learnt + 1 if forecasts else -1
     drift, forecast = _centre(
-        demands, memory, promised, rows, Moment(state.now, steps, at, state.life_s, span, state.learnt)
+        demands,
+        memory,
+        promised,
+        subbands,
+        TrackTiming(state.now, steps, at, state.validity_s, span, state.learnt),
     )
 
     if min(new.echoes.shape[2:]) < ANTENNAS_TO_SHOW_NOISE:
         for p in range(len(fits) - 2 * new.echoes.shape[1], len(fits) - new.echoes.shape[1]):
             now, last = link_of(samples, fits, NOW, p), link_of(samples, fits, _LAST, p)
-            most = noise_by_steps(fits[p], now, last, norms[_LAST, p] / norms[NOW, p], rows)
+            most = noise_by_steps(fits[p], now, last, norms[_LAST, p] / norms[NOW, p], subbands)
             fits[p].least_noise = min(fits[p].least_noise, most)
     copy_sample(samples, NOW, _LAST)
     if at - times[_EARLIER + (state.earlier - 1) % _MEMORY] >= 2 * wanted_s / _MEMORY:
         copy_sample(samples, NOW, _EARLIER + state.earlier % _MEMORY)
         state.earlier += 1
-    return Finding(
-        event, party, speed, state.life_s, wanted_s, watched_s, drift, forecast, gain_step, state.widening
+    return FollowResult(
+        event, party, speed, state.validity_s, wanted_s, watched_s, drift, forecast, gain_step, state.widening
     )
 
 
 @IN_PLACE.step
-def _centre(demands: Demands, memory: Memory, promised: int, rows: int, moment: Moment) -> tuple[float, bool]:
+def _centre(
+    demands: FollowInputs, memory: ChannelHistory, promised: int, subbands: int, moment: TrackTiming
+) -> tuple[float, bool]:
     """Returns the largest drift of the promised links, and whether any link is forecast.
 
-    A ball is judged by the measurements that come within its life, and then the newest takes its place.
+    A ball is judged by the measurements that come within its validity, and then the newest takes its place.
     """
     state, fits, samples, balls = memory.state[0], memory.fits, memory.samples, as_lanes(memory.balls)
     largest, any_forecast = 0.0, False
@@ -302,11 +329,11 @@ def _centre(demands: Demands, memory: Memory, promised: int, rows: int, moment: 
         link, centre = link_of(samples, fits, NOW, p), link_of(samples, fits, _CENTRE, p)
         extend_track(track, predictor, link, moment.now, moment.steps)
         drift, forecast = locate(
-            fits[p], predictor, track, memory.times, moment, demands.normal, rows, link, centre, balls[p]
+            fits[p], predictor, track, memory.times, moment, demands.normal, subbands, link, centre, balls[p]
         )
         largest, any_forecast = max(largest, drift * (p < promised)), any_forecast or forecast
     if moment.at + demands.step_s > state.judged_until:
-        state.judged_until = moment.at + moment.life_s
+        state.judged_until = moment.at + moment.validity_s
         copy_sample(samples, _CENTRE, _JUDGED)
         for p in range(promised):
             for b in range(balls.shape[1]):
@@ -316,7 +343,12 @@ def _centre(demands: Demands, memory: Memory, promised: int, rows: int, moment: 
 
 @IN_PLACE.step
 def _finish(
-    new: Arrays, demands: Demands, memory: Memory, followed: bool, exact: BandArrays, band: BandArrays
+    new: Arrays,
+    demands: FollowInputs,
+    memory: ChannelHistory,
+    followed: bool,
+    exact: BandArrays,
+    band: BandArrays,
 ) -> int:
     """Find the radii, around the measurement itself unless it was `followed`. Returns a doubtful echo."""
     fits, samples, balls, echoes = memory.fits, memory.samples, as_lanes(memory.balls), new.echoes.shape[1]
@@ -343,7 +375,14 @@ def _finish(
     for p in range(len(fits)):
         fit, link, spare = fits[p], link_of(samples, fits, centres, p), link_of(samples, fits, _SPARE, p)
         find_radii(
-            link, fit.gamma, demands.normal, factor, demands.bandwidth_hz, memory.by_row, spare, balls[p]
+            link,
+            fit.gamma,
+            demands.normal,
+            factor,
+            demands.bandwidth_hz,
+            memory.scratch_by_subband,
+            spare,
+            balls[p],
         )
         # A common gain turns no direction.
         fit.gain *= math.exp(demands.normal * fit.harmful * math.sqrt(fit.gain_change)) if followed else 1.0
@@ -352,7 +391,7 @@ def _finish(
 
 
 @IN_PLACE.step
-def _fill_band(memory: Memory, sample: int, band: BandArrays) -> None:
+def _fill_band(memory: ChannelHistory, sample: int, band: BandArrays) -> None:
     """Where receivers stand in for the wardens, the echoes' own ways out serve only for sensing."""
     fits, vectors, balls = memory.fits, as_lanes(memory.samples.vectors)[sample], as_lanes(memory.balls)
     figures, users, rx_antennas = as_lanes(memory.samples.figures)[sample], band.h.shape[1], len(band.rx)

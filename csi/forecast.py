@@ -1,8 +1,8 @@
-"""Where a fading channel will be during a plan's life, by linear prediction.
+"""Where a fading channel will be during a plan's validity, by linear prediction.
 
 Fading is a sum of paths with a Doppler shift each, so x[n] ≈ Σ_i c_i·x[n − 1 − i], with the same c for
-all antennas and rows. Each link's c is fitted to its recent past by least squares. Nothing rests on that
-model being right: its error is that of the forecasts that could have been made a life ago.
+all antennas and subbands. Each link's c is fitted to its recent past by least squares. Nothing rests on that
+model being right: its error is that of the forecasts that could have been made a validity period ago.
 
 That judges it at the measurements alone. An aliased Doppler shift is foretold just as well there, while the
 channel goes elsewhere between them. No data can show that, so no forecast is made under Nyquist's rate.
@@ -59,7 +59,7 @@ def foretell(vector: Block, track: Block, origin: int, b: int, weights: Complex)
 
 
 @IN_PLACE.step
-def learn(predictor: Any, track: Block, rows: int, now: int, steps: int, lead: int, learnt: int) -> bool:
+def learn(predictor: Any, track: Block, subbands: int, now: int, steps: int, lead: int, learnt: int) -> bool:
     """From the sample `now`, having `learnt` from so many in a row. Returns whether forecasts may be used.
 
     That is once as many steps as the order have been fitted, and as many again have been judged.
@@ -72,9 +72,9 @@ def learn(predictor: Any, track: Block, rows: int, now: int, steps: int, lead: i
             came = track[now % KEPT, b]
             foretell(foretold, track, now - lead, b, weights)
             at_best_phase = energy(foretold) + energy(came) - 2 * sqrt(squared(inner(foretold, came)))
-            squares += within(rows, b) * at_best_phase
+            squares += within(subbands, b) * at_best_phase
         earlier = predictor.error if judged > 1 else 0.0
-        error = min(max(total(squares) / rows, 0.0), 1.0) / lead**2
+        error = min(max(total(squares) / subbands, 0.0), 1.0) / lead**2
         predictor.error = earlier + (error - earlier) / min(judged, _MEMORY_STEPS)
 
     products, normal, system = predictor.products, predictor.normal, predictor.system
@@ -82,7 +82,7 @@ def learn(predictor: Any, track: Block, rows: int, now: int, steps: int, lead: i
         for lag in range(ORDER + 1):
             product = each(0j)
             for b in range(track.shape[1]):
-                product += within(rows, b) * inner(track[(n - lag) % KEPT, b], track[n % KEPT, b])
+                product += within(subbands, b) * inner(track[(n - lag) % KEPT, b], track[n % KEPT, b])
             products[n % KEPT, lag] = total(product)
     # The equations x[now] = Σ c_i·x[now − 1 − i], of which the last column is the right side.
     for i in range(ORDER):

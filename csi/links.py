@@ -1,7 +1,7 @@
-"""A measurement as P links, each a vector in every row with the variance of its noise.
+"""A measurement as P links, each a vector in every subband with the variance of its noise.
 
-The links are the users, the stand-ins, and each echo's way out and way back. A link is kept at the norm 1 in
-the mean over the band, and a vector that is shorter than the longest ends in zeros.
+The links are the users, the reference receivers, and each echo's way out and way back. A link is kept at the
+norm 1 in the mean over the band, and a vector that is shorter than the longest ends in zeros.
 """
 
 from typing import Any, NamedTuple
@@ -13,8 +13,9 @@ from ..kernels.lanes import Block, as_lanes, each, total, within
 from ..kernels.vectors import TINY, energy, fill, load, put
 from .compiled import IN_PLACE
 
-# What is kept of a link in each row: its squared norm, the variance of its noise in each dimension, whether
-# it was measured, and for an echo's way out the second singular value. A row of zeros was not measured.
+# What is kept of a link in each subband: its squared norm, the variance of its noise in each dimension,
+# whether it was measured, and for an echo's way out the second singular value. A subband of zeros was not
+# measured.
 POWER, VARIANCE, MEASURED, SECOND = range(4)
 FIGURES = 4
 
@@ -23,7 +24,7 @@ Fits = Any
 
 
 class Samples(NamedTuple):
-    """S sets of all links, in B blocks of rows. vectors: (S, P, B, n). figures: (S, P, B, FIGURES).
+    """S sets of all links, in B blocks of subbands. vectors: (S, P, B, n). figures: (S, P, B, FIGURES).
 
     norms: (S, P), as they were measured. times: (S,).
     """
@@ -34,7 +35,7 @@ class Samples(NamedTuple):
     times: Real
 
 
-class Link(NamedTuple):
+class LinkSample(NamedTuple):
     """One link of one sample. dimensions: those that matter. scale_free: only its direction does."""
 
     vectors: Block
@@ -44,9 +45,9 @@ class Link(NamedTuple):
 
 
 @IN_PLACE.step
-def link_of(samples: Samples, fits: Fits, sample: int, p: int) -> Link:
+def link_of(samples: Samples, fits: Fits, sample: int, p: int) -> LinkSample:
     vectors, figures = as_lanes(samples.vectors), as_lanes(samples.figures)
-    return Link(vectors[sample, p], figures[sample, p], fits[p].dimensions, fits[p].scale_free > 0)
+    return LinkSample(vectors[sample, p], figures[sample, p], fits[p].dimensions, fits[p].scale_free > 0)
 
 
 @IN_PLACE.step
@@ -64,22 +65,22 @@ def _copy(target: Block, source: Block) -> None:
 
 
 @IN_PLACE.step
-def take_as_measured(by_row: Complex, noise: float, link: Link) -> float:
+def take_as_measured(by_subband: Complex, noise: float, link: LinkSample) -> float:
     """From an (F, Nt) array. Returns the norm."""
     for b in range(len(link.vectors)):
         fill(link.vectors[b], 0.0)
-        load(link.vectors[b, : by_row.shape[1]], by_row, b)
+        load(link.vectors[b, : by_subband.shape[1]], by_subband, b)
         link.figures[b, POWER], link.figures[b, VARIANCE] = energy(link.vectors[b]), noise
-        link.figures[b, MEASURED] = within(len(by_row), b) * (link.figures[b, POWER] > 0)
-    return take_out_norm(link, len(by_row))
+        link.figures[b, MEASURED] = within(len(by_subband), b) * (link.figures[b, POWER] > 0)
+    return take_out_norm(link, len(by_subband))
 
 
 @IN_PLACE.step
-def take_out_norm(link: Link, rows: int) -> float:
+def take_out_norm(link: LinkSample, subbands: int) -> float:
     in_all = each(0.0)
     for b in range(len(link.vectors)):
-        in_all += within(rows, b) * link.figures[b, POWER]
-    norm = (total(in_all) / rows) ** 0.5 + TINY
+        in_all += within(subbands, b) * link.figures[b, POWER]
+    norm = (total(in_all) / subbands) ** 0.5 + TINY
     scale = each(1 / max(norm, 1e-60))
     for b in range(len(link.vectors)):
         put(link.vectors[b], scale, link.vectors[b])

@@ -1,4 +1,4 @@
-"""What a radio measured under one pattern: effective channels from its antennas, in F rows of the band."""
+"""What a radio measured under one pattern: effective channels from its antennas, in F subbands."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..kernels.arrays import Complex, Real
 from ..model.estimate import Estimate, checked_numbers, checked_radii
-from ..model.limits import MAX_ROWS, MAX_USERS, MAX_WARDENS, MIN_AMPLITUDE
+from ..model.limits import MAX_SUBBANDS, MAX_USERS, MAX_WARDENS, MIN_AMPLITUDE
 from ..model.sealed import Sealed
 
 
@@ -26,7 +26,7 @@ class Arrays(NamedTuple):
 class Measured(Sealed):
     """Channels as measured, with no radii yet. `make_measured` checks and builds one.
 
-    Each party's row has a common phase of its own, which means nothing.
+    Each party's subband has a common phase of its own, which means nothing.
 
     to_users: (F, K, Nt). User k receives Σ to_users[f, k, n]·x_n.
     echoes: (F, ·, Nr, Nt). A target returns echoes[f, q]·x.
@@ -50,7 +50,7 @@ class Measured(Sealed):
 
         @property
         def sizes(self) -> tuple[int, ...]:
-            """Rows, users, stand-ins, echoes, Nr and Nt."""
+            """Subbands, users, reference receivers, echoes, Nr and Nt."""
             ...
 
     @property
@@ -70,7 +70,7 @@ class Measured(Sealed):
         return self.targets if self.to_wardens is None else self.to_wardens.shape[1]
 
     @property
-    def has_stand_ins(self) -> bool:
+    def has_reference_receivers(self) -> bool:
         return self.to_wardens is not None and self.to_wardens.shape[1] > 0
 
     def __post_init__(self) -> None:
@@ -79,7 +79,7 @@ class Measured(Sealed):
 
     @staticmethod
     def of(users: Complex, user_noise: Real, echoes: Complex, echo_noise: Real) -> "Measured":
-        """From arrays that are checked and cannot change, with no tracks and no stand-ins."""
+        """From arrays that are checked and cannot change, with no tracks and no reference receivers."""
         measured = object.__new__(Measured)
         vars(measured).update(to_users=users, user_noise=user_noise, echoes=echoes, echo_noise=echo_noise)
         measured._lay_out()
@@ -121,14 +121,16 @@ def make_measured(
 ) -> Measured:
     """Check a radio's arrays, or raise an InputError that names the field and the cause."""
     to_users = _per_party("users", users, "Nt", MAX_USERS)
-    rows, _, tx_antennas = to_users.shape
-    if not 1 <= rows <= MAX_ROWS:
-        raise InputError(f"users has {rows} rows, expected 1 to {MAX_ROWS}: average neighbouring subcarriers")
+    subbands, _, tx_antennas = to_users.shape
+    if not 1 <= subbands <= MAX_SUBBANDS:
+        raise InputError(
+            f"users has {subbands} subbands, expected 1 to {MAX_SUBBANDS}: average neighbouring subcarriers"
+        )
     matrices = _per_party("echoes", echoes, "Nr, Nt", MAX_WARDENS)
     to_wardens = None if wardens is None else _per_party("wardens", wardens, "Nt", MAX_WARDENS)
     for name, array in (("echoes", matrices), ("wardens", to_wardens)):
         if array is not None:
-            _check_beside_users(name, array, rows, tx_antennas)
+            _check_beside_users(name, array, subbands, tx_antennas)
     measured = Measured(
         to_users,
         _variances("user_noise", user_noise, to_users),
@@ -143,7 +145,7 @@ def make_measured(
     if measured.targets not in (0, measured.wardens):
         raise InputError(
             f"wardens has {measured.wardens} parties, but there are {measured.targets} echoes and tracks: "
-            "every target is a warden, so give one stand-in for each"
+            "every target is a warden, so give one reference receiver for each"
         )
     return measured
 
@@ -151,16 +153,16 @@ def make_measured(
 def _per_party(name: str, values: ArrayLike, antennas: str, limit: int) -> Complex:
     array = checked_numbers(name, values)
     if array.ndim != 3 + antennas.count(","):
-        raise InputError(f"{name} has shape {array.shape}, expected (rows, parties, {antennas})")
+        raise InputError(f"{name} has shape {array.shape}, expected (subbands, parties, {antennas})")
     if array.shape[1] > limit:
         raise InputError(f"{name} has {array.shape[1]} parties, over the limit of {limit}")
     return array
 
 
-def _check_beside_users(name: str, array: Complex, rows: int, tx_antennas: int) -> None:
-    if (len(array), array.shape[-1]) != (rows, tx_antennas):
+def _check_beside_users(name: str, array: Complex, subbands: int, tx_antennas: int) -> None:
+    if (len(array), array.shape[-1]) != (subbands, tx_antennas):
         raise InputError(
-            f"{name} has shape {array.shape}, but users has {rows} rows of {tx_antennas} antennas"
+            f"{name} has shape {array.shape}, but users has {subbands} subbands of {tx_antennas} antennas"
         )
     # All zeros is how a failed measurement looks, and it would lift that warden's constraint.
     if array.size:
@@ -169,7 +171,7 @@ def _check_beside_users(name: str, array: Complex, rows: int, tx_antennas: int) 
             return
     strongest = np.abs(array).max(axis=(0, *range(2, array.ndim)), initial=0)
     if (strongest < MIN_AMPLITUDE).any():
-        raise InputError(f"{name} is zero in every row for warden {np.argmin(strongest) + 1}")
+        raise InputError(f"{name} is zero in every subband for warden {np.argmin(strongest) + 1}")
 
 
 def _variances(name: str, values: ArrayLike | None, channels: Complex) -> Real:

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-# A plan lives at least this many times as long as it takes for the next plan to arrive.
+# A plan is valid at least this many times as long as it takes for the next plan to arrive.
 _OVERLAP = 1.25
 # A gap of this many intervals between two measurements means that one was passed over.
 _PASSED_OVER = 1.5
@@ -15,7 +15,7 @@ _LATENCY_FADING = 0.9
 class Waiting(NamedTuple):
     """The wait for the next plan: this `quantile` of the last `kept` intervals, and of the latencies.
 
-    outlasts: whether a plan lives that long even before the channels have been watched for as long.
+    outlasts: whether a plan is valid that long even before the channels have been watched for as long.
     """
 
     kept: int
@@ -23,7 +23,7 @@ class Waiting(NamedTuple):
     outlasts: bool
 
 
-# A longer life widens the balls. Where that can cost service, a plan outlasts only the usual wait.
+# A longer validity period widens the balls. Where that can cost service, a plan outlasts only the usual wait.
 USUAL = Waiting(kept=8, quantile=0.75, outlasts=False)
 PATIENT = Waiting(kept=64, quantile=1.0, outlasts=True)
 
@@ -43,14 +43,14 @@ class Pace:
         self.interval_s = self.step_s = self.latency_s = 0.0
 
     @property
-    def shortest_life_s(self) -> float:
+    def shortest_validity_s(self) -> float:
         return _OVERLAP * (self.interval_s + self.latency_s)
 
     def answered(self, latency_s: float, failed_s: float = 0.0) -> None:
         """`failed_s` of it went on a solve that found no covert beams.
 
-        Such a solve takes its whole budget. Counted as latency it would lengthen the life, and so widen the
-        balls, until no solve could succeed again.
+        Such a solve takes its whole budget. Counted as latency it would lengthen the validity period, and so
+        widen the balls, until no solve could succeed again.
         """
         self._failed = failed_s > 0
         self._unanswered = False

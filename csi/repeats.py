@@ -12,16 +12,16 @@ from ..kernels.arrays import Complex
 from ..kernels.lanes import Block, each, maximum, squared, total
 from ..kernels.vectors import TINY
 from .compiled import IN_PLACE
-from .links import MEASURED, POWER, Link
+from .links import MEASURED, POWER, LinkSample
 
-# A ring of up to this many buffers is recognised. Two more entries beside a row's fingerprints say whether
-# the newest measurement repeats one, and whether the last did.
+# A ring of up to this many buffers is recognised. Two more entries beside a subband's fingerprints say
+# whether the newest measurement repeats one, and whether the last did.
 _REMEMBERED = 8
 _NOW, _LAST = _REMEMBERED, _REMEMBERED + 1
 FINGERPRINTS = _REMEMBERED + 2
 # Fingerprints that differ by less than this are of one vector, rounded to single precision.
 _ROUNDING = 3e-7
-# Coarse integers can recur by chance, but not twice running, nor in this share of a link's rows at once.
+# Coarse integers can recur by chance, but not twice running, nor in this share of a link's subbands at once.
 _BY_CHANCE = 0.25
 
 
@@ -32,10 +32,11 @@ def make_probes(antennas: int) -> Complex:
 
 
 @IN_PLACE.step
-def strike_out(link: Link, rows: int, probes: Complex, fingerprints: Block, count: int) -> bool:
-    """Mark the rows that repeat one of the `count` measurements so far as not measured. True if that was all.
+def strike_out(link: LinkSample, subbands: int, probes: Complex, fingerprints: Block, count: int) -> bool:
+    """Mark subbands that repeat one of the `count` measurements so far as not measured. True if all do.
 
-    A row's fingerprint is conj(a·x)·(b·x)/‖x‖², which stays if the row has since been turned or scaled.
+    A subband's fingerprint is conj(a·x)·(b·x)/‖x‖², which stays if the subband has since been turned or
+    scaled.
     fingerprints: (B, FINGERPRINTS).
     """
     repeated, left = each(0.0), each(0.0)
@@ -54,7 +55,7 @@ def strike_out(link: Link, rows: int, probes: Complex, fingerprints: Block, coun
     if not total(repeated):
         return False
     for b in range(len(fingerprints)):
-        no_chance = maximum(fingerprints[b, _LAST].real, total(repeated) >= _BY_CHANCE * rows)
+        no_chance = maximum(fingerprints[b, _LAST].real, total(repeated) >= _BY_CHANCE * subbands)
         link.figures[b, MEASURED] *= 1 - fingerprints[b, _NOW].real * no_chance
         left += link.figures[b, MEASURED]
     return not total(left)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..csi.measured import Measured
 from ..model import Estimate, InputError, States
-from ..model.limits import MAX_ROWS, MAX_STATES, MAX_WARDENS
+from ..model.limits import MAX_STATES, MAX_SUBBANDS, MAX_WARDENS
 from ..protocol.text import naming
 from .array_files import ArrayFile, WantedArrays, read_arrays
 from .radio.doubts import misspelt, real_valued
@@ -52,7 +52,7 @@ def read_measured(
     name = source_name(source)
     geometry = format.geometry
     known = (*MEASUREMENT_FIELDS, "states")
-    max_samples = _SPARE_SAMPLES + MAX_ROWS * MAX_WARDENS * geometry.rx_antennas * geometry.tx_antennas
+    max_samples = _SPARE_SAMPLES + MAX_SUBBANDS * MAX_WARDENS * geometry.rx_antennas * geometry.tx_antennas
     file = _read(source, WantedArrays(known, ("users",), max_samples), "h", "per-atom")
     fields = file.with_pairs_joined({"users": 3, "echoes": 4, "wardens": 3})
     for warning in misspelt(file.names, fields, known) + real_valued(fields, CHANNEL_FIELDS):

@@ -271,19 +271,23 @@ for _kind, _of_one, _of_two in (
 
 
 def _entries(context: Any, builder: Any, call: Any, values: Any) -> list[Any]:
-    """Pointers to the rows of a block, none beyond the last."""
+    """Pointers to the subbands of a block, none beyond the last."""
     array = context.make_array(call.args[0])(context, builder, values[0])
     block = context.cast(builder, values[1], call.args[1], types.intp)
     last = builder.sub(builder.extract_value(array.shape, 0), block.type(1))
-    rows = [builder.add(builder.mul(block, block.type(WIDTH)), block.type(lane)) for lane in range(WIDTH)]
-    rows = [builder.select(builder.icmp_signed("<", row, last), row, last) for row in rows]
-    return [cgutils.get_item_pointer(context, builder, call.args[0], array, [row]) for row in rows]
+    subbands = [builder.add(builder.mul(block, block.type(WIDTH)), block.type(lane)) for lane in range(WIDTH)]
+    subbands = [
+        builder.select(builder.icmp_signed("<", subband, last), subband, last) for subband in subbands
+    ]
+    return [
+        cgutils.get_item_pointer(context, builder, call.args[0], array, [subband]) for subband in subbands
+    ]
 
 
 type_callable(lanes.gather)(lambda _: lambda array, block: _widest(array.dtype))
 type_callable(lanes.scatter)(lambda _: lambda array, block, values: types.none)
-type_callable(lanes.within)(lambda _: lambda rows, block: _REAL)
-type_callable(lanes.blocks)(lambda _: lambda rows: types.intp)
+type_callable(lanes.within)(lambda _: lambda subbands, block: _REAL)
+type_callable(lanes.blocks)(lambda _: lambda subbands: types.intp)
 
 
 @lower_builtin(lanes.gather, types.Array, types.Integer)
@@ -303,7 +307,7 @@ def _scatter(context: Any, builder: Any, call: Any, values: Any) -> Any:
     by_lane = zip(
         _entries(context, builder, call, values), *(_each(builder, part) for part in parts), strict=True
     )
-    for entry, *numbers in reversed(list(by_lane)):  # so that the last row keeps its own lane
+    for entry, *numbers in reversed(list(by_lane)):  # so that the last subband keeps its own lane
         if len(numbers) == 2:
             builder.store(cgutils.make_anonymous_struct(builder, numbers), entry)
         else:
@@ -313,9 +317,11 @@ def _scatter(context: Any, builder: Any, call: Any, values: Any) -> Any:
 
 @lower_builtin(lanes.within, types.Integer, types.Integer)
 def _within(context: Any, builder: Any, call: Any, values: Any) -> Any:
-    rows, block = map(partial(_unpack, context, builder), call.args, values)
-    row = _add(builder, _multiply(builder, block, [_VECTOR([WIDTH] * WIDTH)]), [_VECTOR(list(range(WIDTH)))])
-    return _pack(builder, _REAL, _compare("<", builder, row, rows))
+    subbands, block = map(partial(_unpack, context, builder), call.args, values)
+    subband = _add(
+        builder, _multiply(builder, block, [_VECTOR([WIDTH] * WIDTH)]), [_VECTOR(list(range(WIDTH)))]
+    )
+    return _pack(builder, _REAL, _compare("<", builder, subband, subbands))
 
 
 @lower_builtin(lanes.blocks, types.intp)

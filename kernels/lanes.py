@@ -1,9 +1,10 @@
-"""Arithmetic on eight rows of a band at once, written as for one.
+"""Arithmetic on eight subbands of a band at once, written as for one.
 
-A row's vectors are too short for the processor's vector unit, but all rows take the same steps. So a kernel
-goes through the band in blocks of WIDTH rows, and a `Lanes` holds one real or complex number for each row
-of a block. It has + − * /, `.real` and `.conjugate()`, and mixes with plain numbers. A comparison gives 1 or
-0 in each lane, and `where` takes the place of `if`. That is some five times as fast as going row by row.
+A subband's vectors are too short for the processor's vector unit, but all subbands take the same steps. So a
+kernel goes through the band in blocks of WIDTH subbands, and a `Lanes` holds one real or complex number for
+each subband of a block. It has + − * /, `.real` and `.conjugate()`, and mixes with plain numbers. A
+comparison gives 1 or 0 in each lane, and `where` takes the place of `if`. That is some five times as fast as
+going subband by subband.
 
 Each function here is written in numpy, for arrays whose last axis is the lanes. That says what it does, and
 is what runs with numba switched off. `lane_code` has the machine code.
@@ -21,8 +22,8 @@ Lanes = Any
 Block = Any
 
 
-def blocks(rows: int) -> int:
-    return (rows + WIDTH - 1) // WIDTH
+def blocks(subbands: int) -> int:
+    return (subbands + WIDTH - 1) // WIDTH
 
 
 def storage(*shape: int, dtype: type = float) -> NDArray[Any]:
@@ -57,20 +58,20 @@ def complex_matrix(height: int, width: int) -> Block:
     return np.empty((height, width, WIDTH), np.complex128)
 
 
-def gather(by_row: NDArray[Any], block: int) -> Lanes:
-    """A block of this (F,) array. Lanes beyond the band repeat its last row."""
-    return by_row[np.minimum(block * WIDTH + np.arange(WIDTH), len(by_row) - 1)]
+def gather(by_subband: NDArray[Any], block: int) -> Lanes:
+    """A block of this (F,) array. Lanes beyond the band repeat its last subband."""
+    return by_subband[np.minimum(block * WIDTH + np.arange(WIDTH), len(by_subband) - 1)]
 
 
-def scatter(by_row: NDArray[Any], block: int, values: Lanes) -> None:
+def scatter(by_subband: NDArray[Any], block: int, values: Lanes) -> None:
     """The reverse of `gather`."""
-    part = by_row[block * WIDTH : (block + 1) * WIDTH]
+    part = by_subband[block * WIDTH : (block + 1) * WIDTH]
     part[:] = np.broadcast_to(values, WIDTH)[: len(part)]
 
 
-def within(rows: int, block: int) -> Lanes:
-    """1 in the lanes that lie within a band of so many rows."""
-    return 1.0 * (block * WIDTH + np.arange(WIDTH) < rows)
+def within(subbands: int, block: int) -> Lanes:
+    """1 in the lanes that lie within a band of so many subbands."""
+    return 1.0 * (block * WIDTH + np.arange(WIDTH) < subbands)
 
 
 def where(condition: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:

@@ -1,4 +1,4 @@
-"""Short complex vectors and small matrices, for a block of rows at once (`lanes`).
+"""Short complex vectors and small matrices, for a block of subbands at once (`lanes`).
 
 A set of beams or directions is a matrix with one in each of its first index. Nothing is allocated.
 """
@@ -28,17 +28,17 @@ TINY = 1e-300
 
 
 @_compiler.step
-def load(vector: Block, by_row: Any, block: int) -> None:
+def load(vector: Block, by_subband: Any, block: int) -> None:
     """From an (F, n) array."""
     for n in range(len(vector)):
-        vector[n] = gather(by_row[:, n], block)
+        vector[n] = gather(by_subband[:, n], block)
 
 
 @_compiler.step
-def store(by_row: Any, block: int, factor: Lanes, vector: Block) -> None:
+def store(by_subband: Any, block: int, factor: Lanes, vector: Block) -> None:
     """factor·vector, into an (F, n) array."""
-    for n in range(by_row.shape[1]):
-        scatter(by_row[:, n], block, factor * vector[n])
+    for n in range(by_subband.shape[1]):
+        scatter(by_subband[:, n], block, factor * vector[n])
 
 
 @_compiler.step
@@ -98,7 +98,7 @@ def is_identity(matrix: Complex) -> bool:
 
 @_compiler.step
 def apply(y: Block, matrix: Complex, identity: bool, x: Block) -> None:
-    """y = matrix·x, with one matrix for all rows. Measured channels have the `identity`, which is free."""
+    """y = matrix·x, with one matrix for the band. Measured channels have the `identity`, which is free."""
     for i in range(len(y)):
         y[i] = x[i] if identity else each(0j)
         for j in range(0 if identity else len(x)):
@@ -134,13 +134,13 @@ def add_outer(covariance: Block, share: Lanes, x: Block) -> None:
 
 
 @_compiler.step
-def store_hermitian(by_row: Complex, block: int, covariance: Block) -> None:
+def store_hermitian(by_subband: Complex, block: int, covariance: Block) -> None:
     """From the lower triangle into an (F, n, n) array, which is Hermitian to the last bit."""
     for i in range(len(covariance)):
-        scatter(by_row[:, i, i], block, covariance[i, i].real)
+        scatter(by_subband[:, i, i], block, covariance[i, i].real)
         for j in range(i):
-            scatter(by_row[:, i, j], block, covariance[i, j])
-            scatter(by_row[:, j, i], block, covariance[i, j].conjugate())
+            scatter(by_subband[:, i, j], block, covariance[i, j])
+            scatter(by_subband[:, j, i], block, covariance[i, j].conjugate())
 
 
 @_compiler.step
@@ -174,17 +174,17 @@ def invert(matrix: Block) -> Lanes:
     Elsewhere the result means nothing.
     """
     n, definite = len(matrix), each(1.0)
-    row = complex_vector(n)
+    pivot_row = complex_vector(n)
     for k in range(n):
         pivot = 1.0 * matrix[k, k].real
         definite *= pivot > 0
         matrix[k, k] = 1.0
-        put(row, 1 / where(pivot > 0, pivot, 1.0), matrix[k])
+        put(pivot_row, 1 / where(pivot > 0, pivot, 1.0), matrix[k])
         for i in range(n):
             above = -matrix[i, k]
             matrix[i, k] = 0.0
-            add(matrix[i], above, row)
-        put(matrix[k], 1.0, row)
+            add(matrix[i], above, pivot_row)
+        put(matrix[k], 1.0, pivot_row)
     return definite
 
 

@@ -1,7 +1,7 @@
-"""Effective channels: what leads from the antennas to each party under one pattern, row by row.
+"""Effective channels: what leads from the antennas to each party under one pattern, subband by subband.
 
 The certificate and the beams' solver know nothing else. A radio measures such channels, and a per-atom
-estimate becomes one row of them when it is seen through the model of the stack.
+estimate becomes one subband of them when it is seen through the model of the stack.
 """
 
 from collections.abc import Iterable
@@ -19,7 +19,7 @@ from .stack.cascade import Pattern
 
 _COMPLEX = np.dtype(np.complex128)
 _REAL = np.dtype(np.float64)
-_PER_ROW = ("h", "a", "left", "right", "h_radius", "a_radius", "echo_radius")
+_PER_SUBBAND = ("h", "a", "left", "right", "h_radius", "a_radius", "echo_radius")
 
 
 class BandArrays(NamedTuple):
@@ -47,7 +47,7 @@ class BandArrays(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Band(Sealed):
-    """The channels of K users and Q targets in F equal rows of the band, each with a ball around it.
+    """The channels of K users and Q targets in F equal subbands, each with a ball around it.
 
     tx, rx: (n, Nt) and (m, Nr). With y = tx·x and b = rx·u the balls are round: these are identities
         for measured channels, and the triangular factors of G and B for a per-atom estimate.
@@ -126,16 +126,16 @@ class Band(Sealed):
 
     @cached_property
     def rows_in_use(self) -> NDArray[np.bool_]:
-        """(F,). A row in which all users and all echoes are zero, such as a guard band, is not in use.
+        """(F,). A subband in which all users and all echoes are zero, such as a guard band, is not in use.
 
-        If that holds for every row, nobody is known yet, and the radar must search in all of them.
+        If that holds for every subband, nobody is known yet, and the radar must search in all of them.
         """
         heard = self.h.any(axis=(1, 2)) | self.left.any(axis=(1, 2, 3))
         return frozen(heard if heard.any() else ~heard, bool)
 
     @property
     def power_shares(self) -> Real:
-        """(F,), with a mean of 1: the rows in use share the power evenly, and the others get none."""
+        """(F,), with a mean of 1: the subbands in use share the power evenly, and the others get none."""
         return self.rows_in_use * (self.rows / np.count_nonzero(self.rows_in_use))
 
     @property
@@ -168,9 +168,9 @@ class Band(Sealed):
         """The same with no users."""
         return replace(self, h=self.h[:, :0], h_radius=self.h_radius[:, :0])
 
-    def of_rows(self, rows: NDArray[np.intp]) -> "Band":
-        arrays = {name: getattr(self, name) for name in _PER_ROW}
-        return replace(self, **{name: array[rows] for name, array in arrays.items() if array is not None})
+    def of_rows(self, subbands: NDArray[np.intp]) -> "Band":
+        arrays = {name: getattr(self, name) for name in _PER_SUBBAND}
+        return replace(self, **{name: array[subbands] for name, array in arrays.items() if array is not None})
 
 
 class Factors(NamedTuple):
@@ -190,7 +190,7 @@ def factored(echoes: Complex, threshold: float) -> Factors:
     return Factors(left.mT[..., :rank, :] * weights, right[..., :rank, :].conj() * weights, rest)
 
 
-def spread_rows(rows: int, count: int) -> NDArray[np.intp]:
-    """The middle rows of at most `count` equal parts of the band."""
-    count = min(rows, count)
-    return (2 * np.arange(count) + 1) * rows // (2 * count)
+def spread_subbands(subbands: int, count: int) -> NDArray[np.intp]:
+    """The middle subbands of at most `count` equal parts of the band."""
+    count = min(subbands, count)
+    return (2 * np.arange(count) + 1) * subbands // (2 * count)

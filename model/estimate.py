@@ -73,7 +73,7 @@ class Estimate(Sealed):
             warnings.warn(_PAPERS_STACK, stacklevel=2)
 
     def through(self, pattern: Pattern) -> Band:
-        """The one row of effective channels that the model predicts under a pattern."""
+        """The one subband of effective channels that the model predicts under a pattern."""
         return _through(self, pattern)
 
     def of_targets(self) -> "Estimate":

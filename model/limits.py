@@ -6,7 +6,7 @@ MAX_ANTENNAS = 64
 MAX_USERS = 32
 MAX_WARDENS = 20
 MAX_STATES = 4096
-MAX_ROWS = 1024
+MAX_SUBBANDS = 1024
 
 # The echo's power is the fourth power of a channel, which has to stay within double precision.
 MAX_AMPLITUDE = 1e30

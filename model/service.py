@@ -115,7 +115,7 @@ class Beams(Sealed):
 
     w: (K, Nt) in √W. R0: (Nt, Nt) in W. u: (Q, Nr), of any scale. All are kept as read-only copies.
     R: only for embedded streams, the covariance that is sent with streams off. It is shaped like R0.
-    For measured channels each has a leading axis of rows, every row scaled as if it filled the band.
+    For measured channels each has a leading axis of subbands, every subband scaled as if it filled the band.
     """
 
     w: Complex
@@ -128,20 +128,20 @@ class Beams(Sealed):
             object.__setattr__(self, name, frozen(getattr(self, name), np.complex128))
 
     @staticmethod
-    def of(row_axis: tuple[int, ...], *by_row: Complex) -> "Beams":
-        """From w, R0, u and any R, each with an axis of rows. Nothing is copied: the caller gives them up."""
+    def of(row_axis: tuple[int, ...], *by_subband: Complex) -> "Beams":
+        """From w, R0, u and any R, each with an axis of subbands. The caller gives them up, uncopied."""
         beams = object.__new__(Beams)
-        for name, array in zip(("w", "R0", "u", "R"), by_row, strict=False):
+        for name, array in zip(("w", "R0", "u", "R"), by_subband, strict=False):
             array.setflags(write=False)
             vars(beams)[name] = array if row_axis else array[0]
         return beams
 
     def by_row(self) -> tuple[Complex, Complex, Complex]:
-        """w, R0 and u with an axis of rows, even if there is only one."""
+        """w, R0 and u with an axis of subbands, even if there is only one."""
         return (self.w, self.R0, self.u) if self.w.ndim == 3 else (self.w[None], self.R0[None], self.u[None])
 
     def antenna_powers_w(self) -> tuple[Real, Real]:
-        """(Nt,) each: what the streams and what the mask put on each antenna, as means over the rows."""
+        """(Nt,) each: what the streams and what R0 put on each antenna, as means over the subbands."""
         w, R0, _ = self.by_row()
         return (np.abs(w) ** 2).sum(axis=1).mean(axis=0), R0.diagonal(axis1=1, axis2=2).real.mean(axis=0)
 
@@ -167,5 +167,5 @@ class Beams(Sealed):
 
 
 def mean_power_w(R0: Complex) -> float:
-    """The trace of a covariance, or its mean over the rows."""
+    """The trace of a covariance, or its mean over the subbands."""
     return float(R0.trace(axis1=-2, axis2=-1).real.mean())

@@ -1,8 +1,8 @@
 """Additive beams for a latched pattern, as the control loop wants them: the first covert ones, and soon.
 
-The closed form comes first. The descent takes over where that finds nothing, and may better a single row once
-its plan is on air. Over several rows the closed form is the better of the two, since it lets cheap rows make
-up for dear ones.
+The closed form comes first. The descent takes over where that finds nothing, and may better a single subband
+once its plan is on air. Over several subbands the closed form is the better of the two, since it lets cheap
+subbands make up for dear ones.
 """
 
 import math
@@ -12,12 +12,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ..model import Band, Complex, Estimate, Pattern, Plan, Service, Stack
-from .closed_form.additive import AdditiveDesigner, Attempt
+from .closed_form.additive import AdditiveDesigner, ClosedFormAttempt
 from .closed_form.holds import hold
 from .realtime import RealtimeSolver
 from .realtime.beams.beam_solver import certification_s, rank_of
 from .realtime.beams.diagnosis import obstacle
-from .realtime.beams.floodlight import with_floodlight
+from .realtime.beams.isotropic import with_isotropic_noise
 from .realtime.descent.problem import served_users
 
 # The closed form's share of a budget.
@@ -32,7 +32,7 @@ _REST_AFTER_FAILURE = 10
 
 
 class FastPath:
-    """Use one per thread. `now` is on any clock. pause: called between the rows of a descent."""
+    """Use one per thread. `now` is on any clock. pause: called between the subbands of a descent."""
 
     def __init__(self, stack: Stack, service: Service, pause: Callable[[], None] = lambda: None) -> None:
         self._service = service
@@ -52,7 +52,7 @@ class FastPath:
         hint: Plan | None = None,
         held_R0: Complex | None = None,
     ) -> Plan:
-        """A covert plan, or else a hold that says who is in the way, with `held_R0` as its mask if given.
+        """A covert plan, or else a hold that says who is in the way, with `held_R0` as its R0 if given.
 
         hint: covert beams for this pattern on another estimate, from which a descent may start.
         """
@@ -61,13 +61,13 @@ class FastPath:
             self._pattern, self._refines_at, self._descends_at = pattern, -math.inf, -math.inf
         self._descended = hint or self._descended
         attempt = self._designer.attempt(estimate, pattern, _CLOSED_FORM_SHARE * budget_ms / 1e3)
-        plan, one_row = attempt.plan, estimate.row_axis in ((), (1,))
-        self._unrefined = plan if plan.covert and one_row and estimate.wardens else None
+        plan, one_subband = attempt.plan, estimate.row_axis in ((), (1,))
+        self._unrefined = plan if plan.covert and one_subband and estimate.wardens else None
         if plan.covert:
-            return plan if estimate.wardens else with_floodlight(plan)
+            return plan if estimate.wardens else with_isotropic_noise(plan)
 
         left_s = budget_ms / 1e3 - (time.perf_counter() - began)
-        too_large = not one_row and left_s < certification_s(estimate, pattern.G.shape[1])
+        too_large = not one_subband and left_s < certification_s(estimate, pattern.G.shape[1])
         if too_large or (now < self._descends_at and hint is None):
             return self._give_up(attempt, held_R0)
         found = self._descent.beams(
@@ -96,7 +96,7 @@ class FastPath:
             )
         return found.plan if better else None
 
-    def _give_up(self, attempt: Attempt, R0: Complex | None) -> Plan:
+    def _give_up(self, attempt: ClosedFormAttempt, R0: Complex | None) -> Plan:
         closest, costs = attempt.plan, self._designer.blame()
         users = closest.estimate.users
         costs = np.concatenate([costs[served_users(closest.estimate, self._service)], costs[users:]])

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from ..csi.measured import Measured
 from ..model import Estimate, Plan, Service, Stack
-from .learning.follower import Decision, Look, PatternFollower, TrialTerms
-from .methods import REALTIME, Method, Report
+from .learning.follower import Decision, PatternFollower, PatternReading, TrialTerms
+from .methods import REALTIME, Method, SearchReport
 from .realtime import RealtimeSolver, warm_up
 from .solution import Solution
 
@@ -41,19 +41,19 @@ def search_per_atom(
     start: Plan | None,
     least_gain_db: float,
     _send: object,
-) -> tuple[Plan | None, Report]:
+) -> tuple[Plan | None, SearchReport]:
     """No plan if it gains less than this over a covert `start`, which spares the caller's interpreter."""
     _warm_up_once()
     solver, gain_db = _solver(stack, service), least_gain_db
     found = _solve_despite_load(solver, estimate, budget_ms, start)
     if start is not None and start.covert and start.estimate is estimate:
         gain_db = found.plan.certificate.worst_sinr_db - start.certificate.worst_sinr_db
-    return found.plan if gain_db >= least_gain_db else None, Report.of(REALTIME, found)
+    return found.plan if gain_db >= least_gain_db else None, SearchReport.of(REALTIME, found)
 
 
 def propose_per_atom(
     method: Method, stack: Stack, estimate: Estimate, start: Plan, seed: int, _send: object
-) -> tuple[Plan | None, Report]:
+) -> tuple[Plan | None, SearchReport]:
     _warm_up_once()
     return method.propose(estimate, stack, start, seed)
 
@@ -79,12 +79,12 @@ class Turn(NamedTuple):
     """
 
     changes: list[tuple[Measured, Measured]]
-    look: Look | None = None
+    look: PatternReading | None = None
     check_at: float | None = None
     terms: TrialTerms | None = None
 
 
-class Outcome(NamedTuple):
+class JobResult(NamedTuple):
     """follower: the one to go on with. model: what `PatternFollower.check` gave, if it was asked."""
 
     follower: PatternFollower
@@ -94,8 +94,8 @@ class Outcome(NamedTuple):
 
 def follow(
     follower: PatternFollower, turn: Turn, method: Method, seed: int, send: Callable[[Any], None]
-) -> Outcome:
-    """Sends a `Report` of each search that it makes."""
+) -> JobResult:
+    """Sends a `SearchReport` of each search that it makes."""
     _warm_up_once()
     decision, model = Decision(), None
     for before, after in turn.changes:
@@ -105,7 +105,7 @@ def follow(
     if turn.look is not None and turn.terms is not None:
         terms = turn.terms._replace(search=partial(_search_scene, method, seed, send))
         decision = follower.decide(turn.look, terms)
-    return Outcome(follower, decision, model)
+    return JobResult(follower, decision, model)
 
 
 def _search_scene(

@@ -28,7 +28,7 @@ PLUG_IN_GROUP = "isaccd.optimizers"
 _STAND_IN_BUDGET_MS = 200.0
 
 
-class Report(NamedTuple):
+class SearchReport(NamedTuple):
     """How a search ended. With no `stop` it was refused, as the method would not fit into memory."""
 
     method: str
@@ -38,9 +38,9 @@ class Report(NamedTuple):
     detail: str = ""
 
     @staticmethod
-    def of(method: str, found: Solution, failure: str = "") -> "Report":
+    def of(method: str, found: Solution, failure: str = "") -> "SearchReport":
         sinr_db = found.plan.certificate.worst_sinr_db
-        return Report(method, found.stop, found.solve_ms, sinr_db, failure or found.plan.reason)
+        return SearchReport(method, found.stop, found.solve_ms, sinr_db, failure or found.plan.reason)
 
 
 @dataclass(frozen=True)
@@ -74,13 +74,13 @@ class Method(ABC):
     @abstractmethod
     def first_plan(
         self, estimate: Estimate, stack: Stack, service: Service, beams_budget_ms: float
-    ) -> tuple[Plan, Report | None]:
+    ) -> tuple[Plan, SearchReport | None]:
         """Something to put on air at once, with a report if it took a search."""
 
     @abstractmethod
     def propose(
         self, estimate: Estimate, stack: Stack, present: Plan, seed: int
-    ) -> tuple[Plan | None, Report]:
+    ) -> tuple[Plan | None, SearchReport]:
         """A pattern to try, for a scene and a stack that were learnt from measurements."""
 
 
@@ -98,15 +98,15 @@ class RealtimeMethod(Method):
 
     def first_plan(
         self, estimate: Estimate, stack: Stack, service: Service, beams_budget_ms: float
-    ) -> tuple[Plan, Report]:
+    ) -> tuple[Plan, SearchReport]:
         found = self._search(estimate, stack, service)
-        return found.plan, Report.of(self.name, found)
+        return found.plan, SearchReport.of(self.name, found)
 
     def propose(
         self, estimate: Estimate, stack: Stack, present: Plan, seed: int
-    ) -> tuple[Plan | None, Report]:
+    ) -> tuple[Plan | None, SearchReport]:
         found = self._search(estimate, stack, present.service, seed)
-        return found.plan, Report.of(self.name, found)
+        return found.plan, SearchReport.of(self.name, found)
 
     def _search(self, estimate: Estimate, stack: Stack, service: Service, seed: int = 0) -> Solution:
         from .realtime import RealtimeSolver
@@ -155,12 +155,12 @@ class PlugInMethod(RealtimeMethod):
 
     def first_plan(
         self, estimate: Estimate, stack: Stack, service: Service, beams_budget_ms: float
-    ) -> tuple[Plan, Report]:
+    ) -> tuple[Plan, SearchReport]:
         return self._stand_in.first_plan(estimate, stack, service, beams_budget_ms)
 
     def propose(
         self, estimate: Estimate, stack: Stack, present: Plan, seed: int
-    ) -> tuple[Plan | None, Report]:
+    ) -> tuple[Plan | None, SearchReport]:
         from .plugin import host_of
 
         if host_of(self.target).is_resting(urgent=not present.covert):
@@ -171,7 +171,7 @@ class PlugInMethod(RealtimeMethod):
             plan, report = self._stand_in.propose(estimate, stack, present, seed)
             detail = f"{error}; {REALTIME} searched in its place"
             return plan, report._replace(method=self.name, stop=Stop.FAILED, detail=detail)
-        return found.plan, Report.of(self.name, found)
+        return found.plan, SearchReport.of(self.name, found)
 
     @property
     def _stand_in(self) -> RealtimeMethod:
@@ -213,7 +213,7 @@ class PaperMethod(Method):
 
     def propose(
         self, estimate: Estimate, stack: Stack, present: Plan, seed: int
-    ) -> tuple[Plan | None, Report]:
+    ) -> tuple[Plan | None, SearchReport]:
         return self.improve(_own_worker(), estimate, stack, present)
 
     def improve(
@@ -223,17 +223,17 @@ class PaperMethod(Method):
         stack: Stack,
         start: Plan,
         improved: Callable[[Plan], None] = lambda _: None,
-    ) -> tuple[Plan | None, Report]:
+    ) -> tuple[Plan | None, SearchReport]:
         """No plan if the search was refused or failed before it had one."""
         try:
             self.check_size(stack, estimate.users, estimate.wardens)
         except InputError as error:
-            return None, Report(self.name, None, detail=str(error))
+            return None, SearchReport(self.name, None, detail=str(error))
         found = worker.search(
             self.name, estimate, stack, start.service, self.budget_ms / 1e3, start, improved
         )
         failed = found.stop is Stop.FAILED and not found.plan.covert
-        return None if failed else found.plan, Report.of(self.name, found, worker.failure)
+        return None if failed else found.plan, SearchReport.of(self.name, found, worker.failure)
 
 
 @cache

@@ -42,7 +42,7 @@ class Problem(NamedTuple):
     seed: int
 
 
-class Host:
+class MethodProcess:
     """Keeps the process of one method, and its record of failures."""
 
     def __init__(self, target: str) -> None:
@@ -83,9 +83,9 @@ class Host:
 
 
 @cache
-def host_of(target: str) -> Host:
+def host_of(target: str) -> MethodProcess:
     """Its process ends with ours. target: "module:function"."""
-    return Host(target)
+    return MethodProcess(target)
 
 
 @cache

@@ -41,7 +41,7 @@ _LEAST_DRIFT_DB = -120.0
 _MOVEMENT_FALSE_ALARM = 1e-15
 
 
-class Measured(NamedTuple):
+class BenchResult(NamedTuple):
     """keys: for [radio]. echo_noise_dbm: for the daemon. warnings: what the operator should look into."""
 
     keys: Fields
@@ -49,7 +49,7 @@ class Measured(NamedTuple):
     warnings: list[str]
 
 
-def measure_the_device(settings: Settings, front_end: FrontEnd) -> Measured:
+def measure_the_device(settings: Settings, front_end: FrontEnd) -> BenchResult:
     """The strongest path from the transmit to the receive antennas is taken for the leak, at range 0."""
     bursts = _bursts(settings, front_end, settings.frame.samples + LONGEST_DELAY)
     frames = list(itertools.islice(bursts, _MEASURED_FRAMES))
@@ -84,7 +84,7 @@ def measure_the_device(settings: Settings, front_end: FrontEnd) -> Measured:
         )
     if not levels[-1].dead and (skew := _skew_samples(settings, returns[-1].channel)) >= 1:
         warnings.append(f"the chains' delays differ by {skew:.1f} samples, which blurs every range")
-    return Measured(keys, median("noise_dbm"), warnings)
+    return BenchResult(keys, median("noise_dbm"), warnings)
 
 
 def capture_the_room(

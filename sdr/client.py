@@ -74,7 +74,7 @@ class RadioClient:
 
     @property
     def precoding(self) -> Precoding | None:
-        """The beams and the mask to send. Keep its `signal` going, whether or not streams are permitted."""
+        """What to send. Keep its `signal` going, whether or not streams are permitted."""
         return self.follower.precoding
 
     @property
@@ -122,7 +122,7 @@ class RadioClient:
         plans = self.receive(min(timeout_s, _ACK_CHECK_S) if self.follower.owes_ack else timeout_s)
         with_mask = [plan for plan in plans if plan.get("R0") is not None]
         if with_mask and with_mask[-1] is not plans[-1]:
-            self.follow(with_mask[-1])  # a hold with no R0 leaves the mask before it in force
+            self.follow(with_mask[-1])  # a hold with no R0 leaves the artificial noise before it in force
         is_new = bool(plans) and self.follow(plans[-1])
         self.acknowledge()
         return is_new

@@ -1,4 +1,4 @@
-"""Channel estimates of other SDR stacks as the rows of a measurement. See docs/sdr.md."""
+"""Channel estimates of other SDR stacks as the subbands of a measurement. See docs/sdr.md."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -80,7 +80,9 @@ def from_matlab_grid(
 def as_fields(kind: str, receivers: Sequence[Rows]) -> Fields:
     """`users` and `user_noise` for the kind "user", and likewise for "warden"."""
     if len({each.channel.shape for each in receivers}) != 1:
-        raise InputError(f"every {kind} needs the same numbers of rows and antennas, and there must be one")
+        raise InputError(
+            f"every {kind} needs the same numbers of subbands and antennas, and there must be one"
+        )
     channels = np.stack([each.channel for each in receivers], axis=1)
     return {f"{kind}s": channels, f"{kind}_noise": [each.noise for each in receivers]}
 

@@ -1,4 +1,4 @@
-"""Gaussian noise that a warden cannot predict. It could subtract a mask from a seeded generator."""
+"""Gaussian noise that a warden cannot predict. It could subtract artificial noise from a seeded generator."""
 
 import hashlib
 import math

@@ -1,8 +1,8 @@
 """What a plan tells the antennas to send, under either scheme.
 
-Additive streams are added to the mask x0 ~ CN(0, R0), and a stream that is off is left out. Embedded streams
-are part of a signal whose covariance is R = R0 + Σ w·wᴴ, so the beam of a stream that is off must go on. It
-then carries secret noise, and the signal is CN(0, R) whichever streams are on.
+Additive streams are added to the artificial noise x0 ~ CN(0, R0), and a stream that is off is left out.
+Embedded streams are part of a signal whose covariance is R = R0 + Σ w·wᴴ, so the beam of a stream that is off
+must go on. It then carries secret noise, and the signal is CN(0, R) whichever streams are on.
 """
 
 from collections.abc import Sequence
@@ -17,17 +17,17 @@ from .noise import secret_noise
 ADDITIVE = "additive"
 EMBEDDED = "embedded"
 
-# A mask has low rank. Eigenvalues under this share of the largest are rounding.
+# Artificial noise has low rank. Eigenvalues under this share of the largest are rounding.
 _ROUNDING = 1e-14
-# How far R0 + Σ w·wᴴ may be from R in a row, as a share of R's norm. It allows for single precision.
+# How far R0 + Σ w·wᴴ may be from R in a subband, as a share of R's norm. It allows for single precision.
 _MAX_MISMATCH = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Precoding:
-    """The beams and the mask of one plan. A per-atom plan has one row.
+    """The beams and the artificial noise of one plan. A per-atom plan has one subband.
 
-    w: (F, K, Nt), the users' beams. mask_root: (F, Nt, rank), an S with R0 = S·Sᴴ in each row.
+    w: (F, K, Nt), the users' beams. mask_root: (F, Nt, rank), an S with R0 = S·Sᴴ in each subband.
     embedded: whether the beam of a stream that is off carries noise.
     """
 
@@ -40,7 +40,8 @@ class Precoding:
 
         symbols: (F, K, count). Embedded ones must be independent and CN(0, 1) to anyone without their key.
         on: whether the streams are sent, for all users or for each. True needs a permit.
-        Symbols for another number of rows or users than the plan's are not sent: all streams are then off.
+        Symbols for another number of subbands or users than the plan's are not sent: all streams are then
+        off.
         The work done is the same whichever streams are on.
         """
         return self.signal_both_ways(symbols, on)[1]
@@ -48,7 +49,7 @@ class Precoding:
     def signal_both_ways(self, symbols: Complex, on: bool | Sequence[bool]) -> tuple[Complex, Complex]:
         """`signal` with all streams off, and as `on` says. They share their noise: send only one."""
         if symbols.ndim != 3:
-            raise InputError(f"the symbols have the shape {symbols.shape}: expected (rows, users, count)")
+            raise InputError(f"the symbols have the shape {symbols.shape}: expected (subbands, users, count)")
         if np.shape(on) not in ((), symbols.shape[1:2]):
             raise InputError(f"`on` has the shape {np.shape(on)}: expected one value, or one for each user")
         count = symbols.shape[2]
@@ -79,7 +80,7 @@ class Precoding:
         if self.embedded:
             raise InputError(
                 f"a radio that declares can_embed must call precoding.signal, not precoding.{call}: "
-                "the mask alone is R0, and a warden would hear the step from R"
+                "the artificial noise alone is R0, and a warden would hear the step from R"
             )
 
 
@@ -131,7 +132,7 @@ def read_radar_alone(plan: Fields, antennas: int | None, can_embed: bool) -> Pre
 
 
 def _read_covariance(plan: Fields, name: str, antennas: int | None) -> Complex:
-    """(F, Nt, Nt), from a field that may be flat or have no axis of rows."""
+    """(F, Nt, Nt), from a field that may be flat or have no axis of subbands."""
     if plan.get(name) is None:
         raise ValueError(f"it has no {name}")
     covariance = np.asarray(plan[name], np.complex128)
@@ -156,12 +157,12 @@ def _read_beams(plan: Fields, R0: Complex) -> Complex:
 
 
 def _root(covariance: Complex) -> Complex:
-    """V·diag(√λ), for the covariance V·diag(λ)·Vᴴ of each row."""
+    """V·diag(√λ), for the covariance V·diag(λ)·Vᴴ of each subband."""
     powers, axes = np.linalg.eigh(covariance)
     powers = np.where(powers > _ROUNDING * np.abs(powers[:, -1:]), powers, 0.0)
     return axes * np.sqrt(powers[:, None, :])
 
 
 def _gram(columns: Complex) -> Complex:
-    """A·Aᴴ in each row."""
+    """A·Aᴴ in each subband."""
     return columns @ columns.conj().transpose(0, 2, 1)

@@ -47,7 +47,7 @@ class Follower:
     antennas: Nt. It is needed for GNU Radio's flat arrays; if given, a plan for another number stays off air.
     can_embed: a promise that every sample comes from `precoding.signal`, and so that R is sent whenever
         an embedded stream is off. Each stamp passes it on to the daemon.
-    plan: the fields of the newest plan. precoding: that of the last plan with a mask, which goes on
+    plan: the fields of the newest plan. precoding: that of the last plan with artificial noise, which goes on
         unscaled under a hold. lease_end: until when covert samples may be on air.
     """
 

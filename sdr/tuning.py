@@ -36,7 +36,7 @@ class Wanted(NamedTuple):
     antenna: str = ""
 
 
-class Chains(Protocol):
+class DeviceChains(Protocol):
     """The transmit or the receive side of a device, under either driver. Chains count from 0."""
 
     def tune(self, chain: int, rate_hz: float, carrier_hz: float, gain_db: float) -> None:
@@ -56,7 +56,7 @@ class Chains(Protocol):
         ...
 
 
-def tune_the_radio(transmit: Chains, receive: Chains, settings: Settings) -> None:
+def tune_the_radio(transmit: DeviceChains, receive: DeviceChains, settings: Settings) -> None:
     """Raises `Misconfigured`."""
     radio, tx_antennas = settings.radio, settings.frame.tx_antennas
     sent = Wanted("transmit", tx_antennas, "tx_gain_db", radio.tx_gain_db, "tx_antenna", radio.tx_antenna)
@@ -73,7 +73,7 @@ def tune_the_radio(transmit: Chains, receive: Chains, settings: Settings) -> Non
         )
 
 
-def tune(sides: Sequence[tuple[Chains, Wanted]], settings: Settings) -> list[float]:
+def tune(sides: Sequence[tuple[DeviceChains, Wanted]], settings: Settings) -> list[float]:
     """Returns every chain's carrier. All are set before any is read, since chains share clocks."""
     rate_hz, carrier_hz = settings.frame.sample_rate_hz, settings.radio.carrier_hz
     every = [(chains, wanted, chain) for chains, wanted in sides for chain in range(wanted.chains)]

@@ -233,14 +233,18 @@ class Controller:
             self._serve(newest, pattern, now)
 
     def _serve(self, newest: Accepted, pattern: Pattern, started_at: float) -> None:
-        plan = self._planner.serve(newest.estimate, pattern, started_at, newest.life_s)
+        plan = self._planner.serve(newest.estimate, pattern, started_at, newest.validity_s)
         now = self._deliver(plan, newest, started_at)
         self.source.answered(newest, plan, now - started_at, now)
 
     def _refine(self) -> None:
         """Once a plan is on air, a better one for the same estimate may follow it."""
         newest, started_at = self._newest, self._clock.monotonic()
-        if newest and self.outbox.hold is None and (plan := self._planner.refined(started_at, newest.life_s)):
+        if (
+            newest
+            and self.outbox.hold is None
+            and (plan := self._planner.refined(started_at, newest.validity_s))
+        ):
             self._deliver(plan, newest, started_at)
 
     def _deliver(self, plan: Plan, newest: Accepted, started_at: float) -> float:

@@ -5,7 +5,7 @@ import time
 from ...kernels import kernel_cache
 from ...optimizer.worker.runner import LocalRunner, Runner
 from ...protocol.clock import Clock
-from .mailbox import Background
+from .mailbox import BackgroundJobs
 
 
 class Host:
@@ -13,8 +13,8 @@ class Host:
 
     clock: Clock = time
 
-    def background(self, name: str) -> Background:
-        return Background(name)
+    def background(self, name: str) -> BackgroundJobs:
+        return BackgroundJobs(name)
 
     def runner(self, niceness: int) -> Runner:
         """With no cache for the kernels, each new process would have to compile them."""

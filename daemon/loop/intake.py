@@ -39,7 +39,7 @@ class Accepted:
     objection: Hold | None
     model_check: ModelCheck | None = None
     assessment: Assessment | None = None
-    life_s: float = math.inf
+    validity_s: float = math.inf
     behind: bool = False
     too_fast: str = ""
 

@@ -55,7 +55,7 @@ class Mailbox:
             self._calls.get()()
 
 
-class Background:
+class BackgroundJobs:
     """Runs jobs one after another beside the loop. A job that fails is logged and costs only itself."""
 
     def __init__(self, name: str) -> None:

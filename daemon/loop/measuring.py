@@ -8,12 +8,12 @@ import numpy as np
 import structlog
 
 from ...csi.balls import band_of, tracks_at_the_antennas
-from ...csi.drift import Drift, Outlook
-from ...csi.hindsight import Hindsight, hindsight
+from ...csi.drift import Drift, Prediction
 from ...csi.measured import Measured
 from ...csi.pace import PATIENT
+from ...csi.post_hoc_check import PostHocCheck, post_hoc_check
 from ...model import Band, Estimate, Pattern, Plan, Stack
-from ...optimizer.learning.follower import Look
+from ...optimizer.learning.follower import PatternReading
 from ...wording import quantity
 from .safety import AWAITING_MEASUREMENTS, Cause, Hold
 from .setup import Setup
@@ -53,11 +53,11 @@ class Assessment(NamedTuple):
 
     band: Band
     parties: Measured
-    outlook: Outlook
+    prediction: Prediction
     hold: Hold | None
     too_fast: str
     before: Measured | None
-    hindsight: Hindsight | None
+    post_hoc_check: PostHocCheck | None
     missed: bool
     recall: Hold | None = None
 
@@ -96,7 +96,9 @@ class Measuring(ABC):
         return self._assess(measured, at, pattern, setup)
 
     @abstractmethod
-    def look(self, assessment: Assessment, at: float, tracks: Estimate | None, plan: Plan | None) -> Look:
+    def look(
+        self, assessment: Assessment, at: float, tracks: Estimate | None, plan: Plan | None
+    ) -> PatternReading:
         """What the pattern's follower is told of the newest measurement, and of the plan for it, if any."""
 
     @abstractmethod
@@ -114,45 +116,49 @@ class Measuring(ABC):
     ) -> Assessment:
         """Judge the last plan on these channels, follow their drift, and put balls around them."""
         drift = self.drift
-        outlook = drift.follow(measured, at, setup.drift_terms)
-        band = band_of(drift.balls, measured.has_stand_ins, pattern, tracked)
-        if outlook.stale:
-            why = f"the channel of {outlook.stale} is bit for bit an earlier one; {_OLD_BUFFER}"
-            return Assessment(band, measured, outlook, Hold(Cause.MEASURING, why), "", None, None, False)
+        prediction = drift.follow(measured, at, setup.drift_terms)
+        band = band_of(drift.balls, measured.has_reference_receivers, pattern, tracked)
+        if prediction.stale:
+            why = f"the channel of {prediction.stale} is bit for bit an earlier one; {_OLD_BUFFER}"
+            return Assessment(band, measured, prediction, Hold(Cause.MEASURING, why), "", None, None, False)
 
         promise, self._promise, review = self._promise, None, None
         if promise is not None:
             exact = drift.exact
-            if tracked is not None or measured.has_stand_ins:
+            if tracked is not None or measured.has_reference_receivers:
                 as_tracked = tracked and replace(tracked, a_radius=np.zeros_like(tracked.a_radius))
-                exact = band_of(exact, measured.has_stand_ins, pattern, as_tracked).arrays
-            review = hindsight(promise[0], exact)
-        missed = bool(promise and review and review.miss and at < promise[1])
-        self._tell_of_gain(outlook)
-        too_fast = self._advice(outlook) if outlook.drift > _TELLING_DRIFT else ""
-        if outlook.change:
-            hold = Hold(Cause.MOVING, f"{outlook.change}; the next measurement will show whether that lasts")
+                exact = band_of(exact, measured.has_reference_receivers, pattern, as_tracked).arrays
+            review = post_hoc_check(promise[0], exact)
+        missed = bool(promise and review and review.violation and at < promise[1])
+        self._tell_of_gain(prediction)
+        too_fast = self._advice(prediction) if prediction.drift > _TELLING_DRIFT else ""
+        if prediction.change:
+            hold = Hold(
+                Cause.MOVING, f"{prediction.change}; the next measurement will show whether that lasts"
+            )
         else:
-            hold = None if outlook.known else AWAITING_MEASUREMENTS
-        return Assessment(band, measured, outlook, hold, too_fast, drift.before, review, missed)
+            hold = None if prediction.known else AWAITING_MEASUREMENTS
+        return Assessment(band, measured, prediction, hold, too_fast, drift.before, review, missed)
 
-    def _tell_of_gain(self, outlook: Outlook) -> None:
-        if outlook.gain_step_db > _TELLING_GAIN_DB and not self._told_of_gain:
+    def _tell_of_gain(self, prediction: Prediction) -> None:
+        if prediction.gain_step_db > _TELLING_GAIN_DB and not self._told_of_gain:
             self._told_of_gain = True
             log.warning(
                 "radio",
-                detail=f"a user's gain changes by {outlook.gain_step_db:.1f} dB rms while its direction "
+                detail=f"a user's gain changes by {prediction.gain_step_db:.1f} dB rms while its direction "
                 "stays, as under a receiver's gain control; the certified rates allow for that",
             )
 
-    def _advice(self, outlook: Outlook) -> str:
+    def _advice(self, prediction: Prediction) -> str:
         interval_s, latency_s = self.drift.pace.interval_s, self.drift.pace.latency_s
-        if not outlook.speed * interval_s:
-            return f"the channels may change by {outlook.drift:.0%} while a plan is valid, at no steady speed"
-        valid_s = _BEARABLE_DRIFT / outlook.speed
+        if not prediction.speed * interval_s:
+            return (
+                f"the channels may change by {prediction.drift:.0%} while a plan is valid, at no steady speed"
+            )
+        valid_s = _BEARABLE_DRIFT / prediction.speed
         return (
-            f"the channel of {outlook.fastest} changes by at least {outlook.speed * interval_s:.0%} between "
-            f"measurements, which come at {quantity(1 / interval_s, 'Hz')}. A plan could last "
+            f"the channel of {prediction.fastest} changes by at least {prediction.speed * interval_s:.0%} "
+            f"between measurements, which come at {quantity(1 / interval_s, 'Hz')}. A plan could last "
             f"{quantity(valid_s, 's', 2)} at most, whatever lease_ms says: measure at {2 / valid_s:.0f} Hz "
             f"or more, with plans back within {quantity(valid_s / 3, 's', 2)} "
             f"(now {quantity(latency_s, 's', 2)})"
@@ -165,13 +171,15 @@ class AdditiveMeasuring(Measuring):
     def __init__(self) -> None:
         super().__init__(Drift())
 
-    def look(self, assessment: Assessment, at: float, tracks: Estimate | None, plan: Plan | None) -> Look:
-        return Look(
+    def look(
+        self, assessment: Assessment, at: float, tracks: Estimate | None, plan: Plan | None
+    ) -> PatternReading:
+        return PatternReading(
             pattern=assessment.band.pattern,
             at=at,
             parties=assessment.parties,
             tracks=tracks,
-            drift=assessment.outlook.drift,
+            drift=assessment.prediction.drift,
             travel=self.drift.travel,
             interval_s=self.drift.pace.interval_s,
             covert=None if plan is None or (assessment.too_fast and not plan.covert) else plan.covert,
@@ -184,8 +192,8 @@ class AdditiveMeasuring(Measuring):
     def _assess(self, measured: Measured, at: float, pattern: Pattern, setup: Setup) -> Assessment:
         tracked, model_hold = self._tracked(measured, pattern, setup)
         found = self._follow(measured, tracked, at, pattern, setup)
-        hopeless = _HOPELESS_AROUND_A_FORECAST if found.outlook.forecast else _HOPELESS_DRIFT
-        too_fast = Hold(Cause.MOVING, found.too_fast) if found.outlook.drift > hopeless else None
+        hopeless = _HOPELESS_AROUND_A_FORECAST if found.prediction.forecast else _HOPELESS_DRIFT
+        too_fast = Hold(Cause.MOVING, found.too_fast) if found.prediction.drift > hopeless else None
         return found._replace(
             hold=self._doubtful_echo(found) or found.hold or too_fast or model_hold,
             recall=_VIOLATED if found.missed else None,
@@ -194,12 +202,12 @@ class AdditiveMeasuring(Measuring):
     def _doubtful_echo(self, found: Assessment) -> Hold | None:
         """Where a warden is known only by its echo, that must be the echo of one point."""
         echoes, rx_antennas = found.parties.echoes.shape[1:3]
-        if not echoes or found.parties.has_stand_ins:
+        if not echoes or found.parties.has_reference_receivers:
             return None
         if rx_antennas == 1:
             return _ONE_RECEIVER
         # A second target's arrival is also a sudden change, and is the better name for it.
-        has_other_cause = found.hold is not None and not found.outlook.change
+        has_other_cause = found.hold is not None and not found.prediction.change
         if has_other_cause or self.drift.doubtful_echo < 0:
             return None
         return Hold(
@@ -233,8 +241,10 @@ class EmbeddedMeasuring(Measuring):
         super().__init__(Drift(PATIENT))
         self._targets = Drift()
 
-    def look(self, assessment: Assessment, at: float, tracks: Estimate | None, plan: Plan | None) -> Look:
-        return Look(
+    def look(
+        self, assessment: Assessment, at: float, tracks: Estimate | None, plan: Plan | None
+    ) -> PatternReading:
+        return PatternReading(
             pattern=assessment.band.pattern,
             at=at,
             parties=assessment.parties,

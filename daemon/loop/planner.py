@@ -68,11 +68,11 @@ class Planner(ABC):
 
     @abstractmethod
     def serve(
-        self, estimate: Estimate | Band, pattern: Pattern, now: float, life_s: float = math.inf
+        self, estimate: Estimate | Band, pattern: Pattern, now: float, validity_s: float = math.inf
     ) -> Plan:
         """A covert plan, or else a hold whose reason says who is in the way."""
 
-    def refined(self, now: float | None, life_s: float = math.inf) -> Plan | None:
+    def refined(self, now: float | None, validity_s: float = math.inf) -> Plan | None:
         """A plan that betters the one `served`, if there is one. With a `now`, only if it is time to try."""
         return None
 
@@ -137,10 +137,10 @@ class AdditivePlanner(Planner):
         return 0.0 if self._infeasible_since is None else now - self._infeasible_since
 
     def serve(
-        self, estimate: Estimate | Band, pattern: Pattern, now: float, life_s: float = math.inf
+        self, estimate: Estimate | Band, pattern: Pattern, now: float, validity_s: float = math.inf
     ) -> Plan:
         hint = self.hint if self.hint is not None and self.hint.pattern is pattern else None
-        budget_ms = self._setup.fast_budget_ms(*estimate.row_axis, life_s=life_s)
+        budget_ms = self._setup.fast_budget_ms(*estimate.row_axis, validity_s=validity_s)
         noise = self._noise_for(estimate)
         plan = self._fast_path.beams(estimate, pattern, budget_ms, now, hint, noise)
         if not plan.covert and hint is not None and _same_parties(hint.estimate, estimate):
@@ -161,9 +161,9 @@ class AdditivePlanner(Planner):
             return self.hold(estimate, pattern, plan.reason)
         return plan
 
-    def refined(self, now: float | None, life_s: float = math.inf) -> Plan | None:
+    def refined(self, now: float | None, validity_s: float = math.inf) -> Plan | None:
         return self.served and self._fast_path.refined(
-            self.served, self._setup.fast_budget_ms(1, life_s), now
+            self.served, self._setup.fast_budget_ms(1, validity_s), now
         )
 
     def hold(self, estimate: Estimate | Band, pattern: Pattern, reason: str) -> Plan:
@@ -208,7 +208,7 @@ class EmbeddedPlanner(Planner):
         return message, None if message.can_embed else _CANNOT_EMBED
 
     def serve(
-        self, estimate: Estimate | Band, pattern: Pattern, now: float, life_s: float = math.inf
+        self, estimate: Estimate | Band, pattern: Pattern, now: float, validity_s: float = math.inf
     ) -> Plan:
         return self._plan(estimate, pattern)
 

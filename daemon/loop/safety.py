@@ -89,7 +89,7 @@ class _Newest:
 
     measured_at: float
     wardens: int
-    life_s: float
+    validity_s: float
     pattern_id: int | None
     doubt: Hold | None
     when_over: Hold
@@ -199,7 +199,7 @@ class Safety:
         self,
         measured_at: float,
         wardens: int,
-        life_s: float = math.inf,
+        validity_s: float = math.inf,
         pattern_id: int | None = None,
         doubt: Hold | None = None,
         when_over: Hold = OUTLIVED,
@@ -208,7 +208,7 @@ class Safety:
 
         `when_over` is the hold that follows that time. With a `doubt` they allow no covert plan at all.
         """
-        self._estimate = _Newest(measured_at, wardens, life_s, pattern_id, doubt, when_over)
+        self._estimate = _Newest(measured_at, wardens, validity_s, pattern_id, doubt, when_over)
 
     def estimate_withdrawn(self, why: Hold) -> None:
         self._estimate = None
@@ -307,7 +307,7 @@ class Safety:
             return Hold(Cause.STALE, f"no estimate younger than lease_ms = {self.rules.lease_s * 1000:g}")
         if too_few := too_few_wardens(newest.wardens, self.rules.min_wardens):
             return too_few
-        if newest.doubt is None and now >= newest.measured_at + newest.life_s:
+        if newest.doubt is None and now >= newest.measured_at + newest.validity_s:
             return newest.when_over
         return newest.doubt
 
@@ -317,12 +317,12 @@ class Safety:
             return None
         if not plan.covert or plan.pattern is not self.latched:
             return None
-        life_s = min(self._estimate.life_s, self.rules.lease_s)
-        expires_at = self._estimate.measured_at + life_s
+        validity_s = min(self._estimate.validity_s, self.rules.lease_s)
+        expires_at = self._estimate.measured_at + validity_s
         self.seq += 1
         # The radio counts the lease from when it really measured. That may be later than we think, if its
         # clock lags or the estimate has no time, but it cannot be later than now.
-        self._leased_until = max(self._leased_until, now + life_s)
+        self._leased_until = max(self._leased_until, now + validity_s)
         self._first_hold_seq = None
         self._acknowledged_at = math.inf
         return expires_at
@@ -377,5 +377,5 @@ class Safety:
         times = [self.quiet_at, self._settled_at]
         times += [at + self.rules.link_timeout_s for at in self._confirmed_at.values()]
         if self._estimate is not None:
-            times.append(self._estimate.measured_at + min(self._estimate.life_s, self.rules.lease_s))
+            times.append(self._estimate.measured_at + min(self._estimate.validity_s, self.rules.lease_s))
         return min((time for time in times if time > now), default=math.inf)

@@ -10,7 +10,7 @@ import structlog
 
 from ...model import Estimate, Pattern, Plan, Stack
 from ...optimizer.jobs import get_ready, propose_per_atom, search_per_atom
-from ...optimizer.methods import METHODS, PaperMethod, PlugInMethod, Report, method_named
+from ...optimizer.methods import METHODS, PaperMethod, PlugInMethod, SearchReport, method_named
 from ...optimizer.paper.worker import Worker
 from ...optimizer.realtime import RealtimeSolver
 from ...optimizer.solution import Stop
@@ -45,7 +45,7 @@ class PatternSearch:
     def __init__(self, propose: Callable[[Setup, Plan], None], host: Host) -> None:
         self._clock = host.clock
         self.newest: Estimate | None = None
-        self.last: Report | None = None
+        self.last: SearchReport | None = None
         self.inherited: tuple[Stack, Pattern] | None = None
         self._propose = propose
         self._background = host.background("search")
@@ -190,7 +190,7 @@ class PatternSearch:
             self._offer(setup, plan)
         return report.stop not in (None, Stop.FAILED)
 
-    def _note(self, report: Report) -> None:
+    def _note(self, report: SearchReport) -> None:
         if report.stop is None:
             if report.detail != self._refusal:
                 self._refusal = report.detail

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from ...csi.drift import Terms
+from ...csi.drift import DriftSettings
 from ...model import Pattern, Service, Stack
 from ...optimizer.schemes import Scheme, scheme_of
 from ..config import Config
@@ -36,9 +36,9 @@ class Setup:
         return scheme_of(self.service)
 
     @cached_property
-    def drift_terms(self) -> Terms:
+    def drift_terms(self) -> DriftSettings:
         config = self.config
-        return Terms(
+        return DriftSettings(
             config.lease_s,
             self.stack.geometry.wavelength_m,
             config.uncertainty.confidence,
@@ -56,7 +56,7 @@ class Setup:
             )
         return (ours.csi_error, ours.track_multipath_db) == (theirs.csi_error, theirs.track_multipath_db)
 
-    def fast_budget_ms(self, rows: int = 1, life_s: float = math.inf) -> float:
+    def fast_budget_ms(self, rows: int = 1, validity_s: float = math.inf) -> float:
         """For one solve of the beams. It leaves a plan at least half of its lease.
 
         Where plans are valid for less, it gets a quarter of that. A longer solve would let the plan on air
@@ -64,7 +64,7 @@ class Setup:
         """
         control = self.config.control
         one_subband_ms = min(control.budget_ms, control.lease_ms / 4, _MAX_FAST_BUDGET_MS)
-        return min(one_subband_ms + (rows - 1) * _MS_PER_SUBBAND, control.lease_ms / 2, 1000 * life_s / 4)
+        return min(one_subband_ms + (rows - 1) * _MS_PER_SUBBAND, control.lease_ms / 2, 1000 * validity_s / 4)
 
     @property
     def rules(self) -> Rules:

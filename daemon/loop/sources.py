@@ -246,15 +246,15 @@ class MeasuredSource(Source):
         found = self._measuring.assess(
             measured, message.pattern_id, message.measured_at, pattern, self._setup
         )
-        life_s, behind = found.outlook.life_s, found.outlook.behind
-        return Accepted(message, found.band, objection, None, found, life_s, behind, found.too_fast)
+        validity_s, behind = found.prediction.validity_s, found.prediction.behind
+        return Accepted(message, found.band, objection, None, found, validity_s, behind, found.too_fast)
 
     def accept_again(self, previous: Accepted) -> Accepted:
         assert previous.assessment is not None
         screened, objection = self._planner.screen(previous.measurement)
         if screened.estimate.users != previous.estimate.users:
             raise InputError("its balls are for another number of users")
-        assessment = previous.assessment._replace(before=None, hindsight=None, missed=False, recall=None)
+        assessment = previous.assessment._replace(before=None, post_hoc_check=None, missed=False, recall=None)
         return replace(previous, objection=objection, assessment=assessment)
 
     def arrived(self, newest: Accepted) -> Hold | None:
@@ -263,9 +263,9 @@ class MeasuredSource(Source):
         doubt = self._trials.arrived(assessment, self._setup)
         doubt = newest.objection or doubt
         pattern_id = message.pattern_id if self._surface.latches else None
-        when_over = AWAITING_MEASUREMENTS if assessment.outlook.provisional else OUTLIVED
+        when_over = AWAITING_MEASUREMENTS if assessment.prediction.provisional else OUTLIVED
         self._safety.estimate_arrived(
-            message.measured_at, newest.estimate.wardens, newest.life_s, pattern_id, doubt, when_over
+            message.measured_at, newest.estimate.wardens, newest.validity_s, pattern_id, doubt, when_over
         )
         return assessment.recall and (doubt or assessment.recall)
 

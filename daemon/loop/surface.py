@@ -128,4 +128,4 @@ class Observing(Surface):
 
     def deliver(self, plan: Plan, newest: Accepted, solve_ms: float, now: float) -> float | None:
         self._monitor.observed(plan, newest.measurement, solve_ms)
-        return newest.measurement.measured_at + newest.life_s if plan.covert else None
+        return newest.measurement.measured_at + newest.validity_s if plan.covert else None

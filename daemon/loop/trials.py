@@ -7,7 +7,7 @@ from itertools import count
 
 from ...csi.measured import Measured
 from ...model import Pattern, Plan, Stack
-from ...optimizer.jobs import Outcome, Turn, follow
+from ...optimizer.jobs import JobResult, Turn, follow
 from ...optimizer.learning.chains import ChainWatch, NoisyChannels, allowing_for
 from ...optimizer.learning.follower import Decision, PatternFollower, TrialTerms
 from ...optimizer.learning.learnt import Learnt
@@ -134,7 +134,7 @@ class Trials:
         finally:
             self._post(partial(self._done, follower, turn, outcome))
 
-    def _done(self, sent: PatternFollower, turn: Turn, outcome: Outcome | None) -> None:
+    def _done(self, sent: PatternFollower, turn: Turn, outcome: JobResult | None) -> None:
         self._busy = False
         if sent is not self.follower:
             return

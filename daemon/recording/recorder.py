@@ -77,7 +77,7 @@ def _per_atom(measurement: Measurement) -> Record:
 def _measured(measurement: Measurement, assessment: Assessment) -> Record:
     """What the radio sent, and its uncertainty balls, which also depend on earlier measurements."""
     measured = measurement.estimate
-    hindsight = assessment.hindsight
+    post_hoc_check = assessment.post_hoc_check
     assert isinstance(measured, Measured)
     return {
         "pattern_id": measurement.pattern_id,
@@ -88,9 +88,9 @@ def _measured(measurement: Measurement, assessment: Assessment) -> Record:
         "wardens": measured.to_wardens,
         "warden_noise": measured.warden_noise,
         "band": {name: getattr(assessment.band, name) for name in BAND},
-        "life_s": assessment.outlook.life_s,
+        "life_s": assessment.prediction.validity_s,
         "doubt": assessment.hold and str(assessment.hold),
-        "measured_dep_margin": hindsight and hindsight.dep_margin.tolist(),
-        "measured_rate": hindsight and hindsight.rate.tolist(),
+        "measured_dep_margin": post_hoc_check and post_hoc_check.dep_margin.tolist(),
+        "measured_rate": post_hoc_check and post_hoc_check.rate.tolist(),
         "missed": assessment.missed,
     }

@@ -10,7 +10,7 @@ import numpy as np
 from ...drivers.radio.fields import CERTIFICATE_FIELDS, PROMISED_BOUNDS
 from ...errors import InputError
 from ...kernels.arrays import Real
-from ...model.band import spread_rows
+from ...model.band import spread_subbands
 from ...model.stack.cascade import unknown_pattern
 from ...optimizer.methods import Method, solve, solve_measured
 from ...wording import quantity
@@ -172,7 +172,10 @@ def _spread(served: list[bool], samples: int) -> set[int]:
     of_served = math.ceil(samples * sum(served) / max(len(served), 1))
     kinds = (np.flatnonzero(served), of_served), (np.flatnonzero(np.logical_not(served)), samples - of_served)
     return {
-        index for among, count in kinds if count for index in among[spread_rows(len(among), count)].tolist()
+        index
+        for among, count in kinds
+        if count
+        for index in among[spread_subbands(len(among), count)].tolist()
     }
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import structlog
 
 from ...calibration.sounding.monitor import ModelCheck
-from ...csi.hindsight import Hindsight
 from ...csi.measured import Measured
+from ...csi.post_hoc_check import PostHocCheck
 from ...drivers.layers.bank import LayerBank
 from ...drivers.layers.events import Connected, LayerEvent, Lost
 from ...drivers.radio.link import Inbox, Measurement
@@ -61,7 +61,7 @@ class Monitor:
         self.measurement: Measurement | None = None
         self.report: ModelCheck | None = None
         self.assessment: Assessment | None = None
-        self.hindsight: Hindsight | None = None
+        self.post_hoc_check: PostHocCheck | None = None
         self._pattern_id: int | None = None
         self._ignored_since: float | None = None
         self._violation_logged_at = -math.inf
@@ -147,23 +147,24 @@ class Monitor:
         self.measurement, self.assessment = measurement, assessment
         self.arrivals.append(measurement.arrived_at)
         self._advise(measurement)
-        if assessment is not None and assessment.hindsight is not None:
-            self.hindsight = assessment.hindsight
-            self._plan_log.judged(assessment.hindsight)
+        if assessment is not None and assessment.post_hoc_check is not None:
+            self.post_hoc_check = assessment.post_hoc_check
+            self._plan_log.judged(assessment.post_hoc_check)
             if assessment.missed:
-                self._violated(measurement, assessment.hindsight)
+                self._violated(measurement, assessment.post_hoc_check)
         if self.recorder:
             self.recorder.estimate(measurement, assessment)
 
-    def _violated(self, measurement: Measurement, hindsight: Hindsight) -> None:
+    def _violated(self, measurement: Measurement, post_hoc_check: PostHocCheck) -> None:
         self.counts["misses"] += 1
         if (now := self._clock.monotonic()) - self._violation_logged_at >= _VIOLATION_INTERVAL_S:
             self._violation_logged_at = now
             log.warning(
                 "miss",
-                detail=f"by measurement {measurement.seq}, {hindsight.miss} under the plan then on air",
-                measured_dep_margin=hindsight.dep_margin.tolist(),
-                measured_rate=hindsight.rate.tolist(),
+                detail=f"by measurement {measurement.seq}, {post_hoc_check.violation} "
+                "under the plan then on air",
+                measured_dep_margin=post_hoc_check.dep_margin.tolist(),
+                measured_rate=post_hoc_check.rate.tolist(),
                 total=self.counts["misses"],
             )
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import structlog
 
-from ...csi.hindsight import Hindsight
+from ...csi.post_hoc_check import PostHocCheck
 from ...drivers.radio.fields import PROMISED_BOUNDS
 from ...model import Plan
 from ...model.certificate.detection import samples_to_detect
 from ...model.certificate.headroom import error_headroom
-from ..loop.mailbox import Background
+from ..loop.mailbox import BackgroundJobs
 from .exposure import Exposure
 
 log = structlog.get_logger()
@@ -71,7 +71,7 @@ class PlanLog:
     exposure: of the wardens, which whoever publishes the plans keeps up to date.
     """
 
-    def __init__(self, background: Background) -> None:
+    def __init__(self, background: BackgroundJobs) -> None:
         self.exposure = Exposure()
         self._background = background
         self._logged_at = self._warned_at = -math.inf
@@ -92,8 +92,8 @@ class PlanLog:
         if len(margins) == len(self._margins):
             self._margins = list(map(min, margins, self._margins))
 
-    def judged(self, hindsight: Hindsight) -> None:
-        margins = hindsight.dep_margin.tolist()
+    def judged(self, post_hoc_check: PostHocCheck) -> None:
+        margins = post_hoc_check.dep_margin.tolist()
         same = self._measured is not None and len(self._measured) == len(margins)
         self._measured = list(map(min, margins, self._measured or ())) if same else margins
 

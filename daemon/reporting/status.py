@@ -70,16 +70,16 @@ def snapshot(
 
 def _of_measurements(controller: Controller, monitor: Monitor) -> dict[str, Any]:
     """With per-atom estimates all of these are empty."""
-    assessment, hindsight = monitor.assessment, monitor.hindsight
-    outlook = assessment and assessment.outlook
+    assessment, post_hoc_check = monitor.assessment, monitor.post_hoc_check
+    prediction = assessment and assessment.prediction
     return {
         "pattern_id": controller.outbox.fields.get("pattern_id"),
         "rows": assessment and assessment.band.rows,
-        "measured_dep_margin": hindsight.dep_margin.tolist() if hindsight else [],
-        "measured_rate": hindsight.rate.tolist() if hindsight else [],
-        "plan_life_ms": outlook and outlook.life_s * 1000,
-        "channel_speed_per_s": outlook and outlook.speed,
-        "widening": outlook and outlook.widening,
+        "measured_dep_margin": post_hoc_check.dep_margin.tolist() if post_hoc_check else [],
+        "measured_rate": post_hoc_check.rate.tolist() if post_hoc_check else [],
+        "plan_life_ms": prediction and prediction.validity_s * 1000,
+        "channel_speed_per_s": prediction and prediction.speed,
+        "widening": prediction and prediction.widening,
         "pattern_phase": controller.source.pattern_phase,
     }
 

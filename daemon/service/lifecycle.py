@@ -26,7 +26,7 @@ from ...optimizer.realtime import warm_up
 from ..config import Config, load_config
 from ..config.advice import config_warnings, passivity_note
 from ..loop.controller import Controller
-from ..loop.mailbox import Background, Mailbox
+from ..loop.mailbox import BackgroundJobs, Mailbox
 from ..loop.safety import Cause
 from ..loop.setup import Setup
 from ..printable import encodable
@@ -90,7 +90,7 @@ class Daemon:
         self._logs = logs
         self._mailbox = Mailbox()
         self._notifier = Notifier()
-        self._reloads = Background("reload")
+        self._reloads = BackgroundJobs("reload")
         self._operator = threading.Lock()  # one hold, resume or reload at a time
         self._ready = threading.Event()
         self._stop = False

@@ -8,7 +8,7 @@ import structlog
 
 from ...errors import RunError
 from ..config import Config
-from ..loop.mailbox import Background
+from ..loop.mailbox import BackgroundJobs
 from .state_dir import StateDir
 
 log = structlog.get_logger()
@@ -28,7 +28,7 @@ class ModelHoldKeeper:
 
     def __init__(self, state: StateDir) -> None:
         self._state = state
-        self._background = Background("model hold")
+        self._background = BackgroundJobs("model hold")
         self._saved: tuple[str | None, Config] | None = None
         self._retry_at = math.inf
 

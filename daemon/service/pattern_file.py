@@ -17,7 +17,7 @@ from ...errors import InputError, RunError
 from ...optimizer.learning.learnt import Learnt
 from ...protocol.text import naming, read_bytes
 from ..config import Config
-from ..loop.mailbox import Background
+from ..loop.mailbox import BackgroundJobs
 from ..loop.setup import Setup
 
 log = structlog.get_logger()
@@ -45,7 +45,7 @@ class PatternFile:
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / "pattern.npz"
-        self._background = Background("pattern file")
+        self._background = BackgroundJobs("pattern file")
         self._newest: Learnt | None = None
         self._unsaved: tuple[Learnt, Config] | None = None
         self._due_at = -math.inf

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ...csi.tracks import TRACK_FIELDS, track_channels
 from ...model import Estimate, Geometry, InputError, Plan, make_estimate
-from ...model.limits import MAX_ROWS
+from ...model.limits import MAX_SUBBANDS
 from ...protocol.quoting import shown
 from .values import Fields, Unreadable
 
@@ -41,7 +41,7 @@ class EstimateFormat:
         """The samples that a message has room for by default: an `A`, or the widest band."""
         geometry = self.geometry
         if self.kind == "measured":
-            return _TARGETS_WITH_ROOM * MAX_ROWS * (geometry.rx_antennas + 2) * geometry.tx_antennas
+            return _TARGETS_WITH_ROOM * MAX_SUBBANDS * (geometry.rx_antennas + 2) * geometry.tx_antennas
         return _TARGETS_WITH_ROOM * geometry.atom_count**2
 
 

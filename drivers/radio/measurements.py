@@ -11,7 +11,7 @@ from ...csi.measured import Measured, make_measured
 from ...csi.tracks import TRACK_FIELDS, track_channels
 from ...kernels.arrays import frozen
 from ...model import Estimate, InputError, make_estimate
-from ...model.limits import MAX_AMPLITUDE, MAX_ROWS, MAX_USERS, MAX_WARDENS, MIN_AMPLITUDE
+from ...model.limits import MAX_AMPLITUDE, MAX_SUBBANDS, MAX_USERS, MAX_WARDENS, MIN_AMPLITUDE
 from .fields import EstimateFormat, gains, long_axes, vector
 from .values import whole_number
 
@@ -61,7 +61,7 @@ def _as_it_came(fields: Mapping[str, Any], format: EstimateFormat) -> Measured |
         return None
     users, echoes = frozen(users, np.complex128), frozen(echoes, np.complex128)
     sound = (
-        0 < len(users) <= MAX_ROWS
+        0 < len(users) <= MAX_SUBBANDS
         and 0 < count <= MAX_USERS
         and 0 < targets <= MAX_WARDENS
         and all(0 <= noise <= MAX_AMPLITUDE for noise in user_noise.tolist() + echo_noise.tolist())

@@ -45,7 +45,7 @@ def added_divergence(w: Complex, R0: Complex, tx_evm: float) -> float:
 
 
 def any_receiver_divergence(w: Complex, R0: Complex, off: Complex) -> float:
-    """The divergence for one sample, as a mean over the rows. `off` is (F, Nt, Nt), like R0."""
+    """The divergence for one sample, as a mean over the subbands. `off` is (F, Nt, Nt), like R0."""
     _, users, antennas = w.shape
     on = sent_covariance(w, R0)
     powers_w, axes = np.linalg.eigh(off)
@@ -67,13 +67,13 @@ def rounding_divergence(w: Complex, R0: Complex, off: Complex, rounding: float) 
 
     No |λ| is above m = ‖on − off‖_F·tr(off⁻¹), and then ν(λ) ≤ m²/(2 − 2m).
     """
-    rows, users, antennas = w.shape
+    subbands, users, antennas = w.shape
     streams, inverse = complex_matrix(antennas, antennas), complex_matrix(antennas, antennas)
     beam, mean_w, told = complex_vector(antennas), 0.0, 0.0
-    for f in range(rows):
+    for f in range(subbands):
         for n in range(antennas):
-            mean_w += off[f, n, n].real / rows
-    for block in range(blocks(rows)):
+            mean_w += off[f, n, n].real / subbands
+    for block in range(blocks(subbands)):
         for i in range(antennas):
             fill(streams[i], 0.0)
         for k in range(users):
@@ -91,6 +91,6 @@ def rounding_divergence(w: Complex, R0: Complex, off: Complex, rounding: float) 
         m = each(0.0)
         for i in range(antennas):
             m += (sqrt(squares) + (users + antennas) * _EPSILON * on_w) * inverse[i, i].real
-        by_row = where(sound * (m < 1), antennas * m * m / maximum(2 - 2 * m, TINY), math.inf)
-        told += total(where(within(rows, block), by_row, 0.0)) / rows
+        by_subband = where(sound * (m < 1), antennas * m * m / maximum(2 - 2 * m, TINY), math.inf)
+        told += total(where(within(subbands, block), by_subband, 0.0)) / subbands
     return told

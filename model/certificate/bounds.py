@@ -49,7 +49,7 @@ from .compiled import IN_PLACE
 from .detection import dep_bound, ratio_for
 from .pooling import pooled_divergence
 from .reach import Group, divergence_of, group_of, hear, least, least_of_one, most, most_of_one
-from .worst_rows import ROUNDING
+from .worst_subbands import ROUNDING
 
 # The factor of R0 leaves out what is under this share of its trace.
 _FLOOR = 1e-14
@@ -64,7 +64,7 @@ class Feed(NamedTuple):
 
 
 class _Sent(NamedTuple):
-    """A block's streams and then the factor of its mask, as they leave the stack, with their Gram matrix.
+    """A block's streams and then the factor of its R0, as they leave the stack, with their Gram matrix.
 
     rest: times ‖v‖² + r², the most that what the factor leaves of R0 can add to a power, or take from it.
     """
@@ -72,7 +72,7 @@ class _Sent(NamedTuple):
     beams: Block
     gram: Block
     streams: Group
-    mask: Group
+    artificial_noise: Group
     both: Group
     rest: Lanes
 
@@ -124,16 +124,16 @@ def _bound(
 @IN_PLACE.step
 def _add_up_powers(w: Complex, R0: Complex, u: Complex, streams_w: Real, antennas_w: Real) -> bool:
     """Each antenna's mean power, of the streams and of everything. Returns whether all is finite, u too."""
-    rows, users, antennas = w.shape
+    subbands, users, antennas = w.shape
     size = 0.0
     for n in range(antennas):
-        of_streams = of_mask = 0.0
-        for f in range(rows):
-            of_mask += R0[f, n, n].real
+        of_streams = of_artificial_noise = 0.0
+        for f in range(subbands):
+            of_artificial_noise += R0[f, n, n].real
             for k in range(users):
                 of_streams += power(w[f, k, n])
-        streams_w[n], antennas_w[n] = of_streams / rows, (of_streams + of_mask) / rows
-        size += of_streams + abs(of_mask)
+        streams_w[n], antennas_w[n] = of_streams / subbands, (of_streams + of_artificial_noise) / subbands
+        size += of_streams + abs(of_artificial_noise)
     for entry in u.flat:
         size += power(entry)
     return size < math.inf
@@ -162,34 +162,34 @@ def _judge(
     pooled: bool,
     sensing: bool,
 ) -> tuple[bool, float]:
-    """Fill in the means over the rows, with each warden's divergence as `told`."""
-    (rows, users, antennas), wardens, n = w.shape, len(told), len(band.tx)
+    """Fill in the means over the subbands, with each warden's divergence as `told`."""
+    (subbands, users, antennas), wardens, n = w.shape, len(told), len(band.tx)
     feed, evm = feed_of(band.tx), levels.tx_evm
     beams, gram = complex_matrix(users + antennas, n), complex_matrix(users + antennas, users + antennas)
     h, a, a_radius = complex_vector(n), complex_matrix(wardens, n), real_vector(wardens)
     z, told_pool = complex_vector(users + antennas), 0.0
     rate[:] = told[:] = sinr[:] = 0.0
 
-    for block in range(blocks(rows)):
+    for block in range(blocks(subbands)):
         rank, rest = _load_beams(feed, w, R0, block, beams)
         if rank < 0:
             return False, 0.0
-        sent, counts = _sent(beams[: users + rank], gram, users, rest), within(rows, block)
+        sent, counts = _sent(beams[: users + rank], gram, users, rest), within(subbands, block)
 
-        # SINR = own stream / (other streams + mask + distortion + σ²)
+        # SINR = own stream / (other streams + artificial noise + distortion + σ²)
         for k in range(users):
             load(h, band.h[:, k], block)
             radius = gather(band.h_radius[:, k], block)
             hear(z, sent.beams, h)
-            own, others = least_of_one(z, gram, k, radius), most(z, gram, sent.mask, radius)
+            own, others = least_of_one(z, gram, k, radius), most(z, gram, sent.artificial_noise, radius)
             for j in range(users):
                 others += most_of_one(z, gram, j, radius) * (j != k)
             z[k] = 0.0
             others = minimum(others, most(z, gram, sent.both, radius)) + _of_rest(sent, h, radius)
             others += distortion(feed, evm, antennas_w, h, radius) + levels.user_noise_w
-            rate[k] += total(counts * log1p(own / others)) / (math.log(2) * rows)
+            rate[k] += total(counts * log1p(own / others)) / (math.log(2) * subbands)
 
-        # x = (streams + their distortion) / (mask + σ²)
+        # x = (streams + their distortion) / (artificial noise + σ²)
         for q in range(wardens):
             load(a[q], band.a[:, q], block)
             a_radius[q] = radius = gather(band.a_radius[:, q], block)
@@ -199,12 +199,12 @@ def _judge(
                 leak += most_of_one(z, gram, k, radius)
             leak = minimum(leak, most(z, gram, sent.streams, radius))
             leak += distortion(feed, evm, streams_w, a[q], radius)
-            cover = maximum(least(z, gram, sent.mask, radius) - _of_rest(sent, a[q], radius), 0.0)
-            told[q] += total(counts * divergence_of(leak / (cover + levels.warden_noise_w))) / rows
+            cover = maximum(least(z, gram, sent.artificial_noise, radius) - _of_rest(sent, a[q], radius), 0.0)
+            told[q] += total(counts * divergence_of(leak / (cover + levels.warden_noise_w))) / subbands
 
         if pooled and wardens > 1:
-            by_row = told_pool_of(feed, levels, streams_w, sent.beams, users, a, a_radius)
-            told_pool += total(where(counts, by_row, 0.0)) / rows
+            by_subband = told_pool_of(feed, levels, streams_w, sent.beams, users, a, a_radius)
+            told_pool += total(where(counts, by_subband, 0.0)) / subbands
         if sensing:
             _add_sensing(band, feed, levels, antennas_w, u, block, sent, sinr)
     return True, told_pool
@@ -212,7 +212,7 @@ def _judge(
 
 @IN_PLACE.step
 def _load_beams(feed: Feed, w: Complex, R0: Complex, block: int, beams: Block) -> tuple[int, Lanes]:
-    """Returns the rank of the mask's factor S, and the `rest`. It is −1 unless R0 − S·Sᴴ is rounding."""
+    """Returns the rank of the factor S of R0, and the `rest`. It is −1 unless R0 − S·Sᴴ is rounding."""
     users, antennas = w.shape[1:]
     x, left, S = (
         complex_vector(antennas),
@@ -245,9 +245,13 @@ def _load_beams(feed: Feed, w: Complex, R0: Complex, block: int, beams: Block) -
 @IN_PLACE.step
 def _sent(beams: Block, gram: Block, users: int, rest: Lanes) -> _Sent:
     fill_gram(gram, beams)
-    streams, mask = group_of(gram, 0, users), group_of(gram, users, len(beams))
-    strongest = minimum(group_of(gram, 0, len(beams)).strongest, streams.strongest + mask.strongest)
-    return _Sent(beams, gram, streams, mask, Group(streams.first, mask.last, strongest), rest)
+    streams, artificial_noise = group_of(gram, 0, users), group_of(gram, users, len(beams))
+    strongest = minimum(
+        group_of(gram, 0, len(beams)).strongest, streams.strongest + artificial_noise.strongest
+    )
+    return _Sent(
+        beams, gram, streams, artificial_noise, Group(streams.first, artificial_noise.last, strongest), rest
+    )
 
 
 @IN_PLACE.step
@@ -298,7 +302,7 @@ def _add_sensing(
     sinr: Real,
 ) -> None:
     """SINR = the target's echo / (the others' + the echoes of the distortion + σ²·‖u‖²)."""
-    rows, targets, terms, n = band.right.shape
+    subbands, targets, terms, n = band.right.shape
     receiver, b = complex_vector(u.shape[2]), complex_vector(len(band.rx))
     right, v, z = complex_vector(n), complex_vector(n), complex_vector(len(sent.beams))
     plain_rx = is_identity(band.rx)
@@ -324,4 +328,4 @@ def _add_sensing(
             else:
                 others += strength * (most(z, sent.gram, sent.both, radius) + _of_rest(sent, v, radius))
             others += strength * distortion(feed, levels.tx_evm, antennas_w, v, radius)
-        sinr[q] += total(where(within(rows, block) * (echo > 0), echo / others, 0.0)) / rows
+        sinr[q] += total(where(within(subbands, block) * (echo > 0), echo / others, 0.0)) / subbands

@@ -1,9 +1,9 @@
 """The exact worst case of a plan. It alone decides what may go on air.
 
-It judges effective channels: a `Band` that was measured, or the one row that the model makes of a
-per-atom estimate. Each row has balls of its own, whose worst cases `worst_rows` finds. The promises are
-about means over the rows. On the control loop `bounds` stands in for it, which is quicker and errs only
-towards safety.
+It judges effective channels: a `Band` that was measured, or the one subband that the model makes of a
+per-atom estimate. Each subband has balls of its own, whose worst cases `worst_subbands` finds. The promises
+are about means over the subbands. On the control loop `bounds` stands in for it, which is quicker and errs
+only towards safety.
 
 A transmitter's distortion is taken as noise that is independent from antenna to antenna and even over
 the band, with at most `tx_evm`² times each antenna's power. No beam can null it.
@@ -27,7 +27,7 @@ from .any_receiver import added_divergence, any_receiver_divergence, rounding_di
 from .bounds import bounded_cases
 from .compiled import IN_PLACE
 from .detection import dep_exact, dep_for, divergence, ratio_for
-from .worst_rows import NO_COVARIANCE, NOT_FINITE, ROUNDING, SOUND, worst_cases
+from .worst_subbands import NO_COVARIANCE, NOT_FINITE, ROUNDING, SOUND, worst_cases
 
 # Stands in for an SINR of zero, so that logs and messages stay finite.
 SINR_FLOOR_DB = -300.0
@@ -39,11 +39,11 @@ _OBVIOUS = 1e30
 class Certificate:
     """Worst cases over all channels within the estimate's radii.
 
-    power_w, rate: the mean over the rows of Σ‖w‖² + tr R0, and (K,) of log2(1 + SINR) in bit/s/Hz.
+    power_w, rate: the mean over the subbands of Σ‖w‖² + tr R0, and (K,) of log2(1 + SINR) in bit/s/Hz.
     excess_ratio: (Q,) the share by which the covert streams raise a warden's received power. For
-        several rows it is the one share that would tell the warden as much.
+        several subbands it is the one share that would tell the warden as much.
     dep, dep_exact, dep_margin: (Q,) Pinsker's bound, the optimal detector's DEP, and bound − (1 − ε).
-    sensing_sinr: (Q,) linear, the mean over the rows.
+    sensing_sinr: (Q,) linear, the mean over the subbands.
     violations: one sentence for each broken constraint. Users and wardens count from 1.
     exact: if not, the figures are bounds, which the exact worst cases can only beat.
 
@@ -176,7 +176,7 @@ def _bounds(
 
 
 def told_to_pool(band: Band, beams: Beams, service: Service, excess_ratio: Real) -> float:
-    """A bound on what one joint sample of all wardens tells of additive streams, as a mean over the rows.
+    """A bound on what one joint sample of all wardens tells of additive streams, as a mean over the subbands.
 
     excess_ratio: (Q,), each warden's own worst case, which for a single warden is the answer.
     """

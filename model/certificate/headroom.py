@@ -4,15 +4,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...kernels.arrays import Real
-from ..band import spread_rows
+from ..band import spread_subbands
 from ..service import Beams
 from .bounds import bounded_cases
 from .detection import dep_exact
 from .plan import Plan
-from .worst_rows import worst_cases
+from .worst_subbands import worst_cases
 
 MAX_HEADROOM = 100.0
-_SAMPLED_ROWS = 4
+_SAMPLED_SUBBANDS = 4
 # Each halves the logarithm of the interval, which after these is 0.06% wide.
 _BISECTIONS = 13
 
@@ -21,16 +21,16 @@ def error_headroom(plan: Plan) -> Real:
     """(Q,): the factor by which each warden's channel error may exceed its radius while the exact DEP
     stays at or above 1 − ε. It is found from below to 0.1%, and lies between 1 and MAX_HEADROOM.
 
-    The optimizer spends nearly all of the DEP margin, so the margin says little about this. A few rows
+    The optimizer spends nearly all of the DEP margin, so the margin says little about this. A few subbands
     stand for a wide band, which makes this an estimate there. A plan with bounds gets it by bounds.
     Embedded streams rest on no warden's
     channel, so they have the most.
     """
     if plan.service.embedded:
         return np.full(plan.band.wardens, MAX_HEADROOM)
-    rows, service = spread_rows(plan.band.rows, _SAMPLED_ROWS), plan.service
-    band = plan.band.of_rows(rows).arrays
-    beams = Beams(*(part[rows] for part in plan.beams.by_row()))
+    subbands, service = spread_subbands(plan.band.rows, _SAMPLED_SUBBANDS), plan.service
+    band = plan.band.of_rows(subbands).arrays
+    beams = Beams(*(part[subbands] for part in plan.beams.by_row()))
     band = band._replace(h=band.h[:, :0].copy(), h_radius=band.h_radius[:, :0].copy())
 
     def hidden(factors: Real) -> NDArray[np.bool_]:

@@ -1,14 +1,14 @@
 """What the streams tell wardens who share their samples, and so act as one receiver with Q antennas.
 
-In one row of the band they hear (H + E)·y plus noise. Row q of H is a_qᴴ, and row q of the error E is at
-most r_q long. The mask gives y the covariance C, and the streams add W·Wᴴ. One joint sample tells them
-Σ ν(λ), with ν(λ) = λ − ln(1 + λ) and λ the eigenvalues of
+In one subband they hear (H + E)·y plus noise. Row q of H is a_qᴴ, and row q of the error E is at
+most r_q long. The artificial noise gives y the covariance C, and the streams add W·Wᴴ. One joint sample tells
+them Σ ν(λ), with ν(λ) = λ − ln(1 + λ) and λ the eigenvalues of
 
     ((H + E)·C·(H + E)ᴴ + σ²·I)⁻¹ · (H + E)·W·Wᴴ·(H + E)ᴴ.
 
 Those are the squared singular values of the least T that writes the streams, as the wardens hear them, as a
-mixture of the mask and the noise. Any other such T has larger ones. With N = (H·C·Hᴴ + σ²·I)⁻¹ and
-G = C·Hᴴ·N, one of them has the singular values of
+mixture of the artificial noise and the noise. Any other such T has larger ones. With N = (H·C·Hᴴ + σ²·I)⁻¹
+and G = C·Hᴴ·N, one of them has the singular values of
 
     N^½·(I + E·G)⁻¹·(H + E)·W  =  N^½·H·W  +  N^½·E·X,    where X = V − G·E·X and V = W − G·H·W.
 
@@ -19,7 +19,8 @@ then has x² ≤ ‖V‖₂² + 2·χ·x + γ²·x², so the second term has a F
     δ = ρ·(χ + √(χ² + (1 − γ²)·‖V‖₂²))/(1 − γ²).
 
 The triangle inequality then bounds Σ λ and Σ λ², and Σ ν(λ) is at most ν(Σ λ) and at most Σ λ²/2.
-From γ = 1 on the balls may hold channels with which the wardens cancel the mask, and there is no bound.
+From γ = 1 on the balls may hold channels with which the wardens cancel the artificial noise, and there is no
+bound.
 """
 
 import math
@@ -39,32 +40,35 @@ from ...kernels.lanes import (
 from ...kernels.vectors import add, energy, fill, fill_gram, inner, invert, put
 from .compiled import IN_PLACE
 from .reach import divergence_of, group_of
-from .worst_rows import ROUNDING
+from .worst_subbands import ROUNDING
 
 
 @IN_PLACE.step
-def pooled_divergence(streams: Block, mask: Block, channels: Block, radii: Block, noise_w: float) -> Lanes:
-    """A bound on what one joint sample tells, in each row. It is infinite where no bound holds.
+def pooled_divergence(
+    streams: Block, artificial_noise: Block, channels: Block, radii: Block, noise_w: float
+) -> Lanes:
+    """A bound on what one joint sample tells, in each subband. It is infinite where no bound holds.
 
-    streams, mask: the columns of W and of a factor of C. channels, radii: the wardens' a_q and r_q.
+    streams, artificial_noise: the columns of W and of a factor of C. channels, radii: the wardens' a_q and
+        r_q.
     """
     wardens, n = len(channels), len(channels[0])
     H, scaled_radii = complex_matrix(wardens, n), real_vector(wardens)
-    N, Y = complex_matrix(wardens, wardens), complex_matrix(wardens, len(mask))
-    mask_w, streams_w = each(0.0), each(0.0)
-    for c in range(len(mask)):
-        mask_w += energy(mask[c])
+    N, Y = complex_matrix(wardens, wardens), complex_matrix(wardens, len(artificial_noise))
+    artificial_noise_w, streams_w = each(0.0), each(0.0)
+    for c in range(len(artificial_noise)):
+        artificial_noise_w += energy(artificial_noise[c])
     for c in range(len(streams)):
         streams_w += energy(streams[c])
 
     # Each warden's samples are divided by the most that it could hear, which changes no λ. The rounding of
     # H·C·Hᴴ is then of one size for all wardens, and it is taken off the power that hides the streams.
     for q in range(wardens):
-        scale = 1 / sqrt(energy(channels[q]) * mask_w + noise_w)
+        scale = 1 / sqrt(energy(channels[q]) * artificial_noise_w + noise_w)
         put(H[q], scale, channels[q])
         scaled_radii[q] = scale * radii[q]
-        for c in range(len(mask)):
-            Y[q, c] = inner(H[q], mask[c])
+        for c in range(len(artificial_noise)):
+            Y[q, c] = inner(H[q], artificial_noise[c])
         for p in range(q):
             N[q, p] = inner(Y[p], Y[q])
             N[p, q] = N[q, p].conjugate()
@@ -75,11 +79,11 @@ def pooled_divergence(streams: Block, mask: Block, channels: Block, radii: Block
     Z, NZ = complex_matrix(len(streams), wardens), complex_matrix(len(streams), wardens)
     for q in range(wardens):
         fill(G[q], 0.0)
-        for c in range(len(mask)):
+        for c in range(len(artificial_noise)):
             along = each(0j)
             for p in range(wardens):
                 along += Y[p, c].conjugate() * N[p, q]
-            add(G[q], along, mask[c])
+            add(G[q], along, artificial_noise[c])
     trace, squares = each(0.0), each(0.0)  # of the leak Zᴴ·N·Z, with Z = H·W
     for c in range(len(streams)):
         put(V[c], 1.0, streams[c])

@@ -83,6 +83,6 @@ def most_of_one(z: Block, gram: Block, c: int, radius: Lanes) -> Lanes:
 
 @IN_PLACE.step
 def divergence_of(excess_ratio: Lanes) -> Lanes:
-    """`detection.divergence` for a block of rows."""
+    """`detection.divergence` for a block of subbands."""
     x = minimum(excess_ratio, OBVIOUS_RATIO)
     return maximum(x - log1p(x), 0.0)

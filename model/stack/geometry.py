@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...kernels.arrays import Complex, Real
+from ...protocol.timing import SPEED_OF_LIGHT_M_S
 from .diffraction import averaged_coupling, point_coupling
-
-SPEED_OF_LIGHT_M_S = 299_792_458.0
 
 # "paper": waves go as exp(+jkr). "physical": as exp(−jkr), which is what VNAs and SDRs see.
 Convention = Literal["paper", "physical"]

@@ -9,7 +9,7 @@ import numpy as np
 from ...kernels.lanes import WIDTH
 from ...model import Band, Beams, Estimate, Pattern, Plan, Real, Service
 from ..antennas import ANTENNA_ROUNDS, AntennaLimits
-from .passes import Memory, Room, Terms, design
+from .passes import DesignTargets, PriceState, Workspace, design
 
 # The most passes once there are covert beams: for a new pattern, and later for a band of one block, where
 # they cost next to nothing. A wider band gets one, and the next estimate goes on from there.
@@ -22,7 +22,7 @@ _LOOKS = 6
 _DISTORTION_MARGIN = 1.01
 
 
-class Attempt(NamedTuple):
+class ClosedFormAttempt(NamedTuple):
     """A certified plan, which may have failed."""
 
     plan: Plan
@@ -38,30 +38,30 @@ class AdditiveDesigner:
         self._shapes: tuple[tuple[int, ...], ...] = ()
         self._pattern: Pattern | None = None
 
-    def attempt(self, estimate: Estimate | Band, pattern: Pattern, budget_s: float) -> Attempt:
+    def attempt(self, estimate: Estimate | Band, pattern: Pattern, budget_s: float) -> ClosedFormAttempt:
         """It ends with the first covert plan, or once the budget is over.
 
-        Measured channels are certified by bounds. Where those fail for one row, it may yet pass exactly.
+        Measured channels are certified by bounds. Where those fail for one subband, it may yet pass exactly.
         """
         deadline, band = time.perf_counter() + budget_s, estimate.through(pattern)
         polishing = self._prepare(band)
-        (rows, users, _), _, (_, antennas), _ = self._shapes
+        (subbands, users, _), _, (_, antennas), _ = self._shapes
         for look in range(_LOOKS + ANTENNA_ROUNDS * self._antennas.binding, 0, -1):
-            w, u = np.empty((rows, users, antennas), complex), np.empty(self._receivers, complex)
-            R0, seen = np.empty((rows, antennas, antennas), complex), self._antennas.seen(band).arrays
+            w, u = np.empty((subbands, users, antennas), complex), np.empty(self._receivers, complex)
+            R0, seen = np.empty((subbands, antennas, antennas), complex), self._antennas.seen(band).arrays
             excess, stuck = design(
                 seen, self._terms, self._memory, self._room, polishing, _SEARCHING, w, R0, u
             )
             if not band.wardens and w.any():  # nobody to hide from, so the streams take the whole budget
-                w *= math.sqrt(self._terms.power_w * rows / np.vdot(w, w).real)
+                w *= math.sqrt(self._terms.power_w * subbands / np.vdot(w, w).real)
             beams = self._antennas.sent(Beams.of(estimate.row_axis, w, R0, u))
             late = time.perf_counter() > deadline
             last = look == 1 or (stuck and excess > 1) or late
             if last or (excess <= 1 and (self._antennas.settled or polishing < _FIRST_POLISHING)):
-                exact = estimate is not band or (rows == 1 and excess > 1)
+                exact = estimate is not band or (subbands == 1 and excess > 1)
                 plan = Plan(estimate, pattern, beams, self._service, exact=exact)
                 if last or plan.covert:
-                    return Attempt(plan, late and not stuck)
+                    return ClosedFormAttempt(plan, late and not stuck)
         raise AssertionError("the last look returns")
 
     def blame(self) -> Real:
@@ -81,10 +81,12 @@ class AdditiveDesigner:
             # The bound on the DEP is never negative, so a covertness of 1 asks for nothing.
             watching = band.wardens if service.covertness < 1 else 0
             pooled, power_w = service.wardens_pool and watching > 1, float(service.max_power_w)
-            self._terms = Terms(service.levels, power_w, service.max_excess_ratio, watching, pooled, rates)
-            self._shapes, self._pattern, self._room = shapes, None, Room.for_(band.arrays)
+            self._terms = DesignTargets(
+                service.levels, power_w, service.max_excess_ratio, watching, pooled, rates
+            )
+            self._shapes, self._pattern, self._room = shapes, None, Workspace.for_(band.arrays)
             self._receivers = band.rows, band.wardens, band.rx.shape[1]
         if band.pattern is not self._pattern or not math.isfinite(sum(self._memory.levels.tolist())):
-            self._pattern, self._memory = band.pattern, Memory.fresh(band.arrays, self._terms)
+            self._pattern, self._memory = band.pattern, PriceState.fresh(band.arrays, self._terms)
             return _FIRST_POLISHING
         return _NARROW_POLISHING if band.rows <= WIDTH else 1

@@ -6,22 +6,22 @@ from ...model import Band, Beams, Complex, Estimate, Pattern, Plan, Service
 from .radar import radar_beams
 
 
-def for_radar(band: Band, service: Service, aimed_w: float, floodlight_w: float, with_users: bool) -> Beams:
-    """By rows, with streams of zero. aimed_w goes to the targets, and floodlight_w in all directions alike.
+def for_radar(band: Band, service: Service, aimed_w: float, isotropic_w: float, with_users: bool) -> Beams:
+    """Beams with no streams. aimed_w goes to the targets, and isotropic_w in all directions alike.
 
-    Rows that are not in use get nothing. `with_users`, the users' channels help to show which those are.
+    Subbands that are not in use get nothing. `with_users`, the users' channels help to show which those are.
     """
-    rows, antennas = band.rows, band.tx.shape[1]
+    subbands, antennas = band.rows, band.tx.shape[1]
     R, u = (
-        np.empty((rows, antennas, antennas), complex),
-        np.empty((rows, band.wardens, band.rx.shape[1]), complex),
+        np.empty((subbands, antennas, antennas), complex),
+        np.empty((subbands, band.wardens, band.rx.shape[1]), complex),
     )
-    powers_w = float(aimed_w), floodlight_w / antennas, service.levels.echo_noise_w
-    radar_beams(band.arrays, with_users, *powers_w, np.empty(rows), R, u)
-    return Beams.of((rows,), np.zeros((rows, band.users, antennas), complex), R, u)
+    powers_w = float(aimed_w), isotropic_w / antennas, service.levels.echo_noise_w
+    radar_beams(band.arrays, with_users, *powers_w, np.empty(subbands), R, u)
+    return Beams.of((subbands,), np.zeros((subbands, band.users, antennas), complex), R, u)
 
 
-def isotropic_w(band: Band, service: Service) -> float:
+def most_isotropic_w(band: Band, service: Service) -> float:
     """The most that can be sent in all directions alike."""
     return min(service.max_power_w, band.tx.shape[1] * service.max_antenna_power_w)
 
@@ -29,12 +29,12 @@ def isotropic_w(band: Band, service: Service) -> float:
 def hold(
     estimate: Estimate | Band, pattern: Pattern, service: Service, reason: str, R0: Complex | None
 ) -> Plan:
-    """No covert streams. A given R0 is kept in the rows in use, and only receive beams are designed.
+    """No covert streams. A given R0 is kept in the subbands in use, and only receive beams are designed.
 
     With no echo to aim at it lights all that the stack can reach, since a dark radar would never find one.
     """
     band = estimate.through(pattern)
-    powers_w = (service.max_power_w, 0.0) if band.alpha.any() else (0.0, isotropic_w(band, service))
+    powers_w = (service.max_power_w, 0.0) if band.alpha.any() else (0.0, most_isotropic_w(band, service))
     w, designed, u = for_radar(band, service, *powers_w, with_users=True).by_row()
     if R0 is None:
         beams = Beams.of(estimate.row_axis, w, designed, u).within(service)

@@ -47,22 +47,23 @@ from .prices import (
     reweigh,
     stream_costs,
 )
-from .radar import NEEDS, aim, light, share_power, store_mask
-from .streams import Heard, find_powers, level_for, listen, load_parties, point_streams
+from .radar import NEEDS, aim, light, share_power, store_covariance
+from .streams import BeamGains, find_powers, level_for, listen, load_parties, point_streams
 
 # Each warden is meant to hear this share of what it may. The rest allows for the next estimate's change.
 _AIM = 0.85
-# Further passes are not worth it for less than this share of the mask's power (0.05 dB).
+# Further passes are not worth it for less than this share of the artificial noise's power (0.05 dB).
 _LEAST_GAIN = 0.012
-# For wardens who pool, a share τ of the mask is spread evenly. What they learn goes as 1/τ to 1/τ², and the
-# radar loses about τ/2. So the best τ is this many times what the wardens cost, but never under the second.
+# For wardens who pool, a share τ of the artificial noise is spread evenly. What they learn goes as 1/τ to
+# 1/τ², and the radar loses about τ/2. So the best τ is this many times what the wardens cost, but never under
+# the second.
 _SPREAD_PER_COST = 4.0
 _LEAST_SPREAD = 0.02
 
 Storage = NDArray[Any]
 
 
-class Terms(NamedTuple):
+class DesignTargets(NamedTuple):
     """rates: (K,), bit/s/Hz. limit: ϖ. watching: how many wardens limit the streams, all or none."""
 
     levels: Levels
@@ -73,8 +74,8 @@ class Terms(NamedTuple):
     rates: Real
 
 
-class Memory(NamedTuple):
-    """What goes on from one estimate to the next, for B blocks of rows.
+class PriceState(NamedTuple):
+    """What goes on from one estimate to the next, for B blocks of subbands.
 
     weights: (B, K + Q, K + 1). prices: (B, K + Q). wardens: (B, Q, WARDEN_TERMS). spread: (B,).
     levels: (K,), of `level_for`. powers_w: (2, Nt), on each antenna of everything and of the streams.
@@ -88,10 +89,10 @@ class Memory(NamedTuple):
     powers_w: Real
 
     @staticmethod
-    def fresh(band: BandArrays, terms: Terms) -> "Memory":
-        (rows, users, _), wardens, antennas = band.h.shape, band.a.shape[1], band.tx.shape[1]
-        count, parties = blocks(rows), users + wardens
-        memory = Memory(
+    def fresh(band: BandArrays, terms: DesignTargets) -> "PriceState":
+        (subbands, users, _), wardens, antennas = band.h.shape, band.a.shape[1], band.tx.shape[1]
+        count, parties = blocks(subbands), users + wardens
+        memory = PriceState(
             storage(count, parties, users + 1),
             storage(count, parties),
             storage(count, wardens, WARDEN_TERMS),
@@ -107,12 +108,13 @@ class Memory(NamedTuple):
         return memory
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """Working arrays, for B blocks. The rest is on the stack.
 
     channels, units, radii, gains: of `load_parties`. outward, needs: of `aim`. beams: at the power 1.
-    heard: (B, 2, K + Q, K + 1), and floors: (B, 2, K + Q), hold a `Heard`. powers: (B, K + 1).
-    yields: (K, B), how much SINR each row is to carry, but for a factor. ranks: (B,), of the masks.
+    heard: (B, 2, K + Q, K + 1), and floors: (B, 2, K + Q), hold a `BeamGains`. powers: (B, K + 1).
+    yields: (K, B), how much SINR each subband is to carry, but for a factor. ranks: (B,), of the artificial
+        noise.
     """
 
     channels: Storage
@@ -130,9 +132,9 @@ class Room(NamedTuple):
     shares: Real
 
     @staticmethod
-    def for_(band: BandArrays) -> "Room":
-        (rows, users, n), wardens, antennas = band.h.shape, band.a.shape[1], band.tx.shape[1]
-        count, parties = blocks(rows), users + wardens
+    def for_(band: BandArrays) -> "Workspace":
+        (subbands, users, n), wardens, antennas = band.h.shape, band.a.shape[1], band.tx.shape[1]
+        count, parties = blocks(subbands), users + wardens
         vectors = (
             (parties, n),
             (parties, antennas),
@@ -147,13 +149,13 @@ class Room(NamedTuple):
             (2, parties),
             (users + 1,),
         )
-        return Room._make(
+        return Workspace._make(
             [
                 *(storage(count, *shape, dtype=complex) for shape in vectors),
                 *(storage(count, *shape) for shape in numbers),
                 storage(users, count),
                 np.zeros(count, np.intp),
-                np.zeros(rows),
+                np.zeros(subbands),
             ]
         )
 
@@ -161,9 +163,9 @@ class Room(NamedTuple):
 @IN_PLACE.kernel
 def design(
     band: BandArrays,
-    terms: Terms,
-    memory: Memory,
-    room: Room,
+    terms: DesignTargets,
+    memory: PriceState,
+    room: Workspace,
     polishing: int,
     searching: int,
     w: Complex,
@@ -175,21 +177,28 @@ def design(
 
     It makes at most `polishing` passes once it has covert beams, and `searching` while it has none.
     """
-    rows, feed = len(w), feed_of(band.tx)
-    row_w = terms.power_w * share_power(band, True, room.shares)
-    for b in range(blocks(rows)):
-        aim(band, b, row_w / terms.levels.echo_noise_w, as_lanes(room.outward)[b], as_lanes(room.needs)[b], u)
+    subbands, feed = len(w), feed_of(band.tx)
+    subband_w = terms.power_w * share_power(band, True, room.shares)
+    for b in range(blocks(subbands)):
+        aim(
+            band,
+            b,
+            subband_w / terms.levels.echo_noise_w,
+            as_lanes(room.outward)[b],
+            as_lanes(room.needs)[b],
+            u,
+        )
         channels, units = as_lanes(room.channels)[b], as_lanes(room.units)[b]
         load_parties(band, feed, b, channels, as_lanes(room.radii)[b], units, as_lanes(room.gains)[b])
 
     written, count = math.inf, 0
     while True:
         count += 1
-        for b in range(blocks(rows)):
-            _point(feed, terms, row_w, memory, room, b)
+        for b in range(blocks(subbands)):
+            _point(feed, terms, subband_w, memory, room, b)
         for k in range(len(terms.rates)):
-            memory.levels[k] = level_for(terms.rates[k], as_lanes(room.yields)[k], rows, memory.levels[k])
-        excess, gain, stuck = _weigh(feed, terms, row_w, memory, room)
+            memory.levels[k] = level_for(terms.rates[k], as_lanes(room.yields)[k], subbands, memory.levels[k])
+        excess, gain, stuck = _weigh(feed, terms, subband_w, memory, room)
         gives_up = written > 1 and (stuck or count >= searching)
         if excess <= 1 or gives_up:
             written = excess
@@ -199,14 +208,16 @@ def design(
 
 
 @IN_PLACE.step
-def _heard(room: Room, b: int) -> Heard:
+def _heard(room: Workspace, b: int) -> BeamGains:
     amplitudes, floors = as_lanes(room.heard)[b], as_lanes(room.floors)[b]
-    return Heard(amplitudes[0], amplitudes[1], floors[0], floors[1])
+    return BeamGains(amplitudes[0], amplitudes[1], floors[0], floors[1])
 
 
 @IN_PLACE.step
-def _point(feed: Feed, terms: Terms, row_w: float, memory: Memory, room: Room, b: int) -> None:
-    """A block's beams from its weights, and its `yields`: the cheaper a row's SINR, the more it carries."""
+def _point(
+    feed: Feed, terms: DesignTargets, subband_w: float, memory: PriceState, room: Workspace, b: int
+) -> None:
+    """A block's beams from its weights, and its `yields`: the cheaper a subband, the more it carries."""
     users, heard = len(terms.rates), _heard(room, b)
     units, beams, weights = as_lanes(room.units)[b], as_lanes(room.beams)[b], as_lanes(memory.weights)[b]
     nulls, costs = complex_matrix(users, units.shape[1]), real_vector(users)
@@ -224,7 +235,9 @@ def _point(feed: Feed, terms: Terms, row_w: float, memory: Memory, room: Room, b
         as_lanes(room.channels)[b],
         as_lanes(room.radii)[b],
     )
-    listen(feed, terms.levels, row_w, memory.powers_w, beams, channels, radii, as_lanes(room.gains)[b], heard)
+    listen(
+        feed, terms.levels, subband_w, memory.powers_w, beams, channels, radii, as_lanes(room.gains)[b], heard
+    )
     stream_costs(heard, as_lanes(memory.prices)[b], costs)
     usable = gather(room.shares, b) > 0
     for q in range(users, users + terms.watching):  # with no cover at all, no price could hide the streams
@@ -232,7 +245,7 @@ def _point(feed: Feed, terms: Terms, row_w: float, memory: Memory, room: Room, b
     if terms.pooled:
         powers = real_vector(users + 1)
         fill(powers, 1.0)
-        usable *= _told_pool(feed, terms, row_w, memory, room, b, powers) < math.inf
+        usable *= _told_pool(feed, terms, subband_w, memory, room, b, powers) < math.inf
     for k in range(users):
         cost = costs[k] * (squared(heard.worst[k, users]) + heard.noise[k] + heard.distortion[k])
         as_lanes(room.yields)[k, b] = where(usable * (cost > 0), 1 / (cost + TINY), 0.0)
@@ -240,30 +253,38 @@ def _point(feed: Feed, terms: Terms, row_w: float, memory: Memory, room: Room, b
 
 @IN_PLACE.step
 def _told_pool(
-    feed: Feed, terms: Terms, row_w: float, memory: Memory, room: Room, b: int, powers: Block
+    feed: Feed,
+    terms: DesignTargets,
+    subband_w: float,
+    memory: PriceState,
+    room: Workspace,
+    b: int,
+    powers: Block,
 ) -> Lanes:
     users, beams = len(terms.rates), as_lanes(room.beams)[b]
     sent = complex_matrix(users + room.ranks[b], len(feed.tx))
     for c in range(len(sent)):
         apply(sent[c], feed.tx, feed.plain, beams[c])
-        put(sent[c], sqrt(row_w * powers[min(c, users)]), sent[c])
+        put(sent[c], sqrt(subband_w * powers[min(c, users)]), sent[c])
     channels, radii = as_lanes(room.channels)[b], as_lanes(room.radii)[b]
     return told_pool_of(feed, terms.levels, memory.powers_w[1], sent, users, channels[users:], radii[users:])
 
 
 @IN_PLACE.step
-def _weigh(feed: Feed, terms: Terms, row_w: float, memory: Memory, room: Room) -> tuple[float, float, bool]:
+def _weigh(
+    feed: Feed, terms: DesignTargets, subband_w: float, memory: PriceState, room: Workspace
+) -> tuple[float, float, bool]:
     """Give the beams their powers, and move the prices and the weights.
 
     Returns the largest divergence over its limit, the share of the power that better prices would gain,
     and whether no price can rise any further.
     """
-    rows, users, wardens = len(room.shares), len(terms.rates), terms.watching
+    subbands, users, wardens = len(room.shares), len(terms.rates), terms.watching
     sinrs, costs, told = real_vector(users), real_vector(users), real_vector(wardens)
     gain, rising, left_out = each(0.0), each(0.0), each(0.0)
     fill(told, 0.0)
-    for b in range(blocks(rows)):
-        heard, counts, asked = _heard(room, b), within(rows, b) * (1 / rows), each(0.0)
+    for b in range(blocks(subbands)):
+        heard, counts, asked = _heard(room, b), within(subbands, b) * (1 / subbands), each(0.0)
         powers, prices = as_lanes(room.powers)[b], as_lanes(memory.prices)[b]
         for k in range(users):
             sinrs[k] = memory.levels[k] * as_lanes(room.yields)[k, b]
@@ -273,7 +294,7 @@ def _weigh(feed: Feed, terms: Terms, row_w: float, memory: Memory, room: Room) -
         drowned = (asked > 0) * (powers[users] == 1)
         left_out += drowned
         rising += drowned
-        pooled = _told_pool(feed, terms, row_w, memory, room, b, powers) if terms.pooled else each(0.0)
+        pooled = _told_pool(feed, terms, subband_w, memory, room, b, powers) if terms.pooled else each(0.0)
 
         spent = each(0.0)
         for q in range(wardens):
@@ -306,29 +327,31 @@ def _weigh(feed: Feed, terms: Terms, row_w: float, memory: Memory, room: Room) -
 
 
 @IN_PLACE.step
-def _add_up_powers(room: Room, power_w: float, powers_w: Real) -> None:
-    rows, users = len(room.shares), len(room.yields)
+def _add_up_powers(room: Workspace, power_w: float, powers_w: Real) -> None:
+    subbands, users = len(room.shares), len(room.yields)
     for n in range(powers_w.shape[1]):
         powers_w[0, n] = powers_w[1, n] = 0.0
-        for b in range(blocks(rows)):
-            row_w = within(rows, b) * gather(room.shares, b) * (power_w / rows)
+        for b in range(blocks(subbands)):
+            subband_w = within(subbands, b) * gather(room.shares, b) * (power_w / subbands)
             for c in range(users + room.ranks[b]):
                 sent_w = total(
-                    row_w * as_lanes(room.powers)[b, min(c, users)] * squared(as_lanes(room.beams)[b, c, n])
+                    subband_w
+                    * as_lanes(room.powers)[b, min(c, users)]
+                    * squared(as_lanes(room.beams)[b, c, n])
                 )
                 powers_w[0, n] += sent_w
                 powers_w[1, n] += sent_w * (c < users)
 
 
 @IN_PLACE.step
-def _write(room: Room, power_w: float, w: Complex, R0: Complex) -> None:
+def _write(room: Workspace, power_w: float, w: Complex, R0: Complex) -> None:
     users = w.shape[1]
     for b in range(blocks(len(w))):
-        beams, powers, row_w = (
+        beams, powers, subband_w = (
             as_lanes(room.beams)[b],
             as_lanes(room.powers)[b],
             power_w * gather(room.shares, b),
         )
         for k in range(users):
-            store(w[:, k], b, sqrt(row_w * powers[k]), beams[k])
-        store_mask(R0, b, beams[users : users + room.ranks[b]], row_w * powers[users], each(0.0))
+            store(w[:, k], b, sqrt(subband_w * powers[k]), beams[k])
+        store_covariance(R0, b, beams[users : users + room.ranks[b]], subband_w * powers[users], each(0.0))

@@ -1,4 +1,4 @@
-"""The weights of the nulls, from the price of each promise in each row. Units are those of `streams`.
+"""The weights of the nulls, from the price of each promise in each subband. Units are those of `streams`.
 
 A price is a Lagrange multiplier: what it costs, in power, to let a party hear one more unit of a beam that
 harms it. At the optimum a beam x is the one with the least ‖x‖² + Σ_i price_i·(|z_i| + r_i)² for what it
@@ -15,7 +15,7 @@ from ...kernels.lanes import Block, Lanes, each, maximum, minimum, squared, wher
 from ...kernels.vectors import TINY
 from .compiled import IN_PLACE
 from .radar import DEEPEST
-from .streams import Heard
+from .streams import BeamGains
 
 # A warden's price, its last error, and how boldly the price answers that.
 PRICE, ERROR, BOLDNESS = range(3)
@@ -33,7 +33,7 @@ _EXACT_NULL = 0.02
 
 
 @IN_PLACE.step
-def stream_costs(heard: Heard, prices: Block, costs: Block) -> None:
+def stream_costs(heard: BeamGains, prices: Block, costs: Block) -> None:
     """(K,): each stream's cost for each unit that its user hears, with its harm to others at their prices."""
     for k in range(len(costs)):
         cost = each(1.0)
@@ -56,8 +56,8 @@ def reprice(warden: Block, excess: Lanes) -> None:
 
 
 @IN_PLACE.step
-def reweigh(heard: Heard, prices: Block, costs: Block, limit: float, weights: Block) -> None:
-    """weights: (K + Q, K + 1). A warden's entry for the mask is no null, but the floor that `light` takes.
+def reweigh(heard: BeamGains, prices: Block, costs: Block, limit: float, weights: Block) -> None:
+    """weights: (K + Q, K + 1). A warden's last entry is no null, but the floor that `light` takes.
 
     A beam that helps a party is worth that party's cost for each unit, and for a warden price·limit.
     """

@@ -1,6 +1,6 @@
-"""The radar's side of a block of rows: a receive beam for each target, and the mask that lights them all.
+"""The radar's side of a block of subbands: a receive beam for each target, and the artificial noise.
 
-Powers are shares of the row's budget, and directions have the norm 1 at the antennas.
+Powers are shares of the subband's budget, and directions have the norm 1 at the antennas.
 """
 
 from typing import NamedTuple
@@ -47,7 +47,8 @@ from .compiled import IN_PLACE
 
 # No null has a larger weight. It is then 120 dB deep, and rounding would soon set its direction.
 DEEPEST = 1e6
-# Before there is a mask, each target is taken to get this share of what a beam of its own would bring it.
+# Before there is artificial noise, each target is taken to get this share of what a beam of its own would
+# bring it.
 _USUAL_LIGHT = 0.5
 # The sweeps that even the echoes. Between two targets each leaves |correlation|² of the error.
 _SWEEPS = 6
@@ -55,8 +56,8 @@ _SWEEPS = 6
 _INDEPENDENT = 1e-3
 
 # What is known of each target once it has its receive beam. With an amplitude t along its outward direction,
-# its least SINR is ((t − BLUR)/NEED)². NEED is 0 without an echo. A mask that is spread evenly over Q
-# directions has a Q-th of the others' errors in any one of them, which leaves it only EVEN_NEED.
+# its least SINR is ((t − BLUR)/NEED)². NEED is 0 without an echo. Artificial noise that is spread evenly over
+# Q directions has a Q-th of the others' errors in any one of them, which leaves it only EVEN_NEED.
 NEED, EVEN_NEED, BLUR = range(3)
 NEEDS = 3
 
@@ -73,7 +74,8 @@ class _Echoes(NamedTuple):
 def aim(band: BandArrays, block: int, snr: float, outward: Block, needs: Block, u: Complex) -> None:
     """Write the receive beams into u (F, Q, Nr), and fill in `outward` (Q, Nt) and `needs` (NEEDS, Q).
 
-    u_q = (I + Σ_j echo_j²·inward_j·inward_jᴴ)⁻¹·inward_q, which is MVDR. snr: a row's budget over the noise.
+    u_q = (I + Σ_j echo_j²·inward_j·inward_jᴴ)⁻¹·inward_q, which is MVDR. snr: a subband's budget over the
+    noise.
     """
     count, antennas = u.shape[1:]
     echoes = _Echoes(complex_matrix(count, antennas), real_vector(count), real_vector(count))
@@ -121,8 +123,10 @@ def _load_echoes(band: BandArrays, block: int, snr: float, outward: Block, echoe
 
 
 @IN_PLACE.step
-def light(outward: Block, needs: Block, nulls: Block, floors: Block, spread: Lanes, mask: Block) -> int:
-    """Write the columns of a mask of power 1 that has these `nulls`, and return how many there are.
+def light(
+    outward: Block, needs: Block, nulls: Block, floors: Block, spread: Lanes, artificial_noise: Block
+) -> int:
+    """Write the columns of artificial noise of power 1 that has these `nulls`, and return how many there are.
 
     The first is s = Σ c_q·b_q, where b_q is the beam for target q alone. Each c_q in turn makes up what the
     others leave its target short of, in phase with them (Hildreth, 1957), and is at least floor_q·‖s‖.
@@ -158,20 +162,24 @@ def light(outward: Block, needs: Block, nulls: Block, floors: Block, spread: Lan
             for j in range(count):
                 square += (c[q].conjugate() * gram[q, j] * c[j]).real
         norm = sqrt(maximum(square, 0.0))
-    fill(mask[0], 0.0)
+    fill(artificial_noise[0], 0.0)
     for q in range(count):
-        add(mask[0], c[q], beams[q])
-    normalise(mask[0])
+        add(artificial_noise[0], c[q], beams[q])
+    normalise(artificial_noise[0])
 
     errors_limit = each(0.0)
     for q in range(count):
         errors_limit += 2 * squared(needs[EVEN_NEED, q]) < 1.5 * squared(needs[NEED, q])
     if not largest(spread + errors_limit):
         return 1
-    rank, directions = _span(beams, mask)
-    spread = maximum(spread, _even_is_better(outward, needs, mask[:rank], directions))
+    rank, directions = _span(beams, artificial_noise)
+    spread = maximum(spread, _even_is_better(outward, needs, artificial_noise[:rank], directions))
     for column in range(rank):
-        put(mask[column], sqrt(spread / directions + (1 - spread) * (column == 0)), mask[column])
+        put(
+            artificial_noise[column],
+            sqrt(spread / directions + (1 - spread) * (column == 0)),
+            artificial_noise[column],
+        )
     return rank
 
 
@@ -179,7 +187,7 @@ def light(outward: Block, needs: Block, nulls: Block, floors: Block, spread: Lan
 def _span(beams: Block, basis: Block) -> tuple[int, Lanes]:
     """Add to the first of `basis` until it is an orthonormal one of the beams' span, by Gram and Schmidt.
 
-    The beams are used up. Returns how many entries it has, and in each row how many are not zero.
+    The beams are used up. Returns how many entries it has, and in each subband how many are not zero.
     """
     directions = each(1.0)
     for q in range(len(beams)):
@@ -213,15 +221,17 @@ def _even_is_better(outward: Block, needs: Block, basis: Block, directions: Lane
 
 
 @IN_PLACE.step
-def store_mask(R0: Complex, block: int, mask: Block, power_w: Lanes, floodlight_w: Lanes) -> None:
-    """R0 = power_w·Σ s·sᴴ + floodlight_w·I."""
+def store_covariance(
+    R0: Complex, block: int, artificial_noise: Block, power_w: Lanes, isotropic_w: Lanes
+) -> None:
+    """R0 = power_w·Σ s·sᴴ + isotropic_w·I."""
     antennas = R0.shape[1]
     covariance = complex_matrix(antennas, antennas)
     for n in range(antennas):
         fill(covariance[n], 0.0)
-        covariance[n, n] = floodlight_w
-    for column in range(len(mask)):
-        add_outer(covariance, power_w, mask[column])
+        covariance[n, n] = isotropic_w
+    for column in range(len(artificial_noise)):
+        add_outer(covariance, power_w, artificial_noise[column])
     store_hermitian(R0, block, covariance)
 
 
@@ -251,7 +261,7 @@ def radar_beams(
     band: BandArrays,
     with_users: bool,
     aimed_w: float,
-    floodlight_w: float,
+    isotropic_w: float,
     noise_w: float,
     shares: Real,
     R: Complex,
@@ -259,15 +269,18 @@ def radar_beams(
 ) -> None:
     """The covariance R and the receive beams u for the radar alone. `shares` (F,) is scratch.
 
-    In the mean over the rows, aimed_w goes to the targets, and each antenna sends floodlight_w beside it.
+    In the mean over the subbands, aimed_w goes to the targets, and each antenna sends isotropic_w beside it.
     """
     targets, antennas = len(band.alpha), R.shape[1]
-    outward, mask = complex_matrix(targets, antennas), complex_matrix(min(targets, antennas), antennas)
+    outward, artificial_noise = (
+        complex_matrix(targets, antennas),
+        complex_matrix(min(targets, antennas), antennas),
+    )
     needs, floors = real_matrix(NEEDS, targets), real_vector(targets)
     fill(floors, 0.0)
-    snr = share_power(band, with_users, shares) * (aimed_w + floodlight_w) / noise_w
+    snr = share_power(band, with_users, shares) * (aimed_w + isotropic_w) / noise_w
     for block in range(blocks(len(R))):
         aim(band, block, snr, outward, needs, u)
-        rank = light(outward, needs, outward[:0], floors, each(0.0), mask)
+        rank = light(outward, needs, outward[:0], floors, each(0.0), artificial_noise)
         share = gather(shares, block)
-        store_mask(R, block, mask[:rank], share * aimed_w, share * floodlight_w)
+        store_covariance(R, block, artificial_noise[:rank], share * aimed_w, share * isotropic_w)

@@ -1,7 +1,7 @@
-"""Additive streams beside the mask: their directions, which rows carry what, and their powers.
+"""Additive streams: their directions, which subbands carry what, and their powers.
 
-Powers are shares of a row's budget, and channels have the norm 1 at the antennas. The parties are the K
-users and then the Q wardens. The beams are the K streams and then the mask.
+Powers are shares of a subband's budget, and channels have the norm 1 at the antennas. The parties are the K
+users and then the Q wardens. The beams are the K streams and then the artificial noise.
 """
 
 import math
@@ -36,11 +36,11 @@ _CLOSE = 1e-4
 _MOST_STEPS = 50
 
 
-class Heard(NamedTuple):
+class BeamGains(NamedTuple):
     """What each party hears of each beam, if that has the power 1: (K + Q, K + 1), as amplitudes.
 
     nominal: on its estimated channel. worst: at the least if the beam helps it, and else at the most.
-    A user is helped by its own stream, and a warden's promise by the mask.
+    A user is helped by its own stream, and a warden's promise by the artificial noise.
     noise, distortion: (K + Q,), powers. The second is that of the last pass's beams.
     """
 
@@ -85,7 +85,7 @@ def listen(
     channels: Block,
     radii: Block,
     gains: Block,
-    heard: Heard,
+    heard: BeamGains,
 ) -> None:
     """Fill in `heard`, by the certificate's own bounds. powers_w: (2, Nt), of all and of the streams."""
     users, count = heard.worst.shape[1] - 1, len(beams)
@@ -93,15 +93,17 @@ def listen(
     for c in range(count):
         apply(sent[c], feed.tx, feed.plain, beams[c])
     fill_gram(gram, sent)
-    mask = group_of(gram, users, count)
+    artificial_noise = group_of(gram, users, count)
     for i in range(len(channels)):
         radius, scale = radii[i], 1 / maximum(gains[i], 1e-100)
         hear(z, sent, channels[i])
         for k in range(users):
             worst = least_of_one(z, gram, k, radius) if k == i else most_of_one(z, gram, k, radius)
             heard.nominal[i, k], heard.worst[i, k] = scale * sqrt(squared(z[k])), scale * sqrt(worst)
-        worst = most(z, gram, mask, radius) if i < users else least(z, gram, mask, radius)
-        heard.nominal[i, users] = scale * sqrt(heard_and_reach(z, gram, mask)[0])
+        worst = (
+            most(z, gram, artificial_noise, radius) if i < users else least(z, gram, artificial_noise, radius)
+        )
+        heard.nominal[i, users] = scale * sqrt(heard_and_reach(z, gram, artificial_noise)[0])
         heard.worst[i, users] = scale * sqrt(worst)
         per_w = scale * scale * (1 / power_w)
         heard.noise[i] = per_w * (levels.user_noise_w if i < users else levels.warden_noise_w)
@@ -111,16 +113,16 @@ def listen(
 
 
 @IN_PLACE.step
-def level_for(rate: float, yields: Block, rows: int, start: float) -> float:
-    """The λ at which the mean of log2(1 + λ·yield) over the rows is the rate, or a little more.
+def level_for(rate: float, yields: Block, subbands: int, start: float) -> float:
+    """The λ at which the mean of log2(1 + λ·yield) over the subbands is the rate, or a little more.
 
     yields: (blocks,). The sum is concave in λ, so after Newton's first step all come from below.
     """
-    wanted, level = (1 + _CLOSE) * rate * rows * math.log(2), start
+    wanted, level = (1 + _CLOSE) * rate * subbands * math.log(2), start
     for _ in range(_MOST_STEPS):
         reached, slope = each(0.0), each(0.0)
         for block in range(len(yields)):
-            counted = within(rows, block) * yields[block]
+            counted = within(subbands, block) * yields[block]
             reached += log1p(level * counted)
             slope += counted / (1 + level * counted)
         lacking = wanted - total(reached)
@@ -133,11 +135,12 @@ def level_for(rate: float, yields: Block, rows: int, start: float) -> float:
 
 
 @IN_PLACE.step
-def find_powers(heard: Heard, sinrs: Block, powers: Block) -> Lanes:
-    """Write the streams' powers (K,) at which each user has its SINR at the worst. The mask gets the rest.
+def find_powers(heard: BeamGains, sinrs: Block, powers: Block) -> Lanes:
+    """Write the streams' powers (K,) at which each user has its SINR at the worst. R0 gets the rest.
 
-    Beside a mask of power 1 they solve p_k·own_k = SINR_k·(mask_k + Σ_j p_j·other_kj + noise_k·(1 + Σ p)).
-    A row in which the users drown each other, whatever their powers, carries nothing.
+    Beside artificial noise of power 1 they solve p_k·own_k = SINR_k·(mask_k + Σ_j p_j·other_kj + noise_k·(1 +
+    Σ p)).
+    A subband in which the users drown each other, whatever their powers, carries nothing.
     """
     users = len(sinrs)
     system, possible = real_matrix(users, users + 1), each(1.0)

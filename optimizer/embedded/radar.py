@@ -11,14 +11,14 @@ import numpy as np
 from ...kernels.arrays import frozen
 from ...model import Band, Complex, Service
 from ..antennas import ANTENNA_ROUNDS, AntennaLimits
-from ..closed_form.holds import for_radar, isotropic_w
+from ..closed_form.holds import for_radar, most_isotropic_w
 
 # Even with a `search_share` of 0 the search beam keeps this share (−60 dB). R then has full rank, so that
 # no rounding of a stream can stand out in a direction where nothing else is sent.
 _LEAST_SEARCH_SHARE = 1e-6
 
 
-class Radar:
+class RadarDesigner:
     """No clock cuts a design short, so R follows from the echoes and the service alone."""
 
     def __init__(self, service: Service) -> None:
@@ -28,10 +28,10 @@ class Radar:
     def design(self, band: Band) -> tuple[Complex, Complex]:
         """R (F, Nt, Nt) and the receive beams u (F, Q, Nr). With no echo, R is isotropic.
 
-        It is zero in a row where all echoes are zero, whatever the users' channels are there.
+        It is zero in a subband where all echoes are zero, whatever the users' channels are there.
         """
         service, aims = self._service, self._service.search_share < 1 and band.alpha.any()
-        search_w = isotropic_w(band, service) * (
+        search_w = most_isotropic_w(band, service) * (
             max(service.search_share, _LEAST_SEARCH_SHARE) if aims else 1
         )
         limited = aims and service.max_antenna_power_w < service.max_power_w

@@ -1,4 +1,4 @@
-"""Dividing the radar's covariance R among the users, row by row.
+"""Dividing the radar's covariance R among the users, subband by subband.
 
 With R = L·Lᴴ the radio sends L·z for white noise z, of which user k hears g_kᴴ·z, with g_k = Lᴴ·txᴴ·h_k.
 A stream takes over one direction v_k of z, so its beam is w_k = L·v_k. If VᴴV ⪯ I, what is left over,
@@ -8,7 +8,7 @@ All of z that is not its own stream disturbs a user, whether it is artificial no
 
     SINR_k = c_k / (1 − c_k + 1/snr_k),    c_k = |g_kᴴ·v_k|² / ‖g_k‖²,
 
-where snr_k sets ‖g_k‖² against noise, distortion and the channel's error. A user who has a row alone gets
+where snr_k sets ‖g_k‖² against noise, distortion and the channel's error. A user who has a subband alone gets
 v = g/‖g‖ and c = 1. Users who share one get the orthonormal directions that are nearest to theirs: the
 polar factor of [d_k·g_k/‖g_k‖], in which a larger priority d_k raises c_k at the others' cost.
 
@@ -58,14 +58,14 @@ from ...kernels.vectors import (
 from ...model import Band, Service
 from ...model.band import BandArrays
 from ...model.service import Levels
-from .assignment import assign_rows
+from .assignment import assign_subbands
 from .compiled import IN_PLACE
 from .polar import polar
 
-# The largest group that is tried for a row, besides that of all users.
+# The largest group that is tried for a subband, besides that of all users.
 _LARGEST_GROUP = 4
-# A radius bounds the error at its worst, at the row's edge and at the end of a plan's life. The usual error
-# is about this share of it.
+# A radius bounds the error at its worst, at the subband's edge and at the end of a plan's validity. The usual
+# error is about this share of it.
 _USUAL_ERROR = 0.25
 # However wide a ball is, the direct path outlasts the reflections. So the error is taken to be at most this
 # share of the channel's norm.
@@ -88,30 +88,30 @@ class _Users(NamedTuple):
 
 
 class Sharing:
-    """The users of a band under one R (F, Nt, Nt), which is positive definite or zero in each row.
+    """The users of a band under one R (F, Nt, Nt), which is positive definite or zero in each subband.
 
     It works with the rates that are to be expected, and leaves their worst cases to the certificate.
-    alone: (K,), the rate of each user if it had every row to itself.
+    alone: (K,), the rate of each user if it had every subband to itself.
     """
 
     def __init__(self, band: Band, R: Complex, service: Service) -> None:
-        rows, users, antennas = band.rows, band.users, R.shape[2]
+        subbands, users, antennas = band.rows, band.users, R.shape[2]
         self._R = R
-        shapes = (rows, users, antennas), (rows, users, users)
+        shapes = (subbands, users, antennas), (subbands, users, users)
         self._users = _Users(
-            np.empty(shapes[0], complex), np.empty(shapes[1], complex), np.empty((rows, users))
+            np.empty(shapes[0], complex), np.empty(shapes[1], complex), np.empty((subbands, users))
         )
         largest = max(min(users - 1, antennas, _LARGEST_GROUP), 1)
-        self._members = np.zeros((rows, users * largest + 1, users), bool)
+        self._members = np.zeros((subbands, users * largest + 1, users), bool)
         self._rates = np.zeros(self._members.shape)
         _whiten(band.arrays, R, service.levels, np.empty(antennas), self._users)
-        picked, grams = np.empty((rows, users), np.intp), np.empty((rows, users, users), complex)
-        _form_groups(self._users, picked, grams, np.empty((rows, users)), self._members, self._rates)
-        self.alone = self._rates[:, :users].sum(axis=(0, 1)) / rows
+        picked, grams = np.empty((subbands, users), np.intp), np.empty((subbands, users, users), complex)
+        _form_groups(self._users, picked, grams, np.empty((subbands, users)), self._members, self._rates)
+        self.alone = self._rates[:, :users].sum(axis=(0, 1)) / subbands
 
     def beams(self, weights: Real) -> tuple[Complex, Complex]:
         """w (F, K, Nt) and R0 (F, Nt, Nt) with the largest least rate_k/weights_k."""
-        chosen = assign_rows(self._rates / weights)
+        chosen = assign_subbands(self._rates / weights)
         members = self._members[np.arange(len(chosen)), chosen]
         w, R0 = np.empty_like(self._users.beams), np.empty_like(self._R)
         _share(self._users, members, weights, np.empty((3, len(weights))), self._R, w, R0)
@@ -123,21 +123,21 @@ def _whiten(band: BandArrays, R: Complex, levels: Levels, antennas_w: Real, user
     """The snr is against what no beam can null: the user's noise, the transmitter's distortion, and what the
     channel's usual error lets through if it points in a random direction. `antennas_w` is scratch.
     """
-    (rows, count, antennas), n, plain = users.beams.shape, len(band.tx), is_identity(band.tx)
+    (subbands, count, antennas), n, plain = users.beams.shape, len(band.tx), is_identity(band.tx)
     covariance, channels = complex_matrix(antennas, antennas), complex_matrix(count, antennas)
     beams, h, mean_gains = complex_matrix(count, antennas), complex_vector(n), real_vector(count)
     scales = real_vector(count)
     for i in range(antennas):
         antennas_w[i] = 0.0
-        for f in range(rows):
-            antennas_w[i] += R[f, i, i].real / rows
+        for f in range(subbands):
+            antennas_w[i] += R[f, i, i].real / subbands
     fill(mean_gains, 0.0)
-    for block in range(blocks(rows)):
+    for block in range(blocks(subbands)):
         for k in range(count):
             load(h, band.h[:, k], block)
-            mean_gains[k] += total(within(rows, block) * energy(h)) / rows
+            mean_gains[k] += total(within(subbands, block) * energy(h)) / subbands
 
-    for block in range(blocks(rows)):
+    for block in range(blocks(subbands)):
         radiated_w = each(0.0)  # tr(tx·R·txᴴ)
         for i in range(antennas):  # covariance[i] is the column i of R
             load(covariance[i], R[:, :, i], block)
@@ -179,18 +179,18 @@ def _form_groups(
     members: NDArray[np.bool_],
     rates: Real,
 ) -> None:
-    """members, rates: (F, G, K), who is in each group that may get a row, and the rates at equal priorities.
+    """members, rates: (F, G, K), who is in each candidate group, and the rates at equal priorities.
 
     Each user begins a group, which grows by whoever is least in line with those in it. The last is everybody.
     picked, grams, snrs: scratch, for a group's users and what belongs to them.
     """
-    rows, groups, count = members.shape
+    subbands, groups, count = members.shape
     for first in range(count):
         for size in range(1, (groups - 1) // count + 1):
-            for f in range(rows):
+            for f in range(subbands):
                 picked[f, size - 1] = first if size == 1 else _least_in_line(users, f, picked[f, : size - 1])
             _judge_group(users, picked, size, (size - 1) * count + first, grams, snrs, members, rates)
-    for f in range(rows):
+    for f in range(subbands):
         for k in range(count):
             picked[f, k] = k
     _judge_group(users, picked, count, groups - 1, grams, snrs, members, rates)
@@ -219,25 +219,25 @@ def _judge_group(
     members: NDArray[np.bool_],
     rates: Real,
 ) -> None:
-    """The first `size` users who are `picked` in each row become this group."""
-    rows = len(picked)
+    """The first `size` users who are `picked` in each subband become this group."""
+    subbands = len(picked)
     gram, C = complex_matrix(size, size), complex_matrix(size, size)
     priorities, captured = real_vector(size), real_vector(size)
     fill(priorities, 1.0)
     fill(captured, 1.0)
-    for f in range(rows):
+    for f in range(subbands):
         for i in range(size):
             snrs[f, i] = users.snr[f, picked[f, i]]
             for j in range(size):
                 grams[f, i, j] = users.gram[f, picked[f, i], picked[f, j]]
-    for block in range(blocks(rows)):
+    for block in range(blocks(subbands)):
         if size > 1:
             for i in range(size):
                 load(gram[i], grams[:, i], block)
             polar(gram, priorities, C, captured)
         for i in range(size):
             scatter(snrs[:, i], block, _rate(captured[i], gather(snrs[:, i], block)))
-    for f in range(rows):
+    for f in range(subbands):
         for i in range(size):
             members[f, group, picked[f, i]], rates[f, group, picked[f, i]] = True, snrs[f, i]
 
@@ -252,21 +252,21 @@ def _share(
     w: Complex,
     R0: Complex,
 ) -> None:
-    """members: (F, K). Whole rows are too coarse to even out the rates, and priorities do the rest."""
-    rows, count, antennas = w.shape
+    """members: (F, K). Whole subbands are too coarse to even out the rates, and priorities do the rest."""
+    subbands, count, antennas = w.shape
     priorities, best, levels = numbers[0], numbers[1], numbers[2]
     C, captured = complex_matrix(count, count), real_vector(count)
     priorities[:] = best[:] = 1.0
     best_least = 0.0
     for _ in range(_BALANCING_STEPS if count > 1 else 0):
         levels[:] = 0.0
-        for block in range(blocks(rows)):
+        for block in range(blocks(subbands)):
             _directions(users, members, priorities, block, C, captured)
             for k in range(count):
                 rate = _rate(captured[k], gather(users.snr[:, k], block))
-                levels[k] += total(within(rows, block) * rate) / weights[k]
+                levels[k] += total(within(subbands, block) * rate) / weights[k]
         least, most = math.inf, 0.0
-        for level in levels:  # but for a user who has no row
+        for level in levels:  # but for a user who has no subband
             least, most = min(least, level or math.inf), max(most, level)
         if not best_least < least < math.inf:
             break
@@ -281,7 +281,7 @@ def _share(
         complex_vector(antennas),
         complex_matrix(antennas, antennas),
     )
-    for block in range(blocks(rows)):
+    for block in range(blocks(subbands)):
         _directions(users, members, best, block, C, captured)
         for i in range(antennas):
             load(left[i], R[:, i], block)
@@ -301,8 +301,8 @@ def _directions(
     users: _Users, members: NDArray[np.bool_], priorities: Real, block: int, C: Block, captured: Block
 ) -> None:
     count = len(priorities)
-    gram, in_rows = complex_matrix(count, count), real_vector(count)
+    gram, in_subbands = complex_matrix(count, count), real_vector(count)
     for k in range(count):
         load(gram[k], users.gram[:, k], block)
-        in_rows[k] = priorities[k] * gather(members[:, k], block)
-    polar(gram, in_rows, C, captured)
+        in_subbands[k] = priorities[k] * gather(members[:, k], block)
+    polar(gram, in_subbands, C, captured)

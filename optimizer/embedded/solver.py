@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...model import Band, Beams, Estimate, Pattern, Plan, Real, Service
-from .radar import Radar
+from .radar import RadarDesigner
 from .sharing import Sharing
 
 # Where a user's `min_rate` is not certified, the shares are changed at most this often, and aim this much
@@ -17,7 +17,7 @@ class EmbeddedSolver:
 
     def __init__(self, service: Service, exact: bool = True) -> None:
         self._service = service
-        self._radar = Radar(service)
+        self._radar = RadarDesigner(service)
         self._exact = exact
 
     def plan(self, estimate: Estimate | Band, pattern: Pattern) -> Plan:

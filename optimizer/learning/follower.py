@@ -49,7 +49,7 @@ _SCORING_BUDGET_MS = 200.0
 INHERITED = "the pattern from before the restart"
 
 
-class Look(NamedTuple):
+class PatternReading(NamedTuple):
     """A measurement under the latched pattern, and what the daemon made of it.
 
     parties: those from whom patterns are learnt. tracks: further targets, known only through the model.
@@ -148,7 +148,7 @@ class PatternFollower:
         assert self._stack.table is not None
         return self._rng.integers(self._stack.table.shape[2], size=self._stack.shape).astype(np.uint16)
 
-    def due(self, look: Look, terms: TrialTerms) -> bool:
+    def due(self, look: PatternReading, terms: TrialTerms) -> bool:
         """Whether `decide` has anything to do. This is cheap, and is asked of every measurement."""
         if self._idle(look):
             return False
@@ -170,7 +170,7 @@ class PatternFollower:
         cost_s = _MEASUREMENTS_PER_TRIAL * look.interval_s + _HANDOVERS_S
         return rested_s >= max(cost_s / _AIR_TIME_SHARE * 2**self._failures, terms.least_rest_s)
 
-    def check(self, look: Look, confidence: float) -> Stack | str | None:
+    def check(self, look: PatternReading, confidence: float) -> Stack | str | None:
         """The learner's `checked_model` with this measurement, or None until there are enough.
 
         A certificate rests on the result, so nothing that was inherited may be part of it.
@@ -200,7 +200,7 @@ class PatternFollower:
         self._checked = None
         return model
 
-    def decide(self, look: Look, terms: TrialTerms) -> Decision:
+    def decide(self, look: PatternReading, terms: TrialTerms) -> Decision:
         """Learn from the measurement, judge a trial that was on, and search for the next pattern."""
         states = look.pattern.states
         assert states is not None
@@ -237,7 +237,7 @@ class PatternFollower:
         self._on_trial = False
         return Decision(self.random_states(), "a random pattern to learn from")
 
-    def _judge_inherited(self, inherited: Learnt, look: Look, terms: TrialTerms) -> Decision:
+    def _judge_inherited(self, inherited: Learnt, look: PatternReading, terms: TrialTerms) -> Decision:
         """Keep the pattern if it still serves about as it did. If not, start as if nothing were known."""
         assert look.pattern.states is not None
         observation = observation_of(look.parties, look.pattern.states, look.travel)
@@ -253,10 +253,10 @@ class PatternFollower:
         self.learner.add(observation)
         return self._survey()._replace(why=f"a random pattern, since {INHERITED} no longer serves")
 
-    def _idle(self, look: Look) -> bool:
+    def _idle(self, look: PatternReading) -> bool:
         return look.at < self._idle_until or not (_shows_anyone(look) or look.tracks)
 
-    def _aim_by_model(self, look: Look, terms: TrialTerms) -> Decision:
+    def _aim_by_model(self, look: PatternReading, terms: TrialTerms) -> Decision:
         """With nothing but tracks there is nothing to learn from, so the stack is taken to be as stated."""
         assert look.tracks is not None and look.pattern.states is not None and terms.search is not None
         stack, tracks = self._stack, look.tracks
@@ -272,7 +272,7 @@ class PatternFollower:
             return Decision(settled=True)
         return Decision(found.pattern.states, "better sensing of the tracks", settled=True)
 
-    def _begin(self, states: States, score: PatternScore, look: Look) -> None:
+    def _begin(self, states: States, score: PatternScore, look: PatternReading) -> None:
         """Make the latched pattern the one to beat, and decide how many trials it faces."""
         self._opening = self._best is None
         self._idle_trials = 0
@@ -315,7 +315,7 @@ class PatternFollower:
             return decision._replace(settled=True)
         return decision._replace(states=states, why="back to the best pattern", settled=True)
 
-    def _propose(self, look: Look, terms: TrialTerms) -> States | None:
+    def _propose(self, look: PatternReading, terms: TrialTerms) -> States | None:
         """A pattern that the learnt model expects to gain `min_gain_db`, or any other one in a burst."""
         assert self._best is not None and terms.search is not None
         if not (look.parties.users or look.parties.echoes.size or look.tracks):
@@ -333,7 +333,7 @@ class PatternFollower:
         gain_db = found.certificate.worst_sinr_db - present.plan.certificate.worst_sinr_db
         return found.pattern.states if gain_db >= terms.min_gain_db else None
 
-    def _score(self, look: Look, terms: TrialTerms) -> PatternScore:
+    def _score(self, look: PatternReading, terms: TrialTerms) -> PatternScore:
         """What a plan on this one measurement would achieve, with the drift that was seen of late."""
         pattern, tracked = look.pattern, None
         if look.tracks is not None and pattern.states is not None:
@@ -344,5 +344,5 @@ class PatternFollower:
         return PatternScore(plan.covert, plan.certificate.worst_sinr_db)
 
 
-def _shows_anyone(look: Look) -> bool:
+def _shows_anyone(look: PatternReading) -> bool:
     return any(look.parties.sizes[1:4])

@@ -11,7 +11,7 @@ from ...csi.balls import taken_alone
 from ...csi.following import UNKNOWN_GAIN
 from ...csi.measured import Measured
 from ...model import Complex, Real, States
-from ...model.band import spread_rows
+from ...model.band import spread_subbands
 from .chains import NoisyChannels, turn_between, unit
 
 # Further subbands would mostly repeat these, since the model's error is the same in all.
@@ -43,7 +43,7 @@ def observation_of(measured: Measured, states: States, travel: float) -> Observa
     taken, (subbands, users, references, echoes, rx_antennas, _) = taken_alone(measured), measured.sizes
     exact, chosen, variances = (
         taken.exact,
-        spread_rows(subbands, _SUBBANDS),
+        spread_subbands(subbands, _SUBBANDS),
         np.median(taken.variances, axis=1),
     )
     wardens, noise = exact.a[chosen], variances[: users + references]

@@ -25,7 +25,7 @@ _ITERATIONS_PER_ROUNDED_LAYER = 4
 
 
 @dataclass(frozen=True)
-class Run:
+class AlgorithmRun:
     """history: the certified SINR in dB at the start and after each iteration, before any rounding."""
 
     solution: Solution
@@ -63,7 +63,7 @@ def optimize(
     iterations: int = MAX_ITERATIONS,
     move_phases: bool = True,
     on_plan: Callable[[Plan], None] = lambda plan: None,
-) -> Run:
+) -> AlgorithmRun:
     """Run `paper-lc` or `paper-lmi` in this process, from `start` or else from seeded random phases.
 
     `on_plan` gets each certified improvement. With `move_phases` off only the beams alternate.
@@ -74,7 +74,7 @@ def optimize(
         patterns += [random_pattern(stack, rng) for _ in range(_RANDOM_STARTS)]
     plan = best.offer(_first_plan(estimate, patterns, service))
     if not plan.covert:
-        return Run(Solution(plan, Stop.INFEASIBLE, best.elapsed_ms()), ())
+        return AlgorithmRun(Solution(plan, Stop.INFEASIBLE, best.elapsed_ms()), ())
 
     layers = range(stack.shape[0] if move_phases else 0)
     rounds = stack.table is not None and move_phases
@@ -92,7 +92,9 @@ def optimize(
         _round_by_layers(plan, stack, phases, best)
     converged = len(history) <= iterations or history[-1] - history[-2] < _CONVERGED_DB
     stop = Stop.CONVERGED if converged else Stop.BUDGET
-    return Run(Solution(best.plan or plan, stop, best.elapsed_ms(), tuple(best.trace)), tuple(history))
+    return AlgorithmRun(
+        Solution(best.plan or plan, stop, best.elapsed_ms(), tuple(best.trace)), tuple(history)
+    )
 
 
 def _db(plan: Plan) -> float:

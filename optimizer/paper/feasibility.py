@@ -15,7 +15,7 @@ from .lmis import TransmitProgram, recover_beams, service_constraints
 from .receive import receive_step
 from .start import binding, matched_plan
 from .transmit import transmit_step
-from .verdict import Verdict
+from .verdict import Feasibility
 
 # Far above the rounding errors of the check, relative to the terms that it sums.
 _PROOF_MARGIN = 1e-10
@@ -23,7 +23,7 @@ _CLEAR_MARGIN = 1e-4  # a smaller one may be the solver's inaccuracy
 _RANK_PENALTIES = (0.0, 0.1, 1.0, 10.0)
 
 
-def find_beams(estimate: Estimate, pattern: Pattern, service: Service) -> Verdict:
+def find_beams(estimate: Estimate, pattern: Pattern, service: Service) -> Feasibility:
     """Beams that are found are also optimised for sensing."""
     plan = matched_plan(estimate, pattern, service)
     if plan.covert:  # nobody is promised a rate
@@ -31,13 +31,13 @@ def find_beams(estimate: Estimate, pattern: Pattern, service: Service) -> Verdic
     program = _margin_program(estimate, pattern, service)
     point = _solve(program, np.zeros(program.length))
     if point is None:
-        return Verdict("unknown", None, "the solver failed on the transmit SDP")
+        return Feasibility("unknown", None, "the solver failed on the transmit SDP")
     suspects = _suspects(point, binding(estimate, service))
     if point.x[program.margin_column] < _CLEAR_MARGIN:
         conflict = _conflict(estimate, pattern, service, suspects)
         if conflict or proves_infeasible(program, point):
             names = _named(conflict or suspects, estimate.users)
-            return Verdict("none", None, f"no covert beams exist for this pattern: {names} in the way")
+            return Feasibility("none", None, f"no covert beams exist for this pattern: {names} in the way")
     plan = transmit_step(plan)
     if not plan.covert:  # too little room for the sensing SDP and its slack
         plan = transmit_step(_rank_one(program, point, plan))
@@ -45,11 +45,11 @@ def find_beams(estimate: Estimate, pattern: Pattern, service: Service) -> Verdic
         return _found(plan)
     names = _named(suspects, estimate.users)
     detail = f"the transmit SDP neither found covert beams nor ruled them out: {names} in the way"
-    return Verdict("unknown", None, detail)
+    return Feasibility("unknown", None, detail)
 
 
-def _found(plan: Plan) -> Verdict:
-    return Verdict("found", receive_step(plan), "the transmit SDP found covert beams for this pattern")
+def _found(plan: Plan) -> Feasibility:
+    return Feasibility("found", receive_step(plan), "the transmit SDP found covert beams for this pattern")
 
 
 def _margin_program(estimate: Estimate, pattern: Pattern, service: Service) -> TransmitProgram:

@@ -42,12 +42,14 @@ class LayerConstraints:
         estimate, beams = plan.estimate, plan.beams
         self.after, forward, backward = _split(stack, plan.pattern.coefficients, layer)
         streams = beams.w @ forward.T
-        mask = forward @ beams.R0 @ forward.conj().T
-        self.arriving = np.concatenate([streams[:, :, None] * streams[:, None, :].conj(), mask[None]])
+        artificial_noise = forward @ beams.R0 @ forward.conj().T
+        self.arriving = np.concatenate(
+            [streams[:, :, None] * streams[:, None, :].conj(), artificial_noise[None]]
+        )
         self.sent = Lifted(self.after, self.arriving.sum(axis=0))
         heard = plan.pattern.mirrored(beams.u) / np.linalg.norm(beams.u, axis=1, keepdims=True) @ backward.T
         self.heard = [Lifted(self.after, np.outer(b, b.conj()), estimate.reciprocal) for b in heard]
-        identity = np.eye(len(mask), dtype=complex)
+        identity = np.eye(len(artificial_noise), dtype=complex)
         self.round_trips = round_trips(estimate, identity, identity)
         self.disturbances = disturbances(plan)
 

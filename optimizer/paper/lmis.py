@@ -34,7 +34,7 @@ class Robust:
 def listeners(estimate: Estimate, service: Service, slack: float) -> list[tuple[Real, Complex, float, float]]:
     """For each `binding` user or warden: the weights of W_1 … W_K and R0, the channel, radius and noise.
 
-    Noise enters each constraint just as the mask does.
+    Noise enters each constraint just as the artificial noise does.
     """
     users = estimate.users
     for_users = np.where(np.eye(users, users + 1), 1.0, -service.min_sinrs(users)[:, None] * (1 + slack))
@@ -161,5 +161,5 @@ def recover_beams(covariances: Complex, plan: Plan) -> Plan:
     w = np.einsum("kij,kj->ki", covariances[:-1], channels)
     received = (channels.conj() * w).real.sum(axis=1)
     w /= np.sqrt(np.where(received > 0, received, np.inf))[:, None]
-    mask = positive_part(covariances.sum(axis=0) - w.T @ w.conj())
-    return replace(plan, beams=Beams(w, hermitian_part(mask), plan.beams.u))
+    artificial_noise = positive_part(covariances.sum(axis=0) - w.T @ w.conj())
+    return replace(plan, beams=Beams(w, hermitian_part(artificial_noise), plan.beams.u))

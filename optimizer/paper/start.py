@@ -40,11 +40,11 @@ def matched_plan(estimate: Estimate, pattern: Pattern, service: Service, hold_re
     echoes = estimate.alpha[:, None, None] * round_trips(estimate, mirror(pattern.B), pattern.G)
     left, _, right = np.linalg.svd(echoes)
     share_w = service.max_power_w * (1 - 1e-9) / max(estimate.wardens, 1)
-    mask = share_w * right[:, 0].conj().T @ right[:, 0]
-    received = (echoes @ mask @ echoes.conj().swapaxes(1, 2)).sum(axis=0) / service.echo_noise_w
+    artificial_noise = share_w * right[:, 0].conj().T @ right[:, 0]
+    received = (echoes @ artificial_noise @ echoes.conj().swapaxes(1, 2)).sum(axis=0) / service.echo_noise_w
     loading = 1 + 1e-12 * received.trace().real
     u = np.linalg.solve(received + loading * np.eye(receivers), left[:, :, 0].T).T
     u /= np.linalg.norm(u, axis=1, keepdims=True)
     u = pattern.mirrored(mirror(u))
-    beams = Beams(np.zeros((estimate.users, antennas), complex), hermitian_part(mask), u)
+    beams = Beams(np.zeros((estimate.users, antennas), complex), hermitian_part(artificial_noise), u)
     return Plan(estimate, pattern, beams, service, hold_reason)

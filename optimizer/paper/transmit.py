@@ -1,4 +1,4 @@
-"""The transmit block: beams and mask for fixed phases and receive beams."""
+"""The transmit block: beams and artificial noise for fixed phases and receive beams."""
 
 import numpy as np
 

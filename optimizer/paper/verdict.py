@@ -7,7 +7,7 @@ from ...model import Plan
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Feasibility:
     """`found` comes with a certified plan, and `none` rests on a checked proof. Else it is `unknown`.
 
     detail: one sentence for the log.

@@ -16,9 +16,9 @@ from ..solution import Solution, Stop
 from ..worker.runner import Runner, Unfinished
 from .size import check_memory, memory_limit_bytes, transmit_bytes
 from .start import matched_plan, random_pattern
-from .verdict import Verdict
+from .verdict import Feasibility
 
-__all__ = ["Verdict", "Worker"]
+__all__ = ["Feasibility", "Worker"]
 
 _LOWEST_PRIORITY = 19
 
@@ -82,13 +82,15 @@ class Worker(Runner):
         best = plans[0] if plans else hold.held(reason or f"no plan of {method} passed the certificate")
         return Solution(best, stop, (time.monotonic() - began) * 1e3, tuple(trace))
 
-    def transmit(self, estimate: Estimate, pattern: Pattern, service: Service, budget_s: float) -> Verdict:
+    def transmit(
+        self, estimate: Estimate, pattern: Pattern, service: Service, budget_s: float
+    ) -> Feasibility:
         """Find covert beams for this pattern by the transmit SDP, or prove that there are none."""
         self.failure = ""
         needed = transmit_bytes(len(pattern.G), pattern.G.shape[1], estimate.users, estimate.wardens)
         if needed > memory_limit_bytes():
             self.failure = f"the transmit SDP would need about {needed / 1e9:,.1f} GB"
-            return Verdict("unknown", None, self.failure)
+            return Feasibility("unknown", None, self.failure)
         try:
             outcome, beams, detail = self.run(partial(_transmit, estimate, pattern, service), budget_s)
         except Unfinished as unfinished:
@@ -98,12 +100,12 @@ class Worker(Runner):
                 "cancelled": "was cancelled",
                 "failed": f"failed: {self.failure}",
             }[unfinished.why]
-            return Verdict("unknown", None, f"the transmit SDP {cause}")
+            return Feasibility("unknown", None, f"the transmit SDP {cause}")
         plan = beams and Plan(estimate, pattern, beams, service)
         return (
-            Verdict("unknown", None, plan.reason)
+            Feasibility("unknown", None, plan.reason)
             if plan and not plan.covert
-            else Verdict(outcome, plan, detail)
+            else Feasibility(outcome, plan, detail)
         )
 
 

@@ -19,14 +19,14 @@ _ROUNDS_PER_ITERATION = 2
 # the budget, less the time of this many certificates.
 _DESCENT_SHARE = 0.8
 _CERTIFICATES_KEPT = 2.5
-# The guess of that time is too generous for many rows, so a band gets at least this share.
+# The guess of that time is too generous for many subbands, so a band gets at least this share.
 _LEAST_BAND_SHARE = 0.5
 
 
 class RealtimeSolver:
     """Solves on a time budget. Use one per thread; the kernels release the interpreter's lock.
 
-    `pause` is called between the rows of a band.
+    `pause` is called between the subbands of a band.
     """
 
     def __init__(
@@ -80,7 +80,7 @@ class RealtimeSolver:
     ) -> Solution:
         """The best beams for this pattern. If `u` is given, the receive beams stay as they are.
 
-        If there are none, the result is a hold, with `held_R0` as its mask if that is given.
+        If there are none, the result is a hold, with `held_R0` as its artificial noise if that is given.
         """
         began = now()
         budget_s = budget_ms / 1e3

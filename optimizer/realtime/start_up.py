@@ -23,7 +23,7 @@ from ..closed_form.additive import AdditiveDesigner
 from ..closed_form.holds import hold
 from ..embedded.solver import EmbeddedSolver
 from ..worker.process import step_aside
-from .beams.rows import Rows
+from .beams.subbands import Subbands
 from .descent.optics import stack_optics
 from .descent.problem import make_problem
 from .pattern.refinement import Refinement
@@ -108,8 +108,8 @@ def _run_solver() -> None:
     refinement.design.descend(0.0, 1.0, 0)
     refinement.design.beams(np.arange(1), 1, 1.0)
     refinement.sweep(np.empty((0, *refinement.choices.shape)), 0.0)
-    rows = Rows(estimate.through(refinement.pattern()), Service(), np.arange(1), 1, None)
-    rows.enter(0)
+    subbands = Subbands(estimate.through(refinement.pattern()), Service(), np.arange(1), 1, None)
+    subbands.enter(0)
     _run_measured(refinement.pattern())
 
 

@@ -29,7 +29,9 @@ _TINY = 1e-300
 
 
 def planned_sinr(precoding: Precoding, user: int, channel: Complex, noise_w: float) -> Real:
-    """(F,): |h·w_k|² over the other beams, the mask and the noise, for a user's channel h of (F, Nt)."""
+    """(F,): |h·w_k|² over the other beams, the artificial noise and the noise, for a user's channel h of (F,
+    Nt).
+    """
     beams = np.abs(precoding.w @ channel[:, :, None])[:, :, 0] ** 2
     mask = np.sum(np.abs(channel[:, None] @ precoding.mask_root) ** 2, axis=(1, 2))
     others = np.delete(beams, user, axis=1).sum(axis=1)

@@ -1,7 +1,7 @@
 """The frame: padding, preamble, pilots, header and payload. All but the payload is public.
 
 A grid has the axes (…, OFDM symbol, subcarrier), lowest frequency first. Each value is scaled as if it
-filled the band, as a plan's rows are: the mean of |value|² is the power of the samples.
+filled the band, as a plan's subbands are: the mean of |value|² is the power of the samples.
 """
 
 import zlib
@@ -63,7 +63,7 @@ class FrameFormat:
         if self.subcarriers % self.rows or self.row_width % 2 == 0:
             raise InputError(
                 f"rows = {self.rows} must divide subcarriers = {self.subcarriers} into an odd number each, "
-                "so that each row has a middle"
+                "so that each subband has a middle"
             )
         if not 4 <= self.cyclic_prefix <= self.fft_size:
             raise InputError(f"cyclic_prefix = {self.cyclic_prefix} must be from 4 to fft_size")

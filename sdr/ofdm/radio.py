@@ -265,7 +265,9 @@ class OfdmRadio:
         if precoding is None:
             return None
         if len(precoding.mask_root) != rows:
-            self._refuse(f'the plan is not for {rows} rows: the daemon needs [radio] estimates = "measured"')
+            self._refuse(
+                f'the plan is not for {rows} subbands: the daemon needs [radio] estimates = "measured"'
+            )
             return None
         users = self._measurements.users
         if users is not None and users.shape == precoding.w.shape:

@@ -87,7 +87,7 @@ def _fit(received: Complex, sent: Complex) -> tuple[Complex, Real, Real]:
     return gains, np.sum(np.abs(received - gains * sent) ** 2, axis=0), energy
 
 
-class Receiver:
+class FrameReceiver:
     """Takes samples in pieces of any size, and returns the frames in them."""
 
     def __init__(self, frame: FrameFormat) -> None:

@@ -27,7 +27,7 @@ class Burst(NamedTuple):
 def make_burst(
     frame: FrameFormat, number: int, pilot_w: float, precoding: Precoding | None, streams: Complex
 ) -> Burst:
-    """x = Σ w_k·s_k + x0 in each row, for the grids `streams` (K, symbols, subcarriers).
+    """x = Σ w_k·s_k + x0 in each subband, for the grids `streams` (K, symbols, subcarriers).
 
     A grid of zeros is a stream that is off, and so are all if the plan is for another number of users.
     Both forms are always made, so that not even the time that this takes tells which one is sent.

@@ -9,7 +9,7 @@ from ..settings import Settings, UserSettings
 from .front_end import CLIPPING, amplitude
 from .links import SOCKETS, Links
 from .packets import Assembler
-from .receiver import Receiver, Reception
+from .receiver import FrameReceiver, Reception
 from .report_formats import Acknowledgement, Report
 
 log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ class User:
         self.messages: list[bytes] = []
         self._settings = settings.receiver(name)
         self.key = self._settings.key()
-        self._receiver = Receiver(settings.frame)
+        self._receiver = FrameReceiver(settings.frame)
         self._assembler = Assembler()
         self._warner = Warner(log)
         self._found = False

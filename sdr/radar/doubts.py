@@ -11,7 +11,7 @@ from ..arrays import Fields
 from ..precoding import is_known_additive
 from ..settings import Settings
 from .gates import Echoes
-from .health import Finding, Levels, largest_noise
+from .health import DeviceLevels, Finding, largest_noise
 from .returns import TINY
 from .tracks import Track
 
@@ -33,7 +33,7 @@ _NEXT_TO_THE_BACKGROUND = (
 _CAPTURE = "capture the empty room with `python3 -m isaccd.sdr capture`"
 
 
-class _Sighting(NamedTuple):
+class _Observation(NamedTuple):
     """A second echo as it was last seen: its power beyond the noise's, and how many patterns showed it."""
 
     pattern_id: int | None
@@ -42,15 +42,15 @@ class _Sighting(NamedTuple):
     patterns: int
 
 
-class Doubts:
+class EchoChecks:
     """Follows the looks of one radar."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._weak_since_s = math.inf
-        self._second_echoes: dict[int, _Sighting] = {}
+        self._second_echoes: dict[int, _Observation] = {}
 
-    def about_echoes(self, echoes: Echoes, levels: Levels, plan: Fields, at_s: float) -> list[Finding]:
+    def about_echoes(self, echoes: Echoes, levels: DeviceLevels, plan: Fields, at_s: float) -> list[Finding]:
         found = self._weak_echo(echoes, levels, plan, at_s)
         if echoes.stray_m is not None:
             text = (
@@ -81,7 +81,7 @@ class Doubts:
             same_pattern = last is not None and last.pattern_id == pattern_id
             if power > threshold(_FALSE_SECOND_ECHO, dimensions):
                 patterns = (last.patterns if last else 0) + (not same_pattern)
-                self._second_echoes[gate] = _Sighting(pattern_id, at_s, power - dimensions, patterns)
+                self._second_echoes[gate] = _Observation(pattern_id, at_s, power - dimensions, patterns)
             elif last is not None:
                 has_left = same_pattern and last.excess * _GONE_SHARE > max(power - dimensions, dimensions)
                 if has_left or (last.patterns < _PATTERNS_TO_STAY and abs(at_s - last.at_s) > _REMEMBERED_S):
@@ -98,7 +98,7 @@ class Doubts:
         is_additive = not self._settings.frame.encrypted or is_known_additive(plan)
         return is_additive and not self._settings.stand_ins
 
-    def _weak_echo(self, echoes: Echoes, levels: Levels, plan: Fields, at_s: float) -> list[Finding]:
+    def _weak_echo(self, echoes: Echoes, levels: DeviceLevels, plan: Fields, at_s: float) -> list[Finding]:
         snrs_db = 10 * np.log10(np.mean(np.abs(echoes.matrices) ** 2, axis=(0, 2, 3)) / echoes.noise + TINY)
         weakest = int(snrs_db.argmin())
         if plan.get("covert") is True or snrs_db[weakest] >= _STRONG_ECHO_DB or levels.delay is None:

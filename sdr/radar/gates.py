@@ -35,7 +35,7 @@ _FIT_ERROR = 1e-7
 class Echoes(NamedTuple):
     """One matrix for each gate, and a last one for any echo outside them, whose range is then `stray_m`.
 
-    matrices: (F, Q, Nr, Nt). noise: (Q,), the variance of one entry in the worst row.
+    matrices: (F, Q, Nr, Nt). noise: (Q,), the variance of one entry in the worst subband.
     second: for each gate, the strongest echo beside that of one point, over the noise.
     adrift: the part of the variance that the chains' unknown gains make.
     doubt: why they may not be the wardens' echoes, if there is a reason.

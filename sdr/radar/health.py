@@ -38,7 +38,7 @@ class Finding(NamedTuple):
     blinds: bool = False
 
 
-class Levels(NamedTuple):
+class DeviceLevels(NamedTuple):
     """What one frame shows.
 
     delay: of the strongest path, in samples from the transmit stream; None if the frame is not heard.
@@ -66,7 +66,7 @@ def loop_delay(frame: FrameFormat, heard: Complex) -> int | None:
     return int(likeness.argmax()) if likeness.max() > _HEARD * np.median(likeness) else None
 
 
-def levels_of(exchange: Exchange) -> Levels:
+def levels_of(exchange: Exchange) -> DeviceLevels:
     frame, found, assumed_delay = exchange.frame, exchange.whole, exchange.radio.loop_delay_samples
     delay: float | None = loop_delay(frame, exchange.heard)
     path = TINY
@@ -78,10 +78,12 @@ def levels_of(exchange: Exchange) -> Levels:
             delay, path = assumed_delay + float(near[gains.argmax()]), float(gains.max())
     floor_w = noise_floor_w(frame, exchange.aligned)
     floor_dbm = None if floor_w is None else _dbm(floor_w)
-    return Levels(delay, 10 * math.log10(path + TINY), _dbm(found.noise_w), floor_dbm, _dead_chains(found))
+    return DeviceLevels(
+        delay, 10 * math.log10(path + TINY), _dbm(found.noise_w), floor_dbm, _dead_chains(found)
+    )
 
 
-def findings_of(levels: Levels, settings: Settings) -> list[Finding]:
+def findings_of(levels: DeviceLevels, settings: Settings) -> list[Finding]:
     """Where the levels disagree with the config."""
     radio = settings.radio
     if levels.delay is None:
@@ -118,7 +120,7 @@ def findings_of(levels: Levels, settings: Settings) -> list[Finding]:
     return found
 
 
-def largest_noise(levels: Levels) -> str:
+def largest_noise(levels: DeviceLevels) -> str:
     """What limits the radar, and what would help."""
     if levels.floor_dbm is None or levels.noise_dbm - levels.floor_dbm < _TOLERANCE_DB:
         return "the receiver's own noise limits it: send more power, or raise rx_gain_db"

@@ -18,10 +18,10 @@ from ..settings import Settings
 from .background import Background, has_jumped
 from .capture import Capture, read_capture
 from .detector import Detection, Scan, scan
-from .doubts import Doubts
+from .doubts import EchoChecks
 from .exchange import Exchange
 from .gates import Echoes, GateFilter, Span, whole_span_m
-from .health import Finding, Levels, findings_of, levels_of
+from .health import DeviceLevels, Finding, findings_of, levels_of
 from .range_doppler import Dwell
 from .returns import Return
 from .tracks import Track, Tracker
@@ -35,7 +35,7 @@ _CHECK_INTERVAL_S = 1.0
 _NO_SINR_DB = -200.0
 
 
-class Look(NamedTuple):
+class RadarMeasurement(NamedTuple):
     """One measurement. echoes: for the daemon. findings: for the log. report: the message to publish."""
 
     echoes: Echoes
@@ -55,7 +55,7 @@ class Radar:
         followers = 0 if settings.gates_m else len(settings.target)
         self._tracker = Tracker(frame.range_cell_m, keys.top_speed_m_s, followers)
         self._gates_m = self._present_gates()
-        self._doubts = Doubts(settings)
+        self._doubts = EchoChecks(settings)
         self._returns: deque[Return] = deque(maxlen=keys.dwell_frames)
         self._planned_db: deque[Sequence[float]] = deque(maxlen=keys.dwell_frames)
         self._unseen_frames = 0
@@ -64,7 +64,7 @@ class Radar:
         self._detects = settings.subtracts or bool(keys.detections)
         self._pattern_id: int | None = None
         self._background: Background | None = None
-        self._levels: Levels | None = None
+        self._levels: DeviceLevels | None = None
         self._checked_s = -math.inf
 
     def hear(self, sent: Complex, heard: Complex, at_s: float, plan: Fields) -> None:
@@ -102,7 +102,7 @@ class Radar:
             return len(self._returns) >= min(_FRAMES_TO_LEARN, self._keys.dwell_frames)
         return self._newest is not None
 
-    def look(self, plan: Fields) -> Look:
+    def look(self, plan: Fields) -> RadarMeasurement:
         """Measure in the newest frame, and detect in the dwell that ends with it."""
         newest, report = self._newest, None
         assert newest is not None
@@ -124,7 +124,7 @@ class Radar:
         doubt = next((finding.text for finding in findings + of_the_room if finding.blinds), "")
         if self._doubts.matter_to(plan):
             findings += of_the_room
-        return Look(
+        return RadarMeasurement(
             echoes._replace(doubt=doubt), findings, report and report | _of_the_device(self._levels, findings)
         )
 
@@ -241,7 +241,7 @@ class Radar:
         return next((number for number, holds in enumerate(inside, 1) if holds), None)
 
 
-def _of_the_device(levels: Levels, findings: Sequence[Finding]) -> Fields:
+def _of_the_device(levels: DeviceLevels, findings: Sequence[Finding]) -> Fields:
     return {
         "noise_floor_dbm": levels.floor_dbm,
         "findings": {finding.kind: finding.text for finding in findings},

@@ -81,9 +81,9 @@ class Dwell:
         return np.linalg.inv(np.linalg.cholesky(self.colour))[None]
 
     def beam(self, u: Complex) -> Complex:
-        """B for a plan's receive beam u, (rows, Nr), as (subcarriers, 1, Nr).
+        """B for a plan's receive beam u, (F, Nr), as (subcarriers, 1, Nr).
 
-        Each row of u comes with a phase of its own. They are turned to agree, so that the rows add up.
+        Each subband's u comes with a phase of its own. They are turned to agree, so that they add up.
         """
         axis = np.linalg.eigh(u.T @ u.conj())[1][:, -1]
         noise = np.einsum("fm,mn,fn->f", u.conj(), self.colour, u).real

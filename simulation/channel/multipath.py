@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...model import Complex, Geometry, Real
-from ...model.stack.geometry import SPEED_OF_LIGHT_M_S
+from ...protocol.timing import SPEED_OF_LIGHT_M_S
 from .world import World, plane_waves, separation_deg
 
 # How the scenes of `make_multipath_world` are drawn. A pair is the range of a uniform draw.

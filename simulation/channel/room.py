@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model import Complex, Geometry, Real
-from ...model.stack.geometry import SPEED_OF_LIGHT_M_S
+from ...protocol.timing import SPEED_OF_LIGHT_M_S
 from .world import Clutter, World, plane_waves
 
 # Relative permittivities near 6 GHz, rounded. An open face reflects nothing, and metal everything.

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...model import Geometry
-from ...model.stack.geometry import SPEED_OF_LIGHT_M_S
+from ...protocol.timing import SPEED_OF_LIGHT_M_S
 from .multipath import PathLink, make_multipath_world
 from .world import World
 

@@ -48,7 +48,7 @@ class Heard(NamedTuple):
     listeners: dict[str, Complex]
 
 
-class Rows(NamedTuple):
+class TrueChannels(NamedTuple):
     """The truth between the converters, on F frequencies.
 
     outward: (F, K + Q + bystanders, Nt), to everyone. inward: (F, Q + bystanders, Nr), back from those who
@@ -119,14 +119,14 @@ class Air:
         """The truth, (F, Nt): each transmit chain's gain."""
         return self._tx.responses(offsets_hz, self.hardware)
 
-    def rows(self, pattern: Pattern, at: float, offsets_hz: Real) -> Rows:
+    def rows(self, pattern: Pattern, at: float, offsets_hz: Real) -> TrueChannels:
         world, offsets_hz = self.world, np.asarray(offsets_hz, np.float64)
         per_atom = channels_of((*world.links, *world.bystanders), world.geometry, at, offsets_hz)
         outward = per_atom @ pattern.G * self.tx_responses(offsets_hz)[:, None]
         inward = (
             per_atom[:, world.users :] @ pattern.B * self._rx.responses(offsets_hz, self.hardware)[:, None]
         )
-        return Rows(outward, inward * self._scattering[:, None])
+        return TrueChannels(outward, inward * self._scattering[:, None])
 
     def channels(self, pattern: Pattern, at: float, offsets_hz: Real) -> tuple[Complex, Complex]:
         """The truth, for judges: everyone's channel (F, K + Q, Nt), and the echoes (F, Q, Nr, Nt)."""

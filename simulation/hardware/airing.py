@@ -30,8 +30,8 @@ class Frame(NamedTuple):
 class Airing:
     """Covert streams were on air under `plan` from `start` to `end`.
 
-    mask_after: the covariance that went on alone at `end`, by `mask_when_off`; None if another covert plan
-        followed, or was skipped.
+    covariance_after: the covariance that went on alone at `end`, by `covariance_when_off`; None if another
+        covert plan followed, or was skipped.
     frame: if the airing is one frame of samples.
     """
 
@@ -39,11 +39,11 @@ class Airing:
     end: float
     plan: Fields
     sent: Sent
-    mask_after: Complex | None = None
+    covariance_after: Complex | None = None
     frame: Frame | None = None
 
 
-def mask_when_off(plan: Mapping[str, Any]) -> Complex:
+def covariance_when_off(plan: Mapping[str, Any]) -> Complex:
     """The covariance that a radio sends with no streams: R0, or all of R under embedded streams."""
     return plan["R0"] if plan.get("R") is None else plan["R"]
 
@@ -70,19 +70,22 @@ class CovertStreams:
         if not self.follower.follow(plan, now):
             return ended
         if plan.get("R0") is not None:
-            self.mask = mask_when_off(plan)
+            self.mask = covariance_when_off(plan)
         before, self.airing = self.airing, None
         if sent is not None and self.follower.lease_end > now:
             self.airing = Airing(now, self.follower.lease_end, plan, sent)
         if before is None:
             return ended
-        # A gap in the plans' numbers hides a plan, so the mask that now goes on may not be the airing's own.
+        # A gap in the plans' numbers hides a plan, so the artificial noise that now goes on may not be the
+        # airing's own.
         replanned = self.airing is not None or plan["seq"] != before.plan["seq"] + 1
-        return replace(before, end=now, mask_after=None if replanned else self.mask)
+        return replace(before, end=now, covariance_after=None if replanned else self.mask)
 
     def expire(self, now: float) -> Airing | None:
         return self.mute(now) if self.airing is not None and self.airing.end <= now else None
 
     def mute(self, now: float) -> Airing | None:
         before, self.airing = self.airing, None
-        return None if before is None else replace(before, end=min(now, before.end), mask_after=self.mask)
+        return (
+            None if before is None else replace(before, end=min(now, before.end), covariance_after=self.mask)
+        )

@@ -37,7 +37,7 @@ _NO_POWER_W = 1e-33
 _FAST_PHASE_NOISE = 1 / 12
 
 
-class Levels(NamedTuple):
+class ReceivedLevels(NamedTuple):
     """What reaches the receivers for one covariance, in W, as means over the band.
 
     receivers: the users, and then any that stand in for the wardens.
@@ -81,10 +81,10 @@ class BudgetPilots(Pilots):
 
     @property
     def middles_hz(self) -> NDArray[np.float64]:
-        return self.across_rows_hz[:, self.frame.row_width // 2]
+        return self.across_subbands_hz[:, self.frame.row_width // 2]
 
     @property
-    def across_rows_hz(self) -> NDArray[np.float64]:
+    def across_subbands_hz(self) -> NDArray[np.float64]:
         return self.frame.offsets_hz.astype(np.float64).reshape(self.rows, -1)
 
     @property
@@ -113,9 +113,10 @@ class BudgetPilots(Pilots):
 
     def effective(self, world: World, pattern: Pattern, at: float) -> Effective:
         self.air.world = world
-        rows = self.air.rows(pattern, at, self.across_rows_hz.ravel())
+        rows = self.air.rows(pattern, at, self.across_subbands_hz.ravel())
         outward, inward = (
-            each.astype(np.complex128).reshape(*self.across_rows_hz.shape, *each.shape[1:]) for each in rows
+            each.astype(np.complex128).reshape(*self.across_subbands_hz.shape, *each.shape[1:])
+            for each in rows
         )
         users, wardens, _ = np.split(outward, [world.users, len(world.links)], axis=2)
         return Effective(users, wardens, inward[:, :, : world.wardens])
@@ -143,7 +144,7 @@ class BudgetPilots(Pilots):
         header = (1 - wrong.mean(axis=0)) ** (8 * frame.number_bytes + _CHECK_BITS)
         return header * (snr.mean(axis=0) >= 10 ** (PREAMBLE_SNR_DB / 10))
 
-    def levels(self, pattern: Pattern, at: float, sent: Complex) -> Levels:
+    def levels(self, pattern: Pattern, at: float, sent: Complex) -> ReceivedLevels:
         """sent: the covariance (F, Nt, Nt)."""
         rows = self.air.rows(pattern, at, self.middles_hz)
         return self._levels(rows.outward, rows.echoes, pattern, sent)
@@ -187,12 +188,14 @@ class BudgetPilots(Pilots):
     def _background(self, pattern: Pattern) -> tuple[Complex, Complex]:
         return self.air.leak(pattern, self.middles_hz), self.air.clutter(pattern, self.middles_hz)
 
-    def _levels(self, outward: Complex, echoes: Complex, pattern: Pattern, sent: Complex) -> Levels:
+    def _levels(self, outward: Complex, echoes: Complex, pattern: Pattern, sent: Complex) -> ReceivedLevels:
         leak, clutter = self._background(pattern)
         receivers = len(self.air.world.links) if self.wardens == "stand-ins" else self.air.world.users
         channels = outward[:, :receivers], leak, clutter, leak + clutter + echoes.sum(axis=1)
         receivers_w, leak_w, clutter_w, radar_w = (_received_w(each, sent) for each in channels)
-        return Levels(receivers_w, leak_w, clutter_w, radar_w, self._radar_noises(leak, clutter, sent))
+        return ReceivedLevels(
+            receivers_w, leak_w, clutter_w, radar_w, self._radar_noises(leak, clutter, sent)
+        )
 
     def _radar_noises(self, leak: Complex, clutter: Complex, sent: Complex) -> dict[str, float]:
         """Each transmit antenna's distortion comes by itself. The oscillators' follows what is received.

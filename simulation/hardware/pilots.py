@@ -11,13 +11,13 @@ from ...model.scenes import complex_normal
 from ..channel.multipath import PathLink
 from ..channel.world import World
 
-# The judge looks at this many frequencies in each row, both of its edges among them.
-_JUDGED_PER_ROW = 3
+# The judge looks at this many frequencies in each subband, both of its edges among them.
+_JUDGED_PER_SUBBAND = 3
 _TRACK_ERRORS = {"track_angle_error_deg": 0.05, "track_range_error_m": 0.1, "track_path_loss_exponent": 2.0}
 
 
 class Effective(NamedTuple):
-    """The true rows between the radio's antennas and everyone, at S frequencies within each of F rows.
+    """The true channels between the radio's antennas and everyone, at S frequencies in each of F subbands.
 
     users, wardens: (F, S, K or Q, Nt), each receiving row·x. inward: (F, S, Q, Nr), the way back of an echo.
     """
@@ -29,7 +29,7 @@ class Effective(NamedTuple):
 
 @dataclass(frozen=True)
 class Pilots:
-    """The band in equal rows, each measured at its middle.
+    """The band in equal subbands, each measured at its middle.
 
     snr_db: of one entry, against that party's mean over the band under the present pattern.
     wardens: how they are known: by their "echoes", also by "stand-ins", or only as "tracks".
@@ -46,10 +46,10 @@ class Pilots:
         return ((np.arange(self.rows) + 0.5) / self.rows - 0.5) * self.bandwidth_hz
 
     @property
-    def across_rows_hz(self) -> Real:
-        """(F, ·): frequencies from edge to edge of each row."""
+    def across_subbands_hz(self) -> Real:
+        """(F, ·): frequencies from edge to edge of each subband."""
         within = (
-            np.linspace(-0.5, 0.5, _JUDGED_PER_ROW if self.bandwidth_hz else 1)
+            np.linspace(-0.5, 0.5, _JUDGED_PER_SUBBAND if self.bandwidth_hz else 1)
             * self.bandwidth_hz
             / self.rows
         )
@@ -81,8 +81,8 @@ class Pilots:
         return Effective(users, wardens, channels[:, :, world.users :] @ pattern.B)
 
     def true_channels(self, world: World, at: float) -> Complex:
-        """(F, ·, K + Q, M): everyone's channel at the outermost layer, at `across_rows_hz`."""
-        channels = world.band_channels(at, self.across_rows_hz.ravel())
+        """(F, ·, K + Q, M): everyone's channel at the outermost layer, at `across_subbands_hz`."""
+        channels = world.band_channels(at, self.across_subbands_hz.ravel())
         return channels.reshape(self.rows, len(channels) // self.rows, *channels.shape[1:])
 
     def measure(self, world: World, latched: Pattern, at: float, rng: np.random.Generator) -> dict[str, Any]:
@@ -100,7 +100,7 @@ class Pilots:
         return fields
 
     def _noisy(self, true: Complex, rng: np.random.Generator) -> tuple[Complex, Real]:
-        """Each party has an oscillator of its own, and so a new phase in every row of every measurement."""
+        """Each party has its own oscillator, and so a new phase in every subband of every measurement."""
         antennas = tuple(range(2, true.ndim))
         variance = np.mean(np.abs(true) ** 2, axis=(0, *antennas)) * 10 ** (-self.snr_db / 10)
         turns = np.expand_dims(np.exp(2j * np.pi * rng.random(true.shape[:2])), antennas)

@@ -159,7 +159,7 @@ class ChannelRadio:
         """The hooks see every plan, but only the newest can turn covert streams on.
 
         While they are on, plans that came together are gone through in order, so that a hold is
-        compared with the plan whose mask it keeps.
+        compared with the plan whose artificial noise it keeps.
         """
         received_at = self._clock.monotonic()
         for index, plan in enumerate(plans, 1):

@@ -39,7 +39,7 @@ class Aired(NamedTuple):
     listeners: dict[str, Complex]
 
 
-class Site:
+class SampledSite:
     """The air with the users who listen to it.
 
     latched: gives the true stack's pattern at a monotonic time. last: the latest burst.
@@ -57,8 +57,8 @@ class Site:
     ) -> None:
         self.air = air
         self.users = [User(settings, name, links) for name in settings.users]
-        self._stand_ins = [User(settings, name, links) for name in settings.stand_ins]
-        air.stand_ins = bool(self._stand_ins)
+        self._reference_receivers = [User(settings, name, links) for name in settings.stand_ins]
+        air.stand_ins = bool(self._reference_receivers)
         self.last: Aired | None = None
         self.lost_share = 0.0
         self._losses = random.Random(0)
@@ -77,21 +77,21 @@ class Site:
         last_pattern = self._latched(end)
         pattern = self._latched(at)
         heard = self.air.carry(burst, pattern, at, listen)
-        receivers = zip(self.users + self._stand_ins, heard.users, strict=True)
+        receivers = zip(self.users + self._reference_receivers, heard.users, strict=True)
         found = [[] if self._losses.random() < self.lost_share else each.feed(x) for each, x in receivers]
         receptions = [each[-1] if each else None for each in found[: len(self.users)]]
         self.last = Aired(at, pattern, last_pattern, receptions, heard.wardens, heard.listeners)
         return heard.radar
 
     def close(self) -> None:
-        for user in self.users + self._stand_ins:
+        for user in self.users + self._reference_receivers:
             user.close()
 
 
 class SimulatedFrontEnd:
     """A device whose clock is the host's."""
 
-    def __init__(self, site: Site, lead_s: float, clock: Clock = time) -> None:
+    def __init__(self, site: SampledSite, lead_s: float, clock: Clock = time) -> None:
         self._clock = clock
         self._site = site
         self._lead_s = lead_s

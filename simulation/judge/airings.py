@@ -79,7 +79,7 @@ class Judge:
     """The one judge, of benches, rehearsals and frames of samples.
 
     stack: the true one. codes: (L, S), the daemon's code for each state, if not the state itself.
-    pilots: the band's rows, each judged from edge to edge, and the true noises. With none, only the carrier.
+    pilots: the subbands, each judged from edge to edge, and the true noises. With none, only the carrier.
     airings: the latest (start, end, seq). covert_s: the length of them all.
     any_receiver: the lowest `truth.dep_any_receiver` of any embedded plan. Additive ones do not promise it.
     short_plans: how many of the `plans` promised some user less than `min_rate`, as only embedded ones may.
@@ -188,10 +188,14 @@ class Judge:
     def _note_switch(self, airing: Airing, wardens: Complex, G: Complex) -> None:
         plan = airing.plan
         w, R0 = truth.by_row(plan)
-        if airing.mask_after is None or airing.mask_after.size != R0.size:
+        if airing.covariance_after is None or airing.covariance_after.size != R0.size:
             return
         # An embedded hold has an R of its own, which follows the echoes whether or not streams are on.
-        off = truth.covariance_off(plan) if truth.is_embedded(plan) else airing.mask_after.reshape(R0.shape)
+        off = (
+            truth.covariance_off(plan)
+            if truth.is_embedded(plan)
+            else airing.covariance_after.reshape(R0.shape)
+        )
         offsets_hz = (self.pilots or _CARRIER_ALONE).middles_hz
         middles = wardens[:, wardens.shape[1] // 2]
         per_atom = listeners_channels(airing.sent.world, airing.end, offsets_hz)

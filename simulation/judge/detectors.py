@@ -48,14 +48,15 @@ def read_alone(payload: Payload) -> Readings:
         "repeats between subcarriers": _unevenness(np.fft.fft2(payload.envelope)),
     }
     if eigenvalues.shape[1] > 1:
-        # Streams under a mask of rank r raise eigenvalue r + 1, from the largest, which was only noise.
+        # Streams under artificial noise of rank r raise eigenvalue r + 1, from the largest, which was only
+        # noise.
         levels = np.log(eigenvalues[:, ::-1]).mean(axis=0)
         readings |= {f"eigenvalue {number}": level for number, level in enumerate(levels, 1)}
         readings |= {"determinant": levels.mean(), "sphericity": levels.mean() - log_energy}
     return {name: float(reading) for name, reading in readings.items()}
 
 
-class Memory:
+class DetectorMemory:
     """What one receiver has learnt from earlier pairs of frames, one with streams and one without."""
 
     def __init__(self) -> None:

@@ -13,7 +13,7 @@ from ...sdr.ofdm.radio import SentFrame
 from ...wording import counted
 from ..hardware.airing import Airing, Sent
 from ..hardware.budget import BudgetPilots
-from ..hardware.site import Aired, Site
+from ..hardware.site import Aired, SampledSite
 from . import truth
 from .airings import Judge, Moment
 from .listening import HeardFrame, Listening, capture
@@ -83,7 +83,7 @@ class FrameJudge:
     listening: the stronger wardens, if the air has `listeners` on. Streams must then go on and off at random.
     """
 
-    def __init__(self, site: Site, frame: FrameFormat, service: Service) -> None:
+    def __init__(self, site: SampledSite, frame: FrameFormat, service: Service) -> None:
         self._site = site
         self._frame = frame
         self._service = service

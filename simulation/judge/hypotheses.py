@@ -18,21 +18,21 @@ _LEAST_EXCESS = -1 + 1e-15
 
 
 class Hypotheses(NamedTuple):
-    """Covariances (F, N, N) in each of F rows, at the transmitter's antennas or at a receiver's.
+    """Covariances (F, N, N) in each of F subbands, at the transmitter's antennas or at a receiver's.
 
-    on, off: with streams and without. mask: the part of `on` that is not streams.
-    Additive streams have off = mask, and embedded ones have off = on.
+    on, off: with streams and without. artificial_noise: the part of `on` that is not streams.
+    Additive streams have off = artificial_noise, and embedded ones have off = on.
     """
 
     on: Complex
     off: Complex
-    mask: Complex
+    artificial_noise: Complex
 
     @classmethod
     def at_the_antennas(cls, w: Complex, R0: Complex, off: Complex) -> "Hypotheses":
         """on = R0 + Σ w·wᴴ, for beams w (F, K, Nt)."""
-        mask = _sendable(R0)
-        return cls(mask + w.mT @ w.conj(), _sendable(off), mask)
+        artificial_noise = _sendable(R0)
+        return cls(artificial_noise + w.mT @ w.conj(), _sendable(off), artificial_noise)
 
     def after(self, link: Callable[[Complex], Complex]) -> "Hypotheses":
         """link: gives the covariance that a receiver hears, from the one that is sent."""
@@ -57,20 +57,20 @@ class Hypotheses(NamedTuple):
         return np.linalg.eigvalsh(whitening @ (self.on - self.off) @ whitening.conj().mT)
 
     def likelihood_ratio(self, surplus: Complex) -> float:
-        """The log-likelihood ratio of `on` against the mask alone, as `_standard_score` gives it.
+        """The log-likelihood ratio of `on` against the artificial_noise alone, as `_standard_score` gives it.
 
         Under additive streams no test does better. Under embedded ones it finds a radio that falls back
-        to R0. Its weights are mask⁻¹ − on⁻¹.
+        to R0. Its weights are artificial_noise⁻¹ − on⁻¹.
         """
-        return self._standard_score(np.linalg.inv(self.mask) - np.linalg.inv(self.on), surplus)
+        return self._standard_score(np.linalg.inv(self.artificial_noise) - np.linalg.inv(self.on), surplus)
 
     def stream_level(self, surplus: Complex) -> float:
-        """The best test for a small error in the streams' level. Its weights are on⁻¹·(on − mask)·on⁻¹."""
+        """The best test for a small error in the streams' level. Its weights are on⁻¹·(on − R0)·on⁻¹."""
         inverse = np.linalg.inv(self.on)
-        return self._standard_score(inverse @ (self.on - self.mask) @ inverse, surplus)
+        return self._standard_score(inverse @ (self.on - self.artificial_noise) @ inverse, surplus)
 
     def _standard_score(self, weights: Complex, surplus: Complex) -> float:
-        """Σ tr(weights·surplus) over the rows, over its standard deviation for one sample with streams off.
+        """Σ tr(weights·surplus) over the subbands, over its standard deviation in one sample when off.
 
         surplus: (F, N, N), a sample covariance less the one that is expected with streams off.
         """
@@ -87,7 +87,7 @@ def received_covariance(channel: Complex, sent: Complex, noise_w: float) -> Comp
 def dep_bound(excess: Real, samples: float) -> Real:
     """Pinsker's bound 1 − √(D/2) on false alarms plus misses, for `excess` (F, …, N).
 
-    The divergence is D = samples · (the mean over the rows of Σ (λ − ln(1 + λ))).
+    The divergence is D = samples · (the mean over the subbands of Σ (λ − ln(1 + λ))).
     """
     excess = np.maximum(excess, _LEAST_EXCESS)
     divergence = samples * np.maximum(excess - np.log1p(excess), 0).sum(axis=-1).mean(axis=0)
@@ -97,7 +97,7 @@ def dep_bound(excess: Real, samples: float) -> Real:
 def error_rate(excess: Real, samples: float, blocks: int, rng: np.random.Generator) -> float:
     """False alarms plus misses of the likelihood ratio test, on so many blocks of each kind.
 
-    A block has n = samples/F in each row. With streams off, the energy E of each of the independent
+    A block has n = samples/F in each subband. With streams off, the energy E of each of the independent
     antennas has a Gamma(n) distribution, and with them on it is 1 + λ times as large. The log-likelihood
     ratio is Σ (E·λ/(1 + λ) − n·ln(1 + λ)).
     """

@@ -12,12 +12,12 @@ from ...sdr.ofdm.frame import FrameFormat
 from ..hardware.air import Air
 from ..hardware.site import Aired
 from . import truth
-from .detectors import Memory, Payload, Readings, read_alone
+from .detectors import DetectorMemory, Payload, Readings, read_alone
 from .hypotheses import Hypotheses
 from .scores import Score, score
 
 
-class Capture(NamedTuple):
+class WardenCapture(NamedTuple):
     """One frame at one receiver, with what a warden who knows the plan and its channel would expect."""
 
     payload: Payload
@@ -36,10 +36,12 @@ class HeardFrame(NamedTuple):
     aired: Aired
 
 
-def capture(air: Air, frame: FrameFormat, sent: Hypotheses, channel: Complex, samples: Complex) -> Capture:
-    """sent: in the plan's rows. channel: (subcarriers, antennas, Nt). samples: (antennas, a whole frame)."""
+def capture(
+    air: Air, frame: FrameFormat, sent: Hypotheses, channel: Complex, samples: Complex
+) -> WardenCapture:
+    """sent: by subband. channel: (subcarriers, antennas, Nt). samples: (antennas, a whole frame)."""
     by_subcarrier = sent.after(partial(np.repeat, repeats=frame.row_width, axis=0))
-    return Capture(
+    return WardenCapture(
         Payload(frame.demodulate(samples[:, frame.payload_start :])),
         by_subcarrier.after(partial(air.covariance_heard, channel)),
     )
@@ -56,7 +58,7 @@ class Listening:
     def __init__(self, air: Air, frame: FrameFormat) -> None:
         self._air = air
         self._frame = frame
-        self._memories: dict[str, Memory] = defaultdict(Memory)
+        self._memories: dict[str, DetectorMemory] = defaultdict(DetectorMemory)
         self._differences: dict[str, list[Readings]] = defaultdict(list)
         self._pattern: Pattern | None = None
         self.pairs = 0
@@ -80,7 +82,7 @@ class Listening:
     def scores(self) -> list[Score]:
         return score(self._differences)
 
-    def _captures(self, heard: HeardFrame) -> dict[str, Capture]:
+    def _captures(self, heard: HeardFrame) -> dict[str, WardenCapture]:
         aired = heard.aired
         sent = truth.hypotheses(heard.plan)
         channels = self._air.listeners_channels(aired.pattern, aired.at, self._frame.offsets_hz)
@@ -90,7 +92,7 @@ class Listening:
         }
 
 
-def _difference(on: Capture, off: Capture, memory: Memory) -> Readings:
+def _difference(on: WardenCapture, off: WardenCapture, memory: DetectorMemory) -> Readings:
     """Each detector's reading with streams less that without. Only then does the memory learn of the pair."""
     first, second = (read_alone(each.payload) | memory.read(each.payload) for each in (on, off))
     memory.learn(on.payload, off.payload)

@@ -18,7 +18,7 @@ class Switch(NamedTuple):
     """Covert streams going off: what was sent on either side, and who heard it through which true channels.
 
     wardens: (F, Q, Nt). listeners: each stronger warden's (F, antennas, Nt), by name.
-    A mask that changed at the switch gives the streams away just as a leak does.
+    Artificial noise that changed at the switch gives the streams away just as a leak does.
     """
 
     sent: Hypotheses

@@ -1,6 +1,6 @@
 """What a plan really achieves on true channels. It shares no arithmetic with the certificate.
 
-Channels are rows y = row·x, of shape (F, S, parties, Nt): S frequencies within each of the plan's F rows.
+Channels are rows y = row·x, of shape (F, S, parties, Nt): S frequencies within each of the plan's F subbands.
 """
 
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
 from ...model import Complex, Real, Service
-from ..hardware.airing import mask_when_off
+from ..hardware.airing import covariance_when_off
 from .hypotheses import Hypotheses, dep_bound
 
 Fields = Mapping[str, Any]
@@ -34,7 +34,7 @@ def is_embedded(plan: Fields) -> bool:
 
 def covariance_off(plan: Fields) -> Complex:
     """(F, Nt, Nt): what the antennas send under this plan while its streams are off."""
-    mask = mask_when_off(plan)
+    mask = covariance_when_off(plan)
     return mask.reshape(-1, *mask.shape[-2:])
 
 
@@ -54,13 +54,13 @@ def stream_powers(rows: Complex, w: Complex) -> Real:
     return np.abs(rows @ w.mT[:, None]) ** 2
 
 
-def mask_powers(rows: Complex, R0: Complex) -> Real:
+def covariance_powers(rows: Complex, R0: Complex) -> Real:
     """(F, S, parties): row·R0·rowᴴ."""
     return np.sum((rows @ R0[:, None]) * rows.conj(), axis=3).real
 
 
 def antenna_powers_w(plan: Fields) -> Real:
-    """(Nt,): Σ_k |w_k[n]|² + R0[n, n], as a mean over the rows."""
+    """(Nt,): Σ_k |w_k[n]|² + R0[n, n], as a mean over the subbands."""
     w, R0 = by_row(plan)
     return (np.sum(np.abs(w) ** 2, axis=(0, 1)) + np.einsum("fnn->n", R0).real) / len(w)
 
@@ -84,7 +84,7 @@ def rates(users: Complex, plan: Fields, service: Service, receiver_distortion: f
     w, R0 = by_row(plan)
     heard = stream_powers(users, w)
     others = (heard * (1 - np.eye(w.shape[1]))).sum(axis=3)
-    mask = mask_powers(users, R0)
+    mask = covariance_powers(users, R0)
     noise = service.user_noise_w + distortion_powers(users, antenna_powers_w(plan), service)
     noise = noise + receiver_distortion * (heard.sum(axis=3) + mask).mean(axis=(0, 1))
     sinr = np.einsum("fskk->fsk", heard) / (others + mask + noise)
@@ -105,11 +105,11 @@ def dep_bounds(wardens: Complex, plan: Fields, service: Service) -> Real:
     """(Q,): Pinsker's bound for wardens with one antenna each, from their powers with streams on and off."""
     w, R0 = by_row(plan)
     off = covariance_off(plan)
-    step_w = stream_powers(wardens, w).sum(axis=3) + mask_powers(wardens, R0 - off)
+    step_w = stream_powers(wardens, w).sum(axis=3) + covariance_powers(wardens, R0 - off)
     off_w = np.einsum("fnn->n", off).real / len(off)
     step_w = step_w + distortion_powers(wardens, antenna_powers_w(plan) - off_w, service)
     noise_w = service.warden_noise_w + distortion_powers(wardens, off_w, service)
-    excess = step_w / (mask_powers(wardens, off) + noise_w)
+    excess = step_w / (covariance_powers(wardens, off) + noise_w)
     frequencies = excess.shape[0] * excess.shape[1]
     return np.asarray(dep_bound(excess.reshape(frequencies, -1, 1), service.warden_samples), float)
 
@@ -130,7 +130,7 @@ def sensing_sinrs(
     """
     w, R0 = by_row(plan)
     u = plan["u"].reshape(len(w), -1, inward.shape[3])
-    lit = stream_powers(outward, w).sum(axis=3) + mask_powers(outward, R0)
+    lit = stream_powers(outward, w).sum(axis=3) + covariance_powers(outward, R0)
     echoes = lit[..., None] * np.abs(inward @ u.conj().mT[:, None]) ** 2
     others = (echoes * np.transpose(in_gate) * (1 - np.eye(u.shape[1]))).sum(axis=2)
     noise = service.echo_noise_w * np.sum(np.abs(u) ** 2, axis=2)[:, None]

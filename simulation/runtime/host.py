@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from ...daemon.loop.host import Host
-from ...daemon.loop.mailbox import Background, Mailbox
+from ...daemon.loop.mailbox import BackgroundJobs, Mailbox
 from ...optimizer.worker.runner import LocalRunner, Runner
 from .clock import SimulatedClock, Timer
 
@@ -36,14 +36,14 @@ class SimulatedHost(Host):
         self.mailbox = SimulatedMailbox()
         self._timer = timer
 
-    def background(self, name: str) -> Background:
+    def background(self, name: str) -> BackgroundJobs:
         return _OtherCore(self._clock, self.mailbox, self._timer)
 
     def runner(self, niceness: int) -> Runner:
         return LocalRunner()
 
 
-class _OtherCore(Background):
+class _OtherCore(BackgroundJobs):
     def __init__(self, clock: SimulatedClock, mailbox: SimulatedMailbox, timer: Timer) -> None:
         self._clock, self._mailbox, self._timer = clock, mailbox, timer
         self._busy_until = -math.inf

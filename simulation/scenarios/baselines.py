@@ -15,7 +15,7 @@ from ...daemon.loop.sources import MeasuredSource
 from ...drivers.radio.link import Measurement
 from ...model import Band, Estimate, Plan, Stack
 from ...optimizer.baselines import BASELINES, bare_stack
-from ...optimizer.methods import METHODS, PLUG_IN_GROUP, REALTIME, Method, RealtimeMethod, Report
+from ...optimizer.methods import METHODS, PLUG_IN_GROUP, REALTIME, Method, RealtimeMethod, SearchReport
 from ...optimizer.solution import Stop
 from ...plug_ins import find_plug_in
 from ..sites.lab import Files, Lab
@@ -65,15 +65,19 @@ class TrustingSource(MeasuredSource):
         radii = {name: np.zeros_like(getattr(band, name)) for name in ("h_radius", "a_radius", "echo_radius")}
         band = replace(band, **radii)
         trusted = assessment._replace(band=band, hold=None, recall=None, too_fast="")
-        life_s = self._setup.config.lease_s
-        return replace(accepted, estimate=band, assessment=trusted, life_s=life_s, behind=False, too_fast="")
+        validity_s = self._setup.config.lease_s
+        return replace(
+            accepted, estimate=band, assessment=trusted, validity_s=validity_s, behind=False, too_fast=""
+        )
 
 
 class _KeepPattern(RealtimeMethod):
     """Proposes nothing, so the last of the random patterns that the loop begins with stays."""
 
-    def propose(self, estimate: Estimate, stack: Stack, present: Plan, seed: int) -> tuple[None, Report]:
-        return None, Report(self.name, Stop.CONVERGED)
+    def propose(
+        self, estimate: Estimate, stack: Stack, present: Plan, seed: int
+    ) -> tuple[None, SearchReport]:
+        return None, SearchReport(self.name, Stop.CONVERGED)
 
 
 @dataclass(frozen=True)

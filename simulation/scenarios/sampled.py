@@ -16,7 +16,7 @@ from ...sdr.ofdm.radio import OfdmRadio, SentFrame
 from ...sdr.settings import Settings
 from ..hardware.air import Air
 from ..hardware.airing import Airing, Frame, Sent
-from ..hardware.site import Aired, SimulatedFrontEnd, Site
+from ..hardware.site import Aired, SampledSite, SimulatedFrontEnd
 from ..runtime.clock import SimulatedClock
 from ..runtime.wires import Wires
 from .rehearsal import Rehearsal
@@ -49,7 +49,7 @@ class SampledRehearsal(Rehearsal):
                     hook(sent, site.last)
 
         with clock.aside():
-            site = Site(self.settings, self.air, latched, wires, clock.aside)
+            site = SampledSite(self.settings, self.air, latched, wires, clock.aside)
             front_end = SimulatedFrontEnd(site, self.settings.radio.lead_ms / 1e3, clock)
             self.radio = OfdmRadio(self.settings, front_end, links=wires)
         self.radio.on_frame.append(note)

@@ -74,7 +74,7 @@ class StackKeys:
 
 
 @dataclass(frozen=True)
-class RadioKeys:
+class HardwareKeys:
     """The defaults are those of a B210. `DEVICES` has what differs in the others."""
 
     device: str = key("b210", choice("b210", "x410", "other"))
@@ -180,7 +180,7 @@ SECTIONS = {
     "street": StreetKeys,
     "traced": TracedKeys,
     "stack": StackKeys,
-    "radio": RadioKeys,
+    "radio": HardwareKeys,
     "run": RunKeys,
 }
 LISTS = {

@@ -13,8 +13,8 @@ from .keys import (
     LISTS,
     SECTIONS,
     FurnitureKeys,
+    HardwareKeys,
     PersonKeys,
-    RadioKeys,
     RoomKeys,
     RunKeys,
     StackKeys,
@@ -40,7 +40,7 @@ class SiteFile:
     street: StreetKeys | None = None
     traced: TracedKeys | None = None
     stack: StackKeys = field(default_factory=StackKeys)
-    radio: RadioKeys = field(default_factory=RadioKeys)
+    radio: HardwareKeys = field(default_factory=HardwareKeys)
     run: RunKeys = field(default_factory=RunKeys)
     user: tuple[UserKeys, ...] = ()
     target: tuple[TargetKeys, ...] = ()
@@ -67,8 +67,8 @@ def read_site(document: Mapping[str, Any], source: str, folder: Path) -> SiteFil
         if issubclass(keys, PersonKeys) and not found and ("position_m" in table) == ("route_m" in table):
             found.append("needs either position_m, to stand there, or route_m, to walk along it")
         complaints.extend(f"{heading} {complaint}" for complaint in found)
-        if keys is RadioKeys:
-            values = DEVICES[values.get("device", RadioKeys.device)].keys | values
+        if keys is HardwareKeys:
+            values = DEVICES[values.get("device", HardwareKeys.device)].keys | values
         return keys(**values)
 
     for name, table in document.items():

@@ -150,14 +150,15 @@ def test_balls_hold_whatever_noise_is_stated(misstated_db, speed_m_s):
         (at, each) for at, each in zip(TIMES, watch(misstate, world=world), strict=True) if not each.hold
     ]
     beyond = [
-        outside_balls(each.band, *true_rows(BAND, world, at + each.outlook.life_s)) for at, each in served
+        outside_balls(each.band, *true_rows(BAND, world, at + each.prediction.validity_s))
+        for at, each in served
     ]
     assert len(served) > 35 and np.mean(beyond) < 0.002
 
 
 def test_a_life_is_earned_by_having_watched_for_as_long():
     times = np.arange(80) / 100
-    lives_s = np.array([each.outlook.life_s for each in watch(sound, times=times)])
+    lives_s = np.array([each.prediction.validity_s for each in watch(sound, times=times)])
     assert (lives_s[1:] <= times[1:]).all() and lives_s[5] == times[5] and lives_s[-1] == 0.5
 
 
@@ -198,7 +199,7 @@ def test_scatter_between_close_measurements_is_no_speed(times):
 
     late = list(watch(understate, NARROW, times))[len(times) // 2 :]
     assert all(each.hold is None and radius(each) < 0.08 for each in late)
-    assert late[-1].outlook.life_s > 0.9 * min(times[-1], 0.5) and plan_for(late[-1]).covert
+    assert late[-1].prediction.validity_s > 0.9 * min(times[-1], 0.5) and plan_for(late[-1]).covert
 
 
 @pytest.mark.parametrize("pilots", [NARROW, STAND_INS])
@@ -238,7 +239,7 @@ def test_a_gap_in_the_measurements_does_not_make_a_walker_look_slow(gap_s):
     world, times = STREET.walking(0.5), np.arange(100) / 1000 + gap_s * (np.arange(100) >= 50)
     after = zip(times[50:], list(watch(sound, NARROW, times, world))[50:], strict=True)
     beyond = [
-        outside_balls(each.band, *true_rows(NARROW, world, at + each.outlook.life_s))
+        outside_balls(each.band, *true_rows(NARROW, world, at + each.prediction.validity_s))
         for at, each in after
         if each.hold is None
     ]
@@ -253,7 +254,7 @@ def test_a_clock_that_stands_still_while_people_run_is_a_hold():
 
 
 def across_a_new_pattern(world, understated=1.0):
-    """The assessments under a second pattern from 2 s on, each with the true channels at its life's end."""
+    """The assessments under a second pattern from 2 s on, each with the true channels as it expires."""
     watcher, other = Watcher(NARROW), true_stack().pattern((true_pattern().states + 1) % 8)
     for at in np.arange(100) / 40:
         pattern_id, pattern = (1, true_pattern()) if at < 2 else (2, other)
@@ -262,13 +263,13 @@ def across_a_new_pattern(world, understated=1.0):
         found = watcher.assess(fields, at, pattern_id, pattern)
         watcher.measuring.drift.pace.answered(1e-4)
         if at > 2:
-            true = NARROW.true_channels(world, at + found.outlook.life_s) @ pattern.G
+            true = NARROW.true_channels(world, at + found.prediction.validity_s) @ pattern.G
             yield found, np.split(true, [world.users], axis=2)
 
 
 def test_a_radios_scatter_is_not_taken_for_motion_again_under_a_new_pattern():
     first, *_ = (found for found, _ in across_a_new_pattern(STREET, understated=100))
-    assert first.hold is None and first.outlook.drift < 0.01
+    assert first.hold is None and first.prediction.drift < 0.01
 
 
 @pytest.mark.parametrize("speed_m_s", [0.005, 0.01, 0.025])

@@ -31,7 +31,7 @@ COMMANDS = {
     "bare": [sys.executable, EXAMPLES / "bare_radio.py"],
 }
 BOTH = pytest.mark.parametrize("format", ["msgpack", "gnuradio"])
-# The mask is on the first two antennas and the covert streams on the next three.
+# The artificial noise is on the first two antennas and the covert streams on the next three.
 R0 = np.pad([[2, 1j], [-1j, 1]], (0, 4))
 W = np.array([[0, 0, 1, 1j, 0, 0], [0, 0, 0, 0.5, 0, 0], [0, 0, 0, 0, 2, 0]])
 
@@ -210,7 +210,7 @@ def test_the_flowgraphs_samples_follow_the_plan_and_keep_the_mask_under_a_hold(r
     on, off = x[covert], x[covert[-1] + 1 :]
     assert on.T @ on.conj() / len(on) == pytest.approx(R0 + W.T @ W.conj(), abs=0.2)
     assert off.T @ off.conj() / len(off) == pytest.approx(R0, abs=0.12)
-    assert len(np.unique(off[:, 0])) > 0.999 * len(off)  # the mask does not repeat
+    assert len(np.unique(off[:, 0])) > 0.999 * len(off)  # the artificial noise does not repeat
 
 
 R = R0 + W.T @ W.conj() + np.diag([0, 0, 0, 0.25, 0, 1])

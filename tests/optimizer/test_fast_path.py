@@ -174,7 +174,7 @@ def test_a_band_is_not_refined(descents):
 
 @pytest.mark.parametrize("rows", [1, 12])
 def test_a_failure_keeps_the_budget_names_who_is_in_the_way_and_is_not_paid_for_again_at_once(rows, descents):
-    band, path, mask = (
+    band, path, artificial_noise = (
         band_of(rows),
         FastPath(true_stack(), Service()),
         settled(band_of(rows), Service()).beams.R0,
@@ -182,11 +182,13 @@ def test_a_failure_keeps_the_budget_names_who_is_in_the_way_and_is_not_paid_for_
     in_line = replace(
         band, h=np.concatenate([band.h[:, :2], band.a[:, 1:] * 1e-6 * abs(band.h).max()], axis=1)
     )
-    plans = [path.beams(in_line, band.pattern, 2000.0, now, held_R0=mask) for now in (0.0, 0.0, 1e3)]
+    plans = [
+        path.beams(in_line, band.pattern, 2000.0, now, held_R0=artificial_noise) for now in (0.0, 0.0, 1e3)
+    ]
     assert len(descents) == 2 and max(descents) < 2000
     for plan in plans:
         parties = plan.reason.partition("in the way: ")[2].partition(";")[0]
-        assert not plan.covert and "user 3" in parties and np.array_equal(plan.beams.R0, mask)
+        assert not plan.covert and "user 3" in parties and np.array_equal(plan.beams.R0, artificial_noise)
 
 
 def test_no_descent_is_begun_over_more_rows_than_the_budget_could_certify(descents):

@@ -19,7 +19,7 @@ from isaccd.sdr.link.layout import Loading
 from isaccd.sdr.link.modem import Modem
 from isaccd.sdr.ofdm.frame import FrameFormat
 from isaccd.sdr.ofdm.radio import frame_numbers
-from isaccd.sdr.ofdm.receiver import Receiver
+from isaccd.sdr.ofdm.receiver import FrameReceiver
 from isaccd.sdr.ofdm.report_formats import Acknowledgement, Report, report_format
 from isaccd.sdr.ofdm.reports import ReportCollector, ReportSender
 from isaccd.sdr.ofdm.spreading import Spreading
@@ -51,7 +51,7 @@ def test_a_stored_frame_and_report_are_read_and_made_again(frame):
     stored = np.load(Path(__file__).parents[1] / "data" / f"ofdm-v{frame.version}.npz")
     burst, written = made(frame)
     assert burst == pytest.approx(np.pad(stored["burst"], ((0, 0), (frame.pad_samples, 0))), abs=1e-6)
-    (reception,) = Receiver(frame).feed(np.pad(stored["burst"].sum(axis=0), 500))
+    (reception,) = FrameReceiver(frame).feed(np.pad(stored["burst"].sum(axis=0), 500))
     assert reception.number == REPORT.number
     if frame.encrypted:
         assert (

@@ -9,7 +9,7 @@ from yard import FRAME, GEOMETRY, HARDWARE, rehearse_the_yard, send
 from isaccd.daemon.reporting.exposure import Exposure
 from isaccd.sdr.ofdm.frame import FrameFormat
 from isaccd.sdr.ofdm.front_end import peak
-from isaccd.sdr.ofdm.receiver import Receiver
+from isaccd.sdr.ofdm.receiver import FrameReceiver
 from isaccd.simulation.channel.yard import CROSS_SECTIONS_M2, make_yard
 from isaccd.simulation.hardware.air import Air
 from isaccd.simulation.judge.verdict import verdict_on
@@ -60,4 +60,4 @@ def test_no_burst_over_full_scale_reaches_the_device(tmp_path, monkeypatch):
 def test_users_find_the_frames_of_a_transmitter_that_loses_the_first_8_us(frame, found):
     air = Air(make_yard(GEOMETRY), CROSS_SECTIONS_M2, replace(HARDWARE, start_s=8e-6, pull_deg=20))
     streams = [*send(air, frame).users, *send(air, frame).users]
-    assert sum(len(Receiver(FRAME).feed(stream)) for stream in streams) == found
+    assert sum(len(FrameReceiver(FRAME).feed(stream)) for stream in streams) == found

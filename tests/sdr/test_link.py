@@ -25,7 +25,7 @@ FOLDERS = {"send_dir": "out", "receive_dir": "in"}
 
 @pytest.fixture(autouse=True)
 def seeded(monkeypatch):
-    """The keys, the chips and the mask."""
+    """The keys, the chips and the artificial noise."""
     draw = random.Random(0).randbytes
     monkeypatch.setattr(os, "urandom", draw)
     monkeypatch.setattr(secrets, "token_bytes", draw)

@@ -13,7 +13,7 @@ from isaccd.model.scenes import complex_normal
 from isaccd.sdr.ofdm.frame import FrameFormat
 from isaccd.sdr.ofdm.front_end import amplitude
 from isaccd.sdr.ofdm.packets import Assembler, to_packets
-from isaccd.sdr.ofdm.receiver import Receiver
+from isaccd.sdr.ofdm.receiver import FrameReceiver
 from isaccd.sdr.ofdm.transmitter import aligned, make_burst, spread_packets
 from isaccd.sdr.rule import Precoding
 from isaccd.simulation.channel.yard import CROSS_SECTIONS_M2, make_yard
@@ -37,7 +37,7 @@ def test_a_user_measures_its_channel_to_within_the_noise_that_it_states(flaws):
     true = air.channels(PATTERN, 0.0, FRAME.offsets_hz)[0]
     scale = amplitude(HARDWARE.user_full_scale_dbm) / PILOT_W**0.5
     for k, samples in enumerate(send(air, number=2**63 + 9).users):
-        (reception,) = Receiver(FRAME).feed(samples + 0.001)
+        (reception,) = FrameReceiver(FRAME).feed(samples + 0.001)
         phases = np.angle(np.sum(true[:, k] * reception.channel.conj(), axis=1, keepdims=True))
         error = np.mean(np.abs(scale * reception.channel * np.exp(1j * phases) - true[:, k]) ** 2)
         assert reception.number == 2**63 + 9
@@ -48,7 +48,8 @@ def test_a_user_measures_its_channel_to_within_the_noise_that_it_states(flaws):
 def test_a_stream_at_minus_11_db_is_recovered_and_its_sinr_measured(frame):
     air, rng, sinr = make_air(), np.random.default_rng(0), 2**0.1 - 1
     users = air.channels(PATTERN, 0.0, frame.offsets_hz)[0][frame.row_middles, :3]
-    # Each user hears the mask and its own stream only, in a random phase that `aligned` has to undo.
+    # Each user hears the artificial noise and its own stream only, in a random phase that `aligned` has to
+    # undo.
     forcing = np.linalg.pinv(users).mT
     forcing *= 1 / np.linalg.norm(forcing, axis=(1, 2)).max()
     turns = np.exp(2j * np.pi * rng.random((frame.rows, 3, 1)))
@@ -59,7 +60,7 @@ def test_a_stream_at_minus_11_db_is_recovered_and_its_sinr_measured(frame):
         streams = spread_packets(frame, number, KEYS, packets)
         heard = send(air, frame, number, precoding, streams)
         for samples, key, packet, stream in zip(heard.users, KEYS, packets, streams, strict=True):
-            (reception,) = Receiver(frame).feed(samples)
+            (reception,) = FrameReceiver(frame).feed(samples)
             wrong_bits += (int.from_bytes(reception.packet(key)) ^ int.from_bytes(packet)).bit_count()
             measured.append(reception.sinr(stream).mean())
             assert abs(reception.sinr(stream[::-1]).mean()) < 0.01
@@ -72,7 +73,7 @@ def test_a_receiver_takes_only_frames_of_its_own_version(sent):
     number = 2 ** (64 * sent) - 1
     samples = np.pad(send(make_air(), FrameFormat(version=sent), number).users[0], (0, 2000))
     for version in (1, 2):
-        found = [reception.number for reception in Receiver(FrameFormat(version=version)).feed(samples)]
+        found = [reception.number for reception in FrameReceiver(FrameFormat(version=version)).feed(samples)]
         assert found == ([number] if version == sent else [])
 
 
@@ -94,7 +95,7 @@ def test_the_two_forms_of_a_frame_differ_only_by_the_streams():
 
 @pytest.mark.parametrize("piece", [97, 4096, 10**6])
 def test_frames_are_found_once_each_in_pieces_of_any_size(piece):
-    air, receiver = make_air(), Receiver(FRAME)
+    air, receiver = make_air(), FrameReceiver(FRAME)
     frames = [send(air, number=number).users[0] for number in range(4)]
     tone = 0.01 * np.exp(0.3j * np.arange(1000), dtype=np.complex64)
     stream = np.concatenate([frames[0][3000:], tone, frames[1], np.zeros(5000, np.complex64), *frames[2:]])
@@ -116,7 +117,7 @@ def test_a_message_that_is_too_long_is_refused():
 
 
 def test_a_steady_tone_is_not_searched_for_frames(monkeypatch):
-    receiver, searched = Receiver(FRAME), []
+    receiver, searched = FrameReceiver(FRAME), []
     monkeypatch.setattr(receiver, "_receive", searched.append)
     receiver.feed(np.exp(0.3j * np.arange(100_000)).astype(np.complex64))
     assert len(searched) <= 2

@@ -14,7 +14,8 @@ from isaccd.sdr.rule import Follower
 from isaccd.sdr.wire import unpack
 
 RNG = np.random.default_rng(0)
-# The first row is shared and leaves nothing for the mask, the second is one user's, and the third nobody's.
+# The first row is shared and leaves nothing for the artificial noise, the second is one user's, and the third
+# nobody's.
 ROOT = np.eye(2) + 0.3 * complex_normal(RNG, 3, 2, 2)
 R = ROOT @ ROOT.conj().mT
 W = (ROOT * np.array([[1, 1], [1, 0], [0, 0]])[:, None, :]).mT

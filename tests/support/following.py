@@ -7,7 +7,7 @@ from measured_scene import GEOMETRY, STREET, measured_config, true_stack
 
 from isaccd.csi.measured import make_measured
 from isaccd.model import ideal_stack
-from isaccd.optimizer.learning.follower import Look, PatternFollower, TrialTerms
+from isaccd.optimizer.learning.follower import PatternFollower, PatternReading, TrialTerms
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up
 from isaccd.simulation.hardware.pilots import Pilots
 
@@ -34,7 +34,9 @@ class Following:
     def look(self, **verdict):
         fields = PILOTS.measure(self.world, self.true.pattern(self.states), 0.0, self._rng)
         pattern = NOMINAL.pattern(self.states)
-        return Look(pattern, self.at, make_measured(**fields), None, 0.0, 0.0, INTERVAL_S, **verdict)
+        return PatternReading(
+            pattern, self.at, make_measured(**fields), None, 0.0, 0.0, INTERVAL_S, **verdict
+        )
 
     def step(self, **verdict):
         self.at += INTERVAL_S

@@ -46,10 +46,12 @@ def plain_worst_cases(band, beams, service):
     y = w @ band.tx.T
     streams = y[..., None] * y[..., None, :].conj()
     covert, mask = streams.sum(axis=1)[:, None], (band.tx @ R0 @ band.tx.conj().T)[:, None]
-    of_streams, of_mask = (
+    of_streams, of_artificial_noise = (
         (band.tx * service.tx_evm**2 * powers) @ band.tx.conj().T for powers in beams.antenna_powers_w()
     )
-    others = np.einsum("kl,flij->fkij", 1 - np.eye(band.users), streams) + mask + of_streams + of_mask
+    others = (
+        np.einsum("kl,flij->fkij", 1 - np.eye(band.users), streams) + mask + of_streams + of_artificial_noise
+    )
     sinrs = extreme_ratio(1, streams, others, service.user_noise_w, band.h, band.h_radius)
     excess = extreme_ratio(-1, covert + of_streams, mask, service.warden_noise_w, band.a, band.a_radius)
 
@@ -59,7 +61,9 @@ def plain_worst_cases(band, beams, service):
     radii = band.echo_radius[:, :, None] * np.linalg.norm(b, axis=2)[:, None]
     strength, own, sent = np.abs(band.alpha[:, None]) ** 2, np.eye(band.wardens), (covert + mask)[:, None]
     echo = (strength * least_form(sent, v, radii) * own).sum(axis=1)
-    returned = least_form(-sent, v, radii) * (1 - own) + least_form(-of_streams - of_mask, v, radii)
+    returned = least_form(-sent, v, radii) * (1 - own) + least_form(
+        -of_streams - of_artificial_noise, v, radii
+    )
     noise = service.echo_noise_w * np.linalg.norm(u, axis=2) ** 2
     return sinrs, excess, np.maximum(echo, 0) / (noise - (strength * returned).sum(axis=1))
 

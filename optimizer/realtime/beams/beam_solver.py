@@ -14,13 +14,14 @@ from ...solution import Stop
 from ..compiled import now
 from ..descent.constraints import SLACK
 from ..descent.design import TOLERANCE, Design
-from ..descent.problem import mask_rank, served_users
+from ..descent.problem import artificial_noise_rank, served_users
 from .diagnosis import obstacle
-from .floodlight import with_floodlight
+from .isotropic import with_isotropic_noise
 from .loading import Loading
-from .rows import FIRST_MULTIPLIER, Rows
+from .subbands import FIRST_MULTIPLIER, Subbands
 
-# Every so often R0 is factored anew, which revives a column of the mask that has faded to nothing.
+# Every so often R0 is factored anew, which revives a column of the artificial noise that has faded to
+# nothing.
 _REFACTORING_PERIOD = 16
 
 # The bounds are corrected by their distance from the certificate at most this often in one solve.
@@ -50,16 +51,16 @@ class Attempt(NamedTuple):
 
 
 class BeamSolver:
-    """Keeps what the next solve is likely to need again: the working arrays, and where each row was left.
+    """Keeps what the next solve is likely to need again: the working arrays, and where each subband was left.
 
-    pause: called between the rows of a band, for a caller that must not be kept from its other duties.
+    pause: called between the subbands of a band, for a caller that must not be kept from its other duties.
     """
 
     def __init__(self, service: Service, pause: Callable[[], None] = lambda: None) -> None:
         self._service = service
         self._pause = pause
-        self._kept: tuple[tuple[object, ...], Rows] | None = None
-        self._loading: tuple[Rows, Pattern, Loading] | None = None
+        self._kept: tuple[tuple[object, ...], Subbands] | None = None
+        self._loading: tuple[Subbands, Pattern, Loading] | None = None
         self._left_at: tuple[Design, Beams] | None = None
         self._unfinished: tuple[Design, Pattern] | None = None
         self._starts = 0
@@ -76,8 +77,8 @@ class BeamSolver:
     ) -> Attempt:
         """Solve from `start`, and from scratch if that leads nowhere. A given u stays fixed.
 
-        Several rows go on from where the last attempt on this pattern left them, whatever `start` is.
-        So does one measured row after an attempt that ran out of time, so that short budgets add up.
+        Several subbands go on from where the last attempt on this pattern left them, whatever `start` is.
+        So does one measured subband after an attempt that ran out of time, so that short budgets add up.
         """
         best = last = self._solve(estimate, pattern, deadline, start, multipliers, u)
         for _ in range(ANTENNA_ROUNDS):
@@ -98,17 +99,17 @@ class BeamSolver:
     ) -> Attempt:
         band = estimate.through(pattern)
         users = served_users(band, self._service)
-        rank = mask_rank(band, band.tx.shape[1])
+        rank = artificial_noise_rank(band, band.tx.shape[1])
         free = None if u is None else range(len(users) + rank)
-        rows = self._rows(self._antennas.seen(band), users, rank, free)
+        subbands = self._subbands(self._antennas.seen(band), users, rank, free)
         if band.rows > 1:
-            return self._attempt_band(rows, band, deadline, u)
+            return self._attempt_band(subbands, band, deadline, u)
 
-        design = rows.design
-        rows.enter(0)
+        design = subbands.design
+        subbands.enter(0)
         goes_on = self._unfinished == (design, pattern) and isinstance(estimate, Band)
         warm = goes_on or (start is not None and self._start(design, start, band, multipliers))
-        stop = rows.solve(warm, deadline, u)
+        stop = subbands.solve(warm, deadline, u)
         best = last = self._certified(design, estimate, pattern, stop)
         for _ in range(_CORRECTIONS):
             if now() > deadline or not _correct(design, last.plan):
@@ -120,16 +121,16 @@ class BeamSolver:
         self._unfinished = (design, pattern) if stop is Stop.BUDGET and not best.plan.covert else None
         return best
 
-    def _attempt_band(self, rows: Rows, band: Band, deadline: float, u: Complex | None) -> Attempt:
-        if self._loading is None or self._loading[:2] != (rows, band.pattern):
-            rows.started[:] = False
-            self._loading = rows, band.pattern, Loading(rows)
+    def _attempt_band(self, subbands: Subbands, band: Band, deadline: float, u: Complex | None) -> Attempt:
+        if self._loading is None or self._loading[:2] != (subbands, band.pattern):
+            subbands.started[:] = False
+            self._loading = subbands, band.pattern, Loading(subbands)
         loading, service = self._loading[2], self._service
         users = served_users(band, service)
         stop = loading.solve(service.min_rates(band.users)[users], deadline, u, self._pause)
-        beams = self._antennas.sent(rows.beams())
+        beams = self._antennas.sent(subbands.beams())
         return self._attempt(
-            Plan(band, band.pattern, beams, service), stop, loading.failed_multipliers, rows.design
+            Plan(band, band.pattern, beams, service), stop, loading.failed_multipliers, subbands.design
         )
 
     def _start(self, design: Design, start: Beams, band: Band, multipliers: Real | None) -> bool:
@@ -157,7 +158,7 @@ class BeamSolver:
 
     def _attempt(self, plan: Plan, stop: Stop, multipliers: Real, design: Design) -> Attempt:
         if plan.covert and not plan.estimate.wardens:
-            plan = with_floodlight(plan)
+            plan = with_isotropic_noise(plan)
         # The certificate has the last word on whether the constraints are met.
         overruled = stop is (Stop.INFEASIBLE if plan.covert else Stop.CONVERGED)
         return Attempt(plan, Stop.STALLED if overruled else stop, multipliers.copy(), design.busy_s)
@@ -171,11 +172,11 @@ class BeamSolver:
         reason = obstacle(plan, costs, failed.stop is Stop.BUDGET)
         return hold(plan.estimate, plan.pattern, self._service, reason, R0)
 
-    def _rows(self, band: Band, users: NDArray[np.intp], rank: int, free: range | None) -> Rows:
+    def _subbands(self, band: Band, users: NDArray[np.intp], rank: int, free: range | None) -> Subbands:
         shapes = band.h.shape, band.left.shape, band.tx.shape, band.rx.shape
         kind = shapes, band.right is None, band.reciprocal, len(users), rank, free
         if self._kept is None or self._kept[0] != kind:
-            self._kept = kind, Rows(band, self._antennas.service, users, rank, free)
+            self._kept = kind, Subbands(band, self._antennas.service, users, rank, free)
         self._kept[1].load(band)
         return self._kept[1]
 
@@ -213,11 +214,11 @@ def violations_of(plan: Plan, users: NDArray[np.intp]) -> Real:
 def certification_s(estimate: Estimate | Band, antennas: int) -> float:
     """A generous guess of the time to set up and certify one plan, which is mostly eigendecompositions."""
     decompositions = 4 * (estimate.users + estimate.wardens + 1)
-    per_row_s = _DECOMPOSITION_S * decompositions * antennas**2 + _TARGET_PAIR_S * estimate.wardens**2
+    per_subband_s = _DECOMPOSITION_S * decompositions * antennas**2 + _TARGET_PAIR_S * estimate.wardens**2
     if isinstance(estimate, Band):
-        return _CALL_S + estimate.rows * per_row_s
+        return _CALL_S + estimate.rows * per_subband_s
     products = 0 if estimate.A is None else estimate.A.size * antennas
-    return _CALL_S + per_row_s + _PRODUCT_S * products
+    return _CALL_S + per_subband_s + _PRODUCT_S * products
 
 
 def _fits(w: Complex, R0: Complex, u: Complex, band: Band, users: NDArray[np.intp]) -> bool:

@@ -15,7 +15,7 @@ from .lagrangian import make_lagrangian
 from .multipliers import descend, make_descent
 from .optics import Optics
 from .preconditioner import make_preconditioner
-from .problem import Problem
+from .problem import DesignProblem
 
 # What may be left to gain, in ln SINR, when a solve ends: 0.009 dB.
 TOLERANCE = 2e-3
@@ -28,7 +28,8 @@ _STOPS = (Stop.CONVERGED, Stop.BUDGET, Stop.STALLED, Stop.INFEASIBLE)
 
 # Zero is a stationary point of every column and of the unused power, so none starts with a smaller share.
 _LEAST_SHARE = 1e-4
-# A cold start gives each stream this share of the mask's amplitude, since covert streams end up weak.
+# A cold start gives each stream this share of the artificial noise's amplitude, since covert streams end up
+# weak.
 _COLD_STREAM_AMPLITUDE = 0.1
 # The regularisation of zero forcing, for channels of norm 1. It bounds the cost of nearly equal channels.
 _ZERO_FORCING_LOADING = 0.05
@@ -57,13 +58,14 @@ class Checkpoint(NamedTuple):
 
 
 class Design:
-    """A `Problem` with a current point, which `descend` and `run` improve.
+    """A `DesignProblem` with a current point, which `descend` and `run` improve.
 
     The variables are the `free` columns of the beams (all, by default), and the phases too if the atoms have
     `circles` to move on: their centres and radii, each (L, M).
 
     x, multipliers: the current point, laid out as `Point.vector`, and its λ and μ.
-    sent, streams, mask, receivers: views of x, with one beam in each row. `sent` is the next two together.
+    sent, streams, artificial_noise, receivers: views of x, with one beam in each row. `sent` is the next two
+        together.
     phases: (L, M), a view of x.
     busy_s: the processor time spent descending.
     """
@@ -71,7 +73,7 @@ class Design:
     def __init__(
         self,
         optics: Optics,
-        problem: Problem,
+        problem: DesignProblem,
         circles: tuple[Complex, Real] | None = None,
         free: range | None = None,
     ) -> None:
@@ -90,7 +92,7 @@ class Design:
         beams = self.x[: 2 * layout.size].view(np.complex128).reshape(layout.shape).T
         self.sent = beams[: problem.sent, : optics.tx_antennas]
         self.streams = self.sent[: problem.streams]
-        self.mask = self.sent[problem.streams :]
+        self.artificial_noise = self.sent[problem.streams :]
         self.receivers = beams[problem.sent : columns, optics.tx_antennas :]
         self.phases = self.x[2 * layout.size : -1].reshape(radii.shape)
 
@@ -176,9 +178,11 @@ class Design:
         effective = self.problem.channels @ transfer
         outward = _zero_forcing(effective[[*range(streams), *targets["right"]], :tx])
         self.streams[:] = _COLD_STREAM_AMPLITUDE * outward[:streams]
-        # A DFT mixes the targets' beams, so that each is lit even if the mask has fewer columns.
-        turns = np.outer(np.arange(len(self.mask)), np.arange(len(targets))) / max(len(targets), 1)
-        self.mask[:] = np.exp(2j * np.pi * turns) @ outward[streams:]
+        # A DFT mixes the targets' beams, so that each is lit even if the artificial noise has fewer columns.
+        turns = np.outer(np.arange(len(self.artificial_noise)), np.arange(len(targets))) / max(
+            len(targets), 1
+        )
+        self.artificial_noise[:] = np.exp(2j * np.pi * turns) @ outward[streams:]
         self.receivers[:] = _zero_forcing(effective[targets["left"], tx:])
         self.set_unused_power(_LEAST_SHARE)
         self.reset_multipliers(multiplier)
@@ -186,7 +190,7 @@ class Design:
     def start_from(self, w: Complex, R0: Complex, u: Complex, max_power_w: float) -> None:
         """Start from beams in watts. `w` has the served users only. The multipliers stay as they are."""
         self.streams[:] = w / math.sqrt(max_power_w)
-        self.set_mask(R0 / max_power_w, _LEAST_SHARE)
+        self.set_artificial_noise(R0 / max_power_w, _LEAST_SHARE)
         self.receivers[:] = u
         self.set_unused_power(max(1 - self._sent_power(), _LEAST_SHARE))
 
@@ -197,15 +201,15 @@ class Design:
         self.x[-1] = other.x[-1]
         self.multipliers[:] = other.multipliers
 
-    def set_mask(self, R0: Complex, least_share: float) -> None:
+    def set_artificial_noise(self, R0: Complex, least_share: float) -> None:
         """S from R0's strongest eigenvectors, none with less than this share of the first one's power."""
         values, axes = np.linalg.eigh(R0)
-        sizes = np.sqrt(np.maximum(values[::-1][: len(self.mask)], least_share * abs(values[-1])))
-        self.mask[:] = sizes[:, None] * axes.T[::-1][: len(self.mask)]
+        sizes = np.sqrt(np.maximum(values[::-1][: len(self.artificial_noise)], least_share * abs(values[-1])))
+        self.artificial_noise[:] = sizes[:, None] * axes.T[::-1][: len(self.artificial_noise)]
 
-    def refactor_mask(self) -> None:
-        """Revive a column of the mask, or the unused power, that has faded to nothing."""
-        self.set_mask(self.mask.T @ self.mask.conj(), _LEAST_SHARE)
+    def refactor_artificial_noise(self) -> None:
+        """Revive a column of the artificial noise, or the unused power, that has faded to nothing."""
+        self.set_artificial_noise(self.artificial_noise.T @ self.artificial_noise.conj(), _LEAST_SHARE)
         self.set_unused_power(max(self.x[-1] ** 2, _LEAST_SHARE * self._sent_power()))
 
     def set_unused_power(self, share: float) -> None:
@@ -215,7 +219,7 @@ class Design:
         return float(np.vdot(self.sent, self.sent).real)
 
     def beams(self, served: NDArray[np.intp], users: int, max_power_w: float, x: Real | None = None) -> Beams:
-        """The beams in watts at x: the current point by default, or another, or one for each row (F, ·)."""
+        """The beams in watts at x: the current point by default, another, or one per subband (F, ·)."""
         x = self.x if x is None else x
         points = x.reshape(-1, x.shape[-1])
         antennas, columns = self.lagrangian.point.beams.shape

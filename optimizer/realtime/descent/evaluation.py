@@ -12,7 +12,7 @@ import numpy as np
 
 from ....kernels.products import padded
 from ....model import Complex, Real
-from .problem import Problem
+from .problem import DesignProblem
 
 # Keeps roots, logarithms and quotients finite. Its square is still a normal double.
 TINY = 1e-140
@@ -54,7 +54,7 @@ class Evaluation(NamedTuple):
     pooled_sizes: Real
 
 
-def make_evaluation(problem: Problem) -> Evaluation:
+def make_evaluation(problem: DesignProblem) -> Evaluation:
     targets = len(problem.targets)
     channels = len(problem.channels)
     columns = padded(problem.sent + targets)

@@ -17,9 +17,9 @@ from ....model import Complex, Real
 from ..compiled import inlined, step
 from .constraints import constraint_penalty
 from .evaluation import Evaluation, make_evaluation
-from .optics import Optics, Waves, make_waves, propagate
+from .optics import BeamFields, Optics, make_waves, propagate
 from .pooling import pooled_penalty
-from .problem import Problem
+from .problem import DesignProblem
 from .sensing import sensing_objective
 
 
@@ -46,7 +46,7 @@ class Lagrangian(NamedTuple):
     """
 
     optics: Optics
-    problem: Problem
+    problem: DesignProblem
     point: Point
     gradient: Point
     centres: Complex
@@ -54,7 +54,7 @@ class Lagrangian(NamedTuple):
     coefficients: Complex
     sensitivity: Complex
     multipliers: Real
-    waves: Waves
+    waves: BeamFields
     evaluation: Evaluation
     back: Complex
 
@@ -65,7 +65,7 @@ def make_point(shape: tuple[int, ...], phases: int) -> Point:
     return Point(vector, vector[:size].view(np.complex128).reshape(shape), vector[size:-1])
 
 
-def make_lagrangian(optics: Optics, problem: Problem, centres: Complex, radii: Real) -> Lagrangian:
+def make_lagrangian(optics: Optics, problem: DesignProblem, centres: Complex, radii: Real) -> Lagrangian:
     evaluation = make_evaluation(problem)
     shape = optics.feed.shape[1], len(evaluation.P)
     waves = make_waves(optics, shape[1])

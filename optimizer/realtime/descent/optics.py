@@ -28,7 +28,7 @@ class Optics(NamedTuple):
     floor: Real
 
 
-class Waves(NamedTuple):
+class BeamFields(NamedTuple):
     """Beams on their way out, one per column.
 
     incident: (L, M, ·), in front of each layer. field: (M, ·), behind the last one.
@@ -62,9 +62,9 @@ def fixed_optics(transfer: Complex, tx_antennas: int, floor: Real = _NO_FLOOR) -
     return Optics(transfer, no_gaps, np.empty((0, 2), np.intp), tx_antennas, floor)
 
 
-def make_waves(optics: Optics, columns: int) -> Waves:
+def make_waves(optics: Optics, columns: int) -> BeamFields:
     planes = np.zeros((len(optics.route) + 2, len(optics.feed), padded(columns)), np.complex128)
-    return Waves(planes[:-1], planes[-1])
+    return BeamFields(planes[:-1], planes[-1])
 
 
 def each_antenna(optics: Optics) -> Complex:
@@ -83,7 +83,7 @@ def modulate(coefficients: Complex, incident: Complex, field: Complex) -> None:
 
 
 @step
-def propagate(optics: Optics, coefficients: Complex, beams: Complex, waves: Waves) -> None:
+def propagate(optics: Optics, coefficients: Complex, beams: Complex, waves: BeamFields) -> None:
     """Send `beams` (Nt + Nr, ·) through atoms with these responses (L, M)."""
     multiply(optics.feed, PLAIN, beams, waves.incident[0])
     for layer in range(len(coefficients)):

@@ -1,7 +1,8 @@
 """The one constraint that takes the place of each warden's own when the wardens pool their samples.
 
 It is a smooth form of the certificate's bound, which model/certificate/pooling.py derives. The wardens hear
-the streams as Z (Q, K) and the mask's columns as Y (Q, J), and P is the Gram matrix of all those columns.
+the streams as Z (Q, K) and the artificial noise's columns as Y (Q, J), and P is the Gram matrix of all those
+columns.
 
     N = (Y·Yᴴ + diag(own_noise)·p)⁻¹      B = Yᴴ·N      U = [I; −B·Z]
 
@@ -11,8 +12,9 @@ With the form ⟨A, r⟩ = Σ_pq r_p·|A_pq|·r_q, and d = p_streams + elsewhere
     ρ² = ⟨N, r⟩      γ² = ⟨Bᴴ·P·B, r⟩      χ² = ⟨Cᴴ·C, r⟩ + γ²·d·distortion,    C = Uᴴ·P·B
     δ = ρ·(χ·π + √(χ²·π² + ω²·π)),    π = 1/(1 − γ²)
 
-The violation is g = ln((leak + δ)²/ϖ). N is large unless the mask reaches each warden independently of the
-others, so this asks for a mask of rank Q. Every warden's constraint shows this same g.
+The violation is g = ln((leak + δ)²/ϖ). N is large unless the artificial noise reaches each warden
+independently of the others, so this asks for artificial noise of rank Q. Every warden's constraint shows this
+same g.
 """
 
 import math
@@ -25,7 +27,7 @@ from ....model import Complex, Real
 from ..compiled import step
 from .constraints import SMOOTHING, STEEPNESS, penalty
 from .evaluation import TINY, Evaluation
-from .problem import Problem
+from .problem import DesignProblem
 
 # The forms of a product: a·b, aᴴ·b and a·bᴴ. For each Python integer numba would compile `_add` again.
 _AB, _AH_B, _A_BH = np.arange(3)
@@ -67,7 +69,7 @@ def _absolute_form(matrix: Complex, sizes: Real, slope: float, gradient: Complex
 
 
 @step
-def pooled_penalty(problem: Problem, multipliers: Real, evaluation: Evaluation) -> float:
+def pooled_penalty(problem: DesignProblem, multipliers: Real, evaluation: Evaluation) -> float:
     """Bound the wardens' joint constraint, add its penalty's gradient to the evaluation, and return it."""
     streams, sent, wardens = problem.streams, problem.sent, len(problem.targets)
     constraints, work = problem.constraints[streams:], evaluation.pooling

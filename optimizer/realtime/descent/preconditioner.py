@@ -27,7 +27,7 @@ from ....model import Complex, Real
 from ..compiled import inlined, step
 from .evaluation import TINY, Evaluation
 from .lagrangian import Lagrangian, Point, make_point
-from .optics import Waves, each_antenna, make_onward, make_waves, propagate, trace_back
+from .optics import BeamFields, each_antenna, make_onward, make_waves, propagate, trace_back
 
 # Added to each phase's curvature, in units of 1/M, so that an atom in the dark takes no wild steps.
 _LEAST_PHASE_CURVATURE = 0.3
@@ -72,7 +72,7 @@ class Preconditioner(NamedTuple):
     blocks: Complex
     unused: Real
     identity: Complex
-    transfer: Waves
+    transfer: BeamFields
     effective: Complex
     gram: Complex
     onward: Complex

@@ -1,7 +1,8 @@
 """An estimate and a service in the solver's units: channels of norm 1 and a power budget of 1.
 
 The beams are the C columns of one matrix V (Nt + Nr, C): first the covert streams w_k, then a factor S of
-the mask R0 = S·Sᴴ, then a receive beam u_q for each target. Outside the stack they are X = [G B]·V (M, C).
+the artificial noise R0 = S·Sᴴ, then a receive beam u_q for each target. Outside the stack they are X = [G
+B]·V (M, C).
 Every constraint and every SINR is a function of
 
     Z = H·X     (N, C)   the amplitude of each column on each of the N rows of H, the conjugated channels
@@ -27,8 +28,9 @@ from ..compiled import kernel, step
 #     ‖z₊ + eᴴ·X₊‖² + own_noise·p  ≥  ratio·(‖z₋ + eᴴ·X₋‖² + distortion·p_streams) + other_noise·p
 #
 # where z is row i of Z, ₊ takes its own columns first … last − 1, and ₋ the other transmitted ones.
-# A user owns its stream and has the ratio Γ. A warden owns the mask and has the ratio 1/ϖ.
-# Wardens who pool also hear the distortion of the other rows' streams, which take the share `elsewhere` of p.
+# A user owns its stream and has the ratio Γ. A warden owns the artificial noise and has the ratio 1/ϖ.
+# Wardens who pool also hear the distortion of the other subbands' streams, which take the share `elsewhere`
+# of p.
 CONSTRAINT = np.dtype(
     [("first", np.intp), ("last", np.intp)]
     + [(name, np.float64) for name in ("ratio", "radius", "own_noise", "other_noise", "distortion")]
@@ -46,12 +48,12 @@ _SEARCH_THRESHOLD = 0.03
 _EXTREME = 1e60
 
 
-class Problem(NamedTuple):
-    """The data of one design problem. For a band, the three arrays have a leading axis of F rows.
+class DesignProblem(NamedTuple):
+    """The data of one design problem. For a band, the three arrays have a leading axis of F subbands.
 
     channels: (N, M), H. Its rows are the served users, the wardens, and the round trips' factors.
     constraints: a `CONSTRAINT` for each served user, and then for each warden. targets: (Q,) of `TARGET`.
-    streams: the number of covert columns. sent: the number of those and the mask's together.
+    streams: the number of covert columns. sent: the number of those and the artificial noise's together.
     rank: the number of terms in each round trip.
     reciprocal: a target is read through bᵀ, not bᴴ.
     pooled: the wardens' constraints give way to the joint one of pooling.py.
@@ -66,12 +68,12 @@ class Problem(NamedTuple):
     reciprocal: bool
     pooled: bool
 
-    def row(self, index: int) -> "Problem":
-        """A view of one row of a band."""
-        return Problem(self.channels[index], self.constraints[index], self.targets[index], *self[3:])
+    def subband(self, index: int) -> "DesignProblem":
+        """A view of one subband."""
+        return DesignProblem(self.channels[index], self.constraints[index], self.targets[index], *self[3:])
 
-    def copy(self) -> "Problem":
-        return Problem(self.channels.copy(), self.constraints.copy(), self.targets.copy(), *self[3:])
+    def copy(self) -> "DesignProblem":
+        return DesignProblem(self.channels.copy(), self.constraints.copy(), self.targets.copy(), *self[3:])
 
 
 class Demands(NamedTuple):
@@ -95,7 +97,7 @@ def served_users(estimate: Estimate | Band, service: Service) -> NDArray[np.intp
     return service.min_rates(estimate.users).nonzero()[0]
 
 
-def mask_rank(estimate: Estimate | Band, tx_antennas: int) -> int:
+def artificial_noise_rank(estimate: Estimate | Band, tx_antennas: int) -> int:
     """The number of columns of S. One for each target is enough, and wardens who pool need them all."""
     return min(estimate.wardens, tx_antennas)
 
@@ -114,8 +116,10 @@ def demands_of(service: Service, served: NDArray[np.intp], users: int) -> Demand
     )
 
 
-def make_problem(estimate: Estimate, service: Service, users: NDArray[np.intp], mask_rank: int) -> Problem:
-    """The problem of serving `users` as a search sees it: one row, with the channels of the outermost layer.
+def make_problem(
+    estimate: Estimate, service: Service, users: NDArray[np.intp], artificial_noise_rank: int
+) -> DesignProblem:
+    """The problem of serving `users` as a search sees it: one subband, at the outermost layer.
 
     It leaves the transmitter's distortion to the beams of the patterns that it finds.
     """
@@ -123,36 +127,38 @@ def make_problem(estimate: Estimate, service: Service, users: NDArray[np.intp], 
     no_antennas = np.empty((0, 0), np.complex128)
     channels = estimate.h[None], estimate.a[None], left[None], right[None]
     radii = estimate.h_radius[None], estimate.a_radius[None], estimate.A_radius[None]
-    one_row = BandArrays.of((no_antennas, no_antennas, *channels, estimate.alpha), radii, estimate.reciprocal)
-    problems = empty_problems(one_row, estimate.A is None, service, len(users), mask_rank)
-    pose(one_row, demands_of(service, users, estimate.users), problems)
-    return problems.row(0)
+    one_subband = BandArrays.of(
+        (no_antennas, no_antennas, *channels, estimate.alpha), radii, estimate.reciprocal
+    )
+    problems = empty_problems(one_subband, estimate.A is None, service, len(users), artificial_noise_rank)
+    pose(one_subband, demands_of(service, users, estimate.users), problems)
+    return problems.subband(0)
 
 
 def empty_problems(
-    band: BandArrays, point_targets: bool, service: Service, streams: int, mask_rank: int
-) -> Problem:
+    band: BandArrays, point_targets: bool, service: Service, streams: int, artificial_noise_rank: int
+) -> DesignProblem:
     """The layout of a band's problems, whose numbers `pose` fills in."""
-    rows, wardens, rank, left_length = band.left.shape
+    subbands, wardens, rank, left_length = band.left.shape
 
     # The rows of H: users, wardens, right factors, left factors. A point target's right factor is its a.
     first_right = streams if point_targets else streams + wardens
     first_left = first_right + wardens * rank
     length = max(left_length, band.h.shape[2])
-    channels = np.zeros((rows, first_left + wardens * rank, length), np.complex128)
+    channels = np.zeros((subbands, first_left + wardens * rank, length), np.complex128)
 
-    targets = np.zeros((rows, wardens), TARGET)
+    targets = np.zeros((subbands, wardens), TARGET)
     targets["right"] = first_right + rank * np.arange(wardens)
     targets["left"] = first_left + rank * np.arange(wardens)
 
     # The bound on the DEP is never negative, so a covertness of 1 asks for nothing.
     watching = wardens if streams and service.covertness < 1 else 0
-    constraints = np.zeros((rows, streams + watching), CONSTRAINT)
+    constraints = np.zeros((subbands, streams + watching), CONSTRAINT)
     constraints["first"] = np.minimum(np.arange(streams + watching), streams)
     constraints["last"] = constraints["first"] + 1
-    constraints["last"][:, streams:] = streams + mask_rank
-    sent, pooled = streams + mask_rank, bool(service.wardens_pool) and watching > 1
-    return Problem(channels, constraints, targets, streams, sent, rank, band.reciprocal, pooled)
+    constraints["last"][:, streams:] = streams + artificial_noise_rank
+    sent, pooled = streams + artificial_noise_rank, bool(service.wardens_pool) and watching > 1
+    return DesignProblem(channels, constraints, targets, streams, sent, rank, band.reciprocal, pooled)
 
 
 @step
@@ -191,8 +197,8 @@ def _distortion_gain(row: Complex, radius: float, tx: Complex, evm: float) -> fl
 
 
 @kernel
-def pose(band: BandArrays, demands: Demands, problems: Problem) -> None:
-    """Fill in the problem of each row of the band."""
+def pose(band: BandArrays, demands: Demands, problems: DesignProblem) -> None:
+    """Fill in the problem of each subband."""
     streams = problems.streams
     for f in range(len(problems.channels)):
         H = problems.channels[f]
@@ -212,7 +218,7 @@ def pose(band: BandArrays, demands: Demands, problems: Problem) -> None:
                 constraint.ratio = _clipped(demands.sinrs[i])
                 constraint.other_noise = _clipped(demands.sinrs[i] * demands.user_noise_w * per_watt)
                 constraint.other_noise += constraint.ratio * distortion
-            else:  # mask + noise ≥ (the streams + their distortion)/ϖ
+            else:  # artificial noise + noise ≥ (the streams + their distortion)/ϖ
                 constraint.ratio = 1 / max(demands.max_excess_ratio, 1 / _EXTREME)
                 constraint.own_noise = _clipped(demands.warden_noise_w * per_watt)
                 constraint.distortion = distortion
@@ -233,15 +239,15 @@ def pose(band: BandArrays, demands: Demands, problems: Problem) -> None:
 
 
 @kernel
-def enter_row(problems: Problem, row: int, sinrs: Real, problem: Problem) -> None:
-    """Copy a row of `problems` into `problem`, with other SINRs for its users if any are given."""
+def enter_subband(problems: DesignProblem, subband: int, sinrs: Real, problem: DesignProblem) -> None:
+    """Copy a subband of `problems` into `problem`, with other SINRs for its users if any are given."""
     for i in range(len(problem.channels)):
         for m in range(problem.channels.shape[1]):
-            problem.channels[i, m] = problems.channels[row, i, m]
+            problem.channels[i, m] = problems.channels[subband, i, m]
     for q in range(len(problem.targets)):
-        problem.targets[q] = problems.targets[row, q]
+        problem.targets[q] = problems.targets[subband, q]
     for i in range(len(problem.constraints)):
-        problem.constraints[i] = problems.constraints[row, i]
+        problem.constraints[i] = problems.constraints[subband, i]
     idle = len(sinrs) > 0
     for k in range(len(sinrs)):
         idle &= sinrs[k] == 0
@@ -249,7 +255,7 @@ def enter_row(problems: Problem, row: int, sinrs: Real, problem: Problem) -> Non
         constraint.other_noise *= _clipped(sinrs[k]) / constraint.ratio
         constraint.ratio = _clipped(sinrs[k])
         constraint.own_noise = 0.0 if sinrs[k] else 1.0  # so that an SINR of 0 is met with no stream
-    # A row with no stream of its own has no measure of the other rows', so it allows for the whole budget.
+    # A subband with no stream has no measure of the others', so it allows for the whole budget.
     for i in range(len(problem.constraints) if idle else 0):
         problem.constraints[i].elsewhere = 1.0
 

@@ -18,7 +18,7 @@ from ....model import Real
 from ..compiled import inlined, step
 from .constraints import SMOOTHING, STEEPNESS
 from .evaluation import LOSS_EXTRAS, TINY, Evaluation
-from .problem import Problem
+from .problem import DesignProblem
 
 # Beyond this c, −2·ln(1 − c) goes on as a multiple of ln c. That stays finite, so a target that is lost in
 # its error still pulls the beams towards it.
@@ -29,7 +29,7 @@ _ALIGNMENT, _OWN_ERROR, _OTHER_ERRORS, _NOISE = range(-LOSS_EXTRAS, 0)
 
 
 @step
-def _echo(problem: Problem, evaluation: Evaluation, j: int, q: int) -> tuple[float, float]:
+def _echo(problem: DesignProblem, evaluation: Evaluation, j: int, q: int) -> tuple[float, float]:
     """‖z‖² for target j's echo z in beam q and, if j is q, its alignment zᵀ·P·z̄.
 
     Leaves z and P·z̄ in `scratch`.
@@ -56,7 +56,7 @@ def _echo(problem: Problem, evaluation: Evaluation, j: int, q: int) -> tuple[flo
 
 
 @step
-def _add_echo_gradient(problem: Problem, evaluation: Evaluation, j: int, q: int, weight: float) -> None:
+def _add_echo_gradient(problem: DesignProblem, evaluation: Evaluation, j: int, q: int, weight: float) -> None:
     """Add to dZ and dP what weight·ℓ_q owes to the two results of `_echo`."""
     Z = evaluation.Z
     dZ = evaluation.dZ
@@ -89,7 +89,7 @@ def _add_echo_gradient(problem: Problem, evaluation: Evaluation, j: int, q: int,
 
 
 @step
-def _loss(problem: Problem, evaluation: Evaluation, q: int, frobenius: float) -> float:
+def _loss(problem: DesignProblem, evaluation: Evaluation, q: int, frobenius: float) -> float:
     """ℓ_q, given ‖P‖_F. Its derivatives go to row q of `d_loss`."""
     column = problem.sent + q
     d_loss = evaluation.d_loss[q]
@@ -129,7 +129,7 @@ def _loss(problem: Problem, evaluation: Evaluation, q: int, frobenius: float) ->
 
 
 @inlined
-def sensing_objective(problem: Problem, multipliers: Real, evaluation: Evaluation) -> float:
+def sensing_objective(problem: DesignProblem, multipliers: Real, evaluation: Evaluation) -> float:
     """Return the objective and add its gradient to the evaluation. A target with no echo is left out."""
     P = evaluation.P
     sent = problem.sent

@@ -9,8 +9,8 @@ from ....kernels.products import PLAIN, multiply
 from ....model import Complex, Real
 from ..compiled import inlined, kernel, kernel_now
 from ..descent.evaluation import Evaluation
-from ..descent.optics import Optics, Waves, make_onward, make_waves, modulate, trace_back
-from ..descent.problem import Problem
+from ..descent.optics import BeamFields, Optics, make_onward, make_waves, modulate, trace_back
+from ..descent.problem import DesignProblem
 from ..descent.reference import refer
 from .move_cost import MoveCost, change_of_cost, examine, fit, follow, make_move_cost
 
@@ -27,13 +27,13 @@ class Annealer(NamedTuple):
     responses: Complex
     choices: NDArray[np.intp]
     coefficients: Complex
-    transfer: Waves
+    transfer: BeamFields
     onward: Complex
     sent: MoveCost
     heard: MoveCost
 
 
-def make_annealer(optics: Optics, problem: Problem, responses: Complex) -> Annealer:
+def make_annealer(optics: Optics, problem: DesignProblem, responses: Complex) -> Annealer:
     layers, atoms = responses.shape[:2]
     channels = len(problem.channels)
     targets = len(problem.targets)

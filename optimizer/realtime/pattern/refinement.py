@@ -7,7 +7,7 @@ from ....model import Pattern, Real
 from ..compiled import now
 from ..descent.design import SEARCH_TOLERANCE, Design
 from ..descent.optics import Optics, fixed_optics
-from ..descent.problem import Problem
+from ..descent.problem import DesignProblem
 from .annealing import anneal, make_annealer
 from .state_table import StateTable
 
@@ -23,7 +23,7 @@ _HASTE = 1.3
 class Refinement:
     """`choices` (L, M) index the state table, and `design` holds the beams for them."""
 
-    def __init__(self, optics: Optics, problem: Problem, table: StateTable) -> None:
+    def __init__(self, optics: Optics, problem: DesignProblem, table: StateTable) -> None:
         self._optics, self.table = optics, table
         self._annealer = make_annealer(optics, problem, table.responses)
         self._transfer = np.empty_like(optics.feed)

@@ -9,7 +9,7 @@ from ....model import Complex, Stack
 from ..compiled import now
 from ..descent.design import SEARCH_TOLERANCE, Checkpoint, Design
 from ..descent.optics import Optics
-from ..descent.problem import Problem
+from ..descent.problem import DesignProblem
 from .state_table import StateTable
 
 # The constraints start almost free, so that the stack first turns towards the targets. Nulls cut into a
@@ -24,7 +24,9 @@ _TURNS = 16
 class Relaxation:
     """A design in which each atom moves on its circle."""
 
-    def __init__(self, stack: Stack, optics: Optics, problem: Problem, table: StateTable | None) -> None:
+    def __init__(
+        self, stack: Stack, optics: Optics, problem: DesignProblem, table: StateTable | None
+    ) -> None:
         self._stack = stack
         self._centres = np.zeros(stack.shape, np.complex128) if table is None else table.centres
         self._radii = np.ones(stack.shape) if table is None else table.radii

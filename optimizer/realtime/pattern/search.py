@@ -8,7 +8,7 @@ from ....model import Estimate, Pattern, Plan, Service, Stack
 from ...solution import Stop
 from ..descent.design import SEARCH_TOLERANCE, TOLERANCE, Checkpoint
 from ..descent.optics import stack_optics
-from ..descent.problem import make_problem, mask_rank, served_users
+from ..descent.problem import artificial_noise_rank, make_problem, served_users
 from .incumbent import Incumbent
 from .refinement import Refinement
 from .relaxation import Relaxation
@@ -51,7 +51,10 @@ class Search:
         self._optics, self._table = stack_optics(stack), make_state_table(stack)
 
     def relaxation(self, estimate: Estimate, table: StateTable | None) -> Relaxation:
-        users, rank = served_users(estimate, self._service), mask_rank(estimate, self._optics.tx_antennas)
+        users, rank = (
+            served_users(estimate, self._service),
+            artificial_noise_rank(estimate, self._optics.tx_antennas),
+        )
         return Relaxation(
             self._stack, self._optics, make_problem(estimate, self._service, users, rank), table
         )

@@ -93,7 +93,7 @@ class Drill(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class DrillOutcome:
     """How one drill went.
 
     stuck: what it waited for in vain, if anything. remark: how the fault was milder than meant, if it was.
@@ -156,7 +156,7 @@ def _followers(first: str) -> list[str]:
     return [name for name in fit if name != first]
 
 
-def run(drills: list[Drill], stack: str = "native", seed: int = 0) -> Iterator[Outcome]:
+def run(drills: list[Drill], stack: str = "native", seed: int = 0) -> Iterator[DrillOutcome]:
     """One daemon takes the faults in a row. A drill that was left half done gets the next a new stand."""
     remaining = list(enumerate(drills))
     while remaining:
@@ -171,7 +171,7 @@ def run(drills: list[Drill], stack: str = "native", seed: int = 0) -> Iterator[O
                     break
 
 
-def drill(stand: Stand, fault: str, moment: str, rng: Random, second: str = "") -> Outcome:
+def drill(stand: Stand, fault: str, moment: str, rng: Random, second: str = "") -> DrillOutcome:
     crashes = []
     stuck = ""
     remark = ""
@@ -195,7 +195,9 @@ def drill(stand: Stand, fault: str, moment: str, rng: Random, second: str = "") 
     if second and {*FAULTS[fault].uses, *FAULTS[second].uses} & {*_DAEMON, *_PLANS}:
         hold_limit_s += stand.bench.config.lease_s  # no hold gets through, so the lease has to end
     findings = stand.inspector.findings()
-    return Outcome(fault, moment, findings, crashes, stuck, remark, recovery_s, log, second, hold_limit_s)
+    return DrillOutcome(
+        fault, moment, findings, crashes, stuck, remark, recovery_s, log, second, hold_limit_s
+    )
 
 
 def _both(stand: Stand, first: Fault, moment: str, second: Fault, rng: Random) -> str:

@@ -18,12 +18,12 @@ def killed_solver(stand: Stand, _moment: str, rng: Random) -> None:
     _use_method(stand, "paper-lc")
     stand.struck.set()
     seen = len(stand.log)
-    life_s = rng.uniform(0.05, 0.5)
+    validity_s = rng.uniform(0.05, 0.5)
 
     def search_ended() -> bool:
         # The other workers may be there first, so this can take several kills.
         stand.wait("a solver process", stand.daemon.workers)
-        time.sleep(life_s)
+        time.sleep(validity_s)
         for pid in stand.daemon.workers():
             with suppress(ProcessLookupError):
                 os.kill(pid, signal.SIGKILL)

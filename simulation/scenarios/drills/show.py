@@ -17,7 +17,7 @@ def show_faults(seconds: float | None = None, seed: int = 0) -> int:
     drills = campaign.tour(seed)
     if seconds:
         drills += campaign.schedule(seed, int(seconds * _MOST_DRILLS_PER_S))
-    outcomes: list[campaign.Outcome] = []
+    outcomes: list[campaign.DrillOutcome] = []
     deadline = None
     for outcome in campaign.run(drills, "native", seed):
         outcomes.append(outcome)
@@ -41,7 +41,7 @@ def holds_to_show(reasons: list[str]) -> list[str]:
     return shown
 
 
-def _describe(outcome: campaign.Outcome) -> list[str]:
+def _describe(outcome: campaign.DrillOutcome) -> list[str]:
     exposure_s = outcome.findings.exposure_s
     lines = [f"hold: {reason}" for reason in holds_to_show(outcome.findings.holds)]
     if outcome.remark:
@@ -55,7 +55,7 @@ def _describe(outcome: campaign.Outcome) -> list[str]:
     return [outcome.name, *(f"    {line}" for line in lines)]
 
 
-def summary(outcomes: list[campaign.Outcome]) -> list[str]:
+def summary(outcomes: list[campaign.DrillOutcome]) -> list[str]:
     findings = [outcome.findings for outcome in outcomes]
     exposed = max(outcomes, key=lambda outcome: outcome.findings.exposure_s / outcome.hold_limit_s)
     recovery_s = max(outcome.recovery_s for outcome in outcomes)

@@ -15,7 +15,7 @@ from ....sdr.settings import load_settings
 from ...channel.yard import CROSS_SECTIONS_M2, make_yard
 from ...hardware.air import Air, Hardware
 from ...hardware.multiport import flawed_stack
-from ...hardware.site import PILOT_DBM, SimulatedFrontEnd, Site, write_config
+from ...hardware.site import PILOT_DBM, SampledSite, SimulatedFrontEnd, write_config
 from ...judge.airings import changes_since
 from ..demo.bench import BareBench, Settings
 from .flood import Flood
@@ -63,7 +63,9 @@ class YardBench(BareBench):
             self._states = np.array([board.codes for board in self.boards])
             self._pattern = self._stack.pattern(self._states)
             air = Air(make_yard(geometry, seed), CROSS_SECTIONS_M2, hardware, seed)
-            self.site = self._parts.enter_context(closing(Site(self.radio_settings, air, self._latched_at)))
+            self.site = self._parts.enter_context(
+                closing(SampledSite(self.radio_settings, air, self._latched_at))
+            )
         except BaseException:
             self.close()
             raise

@@ -277,7 +277,7 @@ def _receivers_margins_db(outcome: Outcome) -> Real:
 
 def _receiver(outcome: Outcome, index: int) -> str:
     users = outcome.lab.world.users
-    return f"user {index + 1}" if index < users else f"the stand-in for warden {index + 1 - users}"
+    return f"user {index + 1}" if index < users else f"the reference receiver at warden {index + 1 - users}"
 
 
 def _seen(outcome: Outcome) -> np.ndarray:

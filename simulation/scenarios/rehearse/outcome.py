@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from ....model import Pattern, Real
-from ...hardware.budget import PEAK_DB, QUANTISATION, THERMAL, BudgetPilots, Levels, dbm
+from ...hardware.budget import PEAK_DB, QUANTISATION, THERMAL, BudgetPilots, ReceivedLevels, dbm
 from ...judge import truth
 from ...judge.verdict import Verdict, verdict_on
 from ...sites.lab import Lab
@@ -44,7 +44,7 @@ class Outcome:
         return [(at, self.rehearsal.truth_at(at)[1]) for at in times]
 
     @cached_property
-    def pilot_levels(self) -> list[Levels]:
+    def pilot_levels(self) -> list[ReceivedLevels]:
         """At each of the `moments`, while the pilots are sent."""
         return [self.pilots.levels(pattern, at, self.pilots.pilot_covariance) for at, pattern in self.moments]
 
@@ -80,7 +80,7 @@ class Outcome:
 
     @cached_property
     def frames_found(self) -> Real:
-        """The share of the frames that each receiver can find: the users, and then any stand-ins."""
+        """The share of the frames that each receiver can find: the users, then any reference receivers."""
         found = []
         for at, pattern in self.moments:
             users, wardens, _ = self.pilots.effective(self.lab.world, pattern, at)

@@ -54,7 +54,7 @@ def _last_beams(outcome: Outcome) -> tuple[float, dict[str, Real]]:
     atom_gain = 4 * np.pi * world.geometry.atom_area_wl2 * level * np.cos(_AZIMUTHS)
     rows = np.sqrt(atom_gain)[:, None] * plane_waves(world.geometry, cosines) @ rehearsal.truth_at(at)[1].G
     rows = (rows * outcome.pilots.air.tx_responses(outcome.pilots.middles_hz)[:, None])[:, None]
-    powers_w = {"all that is sent": truth.mask_powers(rows, truth.covariance_on(plan))}
+    powers_w = {"all that is sent": truth.covariance_powers(rows, truth.covariance_on(plan))}
     if plan["covert"]:
         powers_w["the streams"] = truth.stream_powers(rows, plan["w"]).sum(axis=3)
     return at, {name: dbm(each.mean(axis=(0, 1))) for name, each in powers_w.items()}

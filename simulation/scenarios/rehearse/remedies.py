@@ -25,7 +25,7 @@ def together(*remedies: Remedy) -> Remedy:
 
 
 def strengthen_receiver(outcome: Outcome, index: int, step_db: int) -> list[Remedy]:
-    """index: among the users, and then the stand-ins."""
+    """index: among the users, and then the reference receivers."""
     users, remedies = outcome.lab.site.user, []
     if outcome.users_largest_noise == QUANTISATION:
         remedies.append(set_users_gain(outcome, step_db))

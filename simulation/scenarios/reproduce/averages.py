@@ -15,7 +15,7 @@ Results = Mapping[Case, list[list[float]]]
 
 
 @dataclass(frozen=True)
-class Point:
+class CurvePoint:
     """Statistics in dB over the `feasible` scenes, NaN if there are none."""
 
     x: int
@@ -25,17 +25,17 @@ class Point:
     scenes: int
 
 
-def _point(x: int, values_db: Real) -> Point:
+def _point(x: int, values_db: Real) -> CurvePoint:
     kept = values_db[~np.isnan(values_db)]
     mean_db, median_db = (float(kept.mean()), float(np.median(kept))) if len(kept) else (math.nan, math.nan)
-    return Point(x, mean_db, median_db, len(kept), len(values_db))
+    return CurvePoint(x, mean_db, median_db, len(kept), len(values_db))
 
 
 def _finals(histories: list[list[float]]) -> Real:
     return np.array([history[-1] for history in histories])
 
 
-def curves(figure: Figure, results: Results) -> dict[str, list[Point]]:
+def curves(figure: Figure, results: Results) -> dict[str, list[CurvePoint]]:
     """A run that has converged keeps its last value for the remaining iterations."""
     length = max(len(history) for case in figure.cases() for history in results[case])
     found = {}
@@ -50,7 +50,7 @@ def curves(figure: Figure, results: Results) -> dict[str, list[Point]]:
     return found
 
 
-def measured(claim: Claim, results: Results) -> Point | None:
+def measured(claim: Claim, results: Results) -> CurvePoint | None:
     """A difference is taken scene by scene. None if the claim's figure was not asked for."""
     if claim.case not in results or (claim.against and claim.against not in results):
         return None

@@ -8,7 +8,7 @@ from ..batch.journal import BaseJournal
 from .cases import Case, Job
 
 
-class Journal(BaseJournal[Job, list[float]]):
+class ReproductionJournal(BaseJournal[Job, list[float]]):
     def _to_entry(self, job: Job, result: list[float]) -> dict[str, Any]:
         return asdict(job) | {"sinr_db": [None if math.isnan(value) else value for value in result]}
 

@@ -8,22 +8,22 @@ from matplotlib.ticker import MaxNLocator
 
 from ....drivers.csv_file import write_csv
 from ..batch.figures import STYLES, new_figure, save_figure
-from .averages import Point
+from .averages import CurvePoint
 from .figures import Claim, Figure
 
 _STATISTICS = ("mean_db", "median_db", "feasible", "scenes")
 
 
-def _statistics(point: Point) -> list[str | int]:
+def _statistics(point: CurvePoint) -> list[str | int]:
     values = ["" if math.isnan(value) else f"{value:.2f}" for value in (point.mean_db, point.median_db)]
     return [*values, point.feasible, point.scenes]
 
 
-def _objective(point: Point) -> float:
+def _objective(point: CurvePoint) -> float:
     return 10 ** (-point.mean_db / 10)
 
 
-def write_figure(stem: Path, figure: Figure, curves: dict[str, list[Point]]) -> None:
+def write_figure(stem: Path, figure: Figure, curves: dict[str, list[CurvePoint]]) -> None:
     rows: list[list[object]] = [["curve", figure.x_label, *_STATISTICS, *["objective"] * figure.inverse]]
     for label, points in curves.items():
         for point in points:
@@ -33,7 +33,7 @@ def write_figure(stem: Path, figure: Figure, curves: dict[str, list[Point]]) -> 
     save_figure(stem.with_suffix(".png"), _draw(figure, curves))
 
 
-def _draw(figure: Figure, curves: dict[str, list[Point]]) -> Canvas:
+def _draw(figure: Figure, curves: dict[str, list[CurvePoint]]) -> Canvas:
     canvas, axes = new_figure()
     for (label, points), style in zip(curves.items(), STYLES, strict=False):
         # Early iterations are left out until every scene that ever has a plan has one.
@@ -54,7 +54,7 @@ def _draw(figure: Figure, curves: dict[str, list[Point]]) -> Canvas:
     return canvas
 
 
-def write_claims(path: Path, claims: list[tuple[Claim, Point]]) -> str:
+def write_claims(path: Path, claims: list[tuple[Claim, CurvePoint]]) -> str:
     """Write the CSV, and return the same as a table for the terminal."""
     rows = [[claim.text, f"{claim.paper_db:g}", *_statistics(point)] for claim, point in claims]
     write_csv(path, [["claim", "paper_db", *_STATISTICS], *rows])

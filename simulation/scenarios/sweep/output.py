@@ -39,7 +39,7 @@ class Mean(NamedTuple):
         return Mean(float(np.mean(kept)), float(margin), len(kept))
 
 
-class Point(NamedTuple):
+class SweepPoint(NamedTuple):
     """One method at one value of each varied key, with the mean of each result."""
 
     method: str
@@ -60,7 +60,7 @@ def write_all(folder: Path, sweep: Sweep, rows: Mapping[str, Row]) -> list[Path]
     for run, row in done:
         by_point[run.method, spell(list(run.values.values()))].append((run, row))
     points = [
-        Point(
+        SweepPoint(
             group[0][0].method,
             group[0][0].values,
             {name: Mean.of([row[name] for _, row in group]) for name in RESULTS},
@@ -84,7 +84,7 @@ def write_all(folder: Path, sweep: Sweep, rows: Mapping[str, Row]) -> list[Path]
     return files
 
 
-def _draw(keys: FigureKeys, varied: list[str], points: list[Point]) -> Figure:
+def _draw(keys: FigureKeys, varied: list[str], points: list[SweepPoint]) -> Figure:
     """A curve follows the key on the x axis, or else the first varied one. Any other makes further curves."""
     along = keys.x if keys.x in varied else next(iter(varied), None)
     curves = defaultdict(list)

@@ -28,7 +28,7 @@ def row_of(run: Run) -> Row:
     return {name: found[name] for name in COLUMNS}
 
 
-class Journal(BaseJournal[str, Row]):
+class SweepJournal(BaseJournal[str, Row]):
     """By each run's digest."""
 
     def _to_entry(self, job: str, result: Row) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from isaccd.calibration.store.file import Calibration
 from isaccd.csi.measured import make_measured
 from isaccd.model import ideal_stack
 from isaccd.model.stack.network import Scattering
-from isaccd.optimizer.learning.follower import Look, PatternFollower
+from isaccd.optimizer.learning.follower import PatternFollower, PatternReading
 from isaccd.optimizer.learning.learner import SURVEYED
 from isaccd.simulation.hardware.imperfect import true_errors
 from isaccd.simulation.hardware.pilots import Pilots
@@ -46,7 +46,9 @@ def checks(follower, true, count=SURVEYED):
     rng = np.random.default_rng(0)
     for _ in range(count):
         pattern = true.pattern(follower.random_states())
-        found = follower.check(Look(pattern, 0.0, measured(pattern, rng), None, 0.0, 0.0, INTERVAL_S), 0.999)
+        found = follower.check(
+            PatternReading(pattern, 0.0, measured(pattern, rng), None, 0.0, 0.0, INTERVAL_S), 0.999
+        )
     return found
 
 
@@ -71,7 +73,7 @@ def test_a_radio_that_repeats_its_numbers_does_not_keep_the_survey_going():
     frozen = measured(true_pattern(), np.random.default_rng(0))
     for _ in range(SURVEYED):
         pattern = true_stack().pattern(follower.random_states())
-        found = follower.check(Look(pattern, 0.0, frozen, None, 0.0, 0.0, INTERVAL_S), 0.999)
+        found = follower.check(PatternReading(pattern, 0.0, frozen, None, 0.0, 0.0, INTERVAL_S), 0.999)
     assert "differ from the model" in found
 
 
@@ -83,7 +85,9 @@ def test_a_jump_between_two_patterns_is_refuted_or_within_the_error(degrees):
         follower, rng = pickle.loads(pickle.dumps(surveyed)), np.random.default_rng(chain)
         turns = np.exp(1j * np.radians(degrees) * (np.arange(12) == chain))
         true = true_stack().with_chains(turns).pattern(follower.random_states())
-        model = follower.check(Look(true, 0.0, measured(true, rng), None, 0.0, 0.0, INTERVAL_S), 0.999)
+        model = follower.check(
+            PatternReading(true, 0.0, measured(true, rng), None, 0.0, 0.0, INTERVAL_S), 0.999
+        )
         if isinstance(model, str):
             continue
         G = model.pattern(true.states).G

@@ -133,7 +133,7 @@ def test_real_layers_draw_warnings_about_tracks_and_a_wide_band():
 
 def test_beams_are_solved_within_a_quarter_of_a_short_life():
     setup = Setup.of(Config())
-    assert setup.fast_budget_ms(1, life_s=0.002) == pytest.approx(0.5)
-    assert setup.fast_budget_ms(1, life_s=10) == setup.fast_budget_ms(1)
-    assert setup.fast_budget_ms(48, life_s=0.002) == pytest.approx(0.5)
+    assert setup.fast_budget_ms(1, validity_s=0.002) == pytest.approx(0.5)
+    assert setup.fast_budget_ms(1, validity_s=10) == setup.fast_budget_ms(1)
+    assert setup.fast_budget_ms(48, validity_s=0.002) == pytest.approx(0.5)
     assert setup.fast_budget_ms(48) > setup.fast_budget_ms(1)

@@ -79,9 +79,10 @@ def test_a_walkers_ball_holds_its_channel_for_the_plans_life(speed_m_s, rate_hz,
     for at in np.arange(300) / rate_hz:
         found = watcher.look(world, at)
         if found.hold is None:
-            assert 0.999 / rate_hz < found.outlook.life_s < 0.1
+            assert 0.999 / rate_hz < found.prediction.validity_s < 0.1
             beyond += [
-                outside(found.band, pilots, world, at + share * found.outlook.life_s) for share in (0, 1)
+                outside(found.band, pilots, world, at + share * found.prediction.validity_s)
+                for share in (0, 1)
             ]
     assert len(beyond) > 550 and np.mean(beyond) < 0.003
 
@@ -90,7 +91,7 @@ def test_people_who_stand_still_are_served_from_the_second_measurement_and_soon_
     watcher = Watcher(WIDE, LEASE)
     first, second, third = (watcher.look(STREET, at) for at in (0.0, 0.05, 0.1))
     assert first.hold.cause is Cause.MEASURING
-    assert second.hold is None and (second.outlook.life_s, third.outlook.life_s) == (0.05, 0.1)
+    assert second.hold is None and (second.prediction.validity_s, third.prediction.validity_s) == (0.05, 0.1)
 
 
 def test_channels_too_fast_for_the_measurements_get_a_hold_that_names_a_rate():
@@ -112,8 +113,8 @@ def test_a_broken_promise_is_a_miss():
         watcher.measuring.promised(plan, at + 0.05)
         verdicts.append(found := watcher.look(world, at))
     kept, broken = verdicts
-    assert not kept.missed and kept.hindsight.dep_margin.min() > 0 and kept.outlook.widening == 1
-    assert broken.missed and broken.hindsight.miss.startswith("warden 1 had a DEP of")
+    assert not kept.missed and kept.post_hoc_check.dep_margin.min() > 0 and kept.prediction.widening == 1
+    assert broken.missed and broken.post_hoc_check.violation.startswith("warden 1 had a DEP of")
     assert broken.recall and "warden 1 has suddenly changed" in broken.hold.detail
 
 
@@ -124,7 +125,9 @@ def test_the_balls_hold_their_share_and_shrink_with_the_confidence(pilots, speed
         watcher = Watcher(pilots, f"{LEASE}[uncertainty]\nconfidence = {confidence}")
         found = [(at, each) for at in np.arange(300) / 40 if not (each := watcher.look(world, at)).hold]
         moments = [
-            (each.band, at + share * each.outlook.life_s) for at, each in found for share in (0, 0.5, 1)
+            (each.band, at + share * each.prediction.validity_s)
+            for at, each in found
+            for share in (0, 0.5, 1)
         ]
         assert np.mean([outside(band, pilots, world, at) for band, at in moments]) <= 1 - confidence
         sizes.append(np.mean([each.band.h_radius for _, each in found]))
@@ -143,7 +146,7 @@ def test_outcomes_that_the_model_does_not_expect_widen_the_radii_until_they_fit(
         users, wardens = np.split(pilots.true_channels(STREET, 0.0) @ true_pattern().G, [3], axis=2)
         users[0] *= turns[2]
         shares.append(outside_balls(found.band, users, wardens).mean())
-    assert found.outlook.widening > 1.2 and np.mean(shares[50:]) <= 0.01
+    assert found.prediction.widening > 1.2 and np.mean(shares[50:]) <= 0.01
 
 
 def watch_a_walk(speed_m_s, times, spoil=lambda at: at):
@@ -153,12 +156,12 @@ def watch_a_walk(speed_m_s, times, spoil=lambda at: at):
     left, beyond = [], []
     for at in times:
         found = watcher.look(world, at, true_at := spoil(at))
-        without = plain.look(world, at, true_at).outlook
+        without = plain.look(world, at, true_at).prediction
         for each in (watcher, plain):
             each.measuring.drift.pace.answered(0.0007)
-        if (outlook := found.outlook).forecast:
-            left.append(outlook.drift / without.drift)
-            moments = at + outlook.life_s * np.array([0, 0.5, 1])
+        if (prediction := found.prediction).forecast:
+            left.append(prediction.drift / without.drift)
+            moments = at + prediction.validity_s * np.array([0, 0.5, 1])
             beyond += [outside(found.band, NARROW, world, moment) for moment in moments]
     return np.array(left), np.mean(beyond)
 
@@ -176,14 +179,14 @@ def test_a_walker_whose_doppler_shift_is_aliased_gets_no_ball_that_is_wrong_betw
     world, watcher = STREET.walking(1.0), Watcher(NARROW, LEASE)
     for at in np.arange(200) / rate_hz:
         found = watcher.look(world, at)
-        assert not found.outlook.forecast
+        assert not found.prediction.forecast
         assert found.hold or not outside(found.band, NARROW, world, at + 0.5 / rate_hz).any()
 
 
 @pytest.mark.parametrize(("carrier_hz", "forecast"), [(10e9, True), (28e9, False)])
 def test_the_rate_that_a_forecast_needs_grows_with_the_carrier(carrier_hz, forecast):
     watcher = Watcher(NARROW, f"{LEASE}[surface]\ncarrier_hz = {carrier_hz}\n")
-    outlooks = [watcher.look(STREET.walking(0.5), at).outlook for at in np.arange(40) / 400]
+    outlooks = [watcher.look(STREET.walking(0.5), at).prediction for at in np.arange(40) / 400]
     assert outlooks[-1].forecast is forecast
 
 

@@ -207,30 +207,30 @@ class MeasuringWorld(World):
         self.ids[self.safety.seq] = self.safety.pattern_id
 
     def check_estimate(self, expires_at):
-        measured_at, life_s, doubt, latches = self.estimate
-        assert self.now < expires_at <= measured_at + min(life_s, RULES.lease_s)
+        measured_at, validity_s, doubt, latches = self.estimate
+        assert self.now < expires_at <= measured_at + min(validity_s, RULES.lease_s)
         assert doubt is None
         assert latches == self.latches(), "the measurement is of another latch"
 
-    @rule(life_s=st.sampled_from([20, 900]), doubt=st.sampled_from([None, AWAITING_MEASUREMENTS, MOVING]))
-    def radio_measures(self, life_s=900, doubt=None):
+    @rule(validity_s=st.sampled_from([20, 900]), doubt=st.sampled_from([None, AWAITING_MEASUREMENTS, MOVING]))
+    def radio_measures(self, validity_s=900, doubt=None):
         if self.acks and (pattern_id := self.ids.get(self.acks[-1])) is not None:
-            self.under_way.append((pattern_id, self.now, life_s, doubt, self.latches()))
+            self.under_way.append((pattern_id, self.now, validity_s, doubt, self.latches()))
 
     @precondition(lambda self: self.under_way)
     @rule(index=st.integers(0, 50))
     def any_old_measurement_arrives(self, index):
         pattern_id, *self.estimate = self.under_way[index % len(self.under_way)]
-        measured_at, life_s, doubt, _ = self.estimate
-        self.safety.estimate_arrived(measured_at, 2, life_s, pattern_id, doubt)
+        measured_at, validity_s, doubt, _ = self.estimate
+        self.safety.estimate_arrived(measured_at, 2, validity_s, pattern_id, doubt)
 
     @precondition(lambda self: self.under_way and self.safety.pattern_id is not None)
     @rule(index=st.integers(0, 50))
     def an_old_measurement_arrives_under_the_newest_number(self, index):
         _, *self.estimate = self.under_way[index % len(self.under_way)]
-        measured_at, life_s, doubt, latches = self.estimate
+        measured_at, validity_s, doubt, latches = self.estimate
         assert self.safety.place(measured_at) is not Began.AFTER or latches == self.latches()
-        self.safety.estimate_arrived(measured_at, 2, life_s, self.safety.pattern_id, doubt)
+        self.safety.estimate_arrived(measured_at, 2, validity_s, self.safety.pattern_id, doubt)
 
     @rule()
     def estimate_arrives(self):

@@ -9,7 +9,7 @@ from isaccd.drivers.radio.fields import EstimateFormat
 from isaccd.drivers.radio.inbox import Inbox, sort_message
 from isaccd.drivers.radio.measurements import _as_it_came, _converted, measured_from_fields
 from isaccd.model import InputError
-from isaccd.model.limits import MAX_ROWS
+from isaccd.model.limits import MAX_SUBBANDS
 from isaccd.simulation.hardware.pilots import Pilots
 
 FORMAT = EstimateFormat(GEOMETRY, kind="measured")
@@ -99,9 +99,9 @@ def test_the_limit_on_rows():
     def tiled(rows):
         return FIELDS | {name: FIELDS[name][:1].repeat(rows, 0) for name in ("users", "echoes", "wardens")}
 
-    assert received(msgpack_codec, tiled(MAX_ROWS)).rows == MAX_ROWS >= 273
-    with pytest.raises(InputError, match=f"expected 1 to {MAX_ROWS}"):
-        received(msgpack_codec, tiled(MAX_ROWS + 1))
+    assert received(msgpack_codec, tiled(MAX_SUBBANDS)).rows == MAX_SUBBANDS >= 273
+    with pytest.raises(InputError, match=f"expected 1 to {MAX_SUBBANDS}"):
+        received(msgpack_codec, tiled(MAX_SUBBANDS + 1))
 
 
 @pytest.mark.parametrize(("sent", "expected"), [("csi", "measured"), ("measurement", "per-atom")])

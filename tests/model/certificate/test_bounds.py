@@ -50,7 +50,9 @@ def test_with_no_radii_the_bounds_are_exact(seed, evm, rows):
 
 
 def plain_bounds(band, w, S, u, service):
-    """One row by the formulas of `reach`, with whole matrices. S is the mask's factor, of full rank."""
+    """One row by the formulas of `reach`, with whole matrices. S is the artificial noise's factor, of full
+    rank.
+    """
 
     def largest(X):
         values = np.linalg.eigvalsh(X.conj().T @ X)

@@ -19,7 +19,7 @@ from isaccd.model.certificate.worst_case import ball_minimum, ratio_minimum
 
 PATTERN = ideal_stack(Geometry()).pattern(np.zeros((3, 25), int))
 SERVICE = Service(max_power_w=5, user_noise_w=1, warden_noise_w=1, echo_noise_w=1)
-# Antenna 1 sends the user's stream with 1 W, and antenna 2 the mask with 4 W.
+# Antenna 1 sends the user's stream with 1 W, and antenna 2 the artificial noise with 4 W.
 BEAMS = Beams([[[1, 0]]], [np.diag([0, 4])], np.ones((1, 2, 1)))
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from isaccd.csi.hindsight import hindsight
+from isaccd.csi.post_hoc_check import post_hoc_check
 from isaccd.model import Band, Beams, Geometry, Plan, Service, ideal_stack
 from isaccd.model.scenes import complex_normal
 from isaccd.simulation.judge.hypotheses import Hypotheses, dep_bound
@@ -84,7 +84,8 @@ def test_the_errors_of_both_wardens_count_whatever_their_gains(gains):
 
 
 def test_an_error_that_lets_a_stream_in_can_also_take_the_mask_away():
-    # The first warden's mask also leaves the third antenna, as the stream does. Its error is the only one.
+    # The first warden's artificial noise also leaves the third antenna, as the stream does. Its error is the
+    # only one.
     mask = np.outer([1.0, 0, 1], [1, 0, 1]) + np.diag([0, 1, 0])
     plan = plan_of(band_of(APART, [0.05, 0]), [0, 0, 1], mask)
     errors = 0.05 * np.exp(2j * np.pi * np.arange(10_000) / 10_000)
@@ -147,10 +148,10 @@ def test_embedded_streams_are_hidden_from_any_pool():
 def test_hindsight_judges_the_pool_if_that_was_promised():
     plan = plan_of(band_of(APART), [0, 0, 1], INDEPENDENT)
     later = band_of(APART + np.array([0, 0, 0.06])).arrays
-    judged = hindsight(plan, later)
-    assert judged.miss == f"the pool of all wardens had a DEP of {dep(0.0072):.4f}"
+    judged = post_hoc_check(plan, later)
+    assert judged.violation == f"the pool of all wardens had a DEP of {dep(0.0072):.4f}"
     assert judged.dep_margin == pytest.approx([dep(0.0072) - 0.9] * 2)
-    assert not hindsight(replace(plan, service=replace(POOL, wardens_pool=False)), later).miss
+    assert not post_hoc_check(replace(plan, service=replace(POOL, wardens_pool=False)), later).violation
 
 
 @pytest.mark.parametrize("seed", range(12))

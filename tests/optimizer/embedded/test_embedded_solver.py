@@ -14,7 +14,7 @@ from isaccd.csi.balls import snapshot_band
 from isaccd.csi.measured import make_measured
 from isaccd.drivers.radio.fields import plan_fields
 from isaccd.model import Geometry, InputError, Service, ideal_stack, make_estimate
-from isaccd.optimizer.embedded.assignment import assign_rows
+from isaccd.optimizer.embedded.assignment import assign_subbands
 from isaccd.optimizer.embedded.solver import EmbeddedSolver
 from isaccd.optimizer.realtime import RealtimeSolver, warm_up
 from isaccd.simulation.hardware.pilots import Pilots
@@ -125,7 +125,7 @@ def test_the_rows_are_assigned_nearly_as_well_as_by_trying_everything():
         rates = rng.uniform(2, 8, (8, 3, 1)) * np.eye(3)
         every = np.array(list(itertools.product(range(3), repeat=8)))
         best = rates[np.arange(8), every].sum(axis=1).min(axis=1).max()
-        shares.append(rates[np.arange(8), assign_rows(rates)].sum(axis=0).min() / best)
+        shares.append(rates[np.arange(8), assign_subbands(rates)].sum(axis=0).min() / best)
     assert np.mean(shares) > 0.93
 
 

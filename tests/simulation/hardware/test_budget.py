@@ -8,7 +8,7 @@ from labs import files
 
 from isaccd.model.scenes import complex_normal
 from isaccd.sdr.ofdm.front_end import amplitude
-from isaccd.sdr.ofdm.receiver import Receiver
+from isaccd.sdr.ofdm.receiver import FrameReceiver
 from isaccd.sdr.ofdm.transmitter import make_burst
 from isaccd.simulation.hardware.air import Air, Hardware
 from isaccd.simulation.hardware.budget import dbm
@@ -27,7 +27,7 @@ def burst(pilot_w, number=1):
 
 def test_a_user_receives_the_budgets_level_and_states_its_noise():
     pilots = LAB.pilots()
-    (reception,) = Receiver(FRAME).feed(LAB.air().carry(burst(pilots.pilot_w), PATTERN, 0.0, 1).users[0])
+    (reception,) = FrameReceiver(FRAME).feed(LAB.air().carry(burst(pilots.pilot_w), PATTERN, 0.0, 1).users[0])
     scale_w = amplitude(LAB.site.radio.user_full_scale_dbm) ** 2
     level_w = pilots.levels(PATTERN, 0.0, pilots.pilot_covariance).receivers[0]
     assert dbm(np.mean(np.abs(reception.channel) ** 2) * scale_w) == pytest.approx(dbm(level_w), abs=0.5)
@@ -41,7 +41,8 @@ def test_a_user_finds_the_frames_that_the_budget_says(snr_db, found):
     snr = pilots.levels(PATTERN, 0.0, pilots.pilot_covariance).receivers[0] / pilots.user_noise_w
     pilots = replace(pilots, pilot_w=pilots.pilot_w * 10 ** (snr_db / 10) / snr)
     frames = [
-        Receiver(FRAME).feed(air.carry(burst(pilots.pilot_w, n), PATTERN, 0.0, 1).users[0]) for n in range(8)
+        FrameReceiver(FRAME).feed(air.carry(burst(pilots.pilot_w, n), PATTERN, 0.0, 1).users[0])
+        for n in range(8)
     ]
     assert np.mean(list(map(len, frames))) == found
     assert pilots.frames_found(pilots.effective(LAB.world, PATTERN, 0.0).users) == pytest.approx(

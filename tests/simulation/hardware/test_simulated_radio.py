@@ -49,7 +49,7 @@ def test_a_lease_counts_from_the_measurement_and_no_repeat_extends_it(streams):
     assert streams.follow(COVERT | {"valid_for_s": 9.0}, SENT, now=10.3) is None
     assert streams.expire(now=10.49) is None
     airing = streams.expire(now=12.0)
-    assert (airing.start, airing.end) == (10.2, 10.5) and airing.mask_after is MASK
+    assert (airing.start, airing.end) == (10.2, 10.5) and airing.covariance_after is MASK
 
 
 @pytest.mark.parametrize(("sent", "now"), [(None, 10.1), (SENT, 10.6)], ids=["unknown estimate", "late plan"])
@@ -61,13 +61,13 @@ def test_a_plan_without_a_live_lease_stays_off_air(streams, sent, now):
 def test_a_hold_ends_the_streams_and_keeps_the_mask(streams):
     streams.follow(COVERT, SENT, now=10.1)
     airing = streams.follow(HOLD, None, now=10.2)
-    assert airing.end == 10.2 and airing.mask_after is MASK and streams.airing is None
+    assert airing.end == 10.2 and airing.covariance_after is MASK and streams.airing is None
 
 
 def test_all_of_r_goes_on_when_the_lease_of_embedded_streams_ends(streams):
     whole = 2 * MASK
     streams.follow(COVERT | {"scheme": "embedded", "R": whole, "w": np.sqrt(MASK)}, SENT, now=10.1)
-    assert streams.expire(now=12.0).mask_after is whole
+    assert streams.expire(now=12.0).covariance_after is whole
 
 
 @pytest.fixture

@@ -27,12 +27,12 @@ def plan():
     return plan_fields(RealtimeSolver(STACK, Service()).solve(exact, 300).plan) | {"seq": 1}
 
 
-def judged(plan, changes=(), stack=STACK, mask_after=None, **limits):
+def judged(plan, changes=(), stack=STACK, covariance_after=None, **limits):
     """An airing from 1 s to 2 s, with more changes on the second board."""
     boards = [SimpleNamespace(history=deque([Change(0, row, "latch")])) for row in plan["states"]]
     boards[1].history += changes
     judge = Judge(stack, boards, Service(**limits))
-    judge.judge(Airing(1, 2, plan, Sent(0, 0, {}, WORLD), mask_after))
+    judge.judge(Airing(1, 2, plan, Sent(0, 0, {}, WORLD), covariance_after))
     return judge
 
 
@@ -100,11 +100,11 @@ def test_embedded_streams_promise_no_more_than_their_certified_rate(plan, certif
 
 
 @pytest.mark.parametrize(
-    ("leak", "mask_after"), [(0.05, 1.0), (0.0, 1.05)], ids=["a leak", "a rescaled mask"]
+    ("leak", "covariance_after"), [(0.05, 1.0), (0.0, 1.05)], ids=["a leak", "a rescaled artificial noise"]
 )
-def test_the_detector_does_as_well_as_theory_allows(leak, mask_after):
+def test_the_detector_does_as_well_as_theory_allows(leak, covariance_after):
     one = np.ones((4, 1, 1))
-    switch = Switch(Hypotheses.at_the_antennas(np.sqrt(leak) * one, one, mask_after * one), one, {})
+    switch = Switch(Hypotheses.at_the_antennas(np.sqrt(leak) * one, one, covariance_after * one), one, {})
     errors = error_rates([switch], Service(), 5000, np.random.default_rng(0))["warden 1"]
     assert errors.brief == pytest.approx(dep_exact(np.array(0.05), 1000), abs=0.03) and errors.long == 0
 
@@ -136,15 +136,17 @@ def test_the_error_rate_of_several_antennas_is_that_of_the_likelihood_ratio_on_r
     assert dep_bound(best.excess(), samples) < dep_bound(heard.excess(), samples) < errors
 
 
-def stronger_wardens(plan, mask_after):
-    return error_rates(judged(plan, mask_after=mask_after).switches, Service(), 500, np.random.default_rng(0))
+def stronger_wardens(plan, covariance_after):
+    return error_rates(
+        judged(plan, covariance_after=covariance_after).switches, Service(), 500, np.random.default_rng(0)
+    )
 
 
 def test_stronger_wardens_detect_additive_streams_and_that_is_no_violation(plan):
     errors = stronger_wardens(plan, plan["R0"])
     assert errors["warden 1"].brief > 0.85 and errors["warden 1"].long < 0.1
     assert errors[TWO_ANTENNAS].brief == errors[ANY_RECEIVER].brief == 0
-    assert judged(plan, mask_after=plan["R0"]).violations == []
+    assert judged(plan, covariance_after=plan["R0"]).violations == []
 
 
 def test_no_warden_detects_embedded_streams_even_if_the_hold_has_planned_r_anew(plan):

@@ -17,7 +17,7 @@ from isaccd.sdr.settings import load_settings
 from isaccd.simulation.channel.yard import CROSS_SECTIONS_M2, make_yard
 from isaccd.simulation.hardware.air import Air
 from isaccd.simulation.hardware.multiport import flawed_stack
-from isaccd.simulation.hardware.site import Site, write_config
+from isaccd.simulation.hardware.site import SampledSite, write_config
 from isaccd.simulation.judge.frames import FrameJudge
 
 SERVICE = Service(max_power_w=10.0, warden_samples=6144, min_rate=0.0)
@@ -26,7 +26,7 @@ OTHER_PATTERN = flawed_stack(GEOMETRY).pattern(PATTERN.states ^ 1)
 
 @pytest.fixture
 def breaches(tmp_path):
-    """Of two frames, one with streams, under a mask of 1 W on each antenna."""
+    """Of two frames, one with streams, under artificial noise of 1 W on each antenna."""
 
     def of(beam=1e-3, service=SERVICE, latch_at=math.inf, hardware=HARDWARE):
         settings = load_settings(write_config(tmp_path, hardware, {}))
@@ -35,7 +35,9 @@ def breaches(tmp_path):
         R0 = np.tile(np.eye(6, dtype=complex), (FRAME.rows, 1, 1))
         certificate = {"rate": [0.0] * 3, "dep": [0.9] * 2, "dep_margin": [0.0] * 2}
         plan = {"seq": 1, "states": PATTERN.states, "w": w, "R0": R0, "certificate": certificate}
-        with closing(Site(settings, air, lambda at: PATTERN if at < latch_at else OTHER_PATTERN)) as site:
+        with closing(
+            SampledSite(settings, air, lambda at: PATTERN if at < latch_at else OTHER_PATTERN)
+        ) as site:
             judge = FrameJudge(site, FRAME, service)
             for number, packets in enumerate(([b"8 bytes!"] * 3, [None] * 3)):
                 streams = spread_packets(FRAME, number, [user.key for user in site.users], packets)

@@ -68,7 +68,7 @@ def watch(users_of, times, latency_s=0.0):
         assessment = measuring.assess(make_measured(**fields), 1, at, true_pattern(), setup)
         plan = planner.serve(assessment.band, true_pattern(), at)
         measuring.drift.pace.answered(latency_s)
-        measuring.promised(plan, at + assessment.outlook.life_s)
+        measuring.promised(plan, at + assessment.prediction.validity_s)
         yield assessment, plan, measuring.look(assessment, at, None, plan)
 
 
@@ -98,7 +98,7 @@ def test_no_rate_is_certified_until_the_speed_is_known_and_a_plan_outlasts_the_l
     assert first.covert and not first.certificate.rate.any() and not fourth.shortfall
 
     bursts = np.add.outer(0.1 * np.arange(3), 0.001 * np.arange(12)).ravel()
-    lives_s = [assessment.outlook.life_s for assessment, _, _ in watch(scrambled, bursts)]
+    lives_s = [assessment.prediction.validity_s for assessment, _, _ in watch(scrambled, bursts)]
     assert min(lives_s[14:]) > 0.089 and np.median(lives_s[14:]) < 0.15  # the lease is 0.2
 
 

@@ -13,7 +13,7 @@ from isaccd.cli.main import main
 from isaccd.simulation.scenarios.reproduce import averages, output
 from isaccd.simulation.scenarios.reproduce.cases import Case, Job, run_job
 from isaccd.simulation.scenarios.reproduce.figures import Claim, paper_claims, paper_figures
-from isaccd.simulation.scenarios.reproduce.journal import Journal
+from isaccd.simulation.scenarios.reproduce.journal import ReproductionJournal
 
 
 def rows(path):
@@ -35,7 +35,7 @@ def test_an_interrupted_run_resumes_and_gives_the_seeded_result(tmp_path):
     assert second.returncode == 0, second.stderr
     assert f"18 runs, {done} of them done earlier" in second.stderr
     assert "from 9 to 25 atoms" in second.stdout
-    assert len(Journal(journal).results) == 18
+    assert len(ReproductionJournal(journal).results) == 18
     assert (tmp_path / "fig7-atoms.png").read_bytes().startswith(b"\x89PNG")
     expected_db = run_job(Job(Case("realtime", power_dbm=40), seed=5, iterations=50))[-1]
     assert float(rows(tmp_path / "fig7-atoms.csv")[-1]["mean_db"]) == pytest.approx(expected_db, abs=0.006)
@@ -68,7 +68,7 @@ def test_a_journal_of_version_1_is_read_however_it_was_saved(tmp_path):
     line += '"seed": 3, "iterations": 9, "sinr_db": [2.5]}'
     text = "\r\n".join([line % __version__, line.replace("3", "4") % "0.0", "[]", "not JSON"])
     (tmp_path / "runs.jsonl").write_text(text, encoding="utf-16")
-    assert Journal(tmp_path / "runs.jsonl").results == {Job(Case("realtime"), 3, 9): [2.5]}
+    assert ReproductionJournal(tmp_path / "runs.jsonl").results == {Job(Case("realtime"), 3, 9): [2.5]}
 
 
 @pytest.mark.parametrize("option", ["--scenes=0", "--seed=-1", "--jobs=0"])

@@ -1,4 +1,4 @@
-"""The rows of a band, solved one after another in the same working arrays."""
+"""The subbands, solved one after another in the same working arrays."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,7 +7,7 @@ from ....model import Band, Beams, Complex, Real, Service
 from ...solution import Stop
 from ..descent.design import TOLERANCE, Design
 from ..descent.optics import fixed_optics
-from ..descent.problem import demands_of, empty_problems, enter_row, pose
+from ..descent.problem import demands_of, empty_problems, enter_subband, pose
 
 # Each constraint's λ at a cold start.
 FIRST_MULTIPLIER = 0.03
@@ -16,18 +16,26 @@ _LEAST_WARM_MULTIPLIER = 1e-3
 _AS_POSED = np.empty(0)
 
 
-class Rows:
-    """A `design` that is turned to each row in turn, and where each row was left.
+class Subbands:
+    """A `design` that is turned to each subband in turn, and where each subband was left.
 
-    It serves `users`, with a mask of this rank, and moves only the `free` columns. `load` gives it channels.
-    points, multipliers: (F, ·). started: (F,), whether a row has a point to go on from.
-    in_use: (F,), the rows that get power. Each of them has the budget over their share of the band.
+    It serves `users`, with artificial noise of this rank, and moves only the `free` columns. `load` gives it
+    channels.
+    points, multipliers: (F, ·). started: (F,), whether a subband has a point to go on from.
+    in_use: (F,), the subbands that get power. Each of them has the budget over their share of the band.
     """
 
     def __init__(
-        self, band: Band, service: Service, users: NDArray[np.intp], mask_rank: int, free: range | None
+        self,
+        band: Band,
+        service: Service,
+        users: NDArray[np.intp],
+        artificial_noise_rank: int,
+        free: range | None,
     ) -> None:
-        self.problems = empty_problems(band.arrays, band.right is None, service, len(users), mask_rank)
+        self.problems = empty_problems(
+            band.arrays, band.right is None, service, len(users), artificial_noise_rank
+        )
         self._demands = demands_of(service, users, band.users)
         self._users, self._all_users = users, band.users
         self._budget_w = self._demands.power_w
@@ -37,7 +45,7 @@ class Rows:
         self._tx = self._feed[: len(band.tx), : band.tx.shape[1]]
         self._rx = self._feed[: len(band.rx), band.tx.shape[1] :]
         optics = fixed_optics(self._feed, self._tx.shape[1])
-        self.design = Design(optics, self.problems.row(0).copy(), free=free)
+        self.design = Design(optics, self.problems.subband(0).copy(), free=free)
         self.points = np.zeros((band.rows, len(self.design.x)))
         self.multipliers = np.zeros((band.rows, len(self.design.multipliers)))
         self.started = np.zeros(band.rows, bool)
@@ -53,28 +61,28 @@ class Rows:
         self.design.busy_s = 0.0
 
     @property
-    def row_power_w(self) -> float:
+    def subband_power_w(self) -> float:
         return self._demands.power_w
 
     def beams(self) -> Beams:
-        """The beams of all rows. A row that never had a point gets one, so that they can be judged."""
+        """The beams of all subbands. One that never had a point gets one, so that they can be judged."""
         if (missing := ~self.points[:, :-1].any(axis=1)).any():
             self.start_cold()
             self.points[missing] = self.design.x
-        beams = self.design.beams(self._users, self._all_users, self.row_power_w, self.points)
+        beams = self.design.beams(self._users, self._all_users, self.subband_power_w, self.points)
         if self.in_use.all():
             return beams
         lit = self.in_use[:, None, None]
         return Beams(beams.w * lit, beams.R0 * lit, beams.u)
 
-    def enter(self, row: int, sinrs: Real = _AS_POSED) -> None:
-        """Take a row's problem, with other SINRs for its users if given."""
-        enter_row(self.problems, row, sinrs, self.design.problem)
+    def enter(self, subband: int, sinrs: Real = _AS_POSED) -> None:
+        """Take a subband's problem, with other SINRs for its users if given."""
+        enter_subband(self.problems, subband, sinrs, self.design.problem)
         self.design.descent.loss[0] = np.inf
 
-    def resume(self, row: int) -> None:
-        """Go to the point where this row was left, which may be a neighbour of the one entered."""
-        self.design.x[:], self.design.multipliers[:] = self.points[row], self.multipliers[row]
+    def resume(self, subband: int) -> None:
+        """Go to the point where this subband was left, which may be a neighbour of the one entered."""
+        self.design.x[:], self.design.multipliers[:] = self.points[subband], self.multipliers[subband]
 
     def start_cold(self) -> None:
         self.design.start_cold(self._feed, FIRST_MULTIPLIER)
@@ -99,6 +107,6 @@ class Rows:
             return self.solve(False, deadline, u, muted)
         return stop
 
-    def leave(self, row: int) -> None:
-        self.points[row], self.multipliers[row] = self.design.x, self.design.multipliers
-        self.started[row] = True
+    def leave(self, subband: int) -> None:
+        self.points[subband], self.multipliers[subband] = self.design.x, self.design.multipliers
+        self.started[subband] = True

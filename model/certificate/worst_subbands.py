@@ -1,4 +1,4 @@
-"""The certificate's worst cases, row by row. `Band` defines the symbols.
+"""The certificate's worst cases, subband by subband. `Band` defines the symbols.
 
 Everything is a quadratic form in the channel, whose matrix is a covariance of y = tx·x. A transmitter's
 distortion has the covariance diag(`distortion_w`) in x. The tests hold all this to a plain numpy form.
@@ -30,13 +30,13 @@ def worst_cases(
 
     With `promises_only` the beams are known to be sound, and there are no sensing SINRs.
     """
-    rows, streams, antennas = w.shape
+    subbands, streams, antennas = w.shape
     streams_w, antennas_w = _zeros(antennas), _zeros(antennas)
-    for f in range(rows):
+    for f in range(subbands):
         for n in range(antennas):
-            antennas_w[n] += R0[f, n, n].real / rows
+            antennas_w[n] += R0[f, n, n].real / subbands
             for k in range(streams):
-                streams_w[n] += power(w[f, k, n]) / rows
+                streams_w[n] += power(w[f, k, n]) / subbands
     of_streams_w, distortion_w = _zeros(antennas), _zeros(antennas)
     for n in range(antennas):
         antennas_w[n] += streams_w[n]
@@ -136,24 +136,24 @@ def _copy(source: Complex, factor: float, target: Complex) -> bool:
 def _user_rates(
     tx: Complex, h: Complex, radii: Real, w: Complex, R0: Complex, distortion_w: Real, noise_w: float
 ) -> Real:
-    """(K,): the mean over the rows of log2(1 + SINR), for the least SINR in each ball.
+    """(K,): the mean over the subbands of log2(1 + SINR), for the least SINR in each ball.
 
-    SINR = hᴴ·own·h / (hᴴ·(other streams + mask + distortion)·h + σ²).
+    SINR = hᴴ·own·h / (hᴴ·(other streams + artificial noise + distortion)·h + σ²).
     """
-    rows, users, n = h.shape
+    subbands, users, n = h.shape
     rates = _zeros(users)
     own, disturbance = np.empty((n, n), np.complex128), np.empty((n, n), np.complex128)
-    for f in range(rows):
-        mask = _covariance(tx, R0[f], 1.0, distortion_w)
+    for f in range(subbands):
+        artificial_noise = _covariance(tx, R0[f], 1.0, distortion_w)
         for k in range(users):
             # A sum over the others, since the total less the own stream would lose what a deep null leaves.
-            _copy(mask, 0.0, own)
-            _copy(mask, 1.0, disturbance)
+            _copy(artificial_noise, 0.0, own)
+            _copy(artificial_noise, 1.0, disturbance)
             for stream in range(users):
                 _add_stream(tx, w[f, stream], own if stream == k else disturbance)
             served = _copy(own, 1.0, own)
             least = ratio_minimum(own, disturbance, noise_w, h[f, k], radii[f, k]) if served else 0.0
-            rates[k] += 0.0 if least < 0 else math.log1p(least) / (math.log(2) * rows)
+            rates[k] += 0.0 if least < 0 else math.log1p(least) / (math.log(2) * subbands)
     return rates
 
 
@@ -161,23 +161,23 @@ def _user_rates(
 def _excess_ratios(
     tx: Complex, a: Complex, radii: Real, w: Complex, R0: Complex, distortion_w: Real, noise_w: float
 ) -> Real:
-    """(Q,): the one ratio x that tells a warden as much as all rows' do: ν(x) is the mean of their ν.
+    """(Q,): the one ratio x that tells a warden as much as all subbands' do: ν(x) is the mean of their ν.
 
-    A row's is the largest aᴴ·(streams + their distortion)·a / (aᴴ·mask·a + σ²) in its ball.
-    The mask's own distortion hides nothing, since it may be less than its limit.
+    A subband's is the largest aᴴ·(streams + their distortion)·a / (aᴴ·R0·a + σ²) in its ball.
+    The artificial noise's own distortion hides nothing, since it may be less than its limit.
     """
-    rows, wardens = radii.shape
+    subbands, wardens = radii.shape
     ratios, told, none_w = _zeros(wardens), _zeros(wardens), _zeros(len(distortion_w))
-    for f in range(rows):
-        mask = _covariance(tx, R0[f], 1.0, none_w)
+    for f in range(subbands):
+        artificial_noise = _covariance(tx, R0[f], 1.0, none_w)
         revealing = _covariance(tx, R0[f], 0.0, distortion_w)
         for stream in range(w.shape[1]):
             _add_stream(tx, w[f, stream], revealing)
         sending = _copy(revealing, -1.0, revealing)  # the largest ratio is the least of its negative
         for q in range(wardens if sending else 0):
-            ratios[q] = abs(ratio_minimum(revealing, mask, noise_w, a[f, q], radii[f, q]))
-            told[q] += divergence(ratios[q]) / rows
-    for q in range(wardens if rows > 1 else 0):
+            ratios[q] = abs(ratio_minimum(revealing, artificial_noise, noise_w, a[f, q], radii[f, q]))
+            told[q] += divergence(ratios[q]) / subbands
+    for q in range(wardens if subbands > 1 else 0):
         ratios[q] = ratio_for(told[q])
     return ratios
 
@@ -186,13 +186,13 @@ def _excess_ratios(
 def _sensing_sinrs(
     band: BandArrays, w: Complex, R0: Complex, u: Complex, distortion_w: Real, noise_w: float
 ) -> Real:
-    """(Q,): the mean over the rows of each target's least sensing SINR.
+    """(Q,): the mean over the subbands of each target's least sensing SINR.
 
     Each target has a ball of its own, so the weakest echo meets the strongest of all others.
     The echo of the distortion disturbs, whichever target returns it.
     """
     tx, rx, left, right = band.tx, band.rx, band.left, band.right
-    rows, targets, terms, n = right.shape
+    subbands, targets, terms, n = right.shape
     sinrs = _zeros(targets)
     v, parts, point = np.empty(n, np.complex128), np.empty(n, np.complex128), np.empty(n, np.complex128)
     b, none_w = np.empty(len(rx), np.complex128), _zeros(len(distortion_w))
@@ -203,7 +203,7 @@ def _sensing_sinrs(
     distorted = _covariance(tx, R0[0], 0.0, distortion_w)
     distorts = _copy(distorted, -1.0, distorted)
     decompose(distorted, distortion_losses, distortion_axes, gains)
-    for f in range(rows):
+    for f in range(subbands):
         sent = _covariance(tx, R0[f], 1.0, none_w)
         for stream in range(w.shape[1]):
             _add_stream(tx, w[f, stream], sent)
@@ -240,5 +240,5 @@ def _sensing_sinrs(
                 if distorts:
                     along_axes(distortion_axes, v, parts)
                     disturbance -= strength * ball_minimum(distortion_losses, parts, radius, point)
-            sinrs[q] += echo / (disturbance * rows) if echo > 0 else 0.0
+            sinrs[q] += echo / (disturbance * subbands) if echo > 0 else 0.0
     return sinrs

@@ -11,16 +11,16 @@ from ..model.certificate.detection import dep_for
 from ..model.certificate.plan import Plan
 
 
-class Hindsight(NamedTuple):
-    """dep_margin: (Q,). rate: (K,). miss: the first promise that was broken, in words; empty if none was."""
+class PostHocCheck(NamedTuple):
+    """dep_margin: (Q,). rate: (K,). violation: the first broken promise in words, or empty."""
 
     dep_margin: Real
     rate: Real
-    miss: str
+    violation: str
 
 
-def hindsight(plan: Plan, later: BandArrays) -> Hindsight | None:
-    """On later channels that have no radii. None if they are not those of the same parties and rows."""
+def post_hoc_check(plan: Plan, later: BandArrays) -> PostHocCheck | None:
+    """On later channels that have no radii. None if they are not those of the same parties and subbands."""
     band, service, certificate = plan.band.arrays, plan.service, plan.certificate
     if band.h.shape != later.h.shape or not (service.embedded or band.a.shape == later.a.shape):
         return None
@@ -31,18 +31,18 @@ def hindsight(plan: Plan, later: BandArrays) -> Hindsight | None:
     if service.embedded:  # its DEP rests on no channel
         dep = certificate.dep
 
-    least_dep, misses = 1 - service.covertness, []
+    least_dep, violations = 1 - service.covertness, []
     for q, value in enumerate(dep.tolist()):
         if value < least_dep:
-            misses.append(f"warden {q + 1} had a DEP of {value:.4f}")
+            violations.append(f"warden {q + 1} had a DEP of {value:.4f}")
     if pools:  # each warden is then as well off as all of them together
         pooled = dep_for(told, service.warden_samples)
         dep = np.minimum(dep, pooled)
         if pooled < least_dep:
-            misses.append(f"the pool of all wardens had a DEP of {pooled:.4f}")
+            violations.append(f"the pool of all wardens had a DEP of {pooled:.4f}")
     rates = zip(rate.tolist(), service.needed_rates(len(rate)), certificate.rate.tolist(), strict=True)
     for k, (value, needed, certified) in enumerate(rates):
         # An embedded plan is on air also for a user to whom it could not promise `min_rate`.
         if value < needed <= certified:
-            misses.append(f"user {k + 1} had {value:.4g} bit/s/Hz")
-    return Hindsight(dep - least_dep, rate, "".join(misses[:1]))
+            violations.append(f"user {k + 1} had {value:.4g} bit/s/Hz")
+    return PostHocCheck(dep - least_dep, rate, "".join(violations[:1]))

@@ -8,7 +8,7 @@ from ....model import Beams, Plan
 _SHARES = (0.5, 0.05, 0.005)
 
 
-def with_floodlight(plan: Plan) -> Plan:
+def with_isotropic_noise(plan: Plan) -> Plan:
     """The plan with as much light as its users can bear, in every direction but theirs."""
     band, beams = plan.band, plan.beams
     # With no more antennas than users there is no such direction, and all are lit alike.
