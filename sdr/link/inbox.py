@@ -14,7 +14,7 @@ from .folders import make_folder, put_in_place
 log = logging.getLogger(__name__)
 
 
-class Inbox:
+class FileInbox:
     """Takes a file's name, its pieces and its end. With no folder, it refuses every file.
 
     stored: the last file. size: the bytes of the one that is under way.

@@ -31,7 +31,7 @@ MOST_SLOTS = 32
 
 
 @dataclass(frozen=True)
-class Loading:
+class BitLoading:
     """How one frame's stream is coded and modulated.
 
     rows: whether each carries data. None is a plain stream, whose header is one byte: a single block, in QPSK
@@ -83,11 +83,11 @@ class Layout:
         words += [self._words[: header[0] - _LOADED, :, value] for value in header[1:]]
         return np.concatenate(words)
 
-    def read_header(self, matched: Complex) -> Loading | None:
+    def read_header(self, matched: Complex) -> BitLoading | None:
         """None if it cannot be right. matched: (slots, subcarriers), y·(g·chip)*/σ²."""
         (first,) = self._read(matched[self._pilot_slots : self.header_slots(0)], 1)
         if first < len(BLOCK_BYTES):
-            loading = Loading(BLOCK_BYTES[first])
+            loading = BitLoading(BLOCK_BYTES[first])
         elif 0 < (slots := first - _LOADED) <= MOST_SLOTS and self.header_slots(slots) < len(matched):
             further = matched[self.header_slots(0) : self.header_slots(slots)]
             size, shape, used, *mask = self._read(further, self.further_bytes)
@@ -95,24 +95,24 @@ class Layout:
             if size >= len(BLOCK_BYTES) or not 0 < used <= last_block + 1:
                 return None
             rows = np.unpackbits(np.array(mask, np.uint8), count=self.frame.rows).astype(bool)
-            loading = Loading(BLOCK_BYTES[size], last_block + 1, order, tuple(rows.tolist()), slots, used)
+            loading = BitLoading(BLOCK_BYTES[size], last_block + 1, order, tuple(rows.tolist()), slots, used)
         else:
             return None
         return loading if self.holds(loading) else None
 
-    def holds(self, loading: Loading) -> bool:
+    def holds(self, loading: BitLoading) -> bool:
         return 8 * loading.block_bytes <= HIGHEST_RATE * self.code_bits(loading)
 
-    def subcarriers(self, loading: Loading) -> Indices:
+    def subcarriers(self, loading: BitLoading) -> Indices:
         """Those that carry data."""
         return np.flatnonzero(np.repeat(loading.rows or (True,) * self.frame.rows, self.frame.row_width))
 
-    def code_bits(self, loading: Loading) -> int:
+    def code_bits(self, loading: BitLoading) -> int:
         """Of each block."""
         slots = len(self.places) - self.header_slots(loading.slots)
         return slots * len(self.subcarriers(loading)) // loading.blocks * BITS[loading.order]
 
-    def data_places(self, loading: Loading) -> Indices:
+    def data_places(self, loading: BitLoading) -> Indices:
         """(symbols of a block, blocks). Each slot begins at a pseudo-random one of the subcarriers, so that
         the repeats of a bit do not all fall on a weak one.
         """

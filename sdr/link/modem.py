@@ -10,7 +10,7 @@ from ..ofdm.frame import FrameFormat
 from . import ldpc
 from .constellation import BITS, KEY_BYTES_PER_CHIP, Chips, information_in, to_llrs, to_symbols
 from .equaliser import Equaliser
-from .layout import Loading, layout_of
+from .layout import BitLoading, layout_of
 
 # No decoder succeeds on less information than a block has bits. This share allows for the estimate's error.
 _HOPELESS = 0.85
@@ -26,7 +26,7 @@ class Modem:
         self._chips = Chips.of(keystream(key, frame.label + b"chips", nonce, KEY_BYTES_PER_CHIP * count))
         self._plain = self._chips.plain()
 
-    def modulate(self, loading: Loading, blocks: list[bytes]) -> Complex:
+    def modulate(self, loading: BitLoading, blocks: list[bytes]) -> Complex:
         """The grid s_k. All of it is CN(0, 1), also where it carries nothing."""
         layout = self._layout
         grid = self._plain.copy()

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ..log import Warner
 from .folders import make_folder, put_in_place
-from .records import Kind, Record
+from .records import Record, RecordKind
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ _LOOK_EVERY_S = 0.2
 _Steps = Generator[list[Record], None, None]
 
 
-class Outbox:
+class FileOutbox:
     """Sends one file at a time, the oldest first. A thread waits for the disk, so that no frame does."""
 
     def __init__(self, folder: Path, user: str) -> None:
@@ -100,18 +100,18 @@ class Outbox:
         with path.open("rb") as file:
             before = _identity(os.fstat(file.fileno()))
             log.info("sending %r to %s", path.name, self._user)
-            records: list[Record] = [(Kind.FILE_NAME, os.fsencode(path.name))]
+            records: list[Record] = [(RecordKind.FILE_NAME, os.fsencode(path.name))]
             while piece := file.read(_PIECE_BYTES):
                 digest.update(piece)
                 size += len(piece)
-                records.append((Kind.FILE_PIECE, piece))
+                records.append((RecordKind.FILE_PIECE, piece))
                 if len(records) == _PIECES_AHEAD:
                     yield records
                     records = []
             # With no end, the user throws away what it has of this file.
             if _identity(os.fstat(file.fileno())) != before:
                 raise OSError("it changed while it was read")
-        yield [*records, (Kind.FILE_END, digest.digest())]
+        yield [*records, (RecordKind.FILE_END, digest.digest())]
         while not verdicts:
             yield []
         if not verdicts.popleft():

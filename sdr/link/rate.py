@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Complex, Real
 from ..precoding import Precoding
 from .constellation import BITS, information
-from .layout import MOST_BLOCKS, MOST_SLOTS, Layout, Loading
+from .layout import MOST_BLOCKS, MOST_SLOTS, BitLoading, Layout
 from .ldpc import BLOCK_BYTES, HIGHEST_RATE
 
 # The share of the demapper's information that the code delivers. It also keeps the rate within the code's.
@@ -51,13 +51,13 @@ def next_channel(newest: Complex, before: Complex, variance: float) -> Complex:
     return ahead * sizes / (sizes_ahead + _TINY)
 
 
-def choose_loading(layout: Layout, sinr: Real) -> Loading:
+def choose_loading(layout: Layout, sinr: Real) -> BitLoading:
     """The one that carries most at these SINRs of the rows, or the smallest if none would arrive."""
     frame = layout.frame
     by_order = information(sinr) * frame.row_width
     in_a_slot = by_order[0].sum()
     plain_bytes = _EFFICIENCY * in_a_slot * (frame.payload_symbols - layout.header_slots(0)) / 8
-    best = Loading(_block_within(plain_bytes))
+    best = BitLoading(_block_within(plain_bytes))
 
     slots = math.ceil(_BITS_FOR_A_BYTE / max(in_a_slot, _BITS_FOR_A_BYTE / MOST_SLOTS))
     data_slots = frame.payload_symbols - layout.header_slots(slots)
@@ -67,7 +67,7 @@ def choose_loading(layout: Layout, sinr: Real) -> Loading:
         blocks = min(max(math.ceil(size / BLOCK_BYTES[-1]), 1), MOST_BLOCKS)
         block_bytes = _block_within(size / blocks)
         if blocks * block_bytes > _WORTH_AN_ORDER * best.blocks * best.block_bytes:
-            loading = Loading(block_bytes, blocks, order, tuple(rows.tolist()), slots)
+            loading = BitLoading(block_bytes, blocks, order, tuple(rows.tolist()), slots)
             best = loading if layout.holds(loading) else best
     return best
 

@@ -13,9 +13,9 @@ from .arq import Reassembler
 from .blocks import Block, BlockFormat
 from .datagrams import open_udp
 from .equaliser import Equaliser
-from .inbox import Inbox
+from .inbox import FileInbox
 from .modem import Modem
-from .records import Kind, RecordReader
+from .records import RecordKind, RecordReader
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +24,7 @@ class ReceivingEnd:
     """on_datagram: each is called with every datagram, in order. acknowledgement: for the next report."""
 
     def __init__(self, settings: UserSettings, name: str, frame: FrameFormat) -> None:
-        self.inbox = Inbox(settings.receive_dir, name)
+        self.inbox = FileInbox(settings.receive_dir, name)
         self.on_datagram: list[Callable[[bytes], None]] = []
         self._name = name
         self._key = settings.key()
@@ -51,7 +51,7 @@ class ReceivingEnd:
                 return messages
             arrived |= 1 << index
             for kind, content in self._reader.feed(b"".join(map(self._stream.add, block.segments))):
-                if kind == Kind.MESSAGE:
+                if kind == RecordKind.MESSAGE:
                     messages.append(content)
                 else:
                     self._deliver(kind, content)
@@ -75,13 +75,13 @@ class ReceivingEnd:
         self.inbox.abandon()
 
     def _deliver(self, kind: int, content: bytes) -> None:
-        if kind == Kind.DATAGRAM:
+        if kind == RecordKind.DATAGRAM:
             self._pass_on(content)
-        elif kind == Kind.FILE_NAME:
+        elif kind == RecordKind.FILE_NAME:
             self.inbox.begin(content)
-        elif kind == Kind.FILE_PIECE:
+        elif kind == RecordKind.FILE_PIECE:
             self.inbox.add(content)
-        elif kind == Kind.FILE_END:
+        elif kind == RecordKind.FILE_END:
             files = self.acknowledgement.files + 1
             self.acknowledgement = self.acknowledgement._replace(files=files, stored=self.inbox.end(content))
 

@@ -8,7 +8,7 @@ RECORD_OVERHEAD = _HEAD.size
 LONGEST_RECORD = 0xFFFF
 
 
-class Kind(IntEnum):
+class RecordKind(IntEnum):
     """A receiver passes over any kind that it does not know."""
 
     DATAGRAM = 1

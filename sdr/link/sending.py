@@ -19,9 +19,9 @@ from .blocks import Block, BlockFormat
 from .datagrams import DatagramQueue
 from .layout import layout_of
 from .modem import Modem
-from .outbox import Outbox
+from .outbox import FileOutbox
 from .rate import Margin, choose_loading
-from .records import Kind, Record, write_record
+from .records import Record, RecordKind, write_record
 from .tally import Tally
 
 log = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ class SendingEnd:
     """queue: of the datagrams. tally: since the start."""
 
     def __init__(self, settings: UserSettings, name: str, frame: FrameFormat) -> None:
-        self._outbox = Outbox(settings.send_dir, name) if settings.send_dir else None
+        self._outbox = FileOutbox(settings.send_dir, name) if settings.send_dir else None
         self.queue = DatagramQueue(round(settings.queue_kb * 1000), settings.udp_in)
         self.tally = Tally()
         self._settings = settings
@@ -127,7 +127,7 @@ class SendingEnd:
 
     def _begin(self, ack: Acknowledgement) -> None:
         if self._is_ours:
-            lost = sum(kind == Kind.DATAGRAM for _, kind, _ in self._record_ends)
+            lost = sum(kind == RecordKind.DATAGRAM for _, kind, _ in self._record_ends)
             self.tally.dropped_datagrams += lost
             self.queue.dropped += lost
             log.warning(
@@ -162,7 +162,7 @@ class SendingEnd:
             return b""
         kind, content = record
         written = write_record(kind, content)
-        counts = kind not in (Kind.FILE_NAME, Kind.FILE_END)
+        counts = kind not in (RecordKind.FILE_NAME, RecordKind.FILE_END)
         self._record_ends.append((self._sender.end + len(written), kind, len(content) * counts))
         return written
 
@@ -170,7 +170,7 @@ class SendingEnd:
         """The message, and then datagrams and pieces of a file in turn."""
         if self._message:
             message, self._message = self._message, b""
-            return Kind.MESSAGE, message
+            return RecordKind.MESSAGE, message
         self._files_turn = not self._files_turn
         if (
             self._outbox is not None
@@ -178,4 +178,4 @@ class SendingEnd:
             and (record := self._outbox.get())
         ):
             return record
-        return (Kind.DATAGRAM, self.queue.get()) if self.queue else None
+        return (RecordKind.DATAGRAM, self.queue.get()) if self.queue else None

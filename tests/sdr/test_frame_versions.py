@@ -15,7 +15,7 @@ from waiting import wait_for
 
 from isaccd.sdr import cipher
 from isaccd.sdr.link.equaliser import Equaliser
-from isaccd.sdr.link.layout import Loading
+from isaccd.sdr.link.layout import BitLoading
 from isaccd.sdr.link.modem import Modem
 from isaccd.sdr.ofdm.frame import FrameFormat
 from isaccd.sdr.ofdm.radio import frame_numbers
@@ -33,7 +33,7 @@ KEYS = {"user 10": b"another", "user 1": KEY}
 REPORT = Report(2**62 + 5, np.arange(32).reshape(16, 2) * (1 + 2j), 0.5)
 ACKNOWLEDGED = REPORT._replace(acknowledgement=Acknowledgement(b"session!", False, 9, 2**127, 5, 3, True))
 BLOCKS = [b"a first block, of 24 ...", b"and a second one as long"]
-LOADING = Loading(24, blocks=2, order=2, rows=(True, True, True, False) * 4, slots=1, used=2)
+LOADING = BitLoading(24, blocks=2, order=2, rows=(True, True, True, False) * 4, slots=1, used=2)
 
 
 def made(frame):

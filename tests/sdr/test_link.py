@@ -14,7 +14,7 @@ from waiting import wait_for
 
 from isaccd import InputError, RunError
 from isaccd.sdr.link.datagrams import DatagramQueue
-from isaccd.sdr.link.inbox import Inbox
+from isaccd.sdr.link.inbox import FileInbox
 from isaccd.simulation.hardware.site import MESSAGES
 from isaccd.simulation.scenarios.ofdm.flood import Flood
 from isaccd.simulation.scenarios.ofdm.link_bench import IMPAIRED, LinkBench
@@ -184,7 +184,7 @@ def test_a_file_that_the_user_cannot_store_stays_with_the_radio_and_the_next_one
     "name", [b"../up", b"/tmp/x", b"..", b"", b".bashrc", b"a\0b", b"\x1b[2J\n/", b"n" * 300]
 )
 def test_no_name_leaves_the_folder_or_drives_a_terminal(tmp_path, caplog, name):
-    inbox = Inbox(tmp_path / "in", "user 1")
+    inbox = FileInbox(tmp_path / "in", "user 1")
     inbox.begin(name)
     assert not inbox.end(bytes.fromhex("e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855"))
     assert list(tmp_path.rglob("*")) == [tmp_path / "in"] and "SHA-256" not in inbox.refusal
@@ -192,7 +192,7 @@ def test_no_name_leaves_the_folder_or_drives_a_terminal(tmp_path, caplog, name):
 
 
 def test_a_file_whose_digest_is_wrong_is_not_stored(tmp_path):
-    inbox = Inbox(tmp_path, "user 1")
+    inbox = FileInbox(tmp_path, "user 1")
     inbox.begin(b"a")
     inbox.add(b"data")
     assert not inbox.end(bytes(32)) and not os.listdir(tmp_path)

@@ -12,7 +12,7 @@ from isaccd.sdr.link.arq import Reassembler, Sender
 from isaccd.sdr.link.blocks import WINDOW_BYTES, Block, BlockFormat, Segment
 from isaccd.sdr.link.constellation import BITS, KEY_BYTES_PER_CHIP, Chips, to_symbols
 from isaccd.sdr.link.equaliser import Equaliser
-from isaccd.sdr.link.layout import Loading, layout_of
+from isaccd.sdr.link.layout import BitLoading, layout_of
 from isaccd.sdr.link.modem import Modem
 from isaccd.sdr.link.rate import choose_loading, next_channel
 from isaccd.sdr.ofdm.frame import FrameFormat
@@ -61,7 +61,7 @@ def test_symbols_are_gaussian_whatever_the_data(bits, data):
     ids=["an offset", "a swing", "a random walk", "a fast sample clock"],
 )
 def test_the_phase_is_followed_through_the_payload(turn):
-    rng, loading = np.random.default_rng(0), Loading(742, 3, 2, EVERY_ROW, slots=1, used=3)
+    rng, loading = np.random.default_rng(0), BitLoading(742, 3, 2, EVERY_ROW, slots=1, used=3)
     blocks, modem = [rng.bytes(742) for _ in range(3)], Modem(FRAME, b"key", 1)
     radians = turn(np.linspace(0, 1, 128)[:, None], np.linspace(-1, 1, 48), rng)
     heard = modem.modulate(loading, blocks) * np.exp(1j * radians) + 0.1 * complex_normal(rng, 128, 48)
@@ -71,7 +71,7 @@ def test_the_phase_is_followed_through_the_payload(turn):
 def test_another_keys_stream_gives_no_block_and_is_seldom_worth_decoding():
     found = []
     for number in range(40):
-        grid = Modem(FRAME, b"another", number).modulate(Loading(48), [bytes(48)])
+        grid = Modem(FRAME, b"another", number).modulate(BitLoading(48), [bytes(48)])
         found += Modem(FRAME, b"key", number).demodulate(grid, Equaliser(48), only([bytes(48)]))
     assert found.count(None) == len(found) < 10
 
