@@ -47,7 +47,7 @@ class EchoChecks:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._weak_since_s = math.inf
+        self._weak_for_s, self._last_at_s = 0.0, math.inf
         self._second_echoes: dict[int, _Observation] = {}
 
     def about_echoes(self, echoes: Echoes, levels: DeviceLevels, plan: Fields, at_s: float) -> list[Finding]:
@@ -101,11 +101,13 @@ class EchoChecks:
     def _weak_echo(self, echoes: Echoes, levels: DeviceLevels, plan: Fields, at_s: float) -> list[Finding]:
         snrs_db = 10 * np.log10(np.mean(np.abs(echoes.matrices) ** 2, axis=(0, 2, 3)) / echoes.noise + TINY)
         weakest = int(snrs_db.argmin())
+        # Time in service takes as much off as time in a hold adds, so that a lone covert plan hides nothing.
+        step_s, self._last_at_s = max(at_s - self._last_at_s, 0.0), at_s
         if plan.get("covert") is True or snrs_db[weakest] >= _STRONG_ECHO_DB or levels.delay is None:
-            self._weak_since_s = math.inf
+            self._weak_for_s = max(self._weak_for_s - step_s, 0.0)
             return []
-        self._weak_since_s = min(self._weak_since_s, at_s)
-        if at_s - self._weak_since_s < _LASTING_S or not self.matter_to(plan):
+        self._weak_for_s = min(self._weak_for_s + step_s, _LASTING_S)
+        if self._weak_for_s < _LASTING_S or not self.matter_to(plan):
             return []
         level = f"{snrs_db[weakest]:.0f} dB over" if snrs_db[weakest] > 0 else "lost in"
         cause = (

@@ -111,14 +111,18 @@ def _phase_noise(heard: Complex, expected: Complex, inverse_colour: Complex) -> 
 def noise_floor_w(frame: FrameFormat, heard: Complex) -> float | None:
     """The noise within the band while the padding is sent, or None if that is too short to show it.
 
-    Its first third is left to the device's start, and its last symbol to the filters' ringing.
+    Its first third is left to the device's start, and its last symbol to the filters' ringing. A converter whose
+    step Δ is too coarse to show the noise reads as silent there, and its floor is its own noise of Δ²/6.
     """
     end = frame.pad_samples - frame.symbol_samples
     symbols = (end - frame.pad_samples // 3) // frame.symbol_samples
     if symbols < 1:
         return None
     grid = frame.demodulate(heard[:, end - symbols * frame.symbol_samples : end])
-    return max(float(np.mean(np.abs(grid) ** 2)), TINY)
+    levels = np.unique(heard[0, frame.pilots_start : frame.header_start].real)
+    step = float(np.diff(levels).min()) if len(levels) > 1 else 0.0
+    quantisation_w = step**2 / 6 * frame.subcarriers / frame.fft_size
+    return max(float(np.mean(np.abs(grid) ** 2)), quantisation_w, TINY)
 
 
 def steering(frame: FrameFormat, delays: Real) -> Complex:

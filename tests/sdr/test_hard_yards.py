@@ -33,10 +33,10 @@ def test_the_radios_air_time_goes_into_the_daemons_dep_over_time(tmp_path, monke
 
 
 def test_a_leak_whose_distortion_drowns_the_echoes_is_named(tmp_path):
-    # The warning takes 2 s from the first measurement, which a busy host delays.
+    # The warning takes 2 s of holds, and a lucky measurement now and then gives a covert plan.
     rehearsal = rehearse_the_yard(tmp_path, 3.5, leakage_db=-60, radar_full_scale_dbm=0)
-    (leak_db, *_) = re.findall(r"the distortion of a leak of (-\d+) dB", " ".join(rehearsal.warnings))
-    assert -63 <= int(leak_db) <= -59
+    found = re.search(r"the distortion of a leak of (-\d+) dB is (\d+) dB over", " ".join(rehearsal.warnings))
+    assert found and -63 <= int(found[1]) <= -59 and 3 <= int(found[2]) < 40
 
 
 def test_a_loop_delay_that_was_left_at_zero_is_named_with_its_true_value(tmp_path):

@@ -110,7 +110,7 @@ def test_a_radio_that_declares_can_embed_says_so_and_cannot_send_the_mask_alone(
         follower.precoding.mask(1)
     with pytest.raises(InputError, match="one for each user"):
         follower.precoding.signal(SYMBOLS, [True])
-    with pytest.raises(InputError, match="rows, users, count"):
+    with pytest.raises(InputError, match="subbands, users, count"):
         follower.precoding.signal(SYMBOLS[0], True)
 
 
