@@ -111,8 +111,8 @@ def _phase_noise(heard: Complex, expected: Complex, inverse_colour: Complex) -> 
 def noise_floor_w(frame: FrameFormat, heard: Complex) -> float | None:
     """The noise within the band while the padding is sent, or None if that is too short to show it.
 
-    Its first third is left to the device's start, and its last symbol to the filters' ringing. A converter whose
-    step Δ is too coarse to show the noise reads as silent there, and its floor is its own noise of Δ²/6.
+    Its first third is left to the device's start, and its last symbol to the filters' ringing.
+    A converter whose step Δ is too coarse to show the noise reads as silent there. Its floor is then Δ²/6.
     """
     end = frame.pad_samples - frame.symbol_samples
     symbols = (end - frame.pad_samples // 3) // frame.symbol_samples
