@@ -37,6 +37,7 @@ from isaccd.simulation.hardware.pilots import Pilots
 from isaccd.simulation.runtime import wires
 from isaccd.simulation.scenarios.demo.bench import BareBench, Bench
 from isaccd.simulation.scenarios.rehearsal import Rehearsal
+from isaccd.wording import counted
 
 ECHO = """
 import msgpack, sys, zmq
@@ -183,7 +184,7 @@ def latencies(args: argparse.Namespace) -> None:
 def profile(args: argparse.Namespace) -> None:
     """Where the loop's processor time goes for one measurement, back to back and in the median."""
     for pilots, rate_hz, speed_m_s in ((ONE_SUBCARRIER, 1000, 0.25), (BAND, 200, 0.04)):
-        print(f"{pilots.rows} subbands at {rate_hz} Hz")
+        print(f"{counted(pilots.rows, 'subband')} at {rate_hz} Hz")
         _, run = next(rehearsals(scenes_of(args), pilots, rate_hz, 100, speed_m_s))
         profile_of(run)
 
@@ -219,7 +220,7 @@ def walkers(args: argparse.Namespace) -> None:
     scenes = {name: world for name, world in scenes_of(args).items() if servable(world)}
     for pilots, speed_m_s in product((ONE_SUBCARRIER, BAND), args.speeds):
         if str(pilots.rows).startswith(args.only or ""):
-            print(f"{pilots.rows} subbands, {speed_m_s} m/s")
+            print(f"{counted(pilots.rows, 'subband')}, {speed_m_s} m/s")
             moving(scenes, pilots, 1000, speed_m_s, 8)
 
 

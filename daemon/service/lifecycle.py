@@ -50,7 +50,7 @@ log = structlog.get_logger()
 # How long the loop waits for the interpreter while another thread has it. Python's default is 5 ms.
 _SWITCH_INTERVAL_S = 2e-4
 _MAX_REASON_CHARACTERS = 200
-_COMPILING = "compiling the solver's kernels, which takes up to 30 s and only on the first start"
+_COMPILING = "compiling the solver's kernels, which takes a minute or two and only on the first start"
 _NOT_KEPT = "every start compiles the kernels again until NUMBA_CACHE_DIR names a folder with room"
 
 
