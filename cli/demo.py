@@ -27,7 +27,7 @@ isaccd demo --ofdm --embedded --send photo.jpg --receive out
 _SECONDS = 10.0
 # What the radio measures and how often, and how fast everybody walks.
 _BANDWIDTH_HZ = 20e6
-_ROWS = 48
+_SUBBANDS = 48
 _RATE_HZ = 20.0
 _SPEED_M_S = 0.01
 
@@ -139,12 +139,12 @@ def _measured_bench(seed: int, traced: Path | None, scheme: Settings) -> tuple[B
         seed=seed,
         speed_m_s=_SPEED_M_S,
         rate_hz=_RATE_HZ,
-        rows=_ROWS,
+        rows=_SUBBANDS,
         scene=None if traced is None else _traced_scene(traced, geometry, seed),
     )
     return bench, (
         f"The stack is flawed and has no calibration; {_BANDWIDTH_HZ / 1e6:g} MHz of multipath are "
-        f"measured in {_ROWS} rows at {_RATE_HZ:g} Hz"
+        f"measured in {_SUBBANDS} subbands at {_RATE_HZ:g} Hz"
     )
 
 

@@ -20,7 +20,7 @@ from .ldpc import BLOCK_BYTES, HIGHEST_RATE
 # An acknowledgement has one bit for each.
 MOST_BLOCKS = 64
 # The first byte is the place in BLOCK_BYTES of a plain stream's block, or this plus the slots of each further
-# byte. Those are that place, the order with the number of blocks, the blocks in use, and a bit for each row.
+# byte. Those are that place, the order with the number of blocks, the blocks in use, and a bit per subband.
 _LOADED = 128
 _FIXED_BYTES = 3
 # They need to serve only for reading the header, which then adds to them.

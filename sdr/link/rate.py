@@ -13,7 +13,7 @@ from .ldpc import BLOCK_BYTES, HIGHEST_RATE
 
 # The share of the demapper's information that the code delivers. It also keeps the rate within the code's.
 _EFFICIENCY = HIGHEST_RATE
-# A row with less than this share of the best one's information costs the decoder more than it gives.
+# A subband with under this share of the best one's information costs the decoder more than it gives.
 _WORTH_A_ROW = 0.1
 # A higher order takes longer to decode, and must carry so much more.
 _WORTH_AN_ORDER = 1.03
@@ -52,7 +52,7 @@ def next_channel(newest: Complex, before: Complex, variance: float) -> Complex:
 
 
 def choose_loading(layout: Layout, sinr: Real) -> BitLoading:
-    """The one that carries most at these SINRs of the rows, or the smallest if none would arrive."""
+    """The one that carries most at these SINRs of the subbands, or the smallest if none would arrive."""
     frame = layout.frame
     by_order = information(sinr) * frame.row_width
     in_a_slot = by_order[0].sum()

@@ -84,7 +84,7 @@ class LinkBench:
         self.aim(10.0)
 
     def aim(self, sinr_db: float | Real, every: int = 1) -> Real:
-        """Plan a stream at this SINR on every n-th row. Returns the true SINRs, with noise and distortion."""
+        """Plan a stream at this SINR on every n-th subband. Returns the true SINRs, distortion included."""
         h = self._channel
         sinr = 10 ** (np.asarray(sinr_db) / 10) * (np.arange(len(h)) % every == 0)
         towards = h.conj() / np.linalg.norm(h, axis=2, keepdims=True)
