@@ -9,8 +9,10 @@ demo: $(VENV)/installed
 	@$(BIN)/isaccd demo $(ARGS)
 
 # Many tests wait for a daemon, so three at a time fill two cores. JOBS=0 runs them one by one.
+# The kernels are compiled first, or each of the three would do that within its first test's time limit.
 JOBS ?= 3
 test: $(VENV)/installed-dev
+	$(BIN)/python -c 'from isaccd.optimizer.realtime import warm_up; warm_up()'
 	$(BIN)/pytest --numprocesses $(JOBS) $(ARGS)
 
 lint: $(VENV)/installed-dev
