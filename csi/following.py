@@ -184,8 +184,8 @@ def _take(new: Arrays, memory: ChannelHistory) -> None:
     fits, samples, users, echoes = memory.fits, memory.samples, new.users.shape[1], new.echoes.shape[1]
     norms, first_out = samples.norms[NOW], len(fits) - 2 * echoes
     for p in range(first_out):
-        scratch_by_subband = new.users[:, p, 0] if p < users else new.wardens[:, p - users, 0]
-        norms[p] = take_as_measured(scratch_by_subband, new.noise[p], link_of(samples, fits, NOW, p))
+        measured = new.users[:, p, 0] if p < users else new.wardens[:, p - users, 0]
+        norms[p] = take_as_measured(measured, new.noise[p], link_of(samples, fits, NOW, p))
     for out in range(first_out, first_out + echoes):
         ways = link_of(samples, fits, NOW, out), link_of(samples, fits, NOW, out + echoes)
         norms[out], norms[out + echoes], fits[out].least_noise = take_echo(
