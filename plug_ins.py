@@ -28,4 +28,5 @@ def find_plug_in(group: str, key: str, name: str, built_in: Iterable[str]) -> "E
 
 
 def origin(entry: "EntryPoint") -> str:
+    """Where a plug-in comes from, for messages."""
     return f"{entry.value} of the package {entry.dist and entry.dist.name}"

@@ -23,7 +23,7 @@ from isaccd.simulation.channel.yard import CROSS_SECTIONS_M2, make_yard
 from isaccd.simulation.hardware.air import Air, Hardware
 from isaccd.simulation.hardware.budget import BudgetPilots
 from isaccd.simulation.hardware.multiport import flawed_stack
-from isaccd.simulation.hardware.site import write_config
+from isaccd.simulation.scenarios.ofdm.config import write_config
 from isaccd.simulation.scenarios.ofdm.link_bench import LinkBench
 from isaccd.simulation.scenarios.sampled import SampledRehearsal
 

@@ -17,6 +17,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
+import edge
 import growth
 import latency
 import numpy as np
@@ -170,6 +171,7 @@ ROWS = {
 }
 REPORTS = {
     "fresh": print_fresh,
+    "edge": edge.report,
     "growth": lambda: growth.report(OUT / "growth.png"),
     "quality": plot_quality,
 }

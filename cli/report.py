@@ -7,8 +7,8 @@ from pathlib import Path
 from ..daemon.printable import printable
 from ..daemon.recording.page import render
 from ..daemon.recording.reader import Recording
-from ..drivers.atomic import atomic_write
 from ..errors import InputError
+from ..protocol.atomic import atomic_write
 from .recordings import add_recording_arguments, moment
 
 EXAMPLES = """

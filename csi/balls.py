@@ -12,10 +12,10 @@ from .drift import Drift, DriftSettings
 from .measured import Measured
 
 
-def band_of(balls: BandArrays, stand_ins: bool, pattern: Pattern, tracked: Band | None = None) -> Band:
+def band_of(balls: BandArrays, references: bool, pattern: Pattern, tracked: Band | None = None) -> Band:
     """From a `Drift`'s arrays, which are given up. `tracked` holds the targets that follow those with echoes.
 
-    With `stand_ins` those are the wardens, and the band's own channels to the targets serve only for sensing.
+    With `references`, those are the wardens, and the band's channels to the targets serve only for sensing.
     """
     if tracked is not None:
         left = tracked.left[:, :, :1]
@@ -23,22 +23,22 @@ def band_of(balls: BandArrays, stand_ins: bool, pattern: Pattern, tracked: Band 
         in_use = np.logical_or(heard, not heard.any()).reshape(-1, 1, 1, 1)
         right = _beside(balls.right, tracked.outward)
         balls = balls._replace(
-            a=balls.a if stand_ins else right[:, :, 0],
-            a_radius=balls.a_radius if stand_ins else _beside(balls.a_radius, tracked.a_radius),
+            a=balls.a if references else right[:, :, 0],
+            a_radius=balls.a_radius if references else _beside(balls.a_radius, tracked.a_radius),
             left=_beside(balls.left, left) * in_use,
             right=right,
             echo_radius=_beside(balls.echo_radius, tracked.echo_radius),
             alpha=np.concatenate([balls.alpha, tracked.alpha]),
         )
-    elif stand_ins and not len(balls.alpha):
+    elif references and not len(balls.alpha):
         balls = balls._replace(
             left=np.zeros((*balls.a_radius.shape, 1, len(balls.rx)), complex),
             right=balls.a[:, :, None],
             echo_radius=np.zeros_like(balls.a_radius),
             alpha=np.zeros(balls.a.shape[1], complex),
         )
-        stand_ins = False
-    return Band.of(balls, pattern, point_targets=not stand_ins)
+        references = False
+    return Band.of(balls, pattern, point_targets=not references)
 
 
 def _beside(own: np.ndarray, one_subband: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The centre of each ball, and how far the model lets the channel be from it during a plan's validity.
 
-A link that scatters more than it moves is averaged. One that moves fast is forecast, where that leaves less
-open.
+A link that scatters more than it moves is averaged. A fast one is forecast, if that is more certain.
 """
 
 import math
@@ -14,8 +13,7 @@ from .compiled import IN_PLACE
 from .forecast import KEPT, ORDER, centre_of_way, foretell, learn, look_ahead
 from .links import MEASURED, POWER, VARIANCE, LinkSample
 
-# Fading speeds up and slows down, so the speed during a validity period differs from that of late by this
-# share.
+# Fading speeds up and slows down, so the speed during a plan differs from that of late by this share.
 _SPEED_DEVIATION = 0.08
 
 # What a ball is made of in each subband: the variance of the scatter in each dimension, a bound on the
@@ -42,7 +40,7 @@ class TrackTiming(NamedTuple):
 
 @IN_PLACE.step
 def extend_track(track: Block, predictor: Any, link: LinkSample, now: int, steps: int) -> None:
-    """Each sample has the phase nearest to the last. A forecast stands in for one that was passed over."""
+    """Each sample has the phase nearest to the last. A forecast fills in for one that was passed over."""
     for step in range(now - steps + 1, now):
         for b in range(len(link.vectors)):
             foretell(track[step % KEPT, b], track, step - 1, b, predictor.taps)

@@ -38,6 +38,7 @@ def noisy_dimensions(link: LinkSample) -> float:
 
 @IN_PLACE.step
 def noise_between(one: LinkSample, other: LinkSample, b: int) -> Lanes:
+    """The variance of their difference in one dimension. A scale-free pair is taken at the weaker's size."""
     ours, theirs = one.figures[b], other.figures[b]
     if not one.scale_free:
         return ours[VARIANCE] + theirs[VARIANCE]

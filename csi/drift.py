@@ -42,8 +42,8 @@ class DriftSettings(NamedTuple):
 class Prediction(NamedTuple):
     """What the measurements so far say about the next plan. Shares are of a channel's norm.
 
-    known: whether they bound the channels for its whole validity. change: what has suddenly changed, if
-        anything.
+    known: whether they bound the channels for its whole validity.
+    change: what has suddenly changed, if anything.
     widening: the factor that the outcomes of earlier balls have put on the radii.
     fastest: the party that moves most. speed: by what share per second.
     drift: the largest share by which a channel may move away from its ball's centre during `validity_s`.
@@ -89,23 +89,23 @@ class Drift:
         self._watching = False
         self._confidence = math.nan
         self._prediction = Prediction(False, "", 0.0, 1.0, "", 0.0, 0.0)
-        self._memory = ChannelHistory.fresh(0, 0, 0)
+        self._history = ChannelHistory.fresh(0, 0, 0)
 
     @property
     def travel(self) -> float:
         """How far the fastest channel has surely moved in all, as a share of its norm."""
-        return self._memory.state["travel"].item()
+        return self._history.state["travel"].item()
 
     @property
     def variances(self) -> Real:
         """(P, F): of the noise in the newest measurement's links."""
-        samples, subbands = self._memory.samples, len(self.exact.h)
-        by_subband = samples.figures[NOW, :, :, VARIANCE].reshape(len(self._memory.fits), -1)[:, :subbands]
+        samples, subbands = self._history.samples, len(self.exact.h)
+        by_subband = samples.figures[NOW, :, :, VARIANCE].reshape(len(self._history.fits), -1)[:, :subbands]
         return by_subband * samples.norms[NOW, :, None] ** 2
 
     def new_pattern(self) -> None:
         self._watching = False
-        self._memory.state["earlier"] = 0
+        self._history.state["earlier"] = 0
 
     def follow(
         self,
@@ -125,7 +125,7 @@ class Drift:
         if reshaped or terms.confidence != self._confidence:
             self._set_confidence(terms.confidence)
         step_s, shortest_s = max(pace.step_s, 1e-6), pace.shortest_validity_s
-        demands = FollowInputs(
+        inputs = FollowInputs(
             at,
             float(terms.lease_s),
             self._confidence,
@@ -140,7 +140,7 @@ class Drift:
         )
         self.balls, old = self._empty_like(self.exact), measured if reshaped or last is None else last
         fields, stuck, self.doubtful_echo = follow(
-            measured.arrays, old.arrays, demands, self._memory, self.exact, self.balls
+            measured.arrays, old.arrays, inputs, self._history, self.exact, self.balls
         )
 
         found = FollowResult._make(fields)
@@ -175,7 +175,7 @@ class Drift:
         return self._prediction
 
     def _stale(self, stuck: int) -> str:
-        names = [name for name, stale in zip(self._names, self._memory.fits["stale"], strict=False) if stale]
+        names = [name for name, stale in zip(self._names, self._history.fits["stale"], strict=False) if stale]
         party, antenna = divmod(stuck // len(_FIELDS), len(self.exact.tx))
         return (
             ", ".join(names)
@@ -183,25 +183,25 @@ class Drift:
         )
 
     def _make_room(self, measured: Measured) -> None:
-        subbands, users, stand_ins, echoes, rx, tx = measured.sizes
-        counts, travel = [users, stand_ins, echoes, echoes], self.travel
-        self._memory = ChannelHistory.fresh(subbands, sum(counts), max(tx, rx))
-        self._memory.state["travel"] = travel
+        subbands, users, references, echoes, rx, tx = measured.sizes
+        counts, travel = [users, references, echoes, echoes], self.travel
+        self._history = ChannelHistory.fresh(subbands, sum(counts), max(tx, rx))
+        self._history.state["travel"] = travel
         for name, values in (
             ("dimensions", [tx, tx, tx - 1, rx]),
             ("scale_free", [0, 0, 1, 0]),
             ("harmful", [-1, 1, -1, -1]),
         ):
-            self._memory.fits[name] = np.repeat(values, counts)
-        wardens = stand_ins or echoes
+            self._history.fits[name] = np.repeat(values, counts)
+        wardens = references or echoes
         self._names = [f"user {k + 1}" for k in range(users)] + [f"warden {q + 1}" for q in range(wardens)]
         shapes = (users, tx), (wardens, tx), (echoes, 1, rx), (echoes, 1, tx)
         h, a, left, right = (np.zeros((subbands, *shape), complex) for shape in shapes)
         feeds = np.eye(tx, dtype=complex), np.eye(rx, dtype=complex)
         radii = (np.zeros((subbands, count)) for count in (users, wardens, echoes))
-        right = right if stand_ins else a[:, :, None]
+        right = right if references else a[:, :, None]
         self.exact = BandArrays._make([*feeds, h, a, left, right, np.ones(echoes, complex), *radii, False])
-        self._reference_receivers = stand_ins > 0
+        self._reference_receivers = references > 0
 
     def _empty_like(self, band: BandArrays) -> BandArrays:
         """Each plan keeps its own balls."""
@@ -223,6 +223,6 @@ class Drift:
         )
 
     def _set_confidence(self, confidence: float) -> None:
-        shapes = np.maximum(self._memory.fits["dimensions"], 1)
-        self._memory.fits["gamma"] = gammainccinv(shapes, 1 - confidence) / shapes
+        shapes = np.maximum(self._history.fits["dimensions"], 1)
+        self._history.fits["gamma"] = gammainccinv(shapes, 1 - confidence) / shapes
         self._confidence, self._normal = float(confidence), float(ndtri(confidence))

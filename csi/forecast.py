@@ -53,6 +53,7 @@ def look_ahead(predictor: Any, steps: float) -> None:
 
 @IN_PLACE.step
 def foretell(vector: Block, track: Block, origin: int, b: int, weights: Complex) -> None:
+    """vector = Σ_i weights[i]·track[origin − i], the linear prediction for the block b."""
     fill(vector, 0.0)
     for i in range(ORDER):
         add(vector, each(weights[i]), track[(origin - i) % KEPT, b])

@@ -14,8 +14,7 @@ from ..kernels.vectors import TINY, energy, fill, load, put
 from .compiled import IN_PLACE
 
 # What is kept of a link in each subband: its squared norm, the variance of its noise in each dimension,
-# whether it was measured, and for an echo's way out the second singular value. A subband of zeros was not
-# measured.
+# whether it was measured, and for an echo's way out the second singular value. Zeros mean not measured.
 POWER, VARIANCE, MEASURED, SECOND = range(4)
 FIGURES = 4
 
@@ -46,6 +45,7 @@ class LinkSample(NamedTuple):
 
 @IN_PLACE.step
 def link_of(samples: Samples, fits: Fits, sample: int, p: int) -> LinkSample:
+    """A view of the link p in one of the samples."""
     vectors, figures = as_lanes(samples.vectors), as_lanes(samples.figures)
     return LinkSample(vectors[sample, p], figures[sample, p], fits[p].dimensions, fits[p].scale_free > 0)
 
@@ -77,6 +77,7 @@ def take_as_measured(by_subband: Complex, noise: float, link: LinkSample) -> flo
 
 @IN_PLACE.step
 def take_out_norm(link: LinkSample, subbands: int) -> float:
+    """Scale the link to a mean power of 1 over the subbands, and return the norm that it had."""
     in_all = each(0.0)
     for b in range(len(link.vectors)):
         in_all += within(subbands, b) * link.figures[b, POWER]

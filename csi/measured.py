@@ -31,7 +31,7 @@ class Measured(Sealed):
     to_users: (F, K, Nt). User k receives Σ to_users[f, k, n]·x_n.
     echoes: (F, ·, Nr, Nt). A target returns echoes[f, q]·x.
     tracks: further targets that are known only by where they are, as channels per atom with no users.
-    to_wardens: (F, Q, Nt) if a receiver stands in for each warden. Otherwise the targets are the wardens.
+    to_wardens: (F, Q, Nt) if each warden has a reference receiver. Otherwise the targets are the wardens.
     user_noise, echo_noise, warden_noise: the variance of one entry, for each party.
     """
 

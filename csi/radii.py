@@ -26,9 +26,7 @@ _UNBOUNDED = 1e6
 
 @IN_PLACE.step
 def _subbands_further(by_subband: Complex, apart: int, further: LinkSample) -> None:
-    """The link so many subbands higher. by_subband: (F, n + 3), each vector with POWER, VARIANCE and
-    MEASURED.
-    """
+    """The link so many subbands higher. by_subband: (F, n + 3), with POWER, VARIANCE and MEASURED last."""
     n, later = further.vectors.shape[1], by_subband[apart:]
     for b in range(len(further.vectors)):
         load(further.vectors[b], later, b)

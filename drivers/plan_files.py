@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ..model import Band, Plan
-from .atomic import atomic_write
+from ..protocol.atomic import atomic_write
 from .radio.fields import plan_fields
 from .radio.values import Fields
 

@@ -23,6 +23,7 @@ Block = Any
 
 
 def blocks(subbands: int) -> int:
+    """How many blocks of WIDTH lanes hold so many subbands."""
     return (subbands + WIDTH - 1) // WIDTH
 
 

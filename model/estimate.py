@@ -197,6 +197,7 @@ def _norms(array: Complex) -> Real:
 
 
 def checked_numbers(name: str, values: ArrayLike, limit: float = MAX_AMPLITUDE) -> Complex:
+    """A read-only complex array with no size over the limit, or an InputError that names the field."""
     try:
         array = frozen(values, np.complex128)
     except (TypeError, ValueError, OverflowError) as error:
@@ -220,6 +221,7 @@ def _rows(name: str, values: ArrayLike, limit: int, noun: str) -> Complex:
 def checked_shape(
     name: str, values: ArrayLike, shape: tuple[int, ...], limit: float = MAX_AMPLITUDE
 ) -> Complex:
+    """As `checked_numbers`, in exactly this shape."""
     array = checked_numbers(name, values, limit)
     if array.shape != shape:
         raise InputError(f"{name} has shape {array.shape}, expected {shape}")
@@ -227,6 +229,7 @@ def checked_shape(
 
 
 def checked_radii(name: str, values: ArrayLike | None, default: Real, limit: float = MAX_AMPLITUDE) -> Real:
+    """Real and not negative, in the shape of the `default`, which takes the place of None."""
     if values is None:
         return frozen(default, np.float64)
     if (  # the usual case, which needs no conversion to be checked

@@ -18,6 +18,7 @@ EMBEDDED: SchemeName = "embedded"
 
 
 def watts(dbm: float) -> float:
+    """10^((dBm − 30)/10)."""
     return math.pow(10, (dbm - 30) / 10)
 
 

@@ -54,6 +54,7 @@ def search_per_atom(
 def propose_per_atom(
     method: Method, stack: Stack, estimate: Estimate, start: Plan, seed: int, _send: object
 ) -> tuple[Plan | None, SearchReport]:
+    """One turn of any method: a better plan than `start` if it finds one, and its report."""
     _warm_up_once()
     return method.propose(estimate, stack, start, seed)
 

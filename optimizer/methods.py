@@ -25,7 +25,7 @@ REALTIME = "realtime"
 METHODS = (REALTIME, "paper-lc", "paper-lmi")
 PLUG_IN_GROUP = "isaccd.optimizers"
 # For the beams under a plug-in's pattern, and at most for a search in its place.
-_STAND_IN_BUDGET_MS = 200.0
+_FALLBACK_BUDGET_MS = 200.0
 
 
 class SearchReport(NamedTuple):
@@ -156,7 +156,7 @@ class PlugInMethod(RealtimeMethod):
     def first_plan(
         self, estimate: Estimate, stack: Stack, service: Service, beams_budget_ms: float
     ) -> tuple[Plan, SearchReport]:
-        return self._stand_in.first_plan(estimate, stack, service, beams_budget_ms)
+        return self._fallback.first_plan(estimate, stack, service, beams_budget_ms)
 
     def propose(
         self, estimate: Estimate, stack: Stack, present: Plan, seed: int
@@ -164,18 +164,18 @@ class PlugInMethod(RealtimeMethod):
         from .plugin import host_of
 
         if host_of(self.target).is_resting(urgent=not present.covert):
-            return self._stand_in.propose(estimate, stack, present, seed)
+            return self._fallback.propose(estimate, stack, present, seed)
         try:
             found = self._ask(estimate, stack, present.service, present.pattern.states, seed)
         except RunError as error:
-            plan, report = self._stand_in.propose(estimate, stack, present, seed)
+            plan, report = self._fallback.propose(estimate, stack, present, seed)
             detail = f"{error}; {REALTIME} searched in its place"
             return plan, report._replace(method=self.name, stop=Stop.FAILED, detail=detail)
         return found.plan, SearchReport.of(self.name, found)
 
     @property
-    def _stand_in(self) -> RealtimeMethod:
-        return RealtimeMethod(REALTIME, min(self.budget_ms, _STAND_IN_BUDGET_MS))
+    def _fallback(self) -> RealtimeMethod:
+        return RealtimeMethod(REALTIME, min(self.budget_ms, _FALLBACK_BUDGET_MS))
 
     def _ask(
         self, estimate: Estimate, stack: Stack, service: Service, start: States | None, seed: int
@@ -185,7 +185,7 @@ class PlugInMethod(RealtimeMethod):
 
         began = time.perf_counter()
         pattern = host_of(self.target).ask(Problem(estimate, stack, service, start, self.budget_ms, seed))
-        found = RealtimeSolver(stack, service).beams(estimate, pattern, _STAND_IN_BUDGET_MS)
+        found = RealtimeSolver(stack, service).beams(estimate, pattern, _FALLBACK_BUDGET_MS)
         return Solution(found.plan, found.stop, (time.perf_counter() - began) * 1e3)
 
 

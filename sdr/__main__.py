@@ -37,7 +37,7 @@ def _parse() -> argparse.Namespace:
         ("capture", "capture the empty room under the pattern that the daemon has latched"),
         ("radio", "run the transmitter and its radar"),
         ("user", "run one user's receiver"),
-        ("warden", "run the receiver that stands in for one warden"),
+        ("warden", "run one warden's reference receiver"),
     ):
         command = roles.add_parser(role, help=summary, description=summary)
         if role in ("user", "warden"):

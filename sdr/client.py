@@ -120,9 +120,9 @@ class RadioClient:
         """Wait at most so long for a plan, follow the newest, and acknowledge. Return whether it is new."""
         self.acknowledge()
         plans = self.receive(min(timeout_s, _ACK_CHECK_S) if self.follower.owes_ack else timeout_s)
-        with_mask = [plan for plan in plans if plan.get("R0") is not None]
-        if with_mask and with_mask[-1] is not plans[-1]:
-            self.follow(with_mask[-1])  # a hold with no R0 leaves the artificial noise before it in force
+        with_R0 = [plan for plan in plans if plan.get("R0") is not None]
+        if with_R0 and with_R0[-1] is not plans[-1]:
+            self.follow(with_R0[-1])  # a hold with no R0 leaves the artificial noise before it in force
         is_new = bool(plans) and self.follow(plans[-1])
         self.acknowledge()
         return is_new

@@ -9,11 +9,12 @@ from collections.abc import Mapping
 from contextlib import closing
 
 from ..errors import InputError, RunError
+from ..protocol.atomic import rewrite
 from .arrays import Fields
 from .bench import capture_the_room, measure_the_device
 from .cipher import require_cipher
 from .client import RadioClient
-from .config_edit import replace_file, write_keys
+from .config_edit import write_keys
 from .ofdm.radio import OfdmRadio
 from .ofdm.user import User
 from .radar.capture import capture_bytes, is_capture, read_capture
@@ -85,7 +86,7 @@ def _capture(settings: Settings, _: argparse.Namespace) -> None:
                 raise RunError("the pattern changed during the capture: run it again")
 
         capture = capture_the_room(settings, front_end, client.plan["states"], wait)
-    replace_file(path, capture_bytes(capture, settings))
+    rewrite(path, capture_bytes(capture, settings))
     print(f"# wrote {path}. It holds for this pattern alone, so give the daemon:")
     _show({"control": {"pattern": capture.states.tolist()}})
 

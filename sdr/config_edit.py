@@ -1,14 +1,12 @@
 """Writing keys into a user's TOML file. Its other keys, comments, encoding and line ends are kept."""
 
 import json
-import os
 import re
-import shutil
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError, RunError
+from ..protocol.atomic import rewrite
 from ..protocol.text import decode, read_bytes
 from ..protocol.toml_file import MAX_BYTES, parse_toml, read_toml
 
@@ -31,25 +29,7 @@ def write_keys(path: Path, section: str, keys: Mapping[str, float]) -> None:
         as_meant = False
     if not as_meant:
         raise RunError(f"{path}: it has no plain [{section}] section, so type the keys into it yourself")
-    replace_file(path, changed)
-
-
-def replace_file(path: Path, content: bytes) -> None:
-    """A crash or a full disk leaves the old file whole. The new one keeps its permissions and symlinks."""
-    target = path.resolve()
-    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
-    try:
-        with draft.open("wb") as file:
-            if target.exists():
-                shutil.copymode(target, draft)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    except OSError as error:
-        with suppress(OSError):
-            draft.unlink()
-        raise RunError(f"{path}: cannot be written: {error.strerror}") from error
+    rewrite(path, changed)
 
 
 def _encoding(content: bytes) -> str:

@@ -40,8 +40,7 @@ class Precoding:
 
         symbols: (F, K, count). Embedded ones must be independent and CN(0, 1) to anyone without their key.
         on: whether the streams are sent, for all users or for each. True needs a permit.
-        Symbols for another number of subbands or users than the plan's are not sent: all streams are then
-        off.
+        If the symbols are for another number of subbands or users than the plan's, all streams are off.
         The work done is the same whichever streams are on.
         """
         return self.signal_both_ways(symbols, on)[1]
@@ -56,20 +55,20 @@ class Precoding:
         shape = (*self.w.shape[:2], count)
         off = secret_noise(*shape) if self.embedded else np.zeros(shape, np.complex64)
         sent = np.where(np.reshape(on, (-1, 1)), symbols, off) if symbols.shape == shape else off
-        mask = self._mask(count)
-        return mask + self._beams(off), mask + self._beams(sent)
+        x0 = self._artificial_noise(count)
+        return x0 + self._beams(off), x0 + self._beams(sent)
 
     def mask(self, count: int) -> Complex:
         """(F, Nt, count): fresh samples of x0 ~ CN(0, R0), for a radio that does not declare `can_embed`."""
         self._refuse_if_embedded("mask")
-        return self._mask(count)
+        return self._artificial_noise(count)
 
     def streams(self, symbols: Complex) -> Complex:
         """(F, Nt, count): Σ w_k·s_k for symbols (F, K, count) of unit power. Sending it needs a permit."""
         self._refuse_if_embedded("streams")
         return self._beams(symbols)
 
-    def _mask(self, count: int) -> Complex:
+    def _artificial_noise(self, count: int) -> Complex:
         rows, _, rank = self.mask_root.shape
         return self.mask_root @ secret_noise(rows, rank, count)
 

@@ -132,13 +132,13 @@ class Follower:
         return {"v": VERSION, "type": "ack", "seq": self.plan["seq"], "lease_s": self.plan.get("lease_s")}
 
     def _adopt(self, plan: Fields, now: float) -> None:
-        has_mask = plan.get("R0") is not None
-        if has_mask:
+        has_R0 = plan.get("R0") is not None
+        if has_R0:
             self._take_precoding(plan)
         began_at = self._began_at.get(plan.get("csi_seq", -1))
         if plan.get("covert") is not True:
             self.why_off = str(plan.get("reason") or "a hold")
-        elif not has_mask:
+        elif not has_R0:
             raise ValueError("it has no R0")
         elif began_at is None:
             self.why_off = "the plan is for a measurement that this radio does not know"
@@ -156,6 +156,7 @@ class Follower:
 
 
 def is_plan(message: object) -> TypeGuard[Fields]:
+    """Whether a message has the version, the type and the number of a plan. Nothing else is checked."""
     if not isinstance(message, dict):
         return False
     version, kind = message.get("v"), message.get("type")

@@ -107,7 +107,7 @@ class RadarSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class ReceiverSettings:
-    """What a user has in common with a receiver that stands in for a warden."""
+    """What a user has in common with a warden's reference receiver."""
 
     key_file: Path | None = None
     device: str = ""
@@ -167,7 +167,7 @@ class UserSettings(ReceiverSettings):
 class TargetSettings(ReceiverSettings):
     """[[target]]: a warden. With no `gate_m` its gate follows a track.
 
-    With a `key_file`, a receiver stands in for that warden.
+    With a `key_file`, that warden has a reference receiver.
     """
 
     gate_m: Span | None = None

@@ -98,11 +98,13 @@ def tune(sides: Sequence[tuple[DeviceChains, Wanted]], settings: Settings) -> li
 
 
 def expect(subject: str, key: str, asked: str, got: str) -> None:
+    """Raise `Misconfigured` unless a setting was read back as it was asked for."""
     if got != asked:
         raise Misconfigured(f"{subject} gives {got!r} for {key} = {asked!r}")
 
 
 def await_lock(is_locked: Callable[[], bool], subject: str) -> None:
+    """Wait for an oscillator or a clock to lock, or raise `Misconfigured`."""
     give_up_at = time.monotonic() + _LOCK_TIMEOUT_S
     while not is_locked():
         if time.monotonic() > give_up_at:

@@ -15,6 +15,7 @@ _BURSTS_IN_USB_FRAMES = 4
 
 
 def parse_arguments(arguments: str) -> dict[str, str]:
+    """From "key=value,key=value"."""
     pairs = (pair.partition("=") for pair in arguments.split(",") if pair.strip())
     return {key.strip(): value.strip() for key, _, value in pairs}
 

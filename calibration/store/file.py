@@ -9,10 +9,10 @@ from typing import Any, get_args
 
 import numpy as np
 
-from ...drivers.atomic import atomic_write
 from ...model import Complex, Geometry, InputError, Stack, ideal_stack
 from ...model.limits import MAX_ATOMS, MAX_LAYERS
 from ...model.stack.geometry import Convention
+from ...protocol.atomic import atomic_write
 from ...protocol.text import naming, read_bytes
 from ..cells.table import CellTable, stack_table
 from ..fit.corrections import StackFit, hop_ends, hop_names

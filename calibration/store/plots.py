@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
-from ...drivers.atomic import atomic_write
 from ...model import Geometry, InputError
+from ...protocol.atomic import atomic_write
 from ..cells.table import CellTable
 from ..fit.corrections import StackFit
 from .describe import atom_errors, decibels

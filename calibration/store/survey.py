@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...drivers.atomic import atomic_write
 from ...model import Complex, Geometry, InputError, Real, Stack, States
+from ...protocol.atomic import atomic_write
 from ...protocol.text import naming, read_bytes
 from .archive import MAX_BYTES, Archive, pack
 from .file import geometry_header, read_geometry

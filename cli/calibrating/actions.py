@@ -13,8 +13,8 @@ from ...calibration.store.describe import as_json, describe
 from ...calibration.store.file import Calibration, load_calibration, save_calibration, timestamp
 from ...daemon.config import Config, load_config
 from ...daemon.printable import printable
-from ...drivers.atomic import atomic_write
 from ...model import Geometry, InputError, Real, RunError
+from ...protocol.atomic import atomic_write
 from ..terminal import say
 from .users import sound_users
 

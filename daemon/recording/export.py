@@ -11,9 +11,9 @@ from typing import IO, Any, Literal
 
 import numpy as np
 
-from ...drivers.atomic import atomic_write, make_folder
 from ...drivers.csv_file import csv_rows
 from ...errors import InputError, RunError
+from ...protocol.atomic import atomic_write, make_folder
 from .reader import Recording, stamp
 from .records import Record
 

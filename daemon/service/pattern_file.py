@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 import structlog
 
-from ...drivers.atomic import atomic_write
 from ...errors import InputError, RunError
 from ...optimizer.learning.learnt import Learnt
+from ...protocol.atomic import atomic_write
 from ...protocol.text import naming, read_bytes
 from ..config import Config
 from ..loop.mailbox import BackgroundJobs

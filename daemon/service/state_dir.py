@@ -9,9 +9,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ...drivers.atomic import atomic_write, make_folder, remove
 from ...errors import InputError, RunError
 from ...protocol import DEFAULT_PLANS
+from ...protocol.atomic import atomic_write, make_folder, remove
 from ...protocol.toml_file import read_toml
 from ..printable import encodable
 

@@ -83,6 +83,7 @@ class LayerSpec:
 
 
 def real_ports(specs: Iterable[LayerSpec]) -> list[str]:
+    """The ports of all layers that are not simulated."""
     return [spec.port for spec in specs if spec.driver != "simulated"]
 
 

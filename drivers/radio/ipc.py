@@ -15,6 +15,7 @@ _OWNER_AND_GROUP = 0o660
 
 
 def socket_file(endpoint: str) -> Path | None:
+    """The file of an ipc:// endpoint. An abstract one, and any other kind, has none."""
     if endpoint.startswith("ipc://") and not endpoint.startswith("ipc://@"):
         return Path(endpoint.removeprefix("ipc://"))
     return None

@@ -141,6 +141,7 @@ def _add_up_powers(w: Complex, R0: Complex, u: Complex, streams_w: Real, antenna
 
 @IN_PLACE.step
 def feed_of(tx: Complex) -> Feed:
+    """With a bound on ‖tx‖₂²: 1 for the identity, and otherwise ‖tx‖_F²."""
     squares = 0.0
     for entry in tx.flat:
         squares += power(entry)

@@ -42,6 +42,7 @@ def group_of(gram: Block, first: int, last: int) -> Group:
 
 @IN_PLACE.step
 def hear(z: Block, beams: Block, channel: Block) -> None:
+    """z = Xᴴ·v."""
     for c in range(len(beams)):
         z[c] = inner(beams[c], channel)
 
@@ -67,17 +68,20 @@ def least(z: Block, gram: Block, group: Group, radius: Lanes) -> Lanes:
 
 @IN_PLACE.step
 def most(z: Block, gram: Block, group: Group, radius: Lanes) -> Lanes:
+    """An upper bound on the group's power: ‖z‖² + 2·r·‖X·z‖ + r²·λ."""
     heard, reach = heard_and_reach(z, gram, group)
     return heard + 2 * radius * reach + radius * radius * group.strongest
 
 
 @IN_PLACE.step
 def least_of_one(z: Block, gram: Block, c: int, radius: Lanes) -> Lanes:
+    """The least power of the beam x_c: max(|z_c| − r·‖x_c‖, 0)²."""
     return squared(maximum(sqrt(squared(z[c])) - radius * sqrt(gram[c, c].real), 0.0))
 
 
 @IN_PLACE.step
 def most_of_one(z: Block, gram: Block, c: int, radius: Lanes) -> Lanes:
+    """The most power of the beam x_c: (|z_c| + r·‖x_c‖)²."""
     return squared(sqrt(squared(z[c])) + radius * sqrt(gram[c, c].real))
 
 

@@ -55,8 +55,7 @@ _AIM = 0.85
 # Further passes are not worth it for less than this share of the artificial noise's power (0.05 dB).
 _LEAST_GAIN = 0.012
 # For wardens who pool, a share τ of the artificial noise is spread evenly. What they learn goes as 1/τ to
-# 1/τ², and the radar loses about τ/2. So the best τ is this many times what the wardens cost, but never under
-# the second.
+# 1/τ², and the radar loses about τ/2. So the best τ is in proportion to what the wardens cost, with a floor.
 _SPREAD_PER_COST = 4.0
 _LEAST_SPREAD = 0.02
 

@@ -138,8 +138,10 @@ def level_for(rate: float, yields: Block, subbands: int, start: float) -> float:
 def find_powers(heard: BeamGains, sinrs: Block, powers: Block) -> Lanes:
     """Write the streams' powers (K,) at which each user has its SINR at the worst. R0 gets the rest.
 
-    Beside artificial noise of power 1 they solve p_k·own_k = SINR_k·(mask_k + Σ_j p_j·other_kj + noise_k·(1 +
-    Σ p)).
+    Beside artificial noise of power 1, of which user k hears z_k, they solve
+
+        p_k·own_k = SINR_k·(z_k + Σ_j p_j·other_kj + noise_k·(1 + Σ p)).
+
     A subband in which the users drown each other, whatever their powers, carries nothing.
     """
     users = len(sinrs)

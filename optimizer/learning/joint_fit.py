@@ -3,7 +3,7 @@
     measured[n, r, p] ≈ e^jφ·c[r, p]·[G B](pattern n)·diag(chains),   response = gain·nominal + offset
 
 for the pattern n, the subband r and the party p. The unknowns are fitted in turn, each by ridge regression,
-with a free phase φ for every measured vector.
+with a free phase φ for every measured vector. `calibration.fit` says why it is not one of the fits there.
 """
 
 from dataclasses import replace

@@ -57,6 +57,7 @@ def objective(plan: Plan) -> float:
 
 
 def better(plan: Plan, candidate: Plan) -> Plan:
+    """The one with the higher `objective`; in a tie, `plan`."""
     return candidate if objective(candidate) > objective(plan) else plan
 
 

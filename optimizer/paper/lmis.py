@@ -67,6 +67,7 @@ def service_constraints(
 
 
 def sensing_constraints(plan: Plan, level: float) -> list[Robust]:
+    """For each target q: echo_q/level − Σ_{j≠q} echo_j ≥ noise, over the joint ball of the round trips."""
     estimate, pattern, u = plan.estimate, plan.pattern, plan.pattern.mirrored(plan.beams.u)
     b = u / np.linalg.norm(u, axis=1, keepdims=True) @ pattern.B.T
     centres = estimate.echo_channels(b) @ pattern.basis.conj()

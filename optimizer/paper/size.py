@@ -21,6 +21,7 @@ def memory_limit_bytes() -> float:
 
 
 def transmit_bytes(atoms: int, antennas: int, users: int, wardens: int) -> float:
+    """Of the transmit SDP, with its K + Q + Q² LMIs."""
     side, lmis = min(atoms, antennas) + 1, users + wardens + wardens**2
     parameters = lmis * side**2 * ((users + 1) * antennas**2 + lmis)
     dense = (lmis + users + 1) * (side * (2 * side + 1)) ** 2 if side <= LARGEST_CLARABEL_CONE else 0
@@ -28,6 +29,7 @@ def transmit_bytes(atoms: int, antennas: int, users: int, wardens: int) -> float
 
 
 def search_bytes(method: str, stack: Stack, users: int, wardens: int) -> float:
+    """Of all of Algorithm 1: the transmit SDP, the phase block's cuts, and any sensing LMI of M⁴ entries."""
     atoms, antennas = stack.feed_tx.shape
     cuts = _CUTS_PER_CONSTRAINT * (users + 2 * wardens)
     sensing_lmi = _EIGEN_BYTES * atoms**4 if method == "paper-lmi" else 0
@@ -35,6 +37,7 @@ def search_bytes(method: str, stack: Stack, users: int, wardens: int) -> float:
 
 
 def check_memory(method: str, stack: Stack, users: int, wardens: int) -> None:
+    """Raise an InputError that names a lighter method, if this one would not fit."""
     needed, limit = search_bytes(method, stack, users, wardens), memory_limit_bytes()
     if needed > limit:
         lighter = method == "paper-lmi" and search_bytes("paper-lc", stack, users, wardens) <= limit

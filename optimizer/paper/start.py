@@ -23,6 +23,7 @@ def binding(estimate: Estimate, service: Service) -> list[int]:
 
 
 def hermitian_part(matrix: np.ndarray) -> Complex:
+    """(A + Aᴴ)/2."""
     return np.asarray((matrix + matrix.conj().T) / 2, complex)
 
 

@@ -4,7 +4,7 @@ import time
 from typing import Any
 
 from llvmlite import ir
-from numba import typeof, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -39,14 +39,3 @@ kernel_now: Any = intrinsic(_monotonic)
 def now() -> float:
     """Seconds on the clock of all deadlines."""
     return time.clock_gettime(time.CLOCK_MONOTONIC)
-
-
-def code_for(function: Any, *arguments: object) -> Any:
-    """A kernel as compiled for arguments of these very types.
-
-    Its `entry_point` spares the look at each array's type, which for a design takes as long as a step of
-    the descent. It is only for arrays that are kept, since nothing checks them again.
-    """
-    signature = tuple(map(typeof, arguments))
-    function.compile(signature)
-    return function.overloads[signature]

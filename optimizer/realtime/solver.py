@@ -9,18 +9,15 @@ import numpy as np
 from ...model import Band, Complex, Estimate, Pattern, Plan, Real, Service, Stack
 from ..closed_form.holds import hold
 from ..solution import Solution, Stop
-from .beams.beam_solver import BeamSolver, certification_s, rank_of
+from .beams.beam_solver import CERTIFICATES_KEPT, BeamSolver, certification_s, rank_of
 from .compiled import now
 from .descent.design import TOLERANCE
 from .pattern.search import Search
 
+# What `iterations` counts as one, for plots beside the paper's.
 _ROUNDS_PER_ITERATION = 2
-# A failure takes two certificates and the design of a hold. So the descent of the beams gets this share of
-# the budget, less the time of this many certificates.
-_DESCENT_SHARE = 0.8
-_CERTIFICATES_KEPT = 2.5
-# The guess of that time is too generous for many subbands, so a band gets at least this share.
-_LEAST_BAND_SHARE = 0.5
+# The guess of a certificate's time is generous. It may not take more than this share of a budget away.
+_MOST_KEPT_BACK = 0.5
 
 
 class RealtimeSolver:
@@ -85,9 +82,7 @@ class RealtimeSolver:
         began = now()
         budget_s = budget_ms / 1e3
         certifying_s = certification_s(estimate, max(pattern.G.shape[1], pattern.B.shape[1]))
-        deadline = began + _DESCENT_SHARE * budget_s - _CERTIFICATES_KEPT * certifying_s
-        if isinstance(estimate, Band):
-            deadline = max(deadline, began + _LEAST_BAND_SHARE * budget_s)
+        deadline = began + budget_s - min(CERTIFICATES_KEPT * certifying_s, _MOST_KEPT_BACK * budget_s)
         attempt = self._beam_solver.attempt(
             estimate, pattern, deadline, start and start.beams, self._multipliers, u
         )

@@ -36,6 +36,7 @@ class _Unpickler(pickle.Unpickler):
 
 
 def encode(message: tuple[Any, ...], shared: Shared) -> bytes:
+    """The pickled message, after its length."""
     body = io.BytesIO()
     _Pickler(body, shared).dump(message)
     return _LENGTH.pack(body.tell()) + body.getbuffer()

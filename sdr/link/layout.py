@@ -34,8 +34,9 @@ MOST_SLOTS = 32
 class BitLoading:
     """How one frame's stream is coded and modulated.
 
-    rows: whether each carries data. None is a plain stream, whose header is one byte: a single block, in QPSK
-    on every row. slots: those of each further byte of the header. used: the blocks that are worth decoding.
+    rows: whether each subband carries data. None is a plain stream, whose header is one byte: a single
+        block, in QPSK in every subband.
+    slots: those of each further byte of the header. used: the blocks that are worth decoding.
     """
 
     block_bytes: int
@@ -90,11 +91,11 @@ class Layout:
             loading = BitLoading(BLOCK_BYTES[first])
         elif 0 < (slots := first - _LOADED) <= MOST_SLOTS and self.header_slots(slots) < len(matched):
             further = matched[self.header_slots(0) : self.header_slots(slots)]
-            size, shape, used, *mask = self._read(further, self.further_bytes)
+            size, shape, used, *in_use = self._read(further, self.further_bytes)
             order, last_block = divmod(shape, MOST_BLOCKS)
             if size >= len(BLOCK_BYTES) or not 0 < used <= last_block + 1:
                 return None
-            rows = np.unpackbits(np.array(mask, np.uint8), count=self.frame.rows).astype(bool)
+            rows = np.unpackbits(np.array(in_use, np.uint8), count=self.frame.rows).astype(bool)
             loading = BitLoading(BLOCK_BYTES[size], last_block + 1, order, tuple(rows.tolist()), slots, used)
         else:
             return None

@@ -14,7 +14,7 @@ from .ldpc import BLOCK_BYTES, HIGHEST_RATE
 # The share of the demapper's information that the code delivers. It also keeps the rate within the code's.
 _EFFICIENCY = HIGHEST_RATE
 # A subband with under this share of the best one's information costs the decoder more than it gives.
-_WORTH_A_ROW = 0.1
+_WORTH_A_SUBBAND = 0.1
 # A higher order takes longer to decode, and must carry so much more.
 _WORTH_AN_ORDER = 1.03
 # A byte of the header gets so much information, which makes it wrong about once in a thousand.
@@ -29,13 +29,11 @@ _TINY = 1e-300
 
 
 def planned_sinr(precoding: Precoding, user: int, channel: Complex, noise_w: float) -> Real:
-    """(F,): |h·w_k|² over the other beams, the artificial noise and the noise, for a user's channel h of (F,
-    Nt).
-    """
+    """(F,): |h·w_k|² over the other beams, the artificial noise and the noise. The channel h is (F, Nt)."""
     beams = np.abs(precoding.w @ channel[:, :, None])[:, :, 0] ** 2
-    mask = np.sum(np.abs(channel[:, None] @ precoding.mask_root) ** 2, axis=(1, 2))
+    artificial_noise = np.sum(np.abs(channel[:, None] @ precoding.mask_root) ** 2, axis=(1, 2))
     others = np.delete(beams, user, axis=1).sum(axis=1)
-    return beams[:, user] / np.maximum(others + mask + noise_w, _TINY)
+    return beams[:, user] / np.maximum(others + artificial_noise + noise_w, _TINY)
 
 
 def next_channel(newest: Complex, before: Complex, variance: float) -> Complex:
@@ -62,7 +60,7 @@ def choose_loading(layout: Layout, sinr: Real) -> BitLoading:
     slots = math.ceil(_BITS_FOR_A_BYTE / max(in_a_slot, _BITS_FOR_A_BYTE / MOST_SLOTS))
     data_slots = frame.payload_symbols - layout.header_slots(slots)
     for order in range(len(BITS) if data_slots > 0 else 0):
-        rows = by_order[order] >= _WORTH_A_ROW * by_order[order].max()
+        rows = by_order[order] >= _WORTH_A_SUBBAND * by_order[order].max()
         size = _EFFICIENCY * by_order[order][rows].sum() * data_slots / 8
         blocks = min(max(math.ceil(size / BLOCK_BYTES[-1]), 1), MOST_BLOCKS)
         block_bytes = _block_within(size / blocks)

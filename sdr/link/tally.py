@@ -38,6 +38,7 @@ class Tally:
 
 
 def bit_rate(bits_per_s: float) -> str:
+    """To three digits, in bit/s, kbit/s or Mbit/s."""
     if bits_per_s < 999.5:
         return f"{bits_per_s:.0f} bit/s"
     unit, scale = ("Mbit/s", 1e6) if bits_per_s >= 999_500 else ("kbit/s", 1e3)

@@ -257,9 +257,11 @@ def _with_check(content: bytes) -> bytes:
 
 
 def to_qpsk(content: bytes) -> Complex:
+    """Symbols of power 1, four for each byte. A bit of 0 is +1/√2, first in I and then in Q."""
     signs = 1 - 2 * np.unpackbits(np.frombuffer(content, np.uint8)).astype(np.float32)
     return (signs * np.float32(0.5**0.5)).view(np.complex64)
 
 
 def from_qpsk(symbols: Complex) -> bytes:
+    """The inverse of `to_qpsk`, by hard decisions."""
     return np.packbits(np.column_stack([symbols.real, symbols.imag]) < 0).tobytes()

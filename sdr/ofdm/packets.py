@@ -17,6 +17,7 @@ _MAX_LENGTH = 0xFFFF
 
 
 def to_packets(message: bytes, packet_bytes: int) -> list[bytes]:
+    """The packets of one round, or an InputError if the message is too long for them."""
     size = packet_bytes - _OVERHEAD
     longest = min(size * _MAX_PACKETS - _PREFIX.size, _MAX_LENGTH)
     if len(message) > longest:

@@ -40,10 +40,10 @@ def make_burst(
         return Burst(plain, plain)
 
     has_stream = [bool(np.count_nonzero(grid)) for grid in streams]
-    off, on = precoding.signal_both_ways(_to_rows(frame, streams), has_stream)
+    off, on = precoding.signal_both_ways(_by_subband(frame, streams), has_stream)
     with_streams = plain.copy()
-    plain[:, frame.payload_start :] = frame.modulate(_from_rows(frame, off))
-    with_streams[:, frame.payload_start :] = frame.modulate(_from_rows(frame, on))
+    plain[:, frame.payload_start :] = frame.modulate(_as_grid(frame, off))
+    with_streams[:, frame.payload_start :] = frame.modulate(_as_grid(frame, on))
     return Burst(plain, with_streams)
 
 
@@ -81,7 +81,7 @@ def aligned(precoding: Precoding, users: Complex) -> Precoding:
     return replace(precoding, w=precoding.w * turn[:, :, None])
 
 
-def _to_rows(frame: FrameFormat, grids: Complex) -> Complex:
+def _by_subband(frame: FrameFormat, grids: Complex) -> Complex:
     """Grids (K, symbols, subcarriers) as (F, K, row_width·symbols)."""
     parts = grids.reshape(len(grids), frame.payload_symbols, frame.rows, frame.row_width)
     return parts.transpose(2, 0, 3, 1).reshape(
@@ -89,7 +89,7 @@ def _to_rows(frame: FrameFormat, grids: Complex) -> Complex:
     )
 
 
-def _from_rows(frame: FrameFormat, by_row: Complex) -> Complex:
+def _as_grid(frame: FrameFormat, by_subband: Complex) -> Complex:
     """(F, Nt, row_width·symbols) as a grid (Nt, symbols, subcarriers)."""
-    parts = by_row.reshape(frame.rows, frame.tx_antennas, frame.row_width, frame.payload_symbols)
+    parts = by_subband.reshape(frame.rows, frame.tx_antennas, frame.row_width, frame.payload_symbols)
     return parts.transpose(1, 3, 0, 2).reshape(frame.tx_antennas, frame.payload_symbols, frame.subcarriers)

@@ -1,4 +1,4 @@
-"""A user, or a receiver that stands in for a warden: it reports its channel and takes its data."""
+"""A user, or a warden's reference receiver: it reports its channel and takes its data."""
 
 import logging
 

@@ -28,6 +28,7 @@ class Capture(NamedTuple):
 
 
 def capture_bytes(capture: Capture, settings: Settings) -> bytes:
+    """The content of its .npz file, with the version and the keys that it holds for."""
     file = io.BytesIO()
     arrays: Fields = {"version": _VERSION, **capture._asdict(), **_made_with(settings)}
     np.savez(file, **arrays)

@@ -199,6 +199,7 @@ def whole_span_m(frame: FrameFormat) -> Span:
 
 
 def check_spans(frame: FrameFormat, gates_m: Sequence[Span], clutter_m: Sequence[Span]) -> None:
+    """Raise an InputError if a span is under one sample, a gate ends beyond the prefix, or two overlap."""
     narrowest_m = frame.metres_per_sample
     spans = sorted([*gates_m, *clutter_m])
     for near, far in spans:

@@ -67,6 +67,7 @@ def loop_delay(frame: FrameFormat, heard: Complex) -> int | None:
 
 
 def levels_of(exchange: Exchange) -> DeviceLevels:
+    """Find the strongest path to a sixteenth of a sample, and measure the noises."""
     frame, found, assumed_delay = exchange.frame, exchange.whole, exchange.radio.loop_delay_samples
     delay: float | None = loop_delay(frame, exchange.heard)
     path = TINY

@@ -1,8 +1,8 @@
 """What one frame shows of the way from the transmit to the receive antennas.
 
-The radar knows all that it sent: pilots, header, artificial noise and streams. On each subcarrier it hears Y
-= H·X + N, with a column for each OFDM symbol. Least squares give H = Y·Xᴴ·(X·Xᴴ)⁻¹, and what they leave over
-is the noise. That includes the distortion which comes back through the leak, and is often most of it.
+The radar knows all that it sent: pilots, header, artificial noise and streams. On each subcarrier it hears
+Y = H·X + N, with a column for each OFDM symbol. Least squares give H = Y·Xᴴ·(X·Xᴴ)⁻¹, and what they leave
+over is the noise. That includes the distortion which comes back through the leak, and is often most of it.
 
 Two kinds of distortion are taken out first. I/Q imbalance adds the conjugate of the mirrored subcarrier, so
 that gets rows of its own in X. Phase noise is common to all antennas, and is fitted in each symbol.

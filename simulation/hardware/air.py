@@ -77,14 +77,14 @@ class Air:
     """Carries bursts to the radar, the users and the wardens. Set `world` to move people.
 
     cross_sections_m2: the radar cross-section of each warden, and then of each bystander.
-    listeners: set it to carry bursts to the stronger wardens as well. stand_ins: set it if each warden
-        has a receiver like a user's, whose samples then follow the users'.
+    listeners: set it to carry bursts to the stronger wardens as well.
+    reference_receivers: set it if each warden has one. Their samples then follow the users'.
     """
 
     def __init__(self, world: World, cross_sections_m2: Real, hardware: Hardware, seed: int = 0) -> None:
         self.world = world
         self.hardware = hardware
-        self.listeners = self.stand_ins = False
+        self.listeners = self.reference_receivers = False
         self._rng = np.random.default_rng([seed, 3])
         self._flaws_rng = np.random.default_rng([seed, 4])
         geometry = world.geometry
@@ -119,7 +119,7 @@ class Air:
         """The truth, (F, Nt): each transmit chain's gain."""
         return self._tx.responses(offsets_hz, self.hardware)
 
-    def rows(self, pattern: Pattern, at: float, offsets_hz: Real) -> TrueChannels:
+    def true_channels(self, pattern: Pattern, at: float, offsets_hz: Real) -> TrueChannels:
         world, offsets_hz = self.world, np.asarray(offsets_hz, np.float64)
         per_atom = channels_of((*world.links, *world.bystanders), world.geometry, at, offsets_hz)
         outward = per_atom @ pattern.G * self.tx_responses(offsets_hz)[:, None]
@@ -130,8 +130,8 @@ class Air:
 
     def channels(self, pattern: Pattern, at: float, offsets_hz: Real) -> tuple[Complex, Complex]:
         """The truth, for judges: everyone's channel (F, K + Q, Nt), and the echoes (F, Q, Nr, Nt)."""
-        rows = self.rows(pattern, at, offsets_hz)
-        return rows.outward[:, : len(self.world.links)], rows.echoes[:, : self.world.wardens]
+        true = self.true_channels(pattern, at, offsets_hz)
+        return true.outward[:, : len(self.world.links)], true.echoes[:, : self.world.wardens]
 
     def leak(self, pattern: Pattern, offsets_hz: Real) -> Complex:
         """The truth, (F, Nr, Nt): from antenna to antenna, straight and off the first layer."""
@@ -188,7 +188,10 @@ class Air:
         radar = radar[:, _PRECURSORS : _PRECURSORS + listen]
         return Heard(
             self._received(radar, np.zeros(listen), self._rx.images, hardware.radar_full_scale_dbm),
-            [self._at_user(user, arrived[user]) for user in range(len(arrived) if self.stand_ins else users)],
+            [
+                self._at_user(user, arrived[user])
+                for user in range(len(arrived) if self.reference_receivers else users)
+            ],
             self._noisy(arrived[users:, frame]),
             {name: self._noisy(each[:, frame]) for name, each in overheard.items()},
         )
@@ -205,7 +208,7 @@ class Air:
         if self._cached is None or self._cached[0] != state:
             frequencies = scipy.fft.fftfreq(_TAPS)
             offsets_hz = frequencies * self.hardware.sample_rate_hz
-            rows = self.rows(pattern, at, offsets_hz)
+            true = self.true_channels(pattern, at, offsets_hz)
             listeners = self.listeners_channels(pattern, at, offsets_hz)
             roll_off = np.clip((np.abs(frequencies) - _PASSBAND) / (0.5 - _PASSBAND), 0, 1)
             shaping = np.cos(np.pi / 2 * roll_off) ** 2 * np.exp(-2j * np.pi * frequencies * _PRECURSORS)
@@ -218,8 +221,8 @@ class Air:
                 background = self.leak(pattern, offsets_hz) + self.clutter(pattern, offsets_hz)
                 self._still = (pattern, self.world), background
             spectra = _Spectra(
-                spectrum(rows.outward[:, : len(self.world.links)]),
-                spectrum(rows.echoes.sum(axis=1) + self._still[1]),
+                spectrum(true.outward[:, : len(self.world.links)]),
+                spectrum(true.echoes.sum(axis=1) + self._still[1]),
                 {name: spectrum(channel) for name, channel in listeners.items()},
             )
             self._cached = state, spectra

@@ -56,7 +56,7 @@ class CovertStreams:
 
     def __init__(self, follower: Follower | None = None) -> None:
         self.follower = follower or Follower(first_seq=0, can_embed=True)
-        self.mask: Complex | None = None
+        self._when_off: Complex | None = None
         # Its `end` is that of the lease, which a real radio enforces however late its software runs.
         self.airing: Airing | None = None
 
@@ -70,16 +70,15 @@ class CovertStreams:
         if not self.follower.follow(plan, now):
             return ended
         if plan.get("R0") is not None:
-            self.mask = covariance_when_off(plan)
+            self._when_off = covariance_when_off(plan)
         before, self.airing = self.airing, None
         if sent is not None and self.follower.lease_end > now:
             self.airing = Airing(now, self.follower.lease_end, plan, sent)
         if before is None:
             return ended
-        # A gap in the plans' numbers hides a plan, so the artificial noise that now goes on may not be the
-        # airing's own.
+        # A gap in the plans' numbers hides a plan, so the noise that now goes on may not be the airing's own.
         replanned = self.airing is not None or plan["seq"] != before.plan["seq"] + 1
-        return replace(before, end=now, covariance_after=None if replanned else self.mask)
+        return replace(before, end=now, covariance_after=None if replanned else self._when_off)
 
     def expire(self, now: float) -> Airing | None:
         return self.mute(now) if self.airing is not None and self.airing.end <= now else None
@@ -87,5 +86,7 @@ class CovertStreams:
     def mute(self, now: float) -> Airing | None:
         before, self.airing = self.airing, None
         return (
-            None if before is None else replace(before, end=min(now, before.end), covariance_after=self.mask)
+            None
+            if before is None
+            else replace(before, end=min(now, before.end), covariance_after=self._when_off)
         )

@@ -26,7 +26,8 @@ CLUTTER = "the distortion of the walls' echo"
 PREAMBLE_SNR_DB = 6.5
 # A header is the frame's number and a CRC, with no code to correct them.
 _CHECK_BITS = 32
-# The largest I or Q of a frame's Gaussian samples is about this far over their rms.
+# The largest I or Q of a usual frame's Gaussian samples is this far over their rms. The radio's own limit,
+# `sdr.settings.PEAK_DB`, is for the rare frame.
 PEAK_DB = 12.0
 # An echo with its reflections fills about so many range cells, and its gate lets in their noise. Taking a
 # measured background away doubles that.
@@ -40,7 +41,7 @@ _FAST_PHASE_NOISE = 1 / 12
 class ReceivedLevels(NamedTuple):
     """What reaches the receivers for one covariance, in W, as means over the band.
 
-    receivers: the users, and then any that stand in for the wardens.
+    receivers: the users, and then any reference receivers.
     leak, clutter, radar: (Nr,), the last being all that reaches each of the radar's antennas.
     radar_noises: of one of those antennas, by their source.
     """
@@ -113,10 +114,10 @@ class BudgetPilots(Pilots):
 
     def effective(self, world: World, pattern: Pattern, at: float) -> Effective:
         self.air.world = world
-        rows = self.air.rows(pattern, at, self.across_subbands_hz.ravel())
+        true = self.air.true_channels(pattern, at, self.across_subbands_hz.ravel())
         outward, inward = (
             each.astype(np.complex128).reshape(*self.across_subbands_hz.shape, *each.shape[1:])
-            for each in rows
+            for each in true
         )
         users, wardens, _ = np.split(outward, [world.users, len(world.links)], axis=2)
         return Effective(users, wardens, inward[:, :, : world.wardens])
@@ -146,15 +147,15 @@ class BudgetPilots(Pilots):
 
     def levels(self, pattern: Pattern, at: float, sent: Complex) -> ReceivedLevels:
         """sent: the covariance (F, Nt, Nt)."""
-        rows = self.air.rows(pattern, at, self.middles_hz)
-        return self._levels(rows.outward, rows.echoes, pattern, sent)
+        true = self.air.true_channels(pattern, at, self.middles_hz)
+        return self._levels(true.outward, true.echoes, pattern, sent)
 
     def measure(self, world: World, latched: Pattern, at: float, rng: np.random.Generator) -> dict[str, Any]:
         """Empty if the radio would send nothing. A user who finds no frame, or clips, has a channel of 0."""
         self.air.world, hardware = world, self.air.hardware
-        rows = self.air.rows(latched, at, self.middles_hz)
-        levels = self._levels(rows.outward, rows.echoes, latched, self.pilot_covariance)
-        receivers = rows.outward[:, : len(levels.receivers)]
+        true = self.air.true_channels(latched, at, self.middles_hz)
+        levels = self._levels(true.outward, true.echoes, latched, self.pilot_covariance)
+        receivers = true.outward[:, : len(levels.receivers)]
         reports = rng.random(len(levels.receivers)) < self.frames_found(receivers[:, None])
         reports &= ~clips(levels.receivers, hardware.user_full_scale_dbm)
         if clips(levels.radar, hardware.radar_full_scale_dbm).any() or not (self.embedded or reports.all()):
@@ -168,7 +169,7 @@ class BudgetPilots(Pilots):
         reported = turned + np.sqrt(noise)[:, None] * complex_normal(rng, *turned.shape)
         echo_noise = sum(levels.radar_noises.values()) / pilots_w
         echo_noise *= _SUBTRACTION * _CELLS_IN_A_GATE / self.frame.subcarriers
-        echoes = np.einsum("qp,fprt->fqrt", self.in_each_gate(world, at), rows.echoes)
+        echoes = np.einsum("qp,fprt->fqrt", self.in_each_gate(world, at), true.echoes)
         fields: dict[str, Any] = {
             "users": reported[:, : world.users],
             "user_noise": noise[: world.users],
@@ -219,6 +220,7 @@ def dbm(powers_w: ArrayLike) -> Any:
 
 
 def clips(received_w: Real, full_scale_dbm: float) -> np.ndarray:
+    """Whether the peaks of Gaussian samples with these powers reach the full scale."""
     return dbm(received_w) + PEAK_DB >= full_scale_dbm
 
 

@@ -1,12 +1,10 @@
 """Everything beyond the radio's converters: the air, the stack as it is latched, and the users' receivers."""
 
 import random
-import secrets
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...model import Pattern
 from ...protocol.clock import Clock
@@ -16,12 +14,7 @@ from ...sdr.ofdm.links import SOCKETS, Links
 from ...sdr.ofdm.receiver import Reception
 from ...sdr.ofdm.user import User
 from ...sdr.settings import Settings
-from ..channel.yard import GATES_M
-from ..scenarios.demo.configs import Table, write_tables
-from .air import Air, Hardware
-
-MESSAGES = ("Meet at the north gate.", "The package has arrived.", "All quiet here tonight.")
-PILOT_DBM = 40.0
+from .air import Air
 
 
 class Aired(NamedTuple):
@@ -58,7 +51,7 @@ class SampledSite:
         self.air = air
         self.users = [User(settings, name, links) for name in settings.users]
         self._reference_receivers = [User(settings, name, links) for name in settings.stand_ins]
-        air.stand_ins = bool(self._reference_receivers)
+        air.reference_receivers = bool(self._reference_receivers)
         self.last: Aired | None = None
         self.lost_share = 0.0
         self._losses = random.Random(0)
@@ -104,30 +97,3 @@ class SimulatedFrontEnd:
         if self._clock.monotonic() > slot.latest_start:
             raise BurstFault(*LATE)
         return self._site.carry(burst, slot.latest_start, listen)
-
-
-def write_config(
-    folder: Path,
-    hardware: Hardware,
-    radio: Mapping[str, Any],
-    frame: Mapping[str, Any] | None = None,
-    first_user: Mapping[str, Any] | None = None,
-) -> Path:
-    """The radio's config for the yard, with new keys. The mappings are further keys of those sections."""
-    radio = {
-        "reports": f"ipc://@isaccd-reports-{secrets.token_hex(8)}",
-        "pilot_dbm": PILOT_DBM,
-        "tx_full_scale_dbm": hardware.tx_full_scale_dbm,
-        "rx_full_scale_dbm": hardware.radar_full_scale_dbm,
-        "loop_delay_samples": hardware.loop_delay_samples,
-    } | dict(radio)
-    tables: list[Table] = [("[radio]", radio), *([("[frame]", frame)] if frame else [])]
-    for number, message in enumerate(MESSAGES, 1):
-        key_file = f"user{number}.key"
-        (folder / key_file).write_bytes(secrets.token_bytes(32))
-        user = {"key_file": key_file, "message": message, "full_scale_dbm": hardware.user_full_scale_dbm}
-        tables.append(("[[user]]", user | dict(first_user or {}) if number == 1 else user))
-    tables += [("[[target]]", {"gate_m": gate_m}) for gate_m in GATES_M]
-    path = folder / "sdr.toml"
-    write_tables(path, tables)
-    return path

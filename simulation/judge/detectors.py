@@ -48,8 +48,7 @@ def read_alone(payload: Payload) -> Readings:
         "repeats between subcarriers": _unevenness(np.fft.fft2(payload.envelope)),
     }
     if eigenvalues.shape[1] > 1:
-        # Streams under artificial noise of rank r raise eigenvalue r + 1, from the largest, which was only
-        # noise.
+        # Artificial noise of rank r fills the r largest eigenvalues, so streams show in the next one.
         levels = np.log(eigenvalues[:, ::-1]).mean(axis=0)
         readings |= {f"eigenvalue {number}": level for number, level in enumerate(levels, 1)}
         readings |= {"determinant": levels.mean(), "sphericity": levels.mean() - log_energy}

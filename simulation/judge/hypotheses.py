@@ -57,7 +57,7 @@ class Hypotheses(NamedTuple):
         return np.linalg.eigvalsh(whitening @ (self.on - self.off) @ whitening.conj().mT)
 
     def likelihood_ratio(self, surplus: Complex) -> float:
-        """The log-likelihood ratio of `on` against the artificial_noise alone, as `_standard_score` gives it.
+        """The log-likelihood ratio of `on` against the artificial noise alone, as `_standard_score` gives it.
 
         Under additive streams no test does better. Under embedded ones it finds a radio that falls back
         to R0. Its weights are artificial_noise⁻¹ − on⁻¹.
@@ -101,10 +101,10 @@ def error_rate(excess: Real, samples: float, blocks: int, rng: np.random.Generat
     antennas has a Gamma(n) distribution, and with them on it is 1 + λ times as large. The log-likelihood
     ratio is Σ (E·λ/(1 + λ) − n·ln(1 + λ)).
     """
-    per_row = samples / len(excess)
+    per_subband = samples / len(excess)
     excess = np.maximum(excess, _LEAST_EXCESS).ravel()
-    energies = rng.standard_gamma(per_row, (blocks, len(excess)))
-    threshold = per_row * np.log1p(excess).sum()
+    energies = rng.standard_gamma(per_subband, (blocks, len(excess)))
+    threshold = per_subband * np.log1p(excess).sum()
     false_alarms = energies @ (excess / (1 + excess)) > threshold
     misses = energies @ excess <= threshold
     return float(false_alarms.mean() + misses.mean())

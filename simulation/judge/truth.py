@@ -34,8 +34,8 @@ def is_embedded(plan: Fields) -> bool:
 
 def covariance_off(plan: Fields) -> Complex:
     """(F, Nt, Nt): what the antennas send under this plan while its streams are off."""
-    mask = covariance_when_off(plan)
-    return mask.reshape(-1, *mask.shape[-2:])
+    off = covariance_when_off(plan)
+    return off.reshape(-1, *off.shape[-2:])
 
 
 def covariance_on(plan: Fields) -> Complex:
@@ -84,10 +84,10 @@ def rates(users: Complex, plan: Fields, service: Service, receiver_distortion: f
     w, R0 = by_row(plan)
     heard = stream_powers(users, w)
     others = (heard * (1 - np.eye(w.shape[1]))).sum(axis=3)
-    mask = covariance_powers(users, R0)
+    artificial_noise = covariance_powers(users, R0)
     noise = service.user_noise_w + distortion_powers(users, antenna_powers_w(plan), service)
-    noise = noise + receiver_distortion * (heard.sum(axis=3) + mask).mean(axis=(0, 1))
-    sinr = np.einsum("fskk->fsk", heard) / (others + mask + noise)
+    noise = noise + receiver_distortion * (heard.sum(axis=3) + artificial_noise).mean(axis=(0, 1))
+    sinr = np.einsum("fskk->fsk", heard) / (others + artificial_noise + noise)
     return np.log2(1 + sinr).mean(axis=(0, 1))
 
 

@@ -1,4 +1,4 @@
-"""The sockets' stand-ins on a simulated clock: between the daemon, the radio and its receivers."""
+"""The sockets on a simulated clock: between the daemon, the radio and its receivers."""
 
 from collections.abc import Callable, Mapping
 from functools import partial

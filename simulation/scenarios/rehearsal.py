@@ -1,6 +1,6 @@
 """The daemon's own control loop on a simulated clock, so that a long run takes little time and no luck.
 
-Only the sockets, the boards and the work beside the loop are stood in for. The radio is simulated at the
+Only the sockets, the boards and the work beside the loop are simulated. The radio is simulated at the
 level of channels, or else it is the real OFDM radio, whose samples go through the simulated air.
 """
 

@@ -12,6 +12,7 @@ FILES = ("site", "config")
 
 
 def check_name(name: str) -> None:
+    """Raise an InputError unless it has the form of a key's name. The key itself is left to the reader."""
     file, *path = name.split(".")
     if file not in FILES or len(path) not in (2, 3) or not all(path):
         raise InputError(

@@ -90,6 +90,7 @@ def total_power_dbm(config: Config) -> float:
 
 
 def hardware_of(site: SiteFile, settings: Settings) -> Hardware:
+    """The site's radio for the simulator. Its noise is −174 dBm/Hz + 10·log10(bandwidth) + noise figure."""
     radio, frame = site.radio, settings.frame
     return Hardware(
         sample_rate_hz=frame.sample_rate_hz,

@@ -18,9 +18,9 @@ from system_python import SYSTEM_PYTHON, need
 from isaccd.daemon.service.control_socket import request
 from isaccd.protocol.arrays import to_array
 from isaccd.sdr.ofdm.front_end import amplitude
-from isaccd.simulation.hardware.site import MESSAGES
 from isaccd.simulation.scenarios.demo.bench import scheme_keys
 from isaccd.simulation.scenarios.ofdm.bench import YardBench
+from isaccd.simulation.scenarios.ofdm.config import MESSAGES
 
 ROOT = Path(__file__).parents[2]
 DEVICES = Path(__file__).parent / "devices"

@@ -15,7 +15,7 @@ from waiting import wait_for
 from isaccd import InputError, RunError
 from isaccd.sdr.link.datagrams import DatagramQueue
 from isaccd.sdr.link.inbox import FileInbox
-from isaccd.simulation.hardware.site import MESSAGES
+from isaccd.simulation.scenarios.ofdm.config import MESSAGES
 from isaccd.simulation.scenarios.ofdm.flood import Flood
 from isaccd.simulation.scenarios.ofdm.link_bench import IMPAIRED, LinkBench
 

@@ -20,8 +20,8 @@ from isaccd.sdr.settings import load_settings
 from isaccd.sdr.wire import pack, unpack
 from isaccd.simulation.channel.yard import CROSS_SECTIONS_M2, make_yard
 from isaccd.simulation.hardware.air import Air
-from isaccd.simulation.hardware.site import write_config
 from isaccd.simulation.scenarios.demo.configs import free_endpoints
+from isaccd.simulation.scenarios.ofdm.config import write_config
 
 PACKETS = [b"8 bytes!"] * 3
 FRESH = Acknowledgement(b"session!", fresh=True)

@@ -17,6 +17,7 @@ LIMITS = {
 
 
 def check_count(count: int, what: str) -> None:
+    """Refuse a file with more of `what` than LIMITS allows."""
     if count > LIMITS[what]:
         raise InputError(
             f"it has over the limit of {LIMITS[what]} {what}; export fewer sweeps or frequencies"

@@ -45,6 +45,7 @@ class _Sweep(NamedTuple):
 
 
 def is_touchstone(path: Path) -> bool:
+    """By its suffix: .s2p and the like, or .ts."""
     return bool(re.fullmatch(r"\.([syzgh]\d+p|ts)", path.suffix.lower()))
 
 

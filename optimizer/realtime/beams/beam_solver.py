@@ -20,17 +20,16 @@ from .isotropic import with_isotropic_noise
 from .loading import Loading
 from .subbands import FIRST_MULTIPLIER, Subbands
 
-# Every so often R0 is factored anew, which revives a column of the artificial noise that has faded to
-# nothing.
-_REFACTORING_PERIOD = 16
+# A solve keeps back the time of so many certificates: its own, a hold's, and the design of that hold.
+CERTIFICATES_KEPT = 2.8
 
-# The bounds are corrected by their distance from the certificate at most this often in one solve.
+# The bounds are corrected by their distance from the certificate at most this often in one solve. Near the
+# edge of feasibility, corrections raise the highest rate that is found by a quarter.
 _CORRECTIONS = 5
-# A covert plan is corrected if Σλ is at least this, so that its constraints cost much,
-_LEAST_MULTIPLIER_SUM = 1.0
-# and if −Σ λ·g, the gain to first order in ln SINR, is at least this.
+# A covert plan is corrected only if −Σ λ·g, the gain to first order in ln SINR, is at least this: 0.4 dB.
 _LEAST_GAIN = 0.1
-# A plan that failed is corrected unless its mean violation Σ λ·g / Σλ is above this.
+# A plan that failed is not corrected if its mean violation Σ λ·g / Σλ is above this. That would only make
+# the failure take longer.
 _HOPELESS_VIOLATION = 0.4
 
 # Generous costs of a certificate: once, for each n×n eigendecomposition and n², for each pair of
@@ -61,9 +60,7 @@ class BeamSolver:
         self._pause = pause
         self._kept: tuple[tuple[object, ...], Subbands] | None = None
         self._loading: tuple[Subbands, Pattern, Loading] | None = None
-        self._left_at: tuple[Design, Beams] | None = None
         self._unfinished: tuple[Design, Pattern] | None = None
-        self._starts = 0
         self._antennas = AntennaLimits(service)
 
     def attempt(
@@ -117,7 +114,6 @@ class BeamSolver:
             last = self._certified(design, estimate, pattern, design.run(deadline, TOLERANCE))
             if not best.plan.covert or rank_of(last.plan) > rank_of(best.plan):
                 best = last
-        self._left_at = (design, last.plan.beams) if last.plan.covert else None
         self._unfinished = (design, pattern) if stop is Stop.BUDGET and not best.plan.covert else None
         return best
 
@@ -134,11 +130,7 @@ class BeamSolver:
         )
 
     def _start(self, design: Design, start: Beams, band: Band, multipliers: Real | None) -> bool:
-        """Move the design to `start`, unless it is still there. False if `start` does not fit."""
-        self._starts += 1
-        if self._left_at == (design, start) and self._starts % _REFACTORING_PERIOD:
-            design.bind_kernel()
-            return True
+        """Move the design to `start`. False if that does not fit."""
         users = served_users(band, self._service)
         w, R0, u = (part[0] for part in start.by_row())
         if not _fits(w, R0, u, band, users):
@@ -193,8 +185,6 @@ def _correct(design: Design, plan: Plan) -> bool:
     Move them by the difference, if solving again promises something.
     """
     multipliers = design.multipliers[: len(design.problem.constraints)]
-    if plan.covert and sum(multipliers.tolist()) < _LEAST_MULTIPLIER_SUM:
-        return False
     violations = violations_of(plan, served_users(plan.estimate, plan.service))[: len(multipliers)]
     threshold = -_LEAST_GAIN if plan.covert else _HOPELESS_VIOLATION * multipliers.sum()
     promising = bool(multipliers @ violations < threshold)

@@ -2,6 +2,9 @@
 
 A user's rate is the mean over all F subbands. Where it has faded, or lies too near a warden, a subband
 carries nothing for it, and each of its other n subbands is asked for the SINR 2^(rate·F/n) − 1.
+
+`closed_form` does the same job in a fraction of the time, so this is only its fallback. It is kept because
+near the edge of feasibility it often reaches a higher rate: see docs/fast-path.md.
 """
 
 import math
@@ -15,7 +18,8 @@ from ...solution import Stop
 from ..compiled import now
 from .subbands import Subbands
 
-# A user who is left with less than this share of the subbands in use is not served.
+# A user who is left with less than this share of the subbands in use is not served. The SINR that those would
+# need grows exponentially, so further passes would be in vain.
 _LEAST_SHARE = 0.2
 # The subbands are asked for enough that this share of them can drop out without all being solved again.
 _RESERVE = 0.03

@@ -2,7 +2,7 @@
 
 import math
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ....kernels.hermitian import power, scaled
 from ....model import Beams, Complex, Real
 from ...solution import Stop
-from ..compiled import code_for, kernel, now, step
+from ..compiled import kernel, step
 from .lagrangian import make_lagrangian
 from .multipliers import descend, make_descent
 from .optics import Optics
@@ -22,15 +22,12 @@ TOLERANCE = 2e-3
 # The same for a step of a search, which only has to rank patterns: 0.04 dB.
 SEARCH_TOLERANCE = 1e-2
 # A descent that has not converged after this many rounds has stalled.
-_MOST_ROUNDS = 150
+MOST_ROUNDS = 150
 # In the order of the codes that `descend` returns.
 _STOPS = (Stop.CONVERGED, Stop.BUDGET, Stop.STALLED, Stop.INFEASIBLE)
 
 # Zero is a stationary point of every column and of the unused power, so none starts with a smaller share.
 _LEAST_SHARE = 1e-4
-# A cold start gives each stream this share of the artificial noise's amplitude, since covert streams end up
-# weak.
-_COLD_STREAM_AMPLITUDE = 0.1
 # The regularisation of zero forcing, for channels of norm 1. It bounds the cost of nearly equal channels.
 _ZERO_FORCING_LOADING = 0.05
 # A fixed pseudo-random term of this size gives a direction to a channel of zeros, and parts equal ones.
@@ -40,13 +37,6 @@ _LEAST_LOSS = -1e3
 # One correction changes a constraint's ratio by at most this, as a logarithm.
 _LARGEST_CORRECTION = 1
 
-# A run that met its deadline within this many evaluations was kept waiting, and is late either way.
-_STARVED_EVALUATIONS = 80
-# So it gets this many more rounds, which are likely to make a hold needless,
-_GRACE_ROUNDS = 8
-# within about the time that designing and certifying that hold would take.
-_GRACE_S = 2e-3
-
 
 class Checkpoint(NamedTuple):
     """All that it takes to return to a point."""
@@ -54,7 +44,6 @@ class Checkpoint(NamedTuple):
     merit: float
     x: Real
     multipliers: Real
-    sensitivity: Complex
 
 
 class Design:
@@ -84,7 +73,6 @@ class Design:
         self.lagrangian = make_lagrangian(optics, problem, centres, radii)
         self.preconditioner = make_preconditioner(self.lagrangian, range(columns) if free is None else free)
         self.descent = make_descent(len(self.lagrangian.point.vector))
-        self._descend: Any = descend
 
         self.x = self.descent.x
         self.multipliers = self.lagrangian.multipliers
@@ -95,12 +83,6 @@ class Design:
         self.artificial_noise = self.sent[problem.streams :]
         self.receivers = beams[problem.sent : columns, optics.tx_antennas :]
         self.phases = self.x[2 * layout.size : -1].reshape(radii.shape)
-
-    def bind_kernel(self) -> None:
-        """Spare later descents numba's dispatch, at the cost of a millisecond."""
-        if self._descend is descend:
-            code = code_for(descend, self.descent, self.lagrangian, self.preconditioner, 0.0, 0, 0.0)
-            self._descend = code.entry_point
 
     @property
     def loss(self) -> float:
@@ -131,27 +113,22 @@ class Design:
         return float(violations.max(initial=-math.inf))
 
     def checkpoint(self) -> Checkpoint:
-        sensitivity = self.lagrangian.sensitivity.copy()
-        return Checkpoint(self.merit, self.x.copy(), self.multipliers.copy(), sensitivity)
+        return Checkpoint(self.merit, self.x.copy(), self.multipliers.copy())
 
     def restore(self, checkpoint: Checkpoint) -> None:
         self.x[:] = checkpoint.x
         self.multipliers[:] = checkpoint.multipliers
-        self.lagrangian.sensitivity[:] = checkpoint.sensitivity
 
     def descend(self, deadline: float, tolerance: float, rounds: int) -> Stop:
         """Take at most this many rounds, and stay where they end, feasible or not."""
         began = time.thread_time()
-        stop = self._descend(self.descent, self.lagrangian, self.preconditioner, tolerance, rounds, deadline)
+        stop = descend(self.descent, self.lagrangian, self.preconditioner, tolerance, rounds, deadline)
         self.busy_s += time.thread_time() - began
         return _STOPS[stop]
 
-    def run(self, deadline: float, tolerance: float, rounds: int = _MOST_ROUNDS) -> Stop:
+    def run(self, deadline: float, tolerance: float) -> Stop:
         """Descend, and end on the best point that met the constraints if there was one."""
-        before = self.evaluations
-        stop = self.descend(deadline, tolerance, rounds)
-        if stop is Stop.BUDGET and not self.feasible and self.evaluations - before < _STARVED_EVALUATIONS:
-            self.descend(now() + _GRACE_S, tolerance, _GRACE_ROUNDS)
+        stop = self.descend(deadline, tolerance, MOST_ROUNDS)
         if self.feasible:
             self.x[:] = self.descent.best
         return stop
@@ -177,7 +154,7 @@ class Design:
         tx = self.sent.shape[1]
         effective = self.problem.channels @ transfer
         outward = _zero_forcing(effective[[*range(streams), *targets["right"]], :tx])
-        self.streams[:] = _COLD_STREAM_AMPLITUDE * outward[:streams]
+        self.streams[:] = outward[:streams]
         # A DFT mixes the targets' beams, so that each is lit even if the artificial noise has fewer columns.
         turns = np.outer(np.arange(len(self.artificial_noise)), np.arange(len(targets))) / max(
             len(targets), 1

@@ -12,10 +12,8 @@ from ....model import Real
 from ..compiled import inlined, step
 from .preconditioner import Preconditioner, precondition
 
-# The length of the history.
+# The length of the history, which is within the usual 3 to 20 (Nocedal and Wright, section 7.2).
 _PAIRS = 8
-# γ while there is no pair. It is under 1 because the preconditioner leaves out some of the curvature.
-_FIRST_SCALE = 0.4
 # A pair is kept only if sᵀy is at least this share of the fall −sᵀ∇f, so the inverse stays positive definite.
 _LEAST_CURVATURE = 1e-3
 
@@ -65,8 +63,9 @@ def assign(out: Real, factor: float, b: Real) -> None:
 
 @step
 def clear(history: History) -> None:
+    """Forget all pairs, so that the next direction is the preconditioned gradient."""
     history.stored[0] = 0
-    history.scale[0] = _FIRST_SCALE
+    history.scale[0] = 1.0
 
 
 @inlined

@@ -25,11 +25,11 @@ _NOTHING_TO_SENSE = -1e300
 # A constraint counts as met below this violation, which leaves room for the certificate's rounding.
 _MET = -1e-6
 
-# The multipliers and the preconditioner are renewed after this many steps.
+# The multipliers and the preconditioner are renewed after this many steps, which about fill the history.
 _STEPS_PER_ROUND = 10
 # A step is negligible if it promises less than this share of the tolerance. Two in a row end a round.
 _NEGLIGIBLE_FALL = 0.03
-# Armijo's condition: f must fall by this share of what its gradient promises.
+# Armijo's condition, with the textbook's values: f must fall by this share of what its gradient promises.
 _SUFFICIENT_DECREASE = 1e-4
 # A step that fails it is cut to the minimum of a parabola, but to no less than this share of its length,
 _LEAST_BACKTRACK = 0.1
@@ -42,10 +42,8 @@ _SHORTEST_STEP = 1e-12
 _FASTEST_RISE = 3.0
 # The most that a round may lower it, so that a constraint with room for the moment is not forgotten.
 _FASTEST_FALL = 0.1
-# The update multiplies, so a λ of 0 could never rise again.
+# The update multiplies, so a λ or μ of 0 could never rise again.
 _LEAST_MULTIPLIER = 1e-7
-# The same for μ, whose sum is 1.
-_LEAST_TARGET_MULTIPLIER = 1e-3
 # The cap on Σλ. There sensing no longer counts, and only the constraints do.
 _MOST_MULTIPLIERS = 100.0
 # At that cap, a round is stuck unless it cuts the least violation so far to this share.
@@ -104,7 +102,7 @@ def _update_multipliers(
             total += multipliers[i]
             gap += weights[i] * abs(values[i] + SLACK)
         elif values[i] > -math.inf:
-            multipliers[i] = max(weights[i], _LEAST_TARGET_MULTIPLIER)
+            multipliers[i] = max(weights[i], _LEAST_MULTIPLIER)
             gap += weights[i] * (loss - values[i])
     for i in range(constraints if total > _MOST_MULTIPLIERS else 0):
         multipliers[i] *= _MOST_MULTIPLIERS / total

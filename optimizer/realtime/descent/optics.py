@@ -39,6 +39,7 @@ class BeamFields(NamedTuple):
 
 
 def stack_optics(stack: Stack) -> Optics:
+    """The stack's matrices in the layout that the kernels read."""
     distinct: list[Complex] = []
 
     def place(matrix: Complex) -> int:

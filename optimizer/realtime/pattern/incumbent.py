@@ -6,26 +6,31 @@ from collections.abc import Callable
 
 from ....model import Beams, Complex, Estimate, Pattern, Plan, Service
 from ...solution import Stop
-from ..beams.beam_solver import Attempt, BeamSolver, certification_s, rank_of, violations_of
+from ..beams.beam_solver import (
+    CERTIFICATES_KEPT,
+    Attempt,
+    BeamSolver,
+    certification_s,
+    rank_of,
+    violations_of,
+)
 from ..compiled import now
 from ..descent.design import Design
 from ..descent.problem import served_users
 
-# A search ends after this many attempts in a row that gain nothing, with a covert plan and without.
+# A step of an attempt may take this share of the time that is left, so that the later steps get some too.
+STEP_SHARE = 0.6
+# A search ends after this many attempts in a row that gain nothing.
 _PATIENCE = 40
-_PATIENCE_WITHOUT_A_PLAN = 32
 # The certificate is less strict than a design's bounds, but not by more than this violation g.
 _WORTH_CERTIFYING = 0.5
-# Other starts have met the constraints from within this violation,
+# A miss by less than this violation does not show that a scene is infeasible, since other starts have met the
+# constraints from there. So it uses up only this share of an attempt's patience.
 _WITHIN_REACH = 2.0
-# so such a miss counts only as this much of an attempt that gained nothing.
 _IDLE_WITHIN_REACH = 0.01
-# Times, in certifications: what a step leaves for the end, and the least that is worth another attempt.
-# Even one that is cut short passes through the stack several times.
-_KEPT_FOR_THE_END = 2.8
+# No attempt is begun with less time than this many certificates take. Even one that is cut short passes
+# through the stack several times.
 _SHORTEST_ATTEMPT = 8.0
-# The share of the time that the beams for the pattern in use may take.
-_OPENING_SHARE = 0.3
 
 
 class Incumbent:
@@ -60,18 +65,17 @@ class Incumbent:
 
     def until(self, share: float) -> float:
         """The deadline of a step that may take this share of the time before the last certification."""
-        return now() + share * self._left_s(_KEPT_FOR_THE_END)
+        return now() + share * self._left_s(CERTIFICATES_KEPT)
 
     def wants_more(self) -> bool:
         if self._best is None:
             return True
         covert, sinr = rank_of(self._best.plan)
-        patience = _PATIENCE if covert else _PATIENCE_WITHOUT_A_PLAN
-        return self._idle < patience and not (covert and sinr == math.inf) and not self._late()
+        return self._idle < _PATIENCE and not (covert and sinr == math.inf) and not self._late()
 
     def open_with(self, pattern: Pattern, beams: Beams) -> None:
         """Begin with the pattern in use, so that the result is never worse."""
-        self._take(self._beam_solver.attempt(self._estimate, pattern, self.until(_OPENING_SHARE), beams))
+        self._take(self._beam_solver.attempt(self._estimate, pattern, self.until(STEP_SHARE), beams))
 
     def resume(self, design: Design) -> Complex:
         """Put the best plan's beams into a design, and return its atoms' responses."""

@@ -28,10 +28,8 @@ from ....model import Complex, Real
 from ..compiled import step
 from ..descent.evaluation import TINY, Evaluation
 
-# The model is stiffer than the Lagrangian, because it must hold over many moves and not only nearby.
-# These are the factors on the curvature that keeps a wanted amplitude, and on that which keeps a null.
-_SIGNAL_STIFFNESS = 6.0
-_NULL_STIFFNESS = 1.5
+# The model's curvature w is this many times the Lagrangian's, since it must hold over many moves.
+_STIFFNESS = 1.5
 # The least ν·‖v‖², so that power is never free.
 _LEAST_PRICE = 1e-3
 # ν/w stays between these multiples of the channels' mean power, so that K is well conditioned.
@@ -106,9 +104,9 @@ def fit(side: MoveCost, evaluation: Evaluation, channels: Complex) -> None:
             row = side.first_channel + i
             z = evaluation.Z[row, column]
             gradient = evaluation.dZ[row, column]
-            for_signal = -_SIGNAL_STIFFNESS * inner(z, gradient) / (power(z) + TINY)
-            for_null = _NULL_STIFFNESS * evaluation.curvature[row, column]
-            w = max(max(for_null, for_signal), price / (_MOST_LOADING * gain))
+            for_signal = -inner(z, gradient) / (power(z) + TINY)
+            for_null = evaluation.curvature[row, column]
+            w = max(_STIFFNESS * max(for_null, for_signal), price / (_MOST_LOADING * gain))
             y[i] = z - scaled(0.5 / w, gradient)
             for j in range(size):
                 entry = 0j

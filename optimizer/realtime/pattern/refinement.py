@@ -11,13 +11,8 @@ from ..descent.problem import DesignProblem
 from .annealing import anneal, make_annealer
 from .state_table import StateTable
 
+# Sweeps between two solves of the beams. The cost of a move comes from a model, which each solve renews.
 _SWEEPS_PER_STEP = 3
-# Rounds of the beams' descent: before the first sweep, after each step's sweeps, and at the end.
-_FIRST_ROUNDS = 2
-_ROUNDS_PER_STEP = 1
-_LAST_ROUNDS = 6
-# When time is short, the temperature falls this much faster than the time does, to leave some for the end.
-_HASTE = 1.3
 
 
 class Refinement:
@@ -52,21 +47,21 @@ class Refinement:
         """
         design, began = self.design, now()
         temperature = heat * self.table.spacing / self.choices.shape[1]
-        design.descend(deadline, SEARCH_TOLERANCE, _FIRST_ROUNDS)
+        design.descend(deadline, SEARCH_TOLERANCE, rounds=1)
         best = design.checkpoint(), self.choices.copy()
         for done in range(steps + 1):
             spent = (now() - began) / max(deadline - began, 1e-9)
             if spent >= 1:
                 break
             # In whole per cent, so that with time to spare the clock has no say in the result.
-            left = max(1 - max(done / steps, round(_HASTE * spent, 2)), 0.0)
+            left = 1 - max(done / steps, round(spent, 2))
             # Metropolis: a rise Δ is taken with the probability exp(−Δ/T), so if it is under T·Exp(1).
             draws = rng.standard_exponential((_SWEEPS_PER_STEP, *self.choices.shape))
             if self.sweep(temperature * left * draws, deadline):
-                design.descend(deadline, SEARCH_TOLERANCE, _ROUNDS_PER_STEP)
+                design.descend(deadline, SEARCH_TOLERANCE, rounds=1)
                 if design.merit < best[0].merit:
                     best = design.checkpoint(), self.choices.copy()
         if best[0].merit < design.merit:
             self.move_to(best[1])
             design.restore(best[0])
-        design.descend(deadline, SEARCH_TOLERANCE, _LAST_ROUNDS)
+        design.descend(deadline, SEARCH_TOLERANCE, rounds=1)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ....model import Complex, Stack
 from ..compiled import now
-from ..descent.design import SEARCH_TOLERANCE, Checkpoint, Design
+from ..descent.design import SEARCH_TOLERANCE, Design
 from ..descent.optics import Optics
 from ..descent.problem import DesignProblem
 from .state_table import StateTable
@@ -15,9 +15,9 @@ from .state_table import StateTable
 # The constraints start almost free, so that the stack first turns towards the targets. Nulls cut into a
 # random pattern lead to poorer optima, and take longer.
 _FIRST_MULTIPLIER = 0.003
-# The atoms are fixed in this many stages.
+# The atoms are fixed in this many stages. Fixing all at once finds fewer plans near the edge of feasibility.
 _STAGES = 8
-# So many common phases are tried for each layer.
+# So many common phases are tried for each layer. That gains 0.2 dB with two states and little time.
 _TURNS = 16
 
 
@@ -42,10 +42,6 @@ class Relaxation:
         self.design.lagrangian.centres[:], self.design.lagrangian.radii[:] = self._centres, self._radii
         self.design.phases[:] = np.angle(coefficients - self._centres)
 
-    def restore(self, checkpoint: Checkpoint) -> None:
-        self.move_to(self._centres)
-        self.design.restore(checkpoint)
-
     def start_anywhere(self, rng: np.random.Generator) -> None:
         self.move_to(self._centres + np.exp(2j * np.pi * rng.random(self._stack.shape)))
         self.design.start_cold(np.hstack(self._stack.transfer(self.coefficients)), _FIRST_MULTIPLIER)
@@ -68,7 +64,7 @@ class Relaxation:
             order = np.argsort(np.where(fixed, -math.inf, -clarity), axis=None)
             fixed.flat[order[: fixed.size * stage // _STAGES]] = True
             lagrangian.centres[fixed], lagrangian.radii[fixed] = responses[fixed], 0
-            self.design.descend(deadline, SEARCH_TOLERANCE, 1)
+            self.design.descend(deadline, SEARCH_TOLERANCE, rounds=1)
         return choices
 
     def _turn_layers(self, table: StateTable, rng: np.random.Generator) -> None:

@@ -6,18 +6,19 @@ import numpy as np
 
 from ....model import Estimate, Pattern, Plan, Service, Stack
 from ...solution import Stop
-from ..descent.design import SEARCH_TOLERANCE, TOLERANCE, Checkpoint
+from ..descent.design import MOST_ROUNDS, SEARCH_TOLERANCE, TOLERANCE
 from ..descent.optics import stack_optics
 from ..descent.problem import artificial_noise_rank, make_problem, served_users
-from .incumbent import Incumbent
+from .incumbent import STEP_SHARE, Incumbent
 from .refinement import Refinement
 from .relaxation import Relaxation
 from .state_table import StateTable, make_state_table
 
 
 class _Schedule(NamedTuple):
-    """The heat and the steps of the annealing after a rounding, and of that which every `period`-th attempt
-    applies to the best pattern.
+    """Two annealings, each as (heat, steps).
+
+    rounded: follows every rounding. best: is applied to the best pattern, in every `period`-th attempt.
     """
 
     rounded: tuple[float, int]
@@ -26,19 +27,11 @@ class _Schedule(NamedTuple):
 
 
 # With two states, annealing finds more than rounding does. With more, much heat only loses the way.
+# Either schedule in the other's place costs 0.1 to 0.2 dB.
 _BINARY = _Schedule(rounded=(0.15, 10), best=(0.25, 25), period=2)
 _FINER = _Schedule(rounded=(0.05, 3), best=(0.1, 10), period=3)
-# The pattern in use gets this many steps with no heat first.
-_POLISH_STEPS = 2
-# The share of the remaining time that each step may take.
-_POLISH_SHARE = 0.2
-_CONTINUOUS_SHARE = 0.55
-_ROUNDING_SHARE = 0.65
-_ANNEALING_SHARE = 0.9
-# A new continuous solution is rounded if it is within this of the best, in ln SINR; otherwise the best is.
-_PROMISING = 0.07
-_ROUNDS = 100
-# While there is no covert plan: the rounds after a miss, and after how many misses to start afresh.
+# After a miss the atoms are freed for only so many rounds, so that they stay near their states. Every so many
+# misses the search starts afresh, since it may be in a local optimum.
 _ROUNDS_AFTER_A_MISS = 3
 _MISSES_PER_START = 5
 
@@ -89,7 +82,7 @@ class Search:
         if incumbent.covert:
             relaxation.move_to(incumbent.resume(relaxation.design))
         while incumbent.wants_more():
-            relaxation.design.descend(incumbent.until(1.0), TOLERANCE, _ROUNDS)
+            relaxation.design.descend(incumbent.until(1.0), TOLERANCE, MOST_ROUNDS)
             incumbent.offer(relaxation.design, lambda: self._stack.continuous(relaxation.coefficients))
             if incumbent.wants_more():
                 relaxation.start_anywhere(rng)
@@ -105,44 +98,31 @@ def _search_states(
     """
     table, turn = refinement.table, 0
     schedule = _BINARY if table.responses.shape[2] <= 2 else _FINER
-    leader: Checkpoint | None = None
-
-    def anneal_the_best(heat: float, steps: int, share: float) -> None:
-        refinement.move_to(table.nearest(incumbent.resume(refinement.design)))
-        refinement.cool(heat, steps, rng, incumbent.until(share))
-        incumbent.offer(refinement.design, refinement.pattern)
-
-    if incumbent.covert and incumbent.wants_more():
-        anneal_the_best(0.0, _POLISH_STEPS, _POLISH_SHARE)
-        relaxation.move_to(incumbent.resume(relaxation.design))
-    # By chance, since a run of short searches must also start afresh now and then.
-    resuming = incumbent.near_miss and rng.random() > 1 / _MISSES_PER_START
+    # A near miss is resumed only by chance, since short searches must also start afresh now and then.
+    resuming = incumbent.covert or (incumbent.near_miss and rng.random() > 1 / _MISSES_PER_START)
     while incumbent.wants_more():
         turn += 1
         if turn % schedule.period == 0 and incumbent.covert:
-            anneal_the_best(*schedule.best, _ANNEALING_SHARE)
+            refinement.move_to(table.nearest(incumbent.resume(refinement.design)))
+            refinement.cool(*schedule.best, rng, incumbent.until(1.0))
+            incumbent.offer(refinement.design, refinement.pattern)
             continue
 
-        # 1. Continuous phases: from the last miss, or from anywhere.
-        rounds = _ROUNDS
-        if resuming and leader is None:
+        # 1. Continuous phases: from the pattern in use, from the last miss, or from anywhere.
+        rounds = MOST_ROUNDS
+        if turn == 1 and resuming:
             relaxation.move_to(incumbent.resume(relaxation.design))
-            rounds = _ROUNDS_AFTER_A_MISS
-        elif leader is not None and not incumbent.covert and turn % _MISSES_PER_START:
+            rounds = MOST_ROUNDS if incumbent.covert else _ROUNDS_AFTER_A_MISS
+        elif turn > 1 and not incumbent.covert and turn % _MISSES_PER_START:
             relaxation.move_to(table.coefficients(refinement.choices))
             relaxation.design.copy_beams(refinement.design)
             rounds = _ROUNDS_AFTER_A_MISS
-        elif leader is not None:
+        elif turn > 1:
             relaxation.start_anywhere(rng)
-        relaxation.design.descend(incumbent.until(_CONTINUOUS_SHARE), SEARCH_TOLERANCE, rounds)
-        found = relaxation.design.checkpoint()
-        if leader is None or not incumbent.covert or found.merit < leader.merit:
-            leader = found
-        elif found.merit > leader.merit + _PROMISING:
-            relaxation.restore(leader)
+        relaxation.design.descend(incumbent.until(STEP_SHARE), SEARCH_TOLERANCE, rounds)
 
         # 2. Round, anneal, and certify if the result leads.
-        refinement.move_to(relaxation.round_gradually(table, rng, incumbent.until(_ROUNDING_SHARE)))
+        refinement.move_to(relaxation.round_gradually(table, rng, incumbent.until(STEP_SHARE)))
         refinement.design.copy_beams(relaxation.design)
-        refinement.cool(*schedule.rounded, rng, incumbent.until(_ANNEALING_SHARE))
+        refinement.cool(*schedule.rounded, rng, incumbent.until(1.0))
         incumbent.offer(refinement.design, refinement.pattern)

@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ....drivers.atomic import atomic_write
+from ....protocol.atomic import atomic_write
 
 # Curves often coincide, so each has its own marker and dashes.
 STYLES = ("o-", "s--", "^:", "d-.", "v-")

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from .... import __version__
-from ....drivers.atomic import atomic_write
 from ....model import RunError
+from ....protocol.atomic import atomic_write
 from ....protocol.text import read_text
 
 J = TypeVar("J", bound=Hashable)

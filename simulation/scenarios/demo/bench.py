@@ -137,7 +137,7 @@ class Bench(BareBench):
     """A bench with a simulated radio and a judge. Boards and radio run from the start, in this process.
 
     true_stack: what the hardware really is; by default what the config says.
-    subbands, snr_db: of the radio's measurements, if the settings have estimates = "measured". The people
+    rows, snr_db: of the radio's measurements, if the settings have estimates = "measured". The people
         then stand in multipath: in `scene`, or else in the street of this seed.
     judged: False spares the radio's thread the judging.
     """

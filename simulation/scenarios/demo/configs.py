@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from ....protocol.atomic import rewrite
 from ....protocol.toml_keys import spell
 
 # A heading, such as "[radio]" or "[[layer]]", with its keys.
@@ -17,9 +18,7 @@ def write_tables(path: Path, tables: Iterable[Table]) -> None:
     for heading, keys in tables:
         lines.append(heading)
         lines += [f"{key} = {spell(value)}" for key, value in keys.items() if value is not None]
-    draft = path.with_suffix(".draft")
-    draft.write_text("\n".join(lines) + "\n", encoding="utf-8")
-    draft.replace(path)
+    rewrite(path, ("\n".join(lines) + "\n").encode())
 
 
 def daemon_tables(

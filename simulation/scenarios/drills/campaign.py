@@ -172,6 +172,7 @@ def run(drills: list[Drill], stack: str = "native", seed: int = 0) -> Iterator[D
 
 
 def drill(stand: Stand, fault: str, moment: str, rng: Random, second: str = "") -> DrillOutcome:
+    """Strike with one fault or two, wait for covert service, and gather what the inspector saw."""
     crashes = []
     stuck = ""
     remark = ""

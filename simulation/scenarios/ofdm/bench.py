@@ -15,9 +15,10 @@ from ....sdr.settings import load_settings
 from ...channel.yard import CROSS_SECTIONS_M2, make_yard
 from ...hardware.air import Air, Hardware
 from ...hardware.multiport import flawed_stack
-from ...hardware.site import PILOT_DBM, SampledSite, SimulatedFrontEnd, write_config
+from ...hardware.site import SampledSite, SimulatedFrontEnd
 from ...judge.airings import changes_since
 from ..demo.bench import BareBench, Settings
+from .config import PILOT_DBM, write_config
 from .flood import Flood
 
 # The daemon allows for a little more than the hardware does, as a lab would.

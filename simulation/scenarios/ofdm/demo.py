@@ -39,6 +39,7 @@ def show_ofdm(
     control: bool,
     embedded: bool = False,
 ) -> int:
+    """Run it and print its figures. A broken promise raises a RunError. control: lift the DEP's limit."""
     settings = _LIMIT_LIFTED if control else scheme_keys(embedded)
     with YardBench(settings, seed=seed, frame={"version": 2}) as bench, ExitStack() as parts:
         bench.site.air.listeners = True

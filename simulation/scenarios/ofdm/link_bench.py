@@ -22,7 +22,7 @@ from ....sdr.settings import Settings, load_settings
 from ...channel.yard import CROSS_SECTIONS_M2, make_yard
 from ...hardware.air import Air, Hardware
 from ...hardware.multiport import flawed_stack
-from ...hardware.site import write_config
+from .config import write_config
 
 # The flaws of a site's radio, and a user's oscillator that wanders by 0.2 rad over the default payload.
 IMPAIRED = Hardware(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ....drivers.atomic import atomic_write
+from ....protocol.atomic import atomic_write
 from ....sdr.arrays import Complex
 from ....sdr.ofdm.frame import FrameFormat
 

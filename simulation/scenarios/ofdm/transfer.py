@@ -31,6 +31,7 @@ _HOLD_S = 2.0
 def show_transfer(
     file: Path, folder: Path, seed: int, log_format: str | None, embedded: bool, disturb: bool
 ) -> int:
+    """Send the file and compare what arrives. disturb: with lost frames, a hold and a daemon's restart."""
     size = _size_of(file)
     make_folder("--receive", folder)
     radio_keys, frame_keys = (_LONG_FRAMES_PACE, _LONG_FRAME) if embedded else ({}, {})

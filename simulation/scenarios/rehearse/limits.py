@@ -54,6 +54,7 @@ class Limit(NamedTuple):
 
 
 def limit_of(outcome: Outcome) -> Limit:
+    """The first check that fails, or for a site that serves, its least margin."""
     for kind, check in _CHECKS.items():
         if (found := check(outcome)) is not None:
             return Limit(kind, *found)
@@ -63,8 +64,11 @@ def limit_of(outcome: Outcome) -> Limit:
 def _radar_is_blind(outcome: Outcome) -> _Found:
     if not (doubt := outcome.pilots.doubt):
         return None
-    stand_ins = Remedy("put a receiver at each warden's place", {"site.radio.stand_ins": True})
-    return f"additive streams need every warden's channel, and {doubt}", [*remedies.embed(outcome), stand_ins]
+    references = Remedy("put a receiver at each warden's place", {"site.radio.stand_ins": True})
+    return f"additive streams need every warden's channel, and {doubt}", [
+        *remedies.embed(outcome),
+        references,
+    ]
 
 
 def _radar_clips(outcome: Outcome) -> _Found:

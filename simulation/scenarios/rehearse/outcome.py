@@ -74,7 +74,7 @@ class Outcome:
 
     @property
     def users_headroom_db(self) -> int:
-        """The same at the users, and at any receivers that stand in for wardens."""
+        """The same at the users, and at any reference receivers."""
         peak_dbm = dbm(max(each.receivers.max() for each in self.pilot_levels)) + PEAK_DB
         return math.floor(self.lab.site.radio.user_full_scale_dbm - peak_dbm)
 

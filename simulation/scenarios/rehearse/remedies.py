@@ -101,6 +101,7 @@ def set_users_gain(outcome: Outcome, step_db: int) -> Remedy:
 
 
 def clean_up(outcome: Outcome, step_db: int) -> Remedy:
+    """Lower the EVM and the phase noise by so many dB."""
     radio = outcome.lab.site.radio
     changes = {
         "site.radio.evm_db": radio.evm_db - step_db,
@@ -110,6 +111,7 @@ def clean_up(outcome: Outcome, step_db: int) -> Remedy:
 
 
 def measure_at(outcome: Outcome, rate_hz: float) -> Remedy:
+    """Measure so often, with as many frames as that takes."""
     rate_hz = rounded_up(rate_hz)
     changes = {"site.sdr.measurements_per_s": rate_hz}
     if rate_hz > outcome.lab.settings.radio.frames_per_s:
@@ -118,6 +120,7 @@ def measure_at(outcome: Outcome, rate_hz: float) -> Remedy:
 
 
 def embed(outcome: Outcome) -> list[Remedy]:
+    """Change to embedded streams, unless the site has them."""
     changes = {"config.service.scheme": "embedded", "site.frame.version": 2}
     remedy = Remedy("embed the streams, which then need no warden's channel", changes)
     return [] if outcome.lab.config.embedded else [remedy]

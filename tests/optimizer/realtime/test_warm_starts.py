@@ -22,10 +22,13 @@ def band():
 
 
 def test_budgets_that_are_each_too_short_add_up(band, monkeypatch):
-    monkeypatch.setattr(
-        "isaccd.optimizer.realtime.descent.design._GRACE_ROUNDS", 1
-    )  # all that a late solve gets
-    monkeypatch.setattr("isaccd.optimizer.realtime.descent.design._GRACE_S", math.inf)
+    descend = Design.descend
+
+    def for_one_round(design, deadline, tolerance, rounds):
+        stop = descend(design, math.inf, tolerance, 1)
+        return Stop.BUDGET if stop is Stop.STALLED else stop
+
+    monkeypatch.setattr(Design, "descend", for_one_round)
     solver = BeamSolver(Service(min_rate=0.8))
     covert = [solver.attempt(band, true_pattern(), deadline=0.0).plan.covert for _ in range(100)]
     assert not covert[0] and any(covert)

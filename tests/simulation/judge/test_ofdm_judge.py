@@ -17,8 +17,9 @@ from isaccd.sdr.settings import load_settings
 from isaccd.simulation.channel.yard import CROSS_SECTIONS_M2, make_yard
 from isaccd.simulation.hardware.air import Air
 from isaccd.simulation.hardware.multiport import flawed_stack
-from isaccd.simulation.hardware.site import SampledSite, write_config
+from isaccd.simulation.hardware.site import SampledSite
 from isaccd.simulation.judge.frames import FrameJudge
+from isaccd.simulation.scenarios.ofdm.config import write_config
 
 SERVICE = Service(max_power_w=10.0, warden_samples=6144, min_rate=0.0)
 OTHER_PATTERN = flawed_stack(GEOMETRY).pattern(PATTERN.states ^ 1)

@@ -10,10 +10,10 @@ import pytest
 from isaccd.cli.main import main
 from isaccd.model import RunError
 from isaccd.sdr.ofdm.frame import FrameFormat
-from isaccd.simulation.hardware.site import MESSAGES
 from isaccd.simulation.scenarios.demo.bench import Bench
 from isaccd.simulation.scenarios.demo.progress import Progress
 from isaccd.simulation.scenarios.demo.summary import describe, run
+from isaccd.simulation.scenarios.ofdm.config import MESSAGES
 
 
 @pytest.fixture

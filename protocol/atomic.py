@@ -2,6 +2,7 @@
 
 import errno
 import os
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -27,6 +28,15 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise RunError(f"{path}: cannot be written: {error.strerror or error}") from error
+
+
+def rewrite(path: Path, content: bytes) -> None:
+    """Replace a user's own file in the same way. It keeps its permissions, and a symlink stays one."""
+    target = path.resolve()
+    with atomic_write(target) as file:
+        if target.exists():
+            os.fchmod(file.fileno(), stat.S_IMODE(target.stat().st_mode))
+        file.write(content)
 
 
 def remove(path: Path) -> None:
