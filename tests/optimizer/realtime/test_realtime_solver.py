@@ -31,7 +31,6 @@ def compiled():
 def little_patience(monkeypatch):
     """Searches then end by themselves, after the same few attempts on any machine."""
     monkeypatch.setattr("isaccd.optimizer.realtime.pattern.incumbent._PATIENCE", 2)
-    monkeypatch.setattr("isaccd.optimizer.realtime.pattern.incumbent._PATIENCE_WITHOUT_A_PLAN", 2)
 
 
 def solve(estimate=SCENE, stack=STACK, service=SERVICE, **options):
