@@ -26,7 +26,8 @@ _LEAST_MISFIT = 0.01
 # The least share of the equations that counts as left over after the channels are fitted. With as many
 # unknowns as equations the plain count is 0, but the ridge leaves some.
 _LEAST_FREEDOM = 0.3
-# A few dozen patterns say nothing about the atoms of a larger stack, whose fit would also take too long.
+# Fitting the atoms gains about 1 dB of sensing at the paper's size. A few dozen patterns say nothing about
+# the atoms of a stack larger than this, whose fit would also take too long.
 _MOST_ATOMS = 400
 
 

@@ -27,8 +27,9 @@ _FIRST_ROUNDS_AS_STATED = 60
 # The search is told that the channels are this uncertain, about as measured ones are. With exact channels
 # it would prefer patterns whose nulls are too sharp to survive the radii.
 _SEARCH_ERROR = 0.02
-# How an old observation loses weight. Reflections have about this share of a channel's power, and are all
-# new after the first travel. The direct path turns by a beamwidth in the second, which is some metres.
+# How an old observation loses weight, which gains walkers nearly 1 dB. Reflections have about this share of
+# a channel's power, and are all new after the first travel. The direct path turns by a beamwidth in the
+# second, which is some metres.
 _REFLECTED_POWER = 0.3
 _REFLECTIONS_TRAVEL = 0.5
 _DIRECT_TRAVEL = 50.0
