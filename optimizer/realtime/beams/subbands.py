@@ -9,9 +9,11 @@ from ..descent.design import TOLERANCE, Design
 from ..descent.optics import fixed_optics
 from ..descent.problem import demands_of, empty_problems, enter_subband, pose
 
-# The least λ with which a solve starts. A constraint that had room has a λ near 0, and would take ten rounds
-# to bind again on the next estimate.
+# Each constraint's λ at a cold start.
 FIRST_MULTIPLIER = 0.03
+# A constraint that had room has a λ near 0, and would take ten rounds to bind again on the next estimate.
+# A floor as high as the cold start's would disturb the solution, and double the time of a warm solve.
+_LEAST_WARM_MULTIPLIER = 1e-3
 _AS_POSED = np.empty(0)
 
 
@@ -94,7 +96,7 @@ class Subbands:
         A given u stays fixed. A `muted` stream starts at zero, where it has no gradient and so stays.
         """
         if warm:
-            np.maximum(self.design.multipliers, FIRST_MULTIPLIER, out=self.design.multipliers)
+            np.maximum(self.design.multipliers, _LEAST_WARM_MULTIPLIER, out=self.design.multipliers)
         else:
             self.start_cold()
         if u is not None:

@@ -42,8 +42,10 @@ _SHORTEST_STEP = 1e-12
 _FASTEST_RISE = 3.0
 # The most that a round may lower it, so that a constraint with room for the moment is not forgotten.
 _FASTEST_FALL = 0.1
-# The update multiplies, so a λ or μ of 0 could never rise again.
+# The update multiplies, so a λ of 0 could never rise again.
 _LEAST_MULTIPLIER = 1e-7
+# The same for μ, whose sum is 1. It is higher, since among many targets the weakest one changes often.
+_LEAST_TARGET_MULTIPLIER = 1e-3
 # The cap on Σλ. There sensing no longer counts, and only the constraints do.
 _MOST_MULTIPLIERS = 100.0
 # At that cap, a round is stuck unless it cuts the least violation so far to this share.
@@ -102,7 +104,7 @@ def _update_multipliers(
             total += multipliers[i]
             gap += weights[i] * abs(values[i] + SLACK)
         elif values[i] > -math.inf:
-            multipliers[i] = max(weights[i], _LEAST_MULTIPLIER)
+            multipliers[i] = max(weights[i], _LEAST_TARGET_MULTIPLIER)
             gap += weights[i] * (loss - values[i])
     for i in range(constraints if total > _MOST_MULTIPLIERS else 0):
         multipliers[i] *= _MOST_MULTIPLIERS / total
