@@ -66,7 +66,7 @@ def main() -> None:
         allowances = [street(pilots, world, seed, counts) for seed, world in enumerate(worlds)]
         found = ", ".join(f"{count} {name}" for name, count in counts.items())
         print(
-            f"{pilots.rows:2} rows, {speed_m_s:5} m/s: {found}, median allowance {np.median(allowances):.3f}"
+            f"{pilots.rows:2} subbands, {speed_m_s:5} m/s: {found}, median u {np.median(allowances):.3f}"
         )
 
 

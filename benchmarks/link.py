@@ -64,7 +64,7 @@ def goodput(args: argparse.Namespace) -> bool:
     print("Goodput as a share of Σ log2(1 + SINR) over the payload's symbols, with the packets lost.")
     print("The cyclic prefix is a third of the payload's time, and is not counted.")
     columns = [(128, 1), (128, 3), (1024, 1)]
-    print(f"{'SINR':>6}" + "".join(f"{f'{n} symbols, 1 row in {every}':>30}" for n, every in columns))
+    print(f"{'SINR':>6}" + "".join(f"{f'{n} symbols, 1 subband in {every}':>30}" for n, every in columns))
     least = 1.0
     for sinr_db in args.sinr_db:
         print(f"{sinr_db:3g} dB", end="")

@@ -62,7 +62,7 @@ def test_a_wild_sample_is_forgotten_as_soon_as_any_other_jump():
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_wild_row_between_two_equal_ones_does_not_overflow():
+def test_a_wild_subband_between_two_equal_ones_does_not_overflow():
     users = np.full((3, 1, 2), 1e-3j)
     users[1, 0, 1] = 1e10
     parties = make_measured(users, [1e-10], np.zeros((3, 0, 2, 2)), [])

@@ -87,7 +87,7 @@ def test_one_antennas_stuck_buffer_is_a_hold_that_names_it():
     assert "antenna 4 of party 3 in users" in last.hold.detail
 
 
-def test_rows_from_an_old_buffer_carry_nothing_while_the_others_serve():
+def test_subbands_from_an_old_buffer_carry_nothing_while_the_others_serve():
     def stick(fields, step, sent):
         if step:
             fields["echoes"][[3, 7]] = sent[0]["echoes"][[3, 7]]
@@ -102,7 +102,7 @@ def test_rows_from_an_old_buffer_carry_nothing_while_the_others_serve():
     assert truth.dep_bounds(true_rows()[1], plan_fields(plan), Service()).min() >= 0.9
 
 
-def test_rows_and_users_that_come_and_go_are_no_change_and_no_history():
+def test_subbands_and_users_that_come_and_go_are_no_change_and_no_history():
     def drop(fields, step, sent):
         fields["users"][step % 12] = 0
         fields["users"][:, 0] *= step > 20
@@ -127,7 +127,7 @@ def test_a_second_target_in_a_gate_is_named_however_high_the_noise_is_stated(ant
     assert all(each.hold is None for each in list(watch(two_in_one))[1:])
 
 
-def test_one_receive_antenna_cannot_vouch_for_a_warden_but_a_stand_in_can():
+def test_one_receive_antenna_cannot_vouch_for_a_warden_but_a_reference_receiver_can():
     def one_antenna(fields, step, sent):
         fields["echoes"] = fields["echoes"][:, :, :1]
 

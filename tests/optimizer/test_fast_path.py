@@ -97,7 +97,7 @@ def test_the_last_plans_prices_serve_the_next_estimate_in_one_call(monkeypatch):
     assert len(calls) == len(bands)
 
 
-def test_rows_in_which_a_warden_could_be_anywhere_carry_nothing_and_the_others_make_up_the_rate():
+def test_subbands_in_which_a_warden_could_be_anywhere_carry_nothing_and_the_others_make_up_the_rate():
     radii = band_of().a_radius.copy()
     radii[::2, 1] = 2 * np.linalg.norm(band_of().a[::2, 1], axis=1)
     plan = settled(replace(band_of(), a_radius=radii), Service())
@@ -105,7 +105,7 @@ def test_rows_in_which_a_warden_could_be_anywhere_carry_nothing_and_the_others_m
     assert plan.beams.R0.any(axis=(1, 2)).all()
 
 
-def test_with_no_warden_the_users_are_served_and_the_rest_floodlights(descents):
+def test_with_no_warden_the_users_are_served_and_the_rest_goes_in_all_directions(descents):
     band = band_of()
     none = {name: getattr(band, name)[:, :0] for name in ("a", "left", "a_radius", "echo_radius")}
     plan = FastPath(true_stack(), Service()).beams(
@@ -149,14 +149,14 @@ def drift_at_the_edge():
     )
 
 
-def test_the_descent_serves_a_row_that_the_closed_form_cannot(descents):
+def test_the_descent_serves_a_subband_that_the_closed_form_cannot(descents):
     band, path = band_of(1, drift_at_the_edge() + 0.004), FastPath(true_stack(), Service())
     assert path.beams(band_of(1), band.pattern, AMPLE_MS).covert and not descents
     plan = path.beams(band, band.pattern, AMPLE_MS)
     assert plan.covert and len(descents) == 1 and path.refined(plan, AMPLE_MS) is None
 
 
-def test_the_descent_betters_a_row_near_the_edge_and_then_rests(descents):
+def test_the_descent_betters_a_subband_near_the_edge_and_then_rests(descents):
     band, path = band_of(1, drift_at_the_edge() - 0.02), FastPath(true_stack(), Service())
     first = path.beams(band, band.pattern, AMPLE_MS)
     assert first.covert and not descents
@@ -191,6 +191,6 @@ def test_a_failure_keeps_the_budget_names_who_is_in_the_way_and_is_not_paid_for_
         assert not plan.covert and "user 3" in parties and np.array_equal(plan.beams.R0, artificial_noise)
 
 
-def test_no_descent_is_begun_over_more_rows_than_the_budget_could_certify(descents):
+def test_no_descent_is_begun_over_more_subbands_than_the_budget_could_certify(descents):
     plan = FastPath(true_stack(), Service(min_rate=8.0)).beams(band_of(), true_pattern(), 1.0)
     assert "no covert beams found" in plan.reason and not descents

@@ -12,7 +12,7 @@ from isaccd.sdr.wire import pack, unpack
 from isaccd.simulation.scenarios.demo.configs import free_endpoints
 
 
-def test_it_follows_the_newest_plan_keeps_the_last_mask_and_ignores_junk():
+def test_it_follows_the_newest_plan_keeps_the_last_R0_and_ignores_junk():
     csi, plans = free_endpoints()
     with zmq.Context() as context, context.socket(zmq.XPUB) as daemon, RadioClient(csi, plans) as client:
         daemon.bind(plans)

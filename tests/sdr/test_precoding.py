@@ -95,14 +95,14 @@ def test_the_last_r_goes_on_under_a_plan_with_none_to_follow():
 
 
 @pytest.mark.parametrize("plan", [PLAN, HOLD])
-def test_a_program_that_sends_mask_and_streams_declares_nothing_and_sends_r(plan):
+def test_a_program_that_sends_R0_and_streams_declares_nothing_and_sends_r(plan):
     follower = following(plan, can_embed=False)
     assert "can_embed" not in follower.begin(10.0, 0.0).message("csi", {})
     assert not follower.permit(10.1)
     assert_covariance(follower.precoding.mask(COUNT), R)
 
 
-def test_a_radio_that_declares_can_embed_says_so_and_cannot_send_the_mask_alone():
+def test_a_radio_that_declares_can_embed_says_so_and_cannot_send_the_R0_alone():
     follower = following(PLAN)
     assert follower.permit(10.1)
     assert all(follower.begin(10.0, 0.0).message(kind, {})["can_embed"] for kind in ("csi", "measurement"))

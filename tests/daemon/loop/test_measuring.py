@@ -39,7 +39,7 @@ def test_noise_leaves_the_ball_as_often_as_the_confidence_says(confidence, least
     assert least < np.mean(beyond) < most
 
 
-def test_a_rows_ball_holds_its_edges_and_grows_with_its_width():
+def test_a_subbands_ball_holds_its_edges_and_grows_with_its_width():
     sizes = []
     for pilots in (Pilots(20e6, 48, snr_db=50), Pilots(20e6, 16, snr_db=50)):
         band = snapshot(measure(pilots), pilots=pilots)
@@ -62,7 +62,7 @@ def test_two_targets_in_one_gate_get_no_covert_plan():
     assert not solve_measured(snapshot(fields), true_stack(), Service()).plan.covert
 
 
-def test_a_row_in_which_a_user_has_faded_carries_nothing_for_it():
+def test_a_subband_in_which_a_user_has_faded_carries_nothing_for_it():
     fields = measure(WIDE)
     fields["users"][10:14, 1] = 0
     plan = solve_measured(snapshot(fields, pilots=WIDE), true_stack(), Service()).plan
@@ -196,7 +196,7 @@ def test_a_walkers_balls_hold_under_time_stamps_that_jitter():
     assert beyond < 0.01
 
 
-def test_a_single_rows_ball_allows_for_its_edges():
+def test_a_single_subbands_ball_allows_for_its_edges():
     pilots = Pilots(100e3, 1, snr_db=60)
     assert not outside(snapshot(measure(pilots), pilots=pilots), pilots, STREET, 0).any()
     no_width = replace(pilots, bandwidth_hz=1.0)

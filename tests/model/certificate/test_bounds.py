@@ -50,9 +50,7 @@ def test_with_no_radii_the_bounds_are_exact(seed, evm, rows):
 
 
 def plain_bounds(band, w, S, u, service):
-    """One row by the formulas of `reach`, with whole matrices. S is the artificial noise's factor, of full
-    rank.
-    """
+    """One subband by the formulas of `reach`, with whole matrices. R0 = S·Sᴴ has full rank."""
 
     def largest(X):
         values = np.linalg.eigvalsh(X.conj().T @ X)
@@ -142,7 +140,7 @@ def beams_with(R0, w=(0.5, 0), u=1.0):
     ],
 )
 @pytest.mark.parametrize("row", [0, 8])
-def test_a_mask_that_is_no_covariance_is_refused_in_any_row(R0, row):
+def test_an_R0_that_is_no_covariance_is_refused_in_any_subband(R0, row):
     masks = np.tile(np.eye(2, dtype=complex), (9, 1, 1))
     masks[row] = R0
     with pytest.raises(InputError, match="no covariance"):
@@ -161,7 +159,7 @@ def test_beams_that_are_not_finite_are_refused(wild):
             certify(two_antennas(), PATTERN, beams, NOISY, exact=False)
 
 
-def test_what_the_factor_leaves_of_the_mask_disturbs_and_hides_nothing():
+def test_what_the_factor_leaves_of_the_R0_disturbs_and_hides_nothing():
     silent = Service(user_noise_w=1e-30, warden_noise_w=1e-30, echo_noise_w=1e-30)
     at_the_user, exact = both(two_antennas(), beams_with(np.diag([1e-15, 1])), silent)
     assert at_the_user.rate[0] <= exact.rate[0] < at_the_user.rate[0] + 2
@@ -221,6 +219,14 @@ def test_the_bound_for_any_receiver_is_the_one_that_is_stated(error, least):
     m = differences * np.einsum("fnn->f", np.linalg.inv(off + floor)).real
     stated = np.mean(3 * m**2 / (2 - 2 * m))
     assert rounding_divergence(w, R0, off, 1.0) == pytest.approx(stated, rel=1e-6, abs=0)
+
+
+def test_an_R_that_is_no_covariance_has_no_sensing_sinr():
+    band, beams = random_case(3, 0.0, rows=9, users=2)
+    R = beams.R0 + beams.w.mT @ beams.w.conj()
+    R[-1] -= np.linalg.eigvalsh(R[-1])[0] * 1.01 * np.eye(R.shape[1]) + 1e-3 * np.eye(R.shape[1])
+    found = certify(band, PATTERN, replace(beams, R=R), replace(NOISY, scheme="embedded"), exact=False)
+    assert not found.passed and not found.sensing_sinr.any()
 
 
 def test_embedded_streams_are_sensed_alike_however_R_is_split():

@@ -11,6 +11,7 @@ from isaccd.model.certificate.detection import (
     dep_bound,
     dep_exact,
     divergence,
+    divergences,
     max_excess_ratio,
     ratio_for,
     samples_to_detect,
@@ -126,7 +127,13 @@ def test_the_forms_of_the_dep_agree():
     assert dep_exact(np.ones(1), 1) == pytest.approx(0.75)
 
 
-def test_a_band_tells_as_much_as_its_rows_do_on_average():
+def test_a_band_tells_as_much_as_its_subbands_do_on_average():
     rows = np.array([[0.0, 1e-3, 0.0], [2e-3, 50.0, 0.0]])
     told = divergence(rows).mean(axis=0)
     assert divergence(ratio_for(told)) == pytest.approx(told, rel=1e-9)
+
+
+def test_the_divergences_of_a_few_wardens_are_those_of_the_formula():
+    ratios = np.array([0.0, 1e-3, np.e - 1, np.inf])
+    assert divergences(ratios)[:3] == pytest.approx([0, 1e-6 / 2 - 1e-9 / 3, np.e - 2], rel=1e-6)
+    assert divergences(ratios) == pytest.approx(divergence(ratios).tolist())

@@ -61,7 +61,7 @@ def test_any_difference_from_R_beyond_rounding_is_refused(step):
     assert not violations(replace(BEAMS, R=R * (1 + 1e-13)))
 
 
-def test_one_row_that_differs_is_enough_however_weak_it_is():
+def test_one_subband_that_differs_is_enough_however_weak_it_is():
     band = BAND.of_rows(np.zeros(2, np.intp))
     scales = np.array([1, 1e-8])[:, None, None]
     beams = Beams(BEAMS.w * scales**0.5, BEAMS.R0 * scales, np.ones((2, 1, 1)), R * scales)

@@ -91,13 +91,13 @@ def test_users_in_line_with_a_warden_and_with_each_other_are_served():
     assert plan_for(band_of(users=warden)).certificate.rate.min() > 1.5
 
 
-def test_users_share_every_row_where_they_are_apart():
+def test_users_share_every_subband_where_they_are_apart():
     apart = np.broadcast_to(1e-4 * np.eye(3, 6), (12, 3, 6))
     plan = plan_for(band_of(users=apart, echoes=FIELDS["echoes"][:, :0], echo_noise=[]))
     assert plan.beams.w.any(axis=2).all() and plan.certificate.rate.min() > 5
 
 
-def test_three_users_in_line_get_a_third_of_a_single_row_each():
+def test_three_users_in_line_get_a_third_of_a_single_subband_each():
     geometry = Geometry()
     scene = isaccd.random_scene(geometry, 1)
     estimate = make_estimate(100 * scene.h[[0, 0, 0]], scene.a, csi_error=0)
@@ -118,7 +118,7 @@ def test_a_user_out_of_reach_is_named_and_does_not_take_the_band(gain):
     assert plan.certificate.rate[[0, 2]].min() > 1.5
 
 
-def test_the_rows_are_assigned_nearly_as_well_as_by_trying_everything():
+def test_the_subbands_are_assigned_nearly_as_well_as_by_trying_everything():
     rng = np.random.default_rng(0)
     shares = []
     for _ in range(20):

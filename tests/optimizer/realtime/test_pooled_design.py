@@ -50,7 +50,7 @@ def test_measured_channels(rows, keys):
 
 
 @pytest.mark.parametrize("tx_evm", [0.0, 0.001, 0.01, 0.03])
-def test_a_row_that_carries_no_user_still_hides_the_other_rows_distortion(tx_evm):
+def test_a_subband_that_carries_no_user_still_hides_the_other_subbands_distortion(tx_evm):
     fields = Pilots(1.2e6, 12).measure(STREET, true_pattern(), 0.0, np.random.default_rng(0))
     band = snapshot_band(make_measured(**fields), true_pattern(), 0.999, 1.2e6)
     faded = np.isin(np.arange(12), [3, 4])

@@ -224,7 +224,7 @@ def test_power_is_left_unused_when_only_the_wardens_noise_can_hide_a_user():
     assert found.plan.covert and found.plan.certificate.power_w < 0.1 * service.max_power_w
 
 
-def test_a_hold_keeps_a_given_mask_bit_for_bit_and_turns_the_receivers():
+def test_a_hold_keeps_a_given_R0_bit_for_bit_and_turns_the_receivers():
     plan, solver = beams().plan, RealtimeSolver(STACK, SERVICE)
     moved = random_scene(GEOMETRY, 7)
     hold = solver.hold(moved, plan.pattern, "why", plan.beams.R0)

@@ -88,7 +88,7 @@ def test_an_embedded_plan_that_only_a_stronger_warden_could_detect_is_a_violatio
     assert judge.dep_margin.true > 0 and found(judge) == {("dep", "")} and judge.any_receiver < 0.5
 
 
-def test_an_embedded_mask_with_a_negative_power_is_a_violation(plan):
+def test_an_embedded_R0_with_a_negative_power_is_a_violation(plan):
     too_loud = embedded(plan) | {"w": 2 * plan["w"]}
     too_loud["R0"] = too_loud["R"] - too_loud["w"].T @ too_loud["w"].conj()
     assert found(judged(too_loud)) == {("dep", "")}

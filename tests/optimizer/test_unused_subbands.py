@@ -1,4 +1,4 @@
-"""Rows that the radio sends as zeros, such as guard bands, get no power. The other rows get all of it."""
+"""Subbands that the radio sends as zeros, such as guard bands, get no power. The others get all of it."""
 
 from dataclasses import replace
 
@@ -47,7 +47,7 @@ def solved(band, **keys):
 
 @SCHEMES
 @pytest.mark.parametrize("keys", [{}, {"max_antenna_power_w": 0.2}, {"wardens_pool": True}])
-def test_the_rows_in_use_get_all_the_power(scheme, keys):
+def test_the_subbands_in_use_get_all_the_power(scheme, keys):
     plan, whole = (solved(band, scheme=scheme, **keys) for band in (zeroed(), WHOLE))
     assert plan.covert and not plan.shortfall, plan.reason
     assert not row_powers_w(plan)[GUARD].any() and row_powers_w(plan)[~GUARD].all()
@@ -63,7 +63,7 @@ def test_a_hold_leaves_them_dark(band):
     assert row_powers_w(hold) == pytest.approx(~GUARD * 16 / 12, rel=1e-3)
 
 
-def test_a_kept_mask_goes_dark_there_and_is_unchanged_elsewhere():
+def test_a_kept_R0_goes_dark_there_and_is_unchanged_elsewhere():
     R0 = solved(WHOLE).beams.R0
     hold = RealtimeSolver(true_stack(), Service()).hold(zeroed(), true_pattern(), "a test", R0)
     assert not hold.beams.R0[GUARD].any() and np.array_equal(hold.beams.R0[~GUARD], R0[~GUARD])
@@ -74,7 +74,7 @@ def test_the_search_for_targets_leaves_them_dark():
     assert plan.covert and plan.beams.R0.any() and not row_powers_w(plan)[GUARD].any()
 
 
-def test_rows_may_fall_out_of_use_and_come_back():
+def test_subbands_may_fall_out_of_use_and_come_back():
     solver = RealtimeSolver(true_stack(), Service())
     for band in (zeroed(), WHOLE, zeroed(GUARD[::-1], GUARD[::-1])):
         plan = solver.beams(band, true_pattern(), 10_000).plan
@@ -90,7 +90,7 @@ def test_embedded_streams_go_by_the_echoes_alone():
 
 
 @SCHEMES
-def test_a_radar_that_hears_nothing_in_any_row_goes_on_searching(scheme):
+def test_a_radar_that_hears_nothing_in_any_subband_goes_on_searching(scheme):
     everywhere = np.ones(16, bool)
     plan = solved(without_targets(zeroed(everywhere, everywhere)), scheme=scheme)
     assert row_powers_w(plan) == pytest.approx(np.ones(16))
