@@ -8,8 +8,11 @@ plan could be made with less than its size in the model's error.
 """
 
 import copy
+import os
 from collections import Counter
 from itertools import product
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
@@ -65,9 +68,7 @@ def main() -> None:
         worlds = (make_multipath_world(GEOMETRY, seed).walking(speed_m_s) for seed in range(STREETS))
         allowances = [street(pilots, world, seed, counts) for seed, world in enumerate(worlds)]
         found = ", ".join(f"{count} {name}" for name, count in counts.items())
-        print(
-            f"{pilots.rows:2} subbands, {speed_m_s:5} m/s: {found}, median u {np.median(allowances):.3f}"
-        )
+        print(f"{pilots.rows:2} subbands, {speed_m_s:5} m/s: {found}, median u {np.median(allowances):.3f}")
 
 
 if __name__ == "__main__":

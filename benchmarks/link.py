@@ -5,6 +5,7 @@ It ends with status 1 if a wrong byte arrives, the goodput is under 40%, or the 
 
 import argparse
 import itertools
+import os
 import sys
 import tempfile
 import time
@@ -12,6 +13,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 from parts import add_parts

@@ -1,7 +1,10 @@
 """The processor time of the OFDM radio's steps, in version 1 of the frame. link.py times version 2."""
 
+import os
 import time
 from collections.abc import Callable
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 

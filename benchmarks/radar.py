@@ -4,10 +4,13 @@ Parts: walkers (detection, tracks and SINR), empty (false alarms), still (additi
 """
 
 import argparse
+import os
 import tempfile
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 from parts import add_parts

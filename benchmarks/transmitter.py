@@ -1,6 +1,9 @@
 """What distortion and a limit on each antenna cost: new beams for the patterns of 12 random scenes."""
 
+import os
 from dataclasses import replace
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 

@@ -5,9 +5,12 @@ finds additive streams.
 """
 
 import argparse
+import os
 import sys
 import time
 from collections.abc import Sequence
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from parts import add_parts
 
