@@ -28,7 +28,7 @@ from isaccd.simulation.scenarios.drills.stand import STACKS
 SHARES = {"native": 3, "mixed": 2, "measured": 3}
 
 
-def run_bench(drills: list[campaign.Drill], stack: str, seed: int) -> list[campaign.Outcome]:
+def run_bench(drills: list[campaign.Drill], stack: str, seed: int) -> list[campaign.DrillOutcome]:
     outcomes = []
     for outcome in campaign.run(drills, stack, seed):
         outcomes.append(outcome)
@@ -39,7 +39,7 @@ def run_bench(drills: list[campaign.Drill], stack: str, seed: int) -> list[campa
     return outcomes
 
 
-def table(outcomes: list[campaign.Outcome]) -> list[str]:
+def table(outcomes: list[campaign.DrillOutcome]) -> list[str]:
     lines = [f"{'fault':<28}{'count':>6}{'recovery ms: median':>21}{'worst':>7}{'hold ms: worst':>16}"]
     for name in campaign.FAULTS:
         if group := [outcome for outcome in outcomes if name in (outcome.fault, outcome.second)]:
@@ -50,7 +50,7 @@ def table(outcomes: list[campaign.Outcome]) -> list[str]:
     return lines
 
 
-def record(outcome: campaign.Outcome, stack: str) -> dict:
+def record(outcome: campaign.DrillOutcome, stack: str) -> dict:
     problems = outcome.failures + outcome.delays
     fields = {"stack": stack, "fault": outcome.fault, "moment": outcome.moment, "problems": problems}
     fields |= {"second": outcome.second, "remark": outcome.remark}
