@@ -119,6 +119,7 @@ def _another_daemon(stand: Stand, shares: str, *flags: str) -> Iterator[tuple[Fo
     text = bench.config_path.read_text(encoding="utf-8")
     if shares != "config":
         text = text.replace(str(bench.folder / "state"), str(bench.folder / "second-state"))
+        text = text.replace('directory = "recording"', 'directory = "second-recording"')
     if shares == "serial ports":
         text = text.replace(bench.config.radio.plans, f"ipc://{bench.folder}/second-plans")
     path = bench.folder / "second.toml"

@@ -85,13 +85,14 @@ def test_measured_channels_come_through_faults_and_are_held_to_their_latch():
         campaign.Drill("pattern overwritten", "serving", "wall clock steps"),
         campaign.Drill("daemon killed", "latching", "radio restarts"),
         campaign.Drill("radio misses the hold", "muting", "isaccd hold"),
+        campaign.Drill("waiting daemon takes over", "serving"),
     ]
     with Stand("measured") as stand:
         stand.await_service()
         outcomes = [
             campaign.drill(stand, fault, moment, Random(0), second) for fault, moment, second in drills
         ]
-        assert [outcome.failures for outcome in outcomes] == [[], [], []]
+        assert [outcome.failures for outcome in outcomes] == [[]] * len(drills)
         assert sum(outcome.findings.plans for outcome in outcomes) >= len(drills)
         stand.wait("an audit", lambda: stand.inspector._audit_recording() or stand.inspector.audited)
         assert stand.inspector.audited
