@@ -20,14 +20,16 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
-# Every figure in the manual, in about two hours. For some of them: make bench BENCH="latency measured"
+# Every figure in the manual, in about two hours. One that fails does not stop the rest.
+# For some of them: make bench BENCH="latency measured"
 BENCH ?= speed latency soak measured chains pooled embedded wardens faults real_stacks calibrated_service calibration methods transmitter ofdm link radar sites files recording
 bench: $(VENV)/installed-dev
 	@mkdir -p out
-	@for name in $(BENCH); do \
+	@failed=; for name in $(BENCH); do \
 	  echo "== $$name, also in out/$$name.txt"; \
-	  bash -o pipefail -c "$(BIN)/python -u benchmarks/$$name.py $(ARGS) | tee out/$$name.txt" || exit; \
-	done
+	  bash -o pipefail -c "$(BIN)/python -u benchmarks/$$name.py $(ARGS) | tee out/$$name.txt" || failed="$$failed $$name"; \
+	done; \
+	test -z "$$failed" || { echo "Failed:$$failed" >&2; exit 1; }
 
 mutate: $(VENV)/installed-dev
 	$(BIN)/python benchmarks/mutate.py $(ARGS)
