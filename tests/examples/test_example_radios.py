@@ -191,7 +191,7 @@ def test_it_answers_soundings_and_reports_what_the_model_predicts(rig):
     assert estimate.measurement.estimate.h_radius.tolist() == [1e-7]
 
 
-def test_the_flowgraphs_samples_follow_the_plan_and_keep_the_R0_under_a_hold(rig):
+def test_the_flowgraphs_samples_follow_the_plan_and_keep_R0_under_a_hold(rig):
     link, record = rig.link("gnuradio"), rig.folder / "samples"
     rig.start_radio("gnuradio", "--record", record)
     inbox = collect(link, lambda inbox: inbox.measurement)

@@ -102,7 +102,7 @@ def test_a_program_that_sends_R0_and_streams_declares_nothing_and_sends_r(plan):
     assert_covariance(follower.precoding.mask(COUNT), R)
 
 
-def test_a_radio_that_declares_can_embed_says_so_and_cannot_send_the_R0_alone():
+def test_a_radio_that_declares_can_embed_says_so_and_cannot_send_R0_alone():
     follower = following(PLAN)
     assert follower.permit(10.1)
     assert all(follower.begin(10.0, 0.0).message(kind, {})["can_embed"] for kind in ("csi", "measurement"))

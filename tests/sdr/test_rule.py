@@ -101,7 +101,7 @@ def test_no_covert_sample_is_on_its_way_when_a_hold_is_acknowledged(events):
     assert follower.acknowledgement(now + 1)["seq"] == -1 and not follower.acknowledgement(now + 1)
 
 
-def test_flat_rows_are_read_and_the_R0_outlasts_a_bare_hold():
+def test_flat_rows_are_read_and_R0_outlasts_a_bare_hold():
     follower = Follower(antennas=2)
     follower.follow(plan(1, 0, w=np.stack([W, 2 * W]).ravel(), R0=np.stack([R0, 0 * R0]).ravel()), 0.0)
     follower.follow(hold(2), 0.0)

@@ -159,7 +159,7 @@ def test_beams_that_are_not_finite_are_refused(wild):
             certify(two_antennas(), PATTERN, beams, NOISY, exact=False)
 
 
-def test_what_the_factor_leaves_of_the_R0_disturbs_and_hides_nothing():
+def test_what_the_factor_leaves_of_R0_disturbs_and_hides_nothing():
     silent = Service(user_noise_w=1e-30, warden_noise_w=1e-30, echo_noise_w=1e-30)
     at_the_user, exact = both(two_antennas(), beams_with(np.diag([1e-15, 1])), silent)
     assert at_the_user.rate[0] <= exact.rate[0] < at_the_user.rate[0] + 2

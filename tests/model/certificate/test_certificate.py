@@ -95,7 +95,7 @@ def test_each_constraint_is_enforced_and_named(service, named):
     assert plan.reason.startswith(named)
 
 
-def test_a_hold_keeps_the_R0_and_mutes_the_streams():
+def test_a_hold_keeps_R0_and_mutes_the_streams():
     _, estimate, pattern, beams = load("solved")
     plan = Plan(estimate, pattern, beams, SERVICE)
     hold = plan.held("a test")

@@ -83,7 +83,7 @@ def test_the_errors_of_both_wardens_count_whatever_their_gains(gains):
     assert plan_of(band, [0, 0, 1], INDEPENDENT).dep_pooled == pytest.approx(dep(rho**2 / (1 - gamma**2)))
 
 
-def test_an_error_that_lets_a_stream_in_can_also_take_the_R0_away():
+def test_an_error_that_lets_a_stream_in_can_also_take_R0_away():
     # The first warden's artificial noise also leaves the third antenna, as the stream does. Its error is the
     # only one.
     mask = np.outer([1.0, 0, 1], [1, 0, 1]) + np.diag([0, 1, 0])
@@ -93,12 +93,12 @@ def test_an_error_that_lets_a_stream_in_can_also_take_the_R0_away():
     assert plan.dep_pooled == pytest.approx(dep(worst), abs=1e-7)
 
 
-def test_a_stream_within_the_R0_meets_the_same_error_as_the_R0():
+def test_a_stream_within_R0_meets_the_same_error_as_R0():
     plan = plan_of(band_of(APART, 0.1), [0.05, 0, 0], INDEPENDENT, tx_evm=1e-9)
     assert plan.dep_pooled == pytest.approx(dep(0.0025))
 
 
-def test_balls_in_which_the_wardens_could_cancel_the_R0_give_no_bound():
+def test_balls_in_which_the_wardens_could_cancel_R0_give_no_bound():
     assert plan_of(band_of(APART, 0.70), [0, 0, 1e-4], INDEPENDENT).covert
     assert plan_of(band_of(APART, 0.71), [0, 0, 1e-4], INDEPENDENT).dep_pooled == 0
 
@@ -119,7 +119,7 @@ def test_the_wardens_own_noise_hides_streams_where_their_gain_is_known():
     assert plan.dep_pooled == pytest.approx(dep(0.02 / 4))
 
 
-def test_rounding_in_a_null_of_the_R0_hides_nothing():
+def test_rounding_in_a_null_of_R0_hides_nothing():
     assert plan_of(band_of(APART), [1e-9, -1e-9, 1], COMMON + 1e-14 * INDEPENDENT).dep_pooled == 0
     assert plan_of(band_of(APART), [1e-9, -1e-9, 1], COMMON).dep_pooled == 0
 

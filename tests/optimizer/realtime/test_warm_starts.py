@@ -1,4 +1,4 @@
-"""What one solve of a measured row leaves for the next. Work is counted in evaluations, not in time."""
+"""What one solve of a measured subband leaves for the next. Work is counted in evaluations, not in time."""
 
 import math
 

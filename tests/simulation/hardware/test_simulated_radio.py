@@ -58,7 +58,7 @@ def test_a_plan_without_a_live_lease_stays_off_air(streams, sent, now):
     assert streams.airing is None
 
 
-def test_a_hold_ends_the_streams_and_keeps_the_R0(streams):
+def test_a_hold_ends_the_streams_and_keeps_R0(streams):
     streams.follow(COVERT, SENT, now=10.1)
     airing = streams.follow(HOLD, None, now=10.2)
     assert airing.end == 10.2 and airing.covariance_after is MASK and streams.airing is None
