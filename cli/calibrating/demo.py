@@ -18,6 +18,8 @@ _SECONDS = 5.0
 _PATTERNS = 400
 _PROBES = 3
 _SNR_DB = 30.0
+# Everybody stands still. The radii that walkers need would hide the stack's error under some patterns.
+_SPEED_M_S = 0.0
 
 
 def show_calibration(seconds: float | None, seed: int, log_format: str | None = None) -> int:
@@ -37,13 +39,13 @@ def show_calibration(seconds: float | None, seed: int, log_format: str | None = 
         "Before: the daemon trusts the ideal model.",
         flush=True,
     )
-    with Bench(settings, true_stack=truth, seed=seed) as bench:
+    with Bench(settings, true_stack=truth, seed=seed, speed_m_s=_SPEED_M_S) as bench:
         before = serve(bench)
     print(
         f"\nCalibrating with {_PROBES} probes, {SAMPLES} samples a pattern at {_SNR_DB:g} dB SNR.",
         flush=True,
     )
-    with Bench(settings, true_stack=truth, seed=seed) as bench:
+    with Bench(settings, true_stack=truth, seed=seed, speed_m_s=_SPEED_M_S) as bench:
         sounder = Sounder(bench.radio, bench.latched, PROBES[:_PROBES], _SNR_DB, seed)
         print(describe_calibration(_calibrate(bench)))
         sounder.reporting = True
